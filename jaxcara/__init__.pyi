@@ -9,29 +9,29 @@ from . import (
     targets,
     weights,
 )
-from .analysis.asymptotics import Asymptotics, asymptotics
-from .analysis.batch import solve_many
-from .analysis.frontier import Frontier, frontier
-from .analysis.inference import Analysis, analyze
-from .analysis.moments import Measure
-from .analysis.power import power, sample_size
-from .analysis.real_trial import NextPatient, Patients, next_patient
-from .analysis.results import Simulation
-from .analysis.sensitivity import Sensitivity, sensitivity
-from .analysis.simulate import simulate
-from .analysis.tuning import Tuning, tune
-from .analysis.urn_theory import UrnTheory, urn_theory
+from .conduct.analysis import Analysis, analyze
+from .conduct.real_trial import NextPatient, Patients, next_patient
+from .engine.conformance import check_procedure
 from .errors import InputError, JaxcaraWarning, SolveError
 from .model.parameters import Parameters
 from .model.scenario import Scenario
 from .optimize.solution import Solution, Status
+from .planning.batch import solve_many
+from .planning.frontier import Frontier, frontier
+from .planning.power import power, sample_size
+from .planning.tuning import Tuning, tune
 from .report.page import write_report
 from .report.spreadsheets import simulate_patients, write_csv
-from .simulation.conformance import check_procedure
+from .simulation.moments import Measure
+from .simulation.results import Simulation
+from .simulation.simulate import simulate
 from .study.patients.earlier import EarlierTrial, read_earlier_trial
 from .study.patients.running import read_patients
 from .study.study import Study, read_study
 from .targets.planning import solve
+from .theory.asymptotics import Asymptotics, asymptotics
+from .theory.sensitivity import Sensitivity, sensitivity
+from .theory.urn_theory import UrnTheory, urn_theory
 
 __version__: str
 

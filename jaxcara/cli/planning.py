@@ -5,23 +5,23 @@ from typing import Any
 import typer
 
 from jaxcara import checks
-from jaxcara.analysis import power as powers
-from jaxcara.analysis.asymptotics import asymptotics
-from jaxcara.analysis.frontier import MAX_POINTS, even_efficiencies
-from jaxcara.analysis.frontier import frontier as solve_frontier
-from jaxcara.analysis.limits import limit
-from jaxcara.analysis.merits import merits, target_merits
-from jaxcara.analysis.sensitivity import sensitivity
-from jaxcara.analysis.settings import has_setting
-from jaxcara.analysis.simulate import simulate
-from jaxcara.analysis.tuning import Tuning
-from jaxcara.analysis.tuning import tune as tune_design
 from jaxcara.cli.job import Case, Job, Record
 from jaxcara.errors import InputError, warn_of
 from jaxcara.optimize.solution import Status
+from jaxcara.planning import power as powers
+from jaxcara.planning.frontier import MAX_POINTS, even_efficiencies
+from jaxcara.planning.frontier import frontier as solve_frontier
+from jaxcara.planning.settings import has_setting
+from jaxcara.planning.tuning import Tuning
+from jaxcara.planning.tuning import tune as tune_design
 from jaxcara.report import planning_tables, records
+from jaxcara.simulation.simulate import simulate
 from jaxcara.targets.information import checked_information, name_of
 from jaxcara.targets.planning import raise_failure, solve
+from jaxcara.theory.asymptotics import asymptotics
+from jaxcara.theory.limits import limit
+from jaxcara.theory.merits import merits, target_merits
+from jaxcara.theory.sensitivity import sensitivity
 from jaxcara.tracing.compiling import run_once
 
 

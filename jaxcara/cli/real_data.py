@@ -5,9 +5,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from jaxcara.analysis.inference import analyze as analyze_trial
-from jaxcara.analysis.real_trial import Patients, next_patient
 from jaxcara.cli.job import Case, Job, Record, progress_bar, reported
+from jaxcara.conduct.analysis import analyze as analyze_trial
+from jaxcara.conduct.real_trial import Patients, next_patient
 from jaxcara.errors import InputError
 from jaxcara.procedures import Procedure
 from jaxcara.report import trial_tables

@@ -6,8 +6,6 @@ import sys
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxcara.analysis.results import Simulation
-from jaxcara.analysis.simulate import simulate as simulate_design
 from jaxcara.cli.job import Case, Job, Record, progress_bar
 from jaxcara.errors import InputError
 from jaxcara.files import check_writable, write_whole
@@ -17,6 +15,8 @@ from jaxcara.report.comparison import calibration
 from jaxcara.report.simulation_tables import simulation_tables
 from jaxcara.report.spreadsheets import MOST_LISTED, simulate_patients, write_csv
 from jaxcara.report.terminal import plain
+from jaxcara.simulation.results import Simulation
+from jaxcara.simulation.simulate import simulate as simulate_design
 
 
 class Outputs(NamedTuple):

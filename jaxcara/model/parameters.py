@@ -14,6 +14,8 @@ from jaxcara.model.families import Family
 from jaxcara.tracing.extremes import sound_extremes
 from jaxcara.tracing.pytrees import Module, static
 
+Floats = NDArray[np.float64]
+
 
 @dataclasses.dataclass(frozen=True)
 class Layout:

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcara.analysis.results import Calibrated, Simulation
 from jaxcara.report.terminal import MISSING, with_error
+from jaxcara.simulation.results import Calibrated, Simulation
 
 # By design, then scenario.
 Results = Mapping[tuple[str, str], Simulation]

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxcara.analysis.frontier import Frontier
-from jaxcara.analysis.results import Simulation
 from jaxcara.errors import InputError
+from jaxcara.planning.frontier import Frontier
 from jaxcara.report.terminal import plain
+from jaxcara.simulation.results import Simulation
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -14,20 +14,20 @@ from typing import Any
 import numpy as np
 
 from jaxcara import __version__
-from jaxcara.analysis.frontier import frontier
-from jaxcara.analysis.merits import merits
-from jaxcara.analysis.results import Simulation
-from jaxcara.analysis.simulate import simulate
 from jaxcara.errors import InputError, SolveError
 from jaxcara.files import check_writable, write_whole
 from jaxcara.model.scenario import Scenario
+from jaxcara.planning.frontier import frontier
 from jaxcara.procedures import Complete, Procedure
 from jaxcara.report import figures
 from jaxcara.report.comparison import Comparison, Results, compare, in_scenario
 from jaxcara.report.terminal import number, with_error
 from jaxcara.report.words import conduct_in_words, design_in_words
+from jaxcara.simulation.results import Simulation
+from jaxcara.simulation.simulate import simulate
 from jaxcara.study.study import Study
 from jaxcara.targets.information import checked_information, name_of
+from jaxcara.theory.merits import merits
 from jaxcara.tracing.compiling import run_once
 
 _TRACKED = 20

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxcara.analysis.asymptotics import Asymptotics
-from jaxcara.analysis.results import Calibrated, Simulation
-from jaxcara.analysis.sensitivity import Sensitivity
-from jaxcara.analysis.tuning import Tuning
 from jaxcara.model.scenario import Scenario
 from jaxcara.optimize.solution import Solution, Status
+from jaxcara.planning.tuning import Tuning
 from jaxcara.report.comparison import undefined
+from jaxcara.simulation.results import Calibrated, Simulation
+from jaxcara.theory.asymptotics import Asymptotics
+from jaxcara.theory.sensitivity import Sensitivity
 
 FORMAT = 1
 Record = dict[str, Any]

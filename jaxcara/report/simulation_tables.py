@@ -3,9 +3,9 @@
 import numpy as np
 from rich.console import RenderableType
 
-from jaxcara.analysis.results import Simulation
 from jaxcara.report.comparison import Results, compare
 from jaxcara.report.terminal import case_title, line, number, table, title, with_error
+from jaxcara.simulation.results import Simulation
 
 
 def simulation_tables(results: Results) -> list[RenderableType]:

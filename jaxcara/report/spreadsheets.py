@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxcara import checks
+from jaxcara.engine.replay import logged
+from jaxcara.engine.sources import Simulated
 from jaxcara.errors import InputError
 from jaxcara.files import write_whole
 from jaxcara.model.labels import label_key
 from jaxcara.model.scenario import Scenario, checked_scenario
 from jaxcara.procedures.procedure import Procedure, checked_procedure
-from jaxcara.simulation.replay import logged
-from jaxcara.simulation.sources import Simulated
 
 if TYPE_CHECKING:
     import pandas

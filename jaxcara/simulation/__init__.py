@@ -1,1 +1,1 @@
-"""The one patient loop, and its spread over chunks and threads."""
+"""Many simulated trials, and their summaries."""

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxcara.analysis.real_trial import Patients
+from jaxcara.conduct.real_trial import Patients
+from jaxcara.engine.replay import History
 from jaxcara.errors import InputError, warn_of
 from jaxcara.model.labels import Levels, is_missing, label_key
+from jaxcara.model.parameters import Floats
 from jaxcara.model.scenario import Scenario, checked_scenario
-from jaxcara.model.statistics import Floats
-from jaxcara.simulation.replay import History
 from jaxcara.study.patients import values
 from jaxcara.study.patients.sheet import Column, Sheet, name_of, named, read_sheet
 

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from jaxcara.errors import InputError
 from jaxcara.model.labels import Levels
+from jaxcara.model.parameters import Floats
 from jaxcara.model.scenario import Scenario
-from jaxcara.model.statistics import Floats
 from jaxcara.model.truth import Pool
 from jaxcara.study.patients import values
 from jaxcara.study.patients.running import level_indices, strata_of

@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 
 from jaxcara.errors import InputError
 from jaxcara.model.estimators import pool
+from jaxcara.model.parameters import Floats
 from jaxcara.model.scenario import Scenario
-from jaxcara.model.statistics import Floats
 
 _FEWEST = 5
 

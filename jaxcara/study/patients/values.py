@@ -15,7 +15,7 @@ from jaxcara import checks
 from jaxcara.errors import InputError, unknown
 from jaxcara.model.families import Family
 from jaxcara.model.labels import is_missing, label_key, number_of, tidy, yes_or_no
-from jaxcara.model.statistics import Floats
+from jaxcara.model.parameters import Floats
 from jaxcara.study.patients.sheet import Column, Typed
 
 _NUMBERS = {

@@ -1,1 +1,0 @@
-"""What a design achieves, by simulation and by large-sample theory."""

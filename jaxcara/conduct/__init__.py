@@ -1,0 +1,1 @@
+"""One real trial: its next patient, and its analysis."""

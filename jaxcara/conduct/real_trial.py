@@ -1,0 +1,203 @@
+"""The patients of a real trial so far, and the next one's probabilities."""
+
+import dataclasses
+import hashlib
+import hmac
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxcara.engine import loop
+from jaxcara.engine.programs import capacity_for
+from jaxcara.engine.randomness import key_of
+from jaxcara.engine.replay import History, replay
+from jaxcara.engine.sources import Script
+from jaxcara.errors import InputError, unknown, warn_of
+from jaxcara.inference.statistics import cell_means
+from jaxcara.model.labels import label_key
+from jaxcara.model.parameters import Floats
+from jaxcara.model.scenario import Scenario
+from jaxcara.procedures.adaptive import Estimating
+from jaxcara.procedures.procedure import Procedure, checked_procedure
+from jaxcara.tracing.compiling import run_once
+
+_SHORTEST_SAFE_KEY = 16
+_IMPOSSIBLE = 1e-12
+
+
+@dataclasses.dataclass(frozen=True)
+class Patients:
+    """A checked table of patients, in order of enrolment. Get one from `jc.read_patients`.
+
+    Attributes:
+        trial: A scenario for the trial's arms, covariates, response and costs alone.
+        rows: Each patient's row in the table.
+        is_dated: Whether dates said when each response became known.
+    """
+
+    trial: Scenario
+    history: History = dataclasses.field(repr=False)
+    rows: NDArray[np.int_] = dataclasses.field(repr=False)
+    is_dated: bool
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def probabilities(self, design: Procedure) -> Floats:
+        """Replay the table: what the design would have given each patient, `[patients, arms]`."""
+        checked_procedure(design).check(self.trial.params)
+        return replay(design, self.trial.params, self.history).probabilities
+
+    def impossible_rows(self, probabilities: Floats) -> list[int]:
+        """The rows whose arm had no chance."""
+        given = probabilities[np.arange(len(self)), self.history.arms]
+        return self.rows[~(given > _IMPOSSIBLE)].tolist()
+
+
+def checked_patients(patients: Any) -> Patients:
+    if not isinstance(patients, Patients):
+        raise InputError(
+            f"patients must come from jc.read_patients, not be a {type(patients).__name__}."
+        )
+    return patients
+
+
+def impossible_note(patients: Patients, rows: list[int]) -> list[str]:
+    if not rows:
+        return []
+    shown = ", ".join(map(str, rows[:10])) + " and more" * (len(rows) > 10)
+    dates = "" if patients.is_dated else " If responses came late, give the dates."
+    return [f"The design could not have made {len(rows):,} of the assignments: row {shown}.{dates}"]
+
+
+@dataclasses.dataclass(frozen=True)
+class NextPatient:
+    """The next patient's probabilities, and what lies behind them. Tables are `[strata, arms]`.
+
+    Attributes:
+        position: The patient's number, from 1.
+        stratum: The patient's stratum.
+        probabilities: One for each arm.
+        arm: The arm drawn, if a key was given.
+        assigned: The patients so far.
+        observed: The responses that the design has taken in.
+        estimates: The means as the design estimates them, or else the cells' own.
+        target: The design's target at its estimates, if it makes any.
+        impossible_rows: Earlier assignments that the design could not have made.
+    """
+
+    position: int
+    stratum: str
+    probabilities: Floats
+    arm: str | None
+    assigned: Floats
+    observed: Floats
+    estimates: Floats
+    target: Floats | None
+    impossible_rows: list[int]
+    warnings: tuple[str, ...]
+
+
+def _after(design: Procedure, script: Script, plan: loop.Plan, stratum: Any) -> dict[str, Any]:
+    trial = loop.run(design, script, plan, key_of(0), np.uint32(0))  # type: ignore[arg-type]
+    found = {"trial": trial, "choice": loop.checked_choice(design, trial, stratum)}
+    target = design.aim()
+    if isinstance(design, Estimating) and target is not None:
+        params = design.estimates(trial.data)
+        found |= {"estimates": params.mean, "solution": target.solve(params)}  # type: ignore[dict-item]
+    return found
+
+
+def _stratum_of(trial: Scenario, covariates: Mapping[str, Any]) -> int:
+    names = {label_key(name): name for name in trial.covariates}
+    given = {}
+    for name, level in covariates.items():
+        if not names:
+            raise InputError(f"the trial has no covariates, but the patient has {name!r}.")
+        if label_key(name) not in names:
+            raise InputError(unknown("covariate", name, trial.covariates))
+        given[names[label_key(name)]] = str(level)
+    stratum = 0
+    for name, levels in trial.covariates.items():
+        if name not in given:
+            raise InputError(
+                f"the patient's {name} is not given. Choose from: {', '.join(levels)}."
+            )
+        stratum = stratum * len(levels) + trial.levels(name).index(given[name])
+    return stratum
+
+
+def secret_draw(key: str | bytes, position: int, probabilities: Floats) -> int:
+    """The arm whose stretch of the unit interval holds HMAC-SHA256(key, "jaxcara patient N")."""
+    secret = key.encode() if isinstance(key, str) else key
+    digest = hmac.digest(secret, f"jaxcara patient {position}".encode(), hashlib.sha256)
+    level = (int.from_bytes(digest[:8], "big") >> 11) / 2**53
+    edges = np.cumsum(probabilities)
+    return int((level * edges[-1] >= edges[:-1]).sum())
+
+
+def next_patient(
+    design: Procedure,
+    patients: Patients,
+    covariates: Mapping[str, Any] | None = None,
+    *,
+    key: str | bytes | None = None,
+) -> NextPatient:
+    """Replay a trial so far through its design, and give the next patient's probabilities.
+
+    This is not a validated randomization system. It keeps no record, and hides nothing from
+    whoever holds the table and the key.
+
+    Args:
+        design: The trial's procedure.
+        patients: From `jc.read_patients`.
+        covariates: The new patient's level of each covariate.
+        key: A secret, with which the arm is drawn too: the same for the same key and position.
+
+    Example:
+        >>> import pandas
+        >>> trial = jc.Scenario({"new": 0, "control": 0})
+        >>> table = pandas.DataFrame({"arm": ["new"], "response": [1.2]})
+        >>> patients = jc.read_patients(table, trial)
+        >>> jc.next_patient(jc.procedures.Efron(0.75), patients).probabilities
+        array([0.25, 0.75])
+    """
+    design, trial = checked_procedure(design), checked_patients(patients).trial
+    if key is not None and (not isinstance(key, str | bytes) or not key):
+        raise InputError("the key must be text, and not empty.")
+    design.check(trial.params)
+    stratum, count = _stratum_of(trial, covariates or {}), len(patients)
+    capacity = capacity_for(count + 1)
+    plan = loop.Plan(np.int32(count), capacity, keeps_log=True, goes_on=True)
+    found = run_once(
+        _after, design, patients.history.script(trial.params, capacity), plan, np.int32(stratum)
+    )
+    data, probabilities = found["trial"].data, found["choice"].probabilities
+    if not loop.is_distribution(probabilities):
+        raise InputError("the design's probabilities are NaN, are negative or do not sum to 1.")
+
+    impossible = patients.impossible_rows(found["trial"].log[:count, loop.PROBABILITIES :])
+    notes = impossible_note(patients, impossible)
+    if not found["choice"].converged:
+        notes.append(
+            "The target was not solved at these estimates, so equal shares stand in for it."
+        )
+    if key is not None and len(key) < _SHORTEST_SAFE_KEY:
+        notes.append(
+            f"A key of under {_SHORTEST_SAFE_KEY} characters could be guessed from past draws."
+        )
+    solution = found.get("solution")
+    return NextPatient(
+        count + 1,
+        trial.strata[stratum],
+        probabilities,
+        None if key is None else trial.arms[secret_draw(key, count + 1, probabilities)],
+        data.assigned,
+        data.observed,
+        found.get("estimates", cell_means(data)),
+        solution.allocation if solution and solution.converged else None,
+        impossible,
+        warn_of(notes),
+    )

@@ -1,0 +1,1 @@
+"""The one patient loop, and its spread over chunks and threads."""

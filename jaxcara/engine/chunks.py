@@ -1,0 +1,110 @@
+"""Run many trials: chunks of them on threads, or spread over devices."""
+
+import collections
+import os
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxcara import checks
+from jaxcara.engine.loop import Plan, Trial
+from jaxcara.engine.programs import TRIALS, lanes_for, on_every_device, run_chunk, tuned
+from jaxcara.engine.randomness import key_of
+from jaxcara.engine.sources import Source
+from jaxcara.errors import InputError
+from jaxcara.procedures.procedure import Procedure
+from jaxcara.tracing.pytrees import as_float64
+
+_MOST_CHUNK_NUMBERS = 2**24
+_LONG_TRIAL = 20_000
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Chunks:
+    """The trials of one simulation. Building it compiles them; `run` runs them, in order."""
+
+    def __init__(
+        self,
+        procedure: Procedure,
+        source: Source,
+        plan: Plan,
+        *,
+        trials: int,
+        seed: int,
+        precision: str = "float64",
+        chunk_size: int | None = None,
+        threads: int | None = None,
+    ) -> None:
+        devices = jax.device_count()
+        self._is_x64 = checks.one_of("precision", precision, ("float64", "float32")) == "float64"
+        threads = checks.whole("threads", usable_cores() if threads is None else threads, 1, 4096)
+        # Devices exchange their results, so all must take the chunks in one order.
+        self._threads = threads if devices == 1 else 1
+        cells = source.params.layout.strata * source.params.layout.arms
+        numbers = cells * (1 + 3 * plan.checkpoint_count) + 4 * (plan.capacity or 0)
+        most = max(1, _MOST_CHUNK_NUMBERS // numbers)
+        if chunk_size is None:
+            kept = cells + (plan.capacity or 0) * procedure.keeps_responses
+            chunk_size = min(
+                most, _default_size(plan, kept, -(-trials // (self._threads * devices)))
+            )
+        self._size = devices * checks.whole("chunk_size", chunk_size, 1, most)
+        self._checkpoints = plan.checkpoint_count
+        self._mesh = Mesh(np.array(jax.devices()), (TRIALS,)) if devices > 1 else None
+        with jax.enable_x64(self._is_x64):
+            self._before = jax.tree.map(
+                self._placed, as_float64((procedure, source, plan, key_of(seed)))
+            )
+            program = run_chunk if self._mesh is None else on_every_device(self._mesh)
+            self._compiled = tuned(program, plan.unrolling).lower(*self._arguments(0)).compile()
+
+    def _placed(self, array: Any, *axes: str) -> Any:
+        if self._mesh is None:
+            return array
+        sharding = NamedSharding(self._mesh, PartitionSpec(*axes))
+        return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
+
+    def _arguments(self, first: int) -> tuple[Any, ...]:
+        numbers = np.arange(first, first + self._size, dtype=np.uint32)
+        return *self._before, self._placed(numbers, TRIALS)
+
+    def _chunk(self, first: int, stop: int) -> Trial:
+        # The setting is per thread.
+        with jax.enable_x64(self._is_x64):
+            chunk = self._compiled(*self._arguments(first))
+        chunk = jax.tree.map(lambda leaf: np.asarray(leaf)[: stop - first], chunk)
+        if chunk.invalid.any():
+            raise InputError(
+                f"in trial {first + np.flatnonzero(chunk.invalid)[0]} the procedure, its rule or "
+                "the recruitment gave probabilities that are NaN, are negative or do not sum to 1."
+            )
+        path = chunk.path[:, : self._checkpoints] if self._checkpoints else None
+        return chunk._replace(path=path)
+
+    def run(self, start: int, stop: int) -> Iterator[Trial]:
+        pool = ThreadPoolExecutor(self._threads)
+        pending: collections.deque[Future[Trial]] = collections.deque()
+        try:
+            for first in range(start, stop, self._size):
+                pending.append(pool.submit(self._chunk, first, stop))
+                if len(pending) > 4 * self._threads:
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _default_size(plan: Plan, numbers: int, each_workers_trials: int) -> int:
+    size = lanes_for(plan.unrolling, numbers)
+    # A size that ignores the trials compiles once. In a long trial, padding would cost more.
+    if plan.patients > _LONG_TRIAL:
+        size = min(size, 1 << (each_workers_trials - 1).bit_length())
+    return size

@@ -1,0 +1,99 @@
+"""The compiled program that runs a chunk of trials, on one device or on all."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, PartitionSpec
+
+from jaxcara.engine.loop import Plan, Trial, run, waits
+from jaxcara.engine.sources import Source
+from jaxcara.model.parameters import Layout
+from jaxcara.procedures.procedure import Procedure
+from jaxcara.tracing.compiling import jitted, on_cpu
+from jaxcara.tracing.grids import LARGEST_GRID, Unrolling
+from jaxcara.tracing.lanes import map_lanes
+from jaxcara.tracing.unroll import unroll
+
+# Past this many cells an unrolled program takes longer to compile than it saves.
+_MOST_UNROLLED_CELLS = 16
+_LARGEST_BESIDE_STRATA = 32
+TRIALS = "trials"
+
+
+def capacity_for(patients: int) -> int:
+    """A power of two, so that trials of about one size share a program."""
+    return max(64, 1 << (patients - 1).bit_length())
+
+
+def unrolling_for(layout: Layout) -> Unrolling | None:
+    """None leaves all to `vmap`, as suits a GPU."""
+    if not on_cpu():
+        return None
+    if layout.strata * layout.arms <= _MOST_UNROLLED_CELLS:
+        return Unrolling()
+    # A short axis of strata gains nothing, and other axes would often share its length.
+    return Unrolling(_LARGEST_BESIDE_STRATA, layout.strata) if layout.strata > 4 else Unrolling(1)
+
+
+def lanes_for(unrolling: Unrolling | None, numbers: int) -> int:
+    """On a CPU a chunk should fit the cache; a GPU needs tens of thousands of lanes to be busy."""
+    if not on_cpu():
+        return 2**15
+    if unrolling is None:
+        return 128 if numbers <= 128 else 64
+    # An odd number of vectors: arrays whose size is a power of two collide in the cache.
+    return 8 * (125 if unrolling == Unrolling() else max(640 // numbers, 2) | 1)
+
+
+def batched(one: Callable[[Any], Any], inputs: Any, unrolling: Unrolling | None) -> Any:
+    if unrolling is None:
+        return jax.vmap(one)(inputs)
+    return map_lanes(unroll(one, unrolling), inputs)
+
+
+def tuned(program: Callable[..., Any], unrolling: Unrolling | None) -> Any:
+    """`jit` for a program that calls `batched`."""
+    return jitted(program, "hot" if unrolling is None else "lanes")
+
+
+def plan_for(
+    procedure: Procedure, source: Source, patients: int, track: Sequence[int] = ()
+) -> Plan:
+    # Sorts and scatters, which long states need, run faster with the trials first.
+    is_long = procedure.keeps_responses or procedure.has_large_state
+    unrolling, capacity = None if is_long else unrolling_for(source.params.layout), None
+    if waits(procedure, source) or procedure.keeps_responses:
+        # A short array would be unrolled into scalars, and one as long as the strata into columns.
+        capacity = capacity_for(max(patients, unrolling.largest + 1 if unrolling else 0))
+        capacity += unrolling is not None and capacity == unrolling.rows
+    checkpoints = np.array([0, *track, patients, *[0] * LARGEST_GRID], np.int32) if track else None
+    return Plan(np.int32(patients), capacity, False, checkpoints, len(track), unrolling=unrolling)
+
+
+def run_chunk(
+    procedure: Procedure, source: Source, plan: Plan, key: Array, numbers: Array
+) -> Trial:
+    """`run`, over a vector of trial numbers. In the result, `state` is the procedure's measures."""
+
+    def one(number: Array) -> Trial:
+        trial = run(procedure, source, plan, key, number)
+        data = trial.data.replace(grid=None)
+        return trial._replace(data=data, state=procedure.measures(trial.state), log=None)
+
+    return batched(one, numbers, plan.unrolling)
+
+
+@functools.cache
+def on_every_device(mesh: Mesh) -> Callable[..., Any]:
+    """`run_chunk`, with each device taking its own trials, and every host getting them all."""
+
+    def gathered(*arguments: Any) -> Trial:
+        return jax.lax.all_gather(run_chunk(*arguments), TRIALS, tiled=True)
+
+    whole = PartitionSpec()
+    specs = (whole, whole, whole, whole, PartitionSpec(TRIALS))
+    return jax.shard_map(gathered, mesh=mesh, in_specs=specs, out_specs=whole, check_vma=False)

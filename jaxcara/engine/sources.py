@@ -1,0 +1,133 @@
+"""Where the patient loop gets its patients: from a scenario, or from a script of real ones."""
+
+import abc
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcara.engine.randomness import Stream, category, uniform
+from jaxcara.model.data import TrialData
+from jaxcara.model.parameters import Parameters
+from jaxcara.model.truth import DELAYS, Truth
+from jaxcara.tracing.pytrees import Module
+
+# A delay of exactly k patients must not become k + 1 by rounding.
+_SLACK = 1e-6
+
+
+class Draws(NamedTuple):
+    """One trial's random numbers."""
+
+    key: Array
+    number: Array
+
+    def __call__(self, patient: Array, stream: Stream) -> Array:
+        return uniform(self.key, self.number, patient, stream)
+
+
+class Source(Module, abc.ABC):
+    """`params` gives the trial's layout, costs and grid."""
+
+    @property
+    @abc.abstractmethod
+    def params(self) -> Parameters: ...
+
+    @property
+    @abc.abstractmethod
+    def is_late(self) -> bool:
+        """Whether a response can arrive after the next patient."""
+
+    @property
+    @abc.abstractmethod
+    def is_lossy(self) -> bool:
+        """Whether a response can be NaN, which stands for one that never arrives."""
+
+    @abc.abstractmethod
+    def stratum(self, level: Array, patient: Array, data: TrialData) -> tuple[Array, Array | bool]:
+        """The patient's stratum, and whether it came from a distribution."""
+
+    def arm(self, level: Array, patient: Array, probabilities: Array) -> Array:
+        return category(level, probabilities)
+
+    @abc.abstractmethod
+    def response(
+        self, draws: Draws, patient: Array, stratum: Array, arm: Array, progress: Array
+    ) -> Array: ...
+
+    @abc.abstractmethod
+    def arrivals(self, draws: Draws, patients: Array) -> Array:
+        """When each response arrives. One at time t is known to the patients from index t on."""
+
+
+class Simulated(Source):
+    truth: Truth
+
+    @property
+    def params(self) -> Parameters:
+        return self.truth.params
+
+    @property
+    def is_late(self) -> bool:
+        return self.truth.lag is not None
+
+    @property
+    def is_lossy(self) -> bool:
+        return self.truth.missing is not None
+
+    def stratum(self, level: Array, patient: Array, data: TrialData) -> tuple[Array, Array | bool]:
+        chances = self.truth.chances(data)
+        is_valid = self.truth.recruitment is None or jnp.isfinite(chances.sum())
+        return category(level, chances), is_valid
+
+    def response(
+        self, draws: Draws, patient: Array, stratum: Array, arm: Array, progress: Array
+    ) -> Array:
+        value = self.truth.response(draws(patient, Stream.RESPONSE), stratum, arm, progress)
+        if not self.is_lossy:
+            return value
+        is_lost = draws(patient, Stream.MISSING) < self.truth.missing[stratum, arm]
+        return jnp.where(is_lost, jnp.nan, value)
+
+    def arrivals(self, draws: Draws, patients: Array) -> Array:
+        if not self.is_late:
+            return patients + 1.0
+        kind = self.truth.lag_distribution
+        # Without a draw, all the trials of a batch share one schedule.
+        levels: Any = (
+            1.0 if kind == "fixed" else jax.vmap(lambda i: draws(i, Stream.DELAY))(patients)
+        )
+        return patients + jnp.maximum(self.truth.lag * DELAYS[kind](levels) - _SLACK, _SLACK)
+
+
+class Script(Source):
+    """Given patients, in order. An arm below zero is drawn by the procedure."""
+
+    trial: Parameters
+    strata: Array
+    arms: Array
+    responses: Array
+    times: Array
+
+    is_late = True
+    is_lossy = True
+
+    @property
+    def params(self) -> Parameters:
+        return self.trial
+
+    def stratum(self, level: Array, patient: Array, data: TrialData) -> tuple[Array, Array | bool]:
+        return self.strata[patient], True
+
+    def arm(self, level: Array, patient: Array, probabilities: Array) -> Array:
+        given = self.arms[patient]
+        return jnp.where(given < 0, super().arm(level, patient, probabilities), given)
+
+    def response(
+        self, draws: Draws, patient: Array, stratum: Array, arm: Array, progress: Array
+    ) -> Array:
+        return self.responses[patient]
+
+    def arrivals(self, draws: Draws, patients: Array) -> Array:
+        return self.times

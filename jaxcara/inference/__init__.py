@@ -1,0 +1,1 @@
+"""What to conclude from the data of a trial."""

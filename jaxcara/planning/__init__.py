@@ -1,0 +1,1 @@
+"""Power, sample size, the frontier and tuning."""

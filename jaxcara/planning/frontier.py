@@ -1,0 +1,104 @@
+"""The most benefit that can be had at each efficiency."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
+
+from jaxcara import checks
+from jaxcara.errors import InputError
+from jaxcara.model.parameters import Floats, Parameters
+from jaxcara.model.scenario import Scenario, parameters_of
+from jaxcara.planning.power import acceptance_table, power_at
+from jaxcara.targets.constraint import Constrained, constrained
+from jaxcara.targets.planning import raise_failure
+from jaxcara.targets.target import Criterion
+from jaxcara.theory.merits import merits
+from jaxcara.tracing.compiling import run_once
+
+MAX_POINTS = 1000
+
+
+@dataclasses.dataclass(frozen=True)
+class Frontier:
+    """Allocations that no other beats in both benefit and efficiency. Points are the first axis.
+
+    Attributes:
+        efficiency: The inferential efficiency reached.
+        weight: The ethical weight at which `compound` gives the same point.
+        allocation: The shares, `[points, strata, arms]`.
+        ethical_efficiency: As in `jc.criteria`.
+        mean_response: The expected response of a patient in the trial.
+        power: As in `jc.power`, if `patients` was given.
+    """
+
+    efficiency: Floats
+    weight: Floats
+    allocation: Floats
+    ethical_efficiency: Floats
+    mean_response: Floats
+    power: Floats | None
+
+
+def even_efficiencies(points: int) -> Floats:
+    return 1 - np.arange(1, points + 1) / (points + 1)
+
+
+def _points(
+    target: Constrained, levels: Array, params: Parameters, patients: Any, table: Array
+) -> Any:
+    def point(efficiency: Array) -> Any:
+        solution, weight = target.replace(efficiency=efficiency).weighed(params)
+        shares = solution.allocation
+        found = merits(shares, params, target.information) | {
+            "weight": weight,
+            "allocation": shares,
+        }
+        power = None if patients is None else power_at(shares, params, patients, table)
+        return solution, found | {"power": power}
+
+    return jax.vmap(point)(levels)
+
+
+def frontier(
+    scenario: Scenario | Parameters,
+    information: str | Criterion = "D",
+    *,
+    efficiencies: ArrayLike | None = None,
+    floor: Any = None,
+    patients: int | None = None,
+    alpha: float = 0.05,
+) -> Frontier:
+    """Solve `jc.targets.constrained` at many efficiencies, in one batch.
+
+    Args:
+        scenario: The truth to plan for.
+        information: As in `jc.targets.compound`.
+        efficiencies: The default is 0.95, 0.90, and so on to 0.05.
+        floor: As in `jc.targets.optimal`.
+        patients: The size of the trial, for the power.
+        alpha: The level of the test.
+
+    Example:
+        >>> scenario = jc.Scenario(mean={"new": [1, 2, 2, 4], "control": 0})
+        >>> points = jc.frontier(scenario, efficiencies=[0.95, 0.5, 0.25])
+        >>> points.weight.round(3), points.ethical_efficiency.round(2)
+        (array([0.356, 0.883, 0.969]), array([0.56, 0.72, 0.79]))
+    """
+    params = parameters_of(scenario)
+    levels = even_efficiencies(19) if efficiencies is None else efficiencies
+    levels = np.atleast_1d(checks.within("efficiencies", levels, 0, 1, "()", max_ndim=1))
+    if not 1 <= len(levels) <= MAX_POINTS:
+        raise InputError(f"a frontier has from 1 to {MAX_POINTS:,} points, not {len(levels):,}.")
+    if patients is not None:
+        patients = checks.whole("patients", patients, 1, checks.MAX_PATIENTS)
+    table = acceptance_table(params.layout.arms, checks.within("alpha", alpha, 0, 1, "()"))
+    target = constrained(information, 0.5, floor=floor)
+    solutions, found = run_once(_points, target, levels, params, patients, table)
+    for failed in np.flatnonzero(~solutions.converged):
+        solution = jax.tree.map(lambda leaf, i=failed: leaf[i], solutions)
+        raise_failure(solution, target.replace(efficiency=levels[failed]), params)
+    return Frontier(**{field.name: found[field.name] for field in dataclasses.fields(Frontier)})

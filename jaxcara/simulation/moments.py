@@ -1,0 +1,77 @@
+"""Means, spreads and their Monte Carlo errors, accumulated in constant memory."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxcara.model.parameters import Floats
+
+
+@dataclasses.dataclass(frozen=True)
+class Measure:
+    """One quantity over the simulated trials. Each field has that quantity's shape.
+
+    A trial in which it is undefined, such as a share in an empty stratum, is NaN in `values` and
+    is not counted in `trials`. With too few trials left, the summary is NaN too.
+
+    Attributes:
+        mean: The mean over trials.
+        error: Its Monte Carlo standard error, sd / sqrt(trials).
+        sd: The standard deviation between trials.
+        sd_error: Its Monte Carlo standard error, from the fourth moment.
+        trials: The number of trials in which it is defined.
+        values: Its value in each trial, along the first axis, or None if they were not kept.
+    """
+
+    mean: Any
+    error: Any
+    sd: Any
+    sd_error: Any
+    trials: Any
+    values: Any = dataclasses.field(repr=False)
+
+
+class Moments(NamedTuple):
+    """A count, a mean, and the sums of the second to fourth powers about it."""
+
+    n: Floats
+    mean: Floats
+    second: Floats
+    third: Floats
+    fourth: Floats
+
+    @staticmethod
+    @np.errstate(over="ignore", invalid="ignore")
+    def of(values: Floats) -> "Moments":
+        is_defined = ~np.isnan(values)
+        n = is_defined.sum(0).astype(float)
+        mean = np.where(is_defined, values, 0).sum(0) / np.maximum(n, 1)
+        gap = np.where(is_defined, values - mean, 0)
+        square = gap * gap
+        return Moments(n, mean, square.sum(0), (square * gap).sum(0), (square * square).sum(0))
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def merge(self, other: "Moments") -> "Moments":
+        n = self.n + other.n
+        mean = self.mean + (other.mean - self.mean) * (other.n / np.maximum(n, 1))
+        sums = (a + b for a, b in zip(self._about(mean), other._about(mean), strict=True))
+        return Moments(n, mean, *sums)
+
+    def _about(self, centre: Floats) -> tuple[Floats, Floats, Floats]:
+        d = np.where(self.n > 0, self.mean - centre, 0)
+        return (
+            self.second + self.n * d**2,
+            self.third + 3 * d * self.second + self.n * d**3,
+            self.fourth + 4 * d * self.third + 6 * d**2 * self.second + self.n * d**4,
+        )
+
+    @np.errstate(all="ignore")
+    def measure(self, values: Floats | None) -> Measure:
+        n = self.n
+        variance = np.where(n > 1, self.second / (n - 1), np.nan)
+        sd = np.sqrt(variance)
+        spread = (self.fourth / n - variance**2 * (n - 3) / (n - 1)) / n
+        sd_error = np.where(sd == 0, 0, np.sqrt(np.maximum(spread, 0)) / (2 * sd))
+        mean = np.where(n > 0, self.mean, np.nan)
+        return Measure(mean[()], sd / np.sqrt(n), sd, sd_error[()], n.astype(int), values)

@@ -1,0 +1,49 @@
+"""Trials as they stood after given numbers of patients."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxcara.engine.loop import Trial
+from jaxcara.inference import statistics
+from jaxcara.model.basis import Basis, cell_rows
+from jaxcara.model.parameters import Floats, Parameters
+from jaxcara.model.truth import Truth
+from jaxcara.procedures import Procedure, Robust
+from jaxcara.tracing.compiling import run_once
+
+
+def _model_rows(regressors: Basis, params: Parameters) -> Any:
+    return cell_rows(regressors.columns(params.layout, params.grid), params.layout.arms)
+
+
+def _fitted_effects(rows: Floats, weights: Floats, means: Floats) -> Floats:
+    """Least squares' difference of each arm from the last: NaN while an arm has no response."""
+    arms = rows.shape[1]
+    products = np.einsum("...sk,ski,skj->...ij", weights, rows, rows)
+    moments = np.einsum("...sk,ski->...i", weights * means, rows)
+    levels = (np.linalg.pinv(products, 1e-11, hermitian=True) @ moments[..., None])[..., :arms, 0]
+    is_seen = (weights.sum(-2) > 0).all(-1, keepdims=True)
+    return np.where(is_seen, levels[..., :-1] - levels[..., -1:], np.nan)
+
+
+@np.errstate(invalid="ignore")
+def path_measures(trials: Trial, design: Procedure, truth: Truth) -> dict[str, Floats]:
+    if trials.path is None:
+        return {}
+    assigned, observed, average = np.moveaxis(trials.path, 2, 0)
+    if isinstance(design, Robust):
+        # It is judged by its own model, whose true effect is the best fit to the true means.
+        rows = run_once(_model_rows, design.regressors, truth.params)
+        weights = np.broadcast_to(truth.params.prevalence[:, None], rows.shape[:2])
+        error = _fitted_effects(rows, observed, average) - _fitted_effects(
+            rows, weights, truth.average_mean
+        )
+    else:
+        data = trials.data.replace(assigned=assigned, observed=observed, average=average)
+        error = statistics.effect_error(data, truth)
+    return {
+        "path_allocation": assigned / assigned.sum(-1, keepdims=True),
+        "path_imbalance": statistics.imbalance(assigned),
+        "path_squared_error": error**2,
+    }

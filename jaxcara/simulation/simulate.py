@@ -1,0 +1,181 @@
+"""Simulate a design and summarize its trials."""
+
+import dataclasses
+import importlib
+import os
+from collections.abc import Callable, Collection, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+
+from jaxcara import checks
+from jaxcara.engine.chunks import Chunks
+from jaxcara.engine.programs import plan_for
+from jaxcara.engine.sources import Simulated
+from jaxcara.errors import InputError, SolveError, warn_of
+from jaxcara.model.parameters import Floats, Parameters
+from jaxcara.model.scenario import Scenario, checked_scenario
+from jaxcara.procedures.procedure import Procedure, checked_procedure
+from jaxcara.simulation.characteristics import characteristics
+from jaxcara.simulation.paths import path_measures
+from jaxcara.simulation.results import Simulation
+from jaxcara.simulation.saving import WITNESSES, SavedRun, witness_of
+from jaxcara.simulation.tally import Tally, in_blocks
+from jaxcara.targets.planning import solve
+
+_MOST_KEPT_BYTES = 2 * 2**30
+
+
+def simulate(
+    design: Procedure,
+    scenario: Scenario,
+    *,
+    patients: int,
+    trials: int = 1000,
+    seed: int = 0,
+    alpha: float = 0.05,
+    track: Iterable[int] = (),
+    keep_trials: bool | Collection[str] = True,
+    save: str | os.PathLike[str] | None = None,
+    precision: str = "float64",
+    chunk_size: int | None = None,
+    threads: int | None = None,
+    progress: Callable[[int], None] | None = None,
+) -> Simulation:
+    """Simulate trials of a design, on every core, device and host that JAX has.
+
+    Trial i depends on `seed` and i alone, and designs run with one seed see the same patients.
+
+    Args:
+        design: One of `jc.procedures`.
+        scenario: The truth to simulate.
+        patients: The patients in each trial.
+        trials: The number of trials.
+        seed: A whole number from 0.
+        alpha: The level of the two-sided Wald test.
+        track: Numbers of patients after which to measure the trial, for the `path_` measures.
+        keep_trials: Whether to keep each trial's values, or the names of the measures to keep.
+            Without them, memory does not grow.
+        save: A file that keeps the progress. The same call goes on from it after a kill, or with
+            more `trials`, to the result that one run would give.
+        precision: "float64", or "float32" for the trials themselves. Summaries stay in float64.
+        chunk_size: The trials in one batch on one device. It affects only speed and memory.
+        threads: The batches run at once. The default is the number of cores.
+        progress: Called now and then with the number of trials finished.
+
+    Example:
+        >>> scenario = jc.Scenario(mean={"new": 0.7, "control": 0.5}, response="binary")
+        >>> result = jc.simulate(jc.procedures.Complete(), scenario, patients=200, trials=2000)
+        >>> round(result.rejection_rate, 1), round(result.mean_response, 2)
+        (0.8, 0.6)
+    """
+    design, truth = checked_procedure(design), checked_scenario(scenario).params
+    patients = checks.whole("patients", patients, 1, checks.MAX_PATIENTS)
+    trials = checks.whole("trials", trials, 1, checks.MAX_TRIALS)
+    seed = checks.whole("seed", seed, 0, checks.MAX_SEED)
+    alpha = checks.within("alpha", alpha, 0, 1, "()")
+    if not isinstance(track, Iterable):
+        raise InputError(f"track must be a list of numbers of patients, not {track!r}.")
+    keep_trials = [keep_trials] if isinstance(keep_trials, str) else keep_trials
+    steps = sorted({checks.whole("each of track", step, 1, patients) for step in track})
+    numbers = (truth.mean.size + 2) * (4 + len(steps)) + 24
+    kept_bytes = 8 * trials * numbers
+    if keep_trials is True and kept_bytes > _MOST_KEPT_BYTES:
+        raise InputError(
+            f"keeping {trials:,} trials would take {kept_bytes / 2**30:.1f} GiB; the limit is "
+            f"{_MOST_KEPT_BYTES // 2**30} GiB. Pass keep_trials=False to keep only summaries."
+        )
+
+    design.check(truth)
+
+    # The target compiles, and the tests' SciPy loads, while the trials' program compiles.
+    with ThreadPoolExecutor(1) as pool:
+        aim = pool.submit(_true_target, design, truth, patients)
+        if truth.layout.shape != (1, 2):
+            pool.submit(importlib.import_module, "scipy.special")
+        source = Simulated(scenario.truth)
+        chunks = Chunks(
+            design,
+            source,
+            plan_for(design, source, patients, steps),
+            trials=trials,
+            seed=seed,
+            precision=precision,
+            chunk_size=chunk_size,
+            threads=threads,
+        )
+        target, notes = aim.result()
+
+    def measured(start: int, stop: int, size: int) -> Iterator[dict[str, Floats]]:
+        for block in in_blocks(chunks.run(start, stop), size):
+            found = characteristics(block, scenario.truth, alpha)
+            yield found | path_measures(block, design, scenario.truth)
+
+    tally, saved = Tally(block=max(1, min(2048, 2**22 // numbers))), None
+    if save is not None:
+        settings = {
+            "patients": patients,
+            "seed": seed,
+            "alpha": alpha,
+            "track": steps,
+            "precision": precision,
+        }
+        witness = witness_of(scenario.truth, next(measured(0, WITNESSES, WITNESSES)))
+        saved = SavedRun(Path(save), settings, witness)
+        tally = saved.load(trials, keep_trials) or tally
+    for block in measured(tally.count, trials, tally.block):
+        # Only whole blocks are saved, so that a longer run adds up in the same order.
+        if saved:
+            saved.save(tally, now=trials - tally.count < tally.block)
+        tally.add(block, trials, keep_trials)
+        if progress:
+            progress(tally.count)
+    if saved and trials % tally.block == 0:
+        saved.save(tally, now=True)
+    measures = tally.measures()
+    result = Simulation(scenario, patients, trials, seed, alpha, target, measures, tuple(steps))
+    return dataclasses.replace(result, warnings=warn_of(notes + _cautions(result)))
+
+
+def _true_target(
+    design: Procedure, truth: Parameters, patients: int
+) -> tuple[Floats | None, list[str]]:
+    """Solve at the truth first: a criterion that is not finite there is refused."""
+    target = design.aim()
+    if target is None:
+        return None, []
+    as_estimated = np.where(truth.populated, truth.prevalence, 0.5 / patients)
+    try:
+        return np.asarray(solve(target, truth.replace(prevalence=as_estimated)).allocation), []
+    except SolveError as error:
+        return None, [f"The target at the true parameters was not found: {error}"]
+
+
+def _cautions(result: Simulation) -> list[str]:
+    notes = []
+    if result.unconverged:
+        notes.append(
+            f"{result.unconverged:,} solves, in {result.trials * result.patients:,} patients, did "
+            "not converge or were not finite. Those patients were steered toward equal shares. "
+            "Check that the target is finite and smooth at early estimates too, or raise burn_in."
+        )
+    if result.undefined:
+        notes.append(
+            f"The test statistic is undefined in {result.undefined:,} of {result.trials:,} trials: "
+            "no stratum saw every arm, or no response varied. They count as not rejecting."
+        )
+    if result.is_inflated:
+        notes.append(
+            f"The type I error is {result.rejection_rate:.4f} (Monte Carlo error "
+            f"{result['rejection'].error:.4f}), above the level of {result.alpha:g}. Use a "
+            "calibrated critical value, or a re-randomization test."
+        )
+    is_empty = result["allocation"].trials[:, 0] < result.trials
+    if is_empty.any():
+        notes.append(
+            f"{is_empty.sum():,} of the strata had no patient in some trials, the first being "
+            f"{result.scenario.strata[is_empty.argmax()]!r}. A stratum's shares are averaged over "
+            "the trials in which it had patients."
+        )
+    return notes

@@ -1,0 +1,134 @@
+"""The large-sample spread of a biased coin's shares, with every derivative from autodiff.
+
+In a stratum of prevalence p and target y, let B be the identity less the rule's Jacobian in the
+shares, and T the delta-method covariance of the estimated target. Then n Cov(shares) tends to the
+S that solves (B - I/2) S + S (B - I/2)' = (diag(y) - y y') / p + B T + T B'. A rule that jumps
+toward the target reaches S = T. All matrices leave out the last arm.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcara.model.parameters import Floats, Parameters
+from jaxcara.procedures.biased_coin import BiasedCoin
+from jaxcara.theory.limits import NEGLIGIBLE_SHARE, estimated_target
+from jaxcara.theory.smoothness import is_smooth
+from jaxcara.tracing.compiling import run_once
+from jaxcara.tracing.extremes import sound_extremes
+
+# Just outside the band in which rules count a share as on target.
+_PROBE = 3e-6
+
+
+class Spread(NamedTuple):
+    """n Var of each share, its lower bound, and for each reason the strata that it leaves NaN."""
+
+    variance: Floats
+    lower_bound: Floats
+    gaps: dict[str, Any]
+
+
+def _target_noise(design: BiasedCoin, params: Parameters, allocation: Array) -> dict[str, Array]:
+    layout, prevalence = params.layout, params.prevalence
+
+    def target(inputs: dict[str, Array]) -> Array:
+        moved = {name: value for name, value in inputs.items() if name != "allocation"}
+        shares = inputs["allocation"] / inputs["allocation"].sum(axis=1, keepdims=True)
+        return estimated_target(design, params.replace(**moved), shares)
+
+    point = {name: getattr(params, name) for name in ("mean", "variance", "prevalence")}
+    point["allocation"] = allocation
+    value, linear = jax.linearize(target, point)
+    is_starved = allocation < NEGLIGIBLE_SHARE
+    cells = prevalence[:, None] * allocation
+    mean_noise = jnp.where(is_starved | (cells == 0), 0, params.variance / cells)
+    noises = {"mean": mean_noise, "variance": 2 * params.variance * mean_noise}
+    pull_back = jax.linear_transpose(linear, point)
+
+    def in_stratum(stratum: Array) -> dict[str, Array]:
+        here = (jnp.arange(layout.strata) == stratum)[:, None]
+        (slopes,) = jax.vmap(lambda arm: pull_back(here * arm))(jnp.eye(layout.arms)[:-1])
+        # Prevalences are multinomial.
+        by_prevalence = slopes["prevalence"] - (slopes["prevalence"] @ prevalence)[:, None]
+        covariance = (by_prevalence * prevalence) @ by_prevalence.T
+        for name, noise in noises.items():
+            covariance += jnp.einsum("isk,sk,jsk->ij", slopes[name], noise, slopes[name])
+        reach = jnp.abs(slopes["mean"]) * params.variance**0.5
+        reach += jnp.abs(slopes["variance"]) * params.variance
+        return {
+            "covariance": covariance,
+            "is_starved": (is_starved & here).any() | ((reach * is_starved).max() > 1e-9),
+            "has_feedback": jnp.abs(slopes["allocation"] * allocation).max() > 1e-6,
+        }
+
+    found = lax.map(in_stratum, jnp.arange(layout.strata))
+    scales = point | {"mean": jnp.sqrt(params.variance)}
+    return found | {"is_smooth": is_smooth(target, point, value, linear, scales), "target": value}
+
+
+def _rule_slopes(design: BiasedCoin, params: Parameters, allocation: Array) -> dict[str, Array]:
+    unit = jnp.eye(params.layout.arms)
+    moves = unit - jnp.roll(unit, 1, axis=0)
+    moves = jnp.concatenate([moves, -moves])
+
+    def in_stratum(target: Array, stratum: Array) -> dict[str, Array]:
+        @sound_extremes
+        def push(gap: Array) -> Array:
+            leaning = design.rule(target + gap, target, params.prevalence, stratum)
+            return design.floored(jnp.asarray(leaning), params.layout) - target
+
+        jacobian = jax.jacfwd(push)(0 * target)
+        near, far = (jax.vmap(push)(k * _PROBE * moves) for k in (1, 2))
+        expected = moves @ jacobian.T
+        pull, far_pull = (near * moves).sum(axis=1), (far * moves).sum(axis=1)
+        return {
+            "jacobian": (jacobian[:, :-1] - jacobian[:, -1:])[:-1],
+            "jumps": (pull < jnp.minimum(0.9 * far_pull, -1e-9)).all(),
+            "is_smooth": (abs(near / _PROBE - expected) < 0.05 * (1 + abs(expected))).all(),
+        }
+
+    return jax.vmap(in_stratum)(allocation, jnp.arange(len(allocation)))
+
+
+def with_last_arm(covariance: Floats) -> Floats:
+    """The variance of every share, from the covariance of all but the last."""
+    last = covariance.sum(axis=(-2, -1))[..., None]
+    return np.concatenate([np.diagonal(covariance, axis1=-2, axis2=-1), last], axis=-1)
+
+
+def coin_spread(design: BiasedCoin, params: Parameters, allocation: Floats) -> Spread:
+    from scipy.linalg import solve_continuous_lyapunov
+
+    noise = run_once(_target_noise, design, params, allocation)
+    rule = run_once(_rule_slopes, design, params, allocation)
+    bound = noise["covariance"]
+    gaps = {
+        "an arm's share tends to 0, so its mean is never learnt": noise["is_starved"],
+        "the target has a kink or a jump here": ~noise["is_smooth"]
+        | ~np.isfinite(bound).all((1, 2)),
+        "the estimator does not fit the scenario, so the shares feed back into the target": noise[
+            "has_feedback"
+        ],
+        "the design's floor binds": abs(noise["target"] - allocation).max(axis=1) > 1e-5,
+    }
+    is_bounded = ~np.any(list(gaps.values()), axis=0) & (params.prevalence > 0)
+    bound[~is_bounded] = np.nan
+
+    unit = np.eye(params.layout.arms - 1)
+    covariance = np.where(rule["jumps"][:, None, None], bound, np.nan)
+    for stratum in np.flatnonzero(is_bounded & rule["is_smooth"] & ~rule["jumps"]):
+        pull, shares = unit - rule["jacobian"][stratum], allocation[stratum, :-1]
+        if np.linalg.eigvals(pull).real.min() > 0.5:
+            tossing = (np.diag(shares) - np.outer(shares, shares)) / params.prevalence[stratum]
+            chasing = pull @ bound[stratum]
+            covariance[stratum] = solve_continuous_lyapunov(
+                pull - unit / 2, tossing + chasing + chasing.T
+            )
+    gaps["the rule is neither smooth and stable at the target, nor jumps toward it"] = (
+        is_bounded & np.isnan(covariance[:, 0, 0])
+    )
+    return Spread(with_last_arm(covariance), with_last_arm(bound), gaps)

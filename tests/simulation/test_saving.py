@@ -1,0 +1,125 @@
+"""Saved runs."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+from settings import ROOT, paper_target
+
+import jaxcara as jc
+from jaxcara.simulation import saving
+
+SCENARIO = jc.Scenario([[0.7, 0.5]], response="binary")
+DESIGN = jc.procedures.BiasedCoin(jc.targets.rsihr(), burn_in=5)
+
+
+def run(design=DESIGN, scenario=SCENARIO, **options):
+    return jc.simulate(design, scenario, **({"patients": 40, "trials": 7000} | options))
+
+
+def assert_same(one, other):
+    assert list(one.measures) == list(other.measures)
+    for name, measure in one.measures.items():
+        np.testing.assert_equal(vars(measure), vars(other[name]))
+
+
+def test_a_run_that_is_stopped_resumed_and_extended_equals_one_run(tmp_path, monkeypatch):
+    monkeypatch.setattr(saving, "SECONDS_BETWEEN_SAVES", 0)
+    path, finished = tmp_path / "run.npz", []
+
+    def stop(done):
+        if done > 4000:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        run(save=path, progress=stop)
+    assert_same(run(save=path, trials=5000, progress=finished.append), run(trials=5000))
+    assert finished[0] > 2048
+    assert_same(run(save=path, chunk_size=100), run())
+    assert_same(run(save=path), run())
+    with np.load(path, allow_pickle=False) as archive:
+        assert json.loads(archive["header"].item())["format"] == 1
+
+
+def test_a_saved_file_of_another_run_is_refused_and_kept(tmp_path):
+    path = tmp_path / "run.npz"
+    run(save=path, keep_trials=False)
+    saved = path.read_bytes()
+    for changes, message in [
+        ({"seed": 1}, "seed = 0, not 1"),
+        ({"trials": 100}, "already holds 6,144"),
+        ({"keep_trials": True}, "without keeping"),
+        ({"scenario": jc.Scenario([[0.70001, 0.5]], response="binary")}, "another scenario"),
+        ({"design": DESIGN.replace(rule=jc.rules.HuZhang(2.001))}, "another design"),
+    ]:
+        with pytest.raises(jc.InputError, match=message):
+            run(**({"save": path, "keep_trials": False} | changes))
+    assert path.read_bytes() == saved
+    for content in (saved[:1000], b"notes", b""):
+        path.write_bytes(content)
+        with pytest.raises(jc.InputError, match="not a saved simulation"):
+            run(save=path)
+    np.savez(path, header=json.dumps({"format": 2}))
+    with pytest.raises(jc.InputError, match="from a later jaxcara"):
+        run(save=path)
+
+
+def test_a_float32_run_goes_on_though_rounding_moved_a_trial(tmp_path):
+    path = tmp_path / "run.npz"
+    run(save=path, precision="float32")
+    with np.load(path) as archive:
+        arrays = dict(archive)
+    arrays["witness/patients"][7] += [1, -1]
+    np.savez(path, **arrays)
+    assert_same(run(save=path, precision="float32"), run(precision="float32"))
+    with pytest.raises(jc.InputError, match="another design"):
+        run(DESIGN.replace(rule=jc.rules.HuZhang(2.1)), save=path, precision="float32")
+
+
+def test_a_run_saved_in_format_1_goes_on(tmp_path):
+    path = shutil.copy(ROOT / "tests/released/run-format-1.npz", tmp_path)
+    design = jc.procedures.BiasedCoin(paper_target(), jc.rules.ReinforcedStep())
+    options = {"patients": 60, "trials": 5000, "track": [30], "keep_trials": ["mean_response"]}
+    scenario, finished = jc.Scenario({"a": [1, 2, 2, 4], "b": 0}), []
+    resumed = run(design, scenario, save=path, progress=finished.append, **options)
+    assert finished[0] > 2048
+    for name, measure in run(design, scenario, **options).measures.items():
+        np.testing.assert_allclose(resumed[name].mean, measure.mean, rtol=1e-7, atol=1e-9)
+
+
+STUDY = """\
+[trial]
+arms = ["a", "b"]
+response = "binary"
+patients = 40
+[scenarios.s]
+mean = { a = 0.7, b = 0.5 }
+[designs.d]
+procedure = "biased-coin"
+target = "rsihr"
+"""
+
+
+def test_the_command_goes_on_after_a_kill_and_fills_its_cache(command, tmp_path):
+    (tmp_path / "s.toml").write_text(STUDY)
+    arguments = ["simulate", tmp_path / "s.toml", "--json", "--save", tmp_path / "runs", "--trials"]
+    script = "from jaxcara.simulation import saving; saving.SECONDS_BETWEEN_SAVES = 0\n"
+    script += "from jaxcara.cli.main import main; main()"
+    environment = os.environ | {"JAXCARA_CACHE": str(tmp_path / "cache")}
+    with subprocess.Popen(
+        [sys.executable, "-c", script, *arguments, "100000000"], env=environment
+    ) as process:
+        while process.poll() is None and not list(tmp_path.glob("runs/*.npz")):
+            time.sleep(0.01)
+        process.kill()
+    with np.load(next(tmp_path.glob("runs/*.npz"))) as archive:
+        trials = json.loads(archive["header"].item())["count"] + 5000
+    assert (
+        command(*arguments, trials).results == command(*arguments[:3], "--trials", trials).results
+    )
+    assert list(tmp_path.glob("cache/compiled/*run_chunk*"))
