@@ -1,4 +1,5 @@
 from . import (
+    analyses,
     criteria,
     estimators,
     plots,
@@ -55,6 +56,7 @@ __all__ = [
     "Study",
     "Tuning",
     "UrnTheory",
+    "analyses",
     "analyze",
     "asymptotics",
     "check_procedure",

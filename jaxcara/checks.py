@@ -15,7 +15,9 @@ from jaxcara.errors import InputError, unknown
 from jaxcara.tracing.extremes import sound_extremes
 from jaxcara.tracing.pytrees import as_pytree, is_traced
 
-MAX_STRATA = 4096
+MAX_STRATA = 100_000
+# For whatever looks at every stratum for each patient.
+MAX_JOINT_STRATA = 4096
 MAX_ARMS = 32
 MAX_PATIENTS = 10_000_000
 MAX_TRIALS = 100_000_000
@@ -71,6 +73,11 @@ def whole(name: str, value: Any, low: int, high: int) -> int:
     if isinstance(value, bool) or not is_whole or not low <= value <= high:
         raise InputError(f"{name} must be a whole number from {low:,} to {high:,}, not {value!r}.")
     return int(value)
+
+
+def truth(name: str, value: Any) -> None:
+    if not isinstance(value, bool):
+        raise InputError(f"{name} must be true or false, not {value!r}.")
 
 
 def one_of(kind: str, value: Any, choices: Collection[str]) -> str:

@@ -13,6 +13,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 from jaxcara import checks
 from jaxcara.cli.cache import use_compilation_cache
 from jaxcara.errors import InputError, JaxcaraWarning, SolveError
+from jaxcara.inference.method import Method
 from jaxcara.model.scenario import Scenario
 from jaxcara.procedures import Procedure
 from jaxcara.report import records, terminal
@@ -29,6 +30,7 @@ class Case(NamedTuple):
     scenario_name: str
     design: Procedure
     scenario: Scenario
+    analysis: Method
 
 
 class Job:
@@ -49,7 +51,13 @@ class Job:
                 f"{self.path}: give a scenario, under a heading like [scenarios.NAME]."
             )
         return [
-            Case(design, scenario, designs[design], self.scenarios[scenario])
+            Case(
+                design,
+                scenario,
+                designs[design],
+                self.scenarios[scenario],
+                self.study.analysis_of(design),
+            )
             for design in designs
             for scenario in self.scenarios
         ]

@@ -154,7 +154,9 @@ def simulate(
 def size(
     study: StudyFile,
     power: Power = 0.9,
-    confirm: Annotated[bool, typer.Option("--confirm", help="Simulate at that size.")] = False,
+    confirm: Annotated[
+        bool, typer.Option("--confirm", help="Simulate its power and level.")
+    ] = False,
     trials: Annotated[
         int | None, typer.Option(help="Confirm with this many trials. The default is 10,000.")
     ] = None,
@@ -164,11 +166,11 @@ def size(
     as_json: AsJson = False,
 ) -> None:
     """Find the number of patients for a power."""
-    from jaxcara.cli import planning
+    from jaxcara.cli import sizing
 
     trials = 10_000 * confirm if trials is None else trials
     _check_counts(trials, seed, fewest_trials=0)
-    planning.size(planning.Job(study, design, scenario, as_json), power, trials, seed)
+    sizing.size(sizing.Job(study, design, scenario, as_json), power, trials, seed)
 
 
 @app.command()

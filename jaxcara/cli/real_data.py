@@ -1,5 +1,6 @@
 """The commands that read a table of patients: init --from, next and analyze."""
 
+import functools
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -9,8 +10,7 @@ from jaxcara.cli.job import Case, Job, Record, progress_bar, reported
 from jaxcara.conduct.analysis import analyze as analyze_trial
 from jaxcara.conduct.real_trial import Patients, next_patient
 from jaxcara.errors import InputError
-from jaxcara.procedures import Procedure
-from jaxcara.report import trial_tables
+from jaxcara.report import records, trial_tables
 from jaxcara.study.patients.earlier import read_earlier_trial
 from jaxcara.study.patients.running import read_patients
 from jaxcara.study.text import read_text
@@ -36,7 +36,7 @@ def estimated_study(table: Path, covariates: list[str], cuts: list[str], **optio
 
 
 def _each_design(
-    job: Job, table: Path, columns: dict[str, Any], compute: Callable[[Procedure, Patients], Record]
+    job: Job, table: Path, columns: dict[str, Any], compute: Callable[[Case, Patients], Record]
 ) -> list[Record]:
     trial, notes = job.study.trial, list[str]()
     columns["success"] = columns["success"] or job.study.success
@@ -45,11 +45,10 @@ def _each_design(
     results = []
     for name, design in job.designs.items():
         own: list[str] = []
+        case = Case(name, "", design, trial, job.study.analysis_of(name))
         with job.reported(f"designs.{name}", own):
-            fields = compute(design, patients)
-        results.append(
-            job.labelled(Case(name, "", design, trial), fields, notes + own) | {"scenario": None}
-        )
+            fields = compute(case, patients)
+        results.append(job.labelled(case, fields, notes + own) | {"scenario": None})
     return results
 
 
@@ -84,24 +83,32 @@ def next_(
             f"a draw needs one design: pass --design with one of {', '.join(job.designs)}."
         )
 
-    def compute(design: Procedure, patients: Patients) -> Record:
-        return vars(next_patient(design, patients, covariates, key=key))
+    def compute(case: Case, patients: Patients) -> Record:
+        return vars(next_patient(case.design, patients, covariates, key=key))
 
-    job.show(_each_design(job, table, columns, compute), trial_tables.next_tables)
+    job.show(
+        _each_design(job, table, columns, compute),
+        functools.partial(trial_tables.next_tables, job.study.trial),
+    )
 
 
 def analyze(job: Job, table: Path, columns: dict[str, Any], trials: int, seed: int) -> None:
     alpha = job.study.alpha
 
-    def compute(design: Procedure, patients: Patients) -> Record:
+    def compute(case: Case, patients: Patients) -> Record:
         with progress_bar(trials) as advance:
             found = analyze_trial(
-                design, patients, trials=trials, seed=seed, alpha=alpha, progress=advance
+                case.design,
+                patients,
+                analysis=case.analysis,
+                trials=trials,
+                seed=seed,
+                alpha=alpha,
+                progress=advance,
             )
-        fields = {
-            name: getattr(value, "_asdict", lambda v=value: v)()
-            for name, value in vars(found).items()
-        }
-        return fields | {"alpha": alpha, "seed": seed}
+        return records.trial_record(found, case.scenario) | {"alpha": alpha, "seed": seed}
 
-    job.show(_each_design(job, table, columns, compute), trial_tables.analysis_tables)
+    job.show(
+        _each_design(job, table, columns, compute),
+        functools.partial(trial_tables.analysis_tables, job.study.trial),
+    )

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from jaxcara.cli.job import Case, Job, Record, progress_bar
 from jaxcara.errors import InputError
 from jaxcara.files import check_writable, write_whole
+from jaxcara.inference.hypotheses import null_arms
 from jaxcara.model.labels import label_key, yes_or_no
 from jaxcara.report import page, records
 from jaxcara.report.comparison import calibration
@@ -56,9 +57,12 @@ def simulate(job: Job, outputs: Outputs, patients: int | None, **options: Any) -
             ) from None
     designs = page.with_baseline(job.designs)[0] if outputs.report else job.designs
     cases = job.cases_of(designs)
-    has_null = any(scenario.is_null for scenario in job.scenarios.values())
+    has_null = any(null_arms(case.analysis, case.scenario.truth).all() for case in cases)
     options |= {"keep_trials": page.KEPT if outputs.report else ["statistic"] * has_null}
-    options |= {"track": page.track_for(size) if outputs.report else (), "alpha": job.study.alpha}
+    options |= {
+        "track": page.track_for(size, job.study.trial) if outputs.report else (),
+        "alpha": job.study.alpha,
+    }
     results: dict[tuple[str, str], Simulation] = {}
 
     def compute(case: Case) -> Record:
@@ -67,6 +71,7 @@ def simulate(job: Job, outputs: Outputs, patients: int | None, **options: Any) -
             case.design,
             case.scenario,
             patients=size,
+            analysis=case.analysis,
             save=outputs.save and outputs.save / _file_name(case),
             progress=lambda done: advance(before + done),
             **options,
@@ -89,7 +94,7 @@ def simulate(job: Job, outputs: Outputs, patients: int | None, **options: Any) -
         summaries = {key: result.summary() for key, result in asked.items()}
         write_csv(pandas.concat(summaries, names=["design", "scenario"]), outputs.csv)
     if outputs.export:
-        table = simulate_patients(*job.cases[0][2:], patients=size, seed=options["seed"])
+        table = simulate_patients(*job.cases[0][2:4], patients=size, seed=options["seed"])
         # The table must read back as it was, under the study's own coding.
         if (success := job.study.success) is not None:
             other = "1" if yes_or_no(label_key(success)) is False else "0"

@@ -1,57 +1,48 @@
 """Estimates and tests for a real trial."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from statistics import NormalDist
 
 import numpy as np
 
 from jaxcara import checks
+from jaxcara.conduct import findings
+from jaxcara.conduct.findings import Effect
 from jaxcara.conduct.real_trial import Patients, checked_patients, impossible_note
-from jaxcara.engine.chunks import Chunks
-from jaxcara.engine.programs import plan_for
+from jaxcara.conduct.rerandomization import NOT_RUN, Rerandomization, rerandomize
+from jaxcara.engine.finished import blank_data
 from jaxcara.engine.replay import replay
 from jaxcara.errors import InputError, warn_of
-from jaxcara.inference import statistics
+from jaxcara.inference.dispersion import Dispersion
+from jaxcara.inference.method import Conclusion, Method
+from jaxcara.inference.outline import FEWEST_IN_A_CELL
+from jaxcara.inference.protocol import Protocol
+from jaxcara.inference.wald import Wald
+from jaxcara.model.data import TrialData, cell_means
 from jaxcara.model.parameters import Floats
-from jaxcara.procedures.procedure import Procedure, checked_procedure
-
-
-class Effect(NamedTuple):
-    """Each arm's difference from the last, along the last axis, with Wald's interval."""
-
-    estimate: Floats
-    low: Floats
-    high: Floats
-
-
-class Rerandomization(NamedTuple):
-    """A re-randomization test, with the Monte Carlo error of its p-value.
-
-    `undefined` counts the runs with no statistic, which is then taken as 0, and `unconverged` the
-    solves that failed.
-    """
-
-    p_value: float
-    error: float
-    trials: int
-    undefined: int
-    unconverged: int
+from jaxcara.procedures.procedure import Procedure, checked_procedure, outline_of
 
 
 @dataclasses.dataclass(frozen=True)
 class Analysis:
-    """A real trial's results. What is undefined is NaN.
+    """A real trial's results. What is undefined or withheld is NaN.
 
     Attributes:
         assigned: The patients, `[strata, arms]`.
         observed: Their known responses.
         estimates: The means of those.
         by_stratum: The effects in each stratum.
-        overall: Their weighted mean, over strata that have a response on every arm.
-        statistics: The chi-square of the "wald", "score" and "interaction" tests.
-        p_values: Their large-sample p-values.
+        overall: The effects as the trial's test estimates them, with the differences that it does
+            not reject.
+        statistics: By name, that of the trial's test and of the "wald", "score" and "interaction"
+            tests. Counts also get "quasi-poisson".
+        p_values: Their p-values.
         impossible_rows: Assignments that the design could not have made.
+        analysis: The trial's test, with all that was chosen for it.
+        conclusion: What it found, with each arm's p-value and the responses that it left out.
+        dispersion: For counts, their variance within cells over a Poisson's.
+        withheld: Why a test was not made.
     """
 
     assigned: Floats
@@ -64,39 +55,23 @@ class Analysis:
     rerandomization: Rerandomization
     impossible_rows: list[int]
     warnings: tuple[str, ...]
+    analysis: Method = dataclasses.field(default_factory=Wald)
+    conclusion: Conclusion | None = None
+    dispersion: float | None = None
+    withheld: dict[str, str] = dataclasses.field(default_factory=dict)
+
+    @property
+    def test(self) -> str:
+        """The name of the trial's test."""
+        return self.analysis.name
+
+    @property
+    def p_value(self) -> float:
+        """That test's p-value. It is 1 if the data leave the statistic undefined."""
+        return self.p_values[self.test]
 
 
-def _rerandomize(
-    design: Procedure,
-    patients: Patients,
-    observed: float,
-    trials: int,
-    seed: int,
-    progress: Callable[[int], None] | None,
-) -> Rerandomization:
-    history, params = (
-        patients.history._replace(arms=np.full(len(patients), -1)),
-        patients.trial.params,
-    )
-    plan = plan_for(design, history.script(params, len(patients)), len(patients))
-    chunks = Chunks(
-        design, history.script(params, plan.capacity or 0), plan, trials=trials, seed=seed
-    )
-    as_extreme = undefined = unconverged = finished = 0
-    for chunk in chunks.run(0, trials):
-        found = statistics.wald(chunk.data)
-        # Equal tables must tie, whatever the order in which they were added up.
-        as_extreme += (np.nan_to_num(found) >= observed * (1 - 1e-9) - 1e-12).sum()
-        undefined += np.isnan(found).sum()
-        unconverged += int(chunk.unconverged.sum())
-        finished += len(found)
-        if progress:
-            progress(finished)
-    p_value = float(1 + as_extreme) / (1 + trials)
-    error = (p_value * (1 - p_value) / trials) ** 0.5
-    return Rerandomization(p_value, error, trials, int(undefined), unconverged)
-
-
+@np.errstate(invalid="ignore", divide="ignore")
 def analyze(
     design: Procedure,
     patients: Patients,
@@ -104,13 +79,15 @@ def analyze(
     trials: int = 10_000,
     seed: int = 0,
     alpha: float = 0.05,
+    analysis: Method | None = None,
     progress: Callable[[int], None] | None = None,
 ) -> Analysis:
-    """Estimate the effects, and test them by running the actual design again and again.
+    """Estimate and test the effects by one of `jc.analyses`, and by running the design again.
 
-    The re-randomization test keeps every patient's covariates, response and dates, and draws the
-    arms anew. Its p-value is (1 + runs whose Wald statistic is at least the trial's) / (1 + runs).
-    It is exact if no arm changes any patient's response or when it is known, even under a drift.
+    The default is the test that `simulate` takes for as many patients. The re-randomization test
+    keeps every patient's covariates, response and dates, and draws the arms anew. Its p-value is
+    (1 + runs whose statistic is at least the trial's) / (1 + runs). It is exact if no arm changes
+    any patient's response or when it is known, even under a drift.
 
     Example:
         >>> import pandas
@@ -120,54 +97,89 @@ def analyze(
         >>> result.overall.estimate, round(result.rerandomization.p_value, 1)  # 2 of 16 orders
         (array([6.75]), 0.1)
     """
-    from scipy.special import chdtrc
-
     design, params = checked_procedure(design), checked_patients(patients).trial.params
     trials = checks.whole("trials", trials, 1, checks.MAX_TRIALS)
     seed = checks.whole("seed", seed, 0, checks.MAX_SEED)
     alpha = checks.within("alpha", alpha, 0, 1, "()")
     if np.isnan(patients.history.responses).all():
         raise InputError("no patient has a response yet, so there is nothing to analyze.")
-    design.check(params)
-    log = replay(design, params, patients.history)
-    data = log.trial.data
-    estimates = statistics.cell_means(data)
-    is_complete = (data.observed > 0).all(axis=1)
-    mean, variance = statistics.cell_estimates(data)
-    by_stratum = statistics.interval(np.where(data.observed > 0, mean, np.nan), variance, alpha)
-    overall = statistics.interval(*statistics.arm_estimates(data), alpha)
-    tests = {
-        "wald": (statistics.wald(data), params.layout.arms - 1),
-        "score": (statistics.score(data), params.layout.arms - 1),
-        "interaction": statistics.interaction(data),
-    }
-    wald = float(tests["wald"][0])
-    test = _rerandomize(design, patients, float(np.nan_to_num(wald)), trials, seed, progress)
+    design, layout = design.for_trial(params), params.layout
+    protocol = Protocol.of(analysis, outline_of(design, layout, len(patients)))
+    log, method = replay(design, params, patients.history), protocol.analysis
+    data = log.trial.data.replace(capacity=blank_data(params, len(patients)).capacity)
+
+    found = findings.conclusion(method, data, alpha)
+    tests, withheld = findings.other_tests(protocol, data, alpha)
+    tests[method.name] = float(found.statistic), float(found.p_value)
+    if method.margin is None or layout.family.has_sd:
+        exact = rerandomize(design, method, patients, found.statistic, trials, seed, progress)
+    else:
+        exact = NOT_RUN
+        withheld["re-randomization"] = (
+            f"a margin does not say what a {layout.family.name} response would be on another arm"
+        )
+    counts = findings.counts_check(method, data)
 
     impossible = patients.impossible_rows(log.probabilities)
     notes = impossible_note(patients, impossible)
     notes += ["The re-randomization test assumes that the design was followed."] * bool(impossible)
-    if pending := int((data.assigned - data.observed).sum()):
-        notes.append(f"{pending:,} of the patients have no response, and are not in the estimates.")
-    if np.isnan(wald):
-        notes.append(
-            "Wald's statistic is undefined: no stratum saw every arm, or no response varied."
-        )
-    elif left_out := int(data.observed[~is_complete].sum()):
-        notes.append(
-            f"{left_out:,} responses are left out of the overall effect: their strata lack an arm."
-        )
-    if test.unconverged:
-        notes.append(f"{test.unconverged:,} solves failed in the re-randomized trials.")
+    notes += _cautions(method, data, found, counts)
+    if exact.unconverged:
+        notes.append(f"{exact.unconverged:,} solves failed in the re-randomized trials.")
+    overall = findings.overall_effect(method, data, alpha)
+    if layout.strata > 1:
+        by_stratum = findings.stratum_effects(protocol.subgroups, data, alpha)
+    else:
+        by_stratum = Effect(*np.array(overall)[:, None])
     return Analysis(
         data.assigned,  # type: ignore[arg-type]
         data.observed,  # type: ignore[arg-type]
-        estimates,
-        Effect(estimates[:, :-1] - estimates[:, -1:], *by_stratum),
-        Effect(statistics.overall_effect(data), *overall),
-        {name: float(value) for name, (value, _) in tests.items()},
-        {name: float(chdtrc(df, np.clip(value, 0, None))) for name, (value, df) in tests.items()},
-        test,
+        cell_means(data),
+        by_stratum,
+        overall,
+        {name: statistic for name, (statistic, _) in tests.items()},
+        {name: p_value for name, (_, p_value) in tests.items()},
+        exact,
         impossible,
         warn_of(notes),
+        method,
+        found,
+        None if counts is None else float(counts.ratio),
+        withheld,
     )
+
+
+def _cautions(
+    method: Method, data: TrialData, found: Conclusion, counts: Dispersion | None
+) -> Iterator[str]:
+    test, observed = f"The {method.title} test", np.asarray(data.observed)
+    if pending := int((data.assigned - observed).sum()):
+        yield f"{pending:,} of the patients have no response, and are not in the estimates."
+    if np.isnan(found.statistic):
+        yield (
+            f"{test} has no statistic, so there is no evidence of a difference: the arms could not "
+            "be compared, or no response varied."
+        )
+    elif (events := findings.fewest_events(data)) < findings.FEW_EVENTS / 2:
+        yield (
+            f"An arm expects as few as {events:.2g} of the rarer outcome, so the p-value is "
+            "approximate. Prefer the re-randomization test."
+        )
+    elif method.name in ("wald", "regression") and events < findings.FEW_EVENTS:
+        yield f"{test} can reject too often with {events:.2g} events on an arm: see the score test."
+    elif isinstance(method, Wald) and method.large_sample:
+        is_crossed = len(method.covariates) == len(data.layout.levels)
+        cells = observed[(observed > 0).all(1)] if is_crossed else observed.sum(0)
+        if cells.min() < FEWEST_IN_A_CELL:
+            yield (
+                f"{test} is a large-sample one, but a cell has only {cells.min():.0f} responses. "
+                "Prefer the re-randomization test."
+            )
+    if left_out := int(found.left_out):
+        yield f"{left_out:,} responses are left out of the test: their strata lack an arm."
+    if counts is not None and counts.z > NormalDist().inv_cdf(0.95):
+        yield (
+            f"The counts are overdispersed, with {counts.ratio:.3g} times a Poisson's variance. "
+            "The Wald and score tests allow for that only where it is significant at 1%; "
+            "Mantel-Haenszel, regression, quasi-Poisson and re-randomization always do."
+        )

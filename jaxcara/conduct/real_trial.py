@@ -15,7 +15,7 @@ from jaxcara.engine.randomness import key_of
 from jaxcara.engine.replay import History, replay
 from jaxcara.engine.sources import Script
 from jaxcara.errors import InputError, unknown, warn_of
-from jaxcara.inference.statistics import cell_means
+from jaxcara.model.data import cell_means
 from jaxcara.model.labels import label_key
 from jaxcara.model.parameters import Floats
 from jaxcara.model.scenario import Scenario
@@ -47,7 +47,7 @@ class Patients:
 
     def probabilities(self, design: Procedure) -> Floats:
         """Replay the table: what the design would have given each patient, `[patients, arms]`."""
-        checked_procedure(design).check(self.trial.params)
+        design = checked_procedure(design).for_trial(self.trial.params)
         return replay(design, self.trial.params, self.history).probabilities
 
     def impossible_rows(self, probabilities: Floats) -> list[int]:
@@ -167,7 +167,7 @@ def next_patient(
     design, trial = checked_procedure(design), checked_patients(patients).trial
     if key is not None and (not isinstance(key, str | bytes) or not key):
         raise InputError("the key must be text, and not empty.")
-    design.check(trial.params)
+    design = design.for_trial(trial.params)
     stratum, count = _stratum_of(trial, covariates or {}), len(patients)
     capacity = capacity_for(count + 1)
     plan = loop.Plan(np.int32(count), capacity, keeps_log=True, goes_on=True)

@@ -37,12 +37,17 @@ def check_procedure(
             0.5, response="binary", arms=["a", "b"], covariates={"x": [0, 1], "y": [0, 1]}
         )
     design, params = checked_procedure(design), checked_scenario(scenario).params
-    design.check(params)
+    design = design.for_trial(params)
     for name, history in _histories(params).items():
         found = _valid(design, params, history, name)
         if params.layout.arms == 2:
             mirror = found.history._replace(arms=1 - found.history.arms)
-            other = _valid(swapped or design, params.replace(cost=params.cost[::-1]), mirror, name)
+            other = _valid(
+                swapped.for_trial(params) if swapped else design,
+                params.replace(cost=params.cost[::-1]),
+                mirror,
+                name,
+            )
             # Each side's solves have their own error.
             gaps = abs(other.probabilities[:, ::-1] - found.probabilities).max(axis=1)
             _require(gaps < 1e-5, f"with {name}, swapping the arms does not swap the probabilities")

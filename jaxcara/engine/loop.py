@@ -25,7 +25,8 @@ class Plan(Module):
 
     `capacity` is the length of every array with an entry for each patient, if one is needed.
     `checkpoints` are the numbers of patients at which to keep the data, padded with zeros.
-    If the trial `goes_on`, responses that are not yet due stay unheard.
+    If the trial `goes_on`, responses that are not yet due stay unheard. `scatters` is as in
+    `TrialData`.
     """
 
     patients: Any
@@ -35,6 +36,7 @@ class Plan(Module):
     checkpoint_count: int = static(default=0)
     goes_on: bool = static(default=False)
     unrolling: Unrolling | None = static(default=None)
+    scatters: bool = static(default=False)
 
 
 class Trial(NamedTuple):
@@ -105,14 +107,15 @@ def run(procedure: Procedure, source: Source, plan: Plan, key: Array, number: Ar
     """Run the trial with this number."""
     draws, layout = Draws(key, number), source.params.layout
     schedule = _schedule(procedure, source, plan, draws) if waits(procedure, source) else None
+    recruit = source.recruiter(plan.scatters)
 
     def hear(trial: Trial, stratum: Array, arm: Array, response: Array) -> Trial:
         is_known = ~jnp.isnan(response) if source.is_lossy else True
         response = jnp.where(is_known, response, layout.family.first_guess)
-        data = trial.data.with_response(stratum, arm, response)
+        data = trial.data.with_response(stratum, arm, response, is_known)
         state = procedure.record_response(trial.state, data, stratum, arm, response)
-        new = data, _kept("record_response", trial.state, state)
-        data, state = select(is_known, new, (trial.data, trial.state)) if source.is_lossy else new
+        if _kept("record_response", trial.state, state) is not trial.state and source.is_lossy:
+            state = select(is_known, state, trial.state)
         return trial._replace(data=data, state=state)
 
     def hear_all_due(trial: Trial, enrolled: Array) -> Trial:
@@ -133,7 +136,7 @@ def run(procedure: Procedure, source: Source, plan: Plan, key: Array, number: Ar
 
     def treat(patient: Array, trial: Trial) -> Trial:
         for_stratum, for_arm = uniform_pair(key, number, patient, Stream.STRATUM_AND_ARM)
-        stratum, is_recruited = source.stratum(for_stratum, patient, trial.data)
+        stratum, is_recruited = recruit(for_stratum, patient, trial.data)
         probabilities, state, converged = checked_choice(procedure, trial, stratum)
         arm = source.arm(for_arm, patient, probabilities)
         data = trial.data.with_assignment(stratum, arm)
@@ -156,7 +159,9 @@ def run(procedure: Procedure, source: Source, plan: Plan, key: Array, number: Ar
         return hear_all_due(trial, patient + 1) if schedule else hear(trial, stratum, arm, response)
 
     none = jnp.zeros((), jnp.int32)
-    data = TrialData.empty(source.params, plan.capacity if procedure.keeps_responses else None)
+    data = TrialData.empty(
+        source.params, plan.capacity if procedure.keeps_responses else None, plan.scatters
+    )
     trial = Trial(data, procedure.start(data), none, none, jnp.zeros(()))
     if schedule or plan.keeps_log:
         width = PROBABILITIES + layout.arms if plan.keeps_log else CONVERGED

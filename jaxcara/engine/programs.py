@@ -21,6 +21,8 @@ from jaxcara.tracing.unroll import unroll
 # Past this many cells an unrolled program takes longer to compile than it saves.
 _MOST_UNROLLED_CELLS = 16
 _LARGEST_BESIDE_STRATA = 32
+# Past this many strata it is cheaper to reach into one than to pass over all.
+_MOST_MASKED_STRATA = 64
 TRIALS = "trials"
 
 
@@ -44,7 +46,7 @@ def lanes_for(unrolling: Unrolling | None, numbers: int) -> int:
     if not on_cpu():
         return 2**15
     if unrolling is None:
-        return 128 if numbers <= 128 else 64
+        return 128 if numbers <= 128 else int(np.clip(2**19 // numbers, 4, 64))
     # An odd number of vectors: arrays whose size is a power of two collide in the cache.
     return 8 * (125 if unrolling == Unrolling() else max(640 // numbers, 2) | 1)
 
@@ -64,14 +66,23 @@ def plan_for(
     procedure: Procedure, source: Source, patients: int, track: Sequence[int] = ()
 ) -> Plan:
     # Sorts and scatters, which long states need, run faster with the trials first.
-    is_long = procedure.keeps_responses or procedure.has_large_state
+    scatters = procedure.is_local and source.params.layout.strata > _MOST_MASKED_STRATA
+    is_long = procedure.keeps_responses or procedure.has_large_state or scatters
     unrolling, capacity = None if is_long else unrolling_for(source.params.layout), None
     if waits(procedure, source) or procedure.keeps_responses:
         # A short array would be unrolled into scalars, and one as long as the strata into columns.
         capacity = capacity_for(max(patients, unrolling.largest + 1 if unrolling else 0))
         capacity += unrolling is not None and capacity == unrolling.rows
     checkpoints = np.array([0, *track, patients, *[0] * LARGEST_GRID], np.int32) if track else None
-    return Plan(np.int32(patients), capacity, False, checkpoints, len(track), unrolling=unrolling)
+    return Plan(
+        np.int32(patients),
+        capacity,
+        False,
+        checkpoints,
+        len(track),
+        unrolling=unrolling,
+        scatters=scatters,
+    )
 
 
 def run_chunk(

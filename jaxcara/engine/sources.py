@@ -1,6 +1,7 @@
 """Where the patient loop gets its patients: from a scenario, or from a script of real ones."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +16,9 @@ from jaxcara.tracing.pytrees import Module
 
 # A delay of exactly k patients must not become k + 1 by rounding.
 _SLACK = 1e-6
+
+# From a uniform draw, the patient and the data: the stratum, and whether a distribution gave it.
+Recruiter = Callable[[Array, Array, TrialData], tuple[Array, Array | bool]]
 
 
 class Draws(NamedTuple):
@@ -45,8 +49,7 @@ class Source(Module, abc.ABC):
         """Whether a response can be NaN, which stands for one that never arrives."""
 
     @abc.abstractmethod
-    def stratum(self, level: Array, patient: Array, data: TrialData) -> tuple[Array, Array | bool]:
-        """The patient's stratum, and whether it came from a distribution."""
+    def recruiter(self, has_many_strata: bool) -> Recruiter: ...
 
     def arm(self, level: Array, patient: Array, probabilities: Array) -> Array:
         return category(level, probabilities)
@@ -76,7 +79,13 @@ class Simulated(Source):
     def is_lossy(self) -> bool:
         return self.truth.missing is not None
 
-    def stratum(self, level: Array, patient: Array, data: TrialData) -> tuple[Array, Array | bool]:
+    def recruiter(self, has_many_strata: bool) -> Recruiter:
+        if not has_many_strata or self.truth.recruitment is not None:
+            return self._recruit
+        edges = jnp.cumsum(self.params.prevalence)
+        return lambda level, *_: (jnp.searchsorted(edges[:-1], level * edges[-1], "right"), True)
+
+    def _recruit(self, level: Array, patient: Array, data: TrialData) -> tuple[Array, Array | bool]:
         chances = self.truth.chances(data)
         is_valid = self.truth.recruitment is None or jnp.isfinite(chances.sum())
         return category(level, chances), is_valid
@@ -102,13 +111,17 @@ class Simulated(Source):
 
 
 class Script(Source):
-    """Given patients, in order. An arm below zero is drawn by the procedure."""
+    """Given patients, in order. An arm below zero is drawn by the procedure.
+
+    `shift` is what any arm but the last adds to a response.
+    """
 
     trial: Parameters
     strata: Array
     arms: Array
     responses: Array
     times: Array
+    shift: Any = None
 
     is_late = True
     is_lossy = True
@@ -117,8 +130,8 @@ class Script(Source):
     def params(self) -> Parameters:
         return self.trial
 
-    def stratum(self, level: Array, patient: Array, data: TrialData) -> tuple[Array, Array | bool]:
-        return self.strata[patient], True
+    def recruiter(self, has_many_strata: bool) -> Recruiter:
+        return lambda level, patient, data: (self.strata[patient], True)
 
     def arm(self, level: Array, patient: Array, probabilities: Array) -> Array:
         given = self.arms[patient]
@@ -127,7 +140,9 @@ class Script(Source):
     def response(
         self, draws: Draws, patient: Array, stratum: Array, arm: Array, progress: Array
     ) -> Array:
-        return self.responses[patient]
+        if self.shift is None:
+            return self.responses[patient]
+        return self.responses[patient] + self.shift * (arm < self.trial.layout.arms - 1)
 
     def arrivals(self, draws: Draws, patients: Array) -> Array:
         return self.times

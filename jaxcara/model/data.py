@@ -1,9 +1,12 @@
 """What is known so far in a trial, cell by cell."""
 
+from typing import Any
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxcara.model.parameters import Layout, Parameters
+from jaxcara.model.parameters import Floats, Layout, Parameters
 from jaxcara.tracing.pytrees import Module, static
 
 
@@ -19,6 +22,7 @@ class TrialData(Module):
         grid: As in `Parameters`.
         layout: The trial's structure.
         capacity: At least the trial's patients, for a procedure that `keeps_responses`.
+        scatters: Whether updates touch one cell, as suits many strata, and not all under a mask.
     """
 
     assigned: Array
@@ -29,32 +33,50 @@ class TrialData(Module):
     grid: Array
     layout: Layout = static()
     capacity: int | None = static(default=None)
+    scatters: bool = static(default=False)
 
     @staticmethod
-    def empty(params: Parameters, capacity: int | None = None) -> "TrialData":
+    def empty(
+        params: Parameters, capacity: int | None = None, scatters: bool = False
+    ) -> "TrialData":
         """The data before the first patient. It takes nothing from `params` that is unknown."""
         zeros = jnp.zeros(params.layout.shape)
         return TrialData(
-            zeros, zeros, zeros, zeros, params.cost, params.grid, params.layout, capacity
+            zeros, zeros, zeros, zeros, params.cost, params.grid, params.layout, capacity, scatters
         )
 
     def cell(self, stratum: Array, arm: Array) -> Array:
         """A mask that is true in one cell."""
-        strata, arms = self.layout.shape
-        return (jnp.arange(strata) == stratum)[:, None] & (jnp.arange(arms) == arm)
+        return _mask(self.layout.shape, stratum, arm)
+
+    def added(self, table: Array, row: Array, arm: Array, value: Any) -> Array:
+        """Add to one entry of a table that has a column for each arm."""
+        if self.scatters:
+            return table.at[row, arm].add(value)
+        return table + jnp.where(_mask(table.shape, row, arm), value, 0)
 
     def with_assignment(self, stratum: Array, arm: Array) -> "TrialData":
         """Count one more patient."""
-        return self.replace(assigned=self.assigned + self.cell(stratum, arm))
+        return self.replace(assigned=self.added(self.assigned, stratum, arm, 1))
 
-    def with_response(self, stratum: Array, arm: Array, response: Array) -> "TrialData":
+    def with_response(
+        self, stratum: Array, arm: Array, response: Array, is_known: Array | bool = True
+    ) -> "TrialData":
         """Add a response by Welford's update, which stays accurate when the mean is far from 0."""
-        cell = self.cell(stratum, arm)
         count = self.observed[stratum, arm] + 1
-        deviation = response - self.average[stratum, arm]
+        deviation = jnp.where(is_known, response - self.average[stratum, arm], 0)
         shift = deviation / count
         return self.replace(
-            observed=self.observed + cell,
-            average=self.average + jnp.where(cell, shift, 0),
-            squares=self.squares + jnp.where(cell, deviation * (deviation - shift), 0),
+            observed=self.added(self.observed, stratum, arm, jnp.where(is_known, 1.0, 0)),
+            average=self.added(self.average, stratum, arm, shift),
+            squares=self.added(self.squares, stratum, arm, deviation * (deviation - shift)),
         )
+
+
+def _mask(shape: tuple[int, ...], row: Array, arm: Array) -> Array:
+    return (jnp.arange(shape[0]) == row)[:, None] & (jnp.arange(shape[1]) == arm)
+
+
+def cell_means(data: TrialData) -> Floats:
+    """Each cell's mean response, or NaN if it has none."""
+    return np.where(data.observed > 0, data.average, np.nan)

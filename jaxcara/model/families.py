@@ -171,9 +171,13 @@ class Poisson(Family):
             mass = mass * mean / (count + 1)
             return count + 1, mass, below + mass
 
-        return lax.while_loop(
-            lambda state: (state[2] < level) & (state[0] < last), advance, (first, mass, mass)
-        )[0]
+        def up_to(total: Array | float) -> tuple[Array, Array, Array]:
+            return lax.while_loop(
+                lambda state: (state[2] < total) & (state[0] < last), advance, (first, mass, mass)
+            )
+
+        # In float32 the first probability has few digits, so take the level of what they add up to.
+        return up_to(level * up_to(jnp.inf)[2] if level.dtype == jnp.float32 else level)[0]
 
     def nodes(self, params: Any) -> tuple[Array, Array]:
         # A wide distribution is smooth, so every so many counts stand for the rest.

@@ -162,14 +162,14 @@ def _column(name: str, values: ArrayLike, strata: int) -> NDArray[np.float64]:
     return np.broadcast_to(array, (strata,))
 
 
-def checked_prevalence(prevalence: ArrayLike | None, strata: int) -> NDArray[np.float64]:
+def checked_prevalence(
+    prevalence: ArrayLike | None, strata: int, name: str = "prevalence"
+) -> NDArray[np.float64]:
     if prevalence is None:
         return np.full(strata, 1 / strata)
-    shares = np.atleast_1d(checks.within("prevalence", prevalence, 0, max_ndim=1))
+    shares = np.atleast_1d(checks.within(name, prevalence, 0, max_ndim=1))
     if len(shares) != strata:
-        raise InputError(
-            f"prevalence needs {strata} values, one for each stratum, not {len(shares)}."
-        )
+        raise InputError(f"{name} needs {strata} values, one for each stratum, not {len(shares)}.")
     if abs(shares.sum() - 1) > _PREVALENCE_TOLERANCE:
-        raise InputError(f"prevalence must sum to 1, not {shares.sum():.6g}.")
+        raise InputError(f"{name} must sum to 1, not {shares.sum():.6g}.")
     return shares / shares.sum()

@@ -56,13 +56,19 @@ class Levels:
     """The levels of a covariate, or the arms. With `cuts`, a number falls into its level."""
 
     def __init__(
-        self, what: str, names: Sequence[str], cuts: Sequence[float] | None = None
+        self,
+        what: str,
+        names: Sequence[str],
+        cuts: Sequence[float] | None = None,
+        rounds: bool = True,
     ) -> None:
         self._what, self._names, self._cuts = what, list(names), cuts
         self._keys = [label_key(name) for name in names]
         self._truths = [yes_or_no(key) for key in self._keys]
         numbers = [number_of(key) for key in self._keys]
-        self._grid = np.array(numbers) if len(names) > 2 and None not in numbers else None
+        self._grid = (
+            np.array(numbers) if rounds and len(names) > 2 and None not in numbers else None
+        )
 
     def index(self, text: str) -> int:
         key = label_key(text)

@@ -1,15 +1,17 @@
 """The numbers that a criterion sees, whether assumed or estimated."""
 
 import dataclasses
-import itertools
 import math
+import numbers
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from jaxcara.errors import InputError
+from jaxcara.errors import InputError, unknown
 from jaxcara.model.families import Family
 from jaxcara.tracing.extremes import sound_extremes
 from jaxcara.tracing.pytrees import Module, static
@@ -27,6 +29,8 @@ class Layout:
         arms: The number of arms.
         family: The response distribution.
         better: "higher" or "lower".
+        names: The covariates' names. Layouts that differ only in them share their programs, so
+            nothing that is traced may read them.
     """
 
     levels: tuple[int, ...]
@@ -34,6 +38,7 @@ class Layout:
     arms: int
     family: Family
     better: str
+    names: tuple[str, ...] = dataclasses.field(default=(), compare=False)
 
     @property
     def strata(self) -> int:
@@ -48,8 +53,36 @@ class Layout:
     @property
     def level_indices(self) -> NDArray[np.int_]:
         """The position of each stratum's level, `[strata, covariates]`."""
-        rows = list(itertools.product(*map(range, self.levels)))
-        return np.array(rows, int).reshape(self.strata, len(self.levels))
+        return np.indices(self.levels).reshape(len(self.levels), self.strata).T
+
+    @property
+    def direction(self) -> int:
+        """1 if higher is better, and -1 if lower is."""
+        return 1 if self.better == "higher" else -1
+
+    def positions(self, key: str, covariates: Iterable[str | int]) -> tuple[int, ...]:
+        """Where the covariates are that a setting gives by name or by position, in order."""
+        found = set()
+        for each in covariates:
+            if each not in (self.names if isinstance(each, str) else range(len(self.levels))):
+                if not self.levels:
+                    raise InputError(f"{key} names {each!r}, but the trial has no covariates.")
+                raise InputError(f"{key} has an {unknown('covariate', each, self.names)}")
+            found.add(self.names.index(each) if isinstance(each, str) else each)
+        return tuple(sorted(found))
+
+    def traced_positions(self, key: str, covariates: Iterable[str | int]) -> tuple[int, ...]:
+        if any(isinstance(each, str) for each in covariates):
+            raise InputError(f"in a part that you call yourself, give {key} as positions from 0.")
+        return self.positions(key, covariates)
+
+    def over(self, covariates: tuple[int, ...]) -> "Layout":
+        """The layout with only the covariates at these positions."""
+        parts: dict[str, Any] = {
+            name: tuple(each for j, each in enumerate(getattr(self, name)) if j in covariates)
+            for name in ("levels", "numeric", "names")
+        }
+        return dataclasses.replace(self, **parts)
 
     def need_two_arms(self, method: str) -> None:
         """Refuse another number of arms."""
@@ -60,6 +93,15 @@ class Layout:
         """Refuse another response."""
         if self.family.name != "binary":
             raise InputError(f"{method} needs a binary response, not a {self.family.name} one.")
+
+
+def checked_covariates(key: str, covariates: Any) -> tuple[str | int, ...]:
+    """Check a list of covariates, each a name or a position."""
+    is_list = isinstance(covariates, Iterable) and not isinstance(covariates, str | Mapping)
+    listed = tuple(covariates) if is_list else (None,)
+    if not all(isinstance(x, str | numbers.Integral) and not isinstance(x, bool) for x in listed):
+        raise InputError(f'{key} must be a list of covariates, like ["sex"], not {covariates!r}.')
+    return listed
 
 
 class Parameters(Module):

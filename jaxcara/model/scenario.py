@@ -1,6 +1,7 @@
 """An assumed truth: the arms, the strata, and how patients respond."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -9,7 +10,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from jaxcara import checks
 from jaxcara.errors import InputError
-from jaxcara.model.families import FAMILIES, Tabulated
+from jaxcara.model.by_covariate import crossed_prevalence, summed_shifts
+from jaxcara.model.families import FAMILIES, Family, Tabulated
 from jaxcara.model.inputs import (
     Table,
     arm_costs,
@@ -39,7 +41,8 @@ class Scenario:
     Args:
         mean: A table of mean responses; for a binary response, the probability of a 1.
         sd: A table of standard deviations, for a normal response only. The default is 1.
-        prevalence: Each stratum's share of the patients. The default is equal shares.
+        prevalence: Each stratum's share of the patients. The default is equal shares. Or the
+            levels' shares by covariate, as in `{"sex": [0.4, 0.6]}`, if those are independent.
         response: "normal", "binary", "exponential" or "poisson".
         better: "higher" or "lower".
         arms: The arms' names; the last is the reference. The default is taken from `mean`.
@@ -55,6 +58,8 @@ class Scenario:
         drift: A table of changes in the mean, made evenly from the first patient to the last.
         recruitment: `function(data)`, which gives each stratum's weight for the next patient from
             the `jc.procedures.TrialData` so far. In a simulation it replaces `prevalence`.
+        shift: What each level of a covariate adds to `mean`: `{"sex": [0, 0.5]}`, or by name
+            `{"sex": {"male": 0.5}}`, or on some arms only `{"sex": {"new": [0, 0.5]}}`.
 
     Example:
         >>> scenario = jc.Scenario(
@@ -75,7 +80,7 @@ class Scenario:
         mean: Table,
         sd: Table | None = None,
         *,
-        prevalence: ArrayLike | None = None,
+        prevalence: ArrayLike | Mapping[str, Any] | None = None,
         response: str = "normal",
         better: str = "higher",
         arms: Sequence[str] | None = None,
@@ -87,6 +92,7 @@ class Scenario:
         missing: Table | None = None,
         drift: Table | None = None,
         recruitment: Callable[..., Any] | None = None,
+        shift: Mapping[str, Any] | None = None,
     ) -> None:
         family = FAMILIES[checks.one_of("response", response, FAMILIES)]
         self.arms = arm_names(arms_of(mean) if arms is None else arms)
@@ -101,10 +107,21 @@ class Scenario:
         values = [grid_values(labels) for labels in self.covariates.values()]
         levels = tuple(map(len, self.covariates.values()))
         numeric = tuple(numbers is not None for numbers in values)
-        layout = Layout(levels, numeric, len(self.arms), family, checked_direction(better))
+        layout = Layout(
+            levels,
+            numeric,
+            len(self.arms),
+            family,
+            checked_direction(better),
+            tuple(self.covariates),
+        )
 
         means = cell_table("mean", mean, self.arms, layout.strata)
-        family.check(means)
+        if shift is None:
+            family.check(means)
+        else:
+            means += summed_shifts(shift, self.covariates, self.arms)
+            _check_after("shift", family, means)
         if family.has_sd:
             sds = cell_table("sd", 1 if sd is None else sd, self.arms, layout.strata)
             variance = checks.within("sd", sds, 0, max_ndim=2) ** 2
@@ -112,7 +129,10 @@ class Scenario:
             variance = family.variance(means)
         else:
             raise InputError(f"sd does not apply: a {response} response's mean sets its variance.")
-        shares = checked_prevalence(prevalence, layout.strata)
+        if isinstance(prevalence, Mapping):
+            shares = crossed_prevalence(prevalence, self.covariates)
+        else:
+            shares = checked_prevalence(prevalence, layout.strata)
         arrays: list[Any] = [means, variance, shares, arm_costs(costs, self.arms), shares > 0]
         grid = layout.level_indices.astype(float)
         for j, numbers in enumerate(values):
@@ -126,10 +146,7 @@ class Scenario:
             checks.within("missing", missing, 0, 1, "[)", max_ndim=2)
         if drift is not None:
             drift = cell_table("drift", drift, self.arms, layout.strata)
-            try:
-                family.check(means + drift)
-            except InputError as error:
-                raise InputError(f"after the drift, {error}") from None
+            _check_after("drift", family, means + drift)
         self.truth = Truth(
             Parameters(*arrays, layout=layout),  # type: ignore[misc]
             None if recruitment is None else checks.function("recruitment", recruitment),
@@ -146,13 +163,15 @@ class Scenario:
 
         Args:
             quantile: A JAX `function(level)` that gives every cell's quantile, `[strata, arms]`.
-            settings: The other arguments of `Scenario`, without `mean`, `sd` and `response`.
+            settings: `Scenario`'s other arguments, but not `mean`, `sd`, `response` or `shift`.
 
         Example:
             >>> scenario = jc.Scenario.from_quantiles(lambda u: u ** jnp.array([[1, 3]]))
             >>> scenario.params.mean
             array([[0.5 , 0.25]])
         """
+        if settings.get("shift") is not None:
+            raise InputError("shift does not apply: put it into the quantile function.")
         shape = np.shape(checks.function("quantile", quantile)(0.5))
         if len(shape) != 2:
             raise InputError(
@@ -173,7 +192,7 @@ class Scenario:
         """The numbers that a criterion sees."""
         return self.truth.params
 
-    @property
+    @functools.cached_property
     def strata(self) -> tuple[str, ...]:
         """A label for each stratum."""
         return stratum_labels(self.covariates)
@@ -193,6 +212,13 @@ class Scenario:
             f"<Scenario: {layout.family.name} response, {layout.better} is better, "
             f"arms {list(self.arms)}, {layout.strata} strata>"
         )
+
+
+def _check_after(change: str, family: Family, means: Any) -> None:
+    try:
+        family.check(means)
+    except InputError as error:
+        raise InputError(f"after the {change}, {error}") from None
 
 
 def parameters_of(scenario: Scenario | Parameters) -> Parameters:

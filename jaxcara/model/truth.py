@@ -5,12 +5,14 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcara import checks
 from jaxcara.errors import InputError
 from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Parameters
+from jaxcara.tracing.compiling import run_once
 from jaxcara.tracing.pytrees import Module, static
 
 DELAYS: dict[str, Callable[[Array], Array]] = {
@@ -64,6 +66,24 @@ class Truth(Module):
     def average_mean(self) -> Any:
         """Each cell's mean over the whole trial."""
         return self.params.mean + (0 if self.drift is None else self.drift / 2)
+
+    def moments(self) -> tuple[Any, ...]:
+        """Each cell's second to fourth moments about its mean, on the host.
+
+        Only the second matters unless the variance is estimated apart from the mean.
+        """
+        params, variance = self.params, self.params.variance
+        if self.pool is not None:
+            spans = np.stack(self.pool[1:], -1).reshape(-1, 2)
+            distinct, places = np.unique(spans, axis=0, return_inverse=True)
+            samples = [self.pool.values[first : first + count] for first, count in distinct]
+            found = np.array([[((y - y.mean()) ** k).mean() for k in (2, 3, 4)] for y in samples])
+            return tuple(found[places.ravel()].T.reshape(3, *variance.shape))
+        if params.layout.family.table is not None:
+            values, weights = run_once(params.layout.family.nodes, None)
+            return variance, *((weights * (values - params.mean) ** k).sum(0) for k in (3, 4))
+        with np.errstate(over="ignore"):
+            return variance, 0 * variance, 3 * variance**2
 
     @property
     def complications(self) -> list[str]:

@@ -10,9 +10,14 @@ from numpy.typing import ArrayLike
 
 from jaxcara import checks
 from jaxcara.errors import InputError
+from jaxcara.inference.automatic import checked_analysis
+from jaxcara.inference.method import Method
+from jaxcara.inference.outline import Outline
 from jaxcara.model.parameters import Floats, Parameters
-from jaxcara.model.scenario import Scenario, parameters_of
-from jaxcara.planning.power import acceptance_table, power_at
+from jaxcara.model.scenario import Scenario, parameters_of, truth_of
+from jaxcara.model.truth import Truth
+from jaxcara.planning.rejection import chance_to_miss, demand_of
+from jaxcara.planning.signal import Population, Signal, signal
 from jaxcara.targets.constraint import Constrained, constrained
 from jaxcara.targets.planning import raise_failure
 from jaxcara.targets.target import Criterion
@@ -32,7 +37,7 @@ class Frontier:
         allocation: The shares, `[points, strata, arms]`.
         ethical_efficiency: As in `jc.criteria`.
         mean_response: The expected response of a patient in the trial.
-        power: As in `jc.power`, if `patients` was given.
+        power: The large-sample power, if `patients` was given.
     """
 
     efficiency: Floats
@@ -47,9 +52,7 @@ def even_efficiencies(points: int) -> Floats:
     return 1 - np.arange(1, points + 1) / (points + 1)
 
 
-def _points(
-    target: Constrained, levels: Array, params: Parameters, patients: Any, table: Array
-) -> Any:
+def _points(target: Constrained, levels: Array, params: Parameters) -> Any:
     def point(efficiency: Array) -> Any:
         solution, weight = target.replace(efficiency=efficiency).weighed(params)
         shares = solution.allocation
@@ -57,10 +60,29 @@ def _points(
             "weight": weight,
             "allocation": shares,
         }
-        power = None if patients is None else power_at(shares, params, patients, table)
-        return solution, found | {"power": power}
+        return solution, found
 
     return jax.vmap(point)(levels)
+
+
+def large_sample(analysis: Method, params: Parameters) -> Method:
+    """With no design to judge, the test is the one that an endless trial would get."""
+    return analysis.for_trial(Outline(params.layout, 10**15))
+
+
+def _signals(analysis: Method, allocations: Array, population: Population) -> Any:
+    return jax.vmap(signal, (None, 0, None))(analysis, allocations, population)
+
+
+def _powers(
+    analysis: Method, allocations: Floats, truth: Truth, patients: int, alpha: float
+) -> Floats:
+    analysis = large_sample(analysis, truth.params)
+    signals, misses = run_once(_signals, analysis, allocations, Population.of(truth)), []
+    for found in map(Signal._make, zip(*signals, strict=True)):
+        demand = demand_of(analysis, found, float(patients), np.inf, alpha)
+        misses.append(run_once(chance_to_miss, analysis, found, demand))
+    return np.nan_to_num(1 - np.array(misses))
 
 
 def frontier(
@@ -71,6 +93,7 @@ def frontier(
     floor: Any = None,
     patients: int | None = None,
     alpha: float = 0.05,
+    analysis: Method | None = None,
 ) -> Frontier:
     """Solve `jc.targets.constrained` at many efficiencies, in one batch.
 
@@ -81,6 +104,7 @@ def frontier(
         floor: As in `jc.targets.optimal`.
         patients: The size of the trial, for the power.
         alpha: The level of the test.
+        analysis: As in `jc.simulate`.
 
     Example:
         >>> scenario = jc.Scenario(mean={"new": [1, 2, 2, 4], "control": 0})
@@ -95,10 +119,17 @@ def frontier(
         raise InputError(f"a frontier has from 1 to {MAX_POINTS:,} points, not {len(levels):,}.")
     if patients is not None:
         patients = checks.whole("patients", patients, 1, checks.MAX_PATIENTS)
-    table = acceptance_table(params.layout.arms, checks.within("alpha", alpha, 0, 1, "()"))
+    alpha, analysis = checks.within("alpha", alpha, 0, 1, "()"), checked_analysis(analysis)
+    if params.layout.strata > checks.MAX_JOINT_STRATA:
+        raise InputError(
+            f"a frontier takes up to {checks.MAX_JOINT_STRATA:,} strata, not "
+            f"{params.layout.strata:,}."
+        )
     target = constrained(information, 0.5, floor=floor)
-    solutions, found = run_once(_points, target, levels, params, patients, table)
+    solutions, found = run_once(_points, target, levels, params)
     for failed in np.flatnonzero(~solutions.converged):
         solution = jax.tree.map(lambda leaf, i=failed: leaf[i], solutions)
         raise_failure(solution, target.replace(efficiency=levels[failed]), params)
+    truth = truth_of(scenario)
+    found["power"] = patients and _powers(analysis, found["allocation"], truth, patients, alpha)
     return Frontier(**{field.name: found[field.name] for field in dataclasses.fields(Frontier)})

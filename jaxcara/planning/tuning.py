@@ -12,20 +12,24 @@ from jax import Array, lax
 
 from jaxcara import checks
 from jaxcara.errors import InputError, SolveError, warn_of
-from jaxcara.model.parameters import Parameters
+from jaxcara.inference.method import Method
 from jaxcara.model.scenario import Scenario, checked_scenario
-from jaxcara.planning.power import acceptance_table, chance_to_miss, signal
+from jaxcara.model.truth import Truth
+from jaxcara.planning.forecast import Forecast
+from jaxcara.planning.rejection import Demand, chance_to_miss
 from jaxcara.planning.settings import Setting, find_setting, with_value
+from jaxcara.planning.signal import Population, signal
 from jaxcara.procedures.procedure import Procedure, checked_procedure
 from jaxcara.simulation.results import Simulation
 from jaxcara.simulation.simulate import simulate
 from jaxcara.targets.ethics import mean_response
-from jaxcara.theory.limits import aim_of, floored, limit
+from jaxcara.theory.limits import aim_of, floored
 from jaxcara.tracing.compiling import run_once
 
 # Power need not be monotone in a setting, so the search starts from several places.
 _STARTS = 9
 _STEPS = 55
+_MOST_ROUNDS = 4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,11 +40,12 @@ class Tuning:
         design: The design with the value in place.
         setting: The name of what was tuned.
         value: Its best value.
-        power: The large-sample power.
+        power: The power, as in `jc.power`.
         mean_response: The expected response of a patient, at the long-run shares.
         simulations: The simulations that check it.
         confirmed: False if a simulated power is over two Monte Carlo errors below the goal. None
             if nothing was simulated.
+        analysis: The test whose power was kept.
     """
 
     design: Procedure
@@ -51,6 +56,7 @@ class Tuning:
     simulations: dict[str, Simulation] = dataclasses.field(repr=False)
     confirmed: bool | None
     warnings: tuple[str, ...]
+    analysis: Method | None = None
 
 
 @functools.cache
@@ -62,8 +68,7 @@ def _search(position: int, is_logarithmic: bool) -> Callable[..., Any]:
     # Shrinking steps along its sign close in on that edge as well as on a smooth peak.
     optimizer = optax.sign_sgd(optax.exponential_decay(1 / _STARTS, 1, 0.7))
 
-    def search(design: Procedure, truths: Parameters, bounds: Array, demand: Any) -> Any:
-        patients, goal, table = demand
+    def search(design: Procedure, analysis: Method, cases: Any, bounds: Array, goal: Array) -> Any:
         low, high = jnp.log(bounds) if is_logarithmic else bounds
 
         def loss(place: Array) -> tuple[Array, Any]:
@@ -71,13 +76,14 @@ def _search(position: int, is_logarithmic: bool) -> Callable[..., Any]:
             value = jnp.exp(value) if is_logarithmic else value
             tried = with_value(design, position, value)
 
-            def outcome(params: Parameters) -> tuple[Array, Array]:
+            def outcome(population: Population, demand: Demand) -> tuple[Array, Array]:
+                params = population.params
                 shares = floored(tried, aim_of(tried)(params), params)
-                miss = chance_to_miss(signal(shares, params), patients, table)
+                miss = chance_to_miss(analysis, signal(analysis, shares, population), demand)
                 return miss, mean_response(shares, params)
 
-            miss, response = jax.vmap(outcome)(truths)
-            harm = response.mean() * (1 if truths.layout.better == "lower" else -1)
+            miss, response = jax.vmap(outcome)(*cases)
+            harm = -cases[0].params.layout.direction * response.mean()
             visit = {"value": value, "power": 1 - miss, "response": response, "harm": harm}
             worst = miss[miss.argmax()]
             return jnp.where(1 - worst >= goal, harm, worst), visit
@@ -106,12 +112,13 @@ def tune(
     setting: str | None = None,
     bounds: Sequence[float] | None = None,
     alpha: float = 0.05,
+    analysis: Method | None = None,
     trials: int = 10_000,
     seed: int = 0,
 ) -> Tuning:
     """Find the setting with the best mean response that keeps this power in every scenario.
 
-    The mean is over the scenarios, equally weighted. optax searches on the large-sample power,
+    The mean is over the scenarios, equally weighted. optax searches on the power by formula,
     with gradients through the solver. Then the tuned design is simulated, to check it.
 
     Args:
@@ -124,6 +131,7 @@ def tune(
             what sets it.
         bounds: The lowest and highest value to try. Only `threshold` and your own need them.
         alpha: The level of the test.
+        analysis: As in `jc.simulate`.
         trials: The trials of the check, for each scenario. With 0 there is no check.
         seed: The seed of the check.
 
@@ -141,16 +149,24 @@ def tune(
     trials = checks.whole("trials", trials, 0, checks.MAX_TRIALS)
     alpha = checks.within("alpha", alpha, 0, 1, "()")
     goal = checks.within("power", power, alpha, 1, "()")
-    truths = [scenario.params for scenario in named.values()]
-    found = find_setting(design, setting, bounds, truths[0].layout.arms)
-    notes = list(dict.fromkeys(note for truth in truths for note in limit(design, truth)[1]))
+    truths = [scenario.truth for scenario in named.values()]
+    found = find_setting(design, setting, bounds, truths[0].params.layout.arms)
+    forecasts = [Forecast(design, truth, analysis, alpha) for truth in truths]
+    notes = list(dict.fromkeys(note for forecast in forecasts for note in forecast.notes))
 
-    demand = float(patients), goal, acceptance_table(truths[0].layout.arms, alpha)
-    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *truths)
-    span = np.array([found.low, found.high])
-    visits = run_once(_search(found.leaf, found.is_logarithmic), design, stacked, span, demand)
-    best = _best(visits, goal, found, list(named), patients)
-    value = float(np.clip(visits["value"][best], *span))
+    method, span = forecasts[0].analysis(patients), np.array([found.low, found.high])
+    search, cases = _search(found.leaf, found.is_logarithmic), _cases(forecasts, truths, patients)
+    # A test's freedom and critical value can move with the shares, so search until they settle.
+    for _ in range(_MOST_ROUNDS):
+        visits = run_once(search, design, method, cases, span, goal)
+        best = _best(visits, goal, found, list(named), patients)
+        value = float(np.clip(visits["value"][best], *span))
+        tuned, before = with_value(design, found.leaf, value), cases[1]
+        if forecasts[0].is_large_sample(patients):
+            break
+        cases = _cases([Forecast(tuned, t, analysis, alpha) for t in truths], truths, patients)
+        if np.allclose(cases[1][:2], before[:2], rtol=1e-4):
+            break
     if np.nanmax(visits["harm"]) - np.nanmin(visits["harm"]) <= 1e-13 * abs(visits["harm"][best]):
         notes.append(f"The mean response does not depend on {found.name} in these scenarios.")
     elif np.isclose(value, span, rtol=1e-9, atol=0).any():
@@ -158,8 +174,8 @@ def tune(
             f"The best {found.name} is at the end of its range: power is not what limits it."
         )
 
-    tuned = with_value(design, found.leaf, value)
     options: dict[str, Any] = {"patients": patients, "trials": trials, "seed": seed, "alpha": alpha}
+    options["analysis"] = analysis
     checked = {
         name: simulate(tuned, scenario, keep_trials=False, **options)
         for name, scenario in (named.items() if trials else ())
@@ -174,7 +190,17 @@ def tune(
         checked,
         not short if trials else None,
         warn_of(notes + short),
+        method,
     )
+
+
+def _cases(forecasts: list[Forecast], truths: list[Truth], patients: int) -> Any:
+    """Each scenario's population and demand, stacked."""
+    demands = [forecast.demand(patients) for forecast in forecasts]
+    if None in demands:
+        raise InputError(f"with {patients:,} patients the test has no statistic. Enrol more.")
+    cases = zip(map(Population.of, truths), demands, strict=True)
+    return jax.tree.map(lambda *leaves: np.stack(np.broadcast_arrays(*leaves)), *cases)
 
 
 def _named(scenarios: Any) -> dict[str, Scenario]:

@@ -64,6 +64,10 @@ class Adaptive(Procedure):
             return probabilities
         return raise_to_floor(probabilities, floor_table(self.floor, layout)[0])
 
+    def added_balls(self, allocation: Array, params: Parameters) -> Array | None:
+        """For an urn that each arm fills in its own way: what it gains at these shares."""
+        return None
+
     def owed(self, data: TrialData, stratum: Array) -> Array:
         """The places on each arm that are left in this patient's burn-in block."""
         counts = in_scope(data.assigned, stratum, self.burn_in_scope)

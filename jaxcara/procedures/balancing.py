@@ -1,5 +1,7 @@
 """Biased coins that balance the arms, and never look at a response."""
 
+import abc
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,24 +13,37 @@ from jaxcara.errors import InputError
 from jaxcara.model.basis import checked_basis, cross_products
 from jaxcara.model.data import TrialData
 from jaxcara.model.linear import inverse
-from jaxcara.model.parameters import Parameters
+from jaxcara.model.parameters import Layout, Parameters
 from jaxcara.procedures.adaptive import Adaptive
-from jaxcara.procedures.procedure import Choice, checked_scope, in_scope
+from jaxcara.procedures.margins import margin_counts, margin_row
+from jaxcara.procedures.procedure import Choice, checked_scope
 from jaxcara.targets.classical import balanced, checked_ratio, fixed, ratio_shares
 from jaxcara.targets.robust import contrasts
 from jaxcara.targets.target import Target
 from jaxcara.tracing.pytrees import static
 
+# Each level of a margin pulls an unequal ratio aside, by up to about a seventh of a patient.
+_FEWEST_SPARSE_LEVELS = 5
+
+# For each margin, the positions of its covariates and its weight.
+Margins = list[tuple[tuple[int, ...], Any]]
+
 
 class _Favouring(Adaptive):
     """Favour the arm with the least imbalance."""
 
+    is_local = True
+
     p: Any
     ratio: Any
+    _: dataclasses.KW_ONLY
+    overall: Any = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self._set(p=checks.within("p", self.p, 0, 1), ratio=checked_ratio(self.ratio, max_ndim=1))
+        if self.overall is not None:
+            self._set(overall=checks.within("overall", self.overall, 0))
 
     def check(self, params: Parameters) -> None:
         super().check(params)
@@ -39,6 +54,40 @@ class _Favouring(Adaptive):
                 f"p is the probability of the favoured arm: with {arms} arms it must be from "
                 f"1/{arms} to 1, not {self.p:g}."
             )
+
+    @abc.abstractmethod
+    def _own_margins(self, layout: Layout) -> Margins:
+        """Their weights sum to one."""
+
+    def _margins(self, layout: Layout) -> Margins:
+        margins, overall = self._own_margins(layout), self.overall
+        most_levels = max(layout.over(covariates).strata for covariates, _ in margins)
+        if overall is None and self.ratio is not None and most_levels >= _FEWEST_SPARSE_LEVELS:
+            overall = jnp.where(jnp.ptp(self.ratio) > 0, 1.0, 0)
+        return margins if overall is None else [*margins, ((), overall)]
+
+    def _imbalance(self, excess: Array) -> Array:
+        # One more patient on an arm adds twice its excess, and one, to the sum of squares.
+        return excess
+
+    def start(self, data: TrialData) -> list[Array]:
+        return [margin_counts(data, covariates) for covariates, _ in self._margins(data.layout)]
+
+    def lean(self, state: list[Array], data: TrialData, stratum: Array) -> Choice:
+        layout, shares = data.layout, ratio_shares(self.ratio, data.layout)[0]
+        imbalance = jnp.zeros(layout.arms)
+        for counts, (covariates, weight) in zip(state, self._margins(layout), strict=True):
+            own = counts[margin_row(layout, covariates, stratum)]
+            imbalance += weight * self._imbalance(own - (own.sum() + 1) * shares)
+        return Choice(self._favour(imbalance, shares), state)
+
+    def record_assignment(
+        self, state: list[Array], data: TrialData, stratum: Array, arm: Array
+    ) -> list[Array]:
+        return [
+            data.added(counts, margin_row(data.layout, covariates, stratum), arm, 1)
+            for counts, (covariates, _) in zip(state, self._margins(data.layout), strict=True)
+        ]
 
     def _favour(self, imbalance: Array, shares: Array) -> Array:
         """Mix the favoured arms with chance alone, so that one of equal arms gets `p`."""
@@ -53,15 +102,10 @@ class _Favouring(Adaptive):
         return fixed(self.ratio)
 
 
-def _excess(counts: Array, shares: Array) -> Array:
-    """How far each arm is above its due once one more patient has come, along the last axis."""
-    return counts - (counts.sum(axis=-1, keepdims=True) + 1) * shares
-
-
 class Efron(_Favouring):
     """The arm that is furthest behind gets the probability `p`, and a tie is drawn by lot.
 
-    Source: Efron (1971), as described by Wiens (2005). More arms and ratios are as in
+    Source: Efron (1971), as described by Wiens (2005). More arms, ratios and `overall` are as in
     `PocockSimon`. `Adaptive` gives the other arguments.
 
     Args:
@@ -82,10 +126,8 @@ class Efron(_Favouring):
         super().__post_init__()
         checked_scope(self.by)
 
-    def lean(self, state: Any, data: TrialData, stratum: Array) -> Choice:
-        shares = ratio_shares(self.ratio, data.layout)[0]
-        excess = _excess(in_scope(data.assigned, stratum, self.by), shares)
-        return Choice(self._favour(excess, shares), state)
+    def _own_margins(self, layout: Layout) -> Margins:
+        return [(tuple(range(len(layout.levels))) * (self.by == "stratum"), 1.0)]
 
 
 class PocockSimon(_Favouring):
@@ -102,6 +144,9 @@ class PocockSimon(_Favouring):
         ratio: A number for each arm. The default is equal.
         weights: A weight for each covariate. The default is equal.
         imbalance: "squared", the sum of squares, or "range".
+        overall: The weight of the whole trial as one more margin, beside 1 for all the others. It
+            keeps an unequal ratio, which sparse margins alone would not. The default is 1 for such
+            a ratio if a margin has five levels or more, and otherwise 0.
 
     Example:
         >>> scenario = jc.Scenario(0, arms=["a", "b"], covariates={"x": [0, 1], "y": [0, 1]})
@@ -123,19 +168,17 @@ class PocockSimon(_Favouring):
             if not np.any(self.weights):
                 raise InputError("weights must not all be 0.")
 
-    def lean(self, state: Any, data: TrialData, stratum: Array) -> Choice:
-        layout = data.layout
-        levels = jnp.asarray(layout.level_indices if layout.levels else [[0]])
-        if self.weights is not None and np.shape(self.weights) != (len(layout.levels),):
-            raise InputError(f"weights needs {len(layout.levels)} numbers, one for each covariate.")
-        weights = jnp.ones(levels.shape[1]) if self.weights is None else self.weights
-        shares = ratio_shares(self.ratio, layout)[0]
-        margins = jnp.where((levels == levels[stratum]).T[..., None], data.assigned, 0).sum(axis=1)
-        # One more patient on an arm adds twice its excess, and one, to the sum of squares.
-        imbalance = _excess(margins, shares)
-        if self.imbalance == "range":
-            imbalance = jnp.ptp(imbalance[:, None] + np.eye(layout.arms), axis=-1)
-        return Choice(self._favour(weights / weights.sum() @ imbalance, shares), state)
+    def _own_margins(self, layout: Layout) -> Margins:
+        count = len(layout.levels)
+        if self.weights is not None and np.shape(self.weights) != (count,):
+            raise InputError(f"weights needs {count} numbers, one for each covariate.")
+        weights = np.ones(count) if self.weights is None else self.weights
+        return [((j,), weights[j] / weights.sum()) for j in range(count)] or [((), 1.0)]
+
+    def _imbalance(self, excess: Array) -> Array:
+        if self.imbalance == "squared":
+            return excess
+        return jnp.ptp(excess + np.eye(len(excess)), axis=-1)
 
 
 class Atkinson(Adaptive):

@@ -19,6 +19,8 @@ class Complete(Procedure):
         array([[0.05, 0.05]])
     """
 
+    is_local = True
+
     ratio: Any = None
 
     def __post_init__(self) -> None:

@@ -7,8 +7,9 @@ from jax import Array
 
 from jaxcara import checks
 from jaxcara.errors import InputError
+from jaxcara.inference.outline import Outline
 from jaxcara.model.data import TrialData
-from jaxcara.model.parameters import Parameters
+from jaxcara.model.parameters import Layout, Parameters
 from jaxcara.targets.target import Target
 from jaxcara.tracing.pytrees import Module
 
@@ -47,9 +48,22 @@ class Procedure(Module, abc.ABC):
     keeps_responses: ClassVar[bool] = False
     # Whether its arrays are long, or are sorted or scattered into. It affects only speed.
     has_large_state: ClassVar[bool] = False
+    # Whether it reads only margins or the patient's own stratum, and so can take the most strata.
+    is_local: ClassVar[bool] = False
 
     def check(self, params: Parameters) -> None:
         """Raise an `InputError` if a setting does not fit the trial. Nothing here is traced."""
+
+    def for_trial(self, params: Parameters) -> "Procedure":
+        """Check it against a trial, and return it with covariates' names turned into positions."""
+        if params.layout.strata > checks.MAX_JOINT_STRATA and not self.is_local:
+            raise InputError(
+                f"this design reads every stratum for each patient, so it takes up to "
+                f"{checks.MAX_JOINT_STRATA:,} strata, not {params.layout.strata:,}. Blocks and "
+                f"minimization take {checks.MAX_STRATA:,}."
+            )
+        self.check(params)
+        return self
 
     def start(self, data: TrialData) -> Any:
         """Return the state before the first patient."""
@@ -76,6 +90,11 @@ class Procedure(Module, abc.ABC):
     def aim(self) -> Target | None:
         """The target that the shares tend to, if the procedure has one."""
         return None
+
+
+def outline_of(design: Procedure, layout: Layout, patients: int) -> Outline:
+    target = design.aim()
+    return Outline(layout, patients, None if target is None else target.fixed_shares(layout))
 
 
 def checked_procedure(design: Any) -> Procedure:

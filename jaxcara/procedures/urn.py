@@ -186,6 +186,12 @@ class Urn(Estimating):
         estimates = None if self.is_informed else self.estimates(data)
         return state._replace(balls=state.balls + added, params=estimates)
 
+    def added_balls(self, allocation: Array, params: Parameters) -> Array | None:
+        if self.has_target:
+            return None
+        matrix = replacements.generating_matrix(self.replacement, params)
+        return jnp.einsum("sj,sji->si", allocation, matrix)
+
     def measures(self, state: _Urns) -> dict[str, Array]:
         return {"urn": state.balls / state.balls.sum(axis=1, keepdims=True)}
 

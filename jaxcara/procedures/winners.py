@@ -27,6 +27,8 @@ def _pooled_winner(params: Parameters) -> Array:
 
 
 class _BinaryUrn(Adaptive, abc.ABC):
+    is_local = True
+
     initial: Any = 1
     by: str = static(default="stratum")
 
@@ -72,6 +74,12 @@ class PlayTheWinner(_BinaryUrn):
         losses = in_scope(data.observed, stratum, self.by) - wins
         balls = self.initial + wins + (losses.sum() - losses) / (len(wins) - 1)
         return Choice(balls / balls.sum(), state)
+
+    def added_balls(self, allocation: Array, params: Parameters) -> Array:
+        failure = params.failure if self.by == "stratum" else params.prevalence @ params.failure
+        losses = allocation * failure
+        others = losses.sum(axis=1, keepdims=True) - losses
+        return allocation - losses + others / (params.layout.arms - 1)
 
 
 class _Immigrations(NamedTuple):

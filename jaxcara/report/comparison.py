@@ -5,16 +5,23 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxcara.inference.hypotheses import null_arms
+from jaxcara.inference.protocol import settings_of
+from jaxcara.report.analysis_words import analysis_in_words, by_design
 from jaxcara.report.terminal import MISSING, with_error
-from jaxcara.simulation.results import Calibrated, Simulation
+from jaxcara.simulation.balance import has_many_strata
+from jaxcara.simulation.results import Calibrated, Simulation, has_own_score_test
 
 # By design, then scenario.
 Results = Mapping[tuple[str, str], Simulation]
 
 _ROWS = {
-    "rejection": "rejection rate, Wald test",
+    "rejection": "rejection rate",
+    "arm_rejection": "rejection rate",
+    "familywise_error": "family-wise error",
     "score_rejection": "rejection rate, score test",
     "interaction_rejection": "rejection rate, interaction",
+    "left_out": "responses left out of the test",
     "mean_response": "mean response",
     "failures": "failures",
     "better_arm_share": "share on the better arm",
@@ -27,7 +34,7 @@ _ROWS = {
     "covariate_imbalance": "covariate imbalance",
     "predictability": "predictability",
 }
-TESTS = {"": "Wald", "score_": "score", "interaction_": "interaction"}
+TESTS = {"": "test", "score_": "score", "interaction_": "interaction"}
 
 
 class Comparison(NamedTuple):
@@ -40,11 +47,7 @@ def in_scenario(results: Results, scenario: str) -> dict[str, Simulation]:
 
 
 def nulls_of(results: Results, design: str) -> list[Simulation]:
-    return [
-        result
-        for (name, _), result in results.items()
-        if name == design and result.scenario.is_null
-    ]
+    return [result for (name, _), result in results.items() if name == design and result.is_null]
 
 
 def calibration(results: Results, design: str, scenario: str) -> Calibrated | None:
@@ -56,37 +59,76 @@ def undefined(result: Simulation, test: str) -> np.ndarray:
     return result.trials - result[f"{test}statistic"].trials
 
 
+def missing_responses(result: Simulation) -> float:
+    """Those expected in a trial."""
+    missing = result.scenario.truth.missing
+    return 0.0 if missing is None else float((missing * result["patients"].mean).sum())
+
+
+def remarks(own: dict[str, Simulation]) -> list[str]:
+    """Each design's test, and the reason for any that is withheld."""
+    words = {
+        design: analysis_in_words(
+            settings_of(r.analysis, r.scenario.params.layout), r.alpha, r.scenario.arms
+        )
+        for design, r in own.items()
+    }
+    reasons = {name: why for result in own.values() for name, why in result.withheld.items()}
+    withheld = (f"The {name} test is withheld: {why}." for name, why in reasons.items())
+    return [*by_design(words), *withheld]
+
+
+def _is_telling(result: Simulation, name: str) -> bool:
+    layout = result.scenario.params.layout
+    if name not in result.measures:
+        return False
+    return {
+        "score_rejection": has_own_score_test(result),
+        "familywise_error": bool(null_arms(result.analysis, result.scenario.truth).any()),
+        "left_out": bool(result["left_out"].mean),
+        "covariate_imbalance": bool(layout.levels),
+        # It is 0 as soon as one stratum lacks an arm.
+        "efficiency": not has_many_strata(layout),
+    }.get(name, True)
+
+
 def compare(results: Results, scenario: str) -> Comparison:
     """A row for each measure that is defined, and a column for each design."""
     own = in_scenario(results, scenario)
     first, rows = next(iter(own.values())), []
+    titles = {result.analysis.title for result in own.values()}
     for name, label in _ROWS.items():
-        if name not in first.measures or (
-            name == "covariate_imbalance" and not first.scenario.covariates
-        ):
-            continue
-        for index in np.ndindex(np.shape(first[name].mean)):
+        telling = [result[name] for result in own.values() if _is_telling(result, name)]
+        if name == "rejection" and len(titles) == 1:
+            label += f", {first.analysis.title} test"
+        for index in np.ndindex(np.shape(telling[0].mean)) if telling else ():
             arm = (
                 f", {first.scenario.arms[index[0]]}"
                 if index and len(first.scenario.arms) > 2
                 else ""
             )
-            cells = [with_error(r[name].mean[index], r[name].error[index]) for r in own.values()]
+            measures = [result.measures.get(name) for result in own.values()]
+            cells = [with_error(m.mean[index], m.error[index]) if m else MISSING for m in measures]
             if set(cells) != {MISSING}:
                 rows.append([label + arm, *cells])
     if any(null.is_inflated for design in own for null in nulls_of(results, design)):
         found = [calibration(results, design, scenario) for design in own]
         rates = [with_error(c.rejection_rate, c.error) if c else MISSING for c in found]
         values = [f"{c.critical_value:.3f}" if c else MISSING for c in found]
-        calibrated = [["calibrated critical value (chi-square)", *values]]
+        scales = {"z" if r.analysis.sides == 1 else "chi-square" for r in own.values()}
+        calibrated = [[f"calibrated critical value ({' or '.join(sorted(scales))})", *values]]
         rows[1:1] = calibrated + [["rejection rate at that value", *rates]] * (
-            not first.scenario.is_null
+            not all(result.is_null for result in own.values())
         )
     counts = {
-        f"trials with no {label} statistic": [undefined(r, test) for r in own.values()]
+        f"trials with no {label} statistic": [
+            undefined(r, test) * (label not in r.withheld) for r in own.values()
+        ]
         for test, label in TESTS.items()
         if f"{test}statistic" in first.measures
     }
     rows += [[label, *(f"{n:,}" for n in each)] for label, each in counts.items() if any(each)]
+    if first.scenario.truth.missing is not None:
+        rows.append(["missing responses", *(f"{missing_responses(r):,.1f}" for r in own.values())])
     rows.append(["failed solves", *(f"{result.unconverged:,}" for result in own.values())])
     return Comparison(["", *own], rows)

@@ -163,7 +163,7 @@ def power_and_benefit(results: Mapping[str, Simulation]) -> "Figure":
             point = ax.errorbar(x.mean, y.mean, 2 * y.error, 2 * x.error, linestyle="", **style)
             entries.append((point[0], name))
         ax.set_xlabel(_response_label(first))
-        ax.set_ylabel("type I error" if first.scenario.is_null else "power")
+        ax.set_ylabel("type I error" if first.is_null else "power")
         _legend(figure, entries)
     return figure
 

@@ -13,14 +13,15 @@ from typing import Any
 
 import numpy as np
 
-from jaxcara import __version__
+from jaxcara import __version__, checks
 from jaxcara.errors import InputError, SolveError
 from jaxcara.files import check_writable, write_whole
 from jaxcara.model.scenario import Scenario
 from jaxcara.planning.frontier import frontier
 from jaxcara.procedures import Complete, Procedure
 from jaxcara.report import figures
-from jaxcara.report.comparison import Comparison, Results, compare, in_scenario
+from jaxcara.report.comparison import Comparison, Results, compare, in_scenario, remarks
+from jaxcara.report.margins import Rows
 from jaxcara.report.terminal import number, with_error
 from jaxcara.report.words import conduct_in_words, design_in_words
 from jaxcara.simulation.results import Simulation
@@ -33,7 +34,9 @@ from jaxcara.tracing.compiling import run_once
 _TRACKED = 20
 
 
-def track_for(patients: int) -> list[int]:
+def track_for(patients: int, trial: Scenario) -> list[int]:
+    if trial.params.layout.strata > checks.MAX_JOINT_STRATA:
+        return []
     return sorted({max(1, patients * step // _TRACKED) for step in range(1, _TRACKED + 1)})
 
 
@@ -58,18 +61,19 @@ def _image(figure: Any) -> str:
     return f"data:image/svg+xml;base64,{base64.b64encode(drawn.getvalue()).decode()}"
 
 
-def _assumptions(scenario: Scenario) -> Comparison:
-    params = scenario.params
-    cells = [[f"{mean:.4g}" for mean in row] for row in params.mean]
+def _assumptions(scenario: Scenario, rows: Rows) -> Comparison:
+    params, weights = scenario.params, scenario.params.prevalence[:, None]
+    means, variances = (rows.mean(table, weights) for table in (params.mean, params.variance))
+    cells = [[f"{mean:.4g}" for mean in row] for row in means]
     if params.layout.family.has_sd:
         cells = [
             [f"{m:.6g} (SD {v**0.5:.3g})" for m, v in zip(*row, strict=True)]
-            for row in zip(params.mean, params.variance, strict=True)
+            for row in zip(means, variances, strict=True)
         ]
-    rows = zip(scenario.strata, params.prevalence, cells, strict=True)
+    lines = zip(rows.labels, rows.total(weights)[:, 0], cells, strict=True)
     return Comparison(
-        ["stratum", "prevalence", *scenario.arms],
-        [[name, number(p), *row] for name, p, row in rows],
+        [rows.heading, "prevalence", *scenario.arms],
+        [[name, number(p), *row] for name, p, row in lines],
     )
 
 
@@ -135,7 +139,8 @@ def _section(
     notes = [f"{design}: {note}" for design, result in own.items() for note in result.warnings]
     some = " The commonest strata are shown." * (len(scenario.strata) > figures.MOST_STRATA)
     plots = []
-    for arm in range(min(len(scenario.arms) - 1, 4)):
+    has_paths, is_null = bool(own[baseline].track), own[baseline].is_null
+    for arm in range(min(len(scenario.arms) - 1, 4) * has_paths):
         plots += [
             (
                 figures.allocation_path(own, arm),
@@ -143,7 +148,7 @@ def _section(
             ),
             (figures.spread(own, arm), f"The final share: its mean, and two SDs either way.{some}"),
         ]
-    if not scenario.is_null:
+    if not is_null:
         plots.append(
             (
                 figures.power_and_benefit(own),
@@ -151,16 +156,19 @@ def _section(
             )
         )
         try:
-            plots.append(_frontier(own, designs.values()))
+            plots += [_frontier(own, designs.values())] if has_paths else []
         except (InputError, SolveError) as error:
             notes.append(f"The frontier could not be drawn: {error}")
+    rows, is_made = Rows(scenario), ["stratum" not in r.withheld for r in own.values()]
+    has_stratum_tests = len(scenario.strata) > 1 and any(is_made)
     return {
         "name": name,
-        "conduct": conduct_in_words(scenario),
-        "assumptions": _assumptions(scenario),
+        "conduct": " ".join([conduct_in_words(scenario, is_null), *rows.notes]),
+        "assumptions": _assumptions(scenario, rows),
         "comparison": compare(results, name),
         "against": _against(own, baseline),
-        "by_stratum": _by_stratum(own) if len(scenario.strata) > 1 else None,
+        "by_stratum": _by_stratum(own) if has_stratum_tests and not rows.are_margins else None,
+        "remarks": remarks(own),
         "notes": notes,
         "plots": [(_image(figure), caption) for figure, caption in plots],
     }
@@ -228,7 +236,14 @@ def write_report(
         "keep_trials": KEPT,
     }
     results = {
-        (name, key): simulate(design, scenario, patients=size, track=track_for(size), **options)
+        (name, key): simulate(
+            design,
+            scenario,
+            patients=size,
+            track=track_for(size, study.trial),
+            analysis=study.analysis_of(name),
+            **options,
+        )
         for name, design in with_baseline(study.designs)[0].items()
         for key, scenario in study.scenarios.items()
     }

@@ -3,24 +3,38 @@
 import numpy as np
 from rich.console import RenderableType
 
+from jaxcara.model.scenario import Scenario
+from jaxcara.report.analysis_words import TITLES, recorded_analysis
+from jaxcara.report.margins import Rows
 from jaxcara.report.records import Record
 from jaxcara.report.terminal import MISSING, case_title, line, number, table, title, with_error
 
 _MOST_SENSITIVITIES = 40
 
 
-def target_tables(results: list[Record]) -> list[RenderableType]:
+def target_tables(trial: Scenario, results: list[Record]) -> list[RenderableType]:
     parts: list[RenderableType] = []
+    rows = Rows(trial)
     for record in results:
         parts.append(case_title(record))
         if record["target"] is None:
             failed = record["converged"] is False
             parts.append(line("The solve did not converge." if failed else "It has no target."))
             continue
-        parts += [_shares(record), *map(line, _merits(record))]
+        shares = _margins(record, rows) if rows.are_margins else _shares(record)
+        parts += [*map(line, rows.notes), shares, *map(line, _merits(record))]
         if "sensitivity" in record:
             parts += _sensitivities(record)
     return parts
+
+
+def _margins(record: Record, rows: Rows) -> RenderableType:
+    weights = record["prevalence"][:, None]
+    numbers = np.c_[rows.total(weights), rows.mean(record["limit"], weights)]
+    cells = [
+        [name, *(number(x, 4) for x in row)] for name, row in zip(rows.labels, numbers, strict=True)
+    ]
+    return table([rows.heading, "prevalence", *record["arms"]], cells)
 
 
 def _shares(record: Record) -> RenderableType:
@@ -57,10 +71,11 @@ def _merits(record: Record) -> list[str]:
     if record["weight"] is not None:
         first.append(f"weight {number(record['weight'])}")
     if "power" in record:
-        second.append(f"large-sample power {number(record['power'])}")
+        second.append(f"power by formula {number(record['power'])}")
     if record["residual"]:
         second.append(f"solver's residual {record['residual']:.1e}")
-    return [f"{'; '.join(phrases)}." for phrases in (first, second)]
+    tests = [[f"Analysis: {recorded_analysis(record)}"]] if "power" in record else []
+    return [f"{'; '.join(phrases)}." for phrases in (first, second, *tests)]
 
 
 def _sensitivities(record: Record) -> list[RenderableType]:
@@ -88,21 +103,59 @@ def _simulated(record: Record) -> list[str]:
     return [with_error(record["simulated_power"], record["simulated_power_error"])]
 
 
+def _checked(record: Record) -> list[str]:
+    if "confirmed" not in record:
+        return [MISSING] * 3
+    level = with_error(record["type_one_error"], record["type_one_error_error"])
+    return [*_simulated(record), level, "yes" if record["confirmed"] else "no"]
+
+
+def _count(patients: int | None) -> str:
+    return MISSING if patients is None else f"{patients:,}"
+
+
 def size_tables(results: list[Record]) -> list[RenderableType]:
-    is_checked = any("simulated_power" in record for record in results)
+    is_checked = any("confirmed" in record for record in results)
     rows = [
         [
-            record["design"],
-            record["scenario"],
-            MISSING if record["patients"] is None else f"{record['patients']:,}",
-            *_simulated(record) * is_checked,
+            r["design"],
+            r["scenario"],
+            TITLES.get(r["test"], MISSING),
+            _count(r["patients"]),
+            *_checked(r) * is_checked,
         ]
-        for record in results
+        for r in results
     ]
-    power, alpha = results[0]["power"], results[0]["alpha"]
-    headers = ["design", "scenario", "patients", *["simulated power"] * is_checked]
-    caption = title(f"Patients for a power of {power:g} (two-sided Wald test at {100 * alpha:g}%)")
-    return [caption, table(headers, rows, labels=2)]
+    headers = ["design", "scenario", "test", "patients"]
+    headers += ["simulated power", "type I error", "confirmed"] * is_checked
+    sized = [record for record in results if record["test"]]
+    tests = dict.fromkeys(map(recorded_analysis, sized))
+    parts: list[RenderableType] = [
+        title(f"Patients for a power of {results[0]['power']:g}"),
+        table(headers, rows, labels=3),
+        *(line(f"Analysis: {test}.") for test in tests),
+    ]
+    by_arm = [
+        [
+            r["design"],
+            r["scenario"],
+            arm,
+            r["arm_comparisons"].capitalize(),
+            number(power),
+            _count(size),
+        ]
+        for r in sized
+        if "arm_power" in r
+        for arm, power, size in zip(r["arms"], r["arm_power"], r["arm_patients"], strict=False)
+    ]
+    if by_arm:
+        headers = ["design", "scenario", "arm", "by", "power at that size", "patients for the goal"]
+        parts += [
+            line("That is the power to find some difference."),
+            title(f"Each arm against {results[0]['arms'][-1]}"),
+            table(headers, by_arm, labels=4),
+        ]
+    return parts
 
 
 def frontier_tables(results: list[Record]) -> list[RenderableType]:
@@ -117,6 +170,8 @@ def frontier_tables(results: list[Record]) -> list[RenderableType]:
         headers = [name.replace("_", " ") for name in names]
         headers[0] += f" ({record['information']})"
         parts += [case_title(record), table(headers, rows, labels=0)]
+        if record["power"] is not None:
+            parts.append(line(f"The power is a large-sample one: {recorded_analysis(record)}."))
         if own := record["design_point"]:
             parts.append(
                 line(
@@ -140,6 +195,7 @@ def tuning_tables(results: list[Record]) -> list[RenderableType]:
         parts += [
             title(f"Design {design}: {first['setting']} = {first['value']:.6g}"),
             table(["scenario", "mean response", "power", "simulated power"], rows),
+            line(f"Analysis: {recorded_analysis(first)}."),
             line(
                 f"The goal is a power of {first['goal']:g} with {first['patients']:,} patients. "
                 f"The simulation {verdicts[first['confirmed']]}."

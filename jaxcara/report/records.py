@@ -6,10 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from jaxcara.conduct.analysis import Analysis
+from jaxcara.inference.method import Method
+from jaxcara.inference.protocol import settings_of
 from jaxcara.model.scenario import Scenario
 from jaxcara.optimize.solution import Solution, Status
 from jaxcara.planning.tuning import Tuning
-from jaxcara.report.comparison import undefined
+from jaxcara.report.comparison import missing_responses, undefined
+from jaxcara.simulation.balance import margin_labels
 from jaxcara.simulation.results import Calibrated, Simulation
 from jaxcara.theory.asymptotics import Asymptotics
 from jaxcara.theory.sensitivity import Sensitivity
@@ -19,6 +23,8 @@ Record = dict[str, Any]
 
 _OTHER_TESTS = ("score", "interaction", "stratum")
 _AS_NAMED = (
+    "familywise_error",
+    "left_out",
     "total_cost",
     "bias",
     "coverage",
@@ -61,6 +67,23 @@ def sensitivity_record(slopes: Sensitivity) -> Record:
     return {"sensitivity": {name: getattr(slopes, name) for name in names}}
 
 
+def analysis_record(analysis: Method, scenario: Scenario) -> Record:
+    return {"test": analysis.name, "analysis": settings_of(analysis, scenario.params.layout)}
+
+
+def trial_record(found: Analysis, scenario: Scenario) -> Record:
+    record = {
+        name: value._asdict() if hasattr(value, "_asdict") else value
+        for name, value in vars(found).items()
+    }
+    conclusion = record.pop("conclusion")
+    record |= {name: conclusion[name] for name in ("statistic", "p_value", "rejects")}
+    is_omnibus = found.analysis.is_omnibus(len(scenario.arms))
+    record |= {"arm_p_values": conclusion["arm_p_values"], "left_out": int(conclusion["left_out"])}
+    record["arm_rejects"] = None if is_omnibus else conclusion["arm_rejects"]
+    return record | analysis_record(found.analysis, scenario)
+
+
 def check_record(result: Simulation) -> Record:
     return {
         "trials": result.trials,
@@ -88,8 +111,16 @@ def simulation_record(result: Simulation) -> Record:
         "seed": result.seed,
         "alpha": result.alpha,
         "target": result.target,
+        **analysis_record(result.analysis, result.scenario),
     }
-    for name in ("allocation", "estimate", "effect"):
+    if "margin_allocation" in result.measures:
+        record["margins"] = margin_labels(result.scenario)
+    for name in (
+        "allocation",
+        "estimate",
+        "effect",
+        *["margin_allocation"] * ("margins" in record),
+    ):
         measure = result[name]
         record |= {
             f"{name}_mean": measure.mean,
@@ -101,6 +132,7 @@ def simulation_record(result: Simulation) -> Record:
     for field, name in (
         ("patients_mean", "patients"),
         ("rejection_rate", "rejection"),
+        ("arm_rejection_rate", "arm_rejection"),
         ("mean_response", "mean_response"),
         ("mse", "squared_error"),
         *((f"{test}_rejection_rate", f"{test}_rejection") for test in _OTHER_TESTS),
@@ -111,6 +143,10 @@ def simulation_record(result: Simulation) -> Record:
     for test in _OTHER_TESTS:
         is_made = f"{test}_statistic" in result.measures
         record[f"{test}_undefined"] = undefined(result, f"{test}_") if is_made else None
+    if len(result.scenario.arms) == 2:
+        for suffix in "", "_error":
+            record[f"arm_rejection_rate{suffix}"] = [record[f"rejection_rate{suffix}"]]
+    record |= {"missing": missing_responses(result), "withheld": result.withheld}
     record["inflated"] = result.is_inflated
     return record | {"unconverged": result.unconverged, "undefined": result.undefined}
 

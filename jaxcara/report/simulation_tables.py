@@ -3,7 +3,8 @@
 import numpy as np
 from rich.console import RenderableType
 
-from jaxcara.report.comparison import Results, compare
+from jaxcara.report.comparison import Results, compare, in_scenario, remarks
+from jaxcara.report.margins import Rows
 from jaxcara.report.terminal import case_title, line, number, table, title, with_error
 from jaxcara.simulation.results import Simulation
 
@@ -17,11 +18,35 @@ def simulation_tables(results: Results) -> list[RenderableType]:
         )
     ]
     for (design, scenario), result in results.items():
-        parts += [case_title({"design": design, "scenario": scenario}), _allocation_table(result)]
+        rows = Rows(result.scenario)
+        shares = _margin_table(result, rows) if rows.are_margins else _allocation_table(result)
+        parts += [
+            case_title({"design": design, "scenario": scenario}),
+            *map(line, rows.notes),
+            shares,
+        ]
     for scenario in dict.fromkeys(name for _, name in results):
-        caption = f"Scenario {scenario} (two-sided tests at {100 * first.alpha:g}%)"
-        parts += [title(caption), table(*compare(results, scenario))]
-    return parts
+        parts += [title(f"Scenario {scenario}"), table(*compare(results, scenario))]
+    return [*parts, line(""), *map(line, remarks(in_scenario(results, scenario)))]
+
+
+def _margin_table(result: Simulation, rows: Rows) -> RenderableType:
+    share, patients = result["margin_allocation"], rows.total(result["patients"].mean)
+    headers = [text for arm in result.scenario.arms for text in (arm, "mean share", "SD")]
+    cells = [
+        [label]
+        + [
+            text
+            for arm, count in enumerate(counts)
+            for text in (
+                number(count, 1),
+                with_error(share.mean[row, arm], share.error[row, arm]),
+                number(share.sd[row, arm]),
+            )
+        ]
+        for label, row, counts in zip(rows.labels, rows.shown, patients, strict=True)
+    ]
+    return table(["patients on", *headers], cells)
 
 
 def _allocation_table(result: Simulation) -> RenderableType:
@@ -51,4 +76,5 @@ def _allocation_table(result: Simulation) -> RenderableType:
         "mean estimate",
         "rejects",
     ]
-    return table(headers, rows, labels=2)
+    width = len(headers) - (len(strata) == 1 or "stratum" in result.withheld)
+    return table(headers[:width], [row[:width] for row in rows], labels=2)

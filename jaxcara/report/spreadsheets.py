@@ -43,7 +43,7 @@ def simulate_patients(
         checks.whole("seed", seed, 0, checks.MAX_SEED),
         checks.whole("trial", trial, 0, checks.MAX_TRIALS),
     )
-    design.check(truth.params)
+    design = design.for_trial(truth.params)
     log = logged(design, Simulated(truth), patients, seed, trial)
     if log.trial.invalid:
         raise InputError("the design's probabilities are NaN, are negative or do not sum to 1.")

@@ -1,33 +1,42 @@
 """A real trial's records, laid out as tables."""
 
 import math
+from typing import Any
 
 import numpy as np
 from rich.console import RenderableType
 
+from jaxcara.model.scenario import Scenario
+from jaxcara.report.analysis_words import TITLES, recorded_analysis
+from jaxcara.report.margins import Rows
 from jaxcara.report.records import Record
 from jaxcara.report.terminal import MISSING, line, number, table, title, with_error
 
 
-def _value(value: float) -> str:
+def _value(value: Any) -> str:
     return f"{value:z.{4 if abs(value) < 100 else 9}g}" if math.isfinite(value) else MISSING
 
 
-def _cells(record: Record, extra: dict[str, np.ndarray]) -> RenderableType:
-    rows = [
+def _cells(rows: Rows, record: Record, target: np.ndarray | None) -> list[RenderableType]:
+    assigned, observed = (rows.total(record[name]) for name in ("assigned", "observed"))
+    estimates = rows.mean(record["estimates"], record["observed"])
+    sizes = record["assigned"].sum(axis=1, keepdims=True)
+    extra = {} if target is None else {"target": rows.mean(target, sizes)}
+    cells = [
         [
-            "" if arm else record["strata"][stratum],
+            "" if arm else rows.labels[row],
             record["arms"][arm],
-            *(f"{record[name][stratum, arm]:,.0f}" for name in ("assigned", "observed")),
-            _value(record["estimates"][stratum, arm]),
-            *(number(values[stratum, arm], 4) for values in extra.values()),
+            *(f"{counts[row, arm]:,.0f}" for counts in (assigned, observed)),
+            _value(estimates[row, arm]),
+            *(number(values[row, arm], 4) for values in extra.values()),
         ]
-        for stratum, arm in np.ndindex(record["assigned"].shape)
+        for row, arm in np.ndindex(assigned.shape)
     ]
-    return table(["stratum", "arm", "patients", "responses", "estimate", *extra], rows, labels=2)
+    headers = [rows.heading, "arm", "patients", "responses", "estimate", *extra]
+    return [*map(line, rows.notes), table(headers, cells, labels=2)]
 
 
-def next_tables(results: list[Record]) -> list[RenderableType]:
+def next_tables(trial: Scenario, results: list[Record]) -> list[RenderableType]:
     parts: list[RenderableType] = []
     for record in results:
         chances = [
@@ -36,7 +45,7 @@ def next_tables(results: list[Record]) -> list[RenderableType]:
         ]
         parts += [
             title(f"Design {record['design']}: the trial so far"),
-            _cells(record, {} if record["target"] is None else {"target": record["target"]}),
+            *_cells(Rows(trial), record, record["target"]),
             title(f"Patient {record['position']:,}: {record['stratum']}"),
             table(["arm", "probability"], chances),
         ]
@@ -45,43 +54,87 @@ def next_tables(results: list[Record]) -> list[RenderableType]:
     return parts
 
 
-def analysis_tables(results: list[Record]) -> list[RenderableType]:
-    first = results[0]
-    places = [
-        (name, {key: values[s] for key, values in first["by_stratum"].items()})
-        for s, name in enumerate(first["strata"])
-    ]
-    effects = [
-        [name, arm, *(_value(effect[key][k]) for key in ("estimate", "low", "high"))]
-        for name, effect in [*places * (len(places) > 1), ("overall", first["overall"])]
-        for k, arm in enumerate(first["arms"][:-1])
-    ]
-    tests = [
-        [name.capitalize(), _value(statistic), _value(first["p_values"][name])]
-        for name, statistic in first["statistics"].items()
-        if name != "interaction" or len(places) > 1
-    ]
+def analysis_tables(trial: Scenario, results: list[Record]) -> list[RenderableType]:
+    rows, groups = Rows(trial), dict[str, list[Record]]()
+    # Designs that share their test differ only in the re-randomization.
     for record in results:
-        test = record["rerandomization"]
-        tests.append(
-            [
-                f"Re-randomization by {record['design']}",
-                "",
-                with_error(test["p_value"], test["error"]),
-            ]
-        )
-    gaps = sum(record["rerandomization"]["undefined"] for record in results)
-    return [
-        title("Responses"),
-        _cells(first, {}),
-        title(
-            f"Difference from {first['arms'][-1]}, with a {100 - 100 * first['alpha']:g}% interval"
-        ),
-        table(["stratum", "arm", "estimate", "from", "to"], effects, labels=2),
-        title("Tests"),
-        table(["test", "chi-square", "p-value"], tests),
+        groups.setdefault(repr((record["analysis"], record["p_values"])), []).append(record)
+    parts: list[RenderableType] = [title("Responses"), *_cells(rows, results[0], None)]
+    for group in groups.values():
+        first, names = group[0], ", ".join(record["design"] for record in group)
+        whose = f" of {names}" * (len(groups) > 1)
+        parts += [title(f"Analysis{whose}: {recorded_analysis(first)}"), *_effects(rows, first)]
+        parts += [title("Tests"), *_tests(group)]
+    return parts
+
+
+def _effects(rows: Rows, record: Record) -> list[RenderableType]:
+    settings, arms, alpha = record["analysis"], record["arms"], record["alpha"]
+
+    def cells(effect: Record, *index: int) -> list[str]:
+        return [_value(effect[key][index]) for key in ("estimate", "low", "high")]
+
+    level = (
+        "the critical value's"
+        if settings["critical_value"] and record["arm_rejects"] is not None
+        else f"a {100 - 100 * alpha * 2 / settings['sides']:g}%"
+    )
+    kind = " simultaneous" * (len(arms) > 2 and settings["comparisons"] != "omnibus")
+    overall = [
+        [arm, *cells(record["overall"], k), _value(record["arm_p_values"][k])]
+        for k, arm in enumerate(arms[:-1])
+    ]
+    verdict = "rejects" if record["rejects"] else "does not reject"
+    used = int(record["observed"].sum()) - record["left_out"]
+    parts: list[RenderableType] = [
+        line(f"Difference from {arms[-1]}, with {level}{kind} interval"),
+        table(["arm", "estimate", "from", "to", "p-value"], overall),
         line(
-            f"{first['rerandomization']['trials']:,} re-randomized trials; seed {first['seed']}; "
-            f"{gaps:,} had no statistic. Monte Carlo errors are in brackets."
+            f"The test {verdict}. It uses {used:,} of the {record['assigned'].sum():,.0f} patients."
         ),
     ]
+    if len(rows.labels) == 1 or rows.are_margins:
+        return parts
+    by_stratum = [
+        [name, arm, *cells(record["by_stratum"], stratum, k)]
+        for stratum, name in enumerate(rows.labels)
+        for k, arm in enumerate(arms[:-1])
+    ]
+    return [
+        *parts,
+        title(f"In each stratum, with a {100 - 100 * alpha:g}% interval"),
+        table(["stratum", "arm", "estimate", "from", "to"], by_stratum, labels=2),
+    ]
+
+
+def _tests(group: list[Record]) -> list[RenderableType]:
+    first = group[0]
+    titles = TITLES | {"quasi-poisson": "quasi-Poisson"}
+    is_shown = dict.fromkeys([first["test"], *first["statistics"]], True)
+    is_shown |= {"interaction": len(first["strata"]) > 1} | dict.fromkeys(first["withheld"], False)
+    rows = [
+        [titles.get(name, name), _value(first["statistics"][name]), _value(first["p_values"][name])]
+        for name in is_shown
+        if is_shown[name]
+    ]
+    runs = {r["design"]: r["rerandomization"] for r in group if r["rerandomization"]["trials"]}
+    rows += [
+        [f"re-randomization by {design}", "", with_error(run["p_value"], run["error"])]
+        for design, run in runs.items()
+    ]
+    notes = [
+        f"The {titles.get(name, name)} test is withheld: {why}."
+        for name, why in first["withheld"].items()
+    ]
+    if first["dispersion"] is not None:
+        notes.append(
+            f"The counts' variance within cells is {first['dispersion']:.3g} times a Poisson's."
+        )
+    if runs:
+        notes.append(
+            f"{first['rerandomization']['trials']:,} re-randomized trials; seed {first['seed']}; "
+            f"{sum(run['undefined'] for run in runs.values()):,} had no statistic. Monte Carlo "
+            "errors are in brackets."
+        )
+    scale = "chi-square" if first["analysis"]["sides"] == 2 else "statistic"
+    return [table(["test", scale, "p-value"], rows), *map(line, notes)]

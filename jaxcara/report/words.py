@@ -9,6 +9,7 @@ from jaxcara.model.scenario import Scenario
 from jaxcara.procedures import Adaptive, Procedure
 from jaxcara.procedures.adaptive import Estimating
 from jaxcara.targets.information import name_of
+from jaxcara.targets.target import ClosedForm, Optimal
 
 # By class or function name. A field in braces is put into words in its turn.
 _PHRASES = {
@@ -110,13 +111,17 @@ class _Fields(dict[str, Any]):
         if name == "information":
             return f"precision (criterion {name_of(value)})"
         if name == "by":
-            return _SCOPES[value]
+            if isinstance(value, str):
+                return _SCOPES[value]
+            return f"stratified by {' and '.join(map(str, value))}" if value else _SCOPES["trial"]
+        if name == "size" and hasattr(value, "sizes"):
+            return f"{_numbers(value.sizes, ' or ')} (at random)"
         return _words(value) if callable(value) else _numbers(value)
 
 
 def _words(part: Any) -> str:
-    if type(part).__name__ in ("Optimal", "ClosedForm"):
-        return _words(part.criterion or part.formula) + _floor(part)
+    if isinstance(part, Optimal | ClosedForm):
+        return _words(part.criterion or getattr(part, "formula", None)) + _floor(part)
     function = getattr(part, "function", getattr(part, "func", None))
     for owner in [function] if function else type(part).__mro__:
         module, name = getattr(owner, "__module__", ""), getattr(owner, "__name__", "")
@@ -161,10 +166,11 @@ def _span(table: Any) -> str:
     return _numbers(np.unique([np.min(table), np.max(table)]), " to ")
 
 
-def conduct_in_words(scenario: Scenario) -> str:
+def conduct_in_words(scenario: Scenario, is_null: bool) -> str:
     truth, sentences = scenario.truth, []
-    if scenario.is_null:
-        sentences.append("The arms are equal, so a rejection is a type I error.")
+    if is_null:
+        why = "The arms are equal" if scenario.is_null else "The test's null is true"
+        sentences.append(f"{why}, so a rejection is a type I error.")
     if truth.pool is not None:
         sentences.append("Patients are drawn, with replacement, from a table.")
     if truth.lag is None:

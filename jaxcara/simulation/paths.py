@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 
 from jaxcara.engine.loop import Trial
-from jaxcara.inference import statistics
+from jaxcara.inference.wald import stratum_weights
 from jaxcara.model.basis import Basis, cell_rows
 from jaxcara.model.parameters import Floats, Parameters
 from jaxcara.model.truth import Truth
 from jaxcara.procedures import Procedure, Robust
+from jaxcara.simulation.balance import imbalance
 from jaxcara.tracing.compiling import run_once
 
 
@@ -27,6 +28,10 @@ def _fitted_effects(rows: Floats, weights: Floats, means: Floats) -> Floats:
     return np.where(is_seen, levels[..., :-1] - levels[..., -1:], np.nan)
 
 
+def _weighted_effects(weights: Floats, means: Floats) -> Floats:
+    return (weights * (means[..., :-1] - means[..., -1:])).sum(-2)
+
+
 @np.errstate(invalid="ignore")
 def path_measures(trials: Trial, design: Procedure, truth: Truth) -> dict[str, Floats]:
     if trials.path is None:
@@ -40,10 +45,12 @@ def path_measures(trials: Trial, design: Procedure, truth: Truth) -> dict[str, F
             rows, weights, truth.average_mean
         )
     else:
-        data = trials.data.replace(assigned=assigned, observed=observed, average=average)
-        error = statistics.effect_error(data, truth)
+        own = stratum_weights(trials.data.replace(assigned=assigned, observed=observed))
+        # If recruitment follows the data, there is no population but the trial's own.
+        mix = np.asarray(truth.params.prevalence)[:, None] if truth.recruitment is None else own
+        error = _weighted_effects(own, average) - _weighted_effects(mix, truth.average_mean)
     return {
         "path_allocation": assigned / assigned.sum(-1, keepdims=True),
-        "path_imbalance": statistics.imbalance(assigned),
+        "path_imbalance": imbalance(assigned),
         "path_squared_error": error**2,
     }

@@ -1,15 +1,19 @@
 """The result of a simulation."""
 
 import dataclasses
-import functools
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, NamedTuple
+from statistics import NormalDist
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from jaxcara.errors import InputError, unknown
+from jaxcara.inference.hypotheses import null_arms
+from jaxcara.inference.method import Method
+from jaxcara.inference.wald import Wald
 from jaxcara.model.parameters import Floats
 from jaxcara.model.scenario import Scenario
+from jaxcara.simulation.balance import margin_labels
 from jaxcara.simulation.moments import Measure
 
 if TYPE_CHECKING:
@@ -33,15 +37,19 @@ class Simulation:
     | `allocation` | strata, arms | the arm's share of the stratum |
     | `patients` | strata, arms | the number of patients |
     | `estimate` | strata, arms | the mean observed response |
-    | `effect` | arms - 1 | the weighted mean difference from the last arm |
+    | `effect` | arms - 1 | the analysis's estimate of the difference from the last arm |
     | `bias`, `squared_error` | arms - 1 | its error, and the square of that |
-    | `coverage` | arms - 1 | 1 if Wald's interval holds the effect in the trial's mix of strata |
+    | `coverage` | arms - 1 | 1 if the analysis's interval holds the effect |
     | `efficiency` | | the weighted means' total variance at Neyman's shares, over that here |
-    | `statistic` | | Wald's chi-square |
+    | `statistic` | | the test's chi-square, or with one side its z |
     | `rejection` | | 1 if the test rejects; 0 if it does not, or is undefined |
-    | `score_...` | | the same two for the score test |
-    | `interaction_...` | | the same for Wald's test of interaction, if there are strata |
-    | `stratum_...` | strata | the same for Wald's test in each stratum |
+    | `left_out` | | the responses that it could not use |
+    | `arm_rejection` | arms - 1 | with a comparison for each of several arms, 1 if that rejects |
+    | `familywise_error` | | then, 1 if a true hypothesis is rejected |
+    | `score_...` | | `statistic` and `rejection` for the score test of the same hypothesis |
+    | `interaction_...` | | the same for the test of interaction, if there are strata |
+    | `stratum_...` | strata | the same for the test in each stratum |
+    | `margin_allocation` | 1 + levels, arms | past 32 strata, the shares of all and at each level |
     | `mean_response` | | the mean of all known responses |
     | `failures` | | the number of worse outcomes among them, if they are binary |
     | `better_arm_share` | | the share on a best arm, in the strata where arms differ |
@@ -57,6 +65,8 @@ class Simulation:
     Attributes:
         target: The design's target at the scenario's true parameters, or None if there is none.
         warnings: What `simulate` warned of.
+        analysis: The test that was run, with all that was chosen for it.
+        withheld: Why the "stratum" or "interaction" test was not made. Its measures are then NaN.
 
     Example:
         >>> result = jc.simulate(jc.procedures.Complete(), jc.Scenario([[1, 0]]), patients=100)
@@ -73,11 +83,18 @@ class Simulation:
     measures: Mapping[str, Measure] = dataclasses.field(repr=False)
     track: tuple[int, ...] = ()
     warnings: tuple[str, ...] = ()
+    analysis: Method = dataclasses.field(default_factory=Wald, repr=False)
+    withheld: Mapping[str, str] = dataclasses.field(default_factory=dict, repr=False)
 
     def __getitem__(self, name: str) -> Measure:
         if name not in self.measures:
             raise KeyError(unknown("measure", name, self.measures))
         return self.measures[name]
+
+    @property
+    def test(self) -> str:
+        """The name of the test that `rejection_rate` belongs to."""
+        return self.analysis.name
 
     @property
     def allocation_mean(self) -> Floats:
@@ -120,57 +137,67 @@ class Simulation:
         return np.sqrt(self["path_squared_error"].mean)
 
     @property
+    def is_null(self) -> bool:
+        """Whether the test's hypothesis is true, so that `rejection_rate` is a type I error."""
+        return bool(null_arms(self.analysis, self.scenario.truth).all())
+
+    @property
     def is_inflated(self) -> bool:
         """Whether this is a null, and rejects too often: by a one-sided test at 1%."""
-        error = (self.alpha * (1 - self.alpha) / self.trials) ** 0.5
-        excess = self.rejection_rate - self.alpha
-        return self.scenario.is_null and excess > max(2.33 * error, 2 / self.trials)
+        return self.is_null and bool(exceeds_level(self, self.rejection_rate))
 
     def critical_value(self, alpha: float | None = None) -> float:
-        """The least value of Wald's chi-square that at most `alpha` of these trials exceed."""
-        level = self.alpha if alpha is None else alpha
-        return float(
-            np.quantile(self._statistics(), np.clip(1 - level, 0, 1), method="inverted_cdf")
-        )
+        """The least value of the test's statistic that at most `alpha` of these trials exceed."""
+        return _upper_point(self._statistics(), self.alpha if alpha is None else alpha)
 
     def calibrated(self, *nulls: "Simulation") -> "Calibrated":
         """The rejection rate at the largest critical value of these simulations under a null.
 
+        A null cannot check a value that its own trials gave. So its rate is that of its second
+        half, at the value that the first halves give.
+
         Example:
             >>> null = jc.simulate(jc.procedures.Complete(), jc.Scenario([[0, 0]]), patients=99)
-            >>> null.calibrated(null).rejection_rate
-            0.05
+            >>> found = null.calibrated(null)
+            >>> abs(found.rejection_rate - 0.05) < 3 * found.error
+            True
         """
-        if not nulls or not all(null.scenario.is_null for null in nulls):
-            raise InputError("give simulations of scenarios in which the arms are equal.")
-        null = max(nulls, key=lambda each: each.critical_value(self.alpha))
+        if not nulls or not all(null.is_null for null in nulls):
+            raise InputError("give simulations of scenarios in which the test's null is true.")
+        value = max(null.critical_value(self.alpha) for null in nulls)
+        own, samples = self._statistics(), [null._statistics() for null in nulls]
+        if self.is_null and any(null.seed == self.seed for null in nulls):
+            half = min(map(len, [own, *samples])) // 2
+            own, samples = own[half:], [sample[:half] for sample in samples]
+            if not half:
+                return Calibrated(value, np.nan, np.nan)
+        sample = max(samples, key=lambda each: _upper_point(each, self.alpha))
         # The critical value has an error too: that of the level which it really gives.
-        slip = (self.alpha * (1 - self.alpha) / null.trials) ** 0.5
-        values = [null.critical_value(self.alpha + change) for change in (0, slip, -slip)]
-        rate, high, low = ((self._statistics() > value).mean() for value in values)
-        error = np.hypot((rate * (1 - rate) / self.trials) ** 0.5, (high - low) / 2)
-        return Calibrated(values[0], float(rate), float(error))
+        slip = (self.alpha * (1 - self.alpha) / len(sample)) ** 0.5
+        rate, high, low = (
+            (own > _upper_point(sample, self.alpha + change)).mean() for change in (0, slip, -slip)
+        )
+        error = np.hypot((rate * (1 - rate) / len(own)) ** 0.5, (high - low) / 2)
+        return Calibrated(value, float(rate), float(error))
 
     def _statistics(self) -> Floats:
         values = self["statistic"].values
         if values is None:
             raise InputError("calibration needs each trial's statistic: keep_trials=['statistic'].")
-        return np.where(np.isnan(values), 0, values)
+        return self.analysis.ranked(values)
 
     def falls_short_of(self, power: float) -> bool:
         """Whether the rejection rate is below `power` by over two Monte Carlo errors."""
         return self.rejection_rate < power - 2 * (power * (1 - power) / self.trials) ** 0.5
 
-    @functools.cached_property
-    def _strata(self) -> tuple[str, ...]:
-        return self.scenario.strata
-
-    def _labels(self, name: str, index: tuple[int, ...]) -> tuple[str, str]:
+    def _labels(self, name: str, index: tuple[int, ...], margins: list[str]) -> tuple[str, str]:
         shape, arms = np.shape(self[name].mean), self.scenario.arms
+        if name == "margin_allocation":
+            return margins[index[0]], arms[index[1]]
         if shape == self.scenario.params.layout.shape:
-            return self._strata[index[0]], arms[index[1]]
+            return self.scenario.strata[index[0]], arms[index[1]]
         if name.startswith("stratum_"):
-            return self._strata[index[0]], ""
+            return self.scenario.strata[index[0]], ""
         is_by_arm = len(shape) == 1 and shape[0] <= len(arms)
         return "", arms[index[0]] if is_by_arm else ",".join(map(str, index))
 
@@ -178,11 +205,30 @@ class Simulation:
         """A table with a row for each measure, stratum and arm, and `Measure`'s fields."""
         import pandas
 
-        fields = ("mean", "error", "sd", "sd_error", "trials")
+        margins, fields = (
+            margin_labels(self.scenario),
+            ("mean", "error", "sd", "sd_error", "trials"),
+        )
         rows = []
         for name, measure in self.measures.items():
             for index in () if name.startswith("path_") else np.ndindex(np.shape(measure.mean)):
-                stratum, arm = self._labels(name, index)
+                stratum, arm = self._labels(name, index, margins)
                 rows.append([name, stratum, arm, *(getattr(measure, f)[index] for f in fields)])
         table = pandas.DataFrame(rows, columns=["measure", "stratum", "arm", *fields])
         return table.set_index(["measure", "stratum", "arm"])
+
+
+def _upper_point(statistics: Floats, level: float) -> float:
+    return float(np.quantile(statistics, np.clip(1 - level, 0, 1), method="inverted_cdf"))
+
+
+def exceeds_level(result: Simulation, rate: Any, tests: int = 1) -> Any:
+    """Whether a rate is above alpha, by a one-sided test at 1% over this many of them."""
+    error = (result.alpha * (1 - result.alpha) / result.trials) ** 0.5
+    return rate - result.alpha > max(-NormalDist().inv_cdf(0.01 / tests) * error, 2 / result.trials)
+
+
+def has_own_score_test(result: Simulation) -> bool:
+    """False if the score test is the trial's own, or comes to the same."""
+    pairs = [(result[name], result[f"score_{name}"]) for name in ("statistic", "rejection")]
+    return not all(np.isclose(one.mean, other.mean, rtol=1e-10, atol=0) for one, other in pairs)

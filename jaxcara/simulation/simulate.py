@@ -14,14 +14,19 @@ from jaxcara.engine.chunks import Chunks
 from jaxcara.engine.programs import plan_for
 from jaxcara.engine.sources import Simulated
 from jaxcara.errors import InputError, SolveError, warn_of
+from jaxcara.inference.method import Method
+from jaxcara.inference.protocol import Protocol, settings_of
 from jaxcara.model.parameters import Floats, Parameters
 from jaxcara.model.scenario import Scenario, checked_scenario
-from jaxcara.procedures.procedure import Procedure, checked_procedure
+from jaxcara.procedures.procedure import Procedure, checked_procedure, outline_of
+from jaxcara.simulation import format_1
+from jaxcara.simulation.cautions import cautions
 from jaxcara.simulation.characteristics import characteristics
 from jaxcara.simulation.paths import path_measures
 from jaxcara.simulation.results import Simulation
-from jaxcara.simulation.saving import WITNESSES, SavedRun, witness_of
+from jaxcara.simulation.saving import WITNESSES, SavedRun, Upgrade, witness_of
 from jaxcara.simulation.tally import Tally, in_blocks
+from jaxcara.simulation.verdicts import Verdicts
 from jaxcara.targets.planning import solve
 
 _MOST_KEPT_BYTES = 2 * 2**30
@@ -35,6 +40,7 @@ def simulate(
     trials: int = 1000,
     seed: int = 0,
     alpha: float = 0.05,
+    analysis: Method | None = None,
     track: Iterable[int] = (),
     keep_trials: bool | Collection[str] = True,
     save: str | os.PathLike[str] | None = None,
@@ -53,7 +59,8 @@ def simulate(
         patients: The patients in each trial.
         trials: The number of trials.
         seed: A whole number from 0.
-        alpha: The level of the two-sided Wald test.
+        alpha: The level of the test.
+        analysis: One of `jc.analyses`. The default is `Automatic()`.
         track: Numbers of patients after which to measure the trial, for the `path_` measures.
         keep_trials: Whether to keep each trial's values, or the names of the measures to keep.
             Without them, memory does not grow.
@@ -87,13 +94,14 @@ def simulate(
             f"{_MOST_KEPT_BYTES // 2**30} GiB. Pass keep_trials=False to keep only summaries."
         )
 
-    design.check(truth)
+    design = design.for_trial(truth)
+    protocol = Protocol.of(analysis, outline_of(design, truth.layout, patients))
 
-    # The target compiles, and the tests' SciPy loads, while the trials' program compiles.
+    # The target and the analyses compile, and SciPy loads, while the trials' program compiles.
     with ThreadPoolExecutor(1) as pool:
         aim = pool.submit(_true_target, design, truth, patients)
-        if truth.layout.shape != (1, 2):
-            pool.submit(importlib.import_module, "scipy.special")
+        compiling = pool.submit(Verdicts, protocol, scenario.truth, alpha)
+        pool.submit(importlib.import_module, "scipy.special")
         source = Simulated(scenario.truth)
         chunks = Chunks(
             design,
@@ -105,11 +113,11 @@ def simulate(
             chunk_size=chunk_size,
             threads=threads,
         )
-        target, notes = aim.result()
+        (target, notes), verdicts = aim.result(), compiling.result()
 
     def measured(start: int, stop: int, size: int) -> Iterator[dict[str, Floats]]:
         for block in in_blocks(chunks.run(start, stop), size):
-            found = characteristics(block, scenario.truth, alpha)
+            found = characteristics(block, scenario.truth, verdicts)
             yield found | path_measures(block, design, scenario.truth)
 
     tally, saved = Tally(block=max(1, min(2048, 2**22 // numbers))), None
@@ -120,10 +128,17 @@ def simulate(
             "alpha": alpha,
             "track": steps,
             "precision": precision,
+            **settings_of(protocol.analysis, truth.layout),
+            "adjust": list(protocol.analysis.covariates),
         }
-        witness = witness_of(scenario.truth, next(measured(0, WITNESSES, WITNESSES)))
-        saved = SavedRun(Path(save), settings, witness)
-        tally = saved.load(trials, keep_trials) or tally
+        first = next(measured(0, WITNESSES, WITNESSES))
+        saved = SavedRun(Path(save), settings, witness_of(scenario.truth, first))
+        upgrade = Upgrade(
+            lambda old: format_1.carried_over(old, protocol, scenario.truth, list(first)),
+            format_1.draws_may_differ(design, scenario.truth, precision),
+        )
+        tally = saved.load(trials, keep_trials, upgrade) or tally
+        notes += saved.notes
     for block in measured(tally.count, trials, tally.block):
         # Only whole blocks are saved, so that a longer run adds up in the same order.
         if saved:
@@ -133,9 +148,9 @@ def simulate(
             progress(tally.count)
     if saved and trials % tally.block == 0:
         saved.save(tally, now=True)
-    measures = tally.measures()
-    result = Simulation(scenario, patients, trials, seed, alpha, target, measures, tuple(steps))
-    return dataclasses.replace(result, warnings=warn_of(notes + _cautions(result)))
+    run = scenario, patients, trials, seed, alpha, target, tally.measures(), tuple(steps)
+    result = Simulation(*run, analysis=protocol.analysis, withheld=protocol.withheld)
+    return dataclasses.replace(result, warnings=warn_of([*notes, *cautions(result, protocol)]))
 
 
 def _true_target(
@@ -150,32 +165,3 @@ def _true_target(
         return np.asarray(solve(target, truth.replace(prevalence=as_estimated)).allocation), []
     except SolveError as error:
         return None, [f"The target at the true parameters was not found: {error}"]
-
-
-def _cautions(result: Simulation) -> list[str]:
-    notes = []
-    if result.unconverged:
-        notes.append(
-            f"{result.unconverged:,} solves, in {result.trials * result.patients:,} patients, did "
-            "not converge or were not finite. Those patients were steered toward equal shares. "
-            "Check that the target is finite and smooth at early estimates too, or raise burn_in."
-        )
-    if result.undefined:
-        notes.append(
-            f"The test statistic is undefined in {result.undefined:,} of {result.trials:,} trials: "
-            "no stratum saw every arm, or no response varied. They count as not rejecting."
-        )
-    if result.is_inflated:
-        notes.append(
-            f"The type I error is {result.rejection_rate:.4f} (Monte Carlo error "
-            f"{result['rejection'].error:.4f}), above the level of {result.alpha:g}. Use a "
-            "calibrated critical value, or a re-randomization test."
-        )
-    is_empty = result["allocation"].trials[:, 0] < result.trials
-    if is_empty.any():
-        notes.append(
-            f"{is_empty.sum():,} of the strata had no patient in some trials, the first being "
-            f"{result.scenario.strata[is_empty.argmax()]!r}. A stratum's shares are averaged over "
-            "the trials in which it had patients."
-        )
-    return notes

@@ -45,9 +45,8 @@ class Tally:
 
     def add(self, measured: dict[str, Floats], trials: int, keep: bool | Collection[str]) -> None:
         """Add a block, of `trials` in all."""
-        # A saved run goes on with the measures that it has.
-        for name in self.moments.copy() or measured:
-            values, part = measured[name], Moments.of(measured[name])
+        for name, values in measured.items():
+            part = Moments.of(values)
             self.moments[name] = self.moments[name].merge(part) if self.count else part
             if not self.count and is_kept(name, keep):
                 self.kept[name] = values[:0]

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from jaxcara import estimators, procedures, replacements, rules, solvers, targets, weights
+from jaxcara import analyses, estimators, procedures, replacements, rules, solvers, targets, weights
 from jaxcara.errors import InputError
 
 
@@ -98,6 +98,14 @@ CATALOGUE: dict[str, dict[str, Any]] = {
         "empirical": lambda: "empirical",
         "known": lambda scenario: scenario,
         "custom": _itself,
+    },
+    "test": {
+        "automatic": analyses.Automatic,
+        "wald": analyses.Wald,
+        "score": analyses.Score,
+        "mantel-haenszel": analyses.MantelHaenszel,
+        "regression": analyses.Regression,
+        "custom": analyses.Custom,
     },
     "recruitment": {"custom": _itself},
     "solver": {"newton": solvers.Newton, "lbfgs": _lbfgs},

@@ -1,4 +1,4 @@
-"""Build a design from its table."""
+"""Build a design or an analysis from its table."""
 
 import inspect
 import math
@@ -8,6 +8,8 @@ from jax.tree_util import Partial
 
 from jaxcara import checks
 from jaxcara.errors import InputError, unknown
+from jaxcara.inference.method import Method
+from jaxcara.inference.outline import Outline
 from jaxcara.model.inputs import cell_table
 from jaxcara.model.scenario import Scenario
 from jaxcara.procedures import Procedure
@@ -23,7 +25,17 @@ class DesignReader:
         self._code, self._scenarios, self._trial = code, scenarios, trial
 
     def design(self, settings: Any) -> Procedure:
-        return self._build("procedure", table(settings), "procedure")
+        own = {key: value for key, value in table(settings).items() if key != "analysis"}
+        return self._build("procedure", own, "procedure")
+
+    def analysis(self, settings: Any, shared: dict[str, Any]) -> Method:
+        """Keys that `settings` leaves out are those of `shared`, if its test takes them."""
+        if table(settings).get("test", shared.get("test")) != shared.get("test"):
+            common = inspect.signature(CATALOGUE["test"]["automatic"]).parameters
+            shared = {key: value for key, value in shared.items() if key in common}
+        found = self._build("test", {"test": "automatic"} | shared | settings, "test")
+        found.for_trial(Outline(self._trial.params.layout, checks.MAX_PATIENTS))
+        return found
 
     def _build(self, kind: str, settings: dict[str, Any], name_key: str) -> Any:
         choices = CATALOGUE[kind]

@@ -9,6 +9,8 @@ from typing import Any
 
 from jaxcara import checks
 from jaxcara.errors import InputError, warn_of
+from jaxcara.inference.automatic import Automatic
+from jaxcara.inference.method import Method
 from jaxcara.model.scenario import Scenario
 from jaxcara.procedures import Procedure
 from jaxcara.study.designs import DesignReader
@@ -35,6 +37,8 @@ class Study:
         success: The value in a patient table that counts as a binary response of 1, if given.
         text: The file's text.
         files: The file, then those that it names.
+        analysis: The file's `[analysis]`.
+        analyses: Those of the designs that have their own, by name.
     """
 
     scenarios: dict[str, Scenario]
@@ -45,6 +49,12 @@ class Study:
     success: str | None = None
     text: str = dataclasses.field(default="", repr=False)
     files: tuple[Path, ...] = ()
+    analysis: Method = dataclasses.field(default_factory=Automatic)
+    analyses: dict[str, Method] = dataclasses.field(default_factory=dict)
+
+    def analysis_of(self, design: str) -> Method:
+        """The analysis of the design with this name."""
+        return self.analyses.get(design, self.analysis)
 
 
 def read_study(path: str | os.PathLike[str]) -> Study:
@@ -91,7 +101,9 @@ def _syntax_hint(line: str) -> str:
 
 
 def _study(text: str, file: Path) -> Study:
-    document = with_keys(_parse(text), ("trial", "designs"), ("covariates", "scenarios"))
+    document = with_keys(
+        _parse(text), ("trial", "designs"), ("covariates", "scenarios", "analysis")
+    )
     with at("trial"):
         optional = ("response", "better", "patients", "costs", "alpha", "success")
         given = with_keys(document["trial"], ("arms",), optional)
@@ -119,7 +131,7 @@ def _study(text: str, file: Path) -> Study:
             keys = (
                 (("resample",), _CONDUCT)
                 if is_resampled
-                else (("mean",), ("sd", "prevalence", "resample", *_CONDUCT))
+                else (("mean",), ("sd", "prevalence", "shift", "resample", *_CONDUCT))
             )
             own = dict(with_keys(settings, *keys))
             if "recruitment" in own:
@@ -133,12 +145,18 @@ def _study(text: str, file: Path) -> Study:
         if trial.params.layout.family.has_sd and "sd" not in settings:
             warn_of([f"{file}: scenarios.{name} gives no sd, so it is taken as 1."])
 
-    designs = {}
+    designs, analyses, shared = {}, {}, document.get("analysis", {})
+    with at("analysis"):
+        analysis = reader.analysis(shared, {})
     for name, settings in _named(document, "designs").items():
         with at("designs", name):
             designs[name] = reader.design(settings)
+            if "analysis" in settings:
+                with at("analysis"):
+                    analyses[name] = reader.analysis(settings["analysis"], shared)
+    files = file, *code.paths, *tables
     return Study(
-        scenarios, designs, patients, alpha, trial, success, text, (file, *code.paths, *tables)
+        scenarios, designs, patients, alpha, trial, success, text, files, analysis, analyses
     )
 
 

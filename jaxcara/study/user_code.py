@@ -37,9 +37,9 @@ class UserCode:
             raise InputError(f"{path} has an {unknown('function', name, found)}")
 
         @functools.wraps(found[name], updated=())
-        def guarded(*args: Any) -> Any:
+        def guarded(*args: Any, **keywords: Any) -> Any:
             try:
-                return found[name](*args)
+                return found[name](*args, **keywords)
             except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
                 raise  # These get advice of their own, further out.
             except (Exception, SystemExit) as error:

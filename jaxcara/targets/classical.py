@@ -3,14 +3,15 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr
 from jax.tree_util import Partial
 
 from jaxcara import checks
 from jaxcara.errors import InputError
-from jaxcara.model.parameters import Layout, Parameters, positive_variance
-from jaxcara.targets.target import Target, closed_form
+from jaxcara.model.parameters import Floats, Layout, Parameters, positive_variance
+from jaxcara.targets.target import ClosedForm, Target, closed_form
 
 
 def checked_ratio(ratio: Any, max_ndim: int = 2) -> Any:
@@ -19,18 +20,31 @@ def checked_ratio(ratio: Any, max_ndim: int = 2) -> Any:
     return checks.within("ratio", ratio, 0, ends="(]", max_ndim=max_ndim)
 
 
-def ratio_shares(ratio: Any, layout: Layout) -> Array:
-    """The shares of an allocation ratio, as `[strata, arms]`. None is equal."""
+def _check_shape(ratio: Any, layout: Layout) -> None:
     if ratio is not None and jnp.shape(ratio) not in ((layout.arms,), layout.shape):
         raise InputError(
             f"ratio needs {layout.arms} numbers, one for each arm, or such a row for each stratum."
         )
-    table = jnp.broadcast_to(1.0 if ratio is None else ratio, layout.shape)
-    return table / table.sum(axis=1, keepdims=True)
+
+
+def ratio_shares(ratio: Any, layout: Layout) -> Array:
+    """The shares of an allocation ratio, as `[strata, arms]`. None is equal."""
+    _check_shape(ratio, layout)
+    ratio = jnp.ones(layout.arms) if ratio is None else jnp.asarray(ratio)
+    return jnp.broadcast_to(ratio / ratio.sum(axis=-1, keepdims=True), layout.shape)
 
 
 def _fixed(params: Parameters, ratio: Any) -> Array:
     return ratio_shares(ratio, params.layout)
+
+
+class _Ratio(ClosedForm):
+    def fixed_shares(self, layout: Layout) -> Floats:
+        formula: Any = self.formula
+        ratio = formula.keywords["ratio"]
+        _check_shape(ratio, layout)
+        rows = np.atleast_2d(np.ones(layout.arms) if ratio is None else ratio)
+        return rows / rows.sum(axis=1, keepdims=True)
 
 
 def balanced() -> Target:
@@ -50,7 +64,7 @@ def fixed(ratio: Any) -> Target:
         >>> jc.solve(jc.targets.fixed([3, 1]), jc.Scenario([[1, 0]])).allocation
         array([[0.75, 0.25]])
     """
-    return closed_form(Partial(_fixed, ratio=checked_ratio(ratio)))
+    return _Ratio(Partial(_fixed, ratio=checked_ratio(ratio)), None)
 
 
 def _inverse_failure(params: Parameters) -> Array:

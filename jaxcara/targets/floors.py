@@ -23,8 +23,8 @@ def floor_table(floor: Any, layout: Layout) -> Array:
         raise InputError(
             f"floor needs one number, or {layout.arms}, one for each arm, not {len(floor)}."
         )
-    table = jnp.broadcast_to(floor, layout.shape)
-    return jnp.where(table.sum(axis=1, keepdims=True) <= 1 + 1e-12, table, jnp.nan)
+    row = jnp.broadcast_to(floor, layout.arms)
+    return jnp.broadcast_to(jnp.where(row.sum() <= 1 + 1e-12, row, jnp.nan), layout.shape)
 
 
 def explain_floor(floor: Any, layout: Layout) -> None:

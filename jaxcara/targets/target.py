@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxcara import checks
 from jaxcara.errors import InputError, SolveError
-from jaxcara.model.parameters import Layout, Parameters
+from jaxcara.model.parameters import Floats, Layout, Parameters
 from jaxcara.optimize.first_order import Optax
 from jaxcara.optimize.minimize import minimize
 from jaxcara.optimize.newton import Newton
@@ -45,6 +45,10 @@ class Target(Module, abc.ABC):
     @abc.abstractmethod
     def solve(self, params: Parameters, start: Array | None = None) -> Solution:
         """Return the allocation with its status. `start` is the answer to a nearby problem."""
+
+    def fixed_shares(self, layout: Layout) -> Floats | None:
+        """The allocation, or its one row, if no parameter changes it."""
+        return None
 
     def least(self, layout: Layout) -> Array:
         """The floor under each share."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxcara.errors import warn_of
 from jaxcara.model.parameters import Floats, Parameters
-from jaxcara.model.scenario import Scenario, parameters_of, some_strata
+from jaxcara.model.scenario import Scenario, parameters_of, some_strata, truth_of
 from jaxcara.procedures import BiasedCoin, Complete, Efron, PermutedBlock, Procedure, Urn
 from jaxcara.procedures.procedure import checked_procedure
 from jaxcara.targets.target import Target
@@ -62,11 +62,12 @@ def _spread(
 ) -> Spread | None:
     params, zeros = parameters_of(scenario), np.zeros_like(allocation)
     if isinstance(design, BiasedCoin):
-        return coin_spread(design, params, allocation)
+        return coin_spread(design, truth_of(scenario), allocation)
     if isinstance(design, Complete):
         sizes = np.where(params.prevalence > 0, params.prevalence, np.nan)
         return Spread(allocation * (1 - allocation) / sizes[:, None], zeros, {})
-    if isinstance(design, PermutedBlock | Efron) and design.by == "stratum":
+    covariates = tuple(range(len(params.layout.levels)))
+    if isinstance(design, PermutedBlock | Efron) and design.by in ("stratum", covariates):
         is_chance = isinstance(design, Efron) and design.p <= 1 / params.layout.arms
         return None if is_chance else Spread(zeros, zeros.copy(), {})
     if isinstance(design, Urn):
@@ -114,6 +115,7 @@ def asymptotics(design: Procedure, scenario: Scenario | Parameters) -> Asymptoti
         array([[0.17946, 0.17946]])
     """
     design, params = checked_procedure(design), parameters_of(scenario)
+    design = design.for_trial(params)
     allocation, notes = limit(design, params)
     spread = _spread(design, scenario, allocation)
     variance, bound, gaps = spread or Spread(allocation + np.nan, allocation + np.nan, {})
@@ -140,7 +142,7 @@ def asymptotics(design: Procedure, scenario: Scenario | Parameters) -> Asymptoti
     cells = np.asarray(params.prevalence)[:, None] * np.where(
         allocation < NEGLIGIBLE_SHARE, 0, allocation
     )
-    estimates = np.asarray(params.variance) / np.where(cells > 0, cells, np.nan)
+    estimates = truth_of(scenario).moments()[0] / np.where(cells > 0, cells, np.nan)
     return Asymptotics(
         allocation, variance, bound, estimates, params.layout.levels, with_estimates, warn_of(notes)
     )

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcara.model.parameters import Floats, Parameters
+from jaxcara.model.truth import Truth
 from jaxcara.procedures.biased_coin import BiasedCoin
 from jaxcara.theory.limits import NEGLIGIBLE_SHARE, estimated_target
 from jaxcara.theory.smoothness import is_smooth
@@ -32,7 +33,9 @@ class Spread(NamedTuple):
     gaps: dict[str, Any]
 
 
-def _target_noise(design: BiasedCoin, params: Parameters, allocation: Array) -> dict[str, Array]:
+def _target_noise(
+    design: BiasedCoin, params: Parameters, allocation: Array, moments: Any
+) -> dict[str, Array]:
     layout, prevalence = params.layout, params.prevalence
 
     def target(inputs: dict[str, Array]) -> Array:
@@ -45,8 +48,10 @@ def _target_noise(design: BiasedCoin, params: Parameters, allocation: Array) -> 
     value, linear = jax.linearize(target, point)
     is_starved = allocation < NEGLIGIBLE_SHARE
     cells = prevalence[:, None] * allocation
-    mean_noise = jnp.where(is_starved | (cells == 0), 0, params.variance / cells)
-    noises = {"mean": mean_noise, "variance": 2 * params.variance * mean_noise}
+    second, third, fourth = moments
+    # The covariances of a cell's sample mean and sample variance.
+    noises = {("mean", "mean"): second, ("variance", "variance"): fourth - second**2}
+    noises |= dict.fromkeys([("mean", "variance"), ("variance", "mean")], third)
     pull_back = jax.linear_transpose(linear, point)
 
     def in_stratum(stratum: Array) -> dict[str, Array]:
@@ -55,8 +60,9 @@ def _target_noise(design: BiasedCoin, params: Parameters, allocation: Array) -> 
         # Prevalences are multinomial.
         by_prevalence = slopes["prevalence"] - (slopes["prevalence"] @ prevalence)[:, None]
         covariance = (by_prevalence * prevalence) @ by_prevalence.T
-        for name, noise in noises.items():
-            covariance += jnp.einsum("isk,sk,jsk->ij", slopes[name], noise, slopes[name])
+        for (one, other), noise in noises.items():
+            noise = jnp.where(is_starved | (cells == 0), 0, noise / cells)
+            covariance += jnp.einsum("isk,sk,jsk->ij", slopes[one], noise, slopes[other])
         reach = jnp.abs(slopes["mean"]) * params.variance**0.5
         reach += jnp.abs(slopes["variance"]) * params.variance
         return {
@@ -100,10 +106,11 @@ def with_last_arm(covariance: Floats) -> Floats:
     return np.concatenate([np.diagonal(covariance, axis1=-2, axis2=-1), last], axis=-1)
 
 
-def coin_spread(design: BiasedCoin, params: Parameters, allocation: Floats) -> Spread:
+def coin_spread(design: BiasedCoin, truth: Truth, allocation: Floats) -> Spread:
     from scipy.linalg import solve_continuous_lyapunov
 
-    noise = run_once(_target_noise, design, params, allocation)
+    params = truth.params
+    noise = run_once(_target_noise, design, params, allocation, truth.moments())
     rule = run_once(_rule_slopes, design, params, allocation)
     bound = noise["covariance"]
     gaps = {

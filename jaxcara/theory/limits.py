@@ -2,8 +2,9 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxcara.errors import InputError, SolveError
 from jaxcara.model.data import TrialData
@@ -23,6 +24,7 @@ from jaxcara.tracing.extremes import sound_extremes
 NEGLIGIBLE_SHARE = 1e-5
 ENDLESS = 1e14
 _MOST_ROUNDS = 500
+_MOST_URN_ROUNDS = 1_000_000
 
 
 def as_design(design: Procedure | Target) -> Procedure:
@@ -50,7 +52,23 @@ def estimated_target(design: Estimating, params: Parameters, allocation: Array) 
 
 
 def floored(design: Procedure, allocation: Any, params: Parameters) -> Array:
-    return design.floored(allocation, params.layout) if isinstance(design, Adaptive) else allocation
+    """The shares that a design with this target reaches, given its floor."""
+    if not isinstance(design, Adaptive) or design.floor is None:
+        return allocation
+    first = design.floored(allocation, params.layout)
+    if design.added_balls(first, params) is None:
+        return first
+
+    # The patients whom the floor sends to an arm add that arm's balls, which moves all shares.
+    def advance(state: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
+        balls: Any = design.added_balls(state[0], params)
+        change = design.floored(balls, params.layout) - state[0]
+        return state[0] + change / 2, abs(change).max(), state[2] + 1
+
+    shares, change, _ = lax.while_loop(
+        lambda state: (state[1] > 1e-13) & (state[2] < _MOST_URN_ROUNDS), advance, (first, 1.0, 0)
+    )
+    return shares * jnp.where(change < 1e-9, 1, jnp.nan)
 
 
 def _next_round(design: Estimating, params: Parameters, allocation: Array) -> Array:
@@ -66,10 +84,12 @@ def _fit_can_move_limit(design: Estimating, params: Parameters) -> bool:
 
 def limit(design: Procedure, params: Parameters) -> tuple[Floats, list[str]]:
     """Return the long-run shares, and a note for each reason why they are not the target."""
-    design.check(params)
+    design.for_trial(params)
     target = np.asarray(solve(aim_of(design), params).allocation)
     has_floor = isinstance(design, Adaptive) and design.floor is not None
     allocation = run_once(floored, design, target, params) if has_floor else target
+    if np.isnan(allocation).any():
+        raise SolveError("the urn's shares do not settle under its floor in this scenario.")
     notes = []
     if abs(allocation - target).max() > 1e-9:
         notes.append("The design's floor keeps the shares from reaching the target.")

@@ -16,7 +16,6 @@ from jax.flatten_util import ravel_pytree
 from jaxcara.model.data import TrialData
 from jaxcara.model.truth import Truth
 from jaxcara.procedures.coupling import Observation
-from jaxcara.procedures.replacements import generating_matrix
 from jaxcara.procedures.urn import Urn
 from jaxcara.theory.limits import ENDLESS
 from jaxcara.theory.smoothness import is_smooth
@@ -81,7 +80,7 @@ def _expected_step(urn: Urn, truth: Truth, point: Array) -> Array:
         balls = urn.replacement(params if urn.is_informed else urn.estimates(data, smoothed=False))
     else:
         shares = chances / chances.sum(axis=1, keepdims=True)
-        balls = jnp.einsum("sj,sji->si", shares, generating_matrix(urn.replacement, params))
+        balls = urn.added_balls(shares, params)
     return jnp.stack([balls, chances, 0 * chances, chances * (params.variance > 0)])
 
 

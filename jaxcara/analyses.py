@@ -1,0 +1,10 @@
+"""Analyses: what is concluded from a trial's data, whatever its randomization."""
+
+from jaxcara.inference.automatic import Automatic
+from jaxcara.inference.custom import Custom
+from jaxcara.inference.method import Conclusion
+from jaxcara.inference.regression import Regression
+from jaxcara.inference.score import MantelHaenszel, Score
+from jaxcara.inference.wald import Wald
+
+__all__ = ["Automatic", "Conclusion", "Custom", "MantelHaenszel", "Regression", "Score", "Wald"]

@@ -1,0 +1,84 @@
+"""The command that finds a sample size."""
+
+from typing import Any
+
+from jaxcara import checks
+from jaxcara.cli.job import Case, Job, Record
+from jaxcara.errors import warn_of
+from jaxcara.inference.hypotheses import null_scenario
+from jaxcara.inference.method import Method
+from jaxcara.planning.forecast import Forecast, NoSize
+from jaxcara.planning.power import forecast_of
+from jaxcara.report import planning_tables, records
+from jaxcara.simulation.simulate import simulate
+
+
+def size(job: Job, power: float, trials: int, seed: int) -> None:
+    alpha = job.study.alpha
+    checks.within("--power", power, alpha, 1, "()")
+
+    def compute(case: Case) -> Record:
+        record: Record = {"patients": None, "power": power, "alpha": alpha}
+        forecast = forecast_of(case.design, case.scenario, case.analysis, alpha)
+        warn_of(forecast.notes)
+        try:
+            patients = forecast.size(power)
+        except NoSize as error:
+            if len(job.cases) == 1:
+                raise
+            warn_of([f"No size: {error}"])
+            return record | {"test": None, "analysis": None}
+        if not (forecast.gaps() > 0).any():
+            better = case.scenario.params.layout.better
+            warn_of(
+                [
+                    f"No arm is better than {case.scenario.arms[-1]!r} here, as {better} is "
+                    "better. This is the size to detect harm."
+                ]
+            )
+        record["patients"] = patients
+        record |= records.analysis_record(forecast.analysis(patients), case.scenario)
+        if len(case.scenario.arms) > 2:
+            record |= _each_arm(case, forecast, patients, power, alpha)
+        return record | (
+            _confirmation(case, patients, power, trials, seed, alpha) if trials else {}
+        )
+
+    job.show(job.each(compute), planning_tables.size_tables)
+
+
+def _each_arm(case: Case, forecast: Forecast, patients: int, power: float, alpha: float) -> Record:
+    """An omnibus test says nothing of one arm, so Dunnett's comparisons stand in for it."""
+    analysis: Method = case.analysis
+    if analysis.comparisons == "omnibus":
+        analysis = analysis.replace(comparisons="dunnett", critical_value=None)
+        forecast = forecast_of(case.design, case.scenario, analysis, alpha)
+
+    def size_for(arm: int) -> int | None:
+        try:
+            return forecast.size(power, arm)
+        except NoSize:
+            return None
+
+    return {
+        "arm_comparisons": analysis.comparisons,
+        "arm_power": forecast.arm_powers(patients),
+        "arm_patients": list(map(size_for, range(len(case.scenario.arms) - 1))),
+    }
+
+
+def _confirmation(
+    case: Case, patients: int, power: float, trials: int, seed: int, alpha: float
+) -> Record:
+    options: dict[str, Any] = {"patients": patients, "trials": trials, "seed": seed, "alpha": alpha}
+    result, null = (
+        simulate(case.design, scenario, analysis=case.analysis, keep_trials=False, **options)
+        for scenario in (case.scenario, null_scenario(case.analysis, case.scenario))
+    )
+    if result.falls_short_of(power):
+        warn_of([f"The simulated power, {result.rejection_rate:.4f}, falls short of {power:g}."])
+    return records.check_record(result) | {
+        "type_one_error": null.rejection_rate,
+        "type_one_error_error": null["rejection"].error,
+        "confirmed": not (result.falls_short_of(power) or null.is_inflated),
+    }

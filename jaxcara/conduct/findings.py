@@ -1,0 +1,135 @@
+"""A real trial's estimates, intervals and model-based tests, from its data."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxcara.inference.dispersion import Dispersion, dispersion
+from jaxcara.inference.intervals import interval
+from jaxcara.inference.main_effects import regressor_count
+from jaxcara.inference.method import Conclusion, Contrasts, Method
+from jaxcara.inference.outline import FEWEST_IN_A_CELL, FULL_CELL
+from jaxcara.inference.protocol import Protocol
+from jaxcara.inference.regression import quasi_poisson
+from jaxcara.inference.subgroups import ChiSquare, Subgroups
+from jaxcara.inference.wald import Wald
+from jaxcara.model.basis import MAX_REGRESSORS
+from jaxcara.model.data import TrialData
+from jaxcara.model.parameters import Floats
+from jaxcara.tracing.compiling import run_once
+
+# Under this many events on an arm, a variance from its own rate is too uncertain.
+FEW_EVENTS = 10
+
+
+class Effect(NamedTuple):
+    """Each arm's difference from the last, along the last axis, with its interval."""
+
+    estimate: Floats
+    low: Floats
+    high: Floats
+
+
+def _evidence(analysis: Method, data: TrialData) -> Any:
+    return analysis.evidence(data)
+
+
+def _against(analysis: Method, data: TrialData, null: Any) -> Contrasts:
+    return analysis.against(data, null)
+
+
+def _counts_check(analysis: Method, data: TrialData) -> Dispersion:
+    return dispersion(analysis.cells(data))
+
+
+def _quasi_poisson(analysis: Method, data: TrialData) -> Any:
+    return quasi_poisson(analysis.cells(data))
+
+
+def conclusion(analysis: Method, data: TrialData, alpha: float) -> Conclusion:
+    return analysis.judge(run_once(_evidence, analysis, data), alpha)
+
+
+def _effect(
+    analysis: Method,
+    against: Callable[[Floats], Contrasts],
+    shape: Any,
+    alpha: float,
+    widest: float,
+) -> Effect:
+    estimate: Any = against(np.zeros(shape)).estimate
+    at_estimate = against(np.nan_to_num(estimate))
+    error = np.sqrt(np.diagonal(at_estimate.covariance, axis1=-2, axis2=-1))
+    # A variance under the null can be zero at the estimate, and not beside it.
+    step = np.where(error > 0, error, 1e-3 * abs(estimate) + 1e-9)
+    has_variance = np.isfinite(
+        against(np.nan_to_num(estimate - step * np.sign(estimate + 1e-300))).z
+    )
+    centre = np.where(has_variance, estimate - at_estimate.gap, np.nan)
+    ends = interval(lambda null: analysis.excludes(against(null), alpha), centre, step, widest)
+    return Effect(estimate, *ends)
+
+
+def overall_effect(analysis: Method, data: TrialData, alpha: float) -> Effect:
+    def against(null: Floats) -> Contrasts:
+        return run_once(_against, analysis, data, null)
+
+    return _effect(analysis, against, data.layout.arms - 1, alpha, analysis.widest(data.layout))
+
+
+def stratum_effects(subgroups: Subgroups, data: TrialData, alpha: float) -> Effect:
+    """With no allowance for their number."""
+    rows = np.flatnonzero((data.observed[:, :-1].sum(1) > 0) & (data.observed[:, -1] > 0))
+    found = np.full((3, data.layout.strata, data.layout.arms - 1), np.nan)
+
+    def against(null: Floats) -> Contrasts:
+        return run_once(Subgroups.contrasts, subgroups, data, rows, null)
+
+    if len(rows):
+        widest = subgroups.within.widest(data.layout)
+        found[:, rows] = _effect(subgroups.within, against, found[0, rows].shape, alpha, widest)
+    return Effect(*found)
+
+
+def fewest_events(data: TrialData) -> float:
+    """The fewest of an outcome that an arm would expect if the arms were equal."""
+    family, counts = data.layout.family, data.observed.sum(0)
+    rate = (data.observed * data.average).sum() / counts.sum()
+    return float(counts.min() * min(rate, family.highest - rate)) if family.is_count else np.inf
+
+
+def counts_check(analysis: Method, data: TrialData) -> Dispersion | None:
+    is_poisson = data.layout.family.name == "poisson"
+    return run_once(_counts_check, analysis, data) if is_poisson else None
+
+
+def other_tests(
+    protocol: Protocol, data: TrialData, alpha: float
+) -> tuple[dict[str, tuple[float, float]], dict[str, str]]:
+    """The statistic and p-value of each test beside the trial's own, and why any is withheld."""
+    analysis, layout = protocol.analysis, data.layout
+    tests = dict.fromkeys(("wald", "score", "interaction"), (np.nan, np.nan))
+    withheld = {name: why for name, why in protocol.withheld.items() if name in tests}
+    outline = protocol.outline.over(analysis.covariates)
+    least = FEWEST_IN_A_CELL if layout.family.has_sd else FULL_CELL
+    made: dict[str, Method] = {"score": protocol.score}
+    if analysis.name == "wald":
+        pass
+    elif outline.smallest_cell < least:
+        withheld["wald"] = outline.scarcity
+    elif fewest_events(data) < FEW_EVENTS:
+        withheld["wald"] = f"an arm expects as few as {fewest_events(data):.2g} events"
+    else:
+        made["wald"] = Wald(**analysis.hypothesis).for_trial(protocol.outline)
+    for name, method in made.items():
+        found = conclusion(method, data, alpha)
+        tests[name] = float(found.statistic), float(found.p_value)
+    others = {}
+    if protocol.subgroups.has_interaction:
+        others["interaction"] = run_once(Subgroups.interaction, protocol.subgroups, data)
+    if layout.family.name == "poisson" and regressor_count(outline.layout.levels) <= MAX_REGRESSORS:
+        statistic, freedom = run_once(_quasi_poisson, analysis, data)
+        others["quasi-poisson"] = ChiSquare(statistic, layout.arms - 1, freedom)
+    tests |= {name: (float(test.statistic), float(test.p_value)) for name, test in others.items()}
+    return tests, withheld

@@ -1,0 +1,64 @@
+"""Run an analysis on finished trials, in a program of its own that serves every design."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcara.engine.programs import capacity_for
+from jaxcara.inference.main_effects import regressor_count
+from jaxcara.model.basis import MAX_REGRESSORS
+from jaxcara.model.data import TrialData
+from jaxcara.model.parameters import Parameters
+from jaxcara.tracing.compiling import jitted
+from jaxcara.tracing.pytrees import as_float64
+
+_TABLES = ("assigned", "observed", "average", "squares")
+_MOST_LANES = 1024
+_NUMBERS_IN_CACHE = 2**18
+
+
+def blank_data(params: Parameters, patients: int) -> TrialData:
+    """All but the tables. A capacity lets an analysis pass over strata that must be empty."""
+    capacity, none = capacity_for(patients), [None] * len(_TABLES)
+    capacity = capacity if capacity < params.layout.strata else None  # type: ignore[assignment]
+    return TrialData(*none, params.cost, params.grid, params.layout, capacity)  # type: ignore[arg-type, call-arg]
+
+
+@functools.cache
+def _over_trials(function: Callable[..., Any]) -> Callable[..., Any]:
+    def analyses(blank: TrialData, tables: dict[str, Any], settings: Any) -> Any:
+        return jax.vmap(lambda own: function(blank.replace(**own), *settings))(tables)
+
+    return analyses
+
+
+class Finished:
+    """`function(data, *settings)` for trials along the first axis, in float64. This compiles it."""
+
+    def __init__(
+        self, function: Callable[..., Any], params: Parameters, patients: int, *settings: Any
+    ) -> None:
+        layout = params.layout
+        self._blank, self._settings = as_float64((blank_data(params, patients), settings))
+        columns = layout.arms + min(regressor_count(layout.levels), MAX_REGRESSORS)
+        numbers = layout.arms * max(
+            layout.strata, (self._blank.capacity or layout.strata) * columns
+        )
+        # A fixed width, so that no trial's rounding depends on how many others there are.
+        self._lanes = min(_MOST_LANES, 1 << max(_NUMBERS_IN_CACHE // numbers, 1).bit_length() - 1)
+        tables = dict.fromkeys(_TABLES, np.zeros((self._lanes, *layout.shape)))
+        with jax.enable_x64():
+            program = jitted(_over_trials(function), "hot")
+            self._compiled = program.lower(self._blank, tables, self._settings).compile()
+
+    def __call__(self, data: TrialData) -> Any:
+        count, parts = len(data.assigned), []
+        for first in range(0, count, self._lanes):
+            rows = np.minimum(np.arange(first, first + self._lanes), count - 1)
+            tables = {name: np.asarray(getattr(data, name)[rows], float) for name in _TABLES}
+            with jax.enable_x64():
+                parts.append(self._compiled(self._blank, tables, self._settings))
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)

@@ -1,0 +1,86 @@
+"""Choose the test from a trial's layout and size."""
+
+from typing import Any
+
+from jax import Array
+
+from jaxcara.errors import InputError
+from jaxcara.inference.cells import Cells
+from jaxcara.inference.method import Contrasts, Method
+from jaxcara.inference.outline import FEWEST_IN_A_CELL, Outline
+from jaxcara.inference.regression import Regression
+from jaxcara.inference.score import MantelHaenszel, Score
+from jaxcara.inference.wald import Wald
+
+# With so many patients in a stratum, crossing the covariates costs under 3% of them.
+_FULL_STRATUM = 35
+# Below this, Pearson's test rejects too often, and the factor (n - 1) / n mends it.
+_FEWEST_FOR_PEARSON = 30
+
+
+class Automatic(Method):
+    """The test that suits the trial's layout, size and fixed ratio. It never sees a response.
+
+    That is `Wald` where cells are well filled. Otherwise it is Welch's test or `Regression` for a
+    normal response, and `Score` or `MantelHaenszel` for the others. This is the default.
+
+    Args:
+        adjust: The covariates to adjust for, by name or position. The default is all of them.
+        sides: 2, or 1 for the better direction. Either way the level is alpha.
+        margin: For non-inferiority: how much worse than the reference an arm may be, in the
+            response's units. It makes the test one-sided.
+        comparisons: With three arms or more, one "omnibus" test, or each arm against the last by
+            "dunnett", "holm" or "bonferroni". The default is "omnibus", or with one side "dunnett".
+        critical_value: A calibrated one, in place of alpha's: a chi-square, or with one side a z.
+
+    Example:
+        >>> scenario = jc.Scenario({"high": 0.6, "low": 0, "placebo": 0})
+        >>> test = jc.analyses.Automatic(comparisons="dunnett")
+        >>> result = jc.simulate(jc.procedures.Complete(), scenario, patients=180, analysis=test)
+        >>> result.test, result["arm_rejection"].mean.round(1)
+        ('wald', array([0.9, 0. ]))
+    """
+
+    def _sized(self, outline: Outline) -> Method:
+        layout, settings = outline.layout, vars(self)
+        # Shares that differ by stratum would confound the arms with what main effects leave out.
+        needs_cross = not outline.has_one_ratio and outline.smallest_cell >= FEWEST_IN_A_CELL
+        if outline.is_well_filled or (layout.family.has_sd and (needs_cross or layout.strata == 1)):
+            chosen: Method = Wald(**settings)
+        elif layout.family.has_sd:
+            chosen = Regression(**settings)
+        elif has_sparse_cross(outline):
+            chosen = MantelHaenszel(main_effects=True, **settings)
+        elif layout.family.name == "exponential" or (
+            (layout.family.name, layout.strata) == ("binary", 1)
+            and outline.patients >= _FEWEST_FOR_PEARSON
+        ):
+            chosen = Score(**settings)
+        else:
+            chosen = MantelHaenszel(**settings)
+        return chosen._sized(outline)
+
+    def contrasts(self, cells: Cells, null: Array | None = None) -> Contrasts:
+        raise InputError(
+            "Automatic needs the trial's size. To call an analysis yourself, name its test."
+        )
+
+
+def has_sparse_cross(outline: Outline) -> bool:
+    """Whether main effects would serve better than a stratum for each combination."""
+    if outline.has_one_ratio:
+        is_thin = outline.patients < _FULL_STRATUM * outline.layout.strata
+    else:
+        is_thin = outline.smallest_cell < FEWEST_IN_A_CELL
+    return is_thin and len(outline.layout.levels) > 1
+
+
+def checked_analysis(analysis: Any) -> Method:
+    if analysis is None:
+        return Automatic()
+    if not isinstance(analysis, Method):
+        raise InputError(
+            "analysis must be one of jc.analyses, such as jc.analyses.MantelHaenszel() or "
+            f"jc.analyses.Custom(function), not {analysis!r}."
+        )
+    return analysis

@@ -1,0 +1,106 @@
+"""A trial's counts and moments, in the strata that an analysis adjusts for."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcara.model.data import TrialData
+from jaxcara.model.families import Family
+from jaxcara.tracing.pytrees import Module, static
+
+
+def divided(top: Any, bottom: Any, otherwise: Any = 0) -> Array:
+    """top / bottom where bottom is positive, with no NaN in the gradient elsewhere."""
+    return jnp.where(bottom > 0, top / jnp.where(bottom > 0, bottom, 1), otherwise)
+
+
+class Cells(Module):
+    """`TrialData`'s arrays, `[rows, arms]`. Row i is `stratum[i]` in the cross of `levels`."""
+
+    assigned: Array
+    observed: Array
+    average: Array
+    squares: Array
+    stratum: Array
+    levels: tuple[int, ...] = static()
+    family: Family = static()
+
+    @property
+    def arms(self) -> int:
+        return self.observed.shape[1]
+
+    @property
+    def sizes(self) -> Array:
+        return self.observed.sum(1, keepdims=True)
+
+    @property
+    def pooled(self) -> Array:
+        """Each row's mean response over all arms."""
+        return divided((self.observed * self.average).sum(1, keepdims=True), self.sizes)
+
+    @property
+    def uncompared(self) -> Array:
+        """The responses in rows that have only one arm."""
+        return jnp.where((self.observed > 0).sum(1, keepdims=True) < 2, self.sizes, 0).sum()
+
+    def squares_about(self, mean: Array) -> Array:
+        return self.squares + self.observed * (self.average - mean) ** 2
+
+    def exceeds_rounding(self, variance: Array) -> Array:
+        """Whether the variance of one response is more than equal responses could leave."""
+        return variance > (100 * jnp.finfo(variance.dtype).eps * abs(self.average).max()) ** 2
+
+    def level(self, covariate: int) -> Array:
+        return self.stratum // math.prod(self.levels[covariate + 1 :]) % self.levels[covariate]
+
+    def _changed(self, change: Any, **others: Any) -> "Cells":
+        names = ("assigned", "observed", "average", "squares")
+        return self.replace(**{name: change(getattr(self, name)) for name in names}, **others)
+
+    def beside_reference(self, arm: Array) -> "Cells":
+        return self._changed(lambda table: jnp.stack([table[:, arm], table[:, -1]], axis=1))
+
+    def alone(self, row: Array) -> "Cells":
+        """One row, as a trial with no covariates."""
+        return self._changed(lambda table: table[row][None], stratum=self.stratum[:1], levels=())
+
+    def merged(self, kept: tuple[int, ...]) -> "Cells":
+        """Pool the rows that differ only in covariates that are not kept."""
+        if len(kept) == len(self.levels):
+            return self
+        levels, group = tuple(self.levels[j] for j in kept), 0 * self.stratum
+        for j in kept:
+            group = group * self.levels[j] + self.level(j)
+
+        def total(table: Array) -> Array:
+            return jax.ops.segment_sum(table, group, math.prod(levels))
+
+        observed = total(self.observed)
+        average = divided(total(self.observed * self.average), observed)
+        squares, rows = total(self.squares_about(average[group])), jnp.arange(len(observed))
+        return Cells(total(self.assigned), observed, average, squares, rows, levels, self.family)
+
+    def occupied(self, most: int | None) -> "Cells":
+        """Leave out empty rows, if at most `most` have patients. Empty ones fill up the rest."""
+        if most is None or most >= len(self.stratum):
+            return self
+        is_occupied = self.assigned.sum(1) > 0
+        rows = jnp.searchsorted(jnp.cumsum(is_occupied), np.arange(1, most + 1))
+        return self._changed(
+            lambda table: table.at[rows].get(mode="fill", fill_value=0),
+            stratum=self.stratum.at[rows].get(mode="clip"),
+        )
+
+
+def all_cells(data: TrialData) -> Cells:
+    layout, tables = data.layout, (data.assigned, data.observed, data.average, data.squares)
+    assigned, observed, average, squares = (jnp.asarray(table, float) for table in tables)
+    if layout.family.is_count:
+        # The exact total makes equal data tie, whatever their order.
+        average += lax.stop_gradient(divided((observed * average).round(), observed) - average)
+    rows = jnp.arange(layout.strata)
+    return Cells(assigned, observed, average, squares, rows, layout.levels, layout.family)

@@ -1,0 +1,63 @@
+"""Which of an analysis's hypotheses are true in a scenario, and a scenario in which all are."""
+
+import copy
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxcara.inference.method import Method
+from jaxcara.model.families import Tabulated
+from jaxcara.model.scenario import Scenario
+from jaxcara.model.truth import Pool, Truth
+
+
+def _effects(truth: Truth) -> tuple[Any, float]:
+    """Differences from the reference at the start and at the end, and their rounding error."""
+    mean = truth.params.mean
+    ends = np.array([mean, mean + (0 if truth.drift is None else truth.drift)])
+    return ends[..., :-1] - ends[..., -1:], 1e-14 * abs(ends).max()
+
+
+def null_arms(analysis: Method, truth: Truth) -> NDArray[np.bool_]:
+    """For each arm but the last, whether its hypothesis is true in every stratum, throughout."""
+    layout, (effects, rounding) = truth.params.layout, _effects(truth)
+    if analysis.sides == 2:
+        return ~effects.any((0, 1))
+    return (layout.direction * (effects - analysis.null_difference(layout)) <= rounding).all((0, 1))
+
+
+def null_strata(truth: Truth) -> NDArray[np.bool_]:
+    return ~_effects(truth)[0].any((0, 2))
+
+
+def has_no_interaction(truth: Truth) -> bool:
+    effects, rounding = _effects(truth)
+    return bool(np.ptp(effects, axis=1).max() <= rounding)
+
+
+def null_scenario(analysis: Method, scenario: Scenario) -> Scenario:
+    """Every arm at the reference's means, or worse by just the margin. All else stays."""
+    truth, params, layout = scenario.truth, scenario.params, scenario.params.layout
+    family, is_tested = layout.family, np.arange(layout.arms) < layout.arms - 1
+    mean = params.mean[:, -1:] + analysis.null_difference(layout) * is_tested
+    mean = mean if family.has_sd else mean.clip(1e-12 * (not family.is_count), family.highest)
+    shift, pool = mean - params.mean, truth.pool
+    variance = params.variance if family.has_sd else family.variance(mean)
+    if isinstance(family, Tabulated):
+        moved = Tabulated(lambda level: family.function(level) + jnp.asarray(shift), family.shape)
+        layout = dataclasses.replace(layout, family=moved)
+    if pool is not None:
+        # Every arm draws from the reference's patients. Only a normal response can be moved.
+        first, count = (np.tile(part[:, -1:], layout.arms) for part in pool[1:])
+        values = np.r_[pool.values, pool.values + analysis.null_difference(layout)]
+        can_move = family.has_sd or analysis.margin is None
+        pool = Pool(values, first + len(pool.values) * is_tested, count) if can_move else None
+        variance = np.tile(variance[:, -1:], layout.arms) if can_move else variance
+    drift = None if truth.drift is None else np.tile(truth.drift[:, -1:], layout.arms)
+    null = copy.copy(scenario)
+    params = params.replace(mean=mean, variance=variance, layout=layout)
+    null.truth = truth.replace(params=params, drift=drift, pool=pool)
+    return null

@@ -1,0 +1,250 @@
+"""What every analysis shares: its hypothesis, and the way from its estimates to a conclusion."""
+
+import abc
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcara import checks
+from jaxcara.errors import InputError
+from jaxcara.inference import distributions
+from jaxcara.inference.cells import Cells, all_cells
+from jaxcara.inference.outline import Outline
+from jaxcara.model.data import TrialData
+from jaxcara.model.linear import inverse
+from jaxcara.model.parameters import Layout, checked_covariates
+from jaxcara.tracing.pytrees import Module, static
+
+COMPARISONS = ("omnibus", "dunnett", "holm", "bonferroni")
+
+
+class Contrasts(NamedTuple):
+    """Each arm's difference from the last.
+
+    `gap` is its distance from the null as the test measures it, and `covariance` that of the gaps.
+    Their chi-square, over `stretch`, is arms - 1 times an F on `joint_freedom`.
+    """
+
+    estimate: Array
+    gap: Array
+    covariance: Array
+    left_out: Any = 0.0
+    freedom: Any = math.inf
+    joint_freedom: Any = math.inf
+    stretch: Any = 1.0
+
+    @property
+    def z(self) -> Array:
+        xp = self.gap.__array_namespace__()
+        variance = xp.diagonal(self.covariance, axis1=-2, axis2=-1)
+        return self.gap / xp.sqrt(xp.where(variance > 0, variance, xp.nan))
+
+    @property
+    def chi_square(self) -> Array:
+        precision, pivots = inverse(self.covariance)
+        return jnp.where((pivots > 0).any(), self.gap @ precision @ self.gap, jnp.nan)
+
+
+class Evidence(NamedTuple):
+    """The test's statistic, and each arm's: `z` is positive in the better direction."""
+
+    statistic: Array
+    z: Array
+    contrasts: Contrasts
+
+
+class Conclusion(NamedTuple):
+    """What an analysis finds. Arrays have an entry for each arm but the last, the reference.
+
+    Attributes:
+        estimate: Each arm's difference from the reference.
+        covariance: That of the estimates, as the test takes it.
+        statistic: A chi-square, or for a one-sided test a z. With a comparison for each arm it is
+            the largest of theirs. It is NaN if the data leave it undefined.
+        p_value: 1 if the statistic is undefined.
+        rejects: Whether the p-value is below alpha, or the statistic above `critical_value`.
+        arm_p_values: Adjusted for their number, unless the test is an omnibus one.
+        arm_rejects: Whether each arm's own hypothesis is rejected.
+        left_out: The responses that the test could not use, because their stratum lacks an arm.
+
+    Example:
+        >>> jc.analyses.Conclusion._fields[:4]
+        ('estimate', 'covariance', 'statistic', 'p_value')
+    """
+
+    estimate: Any
+    covariance: Any
+    statistic: Any
+    p_value: Any
+    rejects: Any
+    arm_p_values: Any
+    arm_rejects: Any
+    left_out: Any
+
+
+class Method(Module, abc.ABC):
+    """An analysis: `method(data, alpha)` is a JAX function that gives a `Conclusion`."""
+
+    name: ClassVar[str]
+    title: ClassVar[str]
+
+    _: dataclasses.KW_ONLY
+    adjust: Sequence[str | int] | None = static(default=None)
+    sides: int | None = static(default=None)
+    margin: float | None = None
+    comparisons: str | None = static(default=None)
+    critical_value: float | None = None
+
+    def __post_init__(self) -> None:
+        sides = (2 if self.margin is None else 1) if self.sides is None else self.sides
+        sides = checks.whole("sides", sides, 1, 2)
+        usual = "omnibus" if sides == 2 else "dunnett"
+        comparisons = usual if self.comparisons is None else self.comparisons
+        self._set(sides=sides, comparisons=checks.one_of("comparisons", comparisons, COMPARISONS))
+        if self.adjust is not None:
+            self._set(adjust=checked_covariates("adjust", self.adjust))
+        if self.margin is not None:
+            self._set(margin=checks.within("margin", self.margin, 0, ends="(]"))
+            if sides == 2:
+                raise InputError(
+                    "a margin makes the test one-sided. Write sides = 1, with alpha = 0.025 for "
+                    "the usual 95% interval."
+                )
+        if self.critical_value is not None:
+            value = checks.within("critical_value", self.critical_value, 0, ends="(]")
+            self._set(critical_value=value)
+
+    @property
+    def hypothesis(self) -> dict[str, Any]:
+        """The settings that another test of the same hypothesis would take."""
+        return {name: getattr(self, name) for name in ("adjust", "sides", "margin", "comparisons")}
+
+    @property
+    def covariates(self) -> tuple[int, ...]:
+        """The positions of those that it adjusts for, after `for_trial`."""
+        return tuple(map(int, self.adjust or ()))
+
+    @property
+    def uses_main_effects(self) -> bool:
+        return False
+
+    def own_weights(self, data: TrialData) -> Array | None:
+        """The strata's weights in its effect, if it takes the trial's own mix as given."""
+        return None
+
+    def for_trial(self, outline: Outline) -> "Method":
+        """Check the settings against a trial, and settle whatever its layout and size decide."""
+        layout = outline.layout
+        if self.sides == 1 and self.is_omnibus(layout.arms):
+            raise InputError(
+                "an omnibus test has no direction. For sides = 1, set comparisons to dunnett, "
+                "holm or bonferroni."
+            )
+        if self.comparisons == "holm" and self.critical_value is not None and layout.arms > 2:
+            raise InputError("Holm's steps have no single critical_value. Use dunnett.")
+        if self.margin is not None and self.margin >= layout.family.highest:
+            raise InputError(f"margin is a difference of rates: below 1, not {self.margin:g}.")
+        kept = range(len(layout.levels)) if self.adjust is None else self.adjust
+        positions = layout.positions("adjust", kept)
+        return self.replace(adjust=positions)._sized(outline.over(positions))
+
+    def _sized(self, outline: Outline) -> "Self | Method":
+        return self
+
+    def is_omnibus(self, arms: int) -> bool:
+        return arms > 2 and self.comparisons == "omnibus"
+
+    def null_difference(self, layout: Layout) -> Any:
+        """Each arm's difference from the reference, on the edge of the null."""
+        return 0.0 if self.margin is None else -layout.direction * self.margin
+
+    def widest(self, layout: Layout) -> float:
+        """The largest difference that is possible."""
+        return layout.family.highest
+
+    def cells(self, data: TrialData) -> Cells:
+        cells = all_cells(data)
+        if self.adjust is not None:
+            cells = cells.merged(data.layout.traced_positions("adjust", self.adjust))
+        return cells.occupied(data.capacity)
+
+    @abc.abstractmethod
+    def contrasts(self, cells: Cells, null: Array | None = None) -> Contrasts:
+        """Compare each arm with the last, against these differences or else against none."""
+
+    def jointly(self, cells: Cells) -> Contrasts:
+        """The contrasts whose chi-square is the omnibus statistic."""
+        return self.contrasts(cells)
+
+    def against(self, data: TrialData, null: Array | None) -> Contrasts:
+        found = self.contrasts(self.cells(data), null)
+        return found._replace(freedom=jnp.broadcast_to(found.freedom, found.gap.shape))
+
+    def tested(self, data: TrialData) -> Contrasts:
+        """The contrasts on which the test is decided."""
+        layout = data.layout
+        if self.is_omnibus(layout.arms):
+            return self.jointly(self.cells(data))
+        null = jnp.full(layout.arms - 1, self.null_difference(layout))
+        return self.against(data, None if self.margin is None else null)
+
+    def evidence(self, data: TrialData) -> Evidence:
+        found = tested = self.tested(data)
+        if self.is_omnibus(data.layout.arms):
+            found = self.against(data, None)
+        z = data.layout.direction * found.z
+        largest = jnp.nanmax(z**2 if self.sides == 2 else z)
+        statistic = tested.chi_square if self.is_omnibus(data.layout.arms) else largest
+        return Evidence(statistic, z, found)
+
+    def _arm_tails(self, z: Any, found: Contrasts, may_step: bool) -> Any:
+        xp, count, sides = z.__array_namespace__(), z.shape[-1], self.sides or 2
+        if count > 1 and self.comparisons == "dunnett":
+            loading = distributions.loadings(found.covariance)
+            tails = [
+                distributions.dunnett_tail(z[..., k], found.freedom[..., k], loading, sides)
+                for k in range(count)
+            ]
+            return xp.nan_to_num(xp.stack(tails, -1), nan=1)
+        tails = xp.nan_to_num(distributions.t_tail(z, found.freedom, sides), nan=1)
+        if self.comparisons == "holm" and may_step:
+            return distributions.holm(tails).clip(0, 1)
+        return tails if self.comparisons == "omnibus" else (count * tails).clip(0, 1)  # type: ignore[union-attr]
+
+    def _passes(self, z: Any, tails: Any, alpha: Any) -> Any:
+        if self.critical_value is None or self.is_omnibus(z.shape[-1] + 1):
+            return tails < alpha
+        return z ** (self.sides or 2) > self.critical_value
+
+    def excludes(self, found: Contrasts, alpha: Any) -> Any:
+        """Whether the null of these contrasts is outside each arm's interval."""
+        z = abs(found.z)
+        return self._passes(z, self._arm_tails(z, found, may_step=False), alpha)
+
+    def judge(self, evidence: Evidence, alpha: Any) -> Conclusion:
+        """In JAX, or in NumPy with finished trials along leading axes."""
+        statistic, z, found = evidence
+        tails, count = self._arm_tails(z, found, may_step=True), z.shape[-1]
+        passes = self._passes(z, tails, alpha)
+        p_value, rejects = tails.min(-1), passes.any(-1)
+        if self.is_omnibus(count + 1):
+            tail = distributions.chi_square_tail(
+                statistic / found.stretch, count, found.joint_freedom
+            )
+            p_value, value = z.__array_namespace__().nan_to_num(tail, nan=1), self.critical_value
+            rejects = p_value < alpha if value is None else statistic > value
+            passes = passes & rejects[..., None]
+        known = found.estimate, found.covariance
+        return Conclusion(*known, statistic, p_value, rejects, tails, passes, found.left_out)
+
+    def ranked(self, statistics: Any) -> Any:
+        """Put undefined statistics, in NumPy, below all others."""
+        return np.where(np.isnan(statistics), 0 if self.sides == 2 else -np.inf, statistics)
+
+    def __call__(self, data: TrialData, alpha: float = 0.05) -> Conclusion:
+        return self.judge(self.evidence(data), alpha)

@@ -1,0 +1,41 @@
+"""Every test that is reported for one trial: its own analysis, and those beside it."""
+
+import dataclasses
+from typing import Any
+
+from jaxcara.inference.automatic import Automatic, checked_analysis, has_sparse_cross
+from jaxcara.inference.method import Method
+from jaxcara.inference.outline import Outline
+from jaxcara.inference.score import MantelHaenszel, Score
+from jaxcara.inference.subgroups import Subgroups
+from jaxcara.model.parameters import Layout
+
+
+@dataclasses.dataclass(frozen=True)
+class Protocol:
+    outline: Outline
+    analysis: Method
+    score: Method
+    subgroups: Subgroups
+    is_automatic: bool
+
+    @staticmethod
+    def of(analysis: Any, outline: Outline) -> "Protocol":
+        given = checked_analysis(analysis)
+        own = given.for_trial(outline)
+        score: Method = Score(**own.hypothesis)
+        # On a sparse cross it would leave out patients whom the trial's own test keeps.
+        if own.uses_main_effects and has_sparse_cross(outline.over(own.covariates)):
+            score = MantelHaenszel(main_effects=True, **own.hypothesis)
+        return Protocol(outline, own, score, Subgroups.of(outline), isinstance(given, Automatic))
+
+    @property
+    def withheld(self) -> dict[str, str]:
+        return self.subgroups.withheld(self.outline)
+
+
+def settings_of(analysis: Method, layout: Layout) -> dict[str, Any]:
+    """The `[analysis]` table of a study file that would ask for just this test."""
+    own = {key: value for key, value in vars(analysis).items() if not callable(value)}
+    own["adjust"] = list(layout.over(analysis.covariates).names)
+    return {"test": analysis.name, **own}

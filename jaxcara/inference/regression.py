@@ -1,0 +1,180 @@
+"""Regression on the arms and the covariates' main effects, with a robust variance."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcara.inference.cells import Cells, divided
+from jaxcara.inference.distributions import welch_reference
+from jaxcara.inference.main_effects import Projection, absorbed, check_regressors, project
+from jaxcara.inference.method import Contrasts, Method
+from jaxcara.inference.outline import Outline
+from jaxcara.model.basis import cross_products
+from jaxcara.model.linear import inverse
+
+_MOST_STEPS = 100
+# The most that one step may move a logarithm or a log odds. Longer ones can overshoot.
+_LONGEST_STEP = 4.0
+
+
+class _Link(NamedTuple):
+    line: Callable[[Array], Array]
+    mean: Callable[[Array], Array]
+    slope: Callable[[Array], Array]
+    # The slope over the variance.
+    gain: Callable[[Array], Array] = jnp.ones_like
+
+
+_LINKS = {
+    "normal": _Link(jnp.positive, jnp.positive, jnp.ones_like),
+    "binary": _Link(
+        lambda mean: jnp.log(mean / (1 - mean)),
+        jax.nn.sigmoid,
+        lambda line: jax.nn.sigmoid(line) * jax.nn.sigmoid(-line),
+    ),
+    "poisson": _Link(jnp.log, jnp.exp, jnp.exp),
+    "exponential": _Link(jnp.log, jnp.exp, jnp.exp, lambda line: jnp.exp(-line)),
+}
+
+
+class Model(NamedTuple):
+    """A fitted model. Each array is `[rows, arms]`, and `weight` is that of one response."""
+
+    line: Array
+    mean: Array
+    slope: Array
+    gain: Array
+    weight: Array
+    projection: Projection
+
+
+def _model_at(cells: Cells, line: Array) -> Model:
+    link = _LINKS[cells.family.name]
+    slope, gain = link.slope(line), link.gain(line)
+    projection = project(cells, cells.observed * slope * gain, with_arms=True)
+    return Model(line, link.mean(line), slope, gain, slope * gain, projection)
+
+
+def _scoring_step(cells: Cells, line: Array) -> Array:
+    model = _model_at(cells, line)
+    return model.projection.fitted(cells.observed * model.gain * (cells.average - model.mean))
+
+
+def fitted_model(cells: Cells) -> Model:
+    """Fisher's scoring. Means settle even where a level has no event, and its effect runs off."""
+    link, counts = _LINKS[cells.family.name], cells.observed
+    overall = (counts * cells.average).sum() / counts.sum()
+    line = lax.stop_gradient(jnp.full(counts.shape, link.line(overall)))
+    if cells.family.has_sd:
+        return _model_at(cells, line + _scoring_step(cells, line))
+    tolerance, fixed = jnp.finfo(line.dtype).eps ** 0.5, lax.stop_gradient(cells)
+
+    def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        old, step = state[0], _scoring_step(fixed, state[0])
+        is_seen = fixed.observed > 0
+        new = old + step / jnp.maximum(abs(step * is_seen).max() / _LONGEST_STEP, 1)
+        before, after = (jnp.where(is_seen, link.mean(each), 0) for each in (old, new))
+        return new, abs(after - before).max() / after.max(), state[2] + 1
+
+    line, change, _ = lax.while_loop(
+        lambda state: (state[1] > tolerance) & (state[2] < _MOST_STEPS),
+        advance,
+        (line, jnp.ones((), line.dtype), jnp.zeros((), jnp.int32)),
+    )
+    # A step from the root goes nowhere, and has the root's derivative.
+    line = line + _scoring_step(cells, line)
+    return _model_at(cells, line * jnp.where(change <= tolerance, 1, jnp.nan))
+
+
+class Regression(Method):
+    """The arms and each covariate's main effects, as categories, with a robust variance.
+
+    A normal response gets the analysis of covariance. A binary one gets a logistic model and the
+    others a log-linear one, whose difference is standardized: averaged over all patients as if
+    each had had either arm. The variance is the HC2 sandwich, with Bell and McCaffrey's (2002)
+    degrees of freedom. `Automatic` gives the arguments.
+
+    Example:
+        >>> factors = {f"x{i}": ["no", "yes"] for i in range(8)}
+        >>> scenario = jc.Scenario({"drug": 0.5, "placebo": 0}, covariates=factors)
+        >>> result = jc.simulate(jc.procedures.PocockSimon(), scenario, patients=170)
+        >>> result.test, round(result.rejection_rate, 1)
+        ('regression', 0.9)
+    """
+
+    name = "regression"
+    title = "regression"
+
+    @property
+    def uses_main_effects(self) -> bool:
+        return True
+
+    def _sized(self, outline: Outline) -> Method:
+        check_regressors(outline.layout.levels)
+        return self
+
+    def contrasts(self, cells: Cells, null: Array | None = None) -> Contrasts:
+        counts, model, count = cells.observed, fitted_model(cells), cells.arms - 1
+        mix, effects = cells.sizes / counts.sum(), model.mean[:, :-1] - model.mean[:, -1:]
+        estimate = (mix * effects).sum(0)
+        # How each estimate moves with each cell's line, and so with one of its responses.
+        by_line = (mix * model.slope)[..., None] * (jnp.eye(count + 1) - jnp.eye(count + 1)[-1]).T[
+            :, :-1
+        ]
+        influence = jax.vmap(model.projection.fitted, 2, 2)(by_line) * model.gain[..., None]
+        leverage = model.weight * model.projection.leverage
+        room = jnp.where(counts * (1 - leverage) > 1e-6, 1 - leverage, 0)
+        squares = cells.squares_about(model.mean)
+        covariance = cross_products(influence, divided(squares, room))
+        # The mix of patients over which the difference is averaged is a sample too.
+        covariance += cross_products(effects - estimate, mix / counts.sum())
+
+        is_estimable = (model.projection.pivots[-count:] > 0).all()
+        # A model that fits every response, or an arm of one, shows no error.
+        least = 0 if cells.family.has_sd else 1e-6 * cells.squares_about(cells.pooled).sum()
+        is_sound = cells.exceeds_rounding((squares.sum() - least) / counts.sum())
+        is_sound &= is_estimable & (counts.sum(0) > 1).all()
+        estimate = estimate * jnp.where(is_estimable, 1, jnp.nan)
+        return Contrasts(
+            estimate,
+            estimate - (0 if null is None else null),
+            covariance * jnp.where(is_sound, 1, jnp.nan),
+            cells.merged(absorbed(cells.levels)).uncompared,
+            *_references(counts, model, influence, room),
+        )
+
+
+def _references(counts: Array, model: Model, influence: Array, room: Array) -> tuple[Array, ...]:
+    """Match the variances' own variance, under the model, to a chi-square's."""
+    influence = influence * jnp.sqrt(model.slope / model.gain)[..., None]
+    usable = counts * (room > 0)
+    expected = cross_products(influence, usable)
+
+    def noise(shares: Array) -> Array:
+        """Half the variance of the sum of shares * residual^2 / room."""
+        terms = divided(shares, room)
+        own = (usable * terms**2 * (2 * room - 1)).sum()
+        return own + model.projection.squared_hat(usable * terms * model.weight)
+
+    by_arm = jax.vmap(noise, 2)(divided(influence**2, jnp.diagonal(expected)))
+    joint = noise(((influence @ inverse(expected)[0]) * influence).sum(-1))
+    return 1 / by_arm, *welch_reference(joint, len(by_arm))
+
+
+def quasi_poisson(cells: Cells) -> tuple[Array, Array]:
+    """Wald's chi-square for the arms in the log-linear model, over Pearson's dispersion.
+
+    Also return the dispersion's degrees of freedom. Cells that are fitted as zero have none.
+    """
+    model, count = fitted_model(cells), cells.arms - 1
+    is_live = model.mean > 1e-6 * model.mean.max()
+    room = 1 - model.weight * model.projection.leverage
+    freedom = jnp.where(is_live, cells.observed * room, 0).sum()
+    pearson = jnp.where(is_live, cells.squares_about(model.mean) / model.mean, 0).sum()
+    ratios = model.line[0, :-1] - model.line[0, -1]
+    statistic = ratios @ inverse(model.projection.precision[-count:, -count:])[0] @ ratios
+    has_events = ((cells.observed * cells.average).sum(0) > 0).all()
+    return jnp.where(has_events, statistic * freedom / pearson, jnp.nan), freedom

@@ -1,0 +1,139 @@
+"""The tests within strata, and of whether the effect differs between them."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcara.inference.cells import Cells, all_cells, divided
+from jaxcara.inference.dispersion import allowance
+from jaxcara.inference.distributions import chi_square_tail, welch_reference
+from jaxcara.inference.method import Contrasts, Method
+from jaxcara.inference.outline import FEWEST_IN_A_CELL, FULL_CELL, LARGE_SAMPLE, Outline
+from jaxcara.inference.score import MantelHaenszel, centred_arms
+from jaxcara.inference.wald import Wald, cell_estimates, welch_noise, welch_references
+from jaxcara.model.basis import cross_products
+from jaxcara.model.data import TrialData
+from jaxcara.model.estimators import pool
+from jaxcara.model.linear import inverse
+from jaxcara.tracing.pytrees import Module, static
+
+
+class ChiSquare(NamedTuple):
+    """A statistic that, over `stretch`, is `count` times an F on `count` and `freedom`."""
+
+    statistic: Any
+    count: Any
+    freedom: Any = math.inf
+    stretch: Any = 1.0
+
+    @property
+    def p_value(self) -> Any:
+        return chi_square_tail(self.statistic / self.stretch, self.count, self.freedom)
+
+    def rejects(self, alpha: float) -> Any:
+        """For finished trials, in NumPy. Only what a chi-square rejects needs the F's tail."""
+        from scipy.special import chdtri
+
+        counts, places = np.unique(self.count, return_inverse=True)
+        is_large = self.statistic > chdtri(counts.clip(1), alpha)[places]
+        is_open = is_large & np.isfinite(self.freedom)
+        is_large[is_open] = ChiSquare(*(part[is_open] for part in self)).p_value < alpha
+        return is_large
+
+
+class _ByCounts(Wald):
+    """Bell and McCaffrey's freedom, which unlike Welch's holds with two patients on an arm."""
+
+    def _references(self, cells: Cells, terms: Array) -> dict[str, Array]:
+        counts = cells.observed[0]
+        freedom = jnp.where(counts > 1, counts - 1, jnp.nan)
+        freedom = jnp.where(counts.min() < LARGE_SAMPLE, freedom, jnp.inf)
+        return welch_references(1 / counts, freedom)
+
+
+class Subgroups(Module):
+    """Which of these tests a trial's cells can bear. `pooling` is that of a normal's variance."""
+
+    within: Method
+    has_stratum_tests: bool = static()
+    has_interaction: bool = static()
+    pooling: str = static()
+
+    @staticmethod
+    def of(outline: Outline) -> "Subgroups":
+        layout, cell, is_full = outline.layout, outline.smallest_cell, outline.is_well_filled
+        within: Method = Wald(large_sample=True) if is_full else MantelHaenszel()
+        if layout.family.has_sd and (layout.strata > 1 or not is_full):
+            within = _ByCounts(large_sample=False)
+        least = 1 if layout.family.has_sd else FULL_CELL * math.sqrt(layout.strata)
+        # The classical F bears unequal variances only at equal shares.
+        is_even = outline.shares is not None and outline.skew == 1
+        return Subgroups(
+            within,
+            bool(layout.strata == 1 or cell >= FEWEST_IN_A_CELL),
+            bool(layout.strata > 1 and cell >= least),
+            "cell" if is_full or not layout.family.has_sd else "pooled" if is_even else "arm",
+        )
+
+    def withheld(self, outline: Outline) -> dict[str, str]:
+        """The reason for each test that is not made."""
+        is_made = {"stratum": self.has_stratum_tests, "interaction": self.has_interaction}
+        names = [name for name in is_made if outline.layout.strata > 1 and not is_made[name]]
+        return dict.fromkeys(names, outline.scarcity)
+
+    def contrasts(self, data: TrialData, strata: Array, null: Array) -> Contrasts:
+        """Those of each of these strata alone, along a new first axis."""
+        cells = all_cells(data)
+
+        def one(row: Array, null: Array | None) -> Contrasts:
+            found = self.within.contrasts(cells.alone(row), null)
+            return found._replace(freedom=jnp.broadcast_to(found.freedom, found.gap.shape))
+
+        return jax.vmap(one)(strata, null)
+
+    def in_strata(self, data: TrialData) -> ChiSquare:
+        cells = all_cells(data)
+
+        def one(row: Array) -> tuple[Array, Any, Any]:
+            found = self.within.jointly(cells.alone(row))
+            is_sound = ~jnp.isnan(found.joint_freedom)
+            return jnp.where(is_sound, found.chi_square, jnp.nan), *found[-2:]
+
+        statistic, freedom, stretch = jax.vmap(one)(cells.stratum)
+        return ChiSquare(statistic, jnp.full(len(statistic), cells.arms - 1), freedom, stretch)
+
+    def interaction(self, data: TrialData) -> ChiSquare:
+        """The weighted squares that arm effects plus stratum effects leave in the cells' means."""
+        cells = all_cells(data).occupied(data.capacity)
+        counts, own = cells.observed, (cells.observed - 1).clip(0)
+        mean, variance = cell_estimates(cells)
+        if self.pooling == "cell":
+            is_used = ((counts > 0) & (variance > 0)).all(1, keepdims=True) & (counts > 0)
+        else:
+            variance = pool(cells.squares, own, self.pooling) / counts.clip(1)
+            is_used = (counts > 0) & (variance > 0)
+        factor, freedom = allowance(cells)
+        weights = jnp.where(is_used, divided(1, factor * variance), 0)
+        shares = divided(weights, weights.sum(1, keepdims=True))
+        errors, arms = mean - (shares * mean).sum(1, keepdims=True), centred_arms(weights)
+        precision, pivots = inverse(cross_products(arms, weights))
+        errors -= arms @ (precision @ jnp.tensordot(weights * errors, arms, 2))
+        count = (is_used.sum(1) - 1).clip(0).sum() - (pivots > 0).sum()
+        statistic = jnp.where(count > 0, (weights * errors**2).sum(), jnp.nan)
+        if not cells.family.has_sd:
+            return ChiSquare(statistic, count, freedom)
+        if self.pooling == "pooled":
+            return ChiSquare(statistic, count, own.sum())
+        if self.pooling == "arm":
+            parts = (is_used * (1 - shares)).sum(0)
+            return ChiSquare(
+                statistic, count, parts.sum() ** 2 / (parts**2 / own.sum(0).clip(1)).sum()
+            )
+        # Johansen's (1980) form of Welch's F, with the arm effects' leverage spread evenly.
+        noise = jnp.where(is_used, welch_noise(variance, own.clip(1)), 0).sum()
+        noise *= (count / (count + cells.arms - 1)) ** 2 * (counts.min() < LARGE_SAMPLE)
+        return ChiSquare(statistic, count, *welch_reference(noise, count))

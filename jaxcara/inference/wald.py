@@ -1,0 +1,120 @@
+"""Wald's test of the mean difference, with strata weighted by their sizes."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcara import checks
+from jaxcara.inference.cells import Cells, divided
+from jaxcara.inference.dispersion import allowance
+from jaxcara.inference.distributions import welch_reference
+from jaxcara.inference.method import Contrasts, Method
+from jaxcara.inference.outline import Outline
+from jaxcara.model.data import TrialData
+from jaxcara.model.estimators import pool
+from jaxcara.tracing.pytrees import static
+
+
+def stratum_weights(data: Any) -> Any:
+    """Each stratum's share of the patients, among strata that have a response on every arm.
+
+    It is NaN if there is no such stratum. It also takes many trials at once in NumPy.
+    """
+    xp = data.observed.__array_namespace__()
+    sizes = xp.where((data.observed > 0).all(-1), data.assigned.sum(-1), 0)
+    return (sizes / sizes.sum(-1, keepdims=True))[..., None]
+
+
+def cell_estimates(cells: Cells) -> tuple[Array, Array]:
+    """Each cell's mean as the large-sample tests take it, and that estimate's variance."""
+    family, count = cells.family, jnp.maximum(cells.observed, 1)
+    mean = family.smooth(count, cells.average, family.test_smoothing)
+    variance = pool(cells.squares, count - 1, "cell") if family.has_sd else family.variance(mean)
+    return mean, variance / count
+
+
+def welch_noise(variance: Array, freedom: Array) -> Array:
+    """The `noise` of `welch_reference`, for independent estimates along the last axis."""
+    precision = 1 / divided(variance, variance.max(-1, keepdims=True), 1).clip(1e-30)
+    return (1 - precision / precision.sum(-1, keepdims=True)) ** 2 / freedom
+
+
+class Wald(Method):
+    """Each arm's mean, over strata weighted by size, less the reference's, over its own error.
+
+    A stratum that lacks an arm is left out. A normal response has a variance for each cell, and a
+    rate is (S + 0.5) / (N + 1). Counts take their Pearson dispersion if it is significant at 1%.
+    Source: Feng and Hu, (9), and Welch (1951). `Automatic` gives the other arguments.
+
+    Args:
+        large_sample: Whether to take a chi-square, and adjust each cell's rate. Otherwise a normal
+            response takes Welch's t or F, and each arm's rate is adjusted once. The default is
+            True where cells are well filled.
+
+    Example:
+        >>> scenario, design = jc.Scenario([[2, 0]]), jc.procedures.PermutedBlock(2)
+        >>> jc.sample_size(design, scenario, power=0.8, analysis=jc.analyses.Wald())
+        12
+    """
+
+    name = "wald"
+    title = "Wald"
+
+    _: dataclasses.KW_ONLY
+    large_sample: bool | None = static(default=None)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.large_sample is not None:
+            checks.truth("large_sample", self.large_sample)
+
+    def _sized(self, outline: Outline) -> Method:
+        is_open = self.large_sample is None
+        return self.replace(large_sample=bool(outline.is_well_filled)) if is_open else self
+
+    def own_weights(self, data: TrialData) -> Array | None:
+        is_crossed = len(self.covariates) == len(data.layout.levels)
+        return stratum_weights(data)[:, 0] if is_crossed else None
+
+    def contrasts(self, cells: Cells, null: Array | None = None) -> Contrasts:
+        family, weights = cells.family, stratum_weights(cells)
+        mean, terms = cell_estimates(cells)
+        terms = weights**2 * terms
+        gap, variance = (weights * (mean - mean[:, -1:])).sum(0), terms.sum(0)
+        if family.is_count and not self.large_sample:
+            count = 1 / (weights**2 / jnp.maximum(cells.observed, 1)).sum(0)
+            mean = family.smooth(count, (weights * cells.average).sum(0), family.test_smoothing)
+            gap, variance = mean - mean[-1], family.variance(mean) / count
+        factor, freedom = allowance(cells)
+        spread = divided(cells.squares_about(cells.pooled).sum(), cells.observed.sum())
+        # Adjusted rates differ even where every response is the same.
+        variance = factor * variance * jnp.where(cells.exceeds_rounding(spread), 1, jnp.nan)
+        found = Contrasts(
+            (weights * (cells.average - cells.average[:, -1:])).sum(0)[:-1],
+            gap[:-1] - (0 if null is None else null),
+            jnp.diag(variance[:-1]) + variance[-1],
+            jnp.where(weights > 0, 0, cells.sizes).sum(),
+            freedom,
+            freedom,
+        )
+        if self.large_sample or not family.has_sd:
+            return found
+        return found._replace(**self._references(cells, terms))
+
+    def _references(self, cells: Cells, terms: Array) -> dict[str, Array]:
+        """Satterthwaite's degrees of freedom. A cell of one borrows its arm's variance."""
+        own, variance = (cells.observed - 1).clip(0), terms.sum(0)
+        shares = divided(terms, variance)
+        borrowed = jnp.where(own > 0, 0, shares).sum(0)
+        noise = divided(shares**2, own).sum(0) + borrowed**2 / own.sum(0).clip(1)
+        return welch_references(variance, divided(1, noise, jnp.inf))
+
+
+def welch_references(variance: Array, freedom: Array) -> dict[str, Array]:
+    """The fields of `Contrasts` for independent estimates of the arms, with this freedom each."""
+    share = divided(variance[:-1], variance[:-1] + variance[-1], 0.5)
+    joint, stretch = welch_reference(welch_noise(variance, freedom).sum(), len(share))
+    by_arm = 1 / (share**2 / freedom[:-1] + (1 - share) ** 2 / freedom[-1])
+    return {"freedom": by_arm, "joint_freedom": joint, "stretch": stretch}

@@ -1,0 +1,89 @@
+"""What a simulation warns of."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxcara.inference.hypotheses import has_no_interaction, null_strata
+from jaxcara.inference.protocol import Protocol
+from jaxcara.model.scenario import some_strata
+from jaxcara.simulation.balance import has_many_strata
+from jaxcara.simulation.results import Simulation, exceeds_level, has_own_score_test
+
+_NOTABLE_SHARE_LEFT_OUT = 0.01
+_NOTABLE_LOSS_OF_POWER = 0.02
+
+
+def cautions(result: Simulation, protocol: Protocol) -> Iterator[str]:
+    if result.unconverged:
+        yield (
+            f"{result.unconverged:,} solves, in {result.trials * result.patients:,} patients, did "
+            "not converge or were not finite. Those patients were steered toward equal shares. "
+            "Check that the target is finite and smooth at early estimates too, or raise burn_in."
+        )
+    if result.undefined:
+        yield (
+            f"The test statistic is undefined in {result.undefined:,} of {result.trials:,} trials: "
+            "the arms could not be compared, or no response varied. They count as not rejecting."
+        )
+    yield from _inflation(result, protocol)
+    yield from _waste(result, protocol)
+    is_empty = result["allocation"].trials[:, 0] < result.trials
+    # Among many strata that is no news, and the margins are what is shown.
+    if is_empty.any() and not has_many_strata(protocol.outline.layout):
+        yield (
+            f"{is_empty.sum():,} of the strata had no patient in some trials, the first being "
+            f"{result.scenario.strata[is_empty.argmax()]!r}. A stratum's shares are averaged over "
+            "the trials in which it had patients."
+        )
+
+
+def _inflation(result: Simulation, protocol: Protocol) -> Iterator[str]:
+    def above(name: str, index: int | tuple[()] = ()) -> str:
+        rate, error = (np.asarray(part)[index] for part in (result[name].mean, result[name].error))
+        return f"{rate:.4f} (Monte Carlo error {error:.4f}), above the level of {result.alpha:g}"
+
+    def is_high(name: str) -> bool:
+        return name in result.measures and bool(exceeds_level(result, result[name].mean))
+
+    truth = result.scenario.truth
+    if result.is_inflated:
+        yield (
+            f"The type I error is {above('rejection')}. Use a calibrated critical value, or a "
+            "re-randomization test."
+        )
+    elif is_high("familywise_error"):
+        yield f"The family-wise error is {above('familywise_error')}."
+    if result.is_null and has_own_score_test(result) and is_high("score_rejection"):
+        yield f"The score test's type I error is {above('score_rejection')}."
+    if has_no_interaction(truth) and is_high("interaction_rejection"):
+        yield f"The interaction test's type I error is {above('interaction_rejection')}."
+    is_null = null_strata(truth)
+    rates = np.where(is_null, result["stratum_rejection"].mean, 0)
+    is_inflated = exceeds_level(result, rates, tests=max(is_null.sum(), 1))
+    if len(rates) > 1 and is_inflated.any():
+        yield (
+            f"The test within {some_strata(result.scenario, is_inflated)} has a type I error of up "
+            f"to {above('stratum_rejection', int(rates.argmax()))}."
+        )
+
+
+def _waste(result: Simulation, protocol: Protocol) -> Iterator[str]:
+    left_out, title = float(result["left_out"].mean), protocol.analysis.title
+    if left_out > _NOTABLE_SHARE_LEFT_OUT * result.patients:
+        yield (
+            f"The {title} test leaves out {left_out:,.1f} of the {result.patients:,} patients on "
+            "average: their strata lack an arm. With fewer covariates in adjust it keeps more."
+        )
+    # Under a design that follows the responses, two tests' levels can differ as much.
+    is_comparable = protocol.is_automatic and protocol.outline.shares is not None
+    is_comparable &= protocol.analysis.critical_value is None and not result.is_null
+    other = result["score_rejection"]
+    if is_comparable and other.mean - result.rejection_rate > max(
+        _NOTABLE_LOSS_OF_POWER, 2 * other.error
+    ):
+        yield (
+            f"The {title} test's power, {result.rejection_rate:.3f}, is below the score test's, "
+            f"{other.mean:.3f}, which takes the variance under the null. Check that test's level "
+            "in a null scenario before you name it in its place."
+        )

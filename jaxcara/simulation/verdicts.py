@@ -1,0 +1,84 @@
+"""What each simulated trial concludes, and how near that is to the truth."""
+
+import numpy as np
+from jax import Array
+
+from jaxcara.engine.finished import Finished
+from jaxcara.inference.hypotheses import null_arms
+from jaxcara.inference.method import Method
+from jaxcara.inference.protocol import Protocol
+from jaxcara.inference.subgroups import ChiSquare, Subgroups
+from jaxcara.model.data import TrialData
+from jaxcara.model.parameters import Floats
+from jaxcara.model.truth import Truth
+
+
+def _findings(
+    data: TrialData,
+    analysis: Method,
+    score: Method,
+    subgroups: Subgroups,
+    effects: Array,
+    prevalence: Array | None,
+) -> dict[str, object]:
+    own, sizes = analysis.own_weights(data), data.assigned.sum(1)
+    if prevalence is None:
+        prevalence = sizes / sizes.sum() if own is None else own
+    return {
+        "main": analysis.evidence(data),
+        "score": score.evidence(data),
+        "stratum": subgroups.in_strata(data) if subgroups.has_stratum_tests else None,
+        "interaction": subgroups.interaction(data) if subgroups.has_interaction else None,
+        "effect": prevalence @ effects,
+        "at_truth": analysis.against(data, (prevalence if own is None else own) @ effects),
+    }
+
+
+class Verdicts:
+    """Building it compiles the analyses."""
+
+    def __init__(self, protocol: Protocol, truth: Truth, alpha: float) -> None:
+        self._protocol, self._truth, self._alpha = protocol, truth, alpha
+        mean, params = truth.average_mean, truth.params
+        # If recruitment follows the data, there is no population but the trial's own.
+        prevalence = params.prevalence if truth.recruitment is None else None
+        parts = protocol.analysis, protocol.score, protocol.subgroups
+        self._findings = Finished(
+            _findings,
+            params,
+            protocol.outline.patients,
+            *parts,
+            mean[:, :-1] - mean[:, -1:],
+            prevalence,
+        )
+
+    def __call__(self, data: TrialData) -> dict[str, Floats]:
+        analysis, layout, alpha = self._protocol.analysis, data.layout, self._alpha
+        found = self._findings(data)
+        main, score = (
+            analysis.judge(found["main"], alpha),
+            self._protocol.score.judge(found["score"], alpha),
+        )
+        error, at_truth = main.estimate - found["effect"], found["at_truth"]
+        measures = {
+            "effect": main.estimate,
+            "bias": error,
+            "squared_error": error**2,
+            "coverage": np.isfinite(at_truth.z) & ~analysis.excludes(at_truth, alpha),
+            "statistic": main.statistic,
+            "rejection": main.rejects,
+            "left_out": main.left_out,
+            "score_statistic": score.statistic,
+            "score_rejection": score.rejects,
+        }
+        if layout.arms > 2 and not analysis.is_omnibus(layout.arms):
+            measures["arm_rejection"] = main.arm_rejects
+            is_null = null_arms(analysis, self._truth)
+            measures["familywise_error"] = (main.arm_rejects & is_null).any(-1)
+        shapes = {"stratum": data.assigned.shape[:2], "interaction": data.assigned.shape[:1]}
+        for name in list(shapes)[: 1 + (layout.strata > 1)]:
+            test: ChiSquare | None = found[name]
+            withheld = np.broadcast_to(np.nan, shapes[name])
+            measures[f"{name}_statistic"] = test.statistic if test else withheld
+            measures[f"{name}_rejection"] = test.rejects(alpha) if test else withheld
+        return measures
