@@ -167,7 +167,7 @@ def _cautions(
         )
     elif method.name in ("wald", "regression") and events < findings.FEW_EVENTS:
         yield f"{test} can reject too often with {events:.2g} events on an arm: see the score test."
-    elif isinstance(method, Wald) and method.large_sample:
+    elif method.is_large_sample:
         is_crossed = len(method.covariates) == len(data.layout.levels)
         cells = observed[(observed > 0).all(1)] if is_crossed else observed.sum(0)
         if cells.min() < FEWEST_IN_A_CELL:

@@ -133,6 +133,11 @@ class Method(Module, abc.ABC):
     def uses_main_effects(self) -> bool:
         return False
 
+    @property
+    def is_large_sample(self) -> bool:
+        """Whether it takes every cell to be well filled."""
+        return False
+
     def own_weights(self, data: TrialData) -> Array | None:
         """The strata's weights in its effect, if it takes the trial's own mix as given."""
         return None

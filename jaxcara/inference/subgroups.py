@@ -50,9 +50,12 @@ class _ByCounts(Wald):
 
     def _references(self, cells: Cells, terms: Array) -> dict[str, Array]:
         counts = cells.observed[0]
-        freedom = jnp.where(counts > 1, counts - 1, jnp.nan)
-        freedom = jnp.where(counts.min() < LARGE_SAMPLE, freedom, jnp.inf)
+        freedom = jnp.where(counts.min() < LARGE_SAMPLE, counts - 1, jnp.inf)
         return welch_references(1 / counts, freedom)
+
+    def contrasts(self, cells: Cells, null: Array | None = None) -> Contrasts:
+        found, has_spread = super().contrasts(cells, null), cells.observed.min() > 1
+        return found._replace(covariance=jnp.where(has_spread, found.covariance, jnp.nan))
 
 
 class Subgroups(Module):
@@ -100,8 +103,7 @@ class Subgroups(Module):
 
         def one(row: Array) -> tuple[Array, Any, Any]:
             found = self.within.jointly(cells.alone(row))
-            is_sound = ~jnp.isnan(found.joint_freedom)
-            return jnp.where(is_sound, found.chi_square, jnp.nan), *found[-2:]
+            return found.chi_square, found.joint_freedom, found.stretch
 
         statistic, freedom, stretch = jax.vmap(one)(cells.stratum)
         return ChiSquare(statistic, jnp.full(len(statistic), cells.arms - 1), freedom, stretch)

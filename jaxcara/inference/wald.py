@@ -74,6 +74,10 @@ class Wald(Method):
         is_open = self.large_sample is None
         return self.replace(large_sample=bool(outline.is_well_filled)) if is_open else self
 
+    @property
+    def is_large_sample(self) -> bool:
+        return bool(self.large_sample)
+
     def own_weights(self, data: TrialData) -> Array | None:
         is_crossed = len(self.covariates) == len(data.layout.levels)
         return stratum_weights(data)[:, 0] if is_crossed else None

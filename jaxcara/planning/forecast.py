@@ -53,7 +53,8 @@ class Forecast:
             answering = (self._population.answering * self.allocation).mean() * arms
             informing, freedom = float(patients), found.freedom * (patients - arms / answering)
             freedom = freedom if found.freedom else math.inf
-            if needs_pilot(self._outline._replace(patients=patients).over(analysis.covariates)):
+            outline = self._outline._replace(patients=patients).over(analysis.covariates)
+            if not analysis.is_large_sample and needs_pilot(outline):
                 variances, freedom = pilot(self._design, analysis, self._truth, patients)
                 informing = (np.diagonal(found.assumed) / variances).mean()
             is_defined = freedom >= 0.5 and np.isfinite(found.assumed + found.actual).all()
@@ -62,7 +63,7 @@ class Forecast:
             )
         return self._demands[patients]
 
-    def is_large_sample(self, patients: int) -> bool:
+    def has_fixed_demand(self, patients: int) -> bool:
         """Whether the demand would be the same at any other shares."""
         analysis, demand = self.analysis(patients), self.demand(patients)
         is_joint = analysis.comparisons == "dunnett" and self._outline.layout.arms > 2

@@ -162,7 +162,7 @@ def tune(
         best = _best(visits, goal, found, list(named), patients)
         value = float(np.clip(visits["value"][best], *span))
         tuned, before = with_value(design, found.leaf, value), cases[1]
-        if forecasts[0].is_large_sample(patients):
+        if forecasts[0].has_fixed_demand(patients):
             break
         cases = _cases([Forecast(tuned, t, analysis, alpha) for t in truths], truths, patients)
         if np.allclose(cases[1][:2], before[:2], rtol=1e-4):

@@ -4,7 +4,6 @@ import numpy as np
 
 from jaxcara.inference.outline import LARGE_SAMPLE
 from jaxcara.inference.protocol import Protocol
-from jaxcara.inference.wald import Wald
 from jaxcara.model.truth import Truth
 from jaxcara.procedures import Efron, PocockSimon, Procedure
 from jaxcara.simulation.balance import has_many_strata
@@ -23,8 +22,7 @@ def carried_over(tally: Tally, protocol: Protocol, truth: Truth, names: list[str
     """The saved trials with the measures `names`, or None if a value of theirs may be outdated."""
     analysis, layout = protocol.analysis, truth.params.layout
     is_same_test = (
-        isinstance(analysis, Wald)
-        and analysis.large_sample
+        analysis.is_large_sample
         and protocol.outline.is_well_filled
         and len(analysis.covariates) == len(layout.levels)
         and (analysis.sides, analysis.critical_value) == (2, None)

@@ -86,6 +86,8 @@ def simulate(
         raise InputError(f"track must be a list of numbers of patients, not {track!r}.")
     keep_trials = [keep_trials] if isinstance(keep_trials, str) else keep_trials
     steps = sorted({checks.whole("each of track", step, 1, patients) for step in track})
+    design = design.for_trial(truth)
+    protocol = Protocol.of(analysis, outline_of(design, truth.layout, patients))
     numbers = (truth.mean.size + 2) * (4 + len(steps)) + 24
     kept_bytes = 8 * trials * numbers
     if keep_trials is True and kept_bytes > _MOST_KEPT_BYTES:
@@ -93,9 +95,6 @@ def simulate(
             f"keeping {trials:,} trials would take {kept_bytes / 2**30:.1f} GiB; the limit is "
             f"{_MOST_KEPT_BYTES // 2**30} GiB. Pass keep_trials=False to keep only summaries."
         )
-
-    design = design.for_trial(truth)
-    protocol = Protocol.of(analysis, outline_of(design, truth.layout, patients))
 
     # The target and the analyses compile, and SciPy loads, while the trials' program compiles.
     with ThreadPoolExecutor(1) as pool:

@@ -63,10 +63,12 @@ def test_analysis_against_scipy_and_a_full_enumeration():
     def welch(first):
         return stats.ttest_ind(y[first], y[~first], equal_var=False).statistic
 
-    effect = y[is_a].mean() - y[~is_a].mean()
-    expected = effect + np.array([0, -1, 1]) * stats.norm.ppf(0.975) * effect / welch(is_a)
-    np.testing.assert_allclose(np.ravel(found.overall), expected)
-    assert found.p_values["wald"] == pytest.approx(2 * stats.norm.sf(welch(is_a)))
+    effect, test = (
+        y[is_a].mean() - y[~is_a].mean(),
+        stats.ttest_ind(y[is_a], y[~is_a], equal_var=False),
+    )
+    np.testing.assert_allclose(np.ravel(found.overall), [effect, *test.confidence_interval()])
+    assert found.p_value == found.p_values["wald"] == pytest.approx(test.pvalue)
     assert found.statistics["score"] == pytest.approx(9 * np.corrcoef(y, is_a)[0, 1] ** 2)
     orders = [
         np.ravel([[a, not a] for a in firsts])

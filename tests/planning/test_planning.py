@@ -21,7 +21,8 @@ def test_power_for_more_arms_is_the_noncentral_chi_square():
         return stats.ncx2.sf(stats.chi2.isf(0.01, 3), 3, patients * strength)
 
     for patients in (10, 700, 5000):
-        found = jc.power(Complete(), scenario, patients=patients, alpha=0.01)
+        test = jc.analyses.Wald(large_sample=True) if patients == 10 else None
+        found = jc.power(Complete(), scenario, patients=patients, alpha=0.01, analysis=test)
         assert found == pytest.approx(expected(patients), abs=1e-10)
     size = jc.sample_size(Complete(), scenario, power=0.8, alpha=0.01)
     assert expected(size - 1) < 0.8 <= expected(size)
@@ -92,9 +93,12 @@ def test_tuning_finds_a_narrow_window_where_power_is_not_monotone():
 
 def test_tuning_owns_up_when_simulation_falls_short():
     design = BiasedCoin(jc.targets.compound_loss("D", 0.5), jc.rules.Plain(), burn_in=0)
-    scenario = jc.Scenario({"new": [0.9] * 8, "control": 0})
+    scenario, test = (
+        jc.Scenario({"new": [0.9] * 8, "control": 0}),
+        jc.analyses.Wald(large_sample=True),
+    )
     with pytest.warns(jc.JaxcaraWarning) as caught:
-        tuned = jc.tune(design, scenario, patients=70, power=0.95, trials=4000)
+        tuned = jc.tune(design, scenario, patients=70, power=0.95, trials=4000, analysis=test)
     assert tuned.confirmed is False
     assert "falls short of 0.95" in str(caught[-1].message)
 

@@ -163,6 +163,7 @@ def test_play_the_winner_patient_by_patient():
     np.testing.assert_allclose(log.probabilities, balls / balls.sum(1, keepdims=True))
 
 
+@pytest.mark.filterwarnings("ignore:The test statistic is undefined")
 @pytest.mark.parametrize(
     ("rates", "patients"), [([0.7, 0.4, 0.2], 30), ([1, 1], 1500), ([0.97, 0.9], 400)]
 )

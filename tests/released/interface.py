@@ -42,7 +42,7 @@ def arguments(function):
 
     try:
         return list(map(described, inspect.signature(function).parameters.values()))
-    except ValueError:
+    except (TypeError, ValueError):
         return []
 
 

@@ -108,7 +108,9 @@ def test_inflation_is_warned_of_and_power_is_calibrated(command, tmp_path):
     effect, null = outcome.results
     assert null["inflated"]
     assert "The type I error is" in outcome.err
-    assert null["calibrated_rejection_rate"] <= 0.05
+    assert (
+        abs(null["calibrated_rejection_rate"] - 0.05) < Z * null["calibrated_rejection_rate_error"]
+    )
     assert effect["calibrated_rejection_rate"] < effect["rejection_rate"]
     assert "rejection rate at that value" in command("simulate", tmp_path / "s.toml").out
 

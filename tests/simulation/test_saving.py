@@ -43,7 +43,7 @@ def test_a_run_that_is_stopped_resumed_and_extended_equals_one_run(tmp_path, mon
     assert_same(run(save=path, chunk_size=100), run())
     assert_same(run(save=path), run())
     with np.load(path, allow_pickle=False) as archive:
-        assert json.loads(archive["header"].item())["format"] == 1
+        assert json.loads(archive["header"].item())["format"] == 2
 
 
 def test_a_saved_file_of_another_run_is_refused_and_kept(tmp_path):
@@ -56,6 +56,7 @@ def test_a_saved_file_of_another_run_is_refused_and_kept(tmp_path):
         ({"keep_trials": True}, "without keeping"),
         ({"scenario": jc.Scenario([[0.70001, 0.5]], response="binary")}, "another scenario"),
         ({"design": DESIGN.replace(rule=jc.rules.HuZhang(2.001))}, "another design"),
+        ({"analysis": jc.analyses.Regression()}, "test = score, not regression"),
     ]:
         with pytest.raises(jc.InputError, match=message):
             run(**({"save": path, "keep_trials": False} | changes))
@@ -64,7 +65,7 @@ def test_a_saved_file_of_another_run_is_refused_and_kept(tmp_path):
         path.write_bytes(content)
         with pytest.raises(jc.InputError, match="not a saved simulation"):
             run(save=path)
-    np.savez(path, header=json.dumps({"format": 2}))
+    np.savez(path, header=json.dumps({"format": 3}))
     with pytest.raises(jc.InputError, match="from a later jaxcara"):
         run(save=path)
 
@@ -81,15 +82,52 @@ def test_a_float32_run_goes_on_though_rounding_moved_a_trial(tmp_path):
         run(DESIGN.replace(rule=jc.rules.HuZhang(2.1)), save=path, precision="float32")
 
 
-def test_a_run_saved_in_format_1_goes_on(tmp_path):
-    path = shutil.copy(ROOT / "tests/released/run-format-1.npz", tmp_path)
-    design = jc.procedures.BiasedCoin(paper_target(), jc.rules.ReinforcedStep())
-    options = {"patients": 60, "trials": 5000, "track": [30], "keep_trials": ["mean_response"]}
-    scenario, finished = jc.Scenario({"a": [1, 2, 2, 4], "b": 0}), []
-    resumed = run(design, scenario, save=path, progress=finished.append, **options)
+def test_an_edit_to_a_custom_analysis_is_noticed(tmp_path):
+    def custom(variance):
+        return jc.analyses.Custom(lambda data: (data.average[0] @ np.array([1, -1]), variance))
+
+    run(save=tmp_path / "run.npz", analysis=custom(0.02))
+    with pytest.raises(jc.InputError, match="another analysis"):
+        run(save=tmp_path / "run.npz", analysis=custom(0.03))
+
+
+PAPER = {
+    "design": jc.procedures.BiasedCoin(paper_target(), jc.rules.ReinforcedStep()),
+    "scenario": jc.Scenario({"a": [1, 2, 2, 4], "b": 0}),
+    "patients": 60,
+    "track": [30],
+    "keep_trials": ["mean_response"],
+}
+MINIMIZED = {
+    "design": jc.procedures.PocockSimon(ratio=[2, 1]),
+    "scenario": jc.Scenario({"a": [0.5] * 5, "b": 0}),
+    "patients": 300,
+    "keep_trials": False,
+}
+
+
+@pytest.mark.parametrize(("name", "options"), [("", PAPER), ("-minimized", MINIMIZED)])
+def test_a_format_1_run_whose_results_are_outdated_is_run_again_and_kept(name, options, tmp_path):
+    released, path = ROOT / f"tests/released/run-format-1{name}.npz", tmp_path / "run.npz"
+    shutil.copy(released, path)
+    with pytest.raises(jc.InputError, match="another scenario"):
+        run(save=path, **options | {"scenario": jc.Scenario(options["scenario"].params.mean + 1)})
+    with pytest.warns(jc.JaxcaraWarning, match="2,048 trials were run again"):
+        assert_same(run(save=path, **options), run(**options))
+    assert (tmp_path / "run.npz.old").read_bytes() == released.read_bytes()
+    assert run(save=path, **options).warnings == ()
+
+
+def test_a_format_1_run_whose_results_stand_goes_on(tmp_path):
+    path, finished = shutil.copy(ROOT / "tests/released/run-format-1-filled.npz", tmp_path), []
+    scenario = jc.Scenario([[0.6, 0.5], [0.4, 0.35]], response="binary")
+    options = {"scenario": scenario, "patients": 600, "keep_trials": ["statistic", "left_out"]}
+    resumed, fresh = run(save=path, progress=finished.append, **options), run(**options)
     assert finished[0] > 2048
-    for name, measure in run(design, scenario, **options).measures.items():
-        np.testing.assert_allclose(resumed[name].mean, measure.mean, rtol=1e-7, atol=1e-9)
+    assert list(resumed.measures) == list(fresh.measures)
+    for name, measure in fresh.measures.items():
+        np.testing.assert_allclose(resumed[name].mean, measure.mean, rtol=1e-9, atol=1e-12)
+    np.testing.assert_allclose(resumed["statistic"].values, fresh["statistic"].values, atol=1e-9)
 
 
 STUDY = """\

@@ -11,6 +11,7 @@ from settings import Z, variance_times_cost
 import jaxcara as jc
 
 COMPLETE = jc.procedures.Complete()
+WALD = jc.analyses.Wald()
 quiet = pytest.mark.filterwarnings("ignore::jaxcara.errors.JaxcaraWarning")
 
 DEGENERATE = {
@@ -55,9 +56,9 @@ class Constant(jc.procedures.Procedure):
 def test_an_undefined_value_is_counted_and_named():
     scenario = jc.Scenario([[1, 0], [1, 0]], prevalence=[0.9, 0.1])
     with pytest.warns(jc.JaxcaraWarning) as caught:
-        result = jc.simulate(COMPLETE, scenario, patients=3, trials=4000)
-    assert len(caught) == len(result.warnings) == 2
-    assert "no patient in some trials" in result.warnings[1]
+        result = jc.simulate(COMPLETE, scenario, patients=3, trials=4000, analysis=WALD)
+    assert len(caught) == len(result.warnings) == 3
+    assert "no patient in some trials" in result.warnings[2]
     assert abs(result["allocation"].trials[1, 0] - 4000 * (1 - 0.9**3)) < Z * np.sqrt(4000 / 4)
     assert result.undefined == np.isnan(result["statistic"].values).sum() > 0
     assert result["rejection"].trials == 4000
@@ -65,7 +66,7 @@ def test_an_undefined_value_is_counted_and_named():
 
 def test_summaries_equal_those_of_the_kept_values():
     scenario = jc.Scenario(1e6 + np.eye(2), prevalence=[0.98, 0.02], costs=[3, 1])
-    with pytest.warns(jc.JaxcaraWarning, match="no patient"):
+    with pytest.warns(jc.JaxcaraWarning, match="no patient|leaves out"):
         result = jc.simulate(COMPLETE, scenario, patients=50, trials=5000)
     for name in ("allocation", "estimate", "total_cost"):
         measure, values = result[name], result[name].values
@@ -116,7 +117,7 @@ def test_responses_have_their_distribution(settings, distribution):
 
 def test_the_binary_test_is_feng_and_hus():
     scenario = jc.Scenario([[0.5, 0.2]], response="binary")
-    result = jc.simulate(COMPLETE, scenario, patients=40, trials=300, alpha=0.1)
+    result = jc.simulate(COMPLETE, scenario, patients=40, trials=300, alpha=0.1, analysis=WALD)
     n = result["patients"].values[:, 0]
     rate = (n * result["estimate"].values[:, 0] + 0.5) / (n + 1)
     z = (rate[:, 0] - rate[:, 1]) / np.sqrt((rate * (1 - rate) / n).sum(1))

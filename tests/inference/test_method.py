@@ -1,0 +1,127 @@
+"""An analysis as a part: its choice, its settings, and its use under JAX and inside the loop."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+from tables import conclude, data_of, random_table, sized
+
+import jaxcara as jc
+from jaxcara import analyses as a
+from jaxcara import procedures as p
+from jaxcara.inference.protocol import settings_of
+from jaxcara.procedures.procedure import outline_of
+
+COIN = p.BiasedCoin(jc.targets.neyman())
+TESTS = [a.Wald(), a.Score(), a.MantelHaenszel(main_effects=True), a.Regression()]
+
+
+@pytest.mark.parametrize(
+    ("family", "levels", "patients", "design", "expected"),
+    [
+        ("normal", (2, 2), 120, COIN, {"test": "wald", "large_sample": True}),
+        ("normal", (2, 2), 119, COIN, {"test": "wald", "large_sample": False}),
+        ("normal", (2, 2), 119, p.Complete(), {"test": "regression"}),
+        ("normal", (2, 2), 39, COIN, {"test": "regression"}),
+        ("normal", (), 100, p.Complete(), {"test": "wald", "large_sample": True}),
+        ("normal", (), 199, p.Complete([3, 1]), {"test": "wald", "large_sample": False}),
+        ("binary", (2, 2), 400, COIN, {"test": "wald", "large_sample": True}),
+        ("binary", (2, 2), 399, COIN, {"test": "mantel-haenszel", "main_effects": False}),
+        ("binary", (2, 2), 139, p.PocockSimon(), {"main_effects": True}),
+        ("binary", (61,), 600, p.Complete([3, 1]), {"main_effects": False}),
+        ("binary", (), 899, p.PermutedBlock(4, [3, 1]), {"test": "score"}),
+        ("binary", (), 29, p.Complete(), {"test": "mantel-haenszel"}),
+        ("poisson", (), 99, p.Complete(), {"test": "mantel-haenszel"}),
+        ("exponential", (16,), 240, p.Complete(), {"test": "score"}),
+    ],
+)
+def test_the_default_follows_the_documented_table(family, levels, patients, design, expected):
+    covariates = {f"x{j}": range(count) for j, count in enumerate(levels)}
+    layout = jc.Scenario(0.5, response=family, arms=["a", "b"], covariates=covariates).params.layout
+    chosen = a.Automatic().for_trial(outline_of(design, layout, patients))
+    assert expected.items() <= settings_of(chosen, layout).items()
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: a.Wald(sides=3), "sides must be a whole number from 1 to 2"),
+        (lambda: a.Wald(margin=-0.1), "margin must be above 0"),
+        (lambda: a.Wald(margin=0.1, sides=2), "a margin makes the test one-sided"),
+        (lambda: a.Wald(margin=10), "difference of rates: below 1"),
+        (lambda: a.Wald(sides=1, comparisons="omnibus"), "has no direction"),
+        (lambda: a.Wald(comparisons="dunnet"), "Did you mean 'dunnett'"),
+        (lambda: a.Wald(comparisons="holm", critical_value=5), "no single critical_value"),
+        (lambda: a.Wald(large_sample="no"), "true or false"),
+        (lambda: a.Score(adjust="sex"), "must be a list of covariates"),
+        (lambda: a.Score(adjust=["sx"]), "Did you mean 'sex'"),
+        (lambda: a.Score(adjust=[1]), "unknown covariate 1"),
+        (lambda: a.Custom(lambda data: 1.0), r"must return \(estimate, covariance\)"),
+        (lambda: a.Custom(lambda data: (1.0, 1.0)), "an array of 2, one of 2 by 2"),
+        (lambda: a.Custom(lambda data: np.log(data.average)), "cannot be traced"),
+        (lambda: a.Custom(len, adjust=[]), "takes no adjust"),
+        (lambda: "score", "must be one of jc.analyses"),
+    ],
+)
+def test_refusals(make, message):
+    scenario = jc.Scenario(0.5, response="binary", arms=[1, 2, 3], covariates={"sex": ["f", "m"]})
+    with pytest.raises(jc.InputError, match=message):
+        jc.simulate(p.Complete(), scenario, patients=10, analysis=make())
+
+
+@pytest.mark.parametrize("test", TESTS, ids=lambda test: test.name)
+def test_no_conclusion_depends_on_units_or_on_the_order_of_levels_or_arms(test):
+    for seed in range(5):
+        table = random_table("normal", 90, (3, 2), ratio=(1, 2, 1), seed=seed)
+        other = table.assign(y=1e6 - 30 * table.y, stratum=5 - table.stratum)
+        other["arm"] = np.array([1, 0, 2])[table.arm]
+        one, two = (conclude(test, data_of(t, "normal", (3, 2))) for t in (table, other))
+        assert two.p_value == pytest.approx(one.p_value, rel=1e-7)
+        np.testing.assert_allclose(two.estimate[::-1], -30 * one.estimate, rtol=1e-7)
+        for flat in table.assign(y=0.1), table.assign(y=0.1 * table.stratum):
+            found = conclude(test, data_of(flat, "normal", (3, 2)))
+            assert (found.p_value, np.isnan(found.statistic), found.rejects) == (1, True, False)
+
+
+@pytest.mark.parametrize(
+    "test", [a.Wald(comparisons="dunnett"), a.Regression(), a.Score(margin=0.2, comparisons="holm")]
+)
+def test_under_jit_in_float32_it_concludes_as_on_the_host(test):
+    data = data_of(random_table("normal", 40, (2,), ratio=(1, 1, 1)), "normal", (2,))
+    found, expected = jax.jit(lambda data: test(data, 0.3))(data), conclude(test, data, 0.3)
+    for one, other in zip(found, expected, strict=True):
+        np.testing.assert_allclose(one, other, rtol=1e-3)
+
+
+def test_a_statistic_has_a_gradient(x64):
+    data = data_of(random_table("normal", 40))
+    test = sized(a.Wald(), data)
+    slope = jax.jit(jax.grad(lambda mean: test(data.replace(average=mean)).statistic))(data.average)
+    found = conclude(test, data)
+    np.testing.assert_allclose(slope[0], 2 * found.estimate / found.covariance[0] * [1, -1])
+
+
+class UntilProven(p.Procedure):
+    def choose(self, state, data, stratum):
+        is_proven = a.Wald(sides=1)(data, 0.01).rejects & (data.observed.min() > 1)
+        return p.Choice(jnp.where(is_proven, jnp.array([0.9, 0.1]), 0.5), state)
+
+
+@pytest.mark.filterwarnings("ignore::jaxcara.errors.JaxcaraWarning")
+def test_an_analysis_runs_inside_the_patient_loop():
+    scenario = jc.Scenario({"a": 1, "b": 0})
+    table = jc.simulate_patients(UntilProven(), scenario, patients=60)
+
+    def is_proven(known):
+        a, b = (known.response[known.arm == arm] for arm in "ab")
+        test = stats.ttest_ind
+        return (
+            min(len(a), len(b)) > 1 and test(a, b, equal_var=False, alternative="greater")[1] < 0.01
+        )
+
+    expected = [0.9 if is_proven(table[:count]) else 0.5 for count in range(60)]
+    assert table["probability a"].tolist() == expected
+    assert 0.9 in expected
+    result = jc.simulate(UntilProven(), scenario, patients=60, trials=1)
+    assert result["patients"].mean[0, 0] == (table.arm == "a").sum()
