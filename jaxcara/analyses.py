@@ -2,8 +2,8 @@
 
 from jaxcara.inference.automatic import Automatic
 from jaxcara.inference.custom import Custom
-from jaxcara.inference.method import Conclusion
 from jaxcara.inference.regression import Regression
+from jaxcara.inference.results import Conclusion
 from jaxcara.inference.score import MantelHaenszel, Score
 from jaxcara.inference.wald import Wald
 

@@ -15,9 +15,10 @@ from jaxcara.engine.finished import blank_data
 from jaxcara.engine.replay import replay
 from jaxcara.errors import InputError, warn_of
 from jaxcara.inference.dispersion import Dispersion
-from jaxcara.inference.method import Conclusion, Method
+from jaxcara.inference.method import Method
 from jaxcara.inference.outline import FEWEST_IN_A_CELL
 from jaxcara.inference.protocol import Protocol
+from jaxcara.inference.results import Conclusion
 from jaxcara.inference.wald import Wald
 from jaxcara.model.data import TrialData, cell_means
 from jaxcara.model.parameters import Floats
@@ -40,9 +41,10 @@ class Analysis:
         p_values: Their p-values.
         impossible_rows: Assignments that the design could not have made.
         analysis: The trial's test, with all that was chosen for it.
-        conclusion: What it found, with each arm's p-value and the responses that it left out.
+        conclusion: What it found, with each arm's p-value.
         dispersion: For counts, their variance within cells over a Poisson's.
         withheld: Why a test was not made.
+        left_out: The responses that each test of the overall effect could not use.
     """
 
     assigned: Floats
@@ -59,6 +61,7 @@ class Analysis:
     conclusion: Conclusion | None = None
     dispersion: float | None = None
     withheld: dict[str, str] = dataclasses.field(default_factory=dict)
+    left_out: dict[str, int] = dataclasses.field(default_factory=dict)
 
     @property
     def test(self) -> str:
@@ -110,7 +113,7 @@ def analyze(
 
     found = findings.conclusion(method, data, alpha)
     tests, withheld = findings.other_tests(protocol, data, alpha)
-    tests[method.name] = float(found.statistic), float(found.p_value)
+    tests[method.name] = findings.outcome(found)
     if method.margin is None or layout.family.has_sd:
         exact = rerandomize(design, method, patients, found.statistic, trials, seed, progress)
     else:
@@ -137,8 +140,8 @@ def analyze(
         cell_means(data),
         by_stratum,
         overall,
-        {name: statistic for name, (statistic, _) in tests.items()},
-        {name: p_value for name, (_, p_value) in tests.items()},
+        {name: test.statistic for name, test in tests.items()},
+        {name: test.p_value for name, test in tests.items()},
         exact,
         impossible,
         warn_of(notes),
@@ -146,6 +149,7 @@ def analyze(
         found,
         None if counts is None else float(counts.ratio),
         withheld,
+        {name: test.left_out for name, test in tests.items() if test.left_out is not None},
     )
 
 

@@ -8,10 +8,11 @@ import numpy as np
 from jaxcara.inference.dispersion import Dispersion, dispersion
 from jaxcara.inference.intervals import interval
 from jaxcara.inference.main_effects import regressor_count
-from jaxcara.inference.method import Conclusion, Contrasts, Method
+from jaxcara.inference.method import Method
 from jaxcara.inference.outline import FEWEST_IN_A_CELL, FULL_CELL
 from jaxcara.inference.protocol import Protocol
 from jaxcara.inference.regression import quasi_poisson
+from jaxcara.inference.results import Conclusion, Contrasts
 from jaxcara.inference.subgroups import ChiSquare, Subgroups
 from jaxcara.inference.wald import Wald
 from jaxcara.model.basis import MAX_REGRESSORS
@@ -29,6 +30,16 @@ class Effect(NamedTuple):
     estimate: Floats
     low: Floats
     high: Floats
+
+
+class Outcome(NamedTuple):
+    statistic: float = np.nan
+    p_value: float = np.nan
+    left_out: int | None = None
+
+
+def outcome(found: Conclusion) -> Outcome:
+    return Outcome(float(found.statistic), float(found.p_value), int(found.left_out))
 
 
 def _evidence(analysis: Method, data: TrialData) -> Any:
@@ -106,30 +117,31 @@ def counts_check(analysis: Method, data: TrialData) -> Dispersion | None:
 
 def other_tests(
     protocol: Protocol, data: TrialData, alpha: float
-) -> tuple[dict[str, tuple[float, float]], dict[str, str]]:
-    """The statistic and p-value of each test beside the trial's own, and why any is withheld."""
+) -> tuple[dict[str, Outcome], dict[str, str]]:
+    """Each test beside the trial's own, and why any is withheld."""
     analysis, layout = protocol.analysis, data.layout
-    tests = dict.fromkeys(("wald", "score", "interaction"), (np.nan, np.nan))
+    tests = dict.fromkeys(("wald", "score", "interaction"), Outcome())
     withheld = {name: why for name, why in protocol.withheld.items() if name in tests}
     outline = protocol.outline.over(analysis.covariates)
     least = FEWEST_IN_A_CELL if layout.family.has_sd else FULL_CELL
     made: dict[str, Method] = {"score": protocol.score}
-    if analysis.name == "wald":
-        pass
-    elif outline.smallest_cell < least:
+    if outline.smallest_cell < least:
         withheld["wald"] = outline.scarcity
     elif fewest_events(data) < FEW_EVENTS:
         withheld["wald"] = f"an arm expects as few as {fewest_events(data):.2g} events"
     else:
         made["wald"] = Wald(**analysis.hypothesis).for_trial(protocol.outline)
+    for table in made, withheld:
+        table.pop(analysis.name, None)
     for name, method in made.items():
-        found = conclusion(method, data, alpha)
-        tests[name] = float(found.statistic), float(found.p_value)
+        tests[name] = outcome(conclusion(method, data, alpha))
     others = {}
     if protocol.subgroups.has_interaction:
         others["interaction"] = run_once(Subgroups.interaction, protocol.subgroups, data)
     if layout.family.name == "poisson" and regressor_count(outline.layout.levels) <= MAX_REGRESSORS:
         statistic, freedom = run_once(_quasi_poisson, analysis, data)
         others["quasi-poisson"] = ChiSquare(statistic, layout.arms - 1, freedom)
-    tests |= {name: (float(test.statistic), float(test.p_value)) for name, test in others.items()}
+    tests |= {
+        name: Outcome(float(test.statistic), float(test.p_value)) for name, test in others.items()
+    }
     return tests, withheld

@@ -5,12 +5,13 @@ from typing import Any
 from jax import Array
 
 from jaxcara.errors import InputError
-from jaxcara.inference.cells import Cells
-from jaxcara.inference.method import Contrasts, Method
+from jaxcara.inference.method import Method
 from jaxcara.inference.outline import FEWEST_IN_A_CELL, Outline
 from jaxcara.inference.regression import Regression
+from jaxcara.inference.results import Contrasts
 from jaxcara.inference.score import MantelHaenszel, Score
 from jaxcara.inference.wald import Wald
+from jaxcara.model.data import TrialData
 
 # With so many patients in a stratum, crossing the covariates costs under 3% of them.
 _FULL_STRATUM = 35
@@ -34,7 +35,7 @@ class Automatic(Method):
         critical_value: A calibrated one, in place of alpha's: a chi-square, or with one side a z.
 
     Example:
-        >>> scenario = jc.Scenario({"high": 0.6, "low": 0, "placebo": 0})
+        >>> scenario = jc.Scenario({"high": 0.65, "low": 0, "placebo": 0})
         >>> test = jc.analyses.Automatic(comparisons="dunnett")
         >>> result = jc.simulate(jc.procedures.Complete(), scenario, patients=180, analysis=test)
         >>> result.test, result["arm_rejection"].mean.round(1)
@@ -60,7 +61,7 @@ class Automatic(Method):
             chosen = MantelHaenszel(**settings)
         return chosen._sized(outline)
 
-    def contrasts(self, cells: Cells, null: Array | None = None) -> Contrasts:
+    def against(self, data: TrialData, null: Array | None) -> Contrasts:
         raise InputError(
             "Automatic needs the trial's size. To call an analysis yourself, name its test."
         )

@@ -10,9 +10,9 @@ from jax import Array
 
 from jaxcara import checks
 from jaxcara.errors import InputError
-from jaxcara.inference.cells import Cells
-from jaxcara.inference.method import Contrasts, Method
+from jaxcara.inference.method import Method
 from jaxcara.inference.outline import Outline
+from jaxcara.inference.results import Contrasts
 from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Layout
 
@@ -52,14 +52,8 @@ class Custom(Method):
             raise InputError("a custom test is given every stratum, so it takes no adjust.")
         return found
 
-    def contrasts(self, cells: Cells, null: Array | None = None) -> Contrasts:
-        raise NotImplementedError
-
     def widest(self, layout: Layout) -> float:
         return math.inf
-
-    def tested(self, data: TrialData) -> Contrasts:
-        return self.against(data, jnp.asarray(self.null_difference(data.layout)))
 
     def against(self, data: TrialData, null: Array | None) -> Contrasts:
         count = data.layout.arms - 1

@@ -47,7 +47,7 @@ def t_tail(z: Any, freedom: Any, sides: int) -> Any:
 def scale_nodes(freedom: Any) -> tuple[Any, Any]:
     """Values and weights, on a new last axis, of an estimated SD over the true one."""
     xp = freedom.__array_namespace__()
-    if xp is np and (freedom >= _ENDLESS_FREEDOM).all():
+    if xp is np and not (freedom < _ENDLESS_FREEDOM).any():
         return np.ones((*freedom.shape, 1)), np.ones((*freedom.shape, 1))
     is_finite, nu = freedom[..., None] < _ENDLESS_FREEDOM, freedom[..., None].clip(0.5, 1e7)
     # The trapezoid rule in the logarithm, out to where the density is negligible.

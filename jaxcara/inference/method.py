@@ -2,9 +2,8 @@
 
 import abc
 import dataclasses
-import math
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,76 +14,12 @@ from jaxcara.errors import InputError
 from jaxcara.inference import distributions
 from jaxcara.inference.cells import Cells, all_cells
 from jaxcara.inference.outline import Outline
+from jaxcara.inference.results import Conclusion, Contrasts, Evidence
 from jaxcara.model.data import TrialData
-from jaxcara.model.linear import inverse
 from jaxcara.model.parameters import Layout, checked_covariates
 from jaxcara.tracing.pytrees import Module, static
 
 COMPARISONS = ("omnibus", "dunnett", "holm", "bonferroni")
-
-
-class Contrasts(NamedTuple):
-    """Each arm's difference from the last.
-
-    `gap` is its distance from the null as the test measures it, and `covariance` that of the gaps.
-    Their chi-square, over `stretch`, is arms - 1 times an F on `joint_freedom`.
-    """
-
-    estimate: Array
-    gap: Array
-    covariance: Array
-    left_out: Any = 0.0
-    freedom: Any = math.inf
-    joint_freedom: Any = math.inf
-    stretch: Any = 1.0
-
-    @property
-    def z(self) -> Array:
-        xp = self.gap.__array_namespace__()
-        variance = xp.diagonal(self.covariance, axis1=-2, axis2=-1)
-        return self.gap / xp.sqrt(xp.where(variance > 0, variance, xp.nan))
-
-    @property
-    def chi_square(self) -> Array:
-        precision, pivots = inverse(self.covariance)
-        return jnp.where((pivots > 0).any(), self.gap @ precision @ self.gap, jnp.nan)
-
-
-class Evidence(NamedTuple):
-    """The test's statistic, and each arm's: `z` is positive in the better direction."""
-
-    statistic: Array
-    z: Array
-    contrasts: Contrasts
-
-
-class Conclusion(NamedTuple):
-    """What an analysis finds. Arrays have an entry for each arm but the last, the reference.
-
-    Attributes:
-        estimate: Each arm's difference from the reference.
-        covariance: That of the estimates, as the test takes it.
-        statistic: A chi-square, or for a one-sided test a z. With a comparison for each arm it is
-            the largest of theirs. It is NaN if the data leave it undefined.
-        p_value: 1 if the statistic is undefined.
-        rejects: Whether the p-value is below alpha, or the statistic above `critical_value`.
-        arm_p_values: Adjusted for their number, unless the test is an omnibus one.
-        arm_rejects: Whether each arm's own hypothesis is rejected.
-        left_out: The responses that the test could not use, because their stratum lacks an arm.
-
-    Example:
-        >>> jc.analyses.Conclusion._fields[:4]
-        ('estimate', 'covariance', 'statistic', 'p_value')
-    """
-
-    estimate: Any
-    covariance: Any
-    statistic: Any
-    p_value: Any
-    rejects: Any
-    arm_p_values: Any
-    arm_rejects: Any
-    left_out: Any
 
 
 class Method(Module, abc.ABC):
@@ -179,22 +114,18 @@ class Method(Module, abc.ABC):
         return cells.occupied(data.capacity)
 
     @abc.abstractmethod
-    def contrasts(self, cells: Cells, null: Array | None = None) -> Contrasts:
+    def against(self, data: TrialData, null: Array | None) -> Contrasts:
         """Compare each arm with the last, against these differences or else against none."""
 
-    def jointly(self, cells: Cells) -> Contrasts:
+    def together(self, data: TrialData) -> Contrasts:
         """The contrasts whose chi-square is the omnibus statistic."""
-        return self.contrasts(cells)
-
-    def against(self, data: TrialData, null: Array | None) -> Contrasts:
-        found = self.contrasts(self.cells(data), null)
-        return found._replace(freedom=jnp.broadcast_to(found.freedom, found.gap.shape))
+        return self.against(data, None)
 
     def tested(self, data: TrialData) -> Contrasts:
         """The contrasts on which the test is decided."""
         layout = data.layout
         if self.is_omnibus(layout.arms):
-            return self.jointly(self.cells(data))
+            return self.together(data)
         null = jnp.full(layout.arms - 1, self.null_difference(layout))
         return self.against(data, None if self.margin is None else null)
 
@@ -207,19 +138,28 @@ class Method(Module, abc.ABC):
         statistic = tested.chi_square if self.is_omnibus(data.layout.arms) else largest
         return Evidence(statistic, z, found)
 
-    def _arm_tails(self, z: Any, found: Contrasts, may_step: bool) -> Any:
+    def _arm_tails(self, z: Any, found: Contrasts, may_step: bool, decides: Any) -> Any:
+        """With an alpha that it `decides` at, a p-value need only be on the right side of that."""
         xp, count, sides = z.__array_namespace__(), z.shape[-1], self.sides or 2
-        if count > 1 and self.comparisons == "dunnett":
-            loading = distributions.loadings(found.covariance)
-            tails = [
-                distributions.dunnett_tail(z[..., k], found.freedom[..., k], loading, sides)
-                for k in range(count)
-            ]
-            return xp.nan_to_num(xp.stack(tails, -1), nan=1)
-        tails = xp.nan_to_num(distributions.t_tail(z, found.freedom, sides), nan=1)
+        alone = xp.nan_to_num(distributions.t_tail(z, found.freedom, sides), nan=1)
+        if count == 1 or self.comparisons == "omnibus":
+            return alone
         if self.comparisons == "holm" and may_step:
-            return distributions.holm(tails).clip(0, 1)
-        return tails if self.comparisons == "omnibus" else (count * tails).clip(0, 1)  # type: ignore[union-attr]
+            return distributions.holm(alone).clip(0, 1)
+        bonferroni = (count * alone).clip(0, 1)
+        if self.comparisons != "dunnett":
+            return bonferroni
+        loading = distributions.loadings(found.covariance)
+        if decides is None:
+            tails = distributions.dunnett_tail(z, found.freedom, loading[..., None, :], sides)
+            return xp.nan_to_num(tails, nan=1)
+        is_open = np.nonzero((alone < decides) & (bonferroni >= decides))
+        for cell in zip(
+            *(np.array_split(i, 1 + len(i) * count // 500) for i in is_open), strict=True
+        ):
+            arguments = z[cell], found.freedom[cell], loading[cell[:-1]]
+            bonferroni[cell] = distributions.dunnett_tail(*arguments, sides)
+        return bonferroni
 
     def _passes(self, z: Any, tails: Any, alpha: Any) -> Any:
         if self.critical_value is None or self.is_omnibus(z.shape[-1] + 1):
@@ -227,14 +167,17 @@ class Method(Module, abc.ABC):
         return z ** (self.sides or 2) > self.critical_value
 
     def excludes(self, found: Contrasts, alpha: Any) -> Any:
-        """Whether the null of these contrasts is outside each arm's interval."""
+        """Whether the null of these contrasts is outside each arm's interval, in NumPy."""
         z = abs(found.z)
-        return self._passes(z, self._arm_tails(z, found, may_step=False), alpha)
+        return self._passes(z, self._arm_tails(z, found, False, alpha), alpha)
 
-    def judge(self, evidence: Evidence, alpha: Any) -> Conclusion:
-        """In JAX, or in NumPy with finished trials along leading axes."""
+    def judge(self, evidence: Evidence, alpha: Any, only_decides: bool = False) -> Conclusion:
+        """In JAX, or in NumPy with finished trials along leading axes.
+
+        There, `only_decides` spares the costly p-values that cannot change a decision.
+        """
         statistic, z, found = evidence
-        tails, count = self._arm_tails(z, found, may_step=True), z.shape[-1]
+        tails, count = self._arm_tails(z, found, True, alpha if only_decides else None), z.shape[-1]
         passes = self._passes(z, tails, alpha)
         p_value, rejects = tails.min(-1), passes.any(-1)
         if self.is_omnibus(count + 1):
@@ -253,3 +196,20 @@ class Method(Module, abc.ABC):
 
     def __call__(self, data: TrialData, alpha: float = 0.05) -> Conclusion:
         return self.judge(self.evidence(data), alpha)
+
+
+class OnCells(Method):
+    """An analysis of the strata that it adjusts for."""
+
+    @abc.abstractmethod
+    def contrasts(self, cells: Cells, null: Array | None = None) -> Contrasts: ...
+
+    def jointly(self, cells: Cells) -> Contrasts:
+        return self.contrasts(cells)
+
+    def against(self, data: TrialData, null: Array | None) -> Contrasts:
+        found = self.contrasts(self.cells(data), null)
+        return found._replace(freedom=jnp.broadcast_to(found.freedom, found.gap.shape))
+
+    def together(self, data: TrialData) -> Contrasts:
+        return self.jointly(self.cells(data))

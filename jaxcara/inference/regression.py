@@ -10,8 +10,9 @@ from jax import Array, lax
 from jaxcara.inference.cells import Cells, divided
 from jaxcara.inference.distributions import welch_reference
 from jaxcara.inference.main_effects import Projection, absorbed, check_regressors, project
-from jaxcara.inference.method import Contrasts, Method
+from jaxcara.inference.method import Method, OnCells
 from jaxcara.inference.outline import Outline
+from jaxcara.inference.results import Contrasts
 from jaxcara.model.basis import cross_products
 from jaxcara.model.linear import inverse
 
@@ -89,7 +90,7 @@ def fitted_model(cells: Cells) -> Model:
     return _model_at(cells, line * jnp.where(change <= tolerance, 1, jnp.nan))
 
 
-class Regression(Method):
+class Regression(OnCells):
     """The arms and each covariate's main effects, as categories, with a robust variance.
 
     A normal response gets the analysis of covariance. A binary one gets a logistic model and the

@@ -11,8 +11,9 @@ from jaxcara import checks
 from jaxcara.inference.cells import Cells, divided
 from jaxcara.inference.dispersion import allowance
 from jaxcara.inference.main_effects import absorbed, check_regressors, project
-from jaxcara.inference.method import Contrasts, Method
+from jaxcara.inference.method import Method, OnCells
 from jaxcara.inference.outline import LARGE_SAMPLE, Outline
+from jaxcara.inference.results import Contrasts
 from jaxcara.model.basis import cross_products
 from jaxcara.model.linear import inverse
 from jaxcara.tracing.pytrees import static
@@ -86,7 +87,7 @@ def _on_main_effects(cells: Cells) -> _Fit:
     return _least_squares(cells, arms, errors, model.groups.spread(variance))
 
 
-class Score(Method):
+class Score(OnCells):
     """The score test of a common difference, with each stratum's variance taken under the null.
 
     In one stratum it is Pearson's test for a binary response, and with a margin Farrington and

@@ -11,8 +11,9 @@ from jax import Array
 from jaxcara.inference.cells import Cells, all_cells, divided
 from jaxcara.inference.dispersion import allowance
 from jaxcara.inference.distributions import chi_square_tail, welch_reference
-from jaxcara.inference.method import Contrasts, Method
+from jaxcara.inference.method import OnCells
 from jaxcara.inference.outline import FEWEST_IN_A_CELL, FULL_CELL, LARGE_SAMPLE, Outline
+from jaxcara.inference.results import Contrasts
 from jaxcara.inference.score import MantelHaenszel, centred_arms
 from jaxcara.inference.wald import Wald, cell_estimates, welch_noise, welch_references
 from jaxcara.model.basis import cross_products
@@ -61,7 +62,7 @@ class _ByCounts(Wald):
 class Subgroups(Module):
     """Which of these tests a trial's cells can bear. `pooling` is that of a normal's variance."""
 
-    within: Method
+    within: OnCells
     has_stratum_tests: bool = static()
     has_interaction: bool = static()
     pooling: str = static()
@@ -69,7 +70,7 @@ class Subgroups(Module):
     @staticmethod
     def of(outline: Outline) -> "Subgroups":
         layout, cell, is_full = outline.layout, outline.smallest_cell, outline.is_well_filled
-        within: Method = Wald(large_sample=True) if is_full else MantelHaenszel()
+        within: OnCells = Wald(large_sample=True) if is_full else MantelHaenszel()
         if layout.family.has_sd and (layout.strata > 1 or not is_full):
             within = _ByCounts(large_sample=False)
         least = 1 if layout.family.has_sd else FULL_CELL * math.sqrt(layout.strata)

@@ -10,8 +10,9 @@ from jaxcara import checks
 from jaxcara.inference.cells import Cells, divided
 from jaxcara.inference.dispersion import allowance
 from jaxcara.inference.distributions import welch_reference
-from jaxcara.inference.method import Contrasts, Method
+from jaxcara.inference.method import Method, OnCells
 from jaxcara.inference.outline import Outline
+from jaxcara.inference.results import Contrasts
 from jaxcara.model.data import TrialData
 from jaxcara.model.estimators import pool
 from jaxcara.tracing.pytrees import static
@@ -41,7 +42,7 @@ def welch_noise(variance: Array, freedom: Array) -> Array:
     return (1 - precision / precision.sum(-1, keepdims=True)) ** 2 / freedom
 
 
-class Wald(Method):
+class Wald(OnCells):
     """Each arm's mean, over strata weighted by size, less the reference's, over its own error.
 
     A stratum that lacks an arm is left out. A normal response has a variance for each cell, and a

@@ -16,7 +16,7 @@ Covariates = Mapping[str, Sequence[str]]
 
 
 def _each_covariate(key: str, given: Any, covariates: Covariates) -> Mapping[str, Any]:
-    if not isinstance(given, Mapping) or not covariates:
+    if not isinstance(given, Mapping) or not given or not covariates:
         raise InputError(
             f"{key} by covariate needs covariates, and a number for each level of some, as in "
             "sex = [0.4, 0.6]."

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcara.inference.cells import divided
-from jaxcara.inference.method import Contrasts, Method
+from jaxcara.inference.method import Method
+from jaxcara.inference.results import Contrasts
 from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Parameters, positive_variance
 from jaxcara.model.truth import Truth

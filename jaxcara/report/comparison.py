@@ -22,6 +22,7 @@ _ROWS = {
     "score_rejection": "rejection rate, score test",
     "interaction_rejection": "rejection rate, interaction",
     "left_out": "responses left out of the test",
+    "score_left_out": "responses left out of the score test",
     "mean_response": "mean response",
     "failures": "failures",
     "better_arm_share": "share on the better arm",
@@ -86,6 +87,7 @@ def _is_telling(result: Simulation, name: str) -> bool:
         "score_rejection": has_own_score_test(result),
         "familywise_error": bool(null_arms(result.analysis, result.scenario.truth).any()),
         "left_out": bool(result["left_out"].mean),
+        "score_left_out": result["score_left_out"].mean not in (0, result["left_out"].mean),
         "covariate_imbalance": bool(layout.levels),
         # It is 0 as soon as one stratum lacks an arm.
         "efficiency": not has_many_strata(layout),

@@ -25,6 +25,7 @@ _OTHER_TESTS = ("score", "interaction", "stratum")
 _AS_NAMED = (
     "familywise_error",
     "left_out",
+    "score_left_out",
     "total_cost",
     "bias",
     "coverage",
@@ -79,7 +80,8 @@ def trial_record(found: Analysis, scenario: Scenario) -> Record:
     conclusion = record.pop("conclusion")
     record |= {name: conclusion[name] for name in ("statistic", "p_value", "rejects")}
     is_omnibus = found.analysis.is_omnibus(len(scenario.arms))
-    record |= {"arm_p_values": conclusion["arm_p_values"], "left_out": int(conclusion["left_out"])}
+    record |= {"arm_p_values": conclusion["arm_p_values"]}
+    record["left_out_by_test"], record["left_out"] = found.left_out, found.left_out[found.test]
     record["arm_rejects"] = None if is_omnibus else conclusion["arm_rejects"]
     return record | analysis_record(found.analysis, scenario)
 

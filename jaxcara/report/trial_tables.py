@@ -126,6 +126,11 @@ def _tests(group: list[Record]) -> list[RenderableType]:
         f"The {titles.get(name, name)} test is withheld: {why}."
         for name, why in first["withheld"].items()
     ]
+    notes += [
+        f"The {titles[name]} test leaves out {count:,} responses."
+        for name, count in first["left_out_by_test"].items()
+        if count and name != first["test"]
+    ]
     if first["dispersion"] is not None:
         notes.append(
             f"The counts' variance within cells is {first['dispersion']:.3g} times a Poisson's."

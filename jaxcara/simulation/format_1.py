@@ -37,7 +37,7 @@ def carried_over(tally: Tally, protocol: Protocol, truth: Truth, names: list[str
     is_large = truth.missing is None and (patients.mean - 6 * patients.sd >= LARGE_SAMPLE).all()
     if (layout.strata > 1 and not is_large) or tally.moments["score_statistic"].n < tally.count:
         return None
-    nobody = np.zeros(tally.count)
-    moments = tally.moments | {"left_out": Moments.of(nobody)}
-    kept = tally.kept | {"left_out": nobody}
+    added = {name: np.zeros(tally.count) for name in ("left_out", "score_left_out")}
+    moments = tally.moments | {name: Moments.of(values) for name, values in added.items()}
+    kept = tally.kept | added
     return Tally(tally.block, tally.count, {name: moments[name] for name in names}, kept)

@@ -46,8 +46,8 @@ class Simulation:
     | `left_out` | | the responses that it could not use |
     | `arm_rejection` | arms - 1 | with a comparison for each of several arms, 1 if that rejects |
     | `familywise_error` | | then, 1 if a true hypothesis is rejected |
-    | `score_...` | | `statistic` and `rejection` for the score test of the same hypothesis |
-    | `interaction_...` | | the same for the test of interaction, if there are strata |
+    | `score_...` | | `statistic`, `rejection` and `left_out` for the score test beside it |
+    | `interaction_...` | | the first two for the test of interaction, if there are strata |
     | `stratum_...` | strata | the same for the test in each stratum |
     | `margin_allocation` | 1 + levels, arms | past 32 strata, the shares of all and at each level |
     | `mean_response` | | the mean of all known responses |

@@ -56,8 +56,8 @@ class Verdicts:
         analysis, layout, alpha = self._protocol.analysis, data.layout, self._alpha
         found = self._findings(data)
         main, score = (
-            analysis.judge(found["main"], alpha),
-            self._protocol.score.judge(found["score"], alpha),
+            analysis.judge(found["main"], alpha, only_decides=True),
+            self._protocol.score.judge(found["score"], alpha, only_decides=True),
         )
         error, at_truth = main.estimate - found["effect"], found["at_truth"]
         measures = {
@@ -70,6 +70,7 @@ class Verdicts:
             "left_out": main.left_out,
             "score_statistic": score.statistic,
             "score_rejection": score.rejects,
+            "score_left_out": score.left_out,
         }
         if layout.arms > 2 and not analysis.is_omnibus(layout.arms):
             measures["arm_rejection"] = main.arm_rejects

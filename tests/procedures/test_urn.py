@@ -115,6 +115,8 @@ def test_recruitment_that_follows_the_data():
     assert theory.prevalence[0] == pytest.approx((share + 0.5) / (1.5 + share / 2))
 
 
+# At 256 trials, a test that holds its level is taken for inflated one time in fifty.
+@pytest.mark.filterwarnings("ignore:The interaction test's type I error")
 def test_example_3_1():
     powers = np.array([[0.8, 0.8], [2.0, 2.0]])
     scenario = jc.Scenario.from_quantiles(lambda level: level**powers)

@@ -152,6 +152,11 @@ def read_earlier_trial(
                 for name in names
             },
         )
+        if (strata := trial.params.layout.strata) > checks.MAX_JOINT_STRATA:
+            raise InputError(
+                f"the covariates cross into {strata:,} strata; the limit for estimating them is "
+                f"{checks.MAX_JOINT_STRATA:,}."
+            )
         sample, notes = sample_of(found, trial, arm, response, success, decimal)
         if success is not None and not sample.responses.any():
             raise InputError(f"column {response!r} never has the value {success!r}.")

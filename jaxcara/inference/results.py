@@ -1,0 +1,73 @@
+"""What an analysis gives, from its estimates to its conclusion."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcara.model.linear import inverse
+
+
+class Contrasts(NamedTuple):
+    """Each arm's difference from the last.
+
+    `gap` is its distance from the null as the test measures it, and `covariance` that of the gaps.
+    Their chi-square, over `stretch`, is arms - 1 times an F on `joint_freedom`.
+    """
+
+    estimate: Array
+    gap: Array
+    covariance: Array
+    left_out: Any = 0.0
+    freedom: Any = math.inf
+    joint_freedom: Any = math.inf
+    stretch: Any = 1.0
+
+    @property
+    def z(self) -> Array:
+        xp = self.gap.__array_namespace__()
+        variance = xp.diagonal(self.covariance, axis1=-2, axis2=-1)
+        return self.gap / xp.sqrt(xp.where(variance > 0, variance, xp.nan))
+
+    @property
+    def chi_square(self) -> Array:
+        precision, pivots = inverse(self.covariance)
+        return jnp.where((pivots > 0).any(), self.gap @ precision @ self.gap, jnp.nan)
+
+
+class Evidence(NamedTuple):
+    """The test's statistic, and each arm's: `z` is positive in the better direction."""
+
+    statistic: Array
+    z: Array
+    contrasts: Contrasts
+
+
+class Conclusion(NamedTuple):
+    """What an analysis finds. Arrays have an entry for each arm but the last, the reference.
+
+    Attributes:
+        estimate: Each arm's difference from the reference.
+        covariance: That of the estimates, as the test takes it.
+        statistic: A chi-square, or for a one-sided test a z. With a comparison for each arm it is
+            the largest of theirs. It is NaN if the data leave it undefined.
+        p_value: 1 if the statistic is undefined.
+        rejects: Whether the p-value is below alpha, or the statistic above `critical_value`.
+        arm_p_values: Adjusted for their number, unless the test is an omnibus one.
+        arm_rejects: Whether each arm's own hypothesis is rejected.
+        left_out: The responses that the test could not use, because their stratum lacks an arm.
+
+    Example:
+        >>> jc.analyses.Conclusion._fields[:4]
+        ('estimate', 'covariance', 'statistic', 'p_value')
+    """
+
+    estimate: Any
+    covariance: Any
+    statistic: Any
+    p_value: Any
+    rejects: Any
+    arm_p_values: Any
+    arm_rejects: Any
+    left_out: Any
