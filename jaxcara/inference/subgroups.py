@@ -132,10 +132,10 @@ class Subgroups(Module):
         if self.pooling == "pooled":
             return ChiSquare(statistic, count, own.sum())
         if self.pooling == "arm":
-            parts = (is_used * (1 - shares)).sum(0)
-            return ChiSquare(
-                statistic, count, parts.sum() ** 2 / (parts**2 / own.sum(0).clip(1)).sum()
-            )
+            # The F whose mean is the statistic's, when each arm's variance is estimated once.
+            room = is_used * (1 - shares)
+            noise = ((room**2).sum(0) / own.sum(0).clip(1)).sum() / room.sum()
+            return ChiSquare(statistic, count, 1 / noise)
         # Johansen's (1980) form of Welch's F, with the arm effects' leverage spread evenly.
         noise = jnp.where(is_used, welch_noise(variance, own.clip(1)), 0).sum()
         noise *= (count / (count + cells.arms - 1)) ** 2 * (counts.min() < LARGE_SAMPLE)
