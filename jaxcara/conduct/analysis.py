@@ -70,7 +70,7 @@ class Analysis:
 
     @property
     def p_value(self) -> float:
-        """That test's p-value. It is 1 if the data leave the statistic undefined."""
+        """That test's p-value. It is 1 if the responses are all alike."""
         return self.p_values[self.test]
 
 
@@ -159,11 +159,10 @@ def _cautions(
     test, observed = f"The {method.title} test", np.asarray(data.observed)
     if pending := int((data.assigned - observed).sum()):
         yield f"{pending:,} of the patients have no response, and are not in the estimates."
-    if np.isnan(found.statistic):
-        yield (
-            f"{test} has no statistic, so there is no evidence of a difference: the arms could not "
-            "be compared, or no response varied."
-        )
+    if np.isnan(found.p_value):
+        yield f"{test} has no statistic: an arm cannot be compared, or the error cannot be judged."
+    elif np.isnan(found.statistic):
+        yield "No two responses in a stratum differ, so there is no evidence of an effect."
     elif (events := findings.fewest_events(data)) < findings.FEW_EVENTS / 2:
         yield (
             f"An arm expects as few as {events:.2g} of the rarer outcome, so the p-value is "
@@ -180,7 +179,7 @@ def _cautions(
                 "Prefer the re-randomization test."
             )
     if left_out := int(found.left_out):
-        yield f"{left_out:,} responses are left out of the test: their strata lack an arm."
+        yield f"{left_out:,} of the responses are left out of the test: their strata lack an arm."
     if counts is not None and counts.z > NormalDist().inv_cdf(0.95):
         yield (
             f"The counts are overdispersed, with {counts.ratio:.3g} times a Poisson's variance. "

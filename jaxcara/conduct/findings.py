@@ -43,7 +43,7 @@ def outcome(found: Conclusion) -> Outcome:
 
 
 def _evidence(analysis: Method, data: TrialData) -> Any:
-    return analysis.evidence(data)
+    return analysis.evidence(data), analysis.cells(data).varies
 
 
 def _against(analysis: Method, data: TrialData, null: Any) -> Contrasts:
@@ -59,7 +59,13 @@ def _quasi_poisson(analysis: Method, data: TrialData) -> Any:
 
 
 def conclusion(analysis: Method, data: TrialData, alpha: float) -> Conclusion:
-    return analysis.judge(run_once(_evidence, analysis, data), alpha)
+    """With no statistic there is no p-value, unless responses that are all alike make it 1."""
+    evidence, varies = run_once(_evidence, analysis, data)
+    found = analysis.judge(evidence, alpha)
+    return found._replace(
+        p_value=np.where(varies & np.isnan(found.statistic), np.nan, found.p_value)[()],
+        arm_p_values=np.where(varies & np.isnan(evidence.z), np.nan, found.arm_p_values),
+    )
 
 
 def _effect(

@@ -51,14 +51,18 @@ class Finished:
         self._lanes = min(_MOST_LANES, 1 << max(_NUMBERS_IN_CACHE // numbers, 1).bit_length() - 1)
         tables = dict.fromkeys(_TABLES, np.zeros((self._lanes, *layout.shape)))
         with jax.enable_x64():
-            program = jitted(_over_trials(function), "hot")
+            program = jitted(_over_trials(function), "warm")
             self._compiled = program.lower(self._blank, tables, self._settings).compile()
 
     def __call__(self, data: TrialData) -> Any:
         count, parts = len(data.assigned), []
         for first in range(0, count, self._lanes):
-            rows = np.minimum(np.arange(first, first + self._lanes), count - 1)
-            tables = {name: np.asarray(getattr(data, name)[rows], float) for name in _TABLES}
+            rows: Any = slice(first, first + self._lanes)
+            if rows.stop > count:
+                rows = np.minimum(np.arange(first, rows.stop), count - 1)
+            tables = {
+                name: np.ascontiguousarray(getattr(data, name)[rows], float) for name in _TABLES
+            }
             with jax.enable_x64():
                 parts.append(self._compiled(self._blank, tables, self._settings))
         return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)

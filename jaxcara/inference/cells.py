@@ -54,6 +54,12 @@ class Cells(Module):
         """Whether the variance of one response is more than equal responses could leave."""
         return variance > (100 * jnp.finfo(variance.dtype).eps * abs(self.average).max()) ** 2
 
+    @property
+    def varies(self) -> Array:
+        """Whether any two responses in one row differ."""
+        squares = self.squares_about(self.pooled).sum()
+        return self.exceeds_rounding(divided(squares, self.observed.sum()))
+
     def level(self, covariate: int) -> Array:
         return self.stratum // math.prod(self.levels[covariate + 1 :]) % self.levels[covariate]
 

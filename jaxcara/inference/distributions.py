@@ -32,6 +32,8 @@ def chi_square_tail(statistic: Any, count: Any, freedom: Any) -> Any:
         large = special.erfc(xp.sqrt(half))
     else:
         large = special.gammaincc(count / 2, half)
+    if xp is np and not np.any(is_finite):
+        return large
     shape = xp.where(is_finite, freedom, 1) / 2
     # At 0 the function returns at once.
     point = xp.where(is_finite, shape / (shape + half), 0)

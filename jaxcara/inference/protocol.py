@@ -10,6 +10,8 @@ from jaxcara.inference.score import MantelHaenszel, Score
 from jaxcara.inference.subgroups import Subgroups
 from jaxcara.model.parameters import Layout
 
+_BEARABLE_STRATUM = 10
+
 
 @dataclasses.dataclass(frozen=True)
 class Protocol:
@@ -24,14 +26,20 @@ class Protocol:
         given = checked_analysis(analysis)
         own = given.for_trial(outline)
         score: Method = Score(**own.hypothesis)
-        # On a sparse cross it would leave out patients whom the trial's own test keeps.
-        if own.uses_main_effects and has_sparse_cross(outline.over(own.covariates)):
+        if own.uses_main_effects and _cross_is_wasteful(outline.over(own.covariates)):
             score = MantelHaenszel(main_effects=True, **own.hypothesis)
         return Protocol(outline, own, score, Subgroups.of(outline), isinstance(given, Automatic))
 
     @property
     def withheld(self) -> dict[str, str]:
         return self.subgroups.withheld(self.outline)
+
+
+def _cross_is_wasteful(outline: Outline) -> bool:
+    """Only on the cross can the score test take a model's variance, which is worth some loss."""
+    gains = outline.layout.family.name in ("poisson", "exponential")
+    is_bearable = outline.patients >= _BEARABLE_STRATUM * outline.layout.strata
+    return has_sparse_cross(outline) and not (gains and is_bearable)
 
 
 def settings_of(analysis: Method, layout: Layout) -> dict[str, Any]:

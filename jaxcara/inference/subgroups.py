@@ -36,12 +36,18 @@ class ChiSquare(NamedTuple):
         return chi_square_tail(self.statistic / self.stretch, self.count, self.freedom)
 
     def rejects(self, alpha: float) -> Any:
-        """For finished trials, in NumPy. Only what a chi-square rejects needs the F's tail."""
-        from scipy.special import chdtri
+        """For finished trials, in NumPy. Tails are costly, so it takes them only where in doubt."""
+        from scipy.special import chdtri, fdtri
 
-        counts, places = np.unique(self.count, return_inverse=True)
-        is_large = self.statistic > chdtri(counts.clip(1), alpha)[places]
-        is_open = is_large & np.isfinite(self.freedom)
+        counts, scaled = (
+            np.arange(self.count.min(), self.count.max() + 1),
+            self.statistic / self.stretch,
+        )
+        places, counts = self.count - counts[0], counts.clip(1)
+        # An F's critical value lies between a chi-square's and that at the least freedom.
+        least = self.freedom.min(initial=1e6, where=self.freedom > 0)
+        is_large = scaled > chdtri(counts, alpha)[places]
+        is_open = is_large & (scaled < (counts * fdtri(counts, least, 1 - alpha))[places])
         is_large[is_open] = ChiSquare(*(part[is_open] for part in self)).p_value < alpha
         return is_large
 

@@ -93,9 +93,8 @@ class Wald(OnCells):
             mean = family.smooth(count, (weights * cells.average).sum(0), family.test_smoothing)
             gap, variance = mean - mean[-1], family.variance(mean) / count
         factor, freedom = allowance(cells)
-        spread = divided(cells.squares_about(cells.pooled).sum(), cells.observed.sum())
         # Adjusted rates differ even where every response is the same.
-        variance = factor * variance * jnp.where(cells.exceeds_rounding(spread), 1, jnp.nan)
+        variance = factor * variance * jnp.where(cells.varies, 1, jnp.nan)
         found = Contrasts(
             (weights * (cells.average - cells.average[:, -1:])).sum(0)[:-1],
             gap[:-1] - (0 if null is None else null),

@@ -52,7 +52,10 @@ def freedom_of(analysis: Method, found: Contrasts) -> Array:
 @sound_extremes
 def signal(analysis: Method, allocation: Array, population: Population) -> Signal:
     """Run the analysis on an endless trial's data, and apply the delta method to it."""
-    params, variance = population.params, positive_variance(population.variance)
+    params, spread = population.params, jnp.ptp(population.params.mean) ** 2
+    variance = positive_variance(
+        jnp.maximum(population.variance, 1e-12 * spread * ~population.variance.any())
+    )
     # An arm that a stratum never gets leaves no information; the clip keeps that differentiable.
     shares = params.prevalence[:, None] * allocation.clip(1e-16)
 

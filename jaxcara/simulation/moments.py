@@ -44,10 +44,14 @@ class Moments(NamedTuple):
     @staticmethod
     @np.errstate(over="ignore", invalid="ignore")
     def of(values: Floats) -> "Moments":
-        is_defined = ~np.isnan(values)
-        n = is_defined.sum(0).astype(float)
-        mean = np.where(is_defined, values, 0).sum(0) / np.maximum(n, 1)
-        gap = np.where(is_defined, values - mean, 0)
+        mean = values.sum(0) / len(values)
+        if np.isnan(mean).any():
+            is_defined = ~np.isnan(values)
+            n = is_defined.sum(0).astype(float)
+            mean = np.where(is_defined, values, 0).sum(0) / np.maximum(n, 1)
+            gap = np.where(is_defined, values - mean, 0)
+        else:
+            n, gap = np.full_like(mean, len(values))[()], values - mean
         square = gap * gap
         return Moments(n, mean, square.sum(0), (square * gap).sum(0), (square * square).sum(0))
 
@@ -60,10 +64,13 @@ class Moments(NamedTuple):
 
     def _about(self, centre: Floats) -> tuple[Floats, Floats, Floats]:
         d = np.where(self.n > 0, self.mean - centre, 0)
+        # NumPy takes higher powers far more slowly than products.
+        square = d * d
+        added = self.n * square
         return (
-            self.second + self.n * d**2,
-            self.third + 3 * d * self.second + self.n * d**3,
-            self.fourth + 4 * d * self.third + 6 * d**2 * self.second + self.n * d**4,
+            self.second + added,
+            self.third + d * (3 * self.second + added),
+            self.fourth + 4 * d * self.third + square * (6 * self.second + added),
         )
 
     @np.errstate(all="ignore")

@@ -28,7 +28,9 @@ def floor_table(floor: Any, layout: Layout) -> Array:
 
 
 def explain_floor(floor: Any, layout: Layout) -> None:
+    if floor is None:
+        return
     floor_table(floor, layout)
-    total = 0 if floor is None else np.broadcast_to(floor, layout.arms).sum()
+    total = np.broadcast_to(floor, layout.arms).sum()
     if total > 1 + 1e-12:
         raise InputError(f"the arms' floors add up to {total:g}; they must add up to at most 1.")

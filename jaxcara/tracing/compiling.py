@@ -17,6 +17,13 @@ _NOT_ON_LANES = "algsimp,cse_barrier_expander,small-while-loop-hoisting"
 _OPTIONS: dict[str, dict[str, Any]] = {
     # Run once on small arrays: compiling is the whole cost.
     "once": {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False},
+    # Run once for each trial. The older emitters compile twice as fast, and XLA's library of
+    # reductions is slow on short axes.
+    "warm": {
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_cpu_experimental_ynn_fusion_type": "",
+        "xla_disable_hlo_passes": _NOT_WHEN_HOT,
+    },
     # Run for every patient, under `vmap`.
     "hot": {
         "xla_cpu_prefer_vector_width": 512,

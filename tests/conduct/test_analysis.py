@@ -180,6 +180,17 @@ def test_no_patient_leaves_in_silence():
     with pytest.warns(jc.JaxcaraWarning) as caught:
         found = analyze(table, "binary", (3,), analysis=a.MantelHaenszel(margin=0.1))
     notes = [str(warning.message) for warning in caught]
-    assert [note.split()[:2] for note in notes] == [["1", "of"], ["7", "responses"]]
+    assert [note.split(" ha")[0].split(" are")[0] for note in notes] == [
+        "1 of the patients",
+        "7 of the responses",
+    ]
+    assert found.left_out == {"score": 7, "mantel-haenszel": 7}
     assert np.isnan(found.rerandomization.p_value)
     assert "a margin" in found.withheld["re-randomization"]
+
+
+@pytest.mark.parametrize(("family", "test"), [("normal", None), ("binary", a.Regression())])
+def test_a_perfect_fit_is_not_taken_for_no_evidence(family, test):
+    with pytest.warns(jc.JaxcaraWarning, match="has no statistic"):
+        found = analyze(two_by_two((6, 6, 0, 6)), family, analysis=test)
+    assert np.isnan([found.p_value, *found.conclusion.arm_p_values, *found.overall.low]).all()
