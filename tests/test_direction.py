@@ -70,3 +70,16 @@ def test_who_benefits_in_a_simulation():
         assert result["failures"].mean / 4000 == pytest.approx(
             0.3 * 0.375 + 0.7 * 0.7125, abs=0.005
         )
+
+
+def test_the_share_on_the_worse_arm():
+    for scenario in mirrored("normal"):
+        found = jc.criteria.worse_arm_share(np.array([[0.8, 0.2], [0.4, 0.6]]), scenario.params)
+        assert found == pytest.approx(0.3 * 0.2 + 0.7 * 0.4)
+
+
+@pytest.mark.parametrize(("better", "odds"), [("higher", 2 * 3), ("lower", 2 / 3)])
+def test_the_best_total_response(better, odds):
+    scenario = jc.Scenario([[9, 1]], [[2, 1]], better=better)
+    first, second = jc.solve(t.zhang_rosenberger(), scenario).allocation[0]
+    assert first / second == pytest.approx(odds)

@@ -15,7 +15,7 @@ from jaxcara.inference.method import OnCells
 from jaxcara.inference.outline import FEWEST_IN_A_CELL, FULL_CELL, LARGE_SAMPLE, Outline
 from jaxcara.inference.results import Contrasts
 from jaxcara.inference.score import MantelHaenszel, centred_arms
-from jaxcara.inference.wald import Wald, cell_estimates, welch_noise, welch_references
+from jaxcara.inference.wald import Wald, cell_estimates, welch_references
 from jaxcara.model.basis import cross_products
 from jaxcara.model.data import TrialData
 from jaxcara.model.estimators import pool
@@ -142,7 +142,7 @@ class Subgroups(Module):
             room = is_used * (1 - shares)
             noise = ((room**2).sum(0) / own.sum(0).clip(1)).sum() / room.sum()
             return ChiSquare(statistic, count, 1 / noise)
-        # Johansen's (1980) form of Welch's F, with the arm effects' leverage spread evenly.
-        noise = jnp.where(is_used, welch_noise(variance, own.clip(1)), 0).sum()
-        noise *= (count / (count + cells.arms - 1)) ** 2 * (counts.min() < LARGE_SAMPLE)
+        # Johansen's (1980) form of Welch's F.
+        room = is_used * (1 - shares - weights * ((arms @ precision) * arms).sum(-1))
+        noise = (room**2 / own.clip(1)).sum() * (counts.min() < LARGE_SAMPLE)
         return ChiSquare(statistic, count, *welch_reference(noise, count))

@@ -36,12 +36,6 @@ def cell_estimates(cells: Cells) -> tuple[Array, Array]:
     return mean, variance / count
 
 
-def welch_noise(variance: Array, freedom: Array) -> Array:
-    """The `noise` of `welch_reference`, for independent estimates along the last axis."""
-    precision = 1 / divided(variance, variance.max(-1, keepdims=True), 1).clip(1e-30)
-    return (1 - precision / precision.sum(-1, keepdims=True)) ** 2 / freedom
-
-
 class Wald(OnCells):
     """Each arm's mean, over strata weighted by size, less the reference's, over its own error.
 
@@ -119,6 +113,8 @@ class Wald(OnCells):
 def welch_references(variance: Array, freedom: Array) -> dict[str, Array]:
     """The fields of `Contrasts` for independent estimates of the arms, with this freedom each."""
     share = divided(variance[:-1], variance[:-1] + variance[-1], 0.5)
-    joint, stretch = welch_reference(welch_noise(variance, freedom).sum(), len(share))
+    precision = 1 / divided(variance, variance.max(), 1).clip(1e-30)
+    noise = ((1 - precision / precision.sum()) ** 2 / freedom).sum()
+    joint, stretch = welch_reference(noise, len(share))
     by_arm = 1 / (share**2 / freedom[:-1] + (1 - share) ** 2 / freedom[-1])
     return {"freedom": by_arm, "joint_freedom": joint, "stretch": stretch}

@@ -71,7 +71,7 @@ def test_a_difference_of_rates_stays_within_one(test):
     [
         ("normal", a.Regression(comparisons="dunnett")),
         ("binary", a.MantelHaenszel(main_effects=True, comparisons="bonferroni")),
-        ("poisson", a.MantelHaenszel(comparisons="bonferroni")),
+        ("poisson", a.MantelHaenszel(comparisons="holm")),
         ("exponential", a.Score(comparisons="dunnett")),
     ],
 )
@@ -81,10 +81,11 @@ def test_an_interval_ends_where_its_own_test_turns(family, test):
     found = analyze(table, family, (3, 2), analysis=test, alpha=0.025, trials=1)
     assert (found.overall.low < found.overall.estimate).all()
     assert (found.overall.estimate < found.overall.high).all()
+    single = test.replace(comparisons=test.comparisons.replace("holm", "bonferroni"))
     ends = {"higher": -found.overall.low[1], "lower": found.overall.high[1]}
     for better, margin in ends.items():
         at_end = analyze(
-            table, family, (3, 2), analysis=test.replace(margin=margin), better=better, trials=1
+            table, family, (3, 2), analysis=single.replace(margin=margin), better=better, trials=1
         )
         # Dunnett's correlation moves a little with the other arm's null.
         assert at_end.conclusion.arm_p_values[1] == approx(
@@ -113,6 +114,10 @@ def test_overdispersed_counts(patients, test):
         n, mean = (x.to_numpy().reshape(2, 2) for x in (cells.size(), cells.mean()))
         t = n.sum(1) @ mean @ [1, -1] / (ratio * n.sum(1) ** 2 @ (mean / n)).sum() ** 0.5
         assert found.p_value == approx(2 * stats.t.sf(abs(t), patients - 4))
+        q = (np.diff(mean @ [1, -1]) ** 2 / (ratio * mean / n).sum()).item()
+        assert found.p_values["interaction"] == approx(stats.f.sf(q, 1, patients - 4))
+    score = found.statistics["score"]
+    assert found.p_values["score"] == approx(stats.f.sf(score, 1, patients - 4))
     # A Poisson variance would put these out by many powers of ten.
     assert min(found.p_values["score"], found.p_value) > found.p_values["quasi-poisson"] / 3
 
@@ -145,6 +150,7 @@ def test_in_small_cells_strata_get_t_intervals_or_none():
     y = [1.0, 4, 2, 6, 0, 1, 3, 2, 5, 7, 8]
     table = pd.DataFrame({"x0": [0] * 8 + [1] * 3, "arm": [0] * 4 + [1] * 4 + [0, 0, 1], "y": y})
     found = analyze(table, "normal", (2,))
+    # At equal sizes the freedom is the pooled t test's, though the variances differ.
     expected = stats.ttest_ind(y[:4], y[4:8]).confidence_interval()
     np.testing.assert_allclose(
         np.squeeze(found.by_stratum), [[1.75, -2], *np.c_[expected, [np.nan] * 2]]
@@ -194,3 +200,32 @@ def test_a_perfect_fit_is_not_taken_for_no_evidence(family, test):
     with pytest.warns(jc.JaxcaraWarning, match="has no statistic"):
         found = analyze(two_by_two((6, 6, 0, 6)), family, analysis=test)
     assert np.isnan([found.p_value, *found.conclusion.arm_p_values, *found.overall.low]).all()
+
+
+def test_in_well_filled_cells_under_50_the_interaction_takes_welchs_freedom():
+    table = random_table("normal", 130, (2,))
+    cells = table.groupby(["x0", "arm"]).y
+    terms = cells.sem().to_numpy() ** 2
+    t = cells.mean() @ np.array([1, -1, -1, 1]) / terms.sum() ** 0.5
+    exact = terms.sum() ** 2 / (terms**2 / (cells.size() - 1)).sum()
+    found = analyze(table, "normal", (2,))
+    assert found.statistics["interaction"] == approx(t**2)
+    assert found.p_values["interaction"] == approx(2 * stats.t.sf(abs(t), exact))
+
+
+@quiet
+def test_at_unequal_shares_the_interaction_takes_a_variance_for_each_arm():
+    table = random_table("normal", 50, (2,), ratio=(3, 1))
+    cells = table.groupby(["x0", "arm"]).y
+    n, squares = cells.size().unstack(), (cells.var() * (cells.size() - 1)).unstack()
+    variance = squares.sum() / (n - 1).sum() / n
+    t = cells.mean() @ np.array([1, -1, -1, 1]) / variance.sum().sum() ** 0.5
+    shares = variance.div(variance.sum(axis=1), axis=0)
+    freedom = 1 / ((shares**2).mean() / (n - 1).sum()).sum()
+    found = analyze(table, "normal", (2,), design=jc.procedures.Complete([3, 1]))
+    assert found.p_values["interaction"] == approx(2 * stats.t.sf(abs(t), freedom))
+
+
+def test_a_rerandomization_p_value_is_never_zero():
+    found = analyze(two_by_two((30, 30, 1, 30)), "binary", trials=99)
+    assert found.rerandomization.p_value == 0.01

@@ -5,12 +5,14 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
-from tables import conclude, data_of, random_table, sized
+from settings import central_difference
+from tables import conclude, data_of, random_table
 
 import jaxcara as jc
 from jaxcara import analyses as a
 from jaxcara import procedures as p
 from jaxcara.inference.protocol import settings_of
+from jaxcara.inference.results import Contrasts, Evidence
 from jaxcara.procedures.procedure import outline_of
 
 COIN = p.BiasedCoin(jc.targets.neyman())
@@ -94,12 +96,20 @@ def test_under_jit_in_float32_it_concludes_as_on_the_host(test):
         np.testing.assert_allclose(one, other, rtol=1e-3)
 
 
-def test_a_statistic_has_a_gradient(x64):
-    data = data_of(random_table("normal", 40))
-    test = sized(a.Wald(), data)
-    slope = jax.jit(jax.grad(lambda mean: test(data.replace(average=mean)).statistic))(data.average)
-    found = conclude(test, data)
-    np.testing.assert_allclose(slope[0], 2 * found.estimate / found.covariance[0] * [1, -1])
+def test_a_statistic_has_a_gradient_through_the_fit_at_a_margin(x64):
+    data = data_of(random_table("binary", 40), "binary")
+    by_margin = jax.jit(lambda margin: a.Score(margin=margin)(data).statistic)
+    np.testing.assert_allclose(
+        jax.grad(by_margin)(0.2), central_difference(by_margin, 0.2), rtol=1e-6
+    )
+
+
+def test_deciding_alone_gives_the_same_decisions():
+    z, covariance = np.random.default_rng(0).normal(1, 1, (2000, 3)), (np.eye(3) + 1) / 2
+    found = Contrasts(z, z, np.tile(covariance, (2000, 1, 1)), freedom=np.full(z.shape, 12.0))
+    test, evidence = a.Wald(comparisons="dunnett"), Evidence((z**2).max(1), z, found)
+    quick, full = (test.judge(evidence, 0.05, flag) for flag in (True, False))
+    np.testing.assert_array_equal(quick.arm_rejects, full.arm_p_values < 0.05)
 
 
 class UntilProven(p.Procedure):

@@ -1,5 +1,7 @@
 """Each test's statistic and p-value, against statsmodels, SciPy or matrices written out in full."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,6 +13,8 @@ from statsmodels.stats.multitest import multipletests
 from tables import conclude, data_of, random_table, two_by_two
 
 from jaxcara import analyses as a
+from jaxcara.inference.cells import all_cells
+from jaxcara.inference.dispersion import dispersion
 
 approx = pytest.approx
 
@@ -266,3 +270,51 @@ def test_dunnetts_critical_values_are_rpacts(count, control, critical):
     for change, rejects in (-1e-4, False), (1e-4, True):
         table.loc[0, "y"] = (critical + change) * covariance[0, 0] ** 0.5
         assert conclude(test, data_of(table), 0.025).rejects == rejects
+
+
+def test_a_cell_of_one_borrows_its_arms_variance_and_freedom():
+    y = np.array([1.0, 4, 2, 0, 3, 7, 5, 1, 6])
+    table = pd.DataFrame({"stratum": [0] * 6 + [1] * 3, "arm": [0, 0, 0, 1, 1, 1, 0, 1, 1], "y": y})
+    first, second, last = (part.var(ddof=1) for part in (y[:3], y[3:6], y[7:]))
+    terms = np.array([4 * first / 3, 4 * second / 3, first, last / 2]) / 9
+    t = (2 * (7 - 10) / 3 + 5 - 3.5) / 3 / terms.sum() ** 0.5
+    freedom = terms.sum() ** 2 / (terms**2 / [2, 2, 2, 1]).sum()
+    found = conclude(a.Wald(), data_of(table, "normal", (2,)))
+    assert found.p_value == approx(2 * stats.t.sf(abs(t), freedom))
+
+
+def test_with_no_count_at_all_a_margin_is_tested_as_a_poissons():
+    found = conclude(a.MantelHaenszel(margin=0.05), data_of(two_by_two((0, 30, 0, 20)), "poisson"))
+    assert found.statistic == approx(0.05 / (0.05 / 20) ** 0.5)
+
+
+def test_main_effects_gain_as_much_at_a_margin():
+    table = random_table("normal", 80, (5, 2))
+    data = data_of(table.assign(y=table.y + 5 * table.x1), "normal", (5, 2))
+    at_none, near = (
+        conclude(a.MantelHaenszel(main_effects=True, sides=1, margin=margin), data)
+        for margin in (None, 1e-9)
+    )
+    assert near.statistic == approx(at_none.statistic)
+
+
+def test_for_dunnett_the_score_tests_pairs_share_the_references_variance():
+    table = pd.concat([two_by_two((8, 20, 10, 40)), two_by_two((3, 10, 0, 0)).assign(arm=2)])
+    table["arm"] = table.arm.map({0: 0, 1: 2, 2: 1})
+    found = conclude(a.Score(comparisons="dunnett"), data_of(table, "binary"))
+    sd = np.sqrt([0.3 * 0.7, 0.26 * 0.74])
+    np.testing.assert_allclose(found.covariance, np.outer(sd, sd) * (np.diag([0.05, 0.1]) + 1 / 40))
+
+
+def test_the_dispersions_score_has_the_multinomials_cumulants():
+    counts = np.array(list(itertools.product(range(6), repeat=4)))
+    counts = counts[counts.sum(1) == 5]
+    chances, pearson = stats.multinomial.pmf(counts, 5, [0.25] * 4), counts.var(1) * 4 / 1.25
+    variance, third = (chances @ (pearson - 3) ** power for power in (2, 3))
+    freedom, scale = 8 * variance**3 / third**2, third / (4 * variance)
+    # Wilson and Hilferty's score of that chi-square, at the counts 4, 1, 0, 0.
+    root = (1 + (8.6 - 3) / scale / freedom) ** (1 / 3)
+    expected = (root - 1 + 2 / (9 * freedom)) / (2 / (9 * freedom)) ** 0.5
+    table = pd.DataFrame({"stratum": 0, "arm": [0] * 4 + [1], "y": [4.0, 1, 0, 0, 2]})
+    found = dispersion(all_cells(data_of(table, "poisson")))
+    assert found.z == approx(expected, rel=1e-5)

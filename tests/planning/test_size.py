@@ -106,3 +106,11 @@ def test_tuning_keeps_the_power_of_the_small_trials_own_test(better):
     freedom = variances.sum() ** 2 / (variances**2 / (58 * share)).sum()
     critical = stats.t.isf(0.05 / test.sides, freedom)
     assert stats.nct.sf(critical, freedom, variances.sum() ** -0.5) == pytest.approx(0.9, abs=1e-4)
+
+
+def test_a_small_omnibus_test_takes_welchs_f():
+    # At equal sizes and spreads, Welch's freedom is (k + 1)(n - 1) / 3 * k / (k - 1).
+    freedom, stretch = 4 * 7 / 3 * 1.5, 1 + 2 * (4 / 3) / (7 * 8)
+    expected = stats.ncf.sf(stretch * stats.f.isf(0.05, 2, freedom), 2, freedom, 8 * 2)
+    found = jc.power(PermutedBlock(3), jc.Scenario([[1, 0, -1]]), patients=24)
+    assert found == pytest.approx(expected)

@@ -180,3 +180,18 @@ def test_float32_draws_large_counts_rightly():
     response = result["mean_response"]
     assert abs(response.mean - 6000) < Z * response.error
     assert abs(response.sd - 30**0.5) < Z * response.sd_error
+
+
+@quiet
+def test_a_stratum_test_of_six_on_an_arm_holds_its_level():
+    # A chi-square in place of its t would reject 8%.
+    result = jc.simulate(p.PermutedBlock(2), trial(0, 4), patients=48, trials=TRIALS)
+    assert_rate(result["stratum_rejection"].mean.mean(), 0.05, 4 * TRIALS)
+
+
+def test_walds_coverage_is_of_the_trials_own_mix_of_strata():
+    result = jc.simulate(
+        p.Complete(), trial({"a": [3, -3], "b": 0}, 2), patients=2000, trials=TRIALS
+    )
+    assert_rate(result["coverage"].mean, 0.95)
+    assert abs(result["squared_error"].mean - 13 / 2000) < Z * result["squared_error"].error

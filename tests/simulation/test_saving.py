@@ -161,3 +161,20 @@ def test_the_command_goes_on_after_a_kill_and_fills_its_cache(command, tmp_path)
         command(*arguments, trials).results == command(*arguments[:3], "--trials", trials).results
     )
     assert list(tmp_path.glob("cache/compiled/*run_chunk*"))
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [{"patients": 400}, {"scenario": jc.Scenario([[3, 3]], response="poisson")}],
+    ids=["a cell under 50", "counts"],
+)
+def test_format_1_values_that_may_be_outdated_are_never_carried_over(changes, tmp_path):
+    path = tmp_path / "run.npz"
+    options = {"scenario": jc.Scenario([[1, 0]] * 2), "patients": 600, "trials": 2048} | changes
+    run(jc.procedures.Complete(), save=path, **options)
+    with np.load(path) as archive:
+        arrays = dict(archive)
+    arrays["header"] = json.dumps(json.loads(arrays["header"].item()) | {"format": 1})
+    np.savez(path, **arrays)
+    with pytest.warns(jc.JaxcaraWarning, match="run again"):
+        run(jc.procedures.Complete(), save=path, **options)

@@ -217,3 +217,8 @@ def test_an_estimated_weight_that_is_not_positive_falls_back_in_its_own_stratum(
 def test_refusals(make, scenario, message):
     with pytest.raises(jc.InputError, match=message):
         jc.solve(make(), scenario)
+
+
+def test_for_comparisons_with_the_reference_it_gets_the_square_root_of_their_number():
+    found = jc.solve(t.neyman(comparisons="reference"), jc.Scenario(np.zeros((1, 5))))
+    np.testing.assert_allclose(found.allocation, np.array([[1, 1, 1, 1, 2]]) / 6)

@@ -1,0 +1,42 @@
+"""The null that is made from a scenario, and which hypotheses a scenario makes true."""
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from settings import Z
+
+import jaxcara as jc
+from jaxcara import analyses as a
+from jaxcara.inference.hypotheses import null_arms, null_scenario
+
+TABLE = pd.DataFrame({"arm": ["new", "control"] * 6, "y": [9, 1, 7, 2, 8, 3, 6, 1, 9, 2, 5, 3]})
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: jc.Scenario([[5, 1.5]], drift=[[3, 1]], better="lower"),
+        lambda: jc.Scenario([[5, 2]], response="poisson", better="lower"),
+        lambda: jc.Scenario.from_quantiles(lambda u: u * jnp.array([[9, 4]]), better="lower"),
+        lambda: jc.read_earlier_trial(TABLE, arm="arm", response="y", better="lower").resampled(),
+    ],
+    ids=["drift", "counts", "quantiles", "resampled"],
+)
+def test_a_made_null_draws_responses_on_the_margin(make):
+    test = a.Wald(margin=0.5)
+    null = null_scenario(test, make())
+    assert null_arms(test, null.truth).all()
+    table = jc.simulate_patients(jc.procedures.Complete(), null, patients=2000)
+    arms = table.groupby("arm").response
+    found, error = (each[list(null.arms)].to_numpy() for each in (arms.mean(), arms.sem()))
+    np.testing.assert_array_less(abs(found - [2.5, 2]), Z * error)
+
+
+def test_a_hypothesis_is_true_only_in_every_stratum_and_throughout():
+    mean = {"worse": -1, "slightly": -0.2, "same": 0, "mixed": [-1, 1], "late": 0, "control": 0}
+    drift = dict.fromkeys(mean, 0) | {"late": 1}
+    truth = jc.Scenario(mean, drift=drift).truth
+    assert list(null_arms(a.Wald(), truth)) == [False, False, True, False, False]
+    assert list(null_arms(a.Wald(sides=1), truth)) == [True, True, True, False, False]
+    assert list(null_arms(a.Wald(margin=0.5), truth)) == [True, False, False, False, False]
