@@ -93,7 +93,8 @@ def tune(job: Job, patients: int | None, **options: Any) -> None:
             )
         with job.reported(f"designs.{name}", notes):
             for left_out in sorted(job.scenarios.keys() - scenarios.keys()):
-                warn_of([f"The scenario {left_out!r} has no overall effect, so it is left out."])
+                why = "no overall effect" + " on the test's side" * (analysis.sides == 1)
+                warn_of([f"The scenario {left_out!r} has {why}, so it is left out."])
             tuned: Tuning = tune_design(design, scenarios, patients=size, alpha=alpha, **options)
         for key, scenario in scenarios.items():
             record = records.tuning_record(tuned, key) | {

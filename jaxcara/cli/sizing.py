@@ -77,7 +77,14 @@ def _confirmation(
     )
     if result.falls_short_of(power):
         warn_of([f"The simulated power, {result.rejection_rate:.4f}, falls short of {power:g}."])
-    return records.check_record(result) | {
+    record = records.check_record(result)
+    if not null.is_null:
+        warn_of(["The level is not checked: in some stratum no arm can be worse by the margin."])
+        return record | {"type_one_error": None, "type_one_error_error": None, "confirmed": False}
+    family = case.scenario.params.layout.family.name
+    if case.scenario.truth.pool and not null.scenario.truth.pool and family != "binary":
+        warn_of([f"The level is checked on {family} responses: the table's cannot be shifted."])
+    return record | {
         "type_one_error": null.rejection_rate,
         "type_one_error_error": null["rejection"].error,
         "confirmed": not (result.falls_short_of(power) or null.is_inflated),

@@ -9,7 +9,12 @@ import numpy as np
 from jaxcara import checks
 from jaxcara.conduct import findings
 from jaxcara.conduct.findings import Effect
-from jaxcara.conduct.real_trial import Patients, checked_patients, impossible_note
+from jaxcara.conduct.real_trial import (
+    Patients,
+    checked_patients,
+    earlier_form_note,
+    impossible_note,
+)
 from jaxcara.conduct.rerandomization import NOT_RUN, Rerandomization, rerandomize
 from jaxcara.engine.finished import blank_data
 from jaxcara.engine.replay import replay
@@ -107,25 +112,30 @@ def analyze(
     if np.isnan(patients.history.responses).all():
         raise InputError("no patient has a response yet, so there is nothing to analyze.")
     design, layout = design.for_trial(params), params.layout
-    protocol = Protocol.of(analysis, outline_of(design, layout, len(patients)))
+    is_known, arms = ~np.isnan(patients.history.responses), patients.history.arms
+    missing = np.array([1 - is_known[arms == arm].mean() for arm in np.unique(arms)])
+    protocol = Protocol.of(analysis, outline_of(design, layout, len(patients), missing))
     log, method = replay(design, params, patients.history), protocol.analysis
     data = log.trial.data.replace(capacity=blank_data(params, len(patients)).capacity)
 
     found = findings.conclusion(method, data, alpha)
     tests, withheld = findings.other_tests(protocol, data, alpha)
     tests[method.name] = findings.outcome(found)
-    if method.margin is None or layout.family.has_sd:
-        exact = rerandomize(design, method, patients, found.statistic, trials, seed, progress)
-    else:
-        exact = NOT_RUN
+    if np.isnan(found.p_value):
+        withheld["re-randomization"] = "the trial's own test has no statistic"
+    elif not method.has_sharp_null(layout):
         withheld["re-randomization"] = (
             f"a margin does not say what a {layout.family.name} response would be on another arm"
         )
+    exact = NOT_RUN
+    if "re-randomization" not in withheld:
+        exact = rerandomize(design, method, patients, found.statistic, trials, seed, progress)
     counts = findings.counts_check(method, data)
 
     impossible = patients.impossible_rows(log.probabilities)
     notes = impossible_note(patients, impossible)
     notes += ["The re-randomization test assumes that the design was followed."] * bool(impossible)
+    notes += earlier_form_note(design, patients, log.probabilities)
     notes += _cautions(method, data, found, counts)
     if exact.unconverged:
         notes.append(f"{exact.unconverged:,} solves failed in the re-randomized trials.")
@@ -157,6 +167,7 @@ def _cautions(
     method: Method, data: TrialData, found: Conclusion, counts: Dispersion | None
 ) -> Iterator[str]:
     test, observed = f"The {method.title} test", np.asarray(data.observed)
+    advice = " Prefer the re-randomization test." * method.has_sharp_null(data.layout)
     if pending := int((data.assigned - observed).sum()):
         yield f"{pending:,} of the patients have no response, and are not in the estimates."
     if np.isnan(found.p_value):
@@ -166,7 +177,7 @@ def _cautions(
     elif (events := findings.fewest_events(data)) < findings.FEW_EVENTS / 2:
         yield (
             f"An arm expects as few as {events:.2g} of the rarer outcome, so the p-value is "
-            "approximate. Prefer the re-randomization test."
+            f"approximate.{advice}"
         )
     elif method.name in ("wald", "regression") and events < findings.FEW_EVENTS:
         yield f"{test} can reject too often with {events:.2g} events on an arm: see the score test."
@@ -175,8 +186,8 @@ def _cautions(
         cells = observed[(observed > 0).all(1)] if is_crossed else observed.sum(0)
         if cells.min() < FEWEST_IN_A_CELL:
             yield (
-                f"{test} is a large-sample one, but a cell has only {cells.min():.0f} responses. "
-                "Prefer the re-randomization test."
+                f"{test} is a large-sample one, but a cell has only {cells.min():.0f} responses."
+                f"{advice}"
             )
     if left_out := int(found.left_out):
         yield f"{left_out:,} of the responses are left out of the test: their strata lack an arm."

@@ -61,7 +61,7 @@ def _quasi_poisson(analysis: Method, data: TrialData) -> Any:
 def conclusion(analysis: Method, data: TrialData, alpha: float) -> Conclusion:
     """With no statistic there is no p-value, unless responses that are all alike make it 1."""
     evidence, varies = run_once(_evidence, analysis, data)
-    found = analysis.judge(evidence, alpha)
+    found, varies = analysis.judge(evidence, alpha), varies | (analysis.margin is not None)
     return found._replace(
         p_value=np.where(varies & np.isnan(found.statistic), np.nan, found.p_value)[()],
         arm_p_values=np.where(varies & np.isnan(evidence.z), np.nan, found.arm_p_values),

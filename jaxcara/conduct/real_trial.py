@@ -25,6 +25,8 @@ from jaxcara.tracing.compiling import run_once
 
 _SHORTEST_SAFE_KEY = 16
 _IMPOSSIBLE = 1e-12
+# A trial run by today's rule reaches these odds at most once in as many trials.
+_TELLING_ODDS = 100
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,6 +72,22 @@ def impossible_note(patients: Patients, rows: list[int]) -> list[str]:
     shown = ", ".join(map(str, rows[:10])) + " and more" * (len(rows) > 10)
     dates = "" if patients.is_dated else " If responses came late, give the dates."
     return [f"The design could not have made {len(rows):,} of the assignments: row {shown}.{dates}"]
+
+
+def earlier_form_note(design: Procedure, patients: Patients, probabilities: Floats) -> list[str]:
+    """A trial that began under an earlier release must not change its rule unawares."""
+    earlier = design.earlier_form(patients.trial.params.layout)
+    if earlier is None or not len(patients):
+        return []
+    now, before = (
+        np.log(each[np.arange(len(patients)), patients.history.arms].clip(_IMPOSSIBLE)).sum()
+        for each in (probabilities, patients.probabilities(earlier[0]))
+    )
+    note = (
+        f"The assignments so far fit this design far better with {earlier[1]}, as an earlier "
+        "jaxcara ran it. If the trial began under that, write so in the design."
+    )
+    return [note] * bool(before - now > np.log(_TELLING_ODDS))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -178,8 +196,9 @@ def next_patient(
     if not loop.is_distribution(probabilities):
         raise InputError("the design's probabilities are NaN, are negative or do not sum to 1.")
 
-    impossible = patients.impossible_rows(found["trial"].log[:count, loop.PROBABILITIES :])
-    notes = impossible_note(patients, impossible)
+    past = found["trial"].log[:count, loop.PROBABILITIES :]
+    impossible = patients.impossible_rows(past)
+    notes = impossible_note(patients, impossible) + earlier_form_note(design, patients, past)
     if not found["choice"].converged:
         notes.append(
             "The target was not solved at these estimates, so equal shares stand in for it."

@@ -46,7 +46,9 @@ class Automatic(Method):
         layout, settings = outline.layout, vars(self)
         # Shares that differ by stratum would confound the arms with what main effects leave out.
         needs_cross = not outline.has_one_ratio and outline.smallest_cell >= FEWEST_IN_A_CELL
-        if outline.is_well_filled or (layout.family.has_sd and (needs_cross or layout.strata == 1)):
+        # At a margin, a variance from the arms' own rates is too small just when it matters.
+        is_full = outline.is_well_filled and (self.margin is None or layout.family.has_sd)
+        if is_full or (layout.family.has_sd and (needs_cross or layout.strata == 1)):
             chosen: Method = Wald(**settings)
         elif layout.family.has_sd:
             chosen = Regression(**settings)

@@ -29,6 +29,13 @@ def null_arms(analysis: Method, truth: Truth) -> NDArray[np.bool_]:
     return (layout.direction * (effects - analysis.null_difference(layout)) <= rounding).all((0, 1))
 
 
+def is_on_edge(analysis: Method, truth: Truth) -> bool:
+    """Whether every arm is on the edge of the null, where the test rejects the most."""
+    effects, rounding = _effects(truth)
+    gaps = abs(effects - analysis.null_difference(truth.params.layout))
+    return bool(null_arms(analysis, truth).all() and gaps.max() <= rounding)
+
+
 def null_strata(truth: Truth) -> NDArray[np.bool_]:
     return ~_effects(truth)[0].any((0, 2))
 
@@ -39,7 +46,10 @@ def has_no_interaction(truth: Truth) -> bool:
 
 
 def null_scenario(analysis: Method, scenario: Scenario) -> Scenario:
-    """Every arm at the reference's means, or worse by just the margin. All else stays."""
+    """Every arm at the reference's means, or worse by just the margin. All else stays.
+
+    A mean that would leave its range stops at the end, and the result is then no null.
+    """
     truth, params, layout = scenario.truth, scenario.params, scenario.params.layout
     family, is_tested = layout.family, np.arange(layout.arms) < layout.arms - 1
     mean = params.mean[:, -1:] + analysis.null_difference(layout) * is_tested

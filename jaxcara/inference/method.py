@@ -103,6 +103,10 @@ class Method(Module, abc.ABC):
         """Each arm's difference from the reference, on the edge of the null."""
         return 0.0 if self.margin is None else -layout.direction * self.margin
 
+    def has_sharp_null(self, layout: Layout) -> bool:
+        """Whether the null says what each patient would have shown on another arm."""
+        return self.margin is None or layout.family.has_sd
+
     def widest(self, layout: Layout) -> float:
         """The largest difference that is possible."""
         return layout.family.highest

@@ -16,28 +16,33 @@ _FULL_CELL_OF_EVENTS = 25
 
 
 class Outline(NamedTuple):
-    """A trial before its first response. `shares` is None unless the design fixes them."""
+    """A trial before its first response. `shares` is None unless the design fixes them.
+
+    `answering` is the share of responses that are known, where that is least.
+    """
 
     layout: Layout
     patients: int
     shares: Floats | None = None
+    answering: float = 1.0
 
     def over(self, covariates: tuple[int, ...]) -> "Outline":
         return self._replace(layout=self.layout.over(covariates))
 
     @property
     def smallest_arm(self) -> float:
-        return self.patients * (1 / self.layout.arms if self.shares is None else self.shares.min())
+        share = 1 / self.layout.arms if self.shares is None else self.shares.min()
+        return self.patients * share * self.answering
 
     @property
     def smallest_cell(self) -> float:
-        """Its expected patients, if strata were equally common."""
+        """Its expected responses, if strata were equally common."""
         return self.smallest_arm / self.layout.strata
 
     @property
     def scarcity(self) -> str:
         """The reason for withholding a test."""
-        return f"with {self.smallest_cell:.3g} patients expected in a cell, it would not be sound"
+        return f"with {self.smallest_cell:.3g} responses expected in a cell, it would not be sound"
 
     @property
     def skew(self) -> float:

@@ -88,7 +88,7 @@ class Wald(OnCells):
             gap, variance = mean - mean[-1], family.variance(mean) / count
         factor, freedom = allowance(cells)
         # Adjusted rates differ even where every response is the same.
-        variance = factor * variance * jnp.where(cells.varies, 1, jnp.nan)
+        variance = factor * variance * (jnp.where(cells.varies, 1, jnp.nan) if null is None else 1)
         found = Contrasts(
             (weights * (cells.average - cells.average[:, -1:])).sum(0)[:-1],
             gap[:-1] - (0 if null is None else null),

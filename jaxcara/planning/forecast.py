@@ -31,7 +31,7 @@ class Forecast:
         self._design, self._truth = design.for_trial(truth.params), truth
         self._analysis, self._alpha = checked_analysis(analysis), alpha
         self._population = Population.of(truth)
-        self._outline = outline_of(design, truth.params.layout, 0)
+        self._outline = outline_of(design, truth.params.layout, 0, truth.missing)
         self._signals: dict[Any, Signal] = {}
         self._demands: dict[int, Demand | None] = {}
         self.allocation, self.notes = limit(design, truth.params)

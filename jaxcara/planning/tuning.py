@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxcara import checks
 from jaxcara.errors import InputError, SolveError, warn_of
+from jaxcara.inference.automatic import checked_analysis
 from jaxcara.inference.method import Method
 from jaxcara.model.scenario import Scenario, checked_scenario
 from jaxcara.model.truth import Truth
@@ -19,7 +20,7 @@ from jaxcara.planning.forecast import Forecast
 from jaxcara.planning.rejection import Demand, chance_to_miss
 from jaxcara.planning.settings import Setting, find_setting, with_value
 from jaxcara.planning.signal import Population, signal
-from jaxcara.procedures.procedure import Procedure, checked_procedure
+from jaxcara.procedures.procedure import Procedure, checked_procedure, outline_of
 from jaxcara.simulation.results import Simulation
 from jaxcara.simulation.simulate import simulate
 from jaxcara.targets.ethics import mean_response
@@ -151,6 +152,10 @@ def tune(
     goal = checks.within("power", power, alpha, 1, "()")
     truths = [scenario.truth for scenario in named.values()]
     found = find_setting(design, setting, bounds, truths[0].params.layout.arms)
+    if losses := [truth.missing for truth in truths if truth.missing is not None]:
+        # One test must serve all scenarios, so it is that of the fewest responses.
+        outline = outline_of(design, truths[0].params.layout, patients, np.array(losses))
+        analysis = checked_analysis(analysis).for_trial(outline)
     forecasts = [Forecast(design, truth, analysis, alpha) for truth in truths]
     notes = list(dict.fromkeys(note for forecast in forecasts for note in forecast.notes))
 

@@ -16,14 +16,14 @@ from jaxcara.model.linear import inverse
 from jaxcara.model.parameters import Layout, Parameters
 from jaxcara.procedures.adaptive import Adaptive
 from jaxcara.procedures.margins import margin_counts, margin_row
-from jaxcara.procedures.procedure import Choice, checked_scope
+from jaxcara.procedures.procedure import Choice, Procedure, checked_scope
 from jaxcara.targets.classical import balanced, checked_ratio, fixed, ratio_shares
 from jaxcara.targets.robust import contrasts
 from jaxcara.targets.target import Target
 from jaxcara.tracing.pytrees import static
 
 # Each level of a margin pulls an unequal ratio aside, by up to about a seventh of a patient.
-_FEWEST_SPARSE_LEVELS = 5
+_FEWEST_SPARSE_LEVELS = 10
 
 # For each margin, the positions of its covariates and its weight.
 Margins = list[tuple[tuple[int, ...], Any]]
@@ -59,10 +59,17 @@ class _Favouring(Adaptive):
     def _own_margins(self, layout: Layout) -> Margins:
         """Their weights sum to one."""
 
+    def _may_add_overall(self, layout: Layout) -> bool:
+        most = max(layout.over(covariates).strata for covariates, _ in self._own_margins(layout))
+        return self.overall is None and self.ratio is not None and most >= _FEWEST_SPARSE_LEVELS
+
+    def earlier_form(self, layout: Layout) -> tuple[Procedure, str] | None:
+        is_changed = self._may_add_overall(layout) and np.ptp(self.ratio) > 0
+        return (self.replace(overall=0), "overall = 0") if is_changed else None
+
     def _margins(self, layout: Layout) -> Margins:
         margins, overall = self._own_margins(layout), self.overall
-        most_levels = max(layout.over(covariates).strata for covariates, _ in margins)
-        if overall is None and self.ratio is not None and most_levels >= _FEWEST_SPARSE_LEVELS:
+        if self._may_add_overall(layout):
             overall = jnp.where(jnp.ptp(self.ratio) > 0, 1.0, 0)
         return margins if overall is None else [*margins, ((), overall)]
 
@@ -146,7 +153,7 @@ class PocockSimon(_Favouring):
         imbalance: "squared", the sum of squares, or "range".
         overall: The weight of the whole trial as one more margin, beside 1 for all the others. It
             keeps an unequal ratio, which sparse margins alone would not. The default is 1 for such
-            a ratio if a margin has five levels or more, and otherwise 0.
+            a ratio if a margin has ten levels or more, and otherwise 0.
 
     Example:
         >>> scenario = jc.Scenario(0, arms=["a", "b"], covariates={"x": [0, 1], "y": [0, 1]})

@@ -65,6 +65,10 @@ class Procedure(Module, abc.ABC):
         self.check(params)
         return self
 
+    def earlier_form(self, layout: Layout) -> "tuple[Procedure, str] | None":
+        """If a default has been corrected since a release: that design, and its setting."""
+        return None
+
     def start(self, data: TrialData) -> Any:
         """Return the state before the first patient."""
         return ()
@@ -92,9 +96,10 @@ class Procedure(Module, abc.ABC):
         return None
 
 
-def outline_of(design: Procedure, layout: Layout, patients: int) -> Outline:
+def outline_of(design: Procedure, layout: Layout, patients: int, missing: Any = None) -> Outline:
     target = design.aim()
-    return Outline(layout, patients, None if target is None else target.fixed_shares(layout))
+    shares = None if target is None else target.fixed_shares(layout)
+    return Outline(layout, patients, shares, 1.0 if missing is None else 1 - float(missing.max()))
 
 
 def checked_procedure(design: Any) -> Procedure:

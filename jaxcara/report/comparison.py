@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcara.inference.hypotheses import null_arms
+from jaxcara.inference.hypotheses import is_on_edge, null_arms
 from jaxcara.inference.protocol import settings_of
 from jaxcara.report.analysis_words import analysis_in_words, by_design
 from jaxcara.report.terminal import MISSING, with_error
@@ -52,8 +52,11 @@ def nulls_of(results: Results, design: str) -> list[Simulation]:
 
 
 def calibration(results: Results, design: str, scenario: str) -> Calibrated | None:
-    nulls = nulls_of(results, design)
-    return results[design, scenario].calibrated(*nulls) if nulls else None
+    result = results[design, scenario]
+    # Only the same test's statistic is on the same scale.
+    nulls = [null for null in nulls_of(results, design) if null.test == result.test]
+    has_edge = any(is_on_edge(null.analysis, null.scenario.truth) for null in nulls)
+    return result.calibrated(*nulls) if has_edge else None
 
 
 def undefined(result: Simulation, test: str) -> np.ndarray:
@@ -76,7 +79,8 @@ def remarks(own: dict[str, Simulation]) -> list[str]:
     }
     reasons = {name: why for result in own.values() for name, why in result.withheld.items()}
     withheld = (f"The {name} test is withheld: {why}." for name, why in reasons.items())
-    return [*by_design(words), *withheld]
+    scale = "Bias and coverage take a custom test's estimates to be differences of means."
+    return [*by_design(words), *withheld, *[scale] * any(r.test == "custom" for r in own.values())]
 
 
 def _is_telling(result: Simulation, name: str) -> bool:

@@ -106,7 +106,8 @@ def _simulated(record: Record) -> list[str]:
 def _checked(record: Record) -> list[str]:
     if "confirmed" not in record:
         return [MISSING] * 3
-    level = with_error(record["type_one_error"], record["type_one_error_error"])
+    rate = record["type_one_error"]
+    level = MISSING if rate is None else with_error(rate, record["type_one_error_error"])
     return [*_simulated(record), level, "yes" if record["confirmed"] else "no"]
 
 

@@ -25,9 +25,13 @@ def simulation_tables(results: Results) -> list[RenderableType]:
             *map(line, rows.notes),
             shares,
         ]
+    said: list[str] = []
     for scenario in dict.fromkeys(name for _, name in results):
         parts += [title(f"Scenario {scenario}"), table(*compare(results, scenario))]
-    return [*parts, line(""), *map(line, remarks(in_scenario(results, scenario)))]
+        # Missing responses can change the default test, so say it again whenever it differs.
+        if (notes := remarks(in_scenario(results, scenario))) != said:
+            parts += map(line, said := notes)
+    return parts
 
 
 def _margin_table(result: Simulation, rows: Rows) -> RenderableType:

@@ -48,10 +48,8 @@ def _inflation(result: Simulation, protocol: Protocol) -> Iterator[str]:
 
     truth = result.scenario.truth
     if result.is_inflated:
-        yield (
-            f"The type I error is {above('rejection')}. Use a calibrated critical value, or a "
-            "re-randomization test."
-        )
+        other = ", or a re-randomization test" * result.analysis.has_sharp_null(truth.params.layout)
+        yield f"The type I error is {above('rejection')}. Use a calibrated critical value{other}."
     elif is_high("familywise_error"):
         yield f"The family-wise error is {above('familywise_error')}."
     if result.is_null and has_own_score_test(result) and is_high("score_rejection"):

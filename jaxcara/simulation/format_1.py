@@ -5,7 +5,7 @@ import numpy as np
 from jaxcara.inference.outline import LARGE_SAMPLE
 from jaxcara.inference.protocol import Protocol
 from jaxcara.model.truth import Truth
-from jaxcara.procedures import Efron, PocockSimon, Procedure
+from jaxcara.procedures import Procedure
 from jaxcara.simulation.balance import has_many_strata
 from jaxcara.simulation.moments import Moments
 from jaxcara.simulation.tally import Tally
@@ -13,9 +13,9 @@ from jaxcara.simulation.tally import Tally
 
 def draws_may_differ(design: Procedure, truth: Truth, precision: str) -> bool:
     """Whether the same seed can now give other trials."""
-    if isinstance(design, Efron | PocockSimon) and design.ratio is not None:
-        return bool(np.ptp(design.ratio))
-    return (truth.params.layout.family.name, precision) == ("poisson", "float32")
+    layout = truth.params.layout
+    is_redrawn = (layout.family.name, precision) == ("poisson", "float32")
+    return is_redrawn or design.earlier_form(layout) is not None
 
 
 def carried_over(tally: Tally, protocol: Protocol, truth: Truth, names: list[str]) -> Tally | None:

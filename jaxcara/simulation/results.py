@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from jaxcara.errors import InputError, unknown
-from jaxcara.inference.hypotheses import null_arms
+from jaxcara.inference.hypotheses import is_on_edge, null_arms
 from jaxcara.inference.method import Method
 from jaxcara.inference.wald import Wald
 from jaxcara.model.parameters import Floats
@@ -164,6 +164,8 @@ class Simulation:
         """
         if not nulls or not all(null.is_null for null in nulls):
             raise InputError("give simulations of scenarios in which the test's null is true.")
+        if not any(is_on_edge(null.analysis, null.scenario.truth) for null in nulls):
+            raise InputError("give a null in which the arms are equal, or just the margin apart.")
         value = max(null.critical_value(self.alpha) for null in nulls)
         own, samples = self._statistics(), [null._statistics() for null in nulls]
         if self.is_null and any(null.seed == self.seed for null in nulls):

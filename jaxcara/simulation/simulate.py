@@ -87,7 +87,9 @@ def simulate(
     keep_trials = [keep_trials] if isinstance(keep_trials, str) else keep_trials
     steps = sorted({checks.whole("each of track", step, 1, patients) for step in track})
     design = design.for_trial(truth)
-    protocol = Protocol.of(analysis, outline_of(design, truth.layout, patients))
+    protocol = Protocol.of(
+        analysis, outline_of(design, truth.layout, patients, scenario.truth.missing)
+    )
     numbers = (truth.mean.size + 2) * (4 + len(steps)) + 24
     kept_bytes = 8 * trials * numbers
     if keep_trials is True and kept_bytes > _MOST_KEPT_BYTES:

@@ -29,10 +29,14 @@ class DesignReader:
         return self._build("procedure", own, "procedure")
 
     def analysis(self, settings: Any, shared: dict[str, Any]) -> Method:
-        """Keys that `settings` leaves out are those of `shared`, if its test takes them."""
-        if table(settings).get("test", shared.get("test")) != shared.get("test"):
-            common = inspect.signature(CATALOGUE["test"]["automatic"]).parameters
-            shared = {key: value for key, value in shared.items() if key in common}
+        """Keys that `settings` leaves out are those of `shared`, where they still make sense."""
+        changed = {key for key, value in table(settings).items() if value != shared.get(key)}
+        common = inspect.signature(CATALOGUE["test"]["automatic"]).parameters
+        dropped = set(shared) - set(common) if "test" in changed else set()
+        # A critical value belongs to one statistic, and a margin to one side.
+        dropped |= {"critical_value"} if changed else set()
+        dropped |= {"margin"} if settings.get("sides") == 2 else set()
+        shared = {key: value for key, value in shared.items() if key not in dropped}
         found = self._build("test", {"test": "automatic"} | shared | settings, "test")
         found.for_trial(Outline(self._trial.params.layout, checks.MAX_PATIENTS))
         return found

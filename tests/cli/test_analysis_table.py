@@ -179,3 +179,19 @@ def test_many_centres_are_shown_by_their_margins(command, study, tmp_path):
         printed = command(name, path, *options).out
         assert "4,860 strata, so margins are shown" in printed
         assert len(printed.splitlines()) < 200
+
+
+def test_a_level_that_cannot_be_checked_is_not_confirmed(command, study):
+    text = TINY.replace("[scen", 'response = "binary"\n[covariates]\nx = [0, 1]\n[scen')
+    text = text.replace("-2, placebo = 0 }\nsd = 1", "[0.02, 0.5], placebo = [0.02, 0.5] }")
+    outcome = command("size", study(text + "[analysis]\nmargin = 0.15"), "--trials", 100)
+    assert "The level is not checked" in outcome.err
+    assert outcome.out.splitlines()[-2].split()[-2:] == ["-", "no"]
+
+
+def test_a_design_inherits_no_key_that_its_own_make_senseless(study):
+    text = (
+        TINY + "analysis = { sides = 2 }\n[analysis]\nmargin = 1\ncritical_value = 2\nadjust = []"
+    )
+    own = jc.read_study(study(text)).analysis_of("d")
+    assert (own.margin, own.critical_value, own.adjust) == (None, None, ())

@@ -200,6 +200,7 @@ def test_a_perfect_fit_is_not_taken_for_no_evidence(family, test):
     with pytest.warns(jc.JaxcaraWarning, match="has no statistic"):
         found = analyze(two_by_two((6, 6, 0, 6)), family, analysis=test)
     assert np.isnan([found.p_value, *found.conclusion.arm_p_values, *found.overall.low]).all()
+    assert "re-randomization" in found.withheld
 
 
 def test_in_well_filled_cells_under_50_the_interaction_takes_welchs_freedom():
@@ -229,3 +230,19 @@ def test_at_unequal_shares_the_interaction_takes_a_variance_for_each_arm():
 def test_a_rerandomization_p_value_is_never_zero():
     found = analyze(two_by_two((30, 30, 1, 30)), "binary", trials=99)
     assert found.rerandomization.p_value == 0.01
+
+
+@quiet
+@pytest.mark.parametrize("test", [a.Automatic(margin=0.05), a.Wald(margin=0.05)])
+def test_no_event_on_either_arm_is_evidence_of_non_inferiority(test):
+    found = analyze(two_by_two((0, 300, 0, 300)), "binary", better="lower", analysis=test)
+    assert found.p_values["score"] == approx(stats.norm.sf((300 * 0.05 / 0.95) ** 0.5))
+    assert found.test == ("wald" if isinstance(test, a.Wald) else "score")
+    assert found.p_value <= found.p_values["score"]
+
+
+@quiet
+def test_patients_with_no_response_do_not_make_a_sample_large():
+    known = random_table("normal", 12)
+    pending = pd.concat([known, *[known.assign(y=np.nan)] * 9])
+    assert analyze(pending).p_value == approx(analyze(known).p_value)

@@ -33,6 +33,18 @@ def test_an_unequal_ratio_is_kept_in_sparse_margins(design):
     assert (kept[..., 0] - 3 / 7 * kept.sum(-1)).var() < 0.571 / 2
 
 
+def test_a_trial_that_began_without_the_overall_margin_is_recognized():
+    design, scenario = p.PocockSimon(ratio=[2, 1]), trial(centre=30)
+    for own, count in (design, 0), (design.replace(overall=0), 1):
+        patients = jc.read_patients(jc.simulate_patients(own, scenario, patients=150), scenario)
+        for found in (
+            jc.next_patient(design, patients, {"centre": 1}),
+            jc.analyze(design, patients, trials=9),
+        ):
+            assert sum("overall = 0" in note for note in found.warnings) == count
+    assert design.earlier_form(trial(centre=9).params.layout) is None
+
+
 def test_the_whole_trial_is_one_more_margin():
     table = jc.simulate_patients(p.PocockSimon(0.8, [3, 1], overall=0.5), trial(x=6), patients=50)
     for i, patient in table.iterrows():

@@ -35,3 +35,5 @@ def test_undefined_statistics_rank_below_a_one_sided_tests_negative_ones():
     assert null.critical_value() == -51
     with pytest.raises(jc.InputError, match="null is true"):
         null.calibrated(made(EVEN, effect=1))
+    with pytest.raises(jc.InputError, match="just the margin apart"):
+        null.calibrated(made(EVEN, effect=-1, sides=1))

@@ -195,3 +195,8 @@ def test_walds_coverage_is_of_the_trials_own_mix_of_strata():
     )
     assert_rate(result["coverage"].mean, 0.95)
     assert abs(result["squared_error"].mean - 13 / 2000) < Z * result["squared_error"].error
+
+
+def test_missing_responses_do_not_fill_a_cell():
+    result = jc.simulate(p.PermutedBlock(2), trial(0, missing=0.7), patients=100, trials=4 * TRIALS)
+    assert_rate(result.rejection_rate, 0.05, 4 * TRIALS)

@@ -100,7 +100,7 @@ PAPER = {
 }
 MINIMIZED = {
     "design": jc.procedures.PocockSimon(ratio=[2, 1]),
-    "scenario": jc.Scenario({"a": [0.5] * 5, "b": 0}),
+    "scenario": jc.Scenario({"a": [0.5] * 10, "b": 0}),
     "patients": 300,
     "keep_trials": False,
 }
