@@ -35,6 +35,7 @@ def test_examples(name, monkeypatch):
 @pytest.mark.parametrize(
     "module",
     [
+        jc.analyses,
         jc.criteria,
         jc.estimators,
         jc.plots,

@@ -2,13 +2,9 @@
 
 from typing import Any
 
-TITLES = {
-    "wald": "Wald",
-    "score": "score",
-    "mantel-haenszel": "Mantel-Haenszel",
-    "regression": "regression",
-    "custom": "custom",
-}
+from jaxcara.analyses import Custom, MantelHaenszel, Regression, Score, Wald
+
+TITLES = {test.name: test.title for test in (Wald, Score, MantelHaenszel, Regression, Custom)}
 _COMPARISONS = {"dunnett": "Dunnett's method", "holm": "Holm's method", "bonferroni": "Bonferroni"}
 
 

@@ -157,7 +157,7 @@ def test_in_small_cells_strata_get_t_intervals_or_none():
     )
 
 
-@pytest.mark.parametrize(("better", "margin"), [("lower", None), ("higher", 1.5)])
+@pytest.mark.parametrize(("better", "margin"), [("lower", None), ("higher", 1.5), ("higher", 6)])
 def test_rerandomization_takes_the_trials_own_side_and_margin(better, margin):
     y, arm = np.array([4.1, 2.0, 0.3, 3.9, 2.2, 1.1, 2.2, 2.6, 3.3, 0.9]), np.tile([0, 1], 5)
     sign, design = (1 if better == "higher" else -1), jc.procedures.PermutedBlock(2)

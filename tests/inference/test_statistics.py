@@ -15,6 +15,7 @@ from tables import conclude, data_of, random_table, two_by_two
 from jaxcara import analyses as a
 from jaxcara.inference.cells import all_cells
 from jaxcara.inference.dispersion import dispersion
+from jaxcara.inference.distributions import holm
 
 approx = pytest.approx
 
@@ -318,3 +319,9 @@ def test_the_dispersions_score_has_the_multinomials_cumulants():
     table = pd.DataFrame({"stratum": 0, "arm": [0] * 4 + [1], "y": [4.0, 1, 0, 0, 2]})
     found = dispersion(all_cells(data_of(table, "poisson")))
     assert found.z == approx(expected, rel=1e-5)
+
+
+def test_holms_steps_never_go_back_even_with_ties():
+    p_values = np.random.default_rng(0).integers(1, 20, (12, 5)) / 100
+    expected = [multipletests(row, method="holm")[1] for row in p_values]
+    np.testing.assert_allclose(holm(p_values), expected)
