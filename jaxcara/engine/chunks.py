@@ -63,7 +63,7 @@ class Chunks:
                 self._placed, as_float64((procedure, source, plan, key_of(seed)))
             )
             program = run_chunk if self._mesh is None else on_every_device(self._mesh)
-            self._compiled = tuned(program, plan.unrolling).lower(*self._arguments(0)).compile()
+            self._compiled = tuned(program, plan.unrolling).compile(*self._arguments(0))
 
     def _placed(self, array: Any, *axes: str) -> Any:
         if self._mesh is None:

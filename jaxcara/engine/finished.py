@@ -52,7 +52,7 @@ class Finished:
         tables = dict.fromkeys(_TABLES, np.zeros((self._lanes, *layout.shape)))
         with jax.enable_x64():
             program = jitted(_over_trials(function), "warm")
-            self._compiled = program.lower(self._blank, tables, self._settings).compile()
+            self._compiled = program.compile(self._blank, tables, self._settings)
 
     def __call__(self, data: TrialData) -> Any:
         count, parts = len(data.assigned), []

@@ -16,6 +16,7 @@ from jaxcara.procedures.procedure import Procedure
 from jaxcara.tracing.compiling import jitted, on_cpu
 from jaxcara.tracing.grids import LARGEST_GRID, Unrolling
 from jaxcara.tracing.lanes import map_lanes
+from jaxcara.tracing.live import Program
 from jaxcara.tracing.unroll import unroll
 
 # Past this many cells an unrolled program takes longer to compile than it saves.
@@ -57,7 +58,7 @@ def batched(one: Callable[[Any], Any], inputs: Any, unrolling: Unrolling | None)
     return map_lanes(unroll(one, unrolling), inputs)
 
 
-def tuned(program: Callable[..., Any], unrolling: Unrolling | None) -> Any:
+def tuned(program: Callable[..., Any], unrolling: Unrolling | None) -> Program:
     """`jit` for a program that calls `batched`."""
     return jitted(program, "hot" if unrolling is None else "lanes")
 

@@ -29,6 +29,7 @@ class Estimator(Module, abc.ABC):
     # What a design uses unless it says otherwise.
     pooling: ClassVar[str] = "arm"
     burn_in_by: ClassVar[str] = "trial"
+    _traced_methods = ("fit", "coefficients")
 
     @abc.abstractmethod
     def fit(self, data: TrialData, smoothing: Any) -> Fit:

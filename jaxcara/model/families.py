@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from statistics import NormalDist
@@ -13,6 +14,7 @@ from jax import Array, lax
 from jax.scipy.special import ndtr, xlogy
 
 from jaxcara import checks
+from jaxcara.tracing.live import live
 
 _NODES = 1000
 _COUNT_NODES = 256
@@ -103,9 +105,8 @@ class Tabulated(Normal):
 
     @property
     def table(self) -> Callable[[Array], Array]:
-        return lambda level: checks.returned("quantile", self.function, self.shape, level).astype(
-            float
-        )
+        function = functools.partial(live, self.function)
+        return lambda level: checks.returned("quantile", function, self.shape, level).astype(float)
 
     def quantiles(self, level: Array, params: Any) -> Array:
         return self.table(level)

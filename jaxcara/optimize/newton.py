@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxcara import checks
 from jaxcara.optimize.curvature import curvature
 from jaxcara.optimize.separable import separated
-from jaxcara.optimize.simplex import Chart, chart, restore_sums
+from jaxcara.optimize.simplex import Chart, centre, chart, restore_sums
 from jaxcara.optimize.solution import Objective, Solution, Solver, Status
 from jaxcara.tracing.pytrees import select
 from jaxcara.tracing.sums import as_sums
@@ -127,8 +127,11 @@ class Newton(Solver):
             )
             is_closer = (old.residual < _NEARLY_SOLVED) & (new.residual < old.residual / 2)
             is_accepted = (new.residual < jnp.inf) & (is_lower | is_closer)
-            shorter = jnp.where(search.steps == 0, 0, length / 2)
-            length = jnp.where(is_accepted, 1, shorter)
+            # A start that is not finite, such as a share of zero in a logarithm, gets one more try.
+            is_retried = search.steps == 0
+            old = old._replace(x=jnp.where(is_retried, centre(floor), old.x))
+            shorter = jnp.where(old.residual < jnp.inf, length / 2, 0)
+            length = jnp.where(is_accepted | is_retried, 1, shorter)
             return _Search(select(is_accepted, new, old), length, search.steps + 1)
 
         zero = jnp.zeros((), start.dtype)

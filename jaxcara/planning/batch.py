@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import jax
 import numpy as np
@@ -73,18 +74,20 @@ def solve_many(
 
     unrolling = unrolling_for(params.layout)
     lanes = lanes_for(unrolling, params.mean.size)
-    program, fixed = tuned(_solve_chunk, unrolling), as_float64((target, params))
+    fixed = as_float64((target, params))
+
+    def chunk(first: int) -> dict[str, Any]:
+        span = np.arange(first, first + lanes)
+        return {name: table.take(span, 0, mode="clip") for name, table in varied.items()}
+
+    with jax.enable_x64():
+        program = tuned(_solve_chunk, unrolling).compile(*fixed, chunk(0))
 
     def solved(firsts: Sequence[int]) -> list[Solution]:
-        spans = (np.arange(first, first + lanes) for first in firsts)
         with jax.enable_x64():
-            started = [
-                program(*fixed, {name: x.take(span, 0, mode="clip") for name, x in varied.items()})
-                for span in spans
-            ]
+            started = [program(*fixed, chunk(first)) for first in firsts]
         return jax.tree.map(np.asarray, started)
 
-    # The first call compiles, so it comes before the threads.
     firsts, step = range(0, count, lanes), _CHUNKS_FOR_A_THREAD
     first, *later = (firsts[i : i + step] for i in range(0, len(firsts), step))
     chunks = solved(first)

@@ -11,7 +11,7 @@ from jaxcara.errors import InputError, unknown
 from jaxcara.procedures.procedure import Procedure
 
 # Parts of a path that are our plumbing, and no name that a user wrote.
-_UNSPOKEN = {"criterion", "formula", "value", "keywords"}
+_UNSPOKEN = {"criterion", "formula", "function", "value", "keywords"}
 _USUAL = ("weight", "efficiency", "ethics", "weight.scale", "scale")
 _FRACTIONS = {"weight": (0, 0.9999), "efficiency": (1e-4, 1 - 1e-6), "ethics": (0, 1)}
 _MULTIPLES = ("scale", "df")

@@ -50,6 +50,14 @@ class Procedure(Module, abc.ABC):
     has_large_state: ClassVar[bool] = False
     # Whether it reads only margins or the patient's own stratum, and so can take the most strata.
     is_local: ClassVar[bool] = False
+    _traced_methods = (
+        "start",
+        "choose",
+        "lean",
+        "record_assignment",
+        "record_response",
+        "measures",
+    )
 
     def check(self, params: Parameters) -> None:
         """Raise an `InputError` if a setting does not fit the trial. Nothing here is traced."""

@@ -1,6 +1,7 @@
 """Designs and scenarios in plain words."""
 
 import dataclasses
+import inspect
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from jaxcara.procedures import Adaptive, Procedure
 from jaxcara.procedures.adaptive import Estimating
 from jaxcara.targets.information import name_of
 from jaxcara.targets.target import ClosedForm, Optimal
+from jaxcara.tracing.pytrees import unwrapped
 
 # By class or function name. A field in braces is put into words in its turn.
 _PHRASES = {
@@ -122,7 +124,8 @@ class _Fields(dict[str, Any]):
 def _words(part: Any) -> str:
     if isinstance(part, Optimal | ClosedForm):
         return _words(part.criterion or getattr(part, "formula", None)) + _floor(part)
-    function = getattr(part, "function", getattr(part, "func", None))
+    part = unwrapped(part)
+    function = getattr(part, "func", part if inspect.isfunction(part) else None)
     for owner in [function] if function else type(part).__mro__:
         module, name = getattr(owner, "__module__", ""), getattr(owner, "__name__", "")
         phrase = _PHRASES.get(f"{module.rpartition('.')[2]}.{name}", _PHRASES.get(name))

@@ -20,6 +20,7 @@ from jaxcara import checks
 from jaxcara.errors import InputError
 from jaxcara.model.parameters import Layout, Parameters, positive_variance
 from jaxcara.targets.target import Criterion, optimal
+from jaxcara.tracing.pytrees import unwrapped
 
 
 def d_optimality(allocation: Array, params: Parameters) -> Array:
@@ -107,7 +108,7 @@ def inferential_loss(
 
 
 def name_of(information: Criterion) -> str:
-    plain = getattr(information, "function", information)
+    plain = unwrapped(information)
     return next((name for name, known in BY_NAME.items() if known is plain), "custom")
 
 

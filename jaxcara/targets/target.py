@@ -42,6 +42,8 @@ class Target(Module, abc.ABC):
         0.5
     """
 
+    _traced_methods = ("solve",)
+
     @abc.abstractmethod
     def solve(self, params: Parameters, start: Array | None = None) -> Solution:
         """Return the allocation with its status. `start` is the answer to a nearby problem."""

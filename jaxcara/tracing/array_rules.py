@@ -88,9 +88,10 @@ def _dot(
         sizes = [np.prod([grid.shape[a] for a in axes], dtype=int) for axes in (batch[side], free)]
         return grid.transpose(*batch[side], *free, *summed[side]).reshape(*sizes, -1)
 
-    multiply = functools.partial(math.apply, lax.mul_p, out.dtype)
+    times, plus = (lax.and_p, lax.or_p) if out.dtype == bool else (lax.mul_p, lax.add_p)
+    multiply = functools.partial(math.apply, times, out.dtype)
     products = each(multiply, arrange(left, 0)[:, :, None], arrange(right, 1)[:, None])
-    return _reduce(lax.add_p, math, out, products, axes=(3,)).reshape(out.shape)
+    return _reduce(plus, math, out, products, axes=(3,)).reshape(out.shape)
 
 
 def _dynamic_slice(math: Arithmetic, out: Any, grid: Grid, *starts: Grid, **_: Any) -> Grid:

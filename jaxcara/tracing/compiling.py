@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxcara.tracing.live import Program
 from jaxcara.tracing.pytrees import as_float64
 
 # Our threads already use every core, so splitting a kernel over more only adds waits.
@@ -57,9 +58,9 @@ def _accepted(kind: str) -> dict[str, Any]:
 
 
 @functools.cache
-def jitted(function: Callable[..., Any], kind: str) -> Any:
+def jitted(function: Callable[..., Any], kind: str) -> Program:
     """Compile `function` as a program of one of the kinds above. Call it outside any trace."""
-    return jax.jit(function, compiler_options=_accepted(kind))
+    return Program(function, compiler_options=_accepted(kind))
 
 
 def run_once(function: Callable[..., Any], *arguments: Any) -> Any:

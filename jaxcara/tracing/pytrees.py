@@ -1,11 +1,15 @@
 """Frozen dataclasses as pytrees: structure is static, numbers are traced."""
 
 import dataclasses
+import operator
 from collections.abc import Callable
-from typing import Any, Self, TypeVar, dataclass_transform
+from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
+from jax.tree_util import Partial
+
+from jaxcara.tracing.live import enliven, is_ours, live
 
 Tree = TypeVar("Tree")
 
@@ -23,7 +27,11 @@ class Module:
     is the place to check arguments.
     """
 
+    # The methods that run inside compiled programs, and that a user's subclass may write.
+    _traced_methods: ClassVar[tuple[str, ...]] = ("__call__",)
+
     def __init_subclass__(cls) -> None:
+        enliven(cls, cls._traced_methods)
         fields = dataclasses.fields(dataclasses.dataclass(frozen=True, eq=False)(cls))  # type: ignore[arg-type]
         fixed = [field.name for field in fields if field.metadata.get("static")]
         traced = [field.name for field in fields if field.name not in fixed]
@@ -54,12 +62,27 @@ class Function(Module):
     function: Callable[..., Any] = static()
 
     def __call__(self, *args: Any) -> Any:
-        return self.function(*args)
+        return self.function(*args) if is_ours(self.function) else live(self.function, *args)
+
+
+class _Bound(Module):
+    """A user's callable pytree, such as a `Partial`. Its own numbers are traced."""
+
+    function: Callable[..., Any]
+
+    def __call__(self, *args: Any) -> Any:
+        return live(operator.call, self.function, *args)
 
 
 def as_pytree(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Wrap a plain function. A callable pytree stays as it is, so its numbers are traced."""
-    return Function(function) if jax.tree_util.all_leaves([function]) else function
+    if isinstance(function, Module) or (isinstance(function, Partial) and is_ours(function.func)):
+        return function
+    return Function(function) if jax.tree_util.all_leaves([function]) else _Bound(function)
+
+
+def unwrapped(function: Callable[..., Any]) -> Any:
+    """Undo `as_pytree`."""
+    return function.function if isinstance(function, Function | _Bound) else function
 
 
 def is_traced(tree: Any) -> bool:

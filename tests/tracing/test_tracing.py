@@ -95,7 +95,7 @@ def on_lanes(one, how, inputs):
     def program(numbers):
         return batched(one, numbers, how)
 
-    return tuned(program, how).lower(inputs).compile()
+    return tuned(program, how).compile(inputs)
 
 
 def assert_as_vmap(one, how):
