@@ -1,5 +1,6 @@
 from . import (
     analyses,
+    constraints,
     criteria,
     estimators,
     plots,
@@ -18,7 +19,9 @@ from .model.parameters import Parameters
 from .model.scenario import Scenario
 from .optimize.solution import Solution, Status
 from .planning.batch import solve_many
+from .planning.calibration import Calibration, calibrate
 from .planning.frontier import Frontier, frontier
+from .planning.gradient import Gradient, gradient
 from .planning.power import power, sample_size
 from .planning.tuning import Tuning, tune
 from .report.page import write_report
@@ -39,8 +42,10 @@ __version__: str
 __all__ = [
     "Analysis",
     "Asymptotics",
+    "Calibration",
     "EarlierTrial",
     "Frontier",
+    "Gradient",
     "InputError",
     "JaxcaraWarning",
     "Measure",
@@ -59,10 +64,13 @@ __all__ = [
     "analyses",
     "analyze",
     "asymptotics",
+    "calibrate",
     "check_procedure",
+    "constraints",
     "criteria",
     "estimators",
     "frontier",
+    "gradient",
     "next_patient",
     "plots",
     "power",

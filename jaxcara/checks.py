@@ -20,6 +20,7 @@ MAX_STRATA = 100_000
 MAX_JOINT_STRATA = 4096
 MAX_ARMS = 32
 MAX_PATIENTS = 10_000_000
+MAX_EXACT_PATIENTS = 500
 MAX_TRIALS = 100_000_000
 MAX_SEED = 2**64 - 1
 # Squares and their sums over a whole trial must stay finite.
@@ -53,7 +54,7 @@ def within(
         return jax.numpy.asarray(value, float)
     array = numeric(name, value)
     if array.ndim > max_ndim:
-        expected = "one number" if max_ndim == 0 else "a number or a list of numbers"
+        expected = ["one number", "a number or a list of numbers", "a table"][min(max_ndim, 2)]
         raise InputError(f"{name} must be {expected}, not an array of shape {array.shape}.")
     above = array >= low if ends[0] == "[" else array > low
     below = array <= high if ends[1] == "]" else array < high
@@ -97,8 +98,10 @@ def function(name: str, value: Any) -> Callable[..., Any]:
 
 
 @sound_extremes
-def returned(name: str, user: Callable[..., Any], shape: tuple[int, ...], *args: Any) -> jax.Array:
-    """Call a user's function while tracing, and check the shape of what it returns."""
+def returned(
+    name: str, user: Callable[..., Any], shape: tuple[int, ...] | None, *args: Any
+) -> jax.Array:
+    """Call a user's function while tracing, and check the shape, if any, of what it returns."""
     try:
         result = user(*args)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
@@ -107,9 +110,10 @@ def returned(name: str, user: Callable[..., Any], shape: tuple[int, ...], *args:
             f"jnp.where in place of `if`. ({str(error).splitlines()[0]})"
         ) from error
     expected = f"an array of shape {shape}" if shape else "one number"
+    expected = "one or more numbers" if shape is None else expected
     try:
         array = jax.numpy.asarray(result)
-        chex.assert_shape(array, shape)
+        chex.assert_shape(array, tuple(max(n, 1) for n in array.shape) if shape is None else shape)
     except AssertionError:
         raise InputError(
             f"{name} must return {expected}, but returned an array of shape {array.shape}."

@@ -106,10 +106,10 @@ class Job:
 
 
 @contextlib.contextmanager
-def progress_bar(total: int) -> Iterator[Callable[[int], None]]:
-    """Yield a function to call with the number of trials finished. Only a terminal shows a bar."""
+def progress_bar(total: int, label: str = "Trials") -> Iterator[Callable[[int], None]]:
+    """Yield a function to call with the number finished. Only a terminal shows a bar."""
     console = Console(stderr=True)
-    columns = TextColumn("Trials"), BarColumn(), MofNCompleteColumn(), TimeRemainingColumn()
+    columns = TextColumn(label), BarColumn(), MofNCompleteColumn(), TimeRemainingColumn()
     with Progress(
         *columns, console=console, transient=True, disable=not console.is_terminal
     ) as bar:

@@ -20,6 +20,7 @@ from jaxcara.cli.options import (
     Design,
     Encoding,
     Enrolled,
+    Exact,
     Patients,
     Power,
     Responded,
@@ -27,6 +28,7 @@ from jaxcara.cli.options import (
     ScenarioName,
     Seed,
     Sheet,
+    Span,
     StudyFile,
     Success,
     Table,
@@ -137,6 +139,9 @@ def simulate(
     export: Annotated[Path | None, text("FILE", "Write the first trial's patients as CSV.")] = None,
     save: Annotated[Path | None, text("FOLDER", "Keep progress here, and go on from it.")] = None,
     precision: Annotated[str, text("TYPE", "float64, or float32.")] = "float64",
+    exact: Annotated[
+        bool, typer.Option("--exact", help="Sum over every possible trial: two arms, binary.")
+    ] = False,
     as_json: AsJson = False,
 ) -> None:
     """Simulate trials of each design in each scenario."""
@@ -146,7 +151,14 @@ def simulate(
     job = simulating.Job(study, design, scenario, as_json)
     outputs = simulating.Outputs(report, csv, export, save)
     simulating.simulate(
-        job, outputs, patients, trials=trials, seed=seed, threads=threads, precision=precision
+        job,
+        outputs,
+        patients,
+        trials=trials,
+        seed=seed,
+        threads=threads,
+        precision=precision,
+        exact=exact,
     )
 
 
@@ -177,7 +189,7 @@ def size(
 def frontier(
     study: StudyFile,
     information: Annotated[
-        str | None, typer.Option(help="D, Ds, A or As. The default is the design's, or D.")
+        str | None, typer.Option(help="D, Ds, A, As, G or E; by default the design's, or D.")
     ] = None,
     points: Annotated[int, typer.Option(help="Efficiencies, evenly spaced.")] = 19,
     design: Design = None,
@@ -191,29 +203,79 @@ def frontier(
 
 
 @app.command()
-def tune(
+def calibrate(
     study: StudyFile,
-    power: Power = 0.9,
-    setting: Annotated[
-        str | None, typer.Option(help="A number of the target. The default is its ethical weight.")
-    ] = None,
-    bounds: Annotated[
-        tuple[float, float] | None, typer.Option(metavar="LOW HIGH", help="The values to try.")
-    ] = None,
+    means: Annotated[Span, text("LOW HIGH", "The reference arm's means to search.")] = None,
+    sds: Annotated[Span, text("LOW HIGH", "A normal response's SDs to search.")] = None,
+    exact: Exact = None,
     patients: Patients = None,
-    trials: Annotated[int, typer.Option(help="Trials of the check; 0 skips it.")] = 10_000,
+    trials: Annotated[int, typer.Option(help="Trials of each simulated null.")] = 10_000,
     seed: Seed = 0,
     design: Design = None,
     scenario: ScenarioName = None,
     as_json: AsJson = False,
 ) -> None:
-    """Find the setting that does most for patients at a power."""
-    from jaxcara.cli import planning
+    """Find the worst type I error, and the critical value that mends it."""
+    from jaxcara.cli import searching
+
+    _check_counts(trials, seed)
+    job = searching.Job(study, design, scenario, as_json)
+    searching.calibrate(job, patients, means=means, sds=sds, exact=exact, trials=trials, seed=seed)
+
+
+@app.command()
+def gradient(
+    study: StudyFile,
+    setting: Annotated[
+        list[str] | None, text("NAME", "Only this number. It can be repeated.")
+    ] = None,
+    exact: Exact = None,
+    step: Annotated[
+        float, typer.Option(help="A difference's reach, as a part of the value.")
+    ] = 0.1,
+    patients: Patients = None,
+    trials: Annotated[int, typer.Option(help="Trials on each side of a difference.")] = 10_000,
+    seed: Seed = 0,
+    design: Design = None,
+    scenario: ScenarioName = None,
+    as_json: AsJson = False,
+) -> None:
+    """Show how power and the other results move with a design's numbers."""
+    from jaxcara.cli import searching
+
+    _check_counts(trials, seed)
+    job = searching.Job(study, design, scenario, as_json)
+    searching.gradient(
+        job, patients, setting=setting or None, exact=exact, step=step, trials=trials, seed=seed
+    )
+
+
+@app.command()
+def tune(
+    study: StudyFile,
+    power: Power = 0.9,
+    setting: Annotated[
+        list[str] | None,
+        text(
+            "NAME[=LOW:HIGH]", "A number of the design, by default its weight. It can be repeated."
+        ),
+    ] = None,
+    bounds: Annotated[Span, text("LOW HIGH", "The values to try.")] = None,
+    patients: Patients = None,
+    trials: Annotated[int, typer.Option(help="Trials of each step; 0 uses the formula.")] = 10_000,
+    seed: Seed = 0,
+    design: Design = None,
+    scenario: ScenarioName = None,
+    exact: Exact = None,
+    as_json: AsJson = False,
+) -> None:
+    """Find the settings that do most for patients at a power and level."""
+    from jaxcara.cli import searching
 
     _check_counts(trials, seed, fewest_trials=0)
-    job = planning.Job(study, design, scenario, as_json)
-    planning.tune(
-        job, patients, power=power, setting=setting, bounds=bounds, trials=trials, seed=seed
+    job = searching.Job(study, design, scenario, as_json)
+    searching.tune(
+        job, patients, setting or [], bounds, power=power, exact=exact, trials=trials, seed=seed
     )
 
 

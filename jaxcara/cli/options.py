@@ -32,3 +32,10 @@ Decimal = Annotated[str | None, text("MARK", "point or comma, if the table leave
 Dates = Annotated[str | None, text("ORDER", "day-first or month-first, if it is in doubt.")]
 Sheet = Annotated[str | None, text("NAME", "The worksheet, if several would do.")]
 Encoding = Annotated[str | None, text("NAME", "A code page other than Windows-1252, as cp1251.")]
+Exact = Annotated[
+    bool | None,
+    typer.Option(
+        "--exact/--simulated", help="Insist on either. The default is exact if it can be."
+    ),
+]
+Span = tuple[float, float] | None

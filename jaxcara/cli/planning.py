@@ -1,24 +1,19 @@
-"""The commands that plan by formula: target, frontier and tune."""
+"""The commands that plan by formula: target and frontier."""
 
 import functools
-from typing import Any
 
 import typer
 
 from jaxcara import checks
 from jaxcara.cli.job import Case, Job, Record
-from jaxcara.errors import InputError, warn_of
+from jaxcara.errors import warn_of
 from jaxcara.optimize.solution import Status
 from jaxcara.planning.frontier import MAX_POINTS, even_efficiencies, large_sample
 from jaxcara.planning.frontier import frontier as solve_frontier
 from jaxcara.planning.power import forecast_of
-from jaxcara.planning.settings import has_setting
-from jaxcara.planning.signal import has_effect
-from jaxcara.planning.tuning import Tuning
-from jaxcara.planning.tuning import tune as tune_design
 from jaxcara.report import planning_tables, records
 from jaxcara.targets.information import checked_information, name_of
-from jaxcara.targets.planning import raise_failure, solve
+from jaxcara.targets.planning import failure_in_words, raise_failure, solve
 from jaxcara.theory.asymptotics import asymptotics
 from jaxcara.theory.limits import limit
 from jaxcara.theory.merits import merits, target_merits
@@ -34,7 +29,7 @@ def target(job: Job, with_sensitivity: bool) -> None:
         solution = solve(aim, params, check=False)
         record = records.target_record(case.scenario, solution)
         if solution.status in (Status.MAX_STEPS, Status.STALLED):
-            warn_of([f"No target: {Status(int(solution.status)).advice}"])
+            warn_of([f"No target: {failure_in_words(solution, aim, params)}"])
             return record
         raise_failure(solution, aim, params)
         record |= target_merits(aim, solution.allocation, params)
@@ -75,33 +70,3 @@ def frontier(job: Job, information: str | None, points: int) -> None:
         return record | test | {"alpha": job.study.alpha}
 
     job.show(job.each(compute), planning_tables.frontier_tables)
-
-
-def tune(job: Job, patients: int | None, **options: Any) -> None:
-    size, alpha = job.patients(patients), job.study.alpha
-    checks.within("--power", options["power"], alpha, 1, "()")
-    designs = {name: d for name, d in job.designs.items() if has_setting(d, options["setting"])}
-    results = []
-    for name, design in (designs or job.designs).items():
-        notes: list[str] = []
-        options["analysis"] = analysis = job.study.analysis_of(name)
-        # A null has no power to keep, and most studies list one.
-        scenarios = {key: s for key, s in job.scenarios.items() if has_effect(analysis, s.params)}
-        if not scenarios:
-            raise InputError(
-                f"{job.path}: no scenario has an overall effect, so none has any power."
-            )
-        with job.reported(f"designs.{name}", notes):
-            for left_out in sorted(job.scenarios.keys() - scenarios.keys()):
-                why = "no overall effect" + " on the test's side" * (analysis.sides == 1)
-                warn_of([f"The scenario {left_out!r} has {why}, so it is left out."])
-            tuned: Tuning = tune_design(design, scenarios, patients=size, alpha=alpha, **options)
-        for key, scenario in scenarios.items():
-            record = records.tuning_record(tuned, key) | {
-                "patients": size,
-                "goal": options["power"],
-                "alpha": alpha,
-            }
-            record |= records.analysis_record(tuned.analysis or analysis, scenario)
-            results.append(job.labelled(Case(name, key, design, scenario, analysis), record, notes))
-    job.show(results, planning_tables.tuning_tables)

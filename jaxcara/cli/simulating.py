@@ -36,6 +36,8 @@ def _file_name(case: Case) -> str:
 
 def simulate(job: Job, outputs: Outputs, patients: int | None, **options: Any) -> None:
     size, trials = job.patients(patients), options["trials"]
+    if options["exact"] and (outputs.report or outputs.export or outputs.save):
+        raise InputError("--exact simulates no trial, so it takes no --report, --export or --save.")
     paths = [path for path in outputs[:3] if path]
     for path in paths:
         check_writable(path, job.study.files)
@@ -76,6 +78,7 @@ def simulate(job: Job, outputs: Outputs, patients: int | None, **options: Any) -
             progress=lambda done: advance(before + done),
             **options,
         )
+        advance(before + trials)
         return records.simulation_record(result)
 
     with progress_bar(trials * len(cases)) as advance:

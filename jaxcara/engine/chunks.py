@@ -2,7 +2,7 @@
 
 import collections
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
@@ -89,17 +89,23 @@ class Chunks:
         return chunk._replace(path=path)
 
     def run(self, start: int, stop: int) -> Iterator[Trial]:
-        pool = ThreadPoolExecutor(self._threads)
-        pending: collections.deque[Future[Trial]] = collections.deque()
-        try:
-            for first in range(start, stop, self._size):
-                pending.append(pool.submit(self._chunk, first, stop))
-                if len(pending) > 4 * self._threads:
-                    yield pending.popleft().result()
-            while pending:
+        spans = ((first, stop) for first in range(start, stop, self._size))
+        return in_order(self._chunk, spans, self._threads)
+
+
+def in_order(function: Callable[..., Any], tasks: Iterable[Any], threads: int) -> Iterator[Any]:
+    """Call a function with each tuple of arguments, on threads that keep only a little ahead."""
+    pool = ThreadPoolExecutor(threads)
+    pending: collections.deque[Future[Any]] = collections.deque()
+    try:
+        for arguments in tasks:
+            pending.append(pool.submit(function, *arguments))
+            if len(pending) > 4 * threads:
                 yield pending.popleft().result()
-        finally:
-            pool.shutdown(wait=False, cancel_futures=True)
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
 
 
 def _default_size(plan: Plan, numbers: int, each_workers_trials: int) -> int:

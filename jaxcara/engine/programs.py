@@ -16,6 +16,7 @@ from jaxcara.procedures.procedure import Procedure
 from jaxcara.tracing.compiling import jitted, on_cpu
 from jaxcara.tracing.grids import LARGEST_GRID, Unrolling
 from jaxcara.tracing.lanes import map_lanes
+from jaxcara.tracing.lapack import in_small_batches
 from jaxcara.tracing.live import Program
 from jaxcara.tracing.unroll import unroll
 
@@ -103,8 +104,10 @@ def run_chunk(
 def on_every_device(mesh: Mesh) -> Callable[..., Any]:
     """`run_chunk`, with each device taking its own trials, and every host getting them all."""
 
+    chunk = in_small_batches(run_chunk) if on_cpu() else run_chunk
+
     def gathered(*arguments: Any) -> Trial:
-        return jax.lax.all_gather(run_chunk(*arguments), TRIALS, tiled=True)
+        return jax.lax.all_gather(chunk(*arguments), TRIALS, tiled=True)
 
     whole = PartitionSpec()
     specs = (whole, whole, whole, whole, PartitionSpec(TRIALS))

@@ -92,6 +92,7 @@ class Truth(Module):
             "recruitment": self.recruitment,
             "missing responses": self.missing,
             "drift": self.drift,
+            "delayed responses": self.lag,
         }
         return [name for name, part in parts.items() if part is not None]
 

@@ -1,87 +1,41 @@
-"""The one entry to every solver, differentiated through the optimality condition."""
+"""The one entry to every solver."""
 
-import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Sequence
 
-import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxcara.optimize.curvature import Iterated, Product, curvature
-from jaxcara.optimize.simplex import centre, chart
+from jaxcara.optimize.implicit import optimum
+from jaxcara.optimize.multipliers import by_multipliers
+from jaxcara.optimize.simplex import centre
 from jaxcara.optimize.solution import Objective, Solution, Solver
 from jaxcara.tracing.hoist import hoist
-
-_Hoisted = Callable[[Array, list[Array]], Array]
+from jaxcara.tracing.kinks import Kinked
 
 
 def minimize(
-    objective: Objective, floor: Array, solver: Solver, start: Array | None = None
+    objective: Objective,
+    floor: Array,
+    solver: Solver,
+    start: Array | None = None,
+    constraints: Sequence[Objective] = (),
 ) -> Solution:
     """Minimize over arrays shaped like `floor`, at or above it, whose rows sum to one.
 
-    Derivatives with respect to `floor` and to whatever `objective` closes over are those of the
-    exact optimum, with the entries on their floor staying there. After a failure they are NaN.
+    Every entry of each constraint is kept at or below zero. The functions may take the largest or
+    the least of smooth terms, or of a symmetric matrix's eigenvalues.
+
+    Derivatives with respect to `floor` and to whatever the functions close over are those of the
+    exact optimum, with all that binds there still binding. After a failure they are NaN.
     """
     first = centre(floor) if start is None else start
-    rest, constants = hoist(objective, first)
-    return _minimize(rest, start is not None, solver, first, constants, floor)
+    if not constraints:
+        rest, constants = hoist(objective, first)
+        if not Kinked.is_needed(rest, first, constants):
+            return optimum(rest, start is not None, solver, first, constants, floor)
 
+    def stacked(x: Array) -> Array:
+        return jnp.concatenate([function(x).ravel() for function in (objective, *constraints)])
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _minimize(
-    rest: _Hoisted, warm: bool, solver: Solver, start: Array, constants: list[Array], floor: Array
-) -> Solution:
-    return solver.search(lambda x: rest(x, constants), start, floor, warm)
-
-
-@_minimize.defjvp
-def _differentiate(
-    rest: _Hoisted, warm: bool, primals: tuple[Any, ...], tangents: tuple[Any, ...]
-) -> tuple[Solution, Solution]:
-    *_, constants, floor = primals
-    *_, constants_change, floor_change = tangents
-    solution = _minimize(rest, warm, *primals)
-    x = solution.allocation
-    here = chart(x, floor)
-
-    def slope(point: Array, constants: list[Array]) -> Array:
-        return here.reduce(jax.grad(rest)(point, constants))
-
-    # An entry on its floor follows the floor. With two columns that entry can be the pivot.
-    slack, pivot_slack = here.split(here.slack)
-    own_change, pivot_change = here.split(floor_change)
-    free = (slack > 0) & (pivot_slack > 0)
-    held = here.displace(jnp.where(free, 0, jnp.where(slack > 0, -pivot_change, own_change)))
-    _, drift = jax.jvp(slope, (x, constants), (held, constants_change))
-    _, linear = jax.linearize(lambda point: slope(point, constants), x)
-
-    def product(step: Array) -> Array:
-        step = jnp.where(free, step, 0)
-        return jnp.where(free, linear(here.displace(step)), 0)
-
-    step = lax.custom_linear_solve(
-        product,
-        jnp.where(free, -drift, 0),
-        functools.partial(_solve_linear, free),
-        symmetric=True,
-    )
-    change = (held + here.displace(step)) * jnp.where(solution.converged, 1, jnp.nan)
-    no_change: Any = np.zeros((), jax.dtypes.float0)
-    return solution, Solution(change, jnp.zeros_like(solution.residual), no_change, no_change)
-
-
-def _solve_linear(free: Array, product: Product, target: Array) -> Array:
-    """Solve with the Hessian at an optimum. Where the function is flat, nothing moves."""
-    hessian = curvature(product, target)
-    # The solvers cut steps at a length of one, so shrink the problem until that cannot bind.
-    diagonal = hessian.diagonal
-    free = free & (diagonal > 0)
-    precision = jnp.finfo(target.dtype)
-    size = jnp.where(free, jnp.abs(target) / diagonal, 0).max() / precision.eps
-    size = jnp.where(size > 0, size, 1)
-    if isinstance(hessian, Iterated):
-        return hessian.descend(-target / size, free, accuracy=100 * precision.eps) * size
-    return hessian.descend(-target / size, free) * size
+    rest, constants = hoist(stacked, first)
+    return by_multipliers(Kinked(rest, first, constants), solver, constants, floor)

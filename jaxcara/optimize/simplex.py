@@ -12,6 +12,8 @@ from jax import Array
 
 from jaxcara.tracing.extremes import sound_extremes
 
+PROBE = 0.2
+
 
 class Chart(NamedTuple):
     """The coordinates around one point. Coordinate j is column j, or the last if j is the pivot."""
@@ -76,6 +78,15 @@ def chart(point: Array, floor: Array) -> Chart:
 def centre(floor: Array) -> Array:
     """The point with the same slack in every entry of a row."""
     return floor + (1 - floor.sum(1, keepdims=True)) / floor.shape[1]
+
+
+def probes(floor: Array) -> Array:
+    """The centre, and points `PROBE` of the way from it to three vertices, on a new first axis."""
+    rows, columns = floor.shape
+    arms = np.array([np.zeros(rows), np.full(rows, columns - 1), (np.arange(rows) + 1) % columns])
+    tilts = (arms[..., None] == np.arange(columns)) - 1 / columns
+    tilts = np.concatenate([0 * tilts[:1], PROBE * tilts]).astype(floor.dtype)
+    return centre(floor) + (1 - floor.sum(1, keepdims=True)) * tilts
 
 
 def restore_sums(point: Array, floor: Array) -> Array:

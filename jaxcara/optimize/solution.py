@@ -3,6 +3,7 @@
 import abc
 import enum
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 from jax import Array
@@ -35,7 +36,7 @@ _ADVICE = {
     ),
     Status.STALLED: (
         "no step lowers the criterion, yet the point is not stationary. The criterion may have "
-        "a kink (abs, max) or a jump there: smooth it."
+        "a kink or a jump there."
     ),
     Status.NOT_FINITE: (
         "the target's formula, or its criterion or that criterion's derivatives at the starting "
@@ -54,12 +55,15 @@ class Solution(Module):
         residual: The distance from optimality that the solver compared with its tolerance.
         status: A `Status`; under `jit`, its integer.
         steps: The number of points at which the criterion was evaluated.
+        multipliers: For each entry of the constraints, in order, the rate at which the least
+            criterion would fall if it were eased: 0 if it does not bind. None without constraints.
     """
 
     allocation: Array
     residual: Array
     status: Array
     steps: Array
+    multipliers: Array | None = None
 
     @property
     def converged(self) -> Array:
@@ -76,6 +80,11 @@ def exact(allocation: Array) -> Solution:
 
 class Solver(Module, abc.ABC):
     """A search over rows that sum to one and stay at or above `floor`."""
+
+    if TYPE_CHECKING:
+
+        @property
+        def tolerance(self) -> float: ...
 
     @abc.abstractmethod
     def search(self, objective: Objective, start: Array, floor: Array, warm: bool) -> Solution:

@@ -9,7 +9,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxcara import checks
-from jaxcara.errors import InputError
+from jaxcara.errors import InputError, warn_of
 from jaxcara.inference.automatic import checked_analysis
 from jaxcara.inference.method import Method
 from jaxcara.inference.outline import Outline
@@ -21,6 +21,7 @@ from jaxcara.planning.signal import Population, Signal, signal
 from jaxcara.targets.constraint import Constrained, constrained
 from jaxcara.targets.planning import raise_failure
 from jaxcara.targets.target import Criterion
+from jaxcara.theory.limits import left_out
 from jaxcara.theory.merits import merits
 from jaxcara.tracing.compiling import run_once
 
@@ -38,6 +39,7 @@ class Frontier:
         ethical_efficiency: As in `jc.criteria`.
         mean_response: The expected response of a patient in the trial.
         power: The large-sample power, if `patients` was given.
+        warnings: What of the scenario it leaves out.
     """
 
     efficiency: Floats
@@ -46,6 +48,7 @@ class Frontier:
     ethical_efficiency: Floats
     mean_response: Floats
     power: Floats | None
+    warnings: tuple[str, ...] = ()
 
 
 def even_efficiencies(points: int) -> Floats:
@@ -132,4 +135,5 @@ def frontier(
         raise_failure(solution, target.replace(efficiency=levels[failed]), params)
     truth = truth_of(scenario)
     found["power"] = patients and _powers(analysis, found["allocation"], truth, patients, alpha)
+    found["warnings"] = warn_of(left_out(scenario, "missing responses"))
     return Frontier(**{field.name: found[field.name] for field in dataclasses.fields(Frontier)})

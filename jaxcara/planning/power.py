@@ -20,7 +20,7 @@ def forecast_of(
     """Its `notes` are for the caller to warn of."""
     truth, alpha = truth_of(scenario), checks.within("alpha", alpha, 0, 1, "()")
     forecast = Forecast(as_design(design), truth, analysis, alpha)
-    forecast.notes += left_out(scenario, but="missing responses")
+    forecast.notes += left_out(scenario, "missing responses")
     return forecast
 
 

@@ -1,52 +1,59 @@
-"""Tune a target by gradient: the best outcome for the trial's patients at a stated power."""
+"""Tune a design: the best outcome for the trial's patients at a stated power and level."""
 
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
 from jaxcara import checks
-from jaxcara.errors import InputError, SolveError, warn_of
-from jaxcara.inference.automatic import checked_analysis
+from jaxcara.engine.recursion import wants_exact
+from jaxcara.errors import InputError, warn_of
+from jaxcara.inference.hypotheses import is_on_edge
 from jaxcara.inference.method import Method
-from jaxcara.model.scenario import Scenario, checked_scenario
-from jaxcara.model.truth import Truth
+from jaxcara.model.scenario import Scenario
+from jaxcara.planning import nulls
+from jaxcara.planning.appraisal import Appraiser, BySimulation, Exactly
+from jaxcara.planning.by_formula import by_formula, moves_the_formula
 from jaxcara.planning.forecast import Forecast
-from jaxcara.planning.rejection import Demand, chance_to_miss
-from jaxcara.planning.settings import Setting, find_setting, with_value
-from jaxcara.planning.signal import Population, signal
-from jaxcara.procedures.procedure import Procedure, checked_procedure, outline_of
+from jaxcara.planning.levels import search_seed
+from jaxcara.planning.search import climb
+from jaxcara.planning.settings import Setting, settings_to_search, with_values
+from jaxcara.planning.signal import has_effect
+from jaxcara.procedures.procedure import Procedure, checked_procedure
 from jaxcara.simulation.results import Simulation
-from jaxcara.simulation.simulate import simulate
+from jaxcara.simulation.simulate import unwarned
 from jaxcara.targets.ethics import mean_response
-from jaxcara.theory.limits import aim_of, floored
-from jaxcara.tracing.compiling import run_once
+from jaxcara.theory.limits import left_out
 
-# Power need not be monotone in a setting, so the search starts from several places.
-_STARTS = 9
-_STEPS = 55
-_MOST_ROUNDS = 4
+# Past this, an exact search takes longer than a simulated one.
+_MOST_PATIENTS_UNASKED = 100
+_SCANNED = 7
+# A simulated search aims this many Monte Carlo errors above the goal.
+_MARGIN = 1.645
 
 
 @dataclasses.dataclass(frozen=True)
 class Tuning:
-    """A tuned design. The mappings have an entry for each scenario.
+    """A tuned design. The mappings have an entry for each scenario with an effect.
 
     Attributes:
-        design: The design with the value in place.
-        setting: The name of what was tuned.
+        design: The design with the values in place.
+        setting: The name of the first setting.
         value: Its best value.
-        power: The power, as in `jc.power`.
-        mean_response: The expected response of a patient, at the long-run shares.
-        simulations: The simulations that check it.
-        confirmed: False if a simulated power is over two Monte Carlo errors below the goal. None
-            if nothing was simulated.
-        analysis: The test whose power was kept.
+        power: The power by formula, as in `jc.power`. NaN if the design has no target.
+        mean_response: The expected response of a patient: at the long-run shares, or if the design
+            has no target, in the trial.
+        simulations: Trials that the search never saw, at the critical value.
+        confirmed: Whether the level and every power hold: exactly, or else within the Monte Carlo
+            error of fresh trials. None if only the formula was used.
+        analysis: The test to run, with its critical value.
+        values: The best value of every setting, by name.
+        critical_value: The one that holds the level: a chi-square, or with one side a z.
+        type_one_error: The highest level at it: over the whole null if the search was exact, and
+            otherwise in fresh trials of the nulls.
+        exact_power: The power at it, if the search was exact.
     """
 
     design: Procedure
@@ -58,50 +65,44 @@ class Tuning:
     confirmed: bool | None
     warnings: tuple[str, ...]
     analysis: Method | None = None
+    values: dict[str, float] = dataclasses.field(default_factory=dict)
+    critical_value: float | None = None
+    type_one_error: float | None = None
+    exact_power: dict[str, float] | None = None
 
 
-@functools.cache
-def _search(position: int, is_logarithmic: bool) -> Callable[..., Any]:
-    """Return a search that gives the value, powers and mean responses of every point it visits."""
-    import optax
+@dataclasses.dataclass(frozen=True)
+class _Task:
+    design: Procedure
+    settings: list[Setting]
+    effects: dict[str, Scenario]
+    analysis: Method
+    patients: int
+    alpha: float
+    goal: float
 
-    # The gradient is the outcome's where the power holds, and the power's where it does not.
-    # Shrinking steps along its sign close in on that edge as well as on a smooth peak.
-    optimizer = optax.sign_sgd(optax.exponential_decay(1 / _STARTS, 1, 0.7))
+    def outcome(self, values: Sequence[float]) -> Tuning:
+        """What the formulas say of these values."""
+        design, notes = with_values(self.design, self.settings, values), list[str]()
+        powers, responses = dict.fromkeys(self.effects, np.nan), {}
+        for name, scenario in self.effects.items() if design.aim() else ():
+            forecast = Forecast(design, scenario.truth, self.analysis, self.alpha)
+            powers[name], notes = forecast.power(self.patients), notes + forecast.notes
+            responses[name] = float(mean_response(forecast.allocation, scenario.params))  # type: ignore[arg-type]
+        named = {each.name: value for each, value in zip(self.settings, values, strict=True)}
+        first = self.settings[0].name, values[0]
+        return Tuning(
+            design, *first, powers, responses, {}, None, tuple(notes), self.analysis, named
+        )
 
-    def search(design: Procedure, analysis: Method, cases: Any, bounds: Array, goal: Array) -> Any:
-        low, high = jnp.log(bounds) if is_logarithmic else bounds
-
-        def loss(place: Array) -> tuple[Array, Any]:
-            value = low + place * (high - low)
-            value = jnp.exp(value) if is_logarithmic else value
-            tried = with_value(design, position, value)
-
-            def outcome(population: Population, demand: Demand) -> tuple[Array, Array]:
-                params = population.params
-                shares = floored(tried, aim_of(tried)(params), params)
-                miss = chance_to_miss(analysis, signal(analysis, shares, population), demand)
-                return miss, mean_response(shares, params)
-
-            miss, response = jax.vmap(outcome)(*cases)
-            harm = -cases[0].params.layout.direction * response.mean()
-            visit = {"value": value, "power": 1 - miss, "response": response, "harm": harm}
-            worst = miss[miss.argmax()]
-            return jnp.where(1 - worst >= goal, harm, worst), visit
-
-        def step(carry: tuple[Array, Any], _: None) -> tuple[tuple[Array, Any], Any]:
-            place, state = carry
-            slope, visit = jax.jacfwd(loss, has_aux=True)(place)
-            change, state = optimizer.update(jnp.nan_to_num(slope), state)
-            return (jnp.clip(place + change, 0, 1), state), visit
-
-        def descend(place: Array) -> Any:
-            return lax.scan(step, (place, optimizer.init(place)), length=_STEPS)[1]
-
-        visits = jax.vmap(descend)(jnp.linspace(0, 1, _STARTS))
-        return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), visits)
-
-    return search
+    def refusal(self, powers: Mapping[str, float], values: Mapping[str, float]) -> InputError:
+        hardest = min(powers, key=powers.__getitem__)
+        where = ", ".join(f"{name} = {value:.4g}" for name, value in values.items())
+        return InputError(
+            f"a power of {self.goal:g} cannot be had with {self.patients:,} patients. The most is "
+            f"{np.floor(1000 * powers[hardest]) / 1000:.3f}, in {hardest!r}, at {where}. Ask for "
+            "less, or enrol more."
+        )
 
 
 def tune(
@@ -110,31 +111,40 @@ def tune(
     *,
     patients: int,
     power: float = 0.9,
-    setting: str | None = None,
-    bounds: Sequence[float] | None = None,
+    setting: str | Sequence[str] | None = None,
+    bounds: Sequence[float] | Mapping[str, Sequence[float]] | None = None,
     alpha: float = 0.05,
     analysis: Method | None = None,
     trials: int = 10_000,
     seed: int = 0,
+    exact: bool | None = None,
+    progress: Callable[[float], None] | None = None,
 ) -> Tuning:
-    """Find the setting with the best mean response that keeps this power in every scenario.
+    """Find the settings with the best mean response that keep this power in every scenario.
 
-    The mean is over the scenarios, equally weighted. optax searches on the power by formula,
-    with gradients through the solver. Then the tuned design is simulated, to check it.
+    The large-sample formula proposes a start. optax then searches the finite trial, in which every
+    candidate has the critical value that holds its level: exactly over the whole null, or else by
+    simulation in the nulls. The optimum is a local one. Fresh trials check it.
 
     Args:
-        design: A design with a target.
-        scenarios: The truths in which the power must hold. A null cannot be among them.
+        design: One of `jc.procedures`.
+        scenarios: Those with an effect must have the power, and count equally in the mean
+            response. Those that are nulls must hold the level. If none is, each gives its own.
         patients: The size of the trial.
         power: The least power.
-        setting: A number of the target, such as "weight", "weight.scale", "efficiency" or "floor",
-            or a keyword bound by `jax.tree_util.Partial`. The default is the ethical weight, or
-            what sets it.
-        bounds: The lowest and highest value to try. Only `threshold` and your own need them.
+        setting: A number of the design, or several: "weight", "weight.scale", "floor",
+            "rule.gamma", "burn_in", "ratio[0]", or a keyword bound by `jax.tree_util.Partial`. An
+            array's name stands for all its entries. The default is the ethical weight, or what
+            sets it.
+        bounds: The lowest and highest value to try, or such a pair by name. Weights, scales,
+            floors and our rules' numbers need none.
         alpha: The level of the test.
         analysis: As in `jc.simulate`.
-        trials: The trials of the check, for each scenario. With 0 there is no check.
-        seed: The seed of the check.
+        trials: The trials of each scenario, in every step of a simulated search and in the check.
+            With 0, only the formula is used.
+        seed: The seed of the check. The search takes another.
+        exact: True or False to insist. The default is exact where that can be, to 100 patients.
+        progress: Called now and then with the part of the search that is done.
 
     Raises:
         InputError: No value gives that power. The message has the most that can be had.
@@ -145,98 +155,141 @@ def tune(
         >>> tuned.setting, round(tuned.value, 3)
         ('weight', 0.615)
     """
-    design, named = checked_procedure(design), _named(scenarios)
+    design, named = checked_procedure(design), nulls.named_scenarios(scenarios)
     patients = checks.whole("patients", patients, 1, checks.MAX_PATIENTS)
     trials = checks.whole("trials", trials, 0, checks.MAX_TRIALS)
+    seed = checks.whole("seed", seed, 0, checks.MAX_SEED)
     alpha = checks.within("alpha", alpha, 0, 1, "()")
     goal = checks.within("power", power, alpha, 1, "()")
-    truths = [scenario.truth for scenario in named.values()]
-    found = find_setting(design, setting, bounds, truths[0].params.layout.arms)
-    if losses := [truth.missing for truth in truths if truth.missing is not None]:
-        # One test must serve all scenarios, so it is that of the fewest responses.
-        outline = outline_of(design, truths[0].params.layout, patients, np.array(losses))
-        analysis = checked_analysis(analysis).for_trial(outline)
-    forecasts = [Forecast(design, truth, analysis, alpha) for truth in truths]
-    notes = list(dict.fromkeys(note for forecast in forecasts for note in forecast.notes))
+    params = next(iter(named.values())).params
+    settings = settings_to_search(design, setting, bounds, params.layout.arms)
+    design = design.for_trial(params)
+    test = nulls.one_analysis(analysis, design, named.values(), patients)
+    effects = {name: each for name, each in named.items() if has_effect(test, each.params)}
+    if not effects:
+        raise InputError("no scenario has an overall effect, so none has any power.")
+    given = {name: each for name, each in named.items() if is_on_edge(test, each.truth)}
+    why = "no overall effect" + " on the test's side" * (test.sides == 1)
+    unused = [name for name in named if name not in effects and not (trials and name in given)]
+    notes = [f"The scenario {name!r} has {why}, so it is left out." for name in unused]
 
-    method, span = forecasts[0].analysis(patients), np.array([found.low, found.high])
-    search, cases = _search(found.leaf, found.is_logarithmic), _cases(forecasts, truths, patients)
-    # A test's freedom and critical value can move with the shares, so search until they settle.
-    for _ in range(_MOST_ROUNDS):
-        visits = run_once(search, design, method, cases, span, goal)
-        best = _best(visits, goal, found, list(named), patients)
-        value = float(np.clip(visits["value"][best], *span))
-        tuned, before = with_value(design, found.leaf, value), cases[1]
-        if forecasts[0].has_fixed_demand(patients):
-            break
-        cases = _cases([Forecast(tuned, t, analysis, alpha) for t in truths], truths, patients)
-        if np.allclose(cases[1][:2], before[:2], rtol=1e-4):
-            break
-    if np.nanmax(visits["harm"]) - np.nanmin(visits["harm"]) <= 1e-13 * abs(visits["harm"][best]):
-        notes.append(f"The mean response does not depend on {found.name} in these scenarios.")
-    elif np.isclose(value, span, rtol=1e-9, atol=0).any():
-        notes.append(
-            f"The best {found.name} is at the end of its range: power is not what limits it."
-        )
+    task = _Task(design, settings, effects, test, patients, alpha, goal)
+    truths = [each.truth for each in (effects | given).values()]
+    is_exact = wants_exact(exact, design, truths, patients, _MOST_PATIENTS_UNASKED * bool(trials))
+    proposed, flat = _propose(task)
+    if trials or is_exact:
+        levels = nulls.on_edge(test, (given or effects).values())
+        tuned = _on_trials(task, proposed, levels, is_exact, trials, seed, progress)
+    else:
+        tuned = _by_formula_alone(task, proposed)
+    notes += [f"The mean response does not depend on {name} in these scenarios." for name in flat]
+    for each in settings:
+        is_at_end = np.isclose(tuned.values[each.name], [each.low, each.high], 1e-9, 0).any()
+        if is_at_end and each.name not in flat and tuned.confirmed is not False:
+            why = "power is not what limits it" if len(settings) == 1 else "it may gain from more"
+            notes.append(f"The best {each.name} is at the end of its range: {why}.")
+    return dataclasses.replace(tuned, warnings=warn_of(dict.fromkeys([*notes, *tuned.warnings])))
 
-    options: dict[str, Any] = {"patients": patients, "trials": trials, "seed": seed, "alpha": alpha}
-    options["analysis"] = analysis
-    checked = {
-        name: simulate(tuned, scenario, keep_trials=False, **options)
-        for name, scenario in (named.items() if trials else ())
-    }
-    short = _shortfalls(checked, goal)
-    return Tuning(
+
+def _propose(task: _Task) -> tuple[Tuning, list[str]]:
+    """Take the settings in turn. Also name those on which the formula's response is flat."""
+    values, flat = [each.at(each.place_of(each.value)) for each in task.settings], []
+    truths = [scenario.truth for scenario in task.effects.values()]
+    for i, each in enumerate(task.settings):
+        if task.design.aim() and moves_the_formula(each):
+            design = with_values(task.design, task.settings, values)
+            numbers = task.patients, task.alpha, task.goal
+            values[i], is_flat = by_formula(design, each, truths, task.analysis, *numbers)
+            flat += [each.name] * bool(is_flat)
+    return task.outcome(values), flat
+
+
+def _by_formula_alone(task: _Task, proposed: Tuning) -> Tuning:
+    for each in task.settings:
+        if not (task.design.aim() and moves_the_formula(each)):
+            raise InputError(f"the formula knows nothing of {each.name}, so it needs trials.")
+    if not _has_power(proposed.power, task.goal - 1e-5):
+        raise task.refusal(proposed.power, proposed.values)
+    unseen = (left_out(each, "missing responses") for each in task.effects.values())
+    return dataclasses.replace(proposed, warnings=sum(map(tuple, unseen), proposed.warnings))
+
+
+def _has_power(powers: Mapping[str, float], goal: float) -> bool:
+    return all(power >= goal for power in powers.values())
+
+
+def _on_trials(
+    task: _Task,
+    proposed: Tuning,
+    levels: list[Scenario],
+    is_exact: bool,
+    trials: int,
+    seed: int,
+    progress: Callable[[float], None] | None,
+) -> Tuning:
+    scenarios, test, goal, notes = list(task.effects.values()), task.analysis, task.goal, []
+    layout = scenarios[0].params.layout
+    if test.comparisons == "holm" and layout.arms > 2:
+        test = test.replace(comparisons="bonferroni")
+        notes.append("Holm's steps have no single critical value, so the test is Bonferroni's.")
+    options: dict[str, Any] = {"patients": task.patients, "alpha": task.alpha, "analysis": test}
+    parts = task.design, task.settings, scenarios
+    if is_exact:
+        appraiser: Appraiser = Exactly(*parts, **options)
+    elif levels:
+        appraiser = BySimulation(*parts, levels, **options, trials=trials, seed=search_seed(seed))
+        goal += _MARGIN * (goal * (1 - goal) / trials) ** 0.5
+    else:
+        raise InputError("no arm can be worse by the margin here. Add a scenario that is a null.")
+    starts = [
+        np.array([each.place_of(value) for each, value in zip(task.settings, values, strict=True)])
+        for values in (proposed.values.values(), [each.value for each in task.settings])
+    ]
+    # The formula can be far off, so also look along the whole range of the first setting.
+    starts += [np.r_[place, starts[0][1:]] for place in np.linspace(0, 1, _SCANNED)]
+    best = climb(appraiser, starts, goal, layout.direction, progress or (lambda _: None))
+
+    tuned = task.outcome(appraiser.values(best.place))
+    powers = dict(zip(task.effects, best.powers.tolist(), strict=True))
+    if not _has_power(powers, task.goal) and not _has_power(proposed.power, task.goal - 1e-5):
+        raise task.refusal(powers, tuned.values)
+    options["analysis"] = test = test.replace(critical_value=best.critical_value)
+    fresh: Any = functools.partial(unwarned, tuned.design, **options, trials=trials, seed=seed)
+    checked = {name: fresh(each) for name, each in task.effects.items() if trials}
+    if is_exact:
+        level, faults = best.level, [_short(n, p, task.goal) for n, p in powers.items() if p < goal]
+    else:
+        level, faults = _check(checked, list(map(fresh, levels)), task.goal)
+    if any(result.unconverged for result in checked.values()):
+        notes.append("Some of the design's solves fail, and then it steers to equal shares.")
+    return dataclasses.replace(
         tuned,
-        found.name,
-        value,
-        dict(zip(named, visits["power"][best].tolist(), strict=True)),
-        dict(zip(named, visits["response"][best].tolist(), strict=True)),
-        checked,
-        not short if trials else None,
-        warn_of(notes + short),
-        method,
+        mean_response=tuned.mean_response
+        or dict(zip(powers, best.responses.tolist(), strict=True)),
+        simulations=checked,
+        confirmed=not faults,
+        warnings=(*tuned.warnings, *notes, *faults),
+        analysis=test,
+        critical_value=best.critical_value,
+        type_one_error=level,
+        exact_power=powers if is_exact else None,
     )
 
 
-def _cases(forecasts: list[Forecast], truths: list[Truth], patients: int) -> Any:
-    """Each scenario's population and demand, stacked."""
-    demands = [forecast.demand(patients) for forecast in forecasts]
-    if None in demands:
-        raise InputError(f"with {patients:,} patients the test has no statistic. Enrol more.")
-    cases = zip(map(Population.of, truths), demands, strict=True)
-    return jax.tree.map(lambda *leaves: np.stack(np.broadcast_arrays(*leaves)), *cases)
+def _short(name: str, power: float, goal: float) -> str:
+    return (
+        f"In {name!r} the power with the level held, {power:.4f}, falls short of {goal:g}. Ask for "
+        "less, enrol more, or tune the burn-in or a floor too."
+    )
 
 
-def _named(scenarios: Any) -> dict[str, Scenario]:
-    if not isinstance(scenarios, Mapping):
-        listed = scenarios if isinstance(scenarios, Sequence) else [scenarios]
-        scenarios = {f"scenario {i + 1}": scenario for i, scenario in enumerate(listed)}
-    if len({checked_scenario(scenario).params.layout for scenario in scenarios.values()}) != 1:
-        raise InputError("give one or more scenarios, all with the same arms, strata and response.")
-    return dict(scenarios)
-
-
-def _best(visits: Any, goal: float, setting: Setting, names: list[str], patients: int) -> int:
-    least = np.nan_to_num(visits["power"].min(axis=1), nan=-1)
-    if least.max() < 0:
-        raise SolveError(f"the target could not be solved at any value of {setting.name}.")
-    if least.max() < goal:
-        top = least.argmax()
-        hardest = names[visits["power"][top].argmin()]
-        raise InputError(
-            f"a power of {goal:g} cannot be had with {patients:,} patients. The most is "
-            f"{np.floor(1000 * least[top]) / 1000:.3f}, in {hardest!r}, "
-            f"at {setting.name} = {visits['value'][top]:.4g}. Ask for less, or enrol more."
-        )
-    return int(np.where(least >= goal, visits["harm"], np.inf).argmin())
-
-
-def _shortfalls(checked: dict[str, Simulation], goal: float) -> list[str]:
-    return [
-        f"In {name!r} the simulated power, {result.rejection_rate:.4f} (Monte Carlo error "
-        f"{result['rejection'].error:.4f}), falls short of {goal:g}. The formula leaves out the "
-        "noise of a finite trial: tune again for a higher power."
-        for name, result in checked.items()
-        if result.falls_short_of(goal)
+def _check(
+    checked: dict[str, Simulation], levels: list[Simulation], goal: float
+) -> tuple[float, list[str]]:
+    faults = [
+        _short(n, r.rejection_rate, goal) for n, r in checked.items() if r.falls_short_of(goal)
     ]
+    level = max(result.rejection_rate for result in levels)
+    if levels[0].exceeds_level(level, len(levels)):
+        faults.append(f"On fresh trials the type I error is {level:.4f}. Tune with more trials.")
+    return level, faults

@@ -23,7 +23,8 @@ class Adaptive(Procedure):
     Args:
         burn_in: Patients per arm who are assigned first, as one permuted block.
         burn_in_by: Whether there is such a block in each "stratum", or one for the "trial".
-        floor: The least probability of an arm after the burn-in: one number, or one for each arm.
+        floor: The least probability of an arm after the burn-in: one number, one for each arm, or
+            a row for each stratum.
         cohort: Responses are taken in only after every `cohort` patients.
 
     Example:
@@ -58,11 +59,14 @@ class Adaptive(Procedure):
     def check(self, params: Parameters) -> None:
         explain_floor(self.floor, params.layout)
 
-    def floored(self, probabilities: Array, layout: Layout) -> Array:
-        """Raise each arm to its floor, along the last axis."""
+    def floored(self, probabilities: Array, layout: Layout, stratum: Any = None) -> Array:
+        """Raise each arm to its floor: in one stratum's row, or in a table of all."""
         if self.floor is None:
             return probabilities
-        return raise_to_floor(probabilities, floor_table(self.floor, layout)[0])
+        table = floor_table(self.floor, layout)
+        if jnp.ndim(self.floor) < 2:
+            return raise_to_floor(probabilities, table[0])
+        return raise_to_floor(probabilities, table if stratum is None else table[stratum])
 
     def added_balls(self, allocation: Array, params: Parameters) -> Array | None:
         """For an urn that each arm fills in its own way: what it gains at these shares."""
@@ -83,7 +87,7 @@ class Adaptive(Procedure):
         probabilities = jnp.where(
             is_burning_in,
             owed / jnp.maximum(owed.sum(), 1),
-            self.floored(choice.probabilities, data.layout),
+            self.floored(choice.probabilities, data.layout, stratum),
         )
         return Choice(probabilities, choice.state, choice.converged | is_burning_in)
 

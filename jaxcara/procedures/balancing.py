@@ -80,6 +80,9 @@ class _Favouring(Adaptive):
     def start(self, data: TrialData) -> list[Array]:
         return [margin_counts(data, covariates) for covariates, _ in self._margins(data.layout)]
 
+    def state_from_counts(self, data: TrialData) -> list[Array]:
+        return [data.assigned for _ in self._margins(data.layout)]
+
     def lean(self, state: list[Array], data: TrialData, stratum: Array) -> Choice:
         layout, shares = data.layout, ratio_shares(self.ratio, data.layout)[0]
         imbalance = jnp.zeros(layout.arms)

@@ -52,6 +52,10 @@ class BiasedCoin(Estimating):
     def start(self, data: TrialData) -> Array:
         return self.target.neutral(data.layout)
 
+    def state_from_counts(self, data: TrialData) -> Array:
+        # The state is only where the next solve starts.
+        return self.target.neutral(data.layout)
+
     def lean(self, state: Array, data: TrialData, stratum: Array) -> Choice:
         params = self.estimates(data)
         target, is_solved = self.target.or_neutral(params, state)

@@ -119,6 +119,9 @@ class PermutedBlock(Procedure):
         chances = jnp.tile(self.size.fresh, (len(counts), 1)) if is_random else None
         return _Blocks(None if self.by == "stratum" else counts, chances)
 
+    def state_from_counts(self, data: TrialData) -> _Blocks | None:
+        return None if isinstance(self.size, RandomSizes) else _Blocks(None, None)
+
     def _own(self, state: _Blocks, data: TrialData, stratum: Array) -> tuple[Array, Array, Array]:
         """The row of this patient's run of blocks, its patients, and their due shares."""
         row = margin_row(data.layout, self._covariates(data.layout), stratum)

@@ -57,6 +57,7 @@ class Procedure(Module, abc.ABC):
         "record_assignment",
         "record_response",
         "measures",
+        "state_from_counts",
     )
 
     def check(self, params: Parameters) -> None:
@@ -94,6 +95,10 @@ class Procedure(Module, abc.ABC):
     ) -> Any:
         """Return the state after a response, which `data` already holds."""
         return state
+
+    def state_from_counts(self, data: TrialData) -> Any:
+        """For exact results: the state, if it changes but follows from one stratum's counts."""
+        return None
 
     def measures(self, state: Any) -> dict[str, Array]:
         """Whatever of the final state a simulation should report, by name."""

@@ -1,7 +1,7 @@
 """Simulations of several designs in several scenarios, as one table."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -98,6 +98,14 @@ def _is_telling(result: Simulation, name: str) -> bool:
     }.get(name, True)
 
 
+def _critical(found: Calibrated, is_exact: bool) -> str:
+    return str(found.critical_value) if is_exact else f"{found.critical_value:.3f}"
+
+
+def _count(number: Any) -> str:
+    return f"{number:.2g}" if isinstance(number, float) else f"{number:,}"
+
+
 def compare(results: Results, scenario: str) -> Comparison:
     """A row for each measure that is defined, and a column for each design."""
     own = in_scenario(results, scenario)
@@ -120,7 +128,7 @@ def compare(results: Results, scenario: str) -> Comparison:
     if any(null.is_inflated for design in own for null in nulls_of(results, design)):
         found = [calibration(results, design, scenario) for design in own]
         rates = [with_error(c.rejection_rate, c.error) if c else MISSING for c in found]
-        values = [f"{c.critical_value:.3f}" if c else MISSING for c in found]
+        values = [_critical(c, first.exact) if c else MISSING for c in found]
         scales = {"z" if r.analysis.sides == 1 else "chi-square" for r in own.values()}
         calibrated = [[f"calibrated critical value ({' or '.join(sorted(scales))})", *values]]
         rows[1:1] = calibrated + [["rejection rate at that value", *rates]] * (
@@ -133,8 +141,8 @@ def compare(results: Results, scenario: str) -> Comparison:
         for test, label in TESTS.items()
         if f"{test}statistic" in first.measures
     }
-    rows += [[label, *(f"{n:,}" for n in each)] for label, each in counts.items() if any(each)]
+    rows += [[label, *map(_count, each)] for label, each in counts.items() if any(each)]
     if first.scenario.truth.missing is not None:
         rows.append(["missing responses", *(f"{missing_responses(r):,.1f}" for r in own.values())])
-    rows.append(["failed solves", *(f"{result.unconverged:,}" for result in own.values())])
+    rows.append(["failed solves", *(_count(result.unconverged) for result in own.values())])
     return Comparison(["", *own], rows)

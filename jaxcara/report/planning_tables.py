@@ -74,6 +74,9 @@ def _merits(record: Record) -> list[str]:
         second.append(f"power by formula {number(record['power'])}")
     if record["residual"]:
         second.append(f"solver's residual {record['residual']:.1e}")
+    if record["multipliers"] is not None:
+        listed = ", ".join(f"{value:.4g}" for value in record["multipliers"])
+        second.append(f"constraints' multipliers {listed}")
     tests = [[f"Analysis: {recorded_analysis(record)}"]] if "power" in record else []
     return [f"{'; '.join(phrases)}." for phrases in (first, second, *tests)]
 
@@ -97,7 +100,7 @@ def _sensitivities(record: Record) -> list[RenderableType]:
     return [caption, table(["assumption", "stratum", "arm", *headers], rows, labels=3)]
 
 
-def _simulated(record: Record) -> list[str]:
+def simulated_power(record: Record) -> list[str]:
     if "simulated_power" not in record:
         return [MISSING]
     return [with_error(record["simulated_power"], record["simulated_power_error"])]
@@ -108,7 +111,7 @@ def _checked(record: Record) -> list[str]:
         return [MISSING] * 3
     rate = record["type_one_error"]
     level = MISSING if rate is None else with_error(rate, record["type_one_error_error"])
-    return [*_simulated(record), level, "yes" if record["confirmed"] else "no"]
+    return [*simulated_power(record), level, "yes" if record["confirmed"] else "no"]
 
 
 def _count(patients: int | None) -> str:
@@ -180,26 +183,4 @@ def frontier_tables(results: list[Record]) -> list[RenderableType]:
                     f"efficiency {number(own['ethical_efficiency'], 4)}."
                 )
             )
-    return parts
-
-
-def tuning_tables(results: list[Record]) -> list[RenderableType]:
-    parts: list[RenderableType] = []
-    for design in dict.fromkeys(record["design"] for record in results):
-        own = [record for record in results if record["design"] == design]
-        first = own[0]
-        rows = [
-            [r["scenario"], f"{r['mean_response']:z.5g}", number(r["power"], 4), *_simulated(r)]
-            for r in own
-        ]
-        verdicts = {True: "confirms it", False: "falls short", None: "was not run"}
-        parts += [
-            title(f"Design {design}: {first['setting']} = {first['value']:.6g}"),
-            table(["scenario", "mean response", "power", "simulated power"], rows),
-            line(f"Analysis: {recorded_analysis(first)}."),
-            line(
-                f"The goal is a power of {first['goal']:g} with {first['patients']:,} patients. "
-                f"The simulation {verdicts[first['confirmed']]}."
-            ),
-        ]
     return parts

@@ -11,6 +11,8 @@ from jaxcara.inference.method import Method
 from jaxcara.inference.protocol import settings_of
 from jaxcara.model.scenario import Scenario
 from jaxcara.optimize.solution import Solution, Status
+from jaxcara.planning.calibration import Calibration
+from jaxcara.planning.gradient import Gradient
 from jaxcara.planning.tuning import Tuning
 from jaxcara.report.comparison import missing_responses, undefined
 from jaxcara.simulation.balance import margin_labels
@@ -44,12 +46,13 @@ def target_record(scenario: Scenario, solution: Solution | None) -> Record:
     record: Record = {"prevalence": scenario.params.prevalence, "target": None}
     record["asymptotic_variance"] = None
     if solution is None:
-        return record | {"converged": None, "status": None, "residual": None}
+        return record | {"converged": None, "status": None, "residual": None, "multipliers": None}
     return record | {
         "target": solution.allocation if solution.converged else None,
         "converged": bool(solution.converged),
         "status": Status(int(solution.status)).name.lower(),
         "residual": solution.residual,
+        "multipliers": solution.multipliers if solution.converged else None,
     }
 
 
@@ -102,19 +105,63 @@ def tuning_record(tuned: Tuning, scenario: str) -> Record:
         "power": tuned.power[scenario],
         "mean_response": tuned.mean_response[scenario],
         "confirmed": tuned.confirmed,
+        "values": tuned.values,
+        "critical_value": tuned.critical_value,
+        "type_one_error": tuned.type_one_error,
+        "exact": tuned.exact_power is not None,
+        "exact_power": tuned.exact_power and tuned.exact_power[scenario],
     }
-    return record | (check_record(tuned.simulations[scenario]) if tuned.simulations else {})
+    result = tuned.simulations.get(scenario)
+    trials = None if record["exact"] or not result else result.trials
+    record["type_one_error_error"] = _rate_error(tuned.type_one_error, trials)
+    record["simulated_mean_response"] = result and result.mean_response
+    return record | (check_record(result) if result else {})
 
 
-def simulation_record(result: Simulation) -> Record:
-    record: Record = {
+def _rate_error(rate: float | None, trials: int | None) -> float | None:
+    return None if rate is None else (rate * (1 - rate) / trials) ** 0.5 if trials else 0.0
+
+
+def level_record(found: Calibration, seed: int) -> Record:
+    record = {
+        name: value
+        for name, value in vars(found).items()
+        if name not in ("worst_scenario", "analysis", "warnings")
+    }
+    for name in "worst_type_one_error", "type_one_error":
+        record[f"{name}_error"] = _rate_error(record[name], found.trials)
+    params = found.worst_scenario.params
+    record |= {"worst_null_mean": params.mean, "worst_null_sd": np.sqrt(params.variance)}
+    record |= {"exact": found.exact, "seed": None if found.exact else seed}
+    return record | analysis_record(found.analysis, found.worst_scenario)
+
+
+def gradient_record(found: Gradient) -> Record:
+    result = found.result
+    record = _run_record(result) | {"values": found.values, "steps": found.steps}
+    record["measures"] = {name: measure.mean for name, measure in result.measures.items()}
+    for field, part in ("gradient", 0), ("gradient_error", 1):
+        record[field] = {
+            name: {setting: slope[part] for setting, slope in slopes.items()}
+            for name, slopes in found.slopes.items()
+        }
+    return record
+
+
+def _run_record(result: Simulation) -> Record:
+    return {
         "patients": result.patients,
-        "trials": result.trials,
-        "seed": result.seed,
+        "exact": result.exact,
+        "trials": None if result.exact else result.trials,
+        "seed": None if result.exact else result.seed,
         "alpha": result.alpha,
         "target": result.target,
         **analysis_record(result.analysis, result.scenario),
     }
+
+
+def simulation_record(result: Simulation) -> Record:
+    record = _run_record(result)
     if "margin_allocation" in result.measures:
         record["margins"] = margin_labels(result.scenario)
     for name in (

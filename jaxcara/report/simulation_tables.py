@@ -11,12 +11,12 @@ from jaxcara.simulation.results import Simulation
 
 def simulation_tables(results: Results) -> list[RenderableType]:
     first = next(iter(results.values()))
-    parts: list[RenderableType] = [
-        line(
-            f"{first.trials:,} simulated trials of {first.patients:,} patients; seed {first.seed}. "
-            "Monte Carlo errors are in brackets."
-        )
-    ]
+    simulated = (
+        f"{first.trials:,} simulated trials of {first.patients:,} patients; seed {first.seed}. "
+        "Monte Carlo errors are in brackets."
+    )
+    exact = f"Exact results for {first.patients:,} patients. Counts of trials are for one trial."
+    parts: list[RenderableType] = [line(exact if first.exact else simulated)]
     for (design, scenario), result in results.items():
         rows = Rows(result.scenario)
         shares = _margin_table(result, rows) if rows.are_margins else _allocation_table(result)

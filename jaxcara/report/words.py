@@ -72,6 +72,15 @@ _PHRASES = {
     "_MeanResponse": "the best total response for a given precision (Zhang and Rosenberger)",
     "LimitingMse": "the least mean squared error under a stated error in the model",
     "Averaged": "a fixed allocation that is best on average over several scenarios, by {criterion}",
+    "WorstCase": "a fixed allocation that is best in the worst of some scenarios, by {criterion}",
+    "Worst": "the least value of the largest of {terms}",
+    "Inefficiency": "the most {information}",
+    "ScoreVariance": "the most power for the score test (the mirror image of Neyman's allocation)",
+    "ScoreFailures": "the fewest failures for a given power of the score test",
+    "Budget": "a mean cost of at most {per_patient} for a patient",
+    "LeastPower": "a large-sample power of at least {power}",
+    "Fairness": "a gap of at most {gap} between the strata's shares",
+    "_InEach": "{criterion} in each scenario",
     "_fixed": "fixed shares, {ratio}",
     "_probit": "shares that follow the normal curve of the effect, on a scale of {scale}",
     "_inverse_failure": "shares in inverse proportion to the failure rates",
@@ -123,7 +132,9 @@ class _Fields(dict[str, Any]):
 
 def _words(part: Any) -> str:
     if isinstance(part, Optimal | ClosedForm):
-        return _words(part.criterion or getattr(part, "formula", None)) + _floor(part)
+        limits = " and ".join(map(_words, getattr(part, "constraints", ())))
+        aim = _words(part.criterion or getattr(part, "formula", None))
+        return aim + f", subject to {limits}" * bool(limits) + _floor(part)
     part = unwrapped(part)
     function = getattr(part, "func", part if inspect.isfunction(part) else None)
     for owner in [function] if function else type(part).__mro__:
@@ -141,8 +152,12 @@ def _floor(target: Any) -> str:
     return (
         ""
         if target.__dict__.get("floor") is None
-        else f", and no share below {_numbers(target.floor)}"
+        else f", and no share below {_least(target.floor)}"
     )
+
+
+def _least(floor: Any) -> str:
+    return f"its stratum's floor ({_span(floor)})" if np.ndim(floor) == 2 else _numbers(floor)
 
 
 def design_in_words(design: Procedure) -> str:
@@ -158,7 +173,7 @@ def design_in_words(design: Procedure) -> str:
             )
         if design.floor is not None:
             sentences.append(
-                f"After any such block, no probability is below {_numbers(design.floor)}."
+                f"After any such block, no probability is below {_least(design.floor)}."
             )
         if design.cohort is not None:
             sentences.append(f"Responses are taken in after every {design.cohort} patients.")

@@ -8,29 +8,35 @@ from jaxcara.inference.hypotheses import has_no_interaction, null_strata
 from jaxcara.inference.protocol import Protocol
 from jaxcara.model.scenario import some_strata
 from jaxcara.simulation.balance import has_many_strata
-from jaxcara.simulation.results import Simulation, exceeds_level, has_own_score_test
+from jaxcara.simulation.results import Simulation, has_own_score_test
 
 _NOTABLE_SHARE_LEFT_OUT = 0.01
 _NOTABLE_LOSS_OF_POWER = 0.02
+# An exact result sees what would hardly ever happen.
+_NOTABLE_CHANCE = 1e-4
 
 
 def cautions(result: Simulation, protocol: Protocol) -> Iterator[str]:
-    if result.unconverged:
+    if result.unconverged > _NOTABLE_CHANCE**2:
+        count = f"{result.unconverged:,} solves, in {result.trials * result.patients:,} patients,"
+        count = f"On average {result.unconverged:.2g} solves in a trial" if result.exact else count
         yield (
-            f"{result.unconverged:,} solves, in {result.trials * result.patients:,} patients, did "
-            "not converge or were not finite. Those patients were steered toward equal shares. "
-            "Check that the target is finite and smooth at early estimates too, or raise burn_in."
+            f"{count} did not converge, were not finite or had nothing feasible. Those patients "
+            "were steered toward equal shares. Check that the target is finite, smooth and "
+            "feasible at early estimates too, or raise burn_in."
         )
-    if result.undefined:
+    if result.undefined > _NOTABLE_CHANCE:
+        count = f"{result.undefined:,} of {result.trials:,}"
+        count = f"a share of {result.undefined:.2g} of the" if result.exact else count
         yield (
-            f"The test statistic is undefined in {result.undefined:,} of {result.trials:,} trials: "
-            "the arms could not be compared, or no response varied. They count as not rejecting."
+            f"The test statistic is undefined in {count} trials: the arms could not be compared, "
+            "or no response varied. They count as not rejecting."
         )
     yield from _inflation(result, protocol)
     yield from _waste(result, protocol)
     is_empty = result["allocation"].trials[:, 0] < result.trials
     # Among many strata that is no news, and the margins are what is shown.
-    if is_empty.any() and not has_many_strata(protocol.outline.layout):
+    if is_empty.any() and not result.exact and not has_many_strata(protocol.outline.layout):
         yield (
             f"{is_empty.sum():,} of the strata had no patient in some trials, the first being "
             f"{result.scenario.strata[is_empty.argmax()]!r}. A stratum's shares are averaged over "
@@ -41,10 +47,11 @@ def cautions(result: Simulation, protocol: Protocol) -> Iterator[str]:
 def _inflation(result: Simulation, protocol: Protocol) -> Iterator[str]:
     def above(name: str, index: int | tuple[()] = ()) -> str:
         rate, error = (np.asarray(part)[index] for part in (result[name].mean, result[name].error))
-        return f"{rate:.4f} (Monte Carlo error {error:.4f}), above the level of {result.alpha:g}"
+        noise = f" (Monte Carlo error {error:.4f})" * (not result.exact)
+        return f"{rate:.4f}{noise}, above the level of {result.alpha:g}"
 
     def is_high(name: str) -> bool:
-        return name in result.measures and bool(exceeds_level(result, result[name].mean))
+        return name in result.measures and bool(result.exceeds_level(result[name].mean))
 
     truth = result.scenario.truth
     if result.is_inflated:
@@ -58,7 +65,7 @@ def _inflation(result: Simulation, protocol: Protocol) -> Iterator[str]:
         yield f"The interaction test's type I error is {above('interaction_rejection')}."
     is_null = null_strata(truth)
     rates = np.where(is_null, result["stratum_rejection"].mean, 0)
-    is_inflated = exceeds_level(result, rates, tests=max(is_null.sum(), 1))
+    is_inflated = result.exceeds_level(rates, tests=max(is_null.sum(), 1))
     if len(rates) > 1 and is_inflated.any():
         yield (
             f"The test within {some_strata(result.scenario, is_inflated)} has a type I error of up "

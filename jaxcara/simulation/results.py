@@ -1,9 +1,9 @@
 """The result of a simulation."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from statistics import NormalDist
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from jaxcara.inference.method import Method
 from jaxcara.inference.wald import Wald
 from jaxcara.model.parameters import Floats
 from jaxcara.model.scenario import Scenario
+from jaxcara.simulation import display
 from jaxcara.simulation.balance import margin_labels
 from jaxcara.simulation.moments import Measure
 
@@ -28,7 +29,7 @@ class Calibrated(NamedTuple):
     error: float
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, repr=False)
 class Simulation:
     """Simulated trials of one design in one scenario. `result[name]` gives a `Measure`.
 
@@ -67,6 +68,9 @@ class Simulation:
         warnings: What `simulate` warned of.
         analysis: The test that was run, with all that was chosen for it.
         withheld: Why the "stratum" or "interaction" test was not made. Its measures are then NaN.
+        exact: Whether it comes from `exact=True`. It then counts as one trial, with no error:
+            `undefined` and a measure's `trials` are chances, and `unconverged` is a mean.
+        chances: If it is exact, the chance of each final state whose `values` are kept.
 
     Example:
         >>> result = jc.simulate(jc.procedures.Complete(), jc.Scenario([[1, 0]]), patients=100)
@@ -85,6 +89,26 @@ class Simulation:
     warnings: tuple[str, ...] = ()
     analysis: Method = dataclasses.field(default_factory=Wald, repr=False)
     withheld: Mapping[str, str] = dataclasses.field(default_factory=dict, repr=False)
+    chances: Any = None
+    exact: ClassVar[bool] = False
+
+    def __repr__(self) -> str:
+        return display.as_text(self._heading(), self._digest())
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self._heading(), self._digest())
+
+    def _heading(self) -> list[str]:
+        runs = "Exact results for" if self.exact else f"{self.trials:,} simulated trials of"
+        seed = f"; seed {self.seed}" * (not self.exact)
+        test = f"{self.analysis.title} test at {self.alpha:g}"
+        notes = (f"Warning: {note}" for note in self.warnings)
+        return [f"{runs} {self.patients:,} patients{seed}; {test}.", *notes]
+
+    def _digest(self) -> "pandas.DataFrame":
+        shares = "margin_allocation" if "margin_allocation" in self.measures else "allocation"
+        shown = {name: self[name] for name in (*display.MEASURES, shares) if name in self.measures}
+        return dataclasses.replace(self, measures=shown).summary()[["mean", "error", "sd"]]
 
     def __getitem__(self, name: str) -> Measure:
         if name not in self.measures:
@@ -144,7 +168,12 @@ class Simulation:
     @property
     def is_inflated(self) -> bool:
         """Whether this is a null, and rejects too often: by a one-sided test at 1%."""
-        return self.is_null and bool(exceeds_level(self, self.rejection_rate))
+        return self.is_null and bool(self.exceeds_level(self.rejection_rate))
+
+    def exceeds_level(self, rate: Any, tests: int = 1) -> Any:
+        """Whether a rate is above alpha, by a one-sided test at 1% over this many of them."""
+        error = (self.alpha * (1 - self.alpha) / self.trials) ** 0.5
+        return rate - self.alpha > max(-NormalDist().inv_cdf(0.01 / tests) * error, 2 / self.trials)
 
     def critical_value(self, alpha: float | None = None) -> float:
         """The least value of the test's statistic that at most `alpha` of these trials exceed."""
@@ -166,7 +195,11 @@ class Simulation:
             raise InputError("give simulations of scenarios in which the test's null is true.")
         if not any(is_on_edge(null.analysis, null.scenario.truth) for null in nulls):
             raise InputError("give a null in which the arms are equal, or just the margin apart.")
-        value = max(null.critical_value(self.alpha) for null in nulls)
+        if any(null.exact != self.exact for null in nulls):
+            raise InputError("give results that are all exact, or all simulated.")
+        return self._calibrated(max(null.critical_value(self.alpha) for null in nulls), nulls)
+
+    def _calibrated(self, value: float, nulls: Sequence["Simulation"]) -> Calibrated:
         own, samples = self._statistics(), [null._statistics() for null in nulls]
         if self.is_null and any(null.seed == self.seed for null in nulls):
             half = min(map(len, [own, *samples])) // 2
@@ -219,15 +252,39 @@ class Simulation:
         table = pandas.DataFrame(rows, columns=["measure", "stratum", "arm", *fields])
         return table.set_index(["measure", "stratum", "arm"])
 
+    def to_frame(self) -> "pandas.DataFrame":
+        """A row for each trial, and a column for each kept measure, as `allocation[all, new]`.
+
+        If it is exact, a row is a final state, and has its `chance`.
+
+        Example:
+            >>> result = jc.simulate(jc.procedures.Complete(), jc.Scenario([[1, 0]]), patients=100)
+            >>> result.to_frame()["rejection"].shape
+            (1000,)
+        """
+        import pandas
+
+        margins, columns = (
+            margin_labels(self.scenario),
+            {"chance": self.chances} if self.exact else {},
+        )
+        for name, measure in self.measures.items():
+            for index in () if measure.values is None else np.ndindex(np.shape(measure.mean)):
+                if name.startswith("path_"):
+                    strata, arms = self.scenario.strata, self.scenario.arms
+                    axes = (self.track, strata, arms) if len(index) == 3 else (self.track, arms)
+                    labels = [str(axis[i]) for axis, i in zip(axes, index, strict=False)]
+                else:
+                    labels = list(filter(None, self._labels(name, index, margins)))
+                title = f"{name}[{', '.join(labels)}]" if labels else name
+                columns[title] = measure.values[(slice(None), *index)]
+        if not columns:
+            raise InputError("no trial was kept: simulate with keep_trials=True.")
+        return pandas.DataFrame(columns).rename_axis("state" if self.exact else "trial")
+
 
 def _upper_point(statistics: Floats, level: float) -> float:
     return float(np.quantile(statistics, np.clip(1 - level, 0, 1), method="inverted_cdf"))
-
-
-def exceeds_level(result: Simulation, rate: Any, tests: int = 1) -> Any:
-    """Whether a rate is above alpha, by a one-sided test at 1% over this many of them."""
-    error = (result.alpha * (1 - result.alpha) / result.trials) ** 0.5
-    return rate - result.alpha > max(-NormalDist().inv_cdf(0.01 / tests) * error, 2 / result.trials)
 
 
 def has_own_score_test(result: Simulation) -> bool:

@@ -12,6 +12,7 @@ import numpy as np
 from jaxcara import checks
 from jaxcara.engine.chunks import Chunks
 from jaxcara.engine.programs import plan_for
+from jaxcara.engine.recursion import outcomes, wants_exact
 from jaxcara.engine.sources import Simulated
 from jaxcara.errors import InputError, SolveError, warn_of
 from jaxcara.inference.method import Method
@@ -22,12 +23,13 @@ from jaxcara.procedures.procedure import Procedure, checked_procedure, outline_o
 from jaxcara.simulation import format_1
 from jaxcara.simulation.cautions import cautions
 from jaxcara.simulation.characteristics import characteristics
+from jaxcara.simulation.exact import Exact, exact_measures
 from jaxcara.simulation.paths import path_measures
 from jaxcara.simulation.results import Simulation
 from jaxcara.simulation.saving import WITNESSES, SavedRun, Upgrade, witness_of
 from jaxcara.simulation.tally import Tally, in_blocks
 from jaxcara.simulation.verdicts import Verdicts
-from jaxcara.targets.planning import solve
+from jaxcara.targets.planning import Infeasible, raise_failure, solved_on_host
 
 _MOST_KEPT_BYTES = 2 * 2**30
 
@@ -48,6 +50,7 @@ def simulate(
     chunk_size: int | None = None,
     threads: int | None = None,
     progress: Callable[[int], None] | None = None,
+    exact: bool = False,
 ) -> Simulation:
     """Simulate trials of a design, on every core, device and host that JAX has.
 
@@ -70,6 +73,9 @@ def simulate(
         chunk_size: The trials in one batch on one device. It affects only speed and memory.
         threads: The batches run at once. The default is the number of cores.
         progress: Called now and then with the number of trials finished.
+        exact: Whether to sum over every possible trial, with no Monte Carlo error. That needs two
+            arms, a binary response, no covariates, up to 500 patients, and a procedure that
+            depends on the counts alone. It keeps the statistic, or the measures that you name.
 
     Example:
         >>> scenario = jc.Scenario(mean={"new": 0.7, "control": 0.5}, response="binary")
@@ -77,6 +83,30 @@ def simulate(
         >>> round(result.rejection_rate, 1), round(result.mean_response, 2)
         (0.8, 0.6)
     """
+    result = unwarned(**locals())
+    warn_of(result.warnings)
+    return result
+
+
+def unwarned(
+    design: Procedure,
+    scenario: Scenario,
+    *,
+    patients: int,
+    trials: int,
+    seed: int,
+    alpha: float,
+    analysis: Method | None,
+    track: Iterable[int] = (),
+    keep_trials: bool | Collection[str] = False,
+    save: str | os.PathLike[str] | None = None,
+    precision: str = "float64",
+    chunk_size: int | None = None,
+    threads: int | None = None,
+    progress: Callable[[int], None] | None = None,
+    exact: bool = False,
+) -> Simulation:
+    """`simulate`, whose warnings only stand in the result."""
     design, truth = checked_procedure(design), checked_scenario(scenario).params
     patients = checks.whole("patients", patients, 1, checks.MAX_PATIENTS)
     trials = checks.whole("trials", trials, 1, checks.MAX_TRIALS)
@@ -90,6 +120,11 @@ def simulate(
     protocol = Protocol.of(
         analysis, outline_of(design, truth.layout, patients, scenario.truth.missing)
     )
+    if wants_exact(exact, design, [scenario.truth], patients, 0):
+        if steps or save is not None or precision != "float64":
+            raise InputError("exact results have no track, save or other precision.")
+        kept = keep_trials if isinstance(keep_trials, Collection) else ["statistic"] * keep_trials
+        return _exactly(design, scenario, protocol, alpha, kept, threads)
     numbers = (truth.mean.size + 2) * (4 + len(steps)) + 24
     kept_bytes = 8 * trials * numbers
     if keep_trials is True and kept_bytes > _MOST_KEPT_BYTES:
@@ -100,7 +135,7 @@ def simulate(
 
     # The target and the analyses compile, and SciPy loads, while the trials' program compiles.
     with ThreadPoolExecutor(1) as pool:
-        aim = pool.submit(_true_target, design, truth, patients)
+        aim = pool.submit(true_target, design, truth, patients)
         compiling = pool.submit(Verdicts, protocol, scenario.truth, alpha)
         pool.submit(importlib.import_module, "scipy.special")
         source = Simulated(scenario.truth)
@@ -151,10 +186,30 @@ def simulate(
         saved.save(tally, now=True)
     run = scenario, patients, trials, seed, alpha, target, tally.measures(), tuple(steps)
     result = Simulation(*run, analysis=protocol.analysis, withheld=protocol.withheld)
-    return dataclasses.replace(result, warnings=warn_of([*notes, *cautions(result, protocol)]))
+    return dataclasses.replace(result, warnings=(*notes, *cautions(result, protocol)))
 
 
-def _true_target(
+def _exactly(
+    design: Procedure,
+    scenario: Scenario,
+    protocol: Protocol,
+    alpha: float,
+    kept: Collection[str],
+    threads: int | None,
+) -> Simulation:
+    truth, patients = scenario.truth, protocol.outline.patients
+    threads = None if threads is None else checks.whole("threads", threads, 1, 4096)
+    with ThreadPoolExecutor(1) as pool:
+        compiling = pool.submit(Verdicts, protocol, truth, alpha)
+        target, notes = true_target(design, truth.params, patients)
+        found = outcomes(design, truth.params, patients, guesses=True, threads=threads)
+    measures, chances = exact_measures(found, truth, compiling.result(), kept)
+    run = scenario, patients, 1, 0, alpha, target, measures
+    result = Exact(*run, analysis=protocol.analysis, withheld=protocol.withheld, chances=chances)
+    return dataclasses.replace(result, warnings=(*notes, *cautions(result, protocol)))
+
+
+def true_target(
     design: Procedure, truth: Parameters, patients: int
 ) -> tuple[Floats | None, list[str]]:
     """Solve at the truth first: a criterion that is not finite there is refused."""
@@ -162,7 +217,10 @@ def _true_target(
     if target is None:
         return None, []
     as_estimated = np.where(truth.populated, truth.prevalence, 0.5 / patients)
+    params = truth.replace(prevalence=as_estimated)
+    solution, notes = solved_on_host(target, params)
     try:
-        return np.asarray(solve(target, truth.replace(prevalence=as_estimated)).allocation), []
-    except SolveError as error:
+        raise_failure(solution, target, params)
+    except (SolveError, Infeasible) as error:
         return None, [f"The target at the true parameters was not found: {error}"]
+    return np.asarray(solution.allocation), notes

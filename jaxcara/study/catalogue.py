@@ -3,8 +3,19 @@
 from collections.abc import Callable
 from typing import Any
 
-from jaxcara import analyses, estimators, procedures, replacements, rules, solvers, targets, weights
+from jaxcara import (
+    analyses,
+    constraints,
+    estimators,
+    procedures,
+    replacements,
+    rules,
+    solvers,
+    targets,
+    weights,
+)
 from jaxcara.errors import InputError
+from jaxcara.targets.information import Inefficiency, checked_information
 
 
 def _lbfgs(
@@ -16,15 +27,31 @@ def _lbfgs(
 
 
 def _custom_target(
-    criterion: Any = None, formula: Any = None, floor: Any = None, solver: Any = None
+    criterion: Any = None,
+    formula: Any = None,
+    minimax: Any = None,
+    constraints: Any = (),
+    floor: Any = None,
+    solver: Any = None,
 ) -> targets.Target:
-    if (criterion is None) == (formula is None):
-        raise InputError("give the key 'criterion', to minimize, or 'formula', for the shares.")
+    if sum(each is not None for each in (criterion, formula, minimax)) != 1:
+        raise InputError(
+            "give the key 'criterion', to minimize, or 'formula', for the shares, or 'minimax', "
+            "for terms whose largest is minimized."
+        )
     if formula is None:
-        return targets.optimal(criterion, floor=floor, solver=solver)
-    if solver is not None:
-        raise InputError("a formula takes no solver.")
+        build = targets.minimax if criterion is None else targets.optimal
+        return build(criterion or minimax, constraints=constraints, floor=floor, solver=solver)
+    if solver is not None or constraints:
+        raise InputError("a formula takes no solver, and no constraints.")
     return targets.closed_form(formula, floor=floor)
+
+
+def _most_precise(
+    information: Any, constraints: Any = (), floor: Any = None, solver: Any = None
+) -> targets.Target:
+    criterion = Inefficiency(checked_information(information))
+    return targets.optimal(criterion, constraints=constraints, floor=floor, solver=solver)
 
 
 def _itself(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -62,8 +89,18 @@ CATALOGUE: dict[str, dict[str, Any]] = {
         "bandyopadhyay-biswas": targets.bandyopadhyay_biswas,
         "balanced": targets.balanced,
         "fixed": targets.fixed,
+        "score-neyman": targets.score_neyman,
+        "score-rsihr": targets.score_rsihr,
+        "optimal": _most_precise,
         "averaged": targets.averaged,
+        "worst-case": targets.worst_case,
         "custom": _custom_target,
+    },
+    "constraint": {
+        "budget": constraints.Budget,
+        "least-power": constraints.LeastPower,
+        "fairness": constraints.Fairness,
+        "custom": _itself,
     },
     "information": {"custom": lambda criterion: criterion},
     "weight": {

@@ -17,7 +17,7 @@ from jaxcara.study.catalogue import CATALOGUE
 from jaxcara.study.tables import at, table, with_keys
 from jaxcara.study.user_code import UserCode
 
-_CODE_KEYS = ("criterion", "formula", "function")
+_CODE_KEYS = ("criterion", "formula", "function", "minimax")
 
 
 class DesignReader:
@@ -80,15 +80,19 @@ class DesignReader:
     def argument(self, key: str, value: Any) -> Any:
         if key == "rules" and isinstance(value, list):
             return [self.argument("rule", rule) for rule in value]
+        if key == "constraints":
+            if not isinstance(value, list):
+                raise InputError('must be a list, like [{ name = "budget", per_patient = 2 }].')
+            return [self.argument("constraint", each) for each in value]
         if key == "scenarios" and isinstance(value, list):
             return [self.argument("scenario", name) for name in value]
         if key == "scenario":
             return self._scenarios[checks.one_of("scenario", value, self._scenarios)]
         if key == "scenarios":
             raise InputError("must be a list of this study's scenarios, by name.")
-        if key in ("ratio", "misspecification") and isinstance(value, dict):
+        if key in ("ratio", "floor", "misspecification") and isinstance(value, dict):
             cells = cell_table(key, value, self._trial.arms, len(self._trial.strata))
-            return cells[0] if key == "ratio" and (cells == cells[0]).all() else cells
+            return cells[0] if key != "misspecification" and (cells == cells[0]).all() else cells
         is_plain = (key == "information" and isinstance(value, str)) or (
             key == "weight" and not isinstance(value, str | dict)
         )

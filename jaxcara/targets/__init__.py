@@ -6,8 +6,9 @@ from jaxcara.targets.constraint import constrained
 from jaxcara.targets.costs import cost, neyman, rsihr, zhang_rosenberger
 from jaxcara.targets.loss import compound_block, compound_loss
 from jaxcara.targets.robust import robust_mse, robust_variance
-from jaxcara.targets.target import Target, closed_form, optimal
-from jaxcara.targets.uncertain import averaged
+from jaxcara.targets.score import score_neyman, score_rsihr
+from jaxcara.targets.target import Target, closed_form, minimax, optimal
+from jaxcara.targets.uncertain import averaged, worst_case
 
 __all__ = [
     "Target",
@@ -22,11 +23,15 @@ __all__ = [
     "constrained",
     "cost",
     "fixed",
+    "minimax",
     "neyman",
     "optimal",
     "play_the_winner",
     "robust_mse",
     "robust_variance",
     "rsihr",
+    "score_neyman",
+    "score_rsihr",
+    "worst_case",
     "zhang_rosenberger",
 ]

@@ -1,5 +1,6 @@
 """Criteria that weigh the patients' benefit against precision."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -41,15 +42,21 @@ class Compound(Weighted):
 
 
 def compound(
-    information: str | Criterion, weight: float | Weight, *, floor: Any = None, solver: Any = None
+    information: str | Criterion,
+    weight: float | Weight,
+    *,
+    constraints: Sequence[Criterion] = (),
+    floor: Any = None,
+    solver: Any = None,
 ) -> Target:
     """Minimize weight / ethical efficiency + (1 - weight) / inferential efficiency.
 
     Source: Baldi Antognini and Zagoraiou (2012), (5.2). The example is from its Table 1.
 
     Args:
-        information: "D", "Ds", "A", "As", or your own positive criterion, smaller being better.
+        information: "D", "Ds", "A", "As", "G", "E", or your own positive criterion to minimize.
         weight: A number from 0 to below 1, one of `jc.weights`, or your own `function(params)`.
+        constraints: As in `optimal`.
         floor: As in `optimal`.
         solver: As in `optimal`.
 
@@ -59,7 +66,9 @@ def compound(
         >>> jc.solve(target, scenario).allocation[:, 0].round(3)
         array([0.593, 0.67 , 0.67 , 0.771])
     """
-    return optimal(Compound(information, weight), floor=floor, solver=solver)
+    return optimal(
+        Compound(information, weight), constraints=constraints, floor=floor, solver=solver
+    )
 
 
 class CompoundRatio(Weighted):
@@ -89,7 +98,12 @@ def _least_failures(params: Parameters) -> Array:
 
 
 def compound_ratio(
-    information: str | Criterion, weight: float | Weight, *, floor: Any = None, solver: Any = None
+    information: str | Criterion,
+    weight: float | Weight,
+    *,
+    constraints: Sequence[Criterion] = (),
+    floor: Any = None,
+    solver: Any = None,
 ) -> Target:
     """Minimize weight * failures / least failures + (1 - weight) / inferential efficiency.
 
@@ -101,7 +115,9 @@ def compound_ratio(
         >>> jc.solve(jc.targets.compound_ratio("D", 0.5), scenario).allocation.round(3)
         array([[0.802, 0.198]])
     """
-    return optimal(CompoundRatio(information, weight), floor=floor, solver=solver)
+    return optimal(
+        CompoundRatio(information, weight), constraints=constraints, floor=floor, solver=solver
+    )
 
 
 def ethical_gain(

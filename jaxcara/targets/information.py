@@ -1,4 +1,4 @@
-"""Information criteria C1 to C5, for any number of covariates and arms.
+"""Information criteria C1 to C5, G and E, for any number of covariates and arms.
 
 The model has, for each arm, an intercept and every main effect and interaction of the covariates,
 coded against their first levels. It is saturated, so the covariance V of its estimates is a linear
@@ -10,6 +10,7 @@ clinical trials with covariates", Proposition 3.1.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,8 +20,10 @@ from numpy.typing import NDArray
 from jaxcara import checks
 from jaxcara.errors import InputError
 from jaxcara.model.parameters import Layout, Parameters, positive_variance
-from jaxcara.targets.target import Criterion, optimal
+from jaxcara.targets.target import BuiltIn, Criterion, optimal
 from jaxcara.tracing.pytrees import unwrapped
+
+_MOST_STRATA_IN_A_MATRIX = 64
 
 
 def d_optimality(allocation: Array, params: Parameters) -> Array:
@@ -67,11 +70,53 @@ def as_optimality(allocation: Array, params: Parameters) -> Array:
     return (_trace_terms(params, intercepts=False) / allocation).sum()
 
 
+def g_optimality(allocation: Array, params: Parameters) -> Array:
+    """The largest variance of a fitted mean: the largest v. Source: Kiefer and Wolfowitz (1960).
+
+    Example:
+        >>> params = jc.Scenario(mean=[[1, 0]], sd=[[3, 1]]).params
+        >>> float(jc.criteria.g_optimality(np.array([[0.5, 0.5]]), params))
+        18.0
+    """
+    return _cell_variances(allocation, params).max()
+
+
+def e_optimality(allocation: Array, params: Parameters) -> Array:
+    """The largest eigenvalue of V. Source: Ehrenfeld (1955).
+
+    Example:
+        >>> params = jc.Scenario(mean=[[1, 0], [2, 0]]).params
+        >>> round(float(jc.criteria.e_optimality(np.full((2, 2), 0.5), params)), 3)
+        10.472
+    """
+    if params.layout.strata > _MOST_STRATA_IN_A_MATRIX:
+        raise InputError(
+            f"information 'E' takes up to {_MOST_STRATA_IN_A_MATRIX} strata, not "
+            f"{params.layout.strata:,}."
+        )
+    if params.layout.strata == 1:
+        return g_optimality(allocation, params)
+    coding = coefficients_of_means(params.layout.levels)
+    by_arm = (coding * _cell_variances(allocation, params).T[:, None]) @ coding.T
+    return jnp.linalg.eigvalsh(by_arm).max()
+
+
+def coefficients_of_means(levels: tuple[int, ...]) -> NDArray[np.float64]:
+    """The matrix that turns an arm's means by stratum into its coefficients."""
+    coding: Any = np.ones((1, 1))
+    for count in levels:
+        position = np.arange(count)
+        coding = np.kron(coding, np.eye(count) - np.outer(position > 0, position == 0))
+    return coding
+
+
 BY_NAME: dict[str, Criterion] = {
     "D": d_optimality,
     "Ds": ds_optimality,
     "A": a_optimality,
     "As": as_optimality,
+    "G": g_optimality,
+    "E": e_optimality,
 }
 
 
@@ -140,6 +185,18 @@ def inefficiency(information: Criterion, allocation: Array, params: Parameters) 
     return value * jnp.where(least > 0, 1 / least, jnp.nan)
 
 
+class Inefficiency(BuiltIn):
+    """It has the same optimum as the information criterion, and cannot overflow."""
+
+    information: Criterion
+
+    def __call__(self, allocation: Array, params: Parameters) -> Array:
+        is_product = name_of(self.information) in ("D", "Ds")
+        if is_product:
+            return inefficiency(self.information, allocation, params)
+        return self.information(allocation, params)
+
+
 # The determinants themselves overflow with many strata. These multiples of them stay near one.
 def _relative_determinant(allocation: Array, params: Parameters) -> Array:
     factors = (params.layout.arms * allocation).prod(axis=1)
@@ -164,6 +221,10 @@ def _present(params: Parameters) -> Array:
 def _variance_per_patient(params: Parameters) -> Array:
     prevalence = jnp.where(_present(params), params.prevalence[:, None], 1)
     return positive_variance(params.variance) / prevalence
+
+
+def _cell_variances(allocation: Array, params: Parameters) -> Array:
+    return jnp.where(_present(params), _variance_per_patient(params), 0) / allocation
 
 
 def _arm_precisions(allocation: Array, params: Parameters) -> Array:

@@ -4,13 +4,25 @@ from typing import Any
 
 import jax
 
-from jaxcara.errors import InputError, SolveError
+from jaxcara.errors import InputError, SolveError, warn_of
 from jaxcara.model.parameters import Parameters
 from jaxcara.model.scenario import Scenario, parameters_of
 from jaxcara.optimize.solution import Solution, Status
 from jaxcara.targets.target import Target, checked_target
 from jaxcara.tracing.compiling import run_once
 from jaxcara.tracing.pytrees import is_staging, is_traced
+
+
+class Infeasible(InputError):
+    """No allocation meets the constraints."""
+
+
+def _symptoms(target: Target, params: Parameters, last: Any) -> Any:
+    return target.symptoms(params, last)
+
+
+def _limits(target: Target, params: Parameters, allocation: Any) -> Any:
+    return [limit(allocation) for limit in target.limits(params)]
 
 
 def _solve(target: Target, params: Parameters) -> Solution:
@@ -29,7 +41,7 @@ def solve(target: Target, scenario: Scenario | Parameters, *, check: bool = True
         check: Whether a failed solve raises. If not, `converged` and `status` tell.
 
     Raises:
-        InputError: The criterion is not finite, or a setting does not fit the scenario.
+        InputError: The criterion is not finite, nothing is feasible, or a setting does not fit.
         SolveError: The solver did not converge.
 
     Example:
@@ -40,23 +52,55 @@ def solve(target: Target, scenario: Scenario | Parameters, *, check: bool = True
     target, params = checked_target(target), parameters_of(scenario)
     if is_traced((target, params)) or is_staging():
         return target.solve(params)
-    raw = run_once(_solve, target, params)
-    host: list[Any] = [raw.allocation, float(raw.residual), Status(int(raw.status)), int(raw.steps)]
-    solution = Solution(*host)
+    solution, notes = solved_on_host(target, params)
     if check:
         raise_failure(solution, target, params)
+    warn_of(notes)
     return solution
+
+
+def solved_on_host(target: Target, params: Parameters) -> tuple[Solution, list[str]]:
+    """Return the solution, and what to warn of."""
+    raw: Any = run_once(_solve, target, params)
+    status, steps = Status(int(raw.status)), int(raw.steps)
+    solution = raw.replace(residual=float(raw.residual), status=status, steps=steps)
+    if solution.converged and steps == 1 and target.is_custom:
+        found = run_once(_symptoms, target, params, raw.allocation)
+        if not found.has_slope:
+            return solution, [
+                "The criterion has no slope, so the target is just equal shares. Either no "
+                "allocation is better here, or round, floor, argmax or a comparison hides it."
+            ]
+    return solution, []
+
+
+def failure_in_words(solution: Solution, target: Target, params: Parameters) -> str:
+    status = Status(int(solution.status))
+    if status == Status.INFEASIBLE:
+        return status.advice + _unmet(target, solution.allocation, params)
+    found = run_once(_symptoms, target, params, solution.allocation) if target.is_custom else None
+    return status.advice + (found.cause(status) if found else "")
+
+
+def _unmet(target: Target, nearest: Any, params: Parameters) -> str:
+    excess = [part.max() for part in run_once(_limits, target, params, nearest)]
+    unmet = [f"constraint {i} is {x:.4g}" for i, x in enumerate(excess, 1) if x > 0]
+    rule = "each must be at most 0. Ease one, or lower the floor."
+    return f" At the nearest, {' and '.join(unmet)}; {rule}" * bool(unmet)
 
 
 def raise_failure(solution: Solution, target: Target, params: Parameters) -> None:
     """Raise the error that fits a solution's status, if any."""
     status = Status(int(solution.status))
+    if status == Status.CONVERGED:
+        return
     if status in (Status.NOT_FINITE, Status.INFEASIBLE):
         with jax.enable_x64():
             target.explain(params)
+    words = failure_in_words(solution, target, params)
+    if status == Status.INFEASIBLE:
+        raise Infeasible(words)
+    if status == Status.NOT_FINITE:
         hint = "" if params.prevalence.all() else " A stratum has a prevalence of 0."
-        raise InputError(status.advice + hint)
-    if status != Status.CONVERGED:
-        raise SolveError(
-            f"{status.advice} (Residual {solution.residual:.2g} after {solution.steps} steps.)"
-        )
+        raise InputError(words + hint)
+    raise SolveError(f"{words} (Residual {solution.residual:.2g} after {solution.steps} steps.)")

@@ -1,7 +1,8 @@
 """A target maps parameters to an allocation, by a formula or by minimizing a criterion."""
 
 import abc
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -11,14 +12,16 @@ from jax import Array
 from jaxcara import checks
 from jaxcara.errors import InputError, SolveError
 from jaxcara.model.parameters import Floats, Layout, Parameters
+from jaxcara.optimize.diagnosis import Symptoms, symptoms
 from jaxcara.optimize.first_order import Optax
 from jaxcara.optimize.minimize import minimize
 from jaxcara.optimize.newton import Newton
 from jaxcara.optimize.simplex import centre, raise_to_floor
-from jaxcara.optimize.solution import Solution, Solver, Status, exact
+from jaxcara.optimize.solution import Objective, Solution, Solver, Status, exact
 from jaxcara.targets.floors import checked_floor, explain_floor, floor_table
 from jaxcara.targets.weights import explain_weight, weight_value
-from jaxcara.tracing.pytrees import Module, is_traced
+from jaxcara.tracing.live import is_ours
+from jaxcara.tracing.pytrees import Module, is_traced, unwrapped
 
 Criterion = Callable[[Array, Parameters], Array]
 
@@ -85,6 +88,19 @@ class Target(Module, abc.ABC):
         if criterion := self._built_in():
             criterion.explain(params)
 
+    @property
+    def is_custom(self) -> bool:
+        """Whether it minimizes a function of the user's, so that it has `symptoms`."""
+        return False
+
+    def limits(self, params: Parameters) -> list[Objective]:
+        """The constraints, as functions of the allocation."""
+        return []
+
+    def symptoms(self, params: Parameters, last: Array) -> Symptoms | None:
+        """What may explain a solve that stopped at `last`."""
+        return None
+
     def _built_in(self) -> BuiltIn | None:
         criterion = getattr(self, "criterion", None)
         return criterion if isinstance(criterion, BuiltIn) else None
@@ -97,20 +113,39 @@ class Target(Module, abc.ABC):
         return solution.allocation * jnp.where(solution.converged, 1, jnp.nan)
 
 
+def _value(name: str, function: Criterion, shape: Any, params: Parameters, x: Array) -> Array:
+    # NumPy leaves would refuse a traced index in the user's function.
+    params = jax.tree.map(jnp.asarray, params)
+    return checks.returned(name, function, shape, x, params).astype(x.dtype)
+
+
 class Optimal(Target):
     criterion: Criterion
     floor: Any
     solver: Solver
+    constraints: tuple[Criterion, ...] = ()
+
+    @property
+    def is_custom(self) -> bool:
+        parts = jax.tree.leaves(self.criterion, lambda part: unwrapped(part) is not part)
+        own = (unwrapped(part) for part in (self.criterion, *parts) if callable(part))
+        return not all(map(is_ours, own))
+
+    def _objective(self, params: Parameters) -> Objective:
+        return functools.partial(_value, "the criterion", self.criterion, (), params)
+
+    def limits(self, params: Parameters) -> list[Objective]:
+        return [
+            functools.partial(_value, f"constraint {number}", constraint, None, params)
+            for number, constraint in enumerate(self.constraints, 1)
+        ]
 
     def solve(self, params: Parameters, start: Array | None = None) -> Solution:
-        # NumPy leaves would refuse a traced index in the user's criterion.
-        params = jax.tree.map(jnp.asarray, params)
+        floor = self.least(params.layout)
+        return minimize(self._objective(params), floor, self.solver, start, self.limits(params))
 
-        def objective(allocation: Array) -> Array:
-            value = checks.returned("the criterion", self.criterion, (), allocation, params)
-            return value.astype(allocation.dtype)
-
-        return minimize(objective, self.least(params.layout), self.solver, start)
+    def symptoms(self, params: Parameters, last: Array) -> Symptoms:
+        return symptoms(self._objective(params), last, self.least(params.layout))
 
 
 class ClosedForm(Target):
@@ -133,13 +168,21 @@ class ClosedForm(Target):
         return jnp.isfinite(solution.allocation).all(axis=1)
 
 
-def optimal(criterion: Criterion, *, floor: Any = None, solver: Any = None) -> Target:
+def optimal(
+    criterion: Criterion,
+    *,
+    constraints: Sequence[Criterion] = (),
+    floor: Any = None,
+    solver: Any = None,
+) -> Target:
     """The allocation that minimizes `criterion(allocation, params)`.
 
     Args:
-        criterion: A JAX function that returns one number. To change a number in it without
-            compiling again, bind the number with `jax.tree_util.Partial`.
-        floor: The least share of an arm in every stratum: one number, or one for each arm.
+        criterion: A JAX function that returns one number. It may take the largest or the least of
+            smooth terms, or of `jnp.linalg.eigvalsh`.
+        constraints: Functions of the same arguments, such as `jc.constraints`. Every entry of each
+            is kept at or below zero, and the solution has their `multipliers`.
+        floor: The least share of an arm: one number, one for each arm, or a row for each stratum.
         solver: `jc.solvers.Newton()`, the default, or any optax optimizer.
 
     Example:
@@ -150,7 +193,43 @@ def optimal(criterion: Criterion, *, floor: Any = None, solver: Any = None) -> T
         >>> jc.solve(jc.targets.optimal(variance_times_cost), scenario).allocation.round(4)
         array([[0.3333, 0.6667]])
     """
-    return Optimal(checks.function("criterion", criterion), checked_floor(floor), as_solver(solver))
+    if not isinstance(constraints, list | tuple):
+        raise InputError(f"constraints must be a list of functions, not {constraints!r}.")
+    return Optimal(
+        checks.function("criterion", criterion),
+        checked_floor(floor),
+        as_solver(solver),
+        tuple(checks.function("each of constraints", each) for each in constraints),
+    )
+
+
+class Worst(Module):
+    terms: Criterion
+
+    def __call__(self, allocation: Array, params: Parameters) -> Array:
+        return checks.returned("the terms", self.terms, None, allocation, params).max()
+
+
+def minimax(
+    terms: Criterion,
+    *,
+    constraints: Sequence[Criterion] = (),
+    floor: Any = None,
+    solver: Any = None,
+) -> Target:
+    """The allocation that minimizes the largest entry of `terms(allocation, params)`.
+
+    The terms must be smooth, or be `jnp.linalg.eigvalsh` of a smooth matrix. Shares that the
+    worst terms do not depend on have many optima: they get one near equal shares. `optimal` gives
+    the other arguments.
+
+    Example:
+        >>> target = jc.targets.minimax(lambda allocation, params: params.variance / allocation)
+        >>> jc.solve(target, jc.Scenario([[1, 0]], sd=[[3, 1]])).allocation.round(6)
+        array([[0.9, 0.1]])
+    """
+    worst = Worst(checks.function("terms", terms))
+    return optimal(worst, constraints=constraints, floor=floor, solver=solver)
 
 
 def closed_form(formula: Callable[[Parameters], Array], *, floor: Any = None) -> Target:

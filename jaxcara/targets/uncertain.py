@@ -12,30 +12,102 @@ from jaxcara import checks
 from jaxcara.errors import InputError
 from jaxcara.model.parameters import Parameters
 from jaxcara.model.scenario import Scenario, parameters_of
-from jaxcara.targets.target import BuiltIn, Criterion, Target, optimal
+from jaxcara.targets.target import BuiltIn, Criterion, Optimal, Target, optimal
 
 
-class Averaged(BuiltIn):
+class _InEach(BuiltIn):
+    """A function's value in each scenario, whatever the parameters that it is given."""
+
     criterion: Criterion
     scenarios: tuple[Parameters, ...]
-    weights: Any
 
-    def __call__(self, allocation: Array, params: Parameters) -> Array:
+    def _each(self, allocation: Array, params: Parameters, shape: Any = ()) -> Array:
         if params.layout != self.scenarios[0].layout:
             raise InputError(
-                "the averaged scenarios must have this trial's arms, strata and response."
+                "the target's scenarios must have this trial's arms, strata and response."
             )
 
         def value(scenario: Parameters) -> Array:
-            return checks.returned("the criterion", self.criterion, (), allocation, scenario)
+            name = "a constraint" if shape is None else "the criterion"
+            return checks.returned(name, self.criterion, shape, allocation, scenario)
 
-        stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *self.scenarios)
-        return jax.vmap(value)(stacked) @ (self.weights / self.weights.sum())
+        return jax.vmap(value)(self._stacked)
+
+    @property
+    def _stacked(self) -> Parameters:
+        return jax.tree.map(lambda *leaves: jnp.stack(leaves), *self.scenarios)
+
+    def __call__(self, allocation: Array, params: Parameters) -> Array:
+        return self._each(allocation, params, None)
 
     def explain(self, params: Parameters) -> None:
         if isinstance(self.criterion, BuiltIn):
             for scenario in self.scenarios:
                 self.criterion.explain(scenario)
+
+
+class Averaged(_InEach):
+    weights: Any
+
+    def __call__(self, allocation: Array, params: Parameters) -> Array:
+        return self._each(allocation, params) @ (self.weights / self.weights.sum())
+
+
+class WorstCase(_InEach):
+    """`best` is the target that finds each scenario's least value, if values are relative."""
+
+    best: Target | None
+
+    def _least(self) -> Array:
+        def least(scenario: Parameters) -> Array:
+            assert self.best
+            return self.criterion(self.best(scenario), scenario)
+
+        return jax.vmap(least)(self._stacked)
+
+    def __call__(self, allocation: Array, params: Parameters) -> Array:
+        values = self._each(allocation, params)
+        if self.best is None:
+            return values.max()
+        least = self._least()
+        return (values * jnp.where(least > 0, 1 / least, jnp.nan)).max()
+
+    def explain(self, params: Parameters) -> None:
+        super().explain(params)
+        if self.best is not None and not (self._least() > 0).all():
+            raise InputError("relative needs a criterion with a positive minimum in each scenario.")
+
+
+def _minimizing(target: Any, floor: Any, solver: Any) -> Optimal:
+    """The target as a criterion with its settings. Those that are given replace its own."""
+    criterion = getattr(target, "criterion", None) if isinstance(target, Target) else target
+    if criterion is None:
+        raise InputError(
+            "this target minimizes no single criterion, so it cannot be averaged or judged by its "
+            "worst case. Use a compound, cost or custom one."
+        )
+    found: Any = optimal(
+        criterion,
+        constraints=getattr(target, "constraints", ()),
+        floor=getattr(target, "floor", None) if floor is None else floor,
+        solver=getattr(target, "solver", None) if solver is None else solver,
+    )
+    return found
+
+
+def _checked(scenarios: Any) -> tuple[Parameters, ...]:
+    listed = list(scenarios.values()) if isinstance(scenarios, Mapping) else scenarios
+    if not isinstance(listed, Sequence) or not listed:
+        raise InputError("scenarios must be a list of at least one scenario.")
+    every = tuple(map(parameters_of, listed))
+    if len({params.layout for params in every}) > 1:
+        raise InputError("the scenarios must have the same arms, strata and response.")
+    return every
+
+
+def _over_scenarios(target: Optimal, criterion: _InEach) -> Target:
+    constraints = tuple(_InEach(each, criterion.scenarios) for each in target.constraints)
+    return target.replace(criterion=criterion, constraints=constraints)
 
 
 def averaged(
@@ -48,7 +120,8 @@ def averaged(
 ) -> Target:
     """Minimize the weighted mean of a criterion over several scenarios. This target is ours.
 
-    It depends on those scenarios alone, so in a trial it does not move with the estimates.
+    It depends on those scenarios alone, so in a trial it does not move with the estimates. The
+    target's constraints hold in every scenario.
 
     Args:
         target: A criterion, or a target that minimizes one.
@@ -63,24 +136,34 @@ def averaged(
         >>> jc.solve(target, wide).allocation
         array([[0.75, 0.25]])
     """
-    criterion = getattr(target, "criterion", None) if isinstance(target, Target) else target
-    if criterion is None:
-        raise InputError(
-            "this target minimizes no single criterion, so it cannot be averaged. Use a compound, "
-            "cost or custom one."
-        )
-    listed = list(scenarios.values()) if isinstance(scenarios, Mapping) else scenarios
-    if not isinstance(listed, Sequence) or not listed:
-        raise InputError("scenarios must be a list of at least one scenario.")
-    every = tuple(map(parameters_of, listed))
-    if len({params.layout for params in every}) > 1:
-        raise InputError("the scenarios must have the same arms, strata and response.")
+    own, every = _minimizing(target, floor, solver), _checked(scenarios)
     weights = np.ones(len(every)) if weights is None else weights
     weights = checks.within("weights", weights, 0, ends="(]", max_ndim=1)
     if np.shape(weights) != (len(every),):
         raise InputError(f"weights needs {len(every)} numbers, one for each scenario.")
-    return optimal(
-        Averaged(checks.function("criterion", criterion), every, weights),
-        floor=getattr(target, "floor", None) if floor is None else floor,
-        solver=getattr(target, "solver", None) if solver is None else solver,
-    )
+    return _over_scenarios(own, Averaged(own.criterion, every, weights))
+
+
+def worst_case(
+    target: Target | Criterion,
+    scenarios: Sequence[Scenario | Parameters],
+    *,
+    relative: bool = False,
+    floor: Any = None,
+    solver: Any = None,
+) -> Target:
+    """Minimize a criterion's largest value over several scenarios. See `averaged`.
+
+    Args:
+        relative: Whether each value is first divided by the least that its scenario allows. That
+            makes the worst efficiency as high as it can be. Source: Dette (1997).
+
+    Example:
+        >>> scenarios = [jc.Scenario([[0, 0]], sd) for sd in ([[3, 1]], [[1, 1]])]
+        >>> target = jc.targets.worst_case(jc.targets.neyman(), scenarios, relative=True)
+        >>> jc.solve(target, scenarios[0]).allocation.round(4)
+        array([[0.625, 0.375]])
+    """
+    checks.truth("relative", relative)
+    own, every = _minimizing(target, floor, solver), _checked(scenarios)
+    return _over_scenarios(own, WorstCase(own.criterion, every, own if relative else None))

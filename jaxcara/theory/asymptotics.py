@@ -1,7 +1,6 @@
 """What a design does in a long trial."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
@@ -10,9 +9,11 @@ from jaxcara.model.parameters import Floats, Parameters
 from jaxcara.model.scenario import Scenario, parameters_of, some_strata, truth_of
 from jaxcara.procedures import BiasedCoin, Complete, Efron, PermutedBlock, Procedure, Urn
 from jaxcara.procedures.procedure import checked_procedure
+from jaxcara.targets.information import coefficients_of_means
 from jaxcara.targets.target import Target
-from jaxcara.theory.coin_theory import Spread, coin_spread
+from jaxcara.theory.coin_theory import KINK, Spread, coin_spread
 from jaxcara.theory.limits import NEGLIGIBLE_SHARE, aim_of, left_out, limit
+from jaxcara.theory.smoothness import ties_in_words
 from jaxcara.theory.urn_theory import ASSUMES_KNOWN, NoTheory, unwarned_theory
 from jaxcara.tracing.compiling import run_once
 
@@ -50,10 +51,7 @@ class Asymptotics:
         in which j differs from the first. Arms are independent.
         Source: Baldi Antognini and Zagoraiou (2012), Theorem 7.1.
         """
-        from_means: Any = np.ones((1, 1))
-        for count in self.levels:
-            position = np.arange(count)
-            from_means = np.kron(from_means, np.eye(count) - np.outer(position > 0, position == 0))
+        from_means = coefficients_of_means(self.levels)
         return (from_means * self.estimate_variance.T[:, None]) @ from_means.T
 
 
@@ -122,7 +120,8 @@ def asymptotics(design: Procedure, scenario: Scenario | Parameters) -> Asymptoti
     if spread is None:
         notes.append("This procedure has no formula for the variance of its shares: simulate it.")
     with_estimates = None if np.isnan(variance).all() else _with_estimates(design, scenario, notes)
-    notes += left_out(scenario, but="recruitment" * isinstance(design, Urn))
+    # A delay does not change the limits.
+    notes += left_out(scenario, "delayed responses", "recruitment" * isinstance(design, Urn))
 
     is_open = np.asarray(params.prevalence) > 0
     variance[~is_open] = bound[~is_open] = np.nan
@@ -130,7 +129,8 @@ def asymptotics(design: Procedure, scenario: Scenario | Parameters) -> Asymptoti
         # Each stratum gets only its first reason.
         strata = strata & (is_open | (reason not in gaps))
         if strata.any():
-            notes.append(f"No large-sample variance for {some_strata(scenario, strata)}: {reason}.")
+            why = reason + ties_in_words(scenario) * (reason == KINK)
+            notes.append(f"No large-sample variance for {some_strata(scenario, strata)}: {why}.")
         is_open = is_open & ~strata
     is_held = (allocation < run_once(_floors, aim_of(design), params) + 1e-12).any(axis=1) & is_open
     if is_held.any():

@@ -23,6 +23,7 @@ from jaxcara.tracing.extremes import sound_extremes
 
 # Just outside the band in which rules count a share as on target.
 _PROBE = 3e-6
+KINK = "the target has a kink or a jump here"
 
 
 class Spread(NamedTuple):
@@ -85,7 +86,7 @@ def _rule_slopes(design: BiasedCoin, params: Parameters, allocation: Array) -> d
         @sound_extremes
         def push(gap: Array) -> Array:
             leaning = design.rule(target + gap, target, params.prevalence, stratum)
-            return design.floored(jnp.asarray(leaning), params.layout) - target
+            return design.floored(jnp.asarray(leaning), params.layout, stratum) - target
 
         jacobian = jax.jacfwd(push)(0 * target)
         near, far = (jax.vmap(push)(k * _PROBE * moves) for k in (1, 2))
@@ -115,8 +116,7 @@ def coin_spread(design: BiasedCoin, truth: Truth, allocation: Floats) -> Spread:
     bound = noise["covariance"]
     gaps = {
         "an arm's share tends to 0, so its mean is never learnt": noise["is_starved"],
-        "the target has a kink or a jump here": ~noise["is_smooth"]
-        | ~np.isfinite(bound).all((1, 2)),
+        KINK: ~noise["is_smooth"] | ~np.isfinite(bound).all((1, 2)),
         "the estimator does not fit the scenario, so the shares feed back into the target": noise[
             "has_feedback"
         ],

@@ -115,6 +115,6 @@ def limit(design: Procedure, params: Parameters) -> tuple[Floats, list[str]]:
     return allocation, notes
 
 
-def left_out(scenario: Scenario | Parameters, but: str = "") -> list[str]:
-    parts = " and ".join(part for part in truth_of(scenario).complications if part != but)
+def left_out(scenario: Scenario | Parameters, *but: str) -> list[str]:
+    parts = " and ".join(part for part in truth_of(scenario).complications if part not in but)
     return [f"The large-sample formulas leave out this scenario's {parts}: simulate."] * bool(parts)

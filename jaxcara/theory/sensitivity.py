@@ -13,7 +13,7 @@ from jaxcara.model.parameters import Floats, Parameters
 from jaxcara.model.scenario import Scenario, parameters_of, some_strata
 from jaxcara.targets.planning import solve
 from jaxcara.targets.target import Target
-from jaxcara.theory.smoothness import is_smooth
+from jaxcara.theory.smoothness import is_smooth, ties_in_words
 from jaxcara.tracing.compiling import run_once
 
 _MOST_CELLS = 2048
@@ -83,5 +83,6 @@ def sensitivity(target: Target, scenario: Scenario | Parameters) -> Sensitivity:
     if not params.layout.family.has_sd:
         slopes["variance"] = None
     note = "The target has a kink or a jump here, so it has no derivative in "
-    notes = [] if smooth.all() else [f"{note}{some_strata(scenario, ~smooth)}."]
+    note += f"{some_strata(scenario, ~smooth)}{ties_in_words(scenario)}."
+    notes = [] if smooth.all() else [note]
     return Sensitivity(allocation, **slopes, warnings=warn_of(notes))

@@ -8,6 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcara.model.parameters import Parameters
+from jaxcara.model.scenario import Scenario, parameters_of, some_strata
+
 # The long step suits a loose solver, and the short one a sharp bend. Either may vouch for a slope.
 _STEPS = np.array([1e-4, 1e-6])
 _DIRECTIONS = 3
@@ -34,3 +37,9 @@ def is_smooth(
         directions, jax.vmap(linear)(directions), jnp.asarray(np.outer(_STEPS, [-1, 1]).ravel())
     )
     return (excess.reshape(len(_STEPS), -1, len(value)) < 1e-4).all(axis=1).any(axis=0)
+
+
+def ties_in_words(scenario: Scenario | Parameters) -> str:
+    """A tie in one stratum is the usual cause of a kink, and it can show in any other."""
+    is_tied = (np.diff(np.sort(parameters_of(scenario).mean), axis=1) == 0).any(axis=1)
+    return f" (arms are tied in {some_strata(scenario, is_tied)})" if is_tied.any() else ""

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxcara.tracing.lapack import in_small_batches
 from jaxcara.tracing.live import Program
 from jaxcara.tracing.pytrees import as_float64
 
@@ -60,6 +61,7 @@ def _accepted(kind: str) -> dict[str, Any]:
 @functools.cache
 def jitted(function: Callable[..., Any], kind: str) -> Program:
     """Compile `function` as a program of one of the kinds above. Call it outside any trace."""
+    function = in_small_batches(function) if on_cpu() else function
     return Program(function, compiler_options=_accepted(kind))
 
 

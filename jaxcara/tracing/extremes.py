@@ -56,7 +56,7 @@ def _is_affected(equation: JaxprEqn) -> bool:
     return jnp.issubdtype(result.dtype, jnp.floating)
 
 
-def _soundly(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+def soundly(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
     name = equation.primitive.name
     if not _is_affected(equation):
         return bind(equation, operands)
@@ -68,7 +68,7 @@ def _soundly(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
 
 
 def _run(closed: Any, arguments: Sequence[Any]) -> list[Any]:
-    return list(map(jnp.asarray, interpret(closed, arguments, _soundly)))
+    return list(map(jnp.asarray, interpret(closed, arguments, soundly)))
 
 
 def sound_extremes(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

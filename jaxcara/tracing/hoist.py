@@ -1,16 +1,29 @@
 """Split a function into the part that depends on its argument and the part that does not."""
 
+import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import jax
 from jax import Array
 
-from jaxcara.tracing.jaxprs import evaluate, read, variables
+from jaxcara.tracing.jaxprs import Evaluator, bind, evaluate, read, variables
 
 
-def hoist(
-    function: Callable[[Array], Array], example: Array
-) -> tuple[Callable[[Array, list[Array]], Array], list[Array]]:
+@dataclasses.dataclass(frozen=True, eq=False)
+class Hoisted:
+    """The equations that depend on the argument. `inputs` are it, and then the constants."""
+
+    equations: list[Any]
+    inputs: list[Any]
+    result: Any
+
+    def __call__(self, x: Array, constants: list[Array], step: Evaluator = bind) -> Array:
+        values = dict(zip(self.inputs, [x, *constants], strict=True))
+        return jax.numpy.asarray(read(evaluate(self.equations, values, step), self.result))
+
+
+def hoist(function: Callable[[Array], Array], example: Array) -> tuple[Hoisted, list[Array]]:
     """Return `rest` and `constants` such that `function(x) == rest(x, constants)`.
 
     Whatever does not depend on `x` is computed here, once, and not in each step of a loop that
@@ -31,10 +44,5 @@ def hoist(
     evaluate(early, known)
     read_late = [atom for equation in late for atom in equation.invars] + [result]
     needed = list(dict.fromkeys(atom for atom in variables(read_late) if atom in known))
-
-    def rest(x: Array, constants: list[Array]) -> Array:
-        values = {argument: x, **dict(zip(needed, constants, strict=True))}
-        evaluate(late, values)
-        return jax.numpy.asarray(read(values, result))
-
-    return rest, [jax.numpy.asarray(known[variable]) for variable in needed]
+    constants = [jax.numpy.asarray(known[variable]) for variable in needed]
+    return Hoisted(late, [argument, *needed], result), constants

@@ -131,7 +131,7 @@ def test_shared_work_with_many_results_is_a_few_kernels():
 
     assert_as_vmap(lambda i: one(i + 0.5), Unrolling())
     # Left to itself, XLA makes a kernel for each of the 150 results, inside the loop and before it.
-    assert on_lanes(one, Unrolling(), np.arange(64.0)).as_text().count(" fusion(") < 40
+    assert on_lanes(one, Unrolling(), np.arange(64.0)).func.as_text().count(" fusion(") < 40
 
 
 def test_a_users_debugging_call_is_not_dropped():

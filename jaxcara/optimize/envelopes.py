@@ -1,0 +1,135 @@
+"""Smooth stand-ins for a constraint, a maximum and a largest eigenvalue.
+
+Each is the largest of w . v over a set of weights w: those at or above zero, those that also sum to
+one, or the semidefinite matrices of trace one. Its envelope is the largest of
+w . v - |w - y|^2 / (2 k) + b sum(log(n w)), for n multipliers y, a stiffness k and a barrier b. The
+weights that reach it are its gradient, and the next y. With no barrier they are the projection of
+y + k v onto the set: Rockafellar (1976). The barrier lets Newton's method see a term coming.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+_MOST_STEPS = 100
+
+
+class Firmness(NamedTuple):
+    stiffness: Array
+    barrier: Array
+
+
+def _positive(points: Array, blur: Array) -> Array:
+    """The root w >= 0 of w - blur / w = point."""
+    larger = (abs(points) + jnp.sqrt(points**2 + 4 * blur)) / 2
+    return jnp.where(points < 0, blur / larger, larger)
+
+
+def _slopes(one: Array, other: Array, blur: Array) -> Array:
+    """The slope of `_positive` between two of its values, which may be equal."""
+    return one * other / jnp.where(one * other > 0, one * other + blur, 1)
+
+
+@jax.custom_jvp
+def _on_orthant(points: Array, blur: Array) -> Array:
+    return _positive(points, blur)
+
+
+@_on_orthant.defjvp
+def _orthant_slope(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    weights = _on_orthant(*primals)
+    return weights, _slopes(weights, weights, primals[1]) * tangents[0]
+
+
+def _levelled(points: Array, blur: Array) -> Array:
+    """Lower the points until their weights sum to one. Newton's steps only ever fall short."""
+    points = points - points.max(-1, keepdims=True) + 1
+
+    def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        weights = _positive(points - state[0], blur)
+        slope = _slopes(weights, weights, blur).sum(-1, keepdims=True)
+        step = (weights.sum(-1, keepdims=True) - 1) / slope
+        return state[0] + step, step.max(), state[2] + 1
+
+    def unfinished(state: tuple[Array, Array, Array]) -> Array:
+        return (state[1] > 4 * jnp.finfo(points.dtype).eps) & (state[2] < _MOST_STEPS)
+
+    first = jnp.zeros_like(points[..., :1]), jnp.ones((), points.dtype), jnp.zeros((), jnp.int32)
+    return points - lax.while_loop(unfinished, advance, first)[0]
+
+
+def _keeping_sum(slopes: Array, change: Array) -> Array:
+    return slopes * (change - (slopes * change).sum(-1, keepdims=True) / slopes.sum(-1)[..., None])
+
+
+@jax.custom_jvp
+def _on_simplex(points: Array, blur: Array) -> Array:
+    return _positive(_levelled(points, blur), blur)
+
+
+@_on_simplex.defjvp
+def _simplex_slope(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    weights = _on_simplex(*primals)
+    return weights, _keeping_sum(_slopes(weights, weights, primals[1]), tangents[0])
+
+
+@jax.custom_jvp
+def _on_spectraplex(matrix: Array, blur: Array) -> Array:
+    values, vectors = jnp.linalg.eigh(matrix)
+    return vectors * _on_simplex(values, blur)[..., None, :] @ vectors.mT
+
+
+@_on_spectraplex.defjvp
+def _spectraplex_slope(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """Daleckii and Krein's formula, which unlike an eigenvector's derivative holds at ties."""
+    matrix, blur = primals
+    values, vectors = jnp.linalg.eigh(matrix)
+    points = _levelled(*lax.stop_gradient((values, blur)))
+    weights = _positive(points, blur)
+    rise, run = (each[..., None] + each[..., None, :] for each in (weights, 2 * weights - points))
+    ratios = rise / jnp.where(run > 0, run, 1)
+    turned = vectors.mT @ ((tangents[0] + tangents[0].mT) / 2) @ vectors
+    own = _keeping_sum(*(jnp.diagonal(each, 0, -2, -1) for each in (ratios, turned)))
+    change = jnp.where(np.eye(values.shape[-1], dtype=bool), own[..., None], ratios * turned)
+    return _on_spectraplex(*primals), vectors @ change @ vectors.mT
+
+
+class Weights(NamedTuple):
+    """A set of weights, over the last `axes` axes."""
+
+    project: Callable[[Array, Array], Array]
+    axes: tuple[int, ...]
+
+    def next(self, terms: Array, multipliers: Array, firmness: Firmness) -> Array:
+        stiffness, barrier = firmness
+        return self.project(multipliers + stiffness * terms, stiffness * barrier)
+
+    def envelope(self, terms: Array, multipliers: Array, firmness: Firmness) -> Array:
+        return _envelope(self, terms, multipliers, firmness)
+
+
+BOUNDS = Weights(_on_orthant, (-1,))
+SIMPLEX = Weights(_on_simplex, (-1,))
+SPECTRAPLEX = Weights(_on_spectraplex, (-2, -1))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _envelope(kind: Weights, terms: Array, multipliers: Array, firmness: Firmness) -> Array:
+    weights, (stiffness, barrier) = kind.next(terms, multipliers, firmness), firmness
+    sizes = jnp.linalg.eigvalsh(weights) if kind == SPECTRAPLEX else weights
+    logs = jnp.log(sizes.shape[-1] * sizes.clip(jnp.finfo(sizes.dtype).tiny)).sum(-1)
+    held = (weights * terms - (weights - multipliers) ** 2 / (2 * stiffness)).sum(kind.axes)
+    return held + barrier * logs
+
+
+@_envelope.defjvp
+def _envelope_slope(kind: Weights, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """By Danskin's theorem the weights stand still. The firmness never varies."""
+    (_, multipliers, firmness), weights = primals, kind.next(*primals)
+    change = weights * tangents[0] + (weights - multipliers) / firmness.stiffness * tangents[1]
+    return _envelope(kind, *primals), change.sum(kind.axes)

@@ -1,0 +1,79 @@
+"""A smooth solve, differentiated through its optimality condition."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcara.optimize.curvature import Iterated, Product, curvature
+from jaxcara.optimize.simplex import chart
+from jaxcara.optimize.solution import Solution, Solver
+
+_Hoisted = Callable[[Array, Any], Array]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def optimum(
+    rest: _Hoisted, warm: bool, solver: Solver, start: Array, constants: Any, floor: Array
+) -> Solution:
+    """Minimize `rest(x, constants)`, which closes over no tracer."""
+    return solver.search(lambda x: rest(x, constants), start, floor, warm)
+
+
+@optimum.defjvp
+def _differentiate(
+    rest: _Hoisted, warm: bool, primals: tuple[Any, ...], tangents: tuple[Any, ...]
+) -> tuple[Solution, Solution]:
+    *_, constants, floor = primals
+    *_, constants_change, floor_change = tangents
+    solution = optimum(rest, warm, *primals)
+    x = solution.allocation
+    here = chart(x, floor)
+
+    def slope(point: Array, constants: Any) -> Array:
+        return here.reduce(jax.grad(rest)(point, constants))
+
+    # An entry on its floor follows the floor. With two columns that entry can be the pivot.
+    slack, pivot_slack = here.split(here.slack)
+    own_change, pivot_change = here.split(floor_change)
+    free = (slack > 0) & (pivot_slack > 0)
+    held = here.displace(jnp.where(free, 0, jnp.where(slack > 0, -pivot_change, own_change)))
+    _, drift = jax.jvp(slope, (x, constants), (held, constants_change))
+    _, linear = jax.linearize(lambda point: slope(point, constants), x)
+
+    def product(step: Array) -> Array:
+        step = jnp.where(free, step, 0)
+        return jnp.where(free, linear(here.displace(step)), 0)
+
+    step = lax.custom_linear_solve(
+        product,
+        jnp.where(free, -drift, 0),
+        functools.partial(_solve_linear, free),
+        symmetric=True,
+    )
+    return solution, tangent_of(solution, held + here.displace(step))
+
+
+def tangent_of(solution: Solution, change: Array, multipliers: Array | None = None) -> Solution:
+    factor = jnp.where(solution.converged, 1, jnp.nan)
+    change, multipliers = jax.tree.map(lambda part: part * factor, (change, multipliers))
+    no_change: Any = np.zeros((), jax.dtypes.float0)
+    return Solution(change, jnp.zeros_like(solution.residual), no_change, no_change, multipliers)
+
+
+def _solve_linear(free: Array, product: Product, target: Array) -> Array:
+    """Solve with the Hessian at an optimum. Where the function is flat, nothing moves."""
+    hessian = curvature(product, target)
+    # The solvers cut steps at a length of one, so shrink the problem until that cannot bind.
+    diagonal = hessian.diagonal
+    free = free & (diagonal > 0)
+    precision = jnp.finfo(target.dtype)
+    size = jnp.where(free, jnp.abs(target) / diagonal, 0).max() / precision.eps
+    size = jnp.where(size > 0, size, 1)
+    if isinstance(hessian, Iterated):
+        return hessian.descend(-target / size, free, accuracy=100 * precision.eps) * size
+    return hessian.descend(-target / size, free) * size

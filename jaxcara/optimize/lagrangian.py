@@ -1,0 +1,92 @@
+"""The augmented Lagrangian of a function with kinks, and of its constraints."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcara.optimize.envelopes import BOUNDS, SIMPLEX, SPECTRAPLEX, Firmness, Weights
+from jaxcara.optimize.simplex import PROBE, probes
+from jaxcara.tracing.kinks import Kinked
+
+
+class Penalty(NamedTuple):
+    """Each kink has an entry in the lists. The last is for the objective and the constraints.
+
+    Terms are divided by their `scales`, so that one stiffness suits them all.
+    """
+
+    multipliers: list[Array]
+    scales: list[Array]
+    firmness: Firmness
+
+
+def _kind(is_matrix: bool) -> Weights:
+    return SPECTRAPLEX if is_matrix else SIMPLEX
+
+
+def _top(terms: Array, is_matrix: bool) -> tuple[Array, Array]:
+    """A number near the largest, and the terms less it: stiffness magnifies their rounding."""
+    top = lax.stop_gradient(jnp.diagonal(terms, 0, -2, -1) if is_matrix else terms).max(-1)
+    unit = np.eye(terms.shape[-1], dtype=terms.dtype)
+    return top, terms - (top[..., None, None] * unit if is_matrix else top[..., None])
+
+
+def first_penalty(
+    function: Kinked, constants: list[Array], floor: Array, firmness: Firmness
+) -> Penalty:
+    """Equal weights at each kink, and scales from how far the terms move near the centre."""
+    kinds: list[bool] = []
+
+    def terms_at(x: Array) -> list[Array]:
+        seen = []
+
+        def largest(terms: Array, is_matrix: bool) -> Array:
+            seen.append(terms)
+            kinds.append(is_matrix)
+            return jnp.linalg.eigvalsh(terms)[..., -1] if is_matrix else terms.max(-1)
+
+        result = function(x, constants, largest)
+        return [*seen, result]
+
+    def scale(probed: Array, axes: tuple[int, ...]) -> Array:
+        sizes = abs(probed - probed[0]) / PROBE + 1e-3 * abs(probed)
+        size = jnp.where(jnp.isfinite(sizes), sizes, 0).max(0).max(axes, keepdims=True)
+        return jnp.where(size > 0, size, 1)
+
+    *kinks, results = jax.vmap(terms_at)(probes(floor))
+    multipliers, scales = [], []
+    for probed, is_matrix in zip(kinks, kinds, strict=True):
+        count = probed.shape[-1]
+        equal = (np.eye(count) if is_matrix else np.ones(count)) / count
+        multipliers.append(jnp.broadcast_to(equal.astype(floor.dtype), probed.shape[1:]))
+        scales.append(count * scale(probed, _kind(is_matrix).axes))
+    multipliers.append(jnp.zeros(results.shape[1] - 1, floor.dtype))
+    return Penalty(multipliers, [*scales, scale(results, ())], firmness)
+
+
+def lagrangian(
+    function: Kinked, x: Array, constants: list[Array], penalty: Penalty
+) -> tuple[Array, list[Array]]:
+    """Its value, and the next multipliers. `function` gives the objective, then the constraints."""
+    following: list[Array] = []
+
+    def softened(kind: Weights, terms: Array) -> Array:
+        # Weights are about 1 / count, and so are a kink's terms.
+        count = terms.shape[-1] ** (1 if kind is BOUNDS else 2)
+        firmness = penalty.firmness._replace(barrier=penalty.firmness.barrier / count)
+        arguments = terms, penalty.multipliers[len(following)], firmness
+        following.append(kind.next(*arguments))
+        return kind.envelope(*arguments)
+
+    def largest(terms: Array, is_matrix: bool) -> Array:
+        scale, (top, rest) = penalty.scales[len(following)], _top(terms, is_matrix)
+        found = scale.reshape(top.shape) * softened(_kind(is_matrix), rest / scale)
+        return (top + found).astype(terms.dtype)
+
+    results = function(x, constants, largest) / penalty.scales[-1]
+    if len(results) == 1:
+        return results[0], [*following, penalty.multipliers[-1]]
+    return results[0] + softened(BOUNDS, results[1:]), following

@@ -1,0 +1,218 @@
+"""The worst type I error over the null, and the critical value that holds the level throughout."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxcara import checks
+from jaxcara.engine.recursion import outcomes, wants_exact
+from jaxcara.errors import InputError, warn_of
+from jaxcara.inference.method import Method
+from jaxcara.model.scenario import Scenario
+from jaxcara.planning import nulls
+from jaxcara.planning.appraisal import expected_responses
+from jaxcara.planning.levels import (
+    WholeNull,
+    safe_critical_value,
+    search_seed,
+    statistics_of,
+    upper_bound,
+)
+from jaxcara.procedures.procedure import Procedure, checked_procedure
+from jaxcara.simulation.simulate import true_target, unwarned
+
+
+@dataclasses.dataclass(frozen=True)
+class Calibration:
+    """A test's level over the null. Simulated rates come from trials that the search never saw.
+
+    Attributes:
+        worst_type_one_error: The highest level of the test as it was given.
+        worst_null: The last arm's mean where that is reached, over all strata.
+        worst_scenario: That null in full.
+        critical_value: The one that holds the level: a chi-square, or with one side a z.
+        type_one_error: The highest level at that value.
+        type_one_error_bound: A 95% upper confidence bound on it. If exact, it is the level itself.
+        confirmed: False if the level at that value is significantly above alpha in some null.
+        power: The rejection rate at that value, in each scenario.
+        mean_response: The expected response of a patient, in each scenario.
+        analysis: The test with that value in place.
+        means: The range of the last arm's mean that was searched.
+        sds: The same for a normal response's standard deviations, or None.
+        trials: The trials of each null, or None if the result is exact.
+    """
+
+    worst_type_one_error: float
+    worst_null: float
+    worst_scenario: Scenario
+    critical_value: float
+    type_one_error: float
+    type_one_error_bound: float
+    confirmed: bool
+    power: dict[str, float]
+    mean_response: dict[str, float]
+    analysis: Method = dataclasses.field(repr=False)
+    means: tuple[float, float]
+    sds: tuple[float, float] | None = None
+    trials: int | None = None
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def exact(self) -> bool:
+        """Whether it has no Monte Carlo error."""
+        return self.trials is None
+
+
+def calibrate(
+    design: Procedure,
+    scenarios: Scenario | Sequence[Scenario] | Mapping[str, Scenario],
+    *,
+    patients: int,
+    alpha: float = 0.05,
+    analysis: Method | None = None,
+    means: Sequence[float] | None = None,
+    sds: Sequence[float] | None = None,
+    exact: bool | None = None,
+    trials: int = 10_000,
+    seed: int = 0,
+    progress: Callable[[float], None] | None = None,
+) -> Calibration:
+    """Find the highest type I error over the null, and the least critical value that mends it.
+
+    Where `simulate(exact=True)` applies, that is over every null. Otherwise it is over a grid of
+    nulls and the scenarios' own: each gets a value that holds its level with 95% confidence, and
+    the largest is checked on fresh trials. With several arms, all of them are null.
+
+    Args:
+        design: One of `jc.procedures`.
+        scenarios: They give the trial's strata and conduct, and the power is found in each.
+        patients: The size of the trial.
+        alpha: The level to hold.
+        analysis: As in `jc.simulate`.
+        means: The lowest and highest mean of the last arm. For rates the default is 0 to 1, or if
+            simulated 0.05 to 0.95. Otherwise it reaches well past the scenarios' means.
+        sds: The same for a normal response's standard deviations, which may differ by arm.
+        exact: True or False to insist. The default is to be exact where that can be.
+        trials: The trials of each null, in the search and again in the check.
+        seed: The seed of the check. The search takes another.
+        progress: Called now and then with the part of a simulated search that is done.
+
+    Example:
+        >>> design = jc.procedures.BiasedCoin(jc.targets.rsihr())
+        >>> scenario = jc.Scenario([[0.7, 0.3]], response="binary")
+        >>> found = jc.calibrate(design, scenario, patients=40, analysis=jc.analyses.Wald())
+        >>> found.exact, found.worst_type_one_error > 0.05 >= found.type_one_error
+        (True, True)
+    """
+    named = nulls.named_scenarios(scenarios)
+    listed = list(named.values())
+    patients = checks.whole("patients", patients, 1, checks.MAX_PATIENTS)
+    trials = checks.whole("trials", trials, 1, checks.MAX_TRIALS)
+    seed = checks.whole("seed", seed, 0, checks.MAX_SEED)
+    alpha = checks.within("alpha", alpha, 0, 1, "()")
+    design = checked_procedure(design).for_trial(listed[0].params)
+    test = nulls.one_analysis(analysis, design, listed, patients)
+    if test.comparisons == "holm" and len(listed[0].arms) > 2:
+        raise InputError("Holm's steps have no single critical value. Calibrate dunnett instead.")
+    spans = nulls.null_spans(listed, means, sds)
+    if wants_exact(exact, design, [s.truth for s in listed], patients, checks.MAX_EXACT_PATIENTS):
+        found = _exactly(
+            design, named, test, patients, alpha, (0, 1) if means is None else spans[0]
+        )
+    else:
+        run = functools.partial(
+            unwarned, design, patients=patients, trials=trials, alpha=alpha, analysis=test
+        )
+        found = _by_simulation(run, named, test, spans, seed, progress or (lambda _: None))
+    warn_of(found.warnings)
+    return found
+
+
+def _exactly(
+    design: Procedure,
+    named: dict[str, Scenario],
+    test: Method,
+    patients: int,
+    alpha: float,
+    span: Any,
+) -> Calibration:
+    first = next(iter(named.values()))
+    notes = true_target(design, first.params, patients)[1]
+    found = outcomes(design, first.params, patients)
+    if found.totals.pop("unconverged", None) is not None:
+        notes.append("Some of the design's solves can fail, and then it steers to equal shares.")
+    null = WholeNull(test, first.params, patients, alpha, span)
+    nominal = null.worst(found.coefficients * null.rejects)
+    value, held = null.calibrated(found.coefficients)
+    rates = np.concatenate([scenario.params.mean for scenario in named.values()])
+    power = found.lattice.sums(found.coefficients * (null.statistics > value), rates)
+    responses = expected_responses(found.lattice, found.coefficients, rates)
+    return Calibration(
+        nominal.level,
+        float(nominal.rates[1]),
+        nulls.at_level(first, nominal.rates),
+        value,
+        held.level,
+        held.level,
+        True,
+        dict(zip(named, power.tolist(), strict=True)),
+        dict(zip(named, responses.tolist(), strict=True)),
+        test.replace(critical_value=value),
+        (float(null.span[0]), float(null.span[1])),
+        warnings=tuple(notes),
+    )
+
+
+def _by_simulation(
+    run: Any,
+    named: dict[str, Scenario],
+    test: Method,
+    spans: Any,
+    seed: int,
+    progress: Callable[[float], None],
+) -> Calibration:
+    listed, notes = list(named.values()), []
+    grid = nulls.null_grid(test, listed, *spans)
+    tried = nulls.distinct(nulls.on_edge(test, listed) + grid)
+    if not tried:
+        raise InputError("at none of these means can an arm be worse by the margin.")
+    if not grid:
+        notes.append("Only the scenarios' own nulls were tried: their responses cannot be moved.")
+    nominal, values, failed = [], [], 0
+    for count, null in enumerate(tried, 1):
+        result = run(null, seed=search_seed(seed), keep_trials=["statistic"])
+        nominal.append(result.rejection_rate)
+        values.append(safe_critical_value(result))
+        progress(count / len(tried) / 2)
+    value, worst, levels = max(values), int(np.argmax(nominal)), []
+    for count, null in enumerate(tried):
+        result = run(null, seed=seed, keep_trials=["statistic"])
+        nominal[count], failed = result.rejection_rate, failed + result.unconverged
+        levels.append(float((statistics_of(result) > value).mean()))
+        progress((1 + (count + 1) / len(tried)) / 2)
+    is_held = not result.exceeds_level(max(levels), len(tried))
+    if not is_held:
+        notes.append(f"On fresh trials the level is {max(levels):.4f}. Calibrate with more trials.")
+    if failed:
+        notes.append(f"{failed:,} solves failed. Those patients were steered to equal shares.")
+    calibrated, params = test.replace(critical_value=value), tried[worst].params
+    own = {name: run(each, seed=seed, analysis=calibrated) for name, each in named.items()}
+    return Calibration(
+        nominal[worst],
+        float(params.prevalence @ params.mean[:, -1]),
+        tried[worst],
+        value,
+        max(levels),
+        upper_bound(max(levels), result.trials),
+        is_held,
+        {name: each.rejection_rate for name, each in own.items()},
+        {name: each.mean_response for name, each in own.items()},
+        calibrated,
+        spans[0],
+        spans[1],
+        result.trials,
+        tuple(notes),
+    )

@@ -1,0 +1,113 @@
+"""The scenarios that a plan is for, and the nulls in which its level is checked."""
+
+import copy
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcara import checks
+from jaxcara.errors import InputError
+from jaxcara.inference.automatic import checked_analysis
+from jaxcara.inference.hypotheses import is_on_edge, null_scenario
+from jaxcara.inference.method import Method
+from jaxcara.model.scenario import Scenario, checked_scenario
+from jaxcara.procedures.procedure import Procedure, outline_of
+
+_MEANS = 9
+Span = tuple[float, float]
+
+
+def named_scenarios(scenarios: Any) -> dict[str, Scenario]:
+    if not isinstance(scenarios, Mapping):
+        listed = scenarios if isinstance(scenarios, Sequence) else [scenarios]
+        scenarios = {f"scenario {i + 1}": scenario for i, scenario in enumerate(listed)}
+    layouts = [checked_scenario(scenario).params.layout for scenario in scenarios.values()]
+    if len({(each.levels, each.arms, each.family.name, each.better) for each in layouts}) != 1:
+        raise InputError("give one or more scenarios, all with the same arms, strata and response.")
+    return dict(scenarios)
+
+
+def one_analysis(
+    analysis: Method | None, design: Procedure, scenarios: Iterable[Scenario], patients: int
+) -> Method:
+    """One test must serve all scenarios, so it is that of the fewest responses."""
+    truths = [scenario.truth for scenario in scenarios]
+    losses = [truth.missing for truth in truths if truth.missing is not None]
+    layout, missing = truths[0].params.layout, np.array(losses) if losses else None
+    return checked_analysis(analysis).for_trial(outline_of(design, layout, patients, missing))
+
+
+def distinct(scenarios: Iterable[Scenario]) -> list[Scenario]:
+    def content(scenario: Scenario) -> Any:
+        leaves, structure = jax.tree.flatten(scenario.truth)
+        return structure, *(np.asarray(leaf).tobytes() for leaf in leaves)
+
+    return list({content(scenario): scenario for scenario in scenarios}.values())
+
+
+def on_edge(analysis: Method, scenarios: Iterable[Scenario]) -> list[Scenario]:
+    """Each scenario's own null, if it has one."""
+    nulls = (s if is_on_edge(analysis, s.truth) else null_scenario(analysis, s) for s in scenarios)
+    return distinct(null for null in nulls if is_on_edge(analysis, null.truth))
+
+
+def checked_span(name: str, span: Any, low: float = -np.inf, high: float = np.inf) -> Span:
+    ends = checks.within(name, span, low, high, max_ndim=1)
+    if np.shape(ends) != (2,) or ends[0] > ends[1]:
+        raise InputError(f"{name} must be two numbers, the lower first.")
+    return float(ends[0]), float(ends[1])
+
+
+def null_spans(scenarios: list[Scenario], means: Any, sds: Any) -> tuple[Span, Span | None]:
+    """The means and SDs to search. Those that are not given reach well past the scenarios'."""
+    family = scenarios[0].params.layout.family
+    known = np.array([scenario.params.mean for scenario in scenarios])
+    spreads = np.sqrt([scenario.params.variance for scenario in scenarios])
+    if family.has_sd:
+        usual = known.min() - spreads.max(), known.max() + spreads.max()
+        means = checked_span("means", usual if means is None else means)
+        sds = (spreads.min() / 2, spreads.max() * 2) if sds is None else sds
+        return means, checked_span("sds", sds, 0)
+    if sds is not None:
+        raise InputError(f"sds does not apply: a {family.name} response's mean sets its variance.")
+    usual = (0.05, 0.95) if family.highest == 1 else (known.min() / 2, known.max() * 2)
+    means = checked_span("means", usual if means is None else means)
+    family.check(np.array(means))
+    return means, None
+
+
+def at_level(scenario: Scenario, mean: Any, sd: Any = None) -> Scenario:
+    """The scenario with other means, and SDs if it has them. All else stays."""
+    params, moved = scenario.params, copy.copy(scenario)
+    table = np.full(params.layout.shape, mean, float)
+    variance = params.layout.family.variance(table) if sd is None else 0 * table + np.square(sd)
+    moved.truth = scenario.truth.replace(params=params.replace(mean=table, variance=variance))
+    return moved
+
+
+def null_grid(
+    analysis: Method, scenarios: list[Scenario], means: Span, sds: Span | None
+) -> list[Scenario]:
+    """Nulls across the ranges, alike in all strata, under each scenario's way of running."""
+    layout, grid = scenarios[0].params.layout, []
+    points: list[Any] = [(mean, None) for mean in np.linspace(*means, _MEANS)]
+    if sds is not None:
+        low, high = sds
+        pairs = (low, low), (high, high), (low, high), (high, low)
+        tables = [np.r_[[first] * (layout.arms - 1), last] for first, last in pairs]
+        points = [(mean, sd) for mean in np.linspace(*means, 3) for sd in tables]
+    for scenario in scenarios:
+        if scenario.truth.pool is None and scenario.params.layout.family.table is None:
+            grid += [at_level(scenario, *point) for point in points]
+    return [null for null in on_edge(analysis, grid) if _stays_in_range(null)]
+
+
+def _stays_in_range(scenario: Scenario) -> bool:
+    try:
+        drift = 0 if scenario.truth.drift is None else scenario.truth.drift
+        scenario.params.layout.family.check(scenario.params.mean + drift)
+    except InputError:
+        return False
+    return True
