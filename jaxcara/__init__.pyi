@@ -3,6 +3,7 @@ from . import (
     constraints,
     criteria,
     estimators,
+    families,
     plots,
     procedures,
     replacements,
@@ -14,6 +15,7 @@ from . import (
 from .conduct.analysis import Analysis, analyze
 from .conduct.real_trial import NextPatient, Patients, next_patient
 from .engine.conformance import check_procedure
+from .engine.single import TrialRun, run_trial
 from .errors import InputError, JaxcaraWarning, SolveError
 from .model.parameters import Parameters
 from .model.scenario import Scenario
@@ -59,6 +61,7 @@ __all__ = [
     "SolveError",
     "Status",
     "Study",
+    "TrialRun",
     "Tuning",
     "UrnTheory",
     "analyses",
@@ -69,6 +72,7 @@ __all__ = [
     "constraints",
     "criteria",
     "estimators",
+    "families",
     "frontier",
     "gradient",
     "next_patient",
@@ -80,6 +84,7 @@ __all__ = [
     "read_study",
     "replacements",
     "rules",
+    "run_trial",
     "sample_size",
     "sensitivity",
     "simulate",

@@ -1,6 +1,6 @@
 """Estimators: how a running trial's strata borrow from each other."""
 
 from jaxcara.model.borrowing import CommonEffect, Kernel, Regression
-from jaxcara.model.estimators import CellMeans
+from jaxcara.model.estimators import CellMeans, Estimator, Fit
 
-__all__ = ["CellMeans", "CommonEffect", "Kernel", "Regression"]
+__all__ = ["CellMeans", "CommonEffect", "Estimator", "Fit", "Kernel", "Regression"]

@@ -36,7 +36,9 @@ def test_examples(name, monkeypatch):
     "module",
     [
         jc.analyses,
+        jc.constraints,
         jc.criteria,
+        jc.families,
         jc.estimators,
         jc.plots,
         jc.replacements,

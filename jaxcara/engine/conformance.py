@@ -55,10 +55,8 @@ def check_procedure(
 
 def _histories(params: Parameters) -> dict[str, History]:
     rng, family = np.random.default_rng(0), params.layout.family
-    varied = {
-        "binary": rng.integers(0, 2, _PATIENTS),
-        "poisson": rng.poisson(2, _PATIENTS),
-    }.get(family.name, rng.exponential(1, _PATIENTS)).astype(float)
+    counts = np.minimum(rng.poisson(min(2, 0.7 * family.highest), _PATIENTS), family.highest)
+    varied = counts if family.is_count else rng.exponential(1, _PATIENTS).clip(0, family.highest)
     patients = np.arange(_PATIENTS)
     strata = rng.integers(0, params.layout.strata, _PATIENTS)
     usual = History(strata, np.full(_PATIENTS, -1), varied, patients + 1.0)
@@ -70,7 +68,7 @@ def _histories(params: Parameters) -> dict[str, History]:
         "responses that are all 1": usual._replace(responses=np.ones(_PATIENTS)),
         "patients in one stratum": usual._replace(strata=0 * strata),
     }
-    if family.name != "exponential":
+    if family.is_count or family.has_sd:
         histories["responses that are all 0"] = usual._replace(responses=np.zeros(_PATIENTS))
     return histories
 

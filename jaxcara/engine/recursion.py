@@ -1,7 +1,7 @@
 """Every trial that a design can give, at once, by forward recursion over the counts.
 
 The chance of ending in a state is a coefficient, which depends on the design alone, times the
-likelihood. So one recursion serves every scenario. Source: Wei, Smythe, Lin and Park (1990).
+likelihood. So one recursion serves every scenario.
 """
 
 import dataclasses
@@ -57,7 +57,7 @@ def _state(design: Procedure, params: Parameters, data: TrialData) -> Any:
 
 def _forgets(design: Procedure, params: Parameters) -> bool:
     """Whether the state follows from the counts, or never changes."""
-    answers = []
+    answers: list[bool] = []
 
     def probe(design: Procedure, params: Parameters) -> None:
         data, stratum = TrialData.empty(params), jnp.asarray(_STRATUM)

@@ -37,7 +37,7 @@ class Protocol:
 
 def _cross_is_wasteful(outline: Outline) -> bool:
     """Only on the cross can the score test take a model's variance, which is worth some loss."""
-    gains = outline.layout.family.name in ("poisson", "exponential")
+    gains = not outline.layout.family.has_sd and outline.layout.family.name != "binary"
     is_bearable = outline.patients >= _BEARABLE_STRATUM * outline.layout.strata
     return has_sparse_cross(outline) and not (gains and is_bearable)
 

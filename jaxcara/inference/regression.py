@@ -14,6 +14,7 @@ from jaxcara.inference.method import Method, OnCells
 from jaxcara.inference.outline import Outline
 from jaxcara.inference.results import Contrasts
 from jaxcara.model.basis import cross_products
+from jaxcara.model.families import Family
 from jaxcara.model.linear import inverse
 
 _MOST_STEPS = 100
@@ -41,6 +42,14 @@ _LINKS = {
 }
 
 
+def _link(family: Family) -> _Link:
+    """A user's family takes the link that suits its range, with its own variance."""
+    if family.is_built_in or family.has_sd:
+        return _LINKS["normal" if family.has_sd else family.name]
+    link = _LINKS["binary" if family.highest == 1 else "poisson"]
+    return link._replace(gain=lambda line: link.slope(line) / family.variance(link.mean(line)))
+
+
 class Model(NamedTuple):
     """A fitted model. Each array is `[rows, arms]`, and `weight` is that of one response."""
 
@@ -53,7 +62,7 @@ class Model(NamedTuple):
 
 
 def _model_at(cells: Cells, line: Array) -> Model:
-    link = _LINKS[cells.family.name]
+    link = _link(cells.family)
     slope, gain = link.slope(line), link.gain(line)
     projection = project(cells, cells.observed * slope * gain, with_arms=True)
     return Model(line, link.mean(line), slope, gain, slope * gain, projection)
@@ -66,7 +75,7 @@ def _scoring_step(cells: Cells, line: Array) -> Array:
 
 def fitted_model(cells: Cells) -> Model:
     """Fisher's scoring. Means settle even where a level has no event, and its effect runs off."""
-    link, counts = _LINKS[cells.family.name], cells.observed
+    link, counts = _link(cells.family), cells.observed
     overall = (counts * cells.average).sum() / counts.sum()
     line = lax.stop_gradient(jnp.full(counts.shape, link.line(overall)))
     if cells.family.has_sd:

@@ -91,7 +91,7 @@ class Regression(Estimator):
     def fit(self, data: TrialData, smoothing: Any) -> Fit:
         rows = self.regressors.rows(data.layout, data.grid)
         by_arm = jax.vmap(_least_squares, (None, 1, 1), 1)
-        if data.layout.family.name == "normal":
+        if data.layout.family.has_sd:
             centre = _overall_mean(data)
             shift, leverage = by_arm(rows, data.observed, data.observed * (data.average - centre))
             return _about(data, centre + shift, leverage)

@@ -16,7 +16,14 @@ POOLING = {"pooled": (-2, -1), "arm": (-2,), "cell": ()}
 
 
 class Fit(NamedTuple):
-    """Each cell's fitted mean, its responses' squares about it, and their degrees of freedom."""
+    """Each cell's fitted mean, its responses' squares about it, and their degrees of freedom.
+
+    Each is `[strata, arms]`. The last two give the variance of a response that has its own SD.
+
+    Example:
+        >>> jc.estimators.Fit._fields
+        ('mean', 'squares', 'freedom')
+    """
 
     mean: Array
     squares: Array
@@ -24,16 +31,31 @@ class Fit(NamedTuple):
 
 
 class Estimator(Module, abc.ABC):
-    """How strata borrow from each other."""
+    """How a design estimates the means. A subclass is a frozen dataclass, and writes `fit`.
 
-    # What a design uses unless it says otherwise.
+    Attributes:
+        pooling: The design's `variance`, unless it says otherwise.
+        burn_in_by: The same for its `burn_in_by`.
+
+    Example:
+        >>> class Shrunk(jc.estimators.Estimator):
+        ...     pull: float
+        ...     def fit(self, data, smoothing):
+        ...         own = jc.estimators.CellMeans().fit(data, smoothing)
+        ...         return own._replace(mean=own.mean + self.pull * (own.mean.mean(0) - own.mean))
+        >>> coin = jc.procedures.BiasedCoin(jc.targets.bandyopadhyay_biswas(1), estimator=Shrunk(1))
+        >>> jc.simulate(coin, jc.Scenario([[2, 0], [0, 2]]), patients=200).allocation_mean.round(1)
+        array([[0.5, 0.5],
+               [0.5, 0.5]])
+    """
+
     pooling: ClassVar[str] = "arm"
     burn_in_by: ClassVar[str] = "trial"
     _traced_methods = ("fit", "coefficients")
 
     @abc.abstractmethod
     def fit(self, data: TrialData, smoothing: Any) -> Fit:
-        """Fit the means. With `smoothing=None` the fit is smooth in the data, for theory."""
+        """Fit the means, finite whatever the data. With `smoothing=None`, be smooth in them."""
 
     def coefficients(self, data: TrialData) -> Array:
         """What it estimates for each arm, `[coefficients, arms]`, without smoothing."""
@@ -73,7 +95,10 @@ def checked_estimator(estimator: Any) -> Estimator:
 def estimate(data: TrialData, estimator: Estimator, pooling: str, smoothing: Any) -> Parameters:
     """Estimate every parameter. With cell means the result is finite whatever the data."""
     family = data.layout.family
-    mean, squares, freedom = estimator.fit(data, smoothing)
+    fit = estimator.fit(data, smoothing)
+    if not isinstance(fit, Fit) or {jnp.shape(part) for part in fit} != {data.layout.shape}:
+        raise InputError(f"fit must return a Fit of three arrays of shape {data.layout.shape}.")
+    mean, squares, freedom = fit
     variance = pool(squares, freedom, pooling) if family.has_sd else family.variance(mean)
     sizes = data.assigned.sum(axis=1)
     prevalence = jnp.maximum(sizes, 0.5) / jnp.maximum(sizes.sum(), 1)

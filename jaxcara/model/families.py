@@ -6,7 +6,7 @@ import functools
 import math
 from collections.abc import Callable
 from statistics import NormalDist
-from typing import Any, ClassVar
+from typing import Any, ClassVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -14,15 +14,36 @@ from jax import Array, lax
 from jax.scipy.special import ndtr, xlogy
 
 from jaxcara import checks
-from jaxcara.tracing.live import live
+from jaxcara.tracing.live import enliven, is_ours, live
 
 _NODES = 1000
 _COUNT_NODES = 256
 
 
+@dataclass_transform(frozen_default=True)
 @dataclasses.dataclass(frozen=True)
 class Family(abc.ABC):
-    """A response distribution, fixed by its mean and, if `has_sd`, its standard deviation."""
+    """A response distribution. Give an instance as a `Scenario`'s `response`.
+
+    A subclass is a frozen dataclass, with a `name` and a `quantile`. Either it writes the
+    `variance` that a positive mean implies, or it sets `has_sd`, and is then estimated and tested
+    as a normal response is. A scenario checks the quantiles against its mean and variance.
+
+    Attributes:
+        has_sd: Whether the standard deviation is free of the mean.
+        is_count: Whether responses are whole numbers from 0.
+        highest: The largest mean: 1, or infinite.
+
+    Example:
+        >>> class Geometric(jc.families.Family):
+        ...     name, is_count = "geometric", True
+        ...     def variance(self, mean):
+        ...         return mean * (1 + mean)
+        ...     def quantile(self, level, mean, sd):
+        ...         return jnp.floor(-jnp.log1p(-level) / jnp.log1p(1 / mean))
+        >>> jc.Scenario([[1, 2]], response=Geometric()).params.variance
+        array([[2., 6.]])
+    """
 
     name: ClassVar[str]
     has_sd: ClassVar[bool] = False
@@ -33,13 +54,24 @@ class Family(abc.ABC):
     # What `estimate` adds in the final test.
     test_smoothing: ClassVar[float] = 0.0
 
-    @abc.abstractmethod
+    def __init_subclass__(cls) -> None:
+        enliven(cls, ("quantile", "variance"))
+        dataclasses.dataclass(frozen=True)(cls)
+
+    @property
+    def is_built_in(self) -> bool:
+        return is_ours(type(self))
+
     def check(self, mean: Any) -> None:
         """Refuse a mean that the distribution cannot have."""
+        if not self.has_sd:
+            checks.within(
+                f"mean of a {self.name} response", mean, 0, self.highest, "()", max_ndim=2
+            )
 
     @abc.abstractmethod
     def quantile(self, level: Array, mean: Array, sd: Array) -> Array:
-        """The inverse distribution function, which turns a uniform draw into a response."""
+        """The inverse distribution function, which turns one uniform draw into a response."""
 
     @property
     def table(self) -> Callable[[Array], Array] | None:
@@ -48,7 +80,8 @@ class Family(abc.ABC):
 
     def quantiles(self, level: Array, params: Any) -> Array:
         """The quantile of every cell."""
-        return self.quantile(level, params.mean, jnp.sqrt(params.variance))
+        quantile = self.quantile if self.is_built_in else jnp.vectorize(self.quantile)
+        return quantile(level, params.mean, jnp.sqrt(params.variance))
 
     def draw(self, level: Array, params: Any, stratum: Array, arm: Array) -> Array:
         """The quantile of one cell."""
@@ -66,7 +99,7 @@ class Family(abc.ABC):
         )
 
     def variance(self, mean: Any) -> Any:
-        """The variance that a mean implies, unless `has_sd`."""
+        """The variance that a mean implies, unless `has_sd`. It gets NumPy's arrays too."""
         raise NotImplementedError
 
     def smooth(self, count: Any, average: Any, smoothing: Any) -> Any:
@@ -81,7 +114,7 @@ class Family(abc.ABC):
         return average
 
     def _from_total(self, count: Any, total: Any, smoothing: Any) -> Any:
-        raise NotImplementedError
+        return (total + smoothing) / count
 
 
 class Normal(Family):
@@ -89,14 +122,10 @@ class Normal(Family):
     has_sd = True
     first_guess = 0.0
 
-    def check(self, mean: Any) -> None:
-        pass
-
     def quantile(self, level: Array, mean: Array, sd: Array) -> Array:
         return mean + sd * math.sqrt(2) * lax.erf_inv(2 * level - 1)
 
 
-@dataclasses.dataclass(frozen=True)
 class Tabulated(Normal):
     """Any distribution, by its quantile function. Estimates and tests treat it as normal."""
 
@@ -189,9 +218,6 @@ class Poisson(Family):
 
     def variance(self, mean: Any) -> Any:
         return mean
-
-    def _from_total(self, count: Any, total: Any, smoothing: Any) -> Any:
-        return (total + smoothing) / count
 
 
 FAMILIES: dict[str, Family] = {

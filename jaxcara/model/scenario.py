@@ -5,13 +5,15 @@ import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from jaxcara import checks
 from jaxcara.errors import InputError
 from jaxcara.model.by_covariate import crossed_prevalence, summed_shifts
-from jaxcara.model.families import FAMILIES, Family, Tabulated
+from jaxcara.model.conformance import check_moments, checked_family
+from jaxcara.model.families import Family, Tabulated
 from jaxcara.model.inputs import (
     Table,
     arm_costs,
@@ -43,7 +45,7 @@ class Scenario:
         sd: A table of standard deviations, for a normal response only. The default is 1.
         prevalence: Each stratum's share of the patients. The default is equal shares. Or the
             levels' shares by covariate, as in `{"sex": [0.4, 0.6]}`, if those are independent.
-        response: "normal", "binary", "exponential" or "poisson".
+        response: "normal", "binary", "exponential", "poisson", or a `jc.families.Family`.
         better: "higher" or "lower".
         arms: The arms' names; the last is the reference. The default is taken from `mean`.
         covariates: Each covariate's levels; the first is the reference. The default is one
@@ -81,7 +83,7 @@ class Scenario:
         sd: Table | None = None,
         *,
         prevalence: ArrayLike | Mapping[str, Any] | None = None,
-        response: str = "normal",
+        response: str | Family = "normal",
         better: str = "higher",
         arms: Sequence[str] | None = None,
         covariates: Mapping[str, Any] | None = None,
@@ -94,7 +96,7 @@ class Scenario:
         recruitment: Callable[..., Any] | None = None,
         shift: Mapping[str, Any] | None = None,
     ) -> None:
-        family = FAMILIES[checks.one_of("response", response, FAMILIES)]
+        family = checked_family(response)
         self.arms = arm_names(arms_of(mean) if arms is None else arms)
         self.covariates = covariate_levels(
             covariates_of(mean) if covariates is None else covariates
@@ -126,9 +128,14 @@ class Scenario:
             sds = cell_table("sd", 1 if sd is None else sd, self.arms, layout.strata)
             variance = checks.within("sd", sds, 0, max_ndim=2) ** 2
         elif sd is None:
-            variance = family.variance(means)
+            with jax.enable_x64():
+                variance = np.array(family.variance(means), float)
         else:
-            raise InputError(f"sd does not apply: a {response} response's mean sets its variance.")
+            raise InputError(
+                f"sd does not apply: a {family.name} response's mean sets its variance."
+            )
+        if not family.is_built_in:
+            check_moments(family, means, variance)
         if isinstance(prevalence, Mapping):
             shares = crossed_prevalence(prevalence, self.covariates)
         else:

@@ -79,8 +79,9 @@ class Truth(Module):
             samples = [self.pool.values[first : first + count] for first, count in distinct]
             found = np.array([[((y - y.mean()) ** k).mean() for k in (2, 3, 4)] for y in samples])
             return tuple(found[places.ravel()].T.reshape(3, *variance.shape))
-        if params.layout.family.table is not None:
-            values, weights = run_once(params.layout.family.nodes, None)
+        family = params.layout.family
+        if family.table is not None or (family.has_sd and not family.is_built_in):
+            values, weights = run_once(family.nodes, params)
             return variance, *((weights * (values - params.mean) ** k).sum(0) for k in (3, 4))
         with np.errstate(over="ignore"):
             return variance, 0 * variance, 3 * variance**2

@@ -4,7 +4,7 @@ Each is the largest of w . v over a set of weights w: those at or above zero, th
 one, or the semidefinite matrices of trace one. Its envelope is the largest of
 w . v - |w - y|^2 / (2 k) + b sum(log(n w)), for n multipliers y, a stiffness k and a barrier b. The
 weights that reach it are its gradient, and the next y. With no barrier they are the projection of
-y + k v onto the set: Rockafellar (1976). The barrier lets Newton's method see a term coming.
+y + k v onto the set. The barrier lets Newton's method see a term coming.
 """
 
 import functools

@@ -1,7 +1,4 @@
-"""The method of multipliers: a few smooth solves, for a problem with kinks or constraints.
-
-Source: Hestenes (1969) and Powell (1969).
-"""
+"""The method of multipliers: a few smooth solves, for a problem with kinks or constraints."""
 
 import functools
 from typing import Any, NamedTuple

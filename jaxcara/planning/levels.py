@@ -99,7 +99,7 @@ def statistics_of(result: Simulation) -> Floats:
 
 
 def safe_critical_value(null: Simulation) -> float:
-    """A value whose true level is at most alpha, with `CONFIDENCE`. Source: Wilks (1941)."""
+    """The order statistic whose true level is at most alpha, with `CONFIDENCE`."""
     from scipy.stats import binom
 
     ascending = np.sort(statistics_of(null))

@@ -50,8 +50,8 @@ def widened(low: Array, high: Array) -> tuple[Array, Array]:
 def by_model(balls: Balls, params: Parameters, seen: Observation) -> Array:
     family, own = params.layout.family, (seen.stratum, seen.arm)
     mean = params.mean
-    if family.table is not None:
-        return by_quantiles(balls, family.table, seen)
+    if family.table is not None or not family.is_built_in:
+        return by_quantiles(balls, lambda level: family.quantiles(level, params), seen)
     if family.name == "normal":
         sd = jnp.sqrt(params.variance)
         score = (seen.response - mean[own]) / jnp.where(sd[own] > 0, sd[own], jnp.inf)

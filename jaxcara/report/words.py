@@ -164,7 +164,8 @@ def design_in_words(design: Procedure) -> str:
     first = _words(design)
     sentences = [first if first.endswith(".") else f"It is {first}."]
     if isinstance(design, Estimating):
-        sentences.append(_words(design.estimator))
+        own = _words(design.estimator)
+        sentences.append(own if own[-1:] in "." else f"Estimates come from {own}.")
     if isinstance(design, Adaptive):
         if design.burn_in:
             sentences.append(

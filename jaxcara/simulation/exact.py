@@ -55,7 +55,7 @@ class Exact(Simulation):
 
 def upper_point(ascending: Floats, chances: Floats, level: float) -> float:
     """A short decimal, between two values of the statistic, with at most `level` above it."""
-    above = np.searchsorted(chances[::-1].cumsum(), level, "right")
+    above = int(np.searchsorted(chances[::-1].cumsum(), level, "right"))
     low = max(ascending[max(len(ascending) - 1 - above, 0)], 0)
     return short_decimal(low, ascending)
 
@@ -120,6 +120,6 @@ def exact_measures(
         variance = second / defined - mean**2
         sd = np.sqrt(np.where(variance < 1e-13 * mean**2, 0, variance))[()]
         sd = sd * np.nan if name in OF_THE_PATH else sd
-        values = np.concatenate(parts[name]) if name in parts else None
-        measures[name] = Measure(mean, 0 * mean, sd, 0 * sd, np.round(defined, 13), values)
+        own = np.concatenate(parts[name]) if name in parts else None
+        measures[name] = Measure(mean, 0 * mean, sd, 0 * sd, np.round(defined, 13), own)
     return measures, chances

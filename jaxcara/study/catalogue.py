@@ -58,6 +58,10 @@ def _itself(function: Callable[..., Any]) -> Callable[..., Any]:
     return function
 
 
+def _made(function: Callable[..., Any]) -> Any:
+    return function()
+
+
 CATALOGUE: dict[str, dict[str, Any]] = {
     "procedure": {
         "biased-coin": procedures.BiasedCoin,
@@ -129,7 +133,9 @@ CATALOGUE: dict[str, dict[str, Any]] = {
         "common-effect": estimators.CommonEffect,
         "regression": estimators.Regression,
         "kernel": estimators.Kernel,
+        "custom": _made,
     },
+    "response": {"custom": _made},
     "distribution": {
         "model": lambda: "model",
         "empirical": lambda: "empirical",

@@ -104,12 +104,17 @@ def _study(text: str, file: Path) -> Study:
     document = with_keys(
         _parse(text), ("trial", "designs"), ("covariates", "scenarios", "analysis")
     )
+    code = UserCode(file.parent)
     with at("trial"):
         optional = ("response", "better", "patients", "costs", "alpha", "success")
         given = with_keys(document["trial"], ("arms",), optional)
         common: dict[str, Any] = {
             key: given[key] for key in ("arms", "response", "better", "costs") if key in given
         }
+        if isinstance(common.get("response"), dict):
+            with at("response"):
+                reader = DesignReader(code, {}, Scenario([[0, 0]]))
+                common["response"] = reader.argument("response", common["response"])
         Scenario(0.5, covariates={}, **common)
         alpha = checks.within("alpha", given.get("alpha", 0.05), 0, 1, "()")
         patients, success = given.get("patients"), given.get("success")
@@ -123,7 +128,7 @@ def _study(text: str, file: Path) -> Study:
         trial = Scenario(0.5, **common)
 
     scenarios: dict[str, Scenario] = {}
-    code, tables = UserCode(file.parent), []
+    tables = []
     reader = DesignReader(code, scenarios, trial)
     for name, settings in _named(document, "scenarios").items() if "scenarios" in document else ():
         with at("scenarios", name):

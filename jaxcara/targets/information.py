@@ -71,7 +71,7 @@ def as_optimality(allocation: Array, params: Parameters) -> Array:
 
 
 def g_optimality(allocation: Array, params: Parameters) -> Array:
-    """The largest variance of a fitted mean: the largest v. Source: Kiefer and Wolfowitz (1960).
+    """The largest variance of a fitted mean: the largest v.
 
     Example:
         >>> params = jc.Scenario(mean=[[1, 0]], sd=[[3, 1]]).params
@@ -82,7 +82,7 @@ def g_optimality(allocation: Array, params: Parameters) -> Array:
 
 
 def e_optimality(allocation: Array, params: Parameters) -> Array:
-    """The largest eigenvalue of V. Source: Ehrenfeld (1955).
+    """The largest eigenvalue of V.
 
     Example:
         >>> params = jc.Scenario(mean=[[1, 0], [2, 0]]).params

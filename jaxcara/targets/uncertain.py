@@ -156,7 +156,7 @@ def worst_case(
 
     Args:
         relative: Whether each value is first divided by the least that its scenario allows. That
-            makes the worst efficiency as high as it can be. Source: Dette (1997).
+            makes the worst efficiency as high as it can be.
 
     Example:
         >>> scenarios = [jc.Scenario([[0, 0]], sd) for sd in ([[3, 1]], [[1, 1]])]

@@ -151,6 +151,8 @@ def unwarned_theory(urn: Urn, scenario: Scenario | Parameters, known: bool) -> U
     urn.check(params)
     if params.mean.size > _MOST_CELLS:
         raise NoTheory(f"the urn's covariances take up to {_MOST_CELLS} cells (strata times arms).")
+    if params.layout.family.is_count and not params.layout.family.is_built_in:
+        raise NoTheory("the urn's theory needs derivatives that a count's quantiles do not give.")
     if truth.pool is not None and params.layout.family.name != "binary":
         raise NoTheory("the urn's covariances need a distribution, and not resampled responses.")
     if urn.is_informed and not all(

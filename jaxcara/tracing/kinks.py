@@ -10,7 +10,7 @@ from jax.extend.core import JaxprEqn
 
 from jaxcara.tracing.extremes import soundly
 from jaxcara.tracing.hoist import Hoisted
-from jaxcara.tracing.jaxprs import bind, called, evaluate, interpret, read, variables
+from jaxcara.tracing.jaxprs import avals, bind, called, evaluate, interpret, read, variables
 
 # From terms along the last axis, or from symmetric matrices, to their largest (eigen)value.
 Largest = Callable[[Array, bool], Array]
@@ -58,7 +58,7 @@ def _sloped(jaxpr: Any) -> tuple[list[JaxprEqn], set[Any]]:
 
 def _end_sign(equation: JaxprEqn) -> int:
     """1 if it takes the largest or the last along the last axis, -1 for the other end, or 0."""
-    name, params, shape = equation.primitive.name, equation.params, equation.invars[0].aval.shape
+    name, params, shape = equation.primitive.name, equation.params, avals(equation.invars)[0].shape
     if name in ("reduce_max", "reduce_min"):
         return _SIGNS[name] * (len(shape) - 1 in params["axes"])
     if name != "slice" or not shape:
@@ -71,9 +71,9 @@ class Kinked:
     """A hoisted function, with its maxima, minima and extreme eigenvalues laid open."""
 
     def __init__(self, function: Hoisted, x: Array, constants: list[Array]) -> None:
-        self._traced = jax.make_jaxpr(lambda *given: function(*given, _inline))(x, constants)
+        self._traced = jax.make_jaxpr(lambda x, given: function(x, given, _inline))(x, constants)
         self._equations, self._moving = _sloped(self._traced.jaxpr)
-        self._makers = {v: equation for equation in self._equations for v in equation.outvars}
+        self._makers: Any = {v: equation for equation in self._equations for v in equation.outvars}
         self._extremes = {
             id(each)
             for each in self._equations

@@ -39,7 +39,7 @@ class Sample:
             mean,
             sd,
             prevalence=prevalence,
-            response=layout.family.name,
+            response=layout.family.name if layout.family.is_built_in else layout.family,
             covariates=covariates,
             **given,
         )

@@ -7,7 +7,6 @@ import math
 import re
 import unicodedata
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -138,10 +137,8 @@ def responses(column: Column, family: Family, success: str | None, decimal: str 
     if success is not None:
         raise InputError(f"success applies to a binary response, not a {family.name} one.")
     values = numbers(column, decimal)
-    is_wrong: Any = {
-        "poisson": (values < 0) | (values % 1 > 0),
-        "exponential": values <= 0,
-    }.get(family.name, [])
+    is_wrong = (values < 0) | (values % 1 > 0) if family.is_count else values <= 0
+    is_wrong &= not family.has_sd
     for index in np.flatnonzero(is_wrong):
         need = "a count" if family.is_count else "above 0"
         raise column.at(

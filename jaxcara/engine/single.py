@@ -1,0 +1,96 @@
+"""One trial as a pure function, for the user's own transformations."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcara import checks
+from jaxcara.engine import loop
+from jaxcara.engine.programs import capacity_for
+from jaxcara.engine.randomness import key_of
+from jaxcara.engine.sources import Simulated
+from jaxcara.errors import InputError
+from jaxcara.model.data import TrialData
+from jaxcara.model.parameters import Parameters
+from jaxcara.model.scenario import Scenario, truth_of
+from jaxcara.procedures.procedure import Procedure, checked_procedure
+from jaxcara.tracing.pytrees import is_traced
+
+
+class TrialRun(NamedTuple):
+    """A simulated trial. All but `data` and `valid` have an entry for each patient.
+
+    Attributes:
+        data: The counts and moments at the end, which any of `jc.analyses` takes.
+        strata: The patients' strata.
+        arms: Their arms.
+        responses: Their responses, or NaN for one that never came.
+        probabilities: Those from which each arm was drawn, `[patients, arms]`.
+        converged: False where they are a fallback, because a solve failed.
+        valid: False if any of them were NaN, were negative or did not sum to 1.
+    """
+
+    data: TrialData
+    strata: Array
+    arms: Array
+    responses: Array
+    probabilities: Array
+    converged: Array
+    valid: Array
+
+
+def _key(seed: Any) -> Array:
+    if isinstance(seed, jax.Array) and jnp.issubdtype(seed.dtype, jax.dtypes.prng_key):
+        seed = jax.random.key_data(seed)
+    if jnp.shape(seed) == (2,) and seed.dtype == jnp.uint32:
+        return jnp.asarray(seed)
+    if is_traced(seed):
+        raise InputError("a traced seed must be one jax.random.key. Or vary trial in its place.")
+    return jnp.asarray(key_of(checks.whole("seed", seed, 0, checks.MAX_SEED)))
+
+
+def run_trial(
+    design: Procedure,
+    scenario: Scenario | Parameters,
+    *,
+    patients: int,
+    seed: Any = 0,
+    trial: Any = 0,
+) -> TrialRun:
+    """Simulate one trial, under your own `jit` and `vmap`, and in your precision.
+
+    It is the trial of that number in `simulate`, which is far faster for many of them. The design,
+    the parameters, `seed` and `trial` can all be traced. Settings are checked only if they are not.
+
+    Args:
+        design: One of `jc.procedures`.
+        scenario: The truth, or its `params`.
+        patients: The size of the trial.
+        seed: A whole number from 0, or a `jax.random.key`.
+        trial: The trial's number, from 0.
+
+    Example:
+        >>> design, scenario = jc.procedures.PermutedBlock(4), jc.Scenario([[3, 0]])
+        >>> def rejects(i):
+        ...     run = jc.run_trial(design, scenario, patients=40, trial=i)
+        ...     return jc.analyses.Wald()(run.data).rejects
+        >>> bool(jax.vmap(rejects)(jnp.arange(10)).all())
+        True
+    """
+    design, truth = checked_procedure(design), truth_of(scenario)
+    patients = checks.whole("patients", patients, 1, checks.MAX_PATIENTS)
+    if not (is_traced(trial) or isinstance(trial, jax.Array)):
+        trial = checks.whole("trial", trial, 0, 2**32 - 1)
+    if not is_traced((design, truth)):
+        with jax.ensure_compile_time_eval():
+            design = design.for_trial(truth.params)
+    design, source = jax.tree.map(jnp.asarray, (design, Simulated(truth)))
+    plan = loop.Plan(jnp.int32(patients), capacity_for(patients), keeps_log=True)
+    done = loop.run(design, source, plan, _key(seed), jnp.asarray(trial, jnp.uint32))
+    log = done.log[:patients]
+    strata, arms = (log[:, column].astype(jnp.int32) for column in (loop.STRATUM, loop.ARM))
+    chances, converged = log[:, loop.PROBABILITIES :], log[:, loop.CONVERGED] > 0
+    responses = log[:, loop.RESPONSE]
+    return TrialRun(done.data, strata, arms, responses, chances, converged, done.invalid == 0)
