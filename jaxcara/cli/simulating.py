@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxcara.cli.job import Case, Job, Record, progress_bar
-from jaxcara.errors import InputError
+from jaxcara.errors import InputError, warn_of
 from jaxcara.files import check_writable, write_whole
 from jaxcara.inference.hypotheses import null_arms
 from jaxcara.model.labels import label_key, yes_or_no
@@ -17,7 +17,7 @@ from jaxcara.report.simulation_tables import simulation_tables
 from jaxcara.report.spreadsheets import MOST_LISTED, simulate_patients, write_csv
 from jaxcara.report.terminal import plain
 from jaxcara.simulation.results import Simulation
-from jaxcara.simulation.simulate import simulate as simulate_design
+from jaxcara.simulation.simulate import unwarned
 
 
 class Outputs(NamedTuple):
@@ -64,12 +64,13 @@ def simulate(job: Job, outputs: Outputs, patients: int | None, **options: Any) -
     options |= {
         "track": page.track_for(size, job.study.trial) if outputs.report else (),
         "alpha": job.study.alpha,
+        "recursions": {},
     }
     results: dict[tuple[str, str], Simulation] = {}
 
     def compute(case: Case) -> Record:
         before = trials * len(results)
-        results[case[:2]] = result = simulate_design(
+        results[case[:2]] = result = unwarned(
             case.design,
             case.scenario,
             patients=size,
@@ -79,6 +80,7 @@ def simulate(job: Job, outputs: Outputs, patients: int | None, **options: Any) -
             **options,
         )
         advance(before + trials)
+        warn_of(result.warnings)
         return records.simulation_record(result)
 
     with progress_bar(trials * len(cases)) as advance:

@@ -25,7 +25,7 @@ from jaxcara.model.truth import Truth
 from jaxcara.procedures.procedure import Procedure
 from jaxcara.tracing.pytrees import as_float64
 
-_LANES = 8 * 513
+_LANES = 8 * 1025
 _STRATUM = np.int32(0)
 
 
@@ -173,6 +173,8 @@ def outcomes(
             *(np.concatenate(each)[: counts.shape[1]] for each in zip(*found, strict=True)),
         )
 
+    # Once glibc has freed so large a block, it keeps small ones for reuse. That halves the time.
+    np.empty(2**24, np.int8)
     found = Outcomes(
         lattice,
         np.zeros(lattice.size),

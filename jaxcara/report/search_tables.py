@@ -61,7 +61,7 @@ def calibration_tables(results: list[Record]) -> list[RenderableType]:
         parts += [
             title(f"Design {record['design']}"),
             line(_searched(record)),
-            table(["", ""], rows),
+            table(["", record["design"]], rows),
             line(f"Analysis: {recorded_analysis(record)}."),
             _to_state(record),
         ]
@@ -80,7 +80,11 @@ def gradient_tables(results: list[Record]) -> list[RenderableType]:
                 with_error(slope, error) if error else f"{slope:z.4g}" for slope, error in pairs
             )
             rows.append([f"slope in {setting}", f"{value:.6g}", *cells])
-        how = "They are exact." if record["exact"] else "Monte Carlo errors are in brackets."
+        how = (
+            "They are exact; whole numbers and predictability take differences."
+            if record["exact"]
+            else "Monte Carlo errors are in brackets."
+        )
         parts += [
             case_title(record),
             table(["", "at", *map(_DIFFERENTIATED.__getitem__, shown)], rows),

@@ -12,7 +12,7 @@ import numpy as np
 from jaxcara import checks
 from jaxcara.engine.chunks import Chunks
 from jaxcara.engine.programs import plan_for
-from jaxcara.engine.recursion import outcomes, wants_exact
+from jaxcara.engine.recursion import Outcomes, outcomes, wants_exact
 from jaxcara.engine.sources import Simulated
 from jaxcara.errors import InputError, SolveError, warn_of
 from jaxcara.inference.method import Method
@@ -105,8 +105,13 @@ def unwarned(
     threads: int | None = None,
     progress: Callable[[int], None] | None = None,
     exact: bool = False,
+    recursions: dict[Procedure, Outcomes] | None = None,
 ) -> Simulation:
-    """`simulate`, whose warnings only stand in the result."""
+    """`simulate`, whose warnings only stand in the result.
+
+    `recursions` keeps the last exact one, for this design's other scenarios in the same study.
+    """
+    given, recursions = design, {} if recursions is None else recursions
     design, truth = checked_procedure(design), checked_scenario(scenario).params
     patients = checks.whole("patients", patients, 1, checks.MAX_PATIENTS)
     trials = checks.whole("trials", trials, 1, checks.MAX_TRIALS)
@@ -124,7 +129,15 @@ def unwarned(
         if steps or save is not None or precision != "float64":
             raise InputError("exact results have no track, save or other precision.")
         kept = keep_trials if isinstance(keep_trials, Collection) else ["statistic"] * keep_trials
-        return _exactly(design, scenario, protocol, alpha, kept, threads)
+        target, notes = true_target(design, truth, patients)
+        if given not in recursions:
+            recursions.clear()
+            threads = None if threads is None else checks.whole("threads", threads, 1, 4096)
+            recursions[given] = outcomes(design, truth, patients, guesses=True, threads=threads)
+        verdicts = Verdicts(protocol, scenario.truth, alpha)
+        measures, chances = exact_measures(recursions[given], scenario.truth, verdicts, kept)
+        result = Exact(scenario, patients, 1, 0, alpha, target, measures, chances=chances)
+        return _completed(result, protocol, notes)
     numbers = (truth.mean.size + 2) * (4 + len(steps)) + 24
     kept_bytes = 8 * trials * numbers
     if keep_trials is True and kept_bytes > _MOST_KEPT_BYTES:
@@ -185,27 +198,11 @@ def unwarned(
     if saved and trials % tally.block == 0:
         saved.save(tally, now=True)
     run = scenario, patients, trials, seed, alpha, target, tally.measures(), tuple(steps)
-    result = Simulation(*run, analysis=protocol.analysis, withheld=protocol.withheld)
-    return dataclasses.replace(result, warnings=(*notes, *cautions(result, protocol)))
+    return _completed(Simulation(*run), protocol, notes)
 
 
-def _exactly(
-    design: Procedure,
-    scenario: Scenario,
-    protocol: Protocol,
-    alpha: float,
-    kept: Collection[str],
-    threads: int | None,
-) -> Simulation:
-    truth, patients = scenario.truth, protocol.outline.patients
-    threads = None if threads is None else checks.whole("threads", threads, 1, 4096)
-    with ThreadPoolExecutor(1) as pool:
-        compiling = pool.submit(Verdicts, protocol, truth, alpha)
-        target, notes = true_target(design, truth.params, patients)
-        found = outcomes(design, truth.params, patients, guesses=True, threads=threads)
-    measures, chances = exact_measures(found, truth, compiling.result(), kept)
-    run = scenario, patients, 1, 0, alpha, target, measures
-    result = Exact(*run, analysis=protocol.analysis, withheld=protocol.withheld, chances=chances)
+def _completed(result: Simulation, protocol: Protocol, notes: list[str]) -> Simulation:
+    result = dataclasses.replace(result, analysis=protocol.analysis, withheld=protocol.withheld)
     return dataclasses.replace(result, warnings=(*notes, *cautions(result, protocol)))
 
 

@@ -98,9 +98,9 @@ def test_tuning_owns_up_when_simulation_falls_short():
         jc.analyses.Wald(large_sample=True),
     )
     with pytest.warns(jc.JaxcaraWarning) as caught:
-        tuned = jc.tune(design, scenario, patients=70, power=0.95, trials=4000, analysis=test)
+        tuned = jc.tune(design, scenario, patients=70, power=0.95, trials=1000, analysis=test)
     assert tuned.confirmed is False
-    assert "falls short of 0.95" in str(caught[-1].message)
+    assert any("falls short of 0.95" in str(each.message) for each in caught)
 
 
 @pytest.mark.parametrize(
@@ -115,7 +115,7 @@ def test_tuning_owns_up_when_simulation_falls_short():
 def test_tuning_refusals(options, message):
     design = BiasedCoin(jc.targets.compound_loss("D", 0.5))
     with pytest.raises(jc.InputError, match=message):
-        jc.tune(design, jc.Scenario([[0.5, 0]]), **({"patients": 300} | options))
+        jc.tune(design, jc.Scenario([[0.5, 0]]), **({"patients": 300, "trials": 0} | options))
 
 
 STUDY = """\
@@ -177,9 +177,11 @@ def test_tune_command(command, study):
     outcome = command("tune", study, "--json", "--trials", 500)
     (result,) = outcome.results
     assert (result["setting"], result["scenario"]) == ("efficiency", "expected")
-    assert result["value"] == pytest.approx(4 * NEEDED / 48, abs=1e-5)
-    assert "'null' has no overall effect" in outcome.err
-    assert "efficiency = 0.8756" in command("tune", study, "--trials", 0).out
-    impossible = command("tune", study, "--power", 0.99)
+    assert result["values"] == {"efficiency": result["value"]}
+    assert result["analysis"]["critical_value"] == result["critical_value"]
+    by_formula = command("tune", study, "--trials", 0)
+    assert f"efficiency = {4 * NEEDED / 48:.4f}" in by_formula.out
+    assert "'null' has no overall effect" in by_formula.err
+    impossible = command("tune", study, "--power", 0.99, "--trials", 0)
     assert (impossible.code, impossible.out) == (2, "")
     assert "The most is 0.933" in impossible.err

@@ -33,6 +33,7 @@ FUNCTIONS = {
         (x > 0.5).any(1),
         (x > 0.2).all(),
     ),
+    "truths": lambda x, i: (x > 0.5).T @ (x > 0.4),
     "positions": lambda x, i: (x.argmax(0), x.argmin(1), jnp.zeros(3).argmax()),
     "cumulative": lambda x, i: (x.cumsum(0), lax.cumsum(x, 1, reverse=True), x.cumprod(0)),
     "products": lambda x, i: (x.T @ x, x[0] @ x[1], jnp.einsum("ij,ik->ijk", x, x)),
