@@ -96,9 +96,12 @@ class BySimulation(Appraiser):
             self._last = place, super().slopes(place)
         return self._last[1]
 
+    def critical_value(self, design: Procedure) -> float:
+        return max(safe_critical_value(unwarned(design, s, **self._options)) for s in self._nulls)
+
     def _appraise(self, place: Floats) -> Appraisal:
         design, responses, powers = self.design(place), [], []
-        value = max(safe_critical_value(unwarned(design, s, **self._options)) for s in self._nulls)
+        value = self.critical_value(design)
         for scenario in self._scenarios:
             result = unwarned(design, scenario, **self._options)
             # The true means of the patients' cells vary less than their responses.

@@ -115,6 +115,6 @@ def upper_bound(rate: float, trials: int) -> float:
     return 1.0 if count == trials else float(betaincinv(count + 1, trials - count, CONFIDENCE))
 
 
-def search_seed(seed: int) -> int:
-    """A search must not see the trials that confirm it."""
-    return seed ^ 0x9E3779B97F4A7C15
+def search_seed(seed: int, stage: int = 0) -> int:
+    """A search must not see the trials that confirm it, nor a later stage those of an earlier."""
+    return seed ^ 0x9E3779B97F4A7C15 ^ stage

@@ -32,6 +32,7 @@ _MOST_PATIENTS_UNASKED = 100
 _SCANNED = 7
 # A simulated search aims this many Monte Carlo errors above the goal.
 _MARGIN = 1.645
+_FINAL_TRIALS = 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -253,6 +254,11 @@ def _on_trials(
     powers = dict(zip(task.effects, best.powers.tolist(), strict=True))
     if not _has_power(powers, task.goal) and not _has_power(proposed.power, task.goal - 1e-5):
         raise task.refusal(powers, tuned.values)
+    if not is_exact:
+        # The search favours a design whose critical value was low by luck, so find that anew.
+        many = min(_FINAL_TRIALS * trials, checks.MAX_TRIALS)
+        final = BySimulation(*parts, levels, **options, trials=many, seed=search_seed(seed, 1))
+        best = best._replace(critical_value=final.critical_value(tuned.design))
     options["analysis"] = test = test.replace(critical_value=best.critical_value)
     fresh: Any = functools.partial(unwarned, tuned.design, **options, trials=trials, seed=seed)
     checked = {name: fresh(each) for name, each in task.effects.items() if trials}

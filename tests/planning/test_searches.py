@@ -182,8 +182,8 @@ def test_a_simulated_search_holds_the_level_where_the_formula_does_not():
     power, level = (
         jc.simulate(tuned.design, s, **options).rejection_rate for s in (scenario, null)
     )
-    # The search aims 1.645 errors inside both bounds, and the power shares the level's noise.
-    assert abs(level - 0.05 + 1.645 * (0.05 / trials) ** 0.5) < Z * (0.05 / trials) ** 0.5
+    # The critical value comes from 32,000 trials. The power has the search's noise and its margin.
+    assert abs(level - 0.05 + 1.645 * (0.05 / 32_000) ** 0.5) < Z * (2 * 0.05 / 32_000) ** 0.5
     assert abs(power - 0.9 - 1.645 * (0.09 / trials) ** 0.5) < Z * (2 * 0.09 / trials) ** 0.5
 
 
