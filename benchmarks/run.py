@@ -22,7 +22,18 @@ import jaxcara as jc
 
 HERE = Path(__file__).parent
 STUDY = HERE / "main_job.toml"
-PARTS = ("command", "main", "rivals", "procedures", "growth", "static", "float32", "memory")
+PARTS = (
+    "command",
+    "main",
+    "rivals",
+    "procedures",
+    "growth",
+    "static",
+    "float32",
+    "memory",
+    "searches",
+    "exact500",
+)
 
 
 def run_command(cache: str, *arguments: object) -> float:
@@ -157,6 +168,38 @@ class Benchmark:
             label = f"{strata} strata / 4, a patient and stratum"
             row(label, lambda r=run, s=strata: r() * 4 / s, four, self.rounds)
 
+    def searches(self) -> None:
+        warnings.simplefilter("ignore", jc.JaxcaraWarning)
+        coin, rates = jc.procedures.BiasedCoin, jc.Scenario([[0.5, 0.3]], response="binary")
+        tilted = coin(jc.targets.bandyopadhyay_biswas(1), burn_in=2)
+        jobs = {
+            "exact, 200 patients": lambda: jc.simulate(
+                coin(jc.targets.rsihr()), rates, patients=200, exact=True
+            ),
+            "tune, 300 patients": lambda: jc.tune(tilted, jc.Scenario([[0.5, 0]]), patients=300),
+        }
+        for name, job in jobs.items():
+            row(
+                f"{name} / 10,000 trials in C",
+                lambda j=job: timed(j)[0],
+                lambda: 5e6 * self.in_c(),
+                3,
+            )
+        design, scenario = main_job()
+        fair = jc.targets.compound("D", 0.5, constraints=[jc.constraints.Fairness(0.1)])
+        run = per_patient(design.replace(target=fair), scenario, 100, 2000)
+        row("with a constraint / the main job", run, per_patient(design, scenario), 3)
+
+    def exact500(self) -> None:
+        study = self.folder / "exact.toml"
+        study.write_text(
+            '[trial]\narms = ["a", "b"]\nresponse = "binary"\npatients = 500\n'
+            "[scenarios.s]\nmean = [0.5, 0.3]\n"
+            '[designs.d]\nprocedure = "biased-coin"\ntarget = "rsihr"\n'
+        )
+        seconds = run_command("", "simulate", study, "--exact")
+        print(f"exact, 500 patients: {seconds:.0f} s, at most {peak_megabytes():.0f} MB")
+
     def static(self) -> None:
         import static
 
@@ -193,7 +236,7 @@ def main() -> None:
         benchmark = Benchmark(Path(folder), options.rival, options.rounds)
         # A child's peak memory counts its parent's, so those parts run before JAX is loaded.
         for part in sorted(
-            options.parts or PARTS, key=lambda name: name not in ("command", "memory")
+            options.parts or PARTS, key=lambda name: name not in ("command", "memory", "exact500")
         ):
             getattr(benchmark, part)()
 

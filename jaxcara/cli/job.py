@@ -45,21 +45,17 @@ class Job:
             self.designs = _picked("design", design, self.study.designs)
             self.scenarios = _picked("scenario", scenario, self.study.scenarios)
 
-    def cases_of(self, designs: dict[str, Procedure]) -> list[Case]:
+    def cases_of(
+        self, designs: dict[str, Procedure], scenarios: dict[str, Scenario] | None = None
+    ) -> list[Case]:
         if not self.scenarios:
             raise InputError(
                 f"{self.path}: give a scenario, under a heading like [scenarios.NAME]."
             )
         return [
-            Case(
-                design,
-                scenario,
-                designs[design],
-                self.scenarios[scenario],
-                self.study.analysis_of(design),
-            )
+            Case(design, name, designs[design], scenario, self.study.analysis_of(design))
             for design in designs
-            for scenario in self.scenarios
+            for name, scenario in (scenarios or self.scenarios).items()
         ]
 
     @property

@@ -14,13 +14,19 @@ import typer
 from jaxcara import __version__
 from jaxcara.cli.options import (
     ArmColumn,
+    ArmName,
     AsJson,
+    Censored,
     Dates,
     Decimal,
     Design,
     Encoding,
     Enrolled,
+    Event,
     Exact,
+    Failure,
+    Id,
+    Missing,
     Patients,
     Power,
     Responded,
@@ -32,10 +38,11 @@ from jaxcara.cli.options import (
     StudyFile,
     Success,
     Table,
+    Where,
     text,
 )
 from jaxcara.errors import InputError, SolveError
-from jaxcara.files import write_whole
+from jaxcara.files import check_writable, write_whole
 
 app = typer.Typer(
     help="Plan and simulate covariate-adjusted response-adaptive trials.",
@@ -70,6 +77,7 @@ def _options(
 
 @app.command()
 def init(
+    context: typer.Context,
     file: Annotated[Path | None, typer.Argument(help="A new file to write it to.")] = None,
     source: Annotated[
         Path | None, typer.Option("--from", metavar="FILE", help="An earlier trial's patients.")
@@ -85,17 +93,29 @@ def init(
     decimal: Decimal = None,
     sheet: Sheet = None,
     encoding: Encoding = None,
+    id_: Id = None,
+    where: Where = None,
+    missing: Missing = None,
+    failure: Failure = None,
+    arm_name: ArmName = None,
+    event: Event = None,
+    censored: Censored = None,
+    keep: Annotated[
+        list[str] | None, text("WORD", "A level, such as NA, that is not missing.")
+    ] = None,
 ) -> None:
     """Print a starter study, or one estimated from an earlier trial."""
-    options = {"arm": arm, "response": response, "success": success, "reference": reference}
-    options |= {"family": family, "decimal": decimal, "sheet": sheet, "encoding": encoding}
+    options = _table_options(context)
+    if file is not None:
+        check_writable(file, overwrite=False)
     if source is not None:
         from jaxcara.cli.real_data import estimated_study
 
+        options |= {"better": better, "reference": reference, "family": family}
         study = estimated_study(
-            source, covariates or [], cut or [], better=better or "higher", **options
+            source, covariates or [], cut or [], folder=file and file.parent, **options
         )
-    elif covariates or cut or better or any(options.values()):
+    elif options or any((covariates, cut, better, reference, family)):
         raise InputError("these options describe a table of patients: name it with --from.")
     else:
         study = resources.files(__package__).joinpath("starter.toml").read_text("utf-8")
@@ -279,19 +299,41 @@ def tune(
     )
 
 
+def _pairs(flag: str, given: list[str], example: str) -> list[tuple[str, str]]:
+    pairs = [each.partition("=") for each in given]
+    for name, equals, value in pairs:
+        if not (name.strip() and equals):
+            raise InputError(
+                f"{flag} must be written like {example}, not {name + equals + value!r}."
+            )
+    return [(name.strip(), value.strip()) for name, _, value in pairs]
+
+
 def _table_options(context: typer.Context) -> dict[str, Any]:
-    names = (
-        "arm",
-        "response",
-        "enrolled",
-        "responded",
-        "success",
-        "decimal",
-        "dates",
-        "sheet",
-        "encoding",
-    )
-    return {name: context.params[name] for name in names}
+    """Those that were typed, so that a study's own can stand for the others."""
+    names = ("arm", "response", "enrolled", "responded", "event", "censored", "id_", "where")
+    found = {
+        name.rstrip("_"): context.params[name]
+        for name in (
+            *names,
+            "missing",
+            "keep",
+            "success",
+            "failure",
+            "arm_name",
+            "decimal",
+            "dates",
+            "sheet",
+            "encoding",
+        )
+        if (source := context.get_parameter_source(name)) and source.name != "DEFAULT"
+    }
+    if "where" in found:
+        pairs = _pairs("--where", found["where"], "PARAMCD=SYSBP")
+        found["where"] = {key: [value for name, value in pairs if name == key] for key, _ in pairs}
+    if "arm_name" in found:
+        found["arm_names"] = dict(_pairs("--arm-name", found.pop("arm_name"), "1=Drug"))
+    return found
 
 
 @app.command("next")
@@ -313,6 +355,13 @@ def next_(
     dates: Dates = None,
     sheet: Sheet = None,
     encoding: Encoding = None,
+    id_: Id = None,
+    where: Where = None,
+    missing: Missing = None,
+    failure: Failure = None,
+    arm_name: ArmName = None,
+    event: Event = None,
+    censored: Censored = None,
     design: Design = None,
     as_json: AsJson = False,
 ) -> None:
@@ -328,6 +377,7 @@ def analyze(
     context: typer.Context,
     study: StudyFile,
     table: Table,
+    report: Annotated[Path | None, text("FILE", "Write an HTML report.")] = None,
     trials: Annotated[int, typer.Option(help="Runs of the re-randomization test.")] = 10_000,
     seed: Seed = 0,
     arm: ArmColumn = "arm",
@@ -339,6 +389,13 @@ def analyze(
     dates: Dates = None,
     sheet: Sheet = None,
     encoding: Encoding = None,
+    id_: Id = None,
+    where: Where = None,
+    missing: Missing = None,
+    failure: Failure = None,
+    arm_name: ArmName = None,
+    event: Event = None,
+    censored: Censored = None,
     design: Design = None,
     as_json: AsJson = False,
 ) -> None:
@@ -347,7 +404,7 @@ def analyze(
 
     _check_counts(trials, seed)
     job = real_data.Job(study, design, None, as_json)
-    real_data.analyze(job, table, _table_options(context), trials, seed)
+    real_data.analyze(job, table, _table_options(context), trials, seed, report)
 
 
 def main() -> None:
@@ -359,12 +416,20 @@ def main() -> None:
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
     try:
-        app(prog_name="jaxcara")
+        try:
+            app(prog_name="jaxcara")
+        finally:
+            sys.stdout.flush()
     except (InputError, SolveError) as error:
         from jaxcara.report.terminal import plain
 
         print(f"error: {plain(str(error))}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)
+    except OSError as error:
+        print(f"error: the output cannot be written: {error.strerror}.", file=sys.stderr)
+        # Python would try the same write again as it ends.
+        sys.stdout = io.StringIO()
+        sys.exit(2)
     except (KeyboardInterrupt, SystemExit) as stop:
         if isinstance(stop, SystemExit) and stop.code != 130:
             raise

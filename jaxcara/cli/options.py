@@ -27,10 +27,27 @@ ArmColumn = Annotated[str, text("COLUMN", "The column of arms.")]
 ResponseColumn = Annotated[str, text("COLUMN", "The column of responses.")]
 Enrolled = Annotated[str | None, text("COLUMN", "Dates of enrolment, if not in 'enrolled'.")]
 Responded = Annotated[str | None, text("COLUMN", "Dates of response, if not in 'responded'.")]
-Success = Annotated[str | None, text("VALUE", "The binary response that counts as 1.")]
+Success = Annotated[
+    list[str] | None, text("VALUE", "A binary response that counts as 1. Repeatable.")
+]
+Failure = Annotated[list[str] | None, text("VALUE", "One that counts as 0. Repeatable.")]
+Id = Annotated[
+    str | None, typer.Option("--id", metavar="COLUMN", help="The patients' ids, or none.")
+]
+Where = Annotated[list[str] | None, text("COLUMN=VALUE", "Take only these rows. Repeatable.")]
+Missing = Annotated[
+    list[str] | None, text("[COLUMN=]CODE", "A code for a missing value. Repeatable.")
+]
+ArmName = Annotated[
+    list[str] | None, text("CODE=NAME", "The arm that a code stands for. Repeatable.")
+]
+Event = Annotated[str | None, text("COLUMN", "Where 1 marks a complete time, or none.")]
+Censored = Annotated[
+    str | None, text("COLUMN", "Where 1 marks a censored time. The default is CNSR.")
+]
 Decimal = Annotated[str | None, text("MARK", "point or comma, if the table leaves it in doubt.")]
 Dates = Annotated[str | None, text("ORDER", "day-first or month-first, if it is in doubt.")]
-Sheet = Annotated[str | None, text("NAME", "The worksheet, if several would do.")]
+Sheet = Annotated[str | None, text("NAME", "The worksheet or dataset, if several would do.")]
 Encoding = Annotated[str | None, text("NAME", "A code page other than Windows-1252, as cp1251.")]
 Exact = Annotated[
     bool | None,

@@ -2,6 +2,7 @@
 
 import functools
 
+import numpy as np
 import typer
 
 from jaxcara import checks
@@ -64,9 +65,17 @@ def frontier(job: Job, information: str | None, points: int) -> None:
             alpha=job.study.alpha,
             analysis=case.analysis,
         )
+        if aim and aim.limits(params):
+            warn_of(
+                ["The frontier leaves out the design's constraints: its points may break them."]
+            )
         own = aim and run_once(merits, limit(case.design, params)[0], params, criterion)
         record = {"information": name_of(criterion), **vars(found), "design_point": own}
         test = records.analysis_record(large_sample(case.analysis, params), case.scenario)
-        return record | test | {"alpha": job.study.alpha}
+        return (
+            record
+            | test
+            | {"alpha": job.study.alpha, "is_null": not np.ptp(params.mean, axis=1).any()}
+        )
 
     job.show(job.each(compute), planning_tables.frontier_tables)

@@ -2,6 +2,7 @@
 
 import functools
 import re
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -10,16 +11,18 @@ from jaxcara.cli.job import Case, Job, Record, progress_bar, reported
 from jaxcara.conduct.analysis import analyze as analyze_trial
 from jaxcara.conduct.real_trial import Patients, next_patient
 from jaxcara.errors import InputError
+from jaxcara.files import check_writable, write_whole
 from jaxcara.report import records, trial_tables
+from jaxcara.report.terminal import plain
+from jaxcara.report.trial_page import trial_page
 from jaxcara.study.patients.earlier import read_earlier_trial
-from jaxcara.study.patients.running import read_patients
 from jaxcara.study.text import read_text
 
 _MOST_KEY_BYTES = 2**20
 
 
 def estimated_study(table: Path, covariates: list[str], cuts: list[str], **options: Any) -> str:
-    if options["arm"] is None or options["response"] is None:
+    if not {"arm", "response"} <= options.keys():
         raise InputError("--from needs --arm and --response, the names of those columns.")
     names = [name.strip() for listed in covariates for name in listed.split(",") if name.strip()]
     points = {}
@@ -32,16 +35,18 @@ def estimated_study(table: Path, covariates: list[str], cuts: list[str], **optio
         if not name:
             raise InputError(f"--cut must be written like age=40,60, not {cut!r}.")
     with reported("", []):
-        return read_earlier_trial(table, covariates=names, cuts=points, **options).study_text
+        found = read_earlier_trial(table, covariates=names, cuts=points, **options)
+    for guess in found.guesses:
+        print(plain(f"assumed: {guess}"), file=sys.stderr)
+    return found.study_text
 
 
 def _each_design(
     job: Job, table: Path, columns: dict[str, Any], compute: Callable[[Case, Patients], Record]
 ) -> list[Record]:
     trial, notes = job.study.trial, list[str]()
-    columns["success"] = columns["success"] or job.study.success
     with reported("", notes):
-        patients = read_patients(table, trial, **columns)
+        patients = job.study.read_patients(table, **columns)
     results = []
     for name, design in job.designs.items():
         own: list[str] = []
@@ -92,8 +97,12 @@ def next_(
     )
 
 
-def analyze(job: Job, table: Path, columns: dict[str, Any], trials: int, seed: int) -> None:
+def analyze(
+    job: Job, table: Path, columns: dict[str, Any], trials: int, seed: int, report: Path | None
+) -> None:
     alpha = job.study.alpha
+    if report:
+        check_writable(report, [table, *job.study.files])
 
     def compute(case: Case, patients: Patients) -> Record:
         with progress_bar(trials) as advance:
@@ -108,7 +117,8 @@ def analyze(job: Job, table: Path, columns: dict[str, Any], trials: int, seed: i
             )
         return records.trial_record(found, case.scenario) | {"alpha": alpha, "seed": seed}
 
-    job.show(
-        _each_design(job, table, columns, compute),
-        functools.partial(trial_tables.analysis_tables, job.study.trial),
-    )
+    results = _each_design(job, table, columns, compute)
+    job.show(results, functools.partial(trial_tables.analysis_tables, job.study.trial))
+    if report:
+        write_whole(report, trial_page(job.study, table.name, results))
+        print(plain(f"Wrote {report}."), file=sys.stderr)

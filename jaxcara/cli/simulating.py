@@ -57,8 +57,11 @@ def simulate(job: Job, outputs: Outputs, patients: int | None, **options: Any) -
             raise InputError(
                 f"--save needs a folder, and {outputs.save}: {error.strerror}."
             ) from None
-    designs = page.with_baseline(job.designs)[0] if outputs.report else job.designs
-    cases = job.cases_of(designs)
+        check_writable(outputs.save / _file_name(job.cases[0]))
+    cases = job.cases
+    if outputs.report:
+        designs = page.with_baseline(job.designs)[0]
+        cases = job.cases_of(designs, page.with_null(job.study, job.scenarios))
     has_null = any(null_arms(case.analysis, case.scenario.truth).all() for case in cases)
     options |= {"keep_trials": page.KEPT if outputs.report else ["statistic"] * has_null}
     options |= {
@@ -84,8 +87,12 @@ def simulate(job: Job, outputs: Outputs, patients: int | None, **options: Any) -
         return records.simulation_record(result)
 
     with progress_bar(trials * len(cases)) as advance:
-        found = [job.record(case, compute) for case in cases][: len(job.cases)]
+        every = {case[:2]: job.record(case, compute) for case in cases}
     asked = {case[:2]: results[case[:2]] for case in job.cases}
+    found = [every[key] for key in asked]
+    if resumed := sum(result.resumed for result in results.values()):
+        words = f"{resumed:,} of the {trials * len(cases):,} trials came from {outputs.save}"
+        print(plain(f"Resumed: {words}."), file=sys.stderr)
     for record in found:
         record |= records.calibration_record(
             calibration(asked, record["design"], record["scenario"])
@@ -101,9 +108,10 @@ def simulate(job: Job, outputs: Outputs, patients: int | None, **options: Any) -
     if outputs.export:
         table = simulate_patients(*job.cases[0][2:4], patients=size, seed=options["seed"])
         # The table must read back as it was, under the study's own coding.
-        if (success := job.study.success) is not None:
-            other = "1" if yes_or_no(label_key(success)) is False else "0"
-            table["response"] = table["response"].map({1: success, 0: other})
+        if successes := job.study.table.success:
+            other = "1" if yes_or_no(label_key(successes[0])) is False else "0"
+            other = next(iter(job.study.table.failure), other)
+            table["response"] = table["response"].map({1: successes[0], 0: other})
         write_csv(table, outputs.export)
     job.show(found, lambda _: simulation_tables(asked))
     for path in paths:

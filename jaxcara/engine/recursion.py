@@ -50,8 +50,19 @@ def data_of(params: Parameters, sizes: Any, ones: Any) -> TrialData:
     return TrialData(*tables, params.cost, params.grid, params.layout)
 
 
+def _from_counts(design: Procedure, data: TrialData) -> Any:
+    """A parent's word does not hold for a subclass that handles the state in its own way."""
+    handlers = {"start", "choose", "lean", "record_assignment", "record_response"}
+    for owner in type(design).__mro__:
+        if "state_from_counts" in vars(owner):
+            return design.state_from_counts(data)
+        if handlers & vars(owner).keys():
+            break
+    return None
+
+
 def _state(design: Procedure, params: Parameters, data: TrialData) -> Any:
-    state = design.state_from_counts(data)
+    state = _from_counts(design, data)
     return design.start(TrialData.empty(params)) if state is None else state
 
 
@@ -61,7 +72,7 @@ def _forgets(design: Procedure, params: Parameters) -> bool:
 
     def probe(design: Procedure, params: Parameters) -> None:
         data, stratum = TrialData.empty(params), jnp.asarray(_STRATUM)
-        if design.state_from_counts(data) is None:
+        if _from_counts(design, data) is None:
             first = jax.tree.map(jnp.asarray, design.start(data))
             state = checked_choice(design, Trial(data, first, *[None] * 3), stratum).state  # type: ignore[arg-type]
             state = design.record_assignment(state, data, stratum, stratum)

@@ -29,7 +29,7 @@ def _each_covariate(key: str, given: Any, covariates: Covariates) -> Mapping[str
 def _by_level(what: str, given: Any, levels: Sequence[str]) -> Floats:
     """From a list, or from numbers by level, in which a level that is left out has 0."""
     if isinstance(given, Mapping):
-        known, values = Levels(f"level in {what}", levels, rounds=False), np.zeros(len(levels))
+        known, values = Levels(f"level in {what}", levels), np.zeros(len(levels))
         places = [known.index(str(level)) for level in given]
         if len(set(places)) < len(places):
             raise InputError(f"{what} names a level twice.")

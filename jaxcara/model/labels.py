@@ -13,8 +13,6 @@ _MISSING = re.compile(r"|na|n/a|nan|null|#n/a|<na>|nat|\.[a-z_]?")
 _TRUTHS = dict.fromkeys(["1", "yes", "y", "true", "t", "ja", "oui", "wahr", "vrai"], True)
 _TRUTHS |= dict.fromkeys(["0", "no", "n", "false", "f", "nein", "non", "falsch", "faux"], False)
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
-# A grid with fewer levels may be a set of codes, between which nothing lies.
-_FEWEST_ROUNDED = 10
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?")
 
 
@@ -53,22 +51,26 @@ def cut_labels(points: Sequence[float]) -> list[str]:
 
 
 class Levels:
-    """The levels of a covariate, or the arms. With `cuts`, a number falls into its level."""
+    """The levels of a covariate, or the arms. With `cuts`, a number falls into its level.
+
+    Listed levels are labels. Only a declared grid `rounds` a number to the nearest.
+    """
 
     def __init__(
         self,
         what: str,
         names: Sequence[str],
         cuts: Sequence[float] | None = None,
-        rounds: bool = True,
+        rounds: bool = False,
     ) -> None:
         self._what, self._names, self._cuts = what, list(names), cuts
         self._keys = [label_key(name) for name in names]
         self._truths = [yes_or_no(key) for key in self._keys]
         numbers = [number_of(key) for key in self._keys]
-        self._grid = (
-            np.array(numbers) if rounds and len(names) > 2 and None not in numbers else None
-        )
+        self._grid = np.array(numbers) if rounds and None not in numbers else None
+
+    def lacks(self, text: str) -> bool:
+        return label_key(text) not in self._keys
 
     def index(self, text: str) -> int:
         key = label_key(text)
@@ -83,7 +85,7 @@ class Levels:
             return self._truths.index(truth)
         if number is not None and self._cuts is not None:
             return int(np.searchsorted(self._cuts, number, side="right"))
-        if number is not None and self._grid is not None and len(self._grid) >= _FEWEST_ROUNDED:
+        if number is not None and self._grid is not None:
             ordered = np.sort(self._grid)
             if 1.5 * ordered[0] - ordered[1] / 2 <= number <= 1.5 * ordered[-1] - ordered[-2] / 2:
                 return int(abs(self._grid - number).argmin())

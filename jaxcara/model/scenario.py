@@ -106,6 +106,11 @@ class Scenario:
             for name, levels in (covariates or {}).items()
             if (points := cut_points(name, levels)) is not None
         }
+        self._declared = {
+            str(name): dict(levels)
+            for name, levels in (covariates or {}).items()
+            if isinstance(levels, Mapping)
+        }
         values = [grid_values(labels) for labels in self.covariates.values()]
         levels = tuple(map(len, self.covariates.values()))
         numeric = tuple(numbers is not None for numbers in values)
@@ -211,7 +216,13 @@ class Scenario:
         return not np.ptp(tables, axis=-1).any()
 
     def levels(self, covariate: str) -> Levels:
-        return Levels(f"level of {covariate}", self.covariates[covariate], self.cuts.get(covariate))
+        cuts, is_grid = self.cuts.get(covariate), "levels" in self._declared.get(covariate, ())
+        return Levels(f"level of {covariate}", self.covariates[covariate], cuts, is_grid)
+
+    @property
+    def declared_covariates(self) -> dict[str, Any]:
+        """The covariates with their bands and grids, to make another scenario of."""
+        return self.covariates | self._declared
 
     def __repr__(self) -> str:
         layout = self.params.layout

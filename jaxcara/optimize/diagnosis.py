@@ -46,13 +46,13 @@ class Symptoms(NamedTuple):
         kinks = list(dict.fromkeys(word for name, word in _KINKS.items() if name in self.uses))
         if kinks and status != Status.NOT_FINITE:
             return (
-                f" The likely cause is a kink, from its {', or '.join(kinks)}. Write that as the "
+                f" The likely cause is a kink, from {', or '.join(kinks)}. Write that as the "
                 "largest of smooth terms, such as jnp.maximum(d, -d), or as a constraint."
             )
         return ""
 
 
-def symptoms(objective: Objective, last: Array, floor: Array) -> Symptoms:
+def symptoms(objective: Objective, limits: list[Objective], last: Array, floor: Array) -> Symptoms:
     """`last` is where the solver stopped."""
     slopes = jax.vmap(jax.grad(objective))(probes(floor))
     # Toward where it stopped, a share ends ever nearer to zero.
@@ -60,7 +60,7 @@ def symptoms(objective: Objective, last: Array, floor: Array) -> Symptoms:
     near = centre(floor) - lowest * (1 - np.logspace(-2, -6, 3))[:, None, None]
     near += (1 - near.sum(-1, keepdims=True)) * (lowest == 0) / (lowest == 0).sum(1, keepdims=True)
     falls = -jnp.diff(jax.vmap(objective)(near))
-    rest, constants = hoist(objective, last)
+    rest, constants = hoist(lambda x: objective(x) + sum(limit(x).sum() for limit in limits), last)
     return Symptoms(
         (slopes != slopes[..., :1]).any(),
         (last.min() < 1e-3) & (falls[0] > 0) & (falls[1] > falls[0] / 2),

@@ -58,11 +58,10 @@ def _differentiate(
     return solution, tangent_of(solution, held + here.displace(step))
 
 
-def tangent_of(solution: Solution, change: Array, multipliers: Array | None = None) -> Solution:
-    factor = jnp.where(solution.converged, 1, jnp.nan)
-    change, multipliers = jax.tree.map(lambda part: part * factor, (change, multipliers))
+def tangent_of(solution: Solution, change: Array) -> Solution:
     no_change: Any = np.zeros((), jax.dtypes.float0)
-    return Solution(change, jnp.zeros_like(solution.residual), no_change, no_change, multipliers)
+    change = change * jnp.where(solution.converged, 1, jnp.nan)
+    return Solution(change, jnp.zeros_like(solution.residual), no_change, no_change)
 
 
 def _solve_linear(free: Array, product: Product, target: Array) -> Array:

@@ -37,34 +37,32 @@ def _top(terms: Array, is_matrix: bool) -> tuple[Array, Array]:
 def first_penalty(
     function: Kinked, constants: list[Array], floor: Array, firmness: Firmness
 ) -> Penalty:
-    """Equal weights at each kink, and scales from how far the terms move near the centre."""
-    kinds: list[bool] = []
+    """Equal weights at each kink, and scales from how far the values move near the centre."""
+    multipliers: list[Array] = []
 
-    def terms_at(x: Array) -> list[Array]:
+    def values_at(x: Array) -> list[Array]:
         seen = []
 
         def largest(terms: Array, is_matrix: bool) -> Array:
-            seen.append(terms)
-            kinds.append(is_matrix)
-            return jnp.linalg.eigvalsh(terms)[..., -1] if is_matrix else terms.max(-1)
+            count = terms.shape[-1]
+            equal = (np.eye(count) if is_matrix else np.ones(count)) / count
+            multipliers.append(np.broadcast_to(equal.astype(floor.dtype), terms.shape))  # type: ignore[arg-type]
+            top = jnp.linalg.eigvalsh(terms)[..., -1] if is_matrix else terms.max(-1)
+            # A term that is never the largest must not set the scale.
+            seen.append(count * top.reshape(*top.shape, *[1] * (1 + is_matrix)))
+            return top
 
         result = function(x, constants, largest)
         return [*seen, result]
 
-    def scale(probed: Array, axes: tuple[int, ...]) -> Array:
+    def scale(probed: Array) -> Array:
         sizes = abs(probed - probed[0]) / PROBE + 1e-3 * abs(probed)
-        size = jnp.where(jnp.isfinite(sizes), sizes, 0).max(0).max(axes, keepdims=True)
-        return jnp.where(size > 0, size, 1)
+        size = jnp.where(jnp.isfinite(sizes), sizes, 0).max(0)
+        return jnp.where(size > 0, size, 1).astype(floor.dtype)
 
-    *kinks, results = jax.vmap(terms_at)(probes(floor))
-    multipliers, scales = [], []
-    for probed, is_matrix in zip(kinks, kinds, strict=True):
-        count = probed.shape[-1]
-        equal = (np.eye(count) if is_matrix else np.ones(count)) / count
-        multipliers.append(jnp.broadcast_to(equal.astype(floor.dtype), probed.shape[1:]))
-        scales.append(count * scale(probed, _kind(is_matrix).axes))
-    multipliers.append(jnp.zeros(results.shape[1] - 1, floor.dtype))
-    return Penalty(multipliers, [*scales, scale(results, ())], firmness)
+    scales = list(map(scale, jax.vmap(values_at)(probes(floor))))
+    multipliers.append(jnp.zeros(len(scales[-1]) - 1, floor.dtype))
+    return Penalty(list(map(jnp.asarray, multipliers)), scales, firmness)
 
 
 def lagrangian(

@@ -47,6 +47,11 @@ def _smooth(
     return found, lagrangian(function, found.allocation, constants, penalty)[1]
 
 
+def _pressure(multipliers: list[Array]) -> Array:
+    """How hard the objective pushes on the constraints, if that is more than at the centre."""
+    return jnp.maximum(multipliers[-1].sum(), 1)
+
+
 def _rounds(function: Kinked, solver: Solver, constants: list[Array], floor: Array) -> _Round:
     eps = float(jnp.finfo(floor.dtype).eps)
     tolerance = jnp.maximum(solver.tolerance / 10, 10 * eps)
@@ -57,8 +62,9 @@ def _rounds(function: Kinked, solver: Solver, constants: list[Array], floor: Arr
         return (state.gap <= tolerance) & (state.penalty.firmness.barrier <= least_barrier)
 
     def is_hopeless(state: _Round) -> Array:
-        """With nothing feasible the gap stays, and the constraints' multipliers grow for ever."""
-        return (state.gain > 0.9) & (state.following[-1].sum() > eps**-0.3)
+        """With nothing feasible the gap stays, however fast the constraints' multipliers grow."""
+        now, before = _pressure(state.following), _pressure(state.penalty.multipliers)
+        return (state.gain > 0.97) & (now > 2 * before) & (now > eps**-0.3)
 
     def unfinished(state: _Round) -> Array:
         is_open = ~is_closed(state) & (state.solution.status != Status.NOT_FINITE.value)
@@ -68,7 +74,8 @@ def _rounds(function: Kinked, solver: Solver, constants: list[Array], floor: Arr
     def advance(old: _Round) -> _Round:
         stiffness, barrier = old.penalty.firmness
         stiffness = jnp.minimum(
-            stiffness * jnp.where((old.gain > _SLOW) & (old.gap > tolerance), _GROW, 1), eps**-0.45
+            stiffness * jnp.where((old.gain > _SLOW) & (old.gap > tolerance), _GROW, 1),
+            eps**-0.45 * _pressure(old.following),
         )
         barrier = jnp.maximum(barrier / jnp.where(barrier > 1e-5, _FALL, _FALL**2), least_barrier)
         penalty = Penalty(old.following, old.penalty.scales, Firmness(stiffness, barrier))
@@ -99,13 +106,20 @@ def _unscaled(multipliers: list[Array], penalty: Penalty) -> Array | None:
     return binding * scales[0] / scales[1:] if len(scales) > 1 else None
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def by_multipliers(
     function: Kinked, solver: Solver, constants: list[Array], floor: Array
 ) -> Solution:
     """Minimize the first entry of `function`, with the others at or below zero."""
+    solution, following, penalty = _saddle(function, solver, constants, floor)
+    return solution.replace(multipliers=_unscaled(following, penalty))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _saddle(
+    function: Kinked, solver: Solver, constants: list[Array], floor: Array
+) -> tuple[Solution, list[Array], Penalty]:
     last = _rounds(function, solver, constants, floor)
-    return last.solution.replace(multipliers=_unscaled(last.following, last.penalty))
+    return last.solution, last.following, last.penalty
 
 
 class _Known(Solver):
@@ -115,31 +129,30 @@ class _Known(Solver):
         return exact(start)
 
 
-@by_multipliers.defjvp
-def _differentiate(function: Kinked, primals: Any, tangents: Any) -> tuple[Solution, Solution]:
-    """Stiff rounds at the optimum. Each leaves under a hundredth of the derivative's error."""
-    solver, constants, floor = primals
-    last = _rounds(function, solver, *lax.stop_gradient((constants, floor)))
-    solution, old = last.solution, last.penalty
-    eps = float(jnp.finfo(floor.dtype).eps)
-    stiffness = jnp.clip(100 * old.firmness.stiffness, eps**-0.25, eps**-0.5)
+@_saddle.defjvp
+def _differentiate(function: Kinked, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    """Repeat a stiff round's linearization. Each time leaves under a hundredth of the error."""
+    solution, following, old = found = _saddle(function, *primals)
+    eps, (softer, barrier) = float(jnp.finfo(solution.allocation.dtype).eps), old.firmness
+    stiffness = jnp.clip(100 * softer, eps**-0.25, eps**-0.5 * _pressure(following))
+    stiffness = lax.stop_gradient(stiffness)
     # At these multipliers the stiffer problem has just the same optimum.
     held = [
-        new - (new - before) * (stiffness / old.firmness.stiffness)
-        for new, before in zip(last.following, old.multipliers, strict=True)
+        new - lax.stop_gradient((new - before) * (stiffness / softer))
+        for new, before in zip(following, old.multipliers, strict=True)
     ]
 
-    def repeated(constants: list[Array], floor: Array) -> Any:
-        def again(state: Any, _: None) -> tuple[Any, None]:
-            multipliers = jax.tree.map(lambda y, w: y + (w - lax.stop_gradient(w)), held, state[1])
-            penalty = Penalty(multipliers, old.scales, old.firmness._replace(stiffness=stiffness))
-            found, following = _smooth(function, _Known(), state[0], constants, penalty, floor)
-            return (found.allocation, following), None
+    def one_round(multipliers: list[Array], constants: list[Array], floor: Array) -> Any:
+        penalty = Penalty(multipliers, old.scales, Firmness(stiffness, barrier))
+        again, after = _smooth(function, _Known(), solution.allocation, constants, penalty, floor)
+        return again.allocation, after
 
-        start = solution.allocation, last.following
-        x, following = lax.scan(again, start, length=_ROUNDS_OF_A_DERIVATIVE)[0]
-        return x, _unscaled(following, old)
-
-    (x, multipliers), changes = jax.jvp(repeated, (constants, floor), tangents[1:])
-    solution = solution.replace(allocation=x, multipliers=multipliers)
-    return solution, tangent_of(solution, *changes)
+    linear = jax.linearize(one_round, held, *primals[1:])[1]
+    zeros = jax.tree.map(jnp.zeros_like, (solution.allocation, following, old))
+    change, changes = lax.scan(
+        lambda state, _: (linear(state[1], *tangents[1:]), None),
+        zeros[:2],
+        length=_ROUNDS_OF_A_DERIVATIVE,
+    )[0]
+    changes = [each * jnp.where(solution.converged, 1, jnp.nan) for each in changes]
+    return found, (tangent_of(solution, change), changes, zeros[2])

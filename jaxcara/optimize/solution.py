@@ -35,11 +35,11 @@ _ADVICE = {
         "set a floor, or raise max_steps."
     ),
     Status.STALLED: (
-        "no step lowers the criterion, yet the point is not stationary. The criterion may have "
-        "a kink or a jump there."
+        "no step lowers the criterion, yet the point is not stationary. It or a constraint may "
+        "have a kink or a jump there."
     ),
     Status.NOT_FINITE: (
-        "the target's formula, or its criterion or that criterion's derivatives at the starting "
+        "the target's formula, or its criterion, constraints or their derivatives at the starting "
         "allocation, are NaN or infinite. Look for 0/0, the log or root of a negative number, or "
         "an overflow."
     ),

@@ -32,7 +32,7 @@ class Appraisal(NamedTuple):
 
 def is_far(slope: Any, trend: Any) -> bool:
     """Whether a derivative is far from the difference across it."""
-    return bool(np.any(abs(slope - trend) > 0.25 * abs(trend) + 1e-6))
+    return bool(np.any(abs(slope - trend) > 0.25 * abs(trend) + 1e-4))
 
 
 def expected_responses(lattice: Lattice, table: Floats, rates: Floats) -> Floats:
@@ -97,7 +97,14 @@ class BySimulation(Appraiser):
         return self._last[1]
 
     def critical_value(self, design: Procedure) -> float:
-        return max(safe_critical_value(unwarned(design, s, **self._options)) for s in self._nulls)
+        """A few nulls cannot vouch for a value below the large-sample one."""
+        from scipy import stats
+
+        results = [unwarned(design, null, **self._options) for null in self._nulls]
+        test, alpha, arms = results[0].analysis, results[0].alpha, len(self._nulls[0].arms)
+        freedom = arms - 1 if test.is_omnibus(arms) else 1
+        usual = stats.chi2.isf(alpha, freedom) if test.sides == 2 else stats.norm.isf(alpha)
+        return max(float(np.ceil(1000 * usual) / 1000), *map(safe_critical_value, results))
 
     def _appraise(self, place: Floats) -> Appraisal:
         design, responses, powers = self.design(place), [], []

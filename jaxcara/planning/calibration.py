@@ -15,6 +15,7 @@ from jaxcara.model.scenario import Scenario
 from jaxcara.planning import nulls
 from jaxcara.planning.appraisal import expected_responses
 from jaxcara.planning.levels import (
+    CONFIDENCE,
     WholeNull,
     safe_critical_value,
     search_seed,
@@ -119,7 +120,7 @@ def calibrate(
         raise InputError("Holm's steps have no single critical value. Calibrate dunnett instead.")
     spans = nulls.null_spans(listed, means, sds)
     if wants_exact(exact, design, [s.truth for s in listed], patients, checks.MAX_EXACT_PATIENTS):
-        found = _exactly(
+        found = exact_calibration(
             design, named, test, patients, alpha, (0, 1) if means is None else spans[0]
         )
     else:
@@ -131,7 +132,7 @@ def calibrate(
     return found
 
 
-def _exactly(
+def exact_calibration(
     design: Procedure,
     named: dict[str, Scenario],
     test: Method,
@@ -181,6 +182,8 @@ def _by_simulation(
         raise InputError("at none of these means can an arm be worse by the margin.")
     if not grid:
         notes.append("Only the scenarios' own nulls were tried: their responses cannot be moved.")
+        own_means = [null.params.mean[:, -1] for null in tried]
+        spans = (float(np.min(own_means)), float(np.max(own_means))), None
     nominal, values, failed = [], [], 0
     for count, null in enumerate(tried, 1):
         result = run(null, seed=search_seed(seed), keep_trials=["statistic"])
@@ -196,6 +199,9 @@ def _by_simulation(
     is_held = not result.exceeds_level(max(levels), len(tried))
     if not is_held:
         notes.append(f"On fresh trials the level is {max(levels):.4f}. Calibrate with more trials.")
+    elif (1 - result.alpha) ** result.trials > 1 - CONFIDENCE:
+        is_held = False
+        notes.append(f"{result.trials:,} trials are too few to bound a level of {result.alpha:g}.")
     if failed:
         notes.append(f"{failed:,} solves failed. Those patients were steered to equal shares.")
     calibrated, params = test.replace(critical_value=value), tried[worst].params

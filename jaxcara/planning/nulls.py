@@ -12,6 +12,7 @@ from jaxcara.errors import InputError
 from jaxcara.inference.automatic import checked_analysis
 from jaxcara.inference.hypotheses import is_on_edge, null_scenario
 from jaxcara.inference.method import Method
+from jaxcara.model.conformance import check_moments
 from jaxcara.model.scenario import Scenario, checked_scenario
 from jaxcara.procedures.procedure import Procedure, outline_of
 
@@ -53,6 +54,17 @@ def on_edge(analysis: Method, scenarios: Iterable[Scenario]) -> list[Scenario]:
     return distinct(null for null in nulls if is_on_edge(analysis, null.truth))
 
 
+def around(analysis: Method, scenarios: Iterable[Scenario]) -> list[Scenario]:
+    """Where the mean sets the variance, the level moves with it. So span the scenarios' means."""
+    found = []
+    for scenario in scenarios:
+        mean, family = scenario.params.mean, scenario.params.layout.family
+        if not family.has_sd and scenario.truth.pool is None:
+            levels = (summary(mean, axis=1, keepdims=True) for summary in (np.min, np.mean, np.max))
+            found += [at_level(scenario, level) for level in levels]
+    return [null for null in on_edge(analysis, found) if _stays_in_range(null)]
+
+
 def checked_span(name: str, span: Any, low: float = -np.inf, high: float = np.inf) -> Span:
     ends = checks.within(name, span, low, high, max_ndim=1)
     if np.shape(ends) != (2,) or ends[0] > ends[1]:
@@ -66,8 +78,14 @@ def null_spans(scenarios: list[Scenario], means: Any, sds: Any) -> tuple[Span, S
     known = np.array([scenario.params.mean for scenario in scenarios])
     spreads = np.sqrt([scenario.params.variance for scenario in scenarios])
     if family.has_sd:
-        usual = known.min() - spreads.max(), known.max() + spreads.max()
-        means = checked_span("means", usual if means is None else means)
+        # A user's family may have no responses at other means.
+        reach = spreads.max() * family.is_built_in
+        means = checked_span(
+            "means", (known.min() - reach, known.max() + reach) if means is None else means
+        )
+        if not family.is_built_in:
+            family.check(np.array(means))
+            check_moments(family, np.array(means), np.full(2, spreads.min() ** 2))
         sds = (spreads.min() / 2, spreads.max() * 2) if sds is None else sds
         return means, checked_span("sds", sds, 0)
     if sds is not None:

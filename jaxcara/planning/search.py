@@ -1,6 +1,7 @@
 """Climb toward the best mean response along the edge where the power just holds."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -15,9 +16,11 @@ _MOST_STEPS = 80
 _NEAR = 0.02
 
 
-def best_of(visits: Sequence[Appraisal], goal: float, direction: int) -> Appraisal:
+def best_of(visits: Sequence[Appraisal], goal: Any, direction: int) -> Appraisal:
     """The best that has the power, or else the one with the most."""
-    return max(visits, key=lambda v: (min(v.powers.min(), goal), direction * v.responses.mean()))
+    return max(
+        visits, key=lambda v: (min((v.powers - goal).min(), 0), direction * v.responses.mean())
+    )
 
 
 def _step_back(wanted: Floats, slopes: Floats, lack: Floats, low: Floats, high: Floats) -> Floats:
@@ -38,19 +41,22 @@ def _step_back(wanted: Floats, slopes: Floats, lack: Floats, low: Floats, high: 
 def climb(
     appraiser: Appraiser,
     starts: Sequence[Floats],
-    goal: float,
+    goal: Any,
     direction: int,
-    progress: Callable[[float], None],
+    progress: Callable[[float], None] = lambda _: None,
+    is_near: bool = False,
 ) -> Appraisal:
     """Adam follows the Lagrangian's gradient, and each step is cut to the powers' tangents."""
     import optax
     from scipy.optimize import nnls
 
     place = best_of([appraiser(start) for start in starts], goal, direction).place
-    steps = min(8 + 12 * (len(place) - 1), _MOST_STEPS)
+    steps = 3 if is_near else min(7 + 12 * (len(place) - 1), _MOST_STEPS)
     optimizer = optax.scale_by_adam(b1=0.7, b2=0.9)
     state = optimizer.init(place)
-    for count, size in enumerate(np.geomspace(_FIRST_STEP, _LAST_STEP, steps), 1):
+    for count, size in enumerate(
+        np.geomspace(_FIRST_STEP / (1 + 3 * is_near), _LAST_STEP, steps), 1
+    ):
         lack = goal - appraiser(place).powers
         responses, powers = appraiser.slopes(place)
         gain = direction * responses.mean(axis=0)

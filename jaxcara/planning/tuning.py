@@ -16,6 +16,7 @@ from jaxcara.model.scenario import Scenario
 from jaxcara.planning import nulls
 from jaxcara.planning.appraisal import Appraiser, BySimulation, Exactly
 from jaxcara.planning.by_formula import by_formula, moves_the_formula
+from jaxcara.planning.calibration import exact_calibration
 from jaxcara.planning.forecast import Forecast
 from jaxcara.planning.levels import search_seed
 from jaxcara.planning.search import climb
@@ -30,9 +31,9 @@ from jaxcara.theory.limits import left_out
 # Past this, an exact search takes longer than a simulated one.
 _MOST_PATIENTS_UNASKED = 100
 _SCANNED = 7
-# A simulated search aims this many Monte Carlo errors above the goal.
-_MARGIN = 1.645
-_FINAL_TRIALS = 8
+# A simulated search aims this many of its final Monte Carlo errors above the goal.
+_MARGIN = 2
+_FINAL_TRIALS = 5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -180,6 +181,7 @@ def tune(
     proposed, flat = _propose(task)
     if trials or is_exact:
         levels = nulls.on_edge(test, (given or effects).values())
+        levels = nulls.distinct(levels + nulls.around(test, effects.values()))
         tuned = _on_trials(task, proposed, levels, is_exact, trials, seed, progress)
     else:
         tuned = _by_formula_alone(task, proposed)
@@ -187,7 +189,7 @@ def tune(
     for each in settings:
         is_at_end = np.isclose(tuned.values[each.name], [each.low, each.high], 1e-9, 0).any()
         if is_at_end and each.name not in flat and tuned.confirmed is not False:
-            why = "power is not what limits it" if len(settings) == 1 else "it may gain from more"
+            why = "power is not what limits it" if len(settings) == 1 else "a wider one may gain"
             notes.append(f"The best {each.name} is at the end of its range: {why}.")
     return dataclasses.replace(tuned, warnings=warn_of(dict.fromkeys([*notes, *tuned.warnings])))
 
@@ -239,7 +241,6 @@ def _on_trials(
         appraiser: Appraiser = Exactly(*parts, **options)
     elif levels:
         appraiser = BySimulation(*parts, levels, **options, trials=trials, seed=search_seed(seed))
-        goal += _MARGIN * (goal * (1 - goal) / trials) ** 0.5
     else:
         raise InputError("no arm can be worse by the margin here. Add a scenario that is a null.")
     starts = [
@@ -249,16 +250,20 @@ def _on_trials(
     # The formula can be far off, so also look along the whole range of the first setting.
     starts += [np.r_[place, starts[0][1:]] for place in np.linspace(0, 1, _SCANNED)]
     best = climb(appraiser, starts, goal, layout.direction, progress or (lambda _: None))
+    if not is_exact:
+        # The search favours a design that was lucky. New trials measure that luck, to take it out.
+        many = min(_FINAL_TRIALS * trials, checks.MAX_TRIALS)
+        final = BySimulation(*parts, levels, **options, trials=many, seed=search_seed(seed, 1))
+        luck = best.powers - final(best.place).powers
+        aim = goal + _MARGIN * (goal * (1 - goal) / many) ** 0.5 + luck
+        best = climb(appraiser, [best.place], aim, layout.direction, is_near=True)
+        value = final.critical_value(appraiser.design(best.place))
+        best = best._replace(powers=best.powers - luck, critical_value=value)
 
     tuned = task.outcome(appraiser.values(best.place))
     powers = dict(zip(task.effects, best.powers.tolist(), strict=True))
     if not _has_power(powers, task.goal) and not _has_power(proposed.power, task.goal - 1e-5):
         raise task.refusal(powers, tuned.values)
-    if not is_exact:
-        # The search favours a design whose critical value was low by luck, so find that anew.
-        many = min(_FINAL_TRIALS * trials, checks.MAX_TRIALS)
-        final = BySimulation(*parts, levels, **options, trials=many, seed=search_seed(seed, 1))
-        best = best._replace(critical_value=final.critical_value(tuned.design))
     options["analysis"] = test = test.replace(critical_value=best.critical_value)
     fresh: Any = functools.partial(unwarned, tuned.design, **options, trials=trials, seed=seed)
     checked = {name: fresh(each) for name, each in task.effects.items() if trials}
@@ -266,6 +271,7 @@ def _on_trials(
         level, faults = best.level, [_short(n, p, task.goal) for n, p in powers.items() if p < goal]
     else:
         level, faults = _check(checked, list(map(fresh, levels)), task.goal)
+        notes += _elsewhere(tuned.design, scenarios, options)
     if any(result.unconverged for result in checked.values()):
         notes.append("Some of the design's solves fail, and then it steers to equal shares.")
     return dataclasses.replace(
@@ -280,6 +286,26 @@ def _on_trials(
         type_one_error=level,
         exact_power=powers if is_exact else None,
     )
+
+
+def _elsewhere(design: Procedure, scenarios: list[Scenario], options: Any) -> list[str]:
+    """Where it takes only seconds, look at the nulls that a simulated search did not try."""
+    truths = [each.truth for each in scenarios]
+    if not wants_exact(None, design, truths, options["patients"], 2 * _MOST_PATIENTS_UNASKED):
+        return []
+    found = exact_calibration(
+        design,
+        {"": scenarios[0]},
+        options["analysis"],
+        options["patients"],
+        options["alpha"],
+        (0, 1),
+    )
+    note = (
+        f"Away from the scenarios' rates the level is not held: at {found.worst_null:.3g} it is "
+        f"{found.worst_type_one_error:.4f}. An exact search holds it at every rate."
+    )
+    return [note] * (found.worst_type_one_error > 1.1 * options["alpha"])
 
 
 def _short(name: str, power: float, goal: float) -> str:

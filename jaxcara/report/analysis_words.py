@@ -8,13 +8,13 @@ TITLES = {test.name: test.title for test in (Wald, Score, MantelHaenszel, Regres
 _COMPARISONS = {"dunnett": "Dunnett's method", "holm": "Holm's method", "bonferroni": "Bonferroni"}
 
 
-def _listed(names: list[str]) -> str:
+def listed(names: list[str]) -> str:
     return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 
 def analysis_in_words(settings: dict[str, Any], alpha: float, arms: tuple[str, ...]) -> str:
     """`settings` are those of `settings_of`."""
-    name, covariates = settings["test"], _listed(settings["adjust"])
+    name, covariates = settings["test"], listed(settings["adjust"])
     parts = [f"{TITLES[name]} test"]
     if name == "regression":
         parts[0] += " with a robust variance"
@@ -29,7 +29,7 @@ def analysis_in_words(settings: dict[str, Any], alpha: float, arms: tuple[str, .
     if settings["margin"] is not None:
         parts.append(f"of non-inferiority by a margin of {settings['margin']:g}")
     value = settings["critical_value"]
-    level = f"{100 * alpha:g}%" if value is None else f"a critical value of {value:g}"
+    level = f"{100 * alpha:g}%" if value is None else f"a critical value of {value:.12g}"
     return ", ".join([*parts, f"{'two' if settings['sides'] == 2 else 'one'}-sided at {level}"])
 
 

@@ -1,14 +1,14 @@
 """Simulations of several designs in several scenarios, as one table."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from jaxcara.inference.hypotheses import is_on_edge, null_arms
 from jaxcara.inference.protocol import settings_of
 from jaxcara.report.analysis_words import analysis_in_words, by_design
-from jaxcara.report.terminal import MISSING, with_error
+from jaxcara.report.terminal import MISSING, Grid, with_error
 from jaxcara.simulation.balance import has_many_strata
 from jaxcara.simulation.results import Calibrated, Simulation, has_own_score_test
 
@@ -31,20 +31,21 @@ _ROWS = {
     "bias": "bias",
     "squared_error": "mean squared error",
     "coverage": "interval coverage",
-    "efficiency": "efficiency",
+    "efficiency": "precision, as a part of Neyman's",
     "covariate_imbalance": "covariate imbalance",
     "predictability": "predictability",
 }
 TESTS = {"": "test", "score_": "score", "interaction_": "interaction"}
 
 
-class Comparison(NamedTuple):
-    headers: list[str]
-    rows: list[list[str]]
-
-
 def in_scenario(results: Results, scenario: str) -> dict[str, Simulation]:
     return {design: result for (design, name), result in results.items() if name == scenario}
+
+
+def nulls_first(results: Results) -> list[str]:
+    """The scenarios, in the order in which their details are shown."""
+    names = dict.fromkeys(name for _, name in results)
+    return sorted(names, key=lambda n: not any(r.is_null for r in in_scenario(results, n).values()))
 
 
 def nulls_of(results: Results, design: str) -> list[Simulation]:
@@ -92,6 +93,7 @@ def _is_telling(result: Simulation, name: str) -> bool:
         "familywise_error": bool(null_arms(result.analysis, result.scenario.truth).any()),
         "left_out": bool(result["left_out"].mean),
         "score_left_out": result["score_left_out"].mean not in (0, result["left_out"].mean),
+        "total_cost": bool((result.scenario.params.cost != 1).any()),
         "covariate_imbalance": bool(layout.levels),
         # It is 0 as soon as one stratum lacks an arm.
         "efficiency": not has_many_strata(layout),
@@ -106,7 +108,7 @@ def _count(number: Any) -> str:
     return f"{number:.2g}" if isinstance(number, float) else f"{number:,}"
 
 
-def compare(results: Results, scenario: str) -> Comparison:
+def compare(results: Results, scenario: str) -> Grid:
     """A row for each measure that is defined, and a column for each design."""
     own = in_scenario(results, scenario)
     first, rows = next(iter(own.values())), []
@@ -145,4 +147,4 @@ def compare(results: Results, scenario: str) -> Comparison:
     if first.scenario.truth.missing is not None:
         rows.append(["missing responses", *(f"{missing_responses(r):,.1f}" for r in own.values())])
     rows.append(["failed solves", *(_count(result.unconverged) for result in own.values())])
-    return Comparison(["", *own], rows)
+    return Grid(["", *own], rows)

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MOST_STRATA = 12
+MOST_ARMS = 6
 # Okabe and Ito's colours, which most people with colour blindness can tell apart.
 _COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
 _MARKERS = "osD^vP"
@@ -63,9 +64,9 @@ def _first(results: Mapping[str, Simulation]) -> Simulation:
     return next(iter(results.values()))
 
 
-def shown_strata(result: Simulation) -> list[int]:
+def shown_strata(result: Simulation, most: int = MOST_STRATA) -> list[int]:
     """All strata, or if there are too many the commonest."""
-    return sorted(np.argsort(-result["patients"].mean.sum(axis=1), kind="stable")[:MOST_STRATA])
+    return sorted(np.argsort(-result["patients"].mean.sum(axis=1), kind="stable")[:most])
 
 
 def allocation_path(results: Mapping[str, Simulation], arm: int = 0) -> "Figure":
@@ -80,13 +81,17 @@ def allocation_path(results: Mapping[str, Simulation], arm: int = 0) -> "Figure"
         >>> len(jc.plots.allocation_path({"equal": result}).axes)
         1
     """
+    return paths(results, arm, shown_strata(_first(results)), 3)
+
+
+def paths(results: Mapping[str, Simulation], arm: int, strata: list[int], across: int) -> "Figure":
     first = _first(results)
     if not all(result.track for result in results.values()):
         raise InputError("this plot needs simulations that were run with track=[...].")
-    strata, names = shown_strata(first), first.scenario.strata
-    columns = len(strata) if len(strata) < 4 else 2 if len(strata) == 4 else 3
+    names = first.scenario.strata
+    columns = len(strata) if len(strata) <= across else 2 if len(strata) == 4 else across
     rows = math.ceil(len(strata) / columns)
-    with _figure(1.1 + 2 * rows) as figure:
+    with _figure(1.1 + 6 / across * rows) as figure:
         axes: list[Any] = []
         for place, stratum in enumerate(strata, 1):
             ax = figure.add_subplot(rows, columns, place, sharey=axes[0] if axes else None)
@@ -126,21 +131,28 @@ def spread(results: Mapping[str, Simulation], arm: int = 0) -> "Figure":
     first = _first(results)
     strata = shown_strata(first)
     with _figure(1.3 + len(strata) * max(0.45, 0.14 * len(results) + 0.15)) as figure:
-        ax, entries = figure.add_subplot(), []
-        for i, ((name, result), style) in enumerate(zip(results.items(), _styles(), strict=False)):
-            places = np.arange(len(strata)) + 0.75 * ((i + 0.5) / len(results) - 0.5)
-            mean, sd = result.allocation_mean[strata, arm], result.allocation_sd[strata, arm]
-            ax.hlines(places, (mean - 2 * sd).clip(0), (mean + 2 * sd).clip(0, 1), style["color"])
-            entries.append((ax.plot(mean, places, linestyle="", markersize=4, **style)[0], name))
-            if result.target is not None:
-                ax.plot(result.target[strata, arm], places, "k|", markersize=8)
-        ax.set_yticks(
-            range(len(strata)), [_label(first.scenario.strata[s]) for s in strata], parse_math=False
-        )
-        ax.set_ylim(len(strata) - 0.5, -0.5)
+        ax = figure.add_subplot()
+        entries = _draw_spread(ax, results, "allocation", strata, arm)
+        names = [_label(first.scenario.strata[s]) for s in strata]
+        ax.set_yticks(range(len(strata)), names, parse_math=False)
         ax.set_xlabel(_label(f"final share on {first.scenario.arms[arm]}", 80))
-        _legend(figure, [*entries, (ax.plot([], [], "k|")[0], "target")])
+        _legend(figure, entries)
     return figure
+
+
+def _draw_spread(
+    ax: Any, results: Mapping[str, Simulation], measure: str, rows: list[int], arm: int
+) -> list[tuple[Any, str]]:
+    entries, has_targets = [], measure == "allocation"
+    for i, ((name, result), style) in enumerate(zip(results.items(), _styles(), strict=False)):
+        places = np.arange(len(rows)) + 0.75 * ((i + 0.5) / len(results) - 0.5)
+        mean, sd = result[measure].mean[rows, arm], result[measure].sd[rows, arm]
+        ax.hlines(places, (mean - 2 * sd).clip(0), (mean + 2 * sd).clip(0, 1), style["color"])
+        entries.append((ax.plot(mean, places, linestyle="", markersize=4, **style)[0], name))
+        if result.target is not None and has_targets:
+            ax.plot(result.target[rows, arm], places, "k|", markersize=6)
+    ax.set_ylim(len(rows) - 0.5, -0.5)
+    return entries + [(ax.plot([], [], "k|")[0], "target")] * has_targets
 
 
 def _response_label(result: Simulation) -> str:
@@ -155,17 +167,24 @@ def power_and_benefit(results: Mapping[str, Simulation]) -> "Figure":
         >>> jc.plots.power_and_benefit({"equal": result}).axes[0].get_ylabel()
         'power'
     """
-    first = _first(results)
     with _figure(3.6) as figure:
-        ax, entries = figure.add_subplot(), []
-        for (name, result), style in zip(results.items(), _styles(), strict=False):
-            x, y = result["mean_response"], result["rejection"]
-            point = ax.errorbar(x.mean, y.mean, 2 * y.error, 2 * x.error, linestyle="", **style)
-            entries.append((point[0], name))
-        ax.set_xlabel(_response_label(first))
-        ax.set_ylabel("type I error" if first.is_null else "power")
-        _legend(figure, entries)
+        _legend(figure, _draw_power(figure.add_subplot(), results))
     return figure
+
+
+def _draw_power(ax: Any, results: Mapping[str, Simulation]) -> list[tuple[Any, str]]:
+    first, entries = _first(results), []
+    for (name, result), style in zip(results.items(), _styles(), strict=False):
+        x, y = result["mean_response"], result["rejection"]
+        point = ax.errorbar(x.mean, y.mean, 2 * y.error, 2 * x.error, linestyle="", **style)
+        point[0].set_clip_on(False)
+        entries.append((point[0], name))
+    low, high = ax.get_ylim()
+    ax.set_ylim(max(min(low, min(high, 1) - 0.02), 0), min(high, 1))
+    ax.locator_params(axis="x", nbins=5)
+    ax.set_xlabel(_response_label(first))
+    ax.set_ylabel("type I error" if first.is_null else "power")
+    return entries
 
 
 def frontier(
@@ -179,23 +198,67 @@ def frontier(
         2
     """
     with _figure(3.6) as figure:
-        ax = figure.add_subplot()
-        entries = [(ax.plot(points.efficiency, points.mean_response, color="0.4")[0], "frontier")]
-        for (name, point), style in zip((designs or {}).items(), _styles(), strict=False):
-            entries.append(
-                (
-                    ax.plot(
-                        *point,
-                        linestyle="",
-                        fillstyle="none",
-                        markersize=8,
-                        markeredgewidth=1.5,
-                        **style,
-                    )[0],
-                    name,
-                )
-            )
-        ax.set_xlabel("inferential efficiency")
-        ax.set_ylabel("mean response")
+        _legend(figure, _draw_frontier(figure.add_subplot(), points, designs or {}))
+    return figure
+
+
+def _draw_frontier(ax: Any, points: Frontier, designs: Mapping[str, Any]) -> list[tuple[Any, str]]:
+    entries = [(ax.plot(points.efficiency, points.mean_response, color="0.4")[0], "frontier")]
+    hollow = {"linestyle": "", "fillstyle": "none", "markersize": 8, "markeredgewidth": 1.5}
+    for (name, point), style in zip(designs.items(), _styles(), strict=False):
+        entries.append((ax.plot(*point, **hollow, **style)[0], name))
+    ax.set_xlabel("inferential efficiency")
+    ax.set_ylabel("mean response")
+    return entries
+
+
+def trade_offs(results: Mapping[str, Simulation], curve: Any = None) -> "Figure":
+    """`power_and_benefit`, and beside it the frontier, if its points and designs are given."""
+    with _figure(2.7) as figure:
+        axes = figure.subplots(1, 1 + bool(curve), squeeze=False)[0]
+        entries = _draw_power(axes[0], results)
+        _legend(figure, entries + (_draw_frontier(axes[1], *curve)[:1] if curve else []))
+    return figure
+
+
+def shares(results: Mapping[str, Simulation], rows: list[int], names: list[str]) -> "Figure":
+    """A panel for each arm: its final share, in these strata or, if there are many, margins."""
+    first = _first(results)
+    measure = "margin_allocation" if "margin_allocation" in first.measures else "allocation"
+    arms = first.scenario.arms[: 1 if len(first.scenario.arms) == 2 else MOST_ARMS]
+    with _figure(1.2 + len(rows) * (0.085 * len(results) + 0.12)) as figure:
+        axes = figure.subplots(1, len(arms), sharey=True, squeeze=False)[0]
+        for arm, ax in enumerate(axes):
+            entries = _draw_spread(ax, results, measure, rows, arm)
+            ax.set_xlabel(_label(f"share on {arms[arm]}", 90 // len(arms)))
+            ax.locator_params(axis="x", nbins=max(8 // len(arms), 3))
+        axes[0].set_yticks(range(len(rows)), list(map(_label, names)), parse_math=False)
         _legend(figure, entries)
+    return figure
+
+
+def forest(labels: list[str], effects: Any, null: float, axis: str) -> "Figure":
+    """`effects` are estimates, lower ends and upper ends. A subgroup's label is indented."""
+    with _figure(0.9 + 0.24 * len(labels)) as figure:
+        ax = figure.add_subplot()
+        for place, (estimate, low, high) in enumerate(np.transpose(effects)):
+            is_overall = not labels[place].startswith(" ")
+            ax.plot([low, high], [place] * 2, color=_COLOURS[0], linewidth=1 + is_overall)
+            ax.plot(
+                estimate,
+                place,
+                "D" if is_overall else "s",
+                color=_COLOURS[0],
+                markersize=4 + 3 * is_overall,
+            )
+        ax.axvline(0, color="0.3", linewidth=0.8)
+        if null:
+            ax.axvline(null, color=_COLOURS[1], linewidth=0.8, linestyle="--")
+        ax.set_yticks(
+            range(len(labels)), [_label(each.strip(), 50) for each in labels], parse_math=False
+        )
+        for tick, label in zip(ax.get_yticklabels(), labels, strict=True):
+            tick.set_fontweight("normal" if label.startswith(" ") else "bold")
+        ax.set_ylim(len(labels) - 0.5, -0.5)
+        ax.set_xlabel(_label(axis, 80))
     return figure

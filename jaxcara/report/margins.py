@@ -9,16 +9,17 @@ from jaxcara.model.scenario import Scenario
 from jaxcara.simulation.balance import by_level, has_many_strata, margin_labels
 
 _MOST_LEVELS = 120
+MOST_LEVELS_ON_A_PAGE = 12
 
 
 class Rows:
-    def __init__(self, scenario: Scenario) -> None:
+    def __init__(self, scenario: Scenario, most_levels: int = _MOST_LEVELS) -> None:
         layout = scenario.params.layout
         self.are_margins, self._levels = has_many_strata(layout), layout.levels
         self.heading, self.labels, self.notes = "stratum", list(scenario.strata), []
         self.shown: Any = slice(None)
         if self.are_margins:
-            is_short = [count <= _MOST_LEVELS for count in layout.levels]
+            is_short = [count <= most_levels for count in layout.levels]
             self.shown = np.flatnonzero([True, *np.repeat(is_short, layout.levels)])
             self.heading, labels = "margin", margin_labels(scenario)
             self.labels = [labels[row] for row in self.shown]

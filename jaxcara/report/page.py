@@ -1,28 +1,28 @@
-"""The report: one self-contained HTML page."""
+"""The report of a study's simulations."""
 
-import base64
-import io
 import itertools
+import math
 import os
-import platform
-import warnings
 from collections.abc import Iterable
-from importlib import metadata, resources
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jaxcara import __version__, checks
+from jaxcara import checks
 from jaxcara.errors import InputError, SolveError
 from jaxcara.files import check_writable, write_whole
+from jaxcara.inference.hypotheses import null_arms, null_scenario
 from jaxcara.model.scenario import Scenario
 from jaxcara.planning.frontier import frontier
 from jaxcara.procedures import Complete, Procedure
 from jaxcara.report import figures
-from jaxcara.report.comparison import Comparison, Results, compare, in_scenario, remarks
-from jaxcara.report.margins import Rows
-from jaxcara.report.terminal import number, with_error
+from jaxcara.report.analysis_words import listed
+from jaxcara.report.answer import RULES, answer, percent
+from jaxcara.report.comparison import Results, compare, in_scenario, nulls_first, remarks
+from jaxcara.report.html import image, rendered
+from jaxcara.report.margins import MOST_LEVELS_ON_A_PAGE, Rows
+from jaxcara.report.terminal import Grid, with_error
 from jaxcara.report.words import conduct_in_words, design_in_words
 from jaxcara.simulation.results import Simulation
 from jaxcara.simulation.simulate import simulate
@@ -31,6 +31,8 @@ from jaxcara.targets.information import checked_information, name_of
 from jaxcara.theory.merits import merits
 from jaxcara.tracing.compiling import run_once
 
+_MOST_PLOTTED_ROWS = 6
+_MOST_PATHS = 4
 _TRACKED = 20
 
 
@@ -50,34 +52,39 @@ def with_baseline(designs: dict[str, Procedure]) -> tuple[dict[str, Procedure], 
     return designs | {name: Complete()}, name
 
 
-def _image(figure: Any) -> str:
-    import matplotlib
+def with_null(study: Study, scenarios: dict[str, Scenario]) -> dict[str, Scenario]:
+    """A report needs a type I error. If no scenario is a null, the first gives its own."""
+    if not scenarios or any(null_arms(study.analysis, s.truth).all() for s in scenarios.values()):
+        return scenarios
+    name, first = next(iter(scenarios.items()))
+    null = null_scenario(study.analysis, first)
+    is_sound = null_arms(study.analysis, null.truth).all() and f"null of {name}" not in scenarios
+    return scenarios | {f"null of {name}": null} if is_sound else scenarios
 
-    drawn = io.BytesIO()
-    # Text stays text, so the browser's fonts draw what matplotlib's lack.
-    style: Any = {"svg.fonttype": "none", "svg.hashsalt": "jaxcara"}
-    with matplotlib.rc_context(style), warnings.catch_warnings(action="ignore"):
-        figure.savefig(drawn, format="svg", metadata={"Date": None})
-    return f"data:image/svg+xml;base64,{base64.b64encode(drawn.getvalue()).decode()}"
+
+def _decimals(scale: float, digits: int) -> int:
+    return min(max(digits - 1 - math.floor(math.log10(scale or 1)), 0), 12)
 
 
-def _assumptions(scenario: Scenario, rows: Rows) -> Comparison:
+def _assumptions(scenario: Scenario, rows: Rows) -> Grid:
+    """Means get the SD's second digit, or more if a gap between arms needs it."""
     params, weights = scenario.params, scenario.params.prevalence[:, None]
     means, variances = (rows.mean(table, weights) for table in (params.mean, params.variance))
-    cells = [[f"{mean:.4g}" for mean in row] for row in means]
-    if params.layout.family.has_sd:
-        cells = [
-            [f"{m:.6g} (SD {v**0.5:.3g})" for m, v in zip(*row, strict=True)]
-            for row in zip(means, variances, strict=True)
-        ]
-    lines = zip(rows.labels, rows.total(weights)[:, 0], cells, strict=True)
-    return Comparison(
-        [rows.heading, "prevalence", *scenario.arms],
-        [[name, number(p), *row] for name, p, row in lines],
-    )
+    sd, gap = float(np.sqrt(params.variance).mean()), float(np.ptp(params.mean, axis=1).max())
+    places = max(_decimals(sd, 2), _decimals(max(gap, sd / 1000), 2) if gap else 0)
+
+    def cell(mean: float, variance: float) -> str:
+        if params.layout.family.name == "binary":
+            return percent(mean, max(places - 2, _decimals(100 * float(params.mean.max()), 2)))
+        spread = f" (SD {variance**0.5:,.{_decimals(sd, 2)}f})" * params.layout.family.has_sd
+        return f"{mean:z,.{places}f}{spread}" if math.isfinite(mean) else "-"
+
+    lines = zip(rows.labels, rows.total(weights)[:, 0], means, variances, strict=True)
+    cells = [[name, percent(p, int(0 < p < 0.01)), *map(cell, m, v)] for name, p, m, v in lines]
+    return Grid([rows.heading, "patients", *scenario.arms], cells)
 
 
-def _against(own: dict[str, Simulation], baseline: str) -> Comparison:
+def _against(own: dict[str, Simulation], baseline: str) -> Grid:
     base = own[baseline]
     names = {
         "rejection": "rejection rate",
@@ -102,16 +109,16 @@ def _against(own: dict[str, Simulation], baseline: str) -> Comparison:
         for design, result in own.items()
         if design != baseline
     ]
-    return Comparison(["design", *names.values()], rows)
+    return Grid(["design", *names.values()], rows)
 
 
-def _by_stratum(own: dict[str, Simulation]) -> Comparison:
+def _by_stratum(own: dict[str, Simulation]) -> Grid:
     strata = next(iter(own.values())).scenario.strata
     tests = [result["stratum_rejection"] for result in own.values()]
     rows = [
         [name, *(with_error(t.mean[s], t.error[s]) for t in tests)] for s, name in enumerate(strata)
     ]
-    return Comparison(["stratum", *own], rows)
+    return Grid(["stratum", *own], rows)
 
 
 def _frontier(own: dict[str, Simulation], designs: Iterable[Procedure]) -> tuple[Any, str]:
@@ -125,52 +132,71 @@ def _frontier(own: dict[str, Simulation], designs: Iterable[Procedure]) -> tuple
         points[name] = float(found["efficiency"]), float(found["mean_response"])
     curve = frontier(params, information, efficiencies=1 - np.linspace(0.005, 0.97, 40) ** 2)
     caption = (
-        "No allocation does better for patients than the curve, at its efficiency (criterion "
-        f"{name_of(information)}). Each design is shown at its mean shares."
+        " On the right, no allocation does better for patients than the curve, at its efficiency "
+        f"by criterion {name_of(information)}. Each design is shown at its mean shares."
     )
-    return figures.frontier(curve, points), caption
+    return (curve, points), caption
+
+
+def _plots(
+    own: dict[str, Simulation], designs: Iterable[Procedure], is_main: bool, notes: list[str]
+) -> list[tuple[Any, str]]:
+    """Only the first scenario with an effect gets its frontier and its paths."""
+    first, curve, words = next(iter(own.values())), None, ""
+    rows, arms = Rows(first.scenario, MOST_LEVELS_ON_A_PAGE), first.scenario.arms
+    try:
+        if is_main and not rows.are_margins:
+            curve, words = _frontier(own, designs)
+    except (InputError, SolveError) as error:
+        notes.append(f"The frontier could not be drawn: {error}")
+    caption = "Power against benefit, with two Monte Carlo errors either way."
+    plots = [(figures.trade_offs(own, curve), caption + words)]
+    if rows.are_margins:
+        shown, names = rows.shown[:_MOST_PLOTTED_ROWS].tolist(), rows.labels[:_MOST_PLOTTED_ROWS]
+    else:
+        shown = figures.shown_strata(first, _MOST_PLOTTED_ROWS)
+        names = [rows.labels[row] for row in shown]
+    caption = "The final share: its mean, and two SDs either way."
+    caption += f" {len(shown)} of {len(rows.labels)} rows are shown." * (
+        len(shown) < len(rows.labels)
+    )
+    caption += f" So are the first {figures.MOST_ARMS} arms." * (len(arms) > figures.MOST_ARMS)
+    plots.append((figures.shares(own, shown, names), caption))
+    if is_main and len(arms) == 2 and not rows.are_margins:
+        strata = figures.shown_strata(first, _MOST_PATHS)
+        caption = "The mean share as the trial goes on, with a band of one SD between trials."
+        caption += " The commonest strata are shown." * (len(strata) < len(rows.labels))
+        plots.append((figures.paths(own, 0, strata, _MOST_PATHS), caption))
+    return plots
+
+
+def _notes(own: dict[str, Simulation]) -> list[str]:
+    designs: dict[str, list[str]] = {}
+    for design, result in own.items():
+        for note in result.warnings:
+            designs.setdefault(note, []).append(design)
+    return [f"{listed(names)}: {note}" for note, names in designs.items()]
 
 
 def _section(
-    results: Results, name: str, designs: dict[str, Procedure], baseline: str
+    results: Results, name: str, designs: dict[str, Procedure], baseline: str, is_main: bool
 ) -> dict[str, Any]:
     own = in_scenario(results, name)
-    scenario = own[baseline].scenario
-    notes = [f"{design}: {note}" for design, result in own.items() for note in result.warnings]
-    some = " The commonest strata are shown." * (len(scenario.strata) > figures.MOST_STRATA)
-    plots = []
-    has_paths, is_null = bool(own[baseline].track), own[baseline].is_null
-    for arm in range(min(len(scenario.arms) - 1, 4) * has_paths):
-        plots += [
-            (
-                figures.allocation_path(own, arm),
-                f"The mean share as the trial goes on, with a band of one SD between trials.{some}",
-            ),
-            (figures.spread(own, arm), f"The final share: its mean, and two SDs either way.{some}"),
-        ]
-    if not is_null:
-        plots.append(
-            (
-                figures.power_and_benefit(own),
-                "Power against benefit, with two Monte Carlo errors either way.",
-            )
-        )
-        try:
-            plots += [_frontier(own, designs.values())] if has_paths else []
-        except (InputError, SolveError) as error:
-            notes.append(f"The frontier could not be drawn: {error}")
-    rows, is_made = Rows(scenario), ["stratum" not in r.withheld for r in own.values()]
-    has_stratum_tests = len(scenario.strata) > 1 and any(is_made)
+    scenario, is_null, notes = own[baseline].scenario, own[baseline].is_null, _notes(own)
+    plots = [] if is_null else _plots(own, designs.values(), is_main, notes)
+    rows = Rows(scenario, MOST_LEVELS_ON_A_PAGE)
+    is_made = any("stratum" not in result.withheld for result in own.values())
+    has_stratum_tests = len(scenario.strata) > 1 and is_made and not rows.are_margins
     return {
         "name": name,
         "conduct": " ".join([conduct_in_words(scenario, is_null), *rows.notes]),
         "assumptions": _assumptions(scenario, rows),
         "comparison": compare(results, name),
-        "against": _against(own, baseline),
-        "by_stratum": _by_stratum(own) if has_stratum_tests and not rows.are_margins else None,
+        "against": _against(own, baseline) if len(own) > 1 and not is_null else None,
+        "by_stratum": _by_stratum(own) if has_stratum_tests else None,
         "remarks": remarks(own),
         "notes": notes,
-        "plots": [(_image(figure), caption) for figure, caption in plots],
+        "plots": [(image(figure), caption) for figure, caption in plots],
     }
 
 
@@ -179,30 +205,20 @@ KEPT = ("statistic", "rejection", "mean_response", "failures", "total_cost")
 
 def page(study: Study, results: Results) -> str:
     """`results` must hold `with_baseline`'s designs, run with `track_for` and keeping `KEPT`."""
-    import jinja2
-
     designs, baseline = with_baseline(
         {d: study.designs[d] for d, _ in results if d in study.designs}
     )
-    first, layout = next(iter(results.values())), study.trial.params.layout
-    template = resources.files(__package__).joinpath("page.html").read_text("utf-8")
-    environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
-    )
-    versions = {"jaxcara": __version__, "Python": platform.python_version()}
-    return environment.from_string(template).render(
-        study=study,
-        name=study.files[0].name if study.files else "study",
-        layout=layout,
-        costs=", ".join(f"{cost:g}" for cost in study.trial.params.cost),
-        run=first,
-        baseline=baseline,
+    names, costs = nulls_first(results), study.trial.params.cost
+    main = next((name for name in names if not results[baseline, name].is_null), None)
+    return rendered(
+        "simulation.html",
+        study,
+        answer=answer(results),
+        rules=RULES,
+        costs=", ".join(f"{cost:g}" for cost in costs) if (costs != 1).any() else None,
+        run=next(iter(results.values())),
         designs={name: design_in_words(design) for name, design in designs.items()},
-        sections=[
-            _section(results, name, designs, baseline)
-            for name in dict.fromkeys(s for _, s in results)
-        ],
-        versions=versions | {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy")},
+        sections=[_section(results, name, designs, baseline, name == main) for name in names],
     )
 
 
@@ -245,7 +261,7 @@ def write_report(
             **options,
         )
         for name, design in with_baseline(study.designs)[0].items()
-        for key, scenario in study.scenarios.items()
+        for key, scenario in with_null(study, study.scenarios).items()
     }
     write_whole(Path(path), page(study, results))
-    return results
+    return {key: result for key, result in results.items() if key[1] in study.scenarios}

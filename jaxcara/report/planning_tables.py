@@ -1,5 +1,7 @@
 """The planning commands' records, laid out as tables."""
 
+from typing import Any
+
 import numpy as np
 from rich.console import RenderableType
 
@@ -163,24 +165,35 @@ def size_tables(results: list[Record]) -> list[RenderableType]:
 
 
 def frontier_tables(results: list[Record]) -> list[RenderableType]:
+    """Designs that share a frontier share its table."""
     parts: list[RenderableType] = []
+    groups: dict[Any, list[Record]] = {}
     for record in results:
+        key = record["scenario"], record["information"], record["efficiency"].tobytes()
+        groups.setdefault((*key, record["allocation"].tobytes()), []).append(record)
+    for scenario in dict.fromkeys(r["scenario"] for r in results if r["is_null"]):
+        parts.append(line(f"Scenario {scenario} has no frontier: its arms are equal."))
+    for group in (group for group in groups.values() if not group[0]["is_null"]):
+        first = group[0]
         names = ["efficiency", "weight", "ethical_efficiency", "mean_response"]
-        names += ["power"] * (record["power"] is not None)
-        rows = [
-            [number(value, 4) for value in point]
-            for point in zip(*(record[name] for name in names), strict=True)
-        ]
-        headers = [name.replace("_", " ") for name in names]
-        headers[0] += f" ({record['information']})"
-        parts += [case_title(record), table(headers, rows, labels=0)]
-        if record["power"] is not None:
-            parts.append(line(f"The power is a large-sample one: {recorded_analysis(record)}."))
-        if own := record["design_point"]:
-            parts.append(
-                line(
-                    f"The design itself has efficiency {number(own['efficiency'], 4)} and ethical "
-                    f"efficiency {number(own['ethical_efficiency'], 4)}."
-                )
+        headers, columns = (
+            [name.replace("_", " ") for name in names],
+            [first[name] for name in names],
+        )
+        headers[0] += f" ({first['information']})"
+        tests = {recorded_analysis(r): r for r in reversed(group) if r["power"] is not None}
+        for record in tests.values():
+            headers.append("power" + f", {record['design']}" * (len(tests) > 1))
+            columns.append(record["power"])
+        rows = [[number(value, 4) for value in point] for point in zip(*columns, strict=True)]
+        parts += [title(f"Scenario {first['scenario']}"), table(headers, rows, labels=0)]
+        parts += [line(f"The power is a large-sample one: {test}.") for test in tests]
+        parts += [
+            line(
+                f"Design {record['design']} has efficiency {number(own['efficiency'], 4)} and "
+                f"ethical efficiency {number(own['ethical_efficiency'], 4)}."
             )
+            for record in group
+            if (own := record["design_point"])
+        ]
     return parts

@@ -3,7 +3,8 @@
 import numpy as np
 from rich.console import RenderableType
 
-from jaxcara.report.comparison import Results, compare, in_scenario, remarks
+from jaxcara.report.answer import answer
+from jaxcara.report.comparison import Results, compare, in_scenario, nulls_first, remarks
 from jaxcara.report.margins import Rows
 from jaxcara.report.terminal import case_title, line, number, table, title, with_error
 from jaxcara.simulation.results import Simulation
@@ -16,21 +17,27 @@ def simulation_tables(results: Results) -> list[RenderableType]:
         "Monte Carlo errors are in brackets."
     )
     exact = f"Exact results for {first.patients:,} patients. Counts of trials are for one trial."
-    parts: list[RenderableType] = [line(exact if first.exact else simulated)]
-    for (design, scenario), result in results.items():
-        rows = Rows(result.scenario)
-        shares = _margin_table(result, rows) if rows.are_margins else _allocation_table(result)
-        parts += [
-            case_title({"design": design, "scenario": scenario}),
-            *map(line, rows.notes),
-            shares,
-        ]
+    found = answer(results)
+    parts: list[RenderableType] = [
+        line(exact if first.exact else simulated),
+        line(""),
+        found.table,
+        line(found.caption),
+        line(""),
+        *(line(f"- {sentence}") for sentence in found.sentences),
+    ]
     said: list[str] = []
-    for scenario in dict.fromkeys(name for _, name in results):
-        parts += [title(f"Scenario {scenario}"), table(*compare(results, scenario))]
+    for scenario in nulls_first(results):
+        own = in_scenario(results, scenario)
+        parts += [title(f"Scenario {scenario}"), compare(results, scenario)]
         # Missing responses can change the default test, so say it again whenever it differs.
-        if (notes := remarks(in_scenario(results, scenario))) != said:
+        if (notes := remarks(own)) != said:
             parts += map(line, said := notes)
+        for design, result in own.items():
+            rows = Rows(result.scenario)
+            shares = _margin_table(result, rows) if rows.are_margins else _allocation_table(result)
+            heading = case_title({"design": design, "scenario": scenario})
+            parts += [heading, *map(line, rows.notes), shares]
     return parts
 
 

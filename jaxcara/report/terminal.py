@@ -1,12 +1,17 @@
 """Text and tables for a terminal. Users' labels are never read as markup or control codes."""
 
+import dataclasses
 import math
+import os
+import shutil
+import sys
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 from rich import box
-from rich.console import Console, RenderableType
+from rich.cells import cell_len
+from rich.console import Console, ConsoleOptions, RenderableType
 from rich.table import Table
 from rich.text import Text
 
@@ -14,6 +19,7 @@ if TYPE_CHECKING:
     from jaxcara.model.scenario import Scenario
 
 MISSING = "-"
+_GAP = 2
 
 
 def plain(text: str) -> str:
@@ -55,20 +61,59 @@ def with_error(value: float, error: float) -> str:
     return f"{value:z.{decimals}f} ({error:.{decimals}f})"
 
 
-def table(headers: Sequence[str], rows: Iterable[Sequence[str]], labels: int = 1) -> Table:
+@dataclasses.dataclass(frozen=True)
+class Grid:
     """A table whose first `labels` columns are text and whose others are numbers."""
-    grid = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
-    for position, header in enumerate(headers):
-        grid.add_column(
-            line(header), justify="left" if position < labels else "right", no_wrap=True
-        )
-    for row in rows:
-        grid.add_row(*map(line, row))
-    return grid
+
+    headers: list[str]
+    rows: list[list[str]]
+    labels: int = 1
+
+    def _widths(self, wraps: bool) -> list[int]:
+        """If it `wraps`, a heading takes no more room than its longest word or its column."""
+        heads = (plain(head).split() if wraps else [plain(head)] for head in self.headers)
+        cells = [[plain(row[i]) for row in self.rows] for i in range(len(self.headers))]
+        pairs = zip(heads, cells, strict=True)
+        return [max(map(cell_len, [*head, *own, ""])) for head, own in pairs]
+
+    def __rich_console__(self, console: Console, options: ConsoleOptions) -> Iterator[Any]:
+        """A table that is too wide is shown in parts. No number is cut."""
+        room, widths = options.max_width, self._widths(wraps=False)
+        if sum(widths) + _GAP * (len(widths) - 1) > room:
+            widths = self._widths(wraps=True)
+            # Labels wrap too, until they leave the numbers half of the room.
+            left = room - max(widths[self.labels :], default=0) - _GAP * self.labels
+            while sum(widths[: self.labels]) > max(min(room // 2, left), 4 * self.labels):
+                widths[widths.index(max(widths[: self.labels]))] -= 1
+        parts = [list(range(self.labels))]
+        for i in range(self.labels, len(widths)):
+            is_full = sum(widths[j] + _GAP for j in parts[-1]) + widths[i] > room
+            if is_full and len(parts[-1]) > self.labels:
+                parts.append(list(range(self.labels)))
+            parts[-1].append(i)
+        for part in parts:
+            yield from [Text()] * (part is not parts[0])
+            yield self._table(part, widths)
+
+    def _table(self, columns: list[int], widths: list[int]) -> Table:
+        grid = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))
+        for i in columns:
+            side: Any = "left" if i < self.labels else "right"
+            grid.add_column(
+                line(self.headers[i]), justify=side, max_width=widths[i] or 1, overflow="fold"
+            )
+        for row in self.rows:
+            grid.add_row(*(line(row[i]) for i in columns))
+        return grid
+
+
+def table(headers: Sequence[str], rows: Iterable[Sequence[str]], labels: int = 1) -> Grid:
+    return Grid(list(headers), list(map(list, rows)), labels)
 
 
 def show(parts: Iterable[RenderableType]) -> None:
-    # A table wider than the terminal runs on; cutting it would hide digits.
-    console = Console(width=1_000_000)
+    """Fit a terminal, or the width in COLUMNS. A file or a pipe has none."""
+    has_width = sys.stdout.isatty() or os.environ.get("COLUMNS", "").isdigit()
+    console = Console(width=max(shutil.get_terminal_size().columns, 20) if has_width else 1_000_000)
     for part in parts:
         console.print(part)

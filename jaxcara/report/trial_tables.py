@@ -10,14 +10,14 @@ from jaxcara.model.scenario import Scenario
 from jaxcara.report.analysis_words import TITLES, recorded_analysis
 from jaxcara.report.margins import Rows
 from jaxcara.report.records import Record
-from jaxcara.report.terminal import MISSING, line, number, table, title, with_error
+from jaxcara.report.terminal import MISSING, Grid, line, number, table, title, with_error
 
 
-def _value(value: Any) -> str:
+def digits(value: Any) -> str:
     return f"{value:z.{4 if abs(value) < 100 else 9}g}" if math.isfinite(value) else MISSING
 
 
-def _cells(rows: Rows, record: Record, target: np.ndarray | None) -> list[RenderableType]:
+def cell_table(rows: Rows, record: Record, target: np.ndarray | None) -> Grid:
     assigned, observed = (rows.total(record[name]) for name in ("assigned", "observed"))
     estimates = rows.mean(record["estimates"], record["observed"])
     sizes = record["assigned"].sum(axis=1, keepdims=True)
@@ -27,17 +27,18 @@ def _cells(rows: Rows, record: Record, target: np.ndarray | None) -> list[Render
             "" if arm else rows.labels[row],
             record["arms"][arm],
             *(f"{counts[row, arm]:,.0f}" for counts in (assigned, observed)),
-            _value(estimates[row, arm]),
+            digits(estimates[row, arm]),
             *(number(values[row, arm], 4) for values in extra.values()),
         ]
         for row, arm in np.ndindex(assigned.shape)
     ]
     headers = [rows.heading, "arm", "patients", "responses", "estimate", *extra]
-    return [*map(line, rows.notes), table(headers, cells, labels=2)]
+    return table(headers, cells, labels=2)
 
 
 def next_tables(trial: Scenario, results: list[Record]) -> list[RenderableType]:
     parts: list[RenderableType] = []
+    rows = Rows(trial)
     for record in results:
         chances = [
             [arm, number(p, 4)]
@@ -45,7 +46,8 @@ def next_tables(trial: Scenario, results: list[Record]) -> list[RenderableType]:
         ]
         parts += [
             title(f"Design {record['design']}: the trial so far"),
-            *_cells(Rows(trial), record, record["target"]),
+            *map(line, rows.notes),
+            cell_table(rows, record, record["target"]),
             title(f"Patient {record['position']:,}: {record['stratum']}"),
             table(["arm", "probability"], chances),
         ]
@@ -54,40 +56,55 @@ def next_tables(trial: Scenario, results: list[Record]) -> list[RenderableType]:
     return parts
 
 
-def analysis_tables(trial: Scenario, results: list[Record]) -> list[RenderableType]:
-    rows, groups = Rows(trial), dict[str, list[Record]]()
-    # Designs that share their test differ only in the re-randomization.
+def by_test(results: list[Record]) -> list[list[Record]]:
+    """Designs that share their test differ only in the re-randomization."""
+    groups: dict[str, list[Record]] = {}
     for record in results:
         groups.setdefault(repr((record["analysis"], record["p_values"])), []).append(record)
-    parts: list[RenderableType] = [title("Responses"), *_cells(rows, results[0], None)]
-    for group in groups.values():
+    return list(groups.values())
+
+
+def analysis_tables(trial: Scenario, results: list[Record]) -> list[RenderableType]:
+    rows, groups = Rows(trial), by_test(results)
+    parts: list[RenderableType] = [
+        title("Responses"),
+        *map(line, rows.notes),
+        cell_table(rows, results[0], None),
+    ]
+    for group in groups:
         first, names = group[0], ", ".join(record["design"] for record in group)
         whose = f" of {names}" * (len(groups) > 1)
         parts += [title(f"Analysis{whose}: {recorded_analysis(first)}"), *_effects(rows, first)]
-        parts += [title("Tests"), *_tests(group)]
+        tests, notes = test_table(group)
+        parts += [title("Tests"), tests, *map(line, notes)]
     return parts
 
 
-def _effects(rows: Rows, record: Record) -> list[RenderableType]:
+def interval_in_words(record: Record) -> str:
     settings, arms, alpha = record["analysis"], record["arms"], record["alpha"]
-
-    def cells(effect: Record, *index: int) -> list[str]:
-        return [_value(effect[key][index]) for key in ("estimate", "low", "high")]
-
     level = (
         "the critical value's"
         if settings["critical_value"] and record["arm_rejects"] is not None
         else f"a {100 - 100 * alpha * 2 / settings['sides']:g}%"
     )
     kind = " simultaneous" * (len(arms) > 2 and settings["comparisons"] != "omnibus")
+    return f"{level}{kind} interval"
+
+
+def _effects(rows: Rows, record: Record) -> list[RenderableType]:
+    arms, alpha = record["arms"], record["alpha"]
+
+    def cells(effect: Record, *index: int) -> list[str]:
+        return [digits(effect[key][index]) for key in ("estimate", "low", "high")]
+
     overall = [
-        [arm, *cells(record["overall"], k), _value(record["arm_p_values"][k])]
+        [arm, *cells(record["overall"], k), digits(record["arm_p_values"][k])]
         for k, arm in enumerate(arms[:-1])
     ]
     verdict = "rejects" if record["rejects"] else "does not reject"
     used = int(record["observed"].sum()) - record["left_out"]
     parts: list[RenderableType] = [
-        line(f"Difference from {arms[-1]}, with {level}{kind} interval"),
+        line(f"Difference from {arms[-1]}, with {interval_in_words(record)}"),
         table(["arm", "estimate", "from", "to", "p-value"], overall),
         line(
             f"The test {verdict}. It uses {used:,} of the {record['assigned'].sum():,.0f} patients."
@@ -107,13 +124,13 @@ def _effects(rows: Rows, record: Record) -> list[RenderableType]:
     ]
 
 
-def _tests(group: list[Record]) -> list[RenderableType]:
+def test_table(group: list[Record]) -> tuple[Grid, list[str]]:
     first = group[0]
     titles = TITLES | {"quasi-poisson": "quasi-Poisson"}
     is_shown = dict.fromkeys([first["test"], *first["statistics"]], True)
     is_shown |= {"interaction": len(first["strata"]) > 1} | dict.fromkeys(first["withheld"], False)
     rows = [
-        [titles.get(name, name), _value(first["statistics"][name]), _value(first["p_values"][name])]
+        [titles.get(name, name), digits(first["statistics"][name]), digits(first["p_values"][name])]
         for name in is_shown
         if is_shown[name]
     ]
@@ -142,4 +159,4 @@ def _tests(group: list[Record]) -> list[RenderableType]:
             "errors are in brackets."
         )
     scale = "chi-square" if first["analysis"]["sides"] == 2 else "statistic"
-    return [table(["test", scale, "p-value"], rows), *map(line, notes)]
+    return table(["test", scale, "p-value"], rows), notes

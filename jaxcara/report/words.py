@@ -109,7 +109,7 @@ _SCOPES = {"stratum": "within each stratum", "trial": "over the whole trial"}
 
 
 def _numbers(value: Any, joint: str = ", ") -> str:
-    return joint.join(f"{number:.4g}" for number in np.ravel(value))
+    return joint.join(f"{number:.{3 if abs(number) < 1000 else 12}g}" for number in np.ravel(value))
 
 
 class _Fields(dict[str, Any]):
@@ -189,6 +189,9 @@ def conduct_in_words(scenario: Scenario, is_null: bool) -> str:
     truth, sentences = scenario.truth, []
     if is_null:
         why = "The arms are equal" if scenario.is_null else "The test's null is true"
+        variance = truth.params.variance
+        if scenario.is_null and (np.ptp(variance, axis=1) > 1e-9 * variance.max()).any():
+            why = "The arms have equal means but unequal SDs"
         sentences.append(f"{why}, so a rejection is a type I error.")
     if truth.pool is not None:
         sentences.append("Patients are drawn, with replacement, from a table.")
@@ -196,8 +199,9 @@ def conduct_in_words(scenario: Scenario, is_null: bool) -> str:
         sentences.append("Each response is known before the next patient comes.")
     else:
         sentences.append(
-            f"A response takes {truth.lag / truth.accrual:.4g} units of time on average "
-            f"({truth.lag_distribution}), while {truth.lag:.4g} more patients enrol."
+            f"A response takes {truth.lag / truth.accrual:.3g} units of time on average "
+            f"({truth.lag_distribution}), while "
+            f"{truth.lag:,.{int(truth.lag < 10)}f} more patients enrol."
         )
     if truth.missing is not None:
         sentences.append(f"A share of {_span(truth.missing)} of the responses never arrives.")

@@ -71,6 +71,7 @@ class Simulation:
         exact: Whether it comes from `exact=True`. It then counts as one trial, with no error:
             `undefined` and a measure's `trials` are chances, and `unconverged` is a mean.
         chances: If it is exact, the chance of each final state whose `values` are kept.
+        resumed: The trials that were taken from a saved run.
 
     Example:
         >>> result = jc.simulate(jc.procedures.Complete(), jc.Scenario([[1, 0]]), patients=100)
@@ -90,6 +91,7 @@ class Simulation:
     analysis: Method = dataclasses.field(default_factory=Wald, repr=False)
     withheld: Mapping[str, str] = dataclasses.field(default_factory=dict, repr=False)
     chances: Any = None
+    resumed: int = 0
     exact: ClassVar[bool] = False
 
     def __repr__(self) -> str:

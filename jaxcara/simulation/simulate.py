@@ -130,6 +130,8 @@ def unwarned(
             raise InputError("exact results have no track, save or other precision.")
         kept = keep_trials if isinstance(keep_trials, Collection) else ["statistic"] * keep_trials
         target, notes = true_target(design, truth, patients)
+        if type(design).measures is not Procedure.measures:
+            notes.append("The procedure's own measures are left out of exact results.")
         if given not in recursions:
             recursions.clear()
             threads = None if threads is None else checks.whole("threads", threads, 1, 4096)
@@ -188,6 +190,7 @@ def unwarned(
         )
         tally = saved.load(trials, keep_trials, upgrade) or tally
         notes += saved.notes
+    resumed = tally.count
     for block in measured(tally.count, trials, tally.block):
         # Only whole blocks are saved, so that a longer run adds up in the same order.
         if saved:
@@ -198,7 +201,7 @@ def unwarned(
     if saved and trials % tally.block == 0:
         saved.save(tally, now=True)
     run = scenario, patients, trials, seed, alpha, target, tally.measures(), tuple(steps)
-    return _completed(Simulation(*run), protocol, notes)
+    return _completed(Simulation(*run, resumed=resumed), protocol, notes)
 
 
 def _completed(result: Simulation, protocol: Protocol, notes: list[str]) -> Simulation:

@@ -8,14 +8,20 @@ from pathlib import Path
 from typing import Any
 
 from jaxcara import checks
+from jaxcara.conduct.real_trial import Patients
 from jaxcara.errors import InputError, warn_of
 from jaxcara.inference.automatic import Automatic
 from jaxcara.inference.method import Method
 from jaxcara.model.scenario import Scenario
 from jaxcara.procedures import Procedure
 from jaxcara.study.designs import DesignReader
+from jaxcara.study.letter_case import in_our_case
+from jaxcara.study.patients.options import KEYS, OF_ONE_FILE, Options, texts
+from jaxcara.study.patients.people import read_people
+from jaxcara.study.patients.reading import OtherLayout
+from jaxcara.study.patients.running import patients_of, refuse_censoring
 from jaxcara.study.patients.sample import sample_of
-from jaxcara.study.patients.sheet import named, read_sheet
+from jaxcara.study.patients.sheet import named
 from jaxcara.study.tables import at, table, with_keys
 from jaxcara.study.text import read_text
 from jaxcara.study.user_code import UserCode
@@ -34,11 +40,13 @@ class Study:
         patients: The size of the trial, if the file gives one.
         alpha: The level of the test.
         trial: A scenario that only names the arms, covariates, response and costs.
-        success: The value in a patient table that counts as a binary response of 1, if given.
+        success: The value in a patient table that counts as a binary response of 1, or several.
         text: The file's text.
         files: The file, then those that it names.
         analysis: The file's `[analysis]`.
         analyses: Those of the designs that have their own, by name.
+        title: The trial's name, if the file gives one.
+        endpoint: The same for its response.
     """
 
     scenarios: dict[str, Scenario]
@@ -46,11 +54,33 @@ class Study:
     patients: int | None
     alpha: float
     trial: Scenario = dataclasses.field(repr=False)
-    success: str | None = None
+    success: str | tuple[str, ...] | None = None
     text: str = dataclasses.field(default="", repr=False)
     files: tuple[Path, ...] = ()
     analysis: Method = dataclasses.field(default_factory=Automatic)
     analyses: dict[str, Method] = dataclasses.field(default_factory=dict)
+    table: Options = dataclasses.field(default_factory=Options, repr=False)
+    title: str | None = None
+    endpoint: str | None = None
+
+    def read_patients(self, table: Any, **options: Any) -> Patients:
+        """`jc.read_patients` with the study's `[table]`, which any other arguments change.
+
+        A table that lacks the columns named there is read by the usual names.
+        """
+        given = Options(**with_keys(options, (), KEYS))
+        options = {key: getattr(given, key) for key in options}
+        own: Any = vars(self.table) | dict.fromkeys(
+            ("event", "censored") * bool(given.event or given.censored)
+        )
+        errors = []
+        for dropped in (), ("sheet", "id"), OF_ONE_FILE:
+            kept = {key: value for key, value in own.items() if key not in dropped}
+            try:
+                return patients_of(table, self.trial, Options(**kept | options))
+            except OtherLayout as error:
+                errors.append(error)
+        raise errors[1]
 
     def analysis_of(self, design: str) -> Method:
         """The analysis of the design with this name."""
@@ -102,11 +132,22 @@ def _syntax_hint(line: str) -> str:
 
 def _study(text: str, file: Path) -> Study:
     document = with_keys(
-        _parse(text), ("trial", "designs"), ("covariates", "scenarios", "analysis")
+        in_our_case(_parse(text)),
+        ("trial", "designs"),
+        ("covariates", "scenarios", "analysis", "table"),
     )
     code = UserCode(file.parent)
     with at("trial"):
-        optional = ("response", "better", "patients", "costs", "alpha", "success")
+        optional = (
+            "response",
+            "better",
+            "patients",
+            "costs",
+            "alpha",
+            "success",
+            "title",
+            "endpoint",
+        )
         given = with_keys(document["trial"], ("arms",), optional)
         common: dict[str, Any] = {
             key: given[key] for key in ("arms", "response", "better", "costs") if key in given
@@ -122,7 +163,15 @@ def _study(text: str, file: Path) -> Study:
             patients = checks.whole("patients", patients, 1, checks.MAX_PATIENTS)
         if success is not None and given.get("response") != "binary":
             raise InputError("success applies only to a binary response.")
-        success = None if success is None else str(success)
+        successes = texts("success", success)
+        success = successes if len(successes) > 1 else next(iter(successes), None)
+        words = {key: given[key] for key in ("title", "endpoint") if key in given}
+        for key in words:
+            if not isinstance(words[key], str):
+                raise InputError(f"{key} must be text.")
+    with at("table"):
+        keys = [key for key in KEYS if key != "success"]
+        options = Options(**with_keys(document.get("table", {}), (), keys), success=successes)
     with at("covariates"):
         common["covariates"] = table(document.get("covariates", {}))
         trial = Scenario(0.5, **common)
@@ -133,17 +182,17 @@ def _study(text: str, file: Path) -> Study:
     for name, settings in _named(document, "scenarios").items() if "scenarios" in document else ():
         with at("scenarios", name):
             is_resampled = "resample" in settings
-            keys = (
+            known = (
                 (("resample",), _CONDUCT)
                 if is_resampled
                 else (("mean",), ("sd", "prevalence", "shift", "resample", *_CONDUCT))
             )
-            own = dict(with_keys(settings, *keys))
+            own = dict(with_keys(settings, *known))
             if "recruitment" in own:
                 with at("recruitment"):
                     own["recruitment"] = reader.argument("recruitment", own["recruitment"])
             if is_resampled:
-                scenarios[name], path = _resampled(own, trial, success, file.parent)
+                scenarios[name], path = _resampled(own, trial, options, file.parent)
                 tables.append(path)
                 continue
             scenarios[name] = Scenario(**own, **common)
@@ -161,32 +210,40 @@ def _study(text: str, file: Path) -> Study:
                     analyses[name] = reader.analysis(settings["analysis"], shared)
     files = file, *code.paths, *tables
     return Study(
-        scenarios, designs, patients, alpha, trial, success, text, files, analysis, analyses
+        scenarios,
+        designs,
+        patients,
+        alpha,
+        trial,
+        success,
+        text,
+        files,
+        analysis,
+        analyses,
+        options,
+        **words,
     )
 
 
 def _resampled(
-    settings: dict[str, Any], trial: Scenario, success: str | None, folder: Path
+    settings: dict[str, Any], trial: Scenario, options: Options, folder: Path
 ) -> tuple[Scenario, Path]:
     with at("resample"):
         given = settings.pop("resample")
         given = {"file": given} if isinstance(given, str) else given
-        with_keys(given, ("file",), ("arm", "response", "null", "decimal", "sheet", "encoding"))
-        for key, value in given.items():
-            if not isinstance(value, bool if key == "null" else str):
-                raise InputError(f"{key} must be {'true or false' if key == 'null' else 'text'}.")
-        path, columns = folder / given["file"], [given.get(key, key) for key in ("arm", "response")]
+        own = dict(with_keys(given, ("file",), ("null", *KEYS)))
+        file, is_null = own.pop("file"), own.pop("null", False)
+        checks.truth("null", is_null)
+        if not isinstance(file, str):
+            raise InputError("file must be text.")
+        path = folder / file
+        changes: Any = {"enrolled": None, "responded": None} | own
+        options = dataclasses.replace(options, **changes)
         with named(path):
-            found = read_sheet(
-                path,
-                [*columns, *trial.covariates],
-                sheet=given.get("sheet"),
-                encoding=given.get("encoding"),
-            )
-            sample, notes = sample_of(
-                found, trial, columns[0], columns[1], success, given.get("decimal")
-            )
-    scenario, more = sample.resampled(given.get("null", False), **settings)
+            found = read_people(path, options, list(trial.covariates))
+            sample, notes = sample_of(found, trial, options)
+            refuse_censoring(sample.events)
+    scenario, more = sample.resampled(is_null, **settings)
     warn_of(f"{path}: {note}" for note in notes + more)
     return scenario, path
 

@@ -3,12 +3,45 @@
 import json
 import math
 import re
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxcara.model.scenario import Scenario
+from jaxcara.study.patients.options import Options
+
+_POWER = 0.8
+_FEWEST_ON_AN_ARM = 10
+_MOST_SUGGESTED = 5000
+
+
+class Origin(NamedTuple):
+    """The table behind a study. `path` is given if scenarios are to resample it."""
+
+    patients: int
+    options: Options
+    path: str | None
+    notes: list[str]
+
+
+def suggested_size(scenario: Scenario, own: int) -> tuple[int, str]:
+    """The size at which designs can be told apart by their power, and a sentence on it."""
+    from scipy import optimize, stats
+
+    params, arms = scenario.params, len(scenario.arms)
+    means, weights = (
+        params.prevalence @ params.mean,
+        1 / (params.prevalence @ params.variance + 1e-300),
+    )
+    strength = weights @ (means - np.average(means, weights=weights)) ** 2 / arms
+    critical = stats.chi2.isf(0.05, arms - 1)
+    needed = optimize.brentq(lambda x: stats.ncx2.sf(critical, arms - 1, x) - _POWER, 0.1, 100)
+    if needed > strength * (most := max(own, _MOST_SUGGESTED)):
+        return own, f"The size is the table's own: a power of {_POWER} would need over {most:,}."
+    size = arms * max(math.ceil(needed / strength / arms), _FEWEST_ON_AN_ARM)
+    power = f"{'at least' if size == arms * _FEWEST_ON_AN_ARM else 'about'} {_POWER}"
+    return size, f"The size is {size:,}: at the estimates, equal shares have a power of {power}."
 
 
 def _string(text: str) -> str:
@@ -23,6 +56,14 @@ def _key(text: str) -> str:
 
 def _list(items: Iterable[str]) -> str:
     return f"[{', '.join(items)}]"
+
+
+def _value(value: Any) -> str:
+    if isinstance(value, dict):
+        return f"{{ {', '.join(f'{_key(key)} = {_value(each)}' for key, each in value.items())} }}"
+    if isinstance(value, tuple):
+        return _string(value[0]) if len(value) == 1 else _list(map(_string, value))
+    return _string(value)
 
 
 def _numbers(values: Any, spread: float | None = None) -> str:
@@ -44,8 +85,10 @@ def _scenario(name: str, scenario: Scenario) -> list[str]:
     return [*lines, ""]
 
 
-def _designs(scenario: Scenario) -> str:
+def _designs(scenario: Scenario, patients: int) -> str:
     params = scenario.params
+    # A burn-in should leave at least half of the patients to the design.
+    burn_in = min(max(patients // (2 * params.mean.size), 2), 5)
     risk = float(params.prevalence @ np.ptp(params.mean, axis=1))
     scale = max(risk, 0.1 * float(np.sqrt(params.variance).mean()))
     classical = "rsihr" if params.layout.family.name == "binary" else "neyman"
@@ -62,7 +105,7 @@ size = {2 * params.layout.arms}
 procedure = "biased-coin"
 target = "{classical}"
 rule = {{ name = "hu-zhang", gamma = 2 }}
-burn_in = 5
+burn_in = {burn_in}
 
 [designs.reinforced]
 procedure = "biased-coin"
@@ -71,26 +114,33 @@ target.name = "compound"
 target.information = "D"
 target.weight = {{ name = "chi-square", df = 1, scale = {scale:.2g} }}
 rule = {{ name = "reinforced-step", epsilon = 0.6667 }}
-burn_in = 5
+burn_in = {burn_in}
 """
 
 
-def study_text(
-    scenario: Scenario, null: Scenario, patients: int, success: str | None, notes: list[str]
-) -> str:
-    layout = scenario.params.layout
-    lines = [f"# A jaxcara study, estimated from {patients:,} patients of an earlier trial."]
+def _resampled(path: str | None) -> Iterator[str]:
+    for name, null in {"resampled": "", "resampled_null": ", null = true"}.items() if path else ():
+        yield f"[scenarios.{name}]\nresample = {{ file = {_string(str(path))}{null} }}\n"
+
+
+def study_text(scenario: Scenario, null: Scenario, patients: int, origin: Origin) -> str:
+    layout, notes, options = scenario.params.layout, origin.notes, origin.options.given
+    success = options.pop("success", None)
+    lines = [f"# A jaxcara study, estimated from {origin.patients:,} patients of an earlier trial."]
     lines += [f"# {''.join(c if c.isprintable() else ' ' for c in note)}" for note in notes]
     lines += [
         "",
         "[trial]",
         f"arms = {_list(map(_string, scenario.arms))}  # the last arm is the reference",
         f'response = "{layout.family.name}"',
-        *([] if success is None else [f"success = {_string(str(success))}  # counts as 1"]),
+        *([] if success is None else [f"success = {_value(success)}  # counts as 1"]),
         f'better = "{layout.better}"',
         f"patients = {patients}",
         "",
     ]
+    if options:
+        lines.append("[table]  # how next, analyze and resample read a table of patients")
+        lines += [*(f"{key} = {_value(value)}" for key, value in options.items()), ""]
     if scenario.covariates:
         lines.append("[covariates]  # strata run last covariate fastest")
         for name, levels in scenario.covariates.items():
@@ -98,6 +148,5 @@ def study_text(
             given = f"{{ cut = {_list(map(repr, cuts))} }}" if cuts else _list(map(_string, levels))
             lines.append(f"{_key(name)} = {given}")
         lines.append("")
-    return "\n".join(
-        [*lines, *_scenario("estimated", scenario), *_scenario("null", null), _designs(scenario)]
-    )
+    lines += [*_scenario("estimated", scenario), *_scenario("null", null), *_resampled(origin.path)]
+    return "\n".join([*lines, _designs(scenario, patients)])

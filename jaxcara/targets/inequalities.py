@@ -70,7 +70,8 @@ class LeastPower(Module):
         own = shares @ (params.mean[:, :-1] - params.mean[:, -1:])
         z = ndtri(jnp.asarray(self.power)) - ndtri(jnp.asarray(self.alpha / self.sides))
         needed = (by_arm[:-1] + by_arm[-1]) * (z**2 / self.patients)
-        return needed - (own if self.effect is None else self.effect) ** 2
+        lead = params.layout.direction * own if self.effect is None else self.effect
+        return needed - lead * (lead if self.sides == 2 else abs(lead))
 
 
 class Fairness(Module):

@@ -116,7 +116,10 @@ class Target(Module, abc.ABC):
 def _value(name: str, function: Criterion, shape: Any, params: Parameters, x: Array) -> Array:
     # NumPy leaves would refuse a traced index in the user's function.
     params = jax.tree.map(jnp.asarray, params)
-    return checks.returned(name, function, shape, x, params).astype(x.dtype)
+    value = checks.returned(name, function, shape, x, params)
+    if value.dtype == bool and shape is None:
+        raise InputError(f"{name} must give numbers, not a comparison: for a <= b, return a - b.")
+    return value.astype(x.dtype)
 
 
 class Optimal(Target):
@@ -127,7 +130,9 @@ class Optimal(Target):
 
     @property
     def is_custom(self) -> bool:
-        parts = jax.tree.leaves(self.criterion, lambda part: unwrapped(part) is not part)
+        parts = jax.tree.leaves(
+            (self.criterion, self.constraints), lambda part: unwrapped(part) is not part
+        )
         own = (unwrapped(part) for part in (self.criterion, *parts) if callable(part))
         return not all(map(is_ours, own))
 
@@ -145,7 +150,9 @@ class Optimal(Target):
         return minimize(self._objective(params), floor, self.solver, start, self.limits(params))
 
     def symptoms(self, params: Parameters, last: Array) -> Symptoms:
-        return symptoms(self._objective(params), last, self.least(params.layout))
+        return symptoms(
+            self._objective(params), self.limits(params), last, self.least(params.layout)
+        )
 
 
 class ClosedForm(Target):

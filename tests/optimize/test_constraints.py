@@ -224,7 +224,7 @@ def test_nothing_feasible_names_the_constraint():
 @pytest.mark.parametrize(
     ("criterion", "cause"),
     [
-        (lambda x, p: abs(x[0, 0] - 0.31) + x[0, 0] ** 2 / 9, "a kink, from its abs"),
+        (lambda x, p: abs(x[0, 0] - 0.31) + x[0, 0] ** 2 / 9, "a kink, from abs"),
         (lambda x, p: -(p.variance / x).sum(), "its sign is probably wrong"),
         (lambda x, p: jnp.log(x).sum(), "its sign is probably wrong"),
         (lambda x, p: (jnp.linalg.eigvalsh(jnp.diag(x[0])) ** -2).sum(), "equal eigenvalues"),
@@ -248,3 +248,34 @@ def test_smooth_functions_that_are_built_from_maxima():
 
     found = jc.solve(optimal(criterion), jc.Scenario([[1, 0]]))
     np.testing.assert_allclose(found.allocation, [[0.2, 0.8]], atol=1e-7)
+
+
+def test_second_derivatives(x64):
+    """The share is v / (1 + v)."""
+
+    def share(v):
+        return minimax(lambda x, p: jnp.array([v, 1]) / x[0])(jc.Scenario([[1, 0]]).params)[0, 0]
+
+    assert jax.jit(jax.hessian(share))(3.0) == pytest.approx(-2 / 4**3, rel=1e-4)
+
+
+def test_a_huge_term_that_never_binds_costs_no_accuracy():
+    target = minimax(lambda x, p: jnp.array([9 / x[0, 0], 1 / x[0, 1], -1e9 * (1 + x[0, 0])]))
+    assert jc.solve(target, jc.Scenario([[1, 0]])).allocation[0, 0] == pytest.approx(0.9, abs=1e-6)
+
+
+def test_barely_feasible_is_told_from_barely_infeasible():
+    def solved(budget):
+        target = optimal(jc.criteria.a_optimality, constraints=[Budget(budget)])
+        return jc.solve(target, jc.Scenario([[1, 0]], costs=[5, 1]), check=False)
+
+    for budget in 1.01, 1.005, 1.0004:
+        assert solved(budget).converged
+        assert solved(budget).allocation[0, 0] == pytest.approx((budget - 1) / 4, abs=1e-8)
+    assert solved(0.9999).status == jc.Status.INFEASIBLE
+
+
+def test_a_comparison_is_no_constraint():
+    target = optimal(jc.criteria.a_optimality, constraints=[lambda x, p: x[0, 0] <= 0.3])
+    with pytest.raises(jc.InputError, match="for a <= b, return a - b"):
+        jc.solve(target, jc.Scenario([[1, 0]]))

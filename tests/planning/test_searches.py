@@ -182,9 +182,20 @@ def test_a_simulated_search_holds_the_level_where_the_formula_does_not():
     power, level = (
         jc.simulate(tuned.design, s, **options).rejection_rate for s in (scenario, null)
     )
-    # The critical value comes from 32,000 trials. The power has the search's noise and its margin.
-    assert abs(level - 0.05 + 1.645 * (0.05 / 32_000) ** 0.5) < Z * (2 * 0.05 / 32_000) ** 0.5
-    assert abs(power - 0.9 - 1.645 * (0.09 / trials) ** 0.5) < Z * (2 * 0.09 / trials) ** 0.5
+    # Both come from 20,000 trials, and the power has the critical value's noise too.
+    assert abs(level - 0.05 + 1.645 * (0.05 / 20_000) ** 0.5) < Z * (1.5 * 0.05 / 20_000) ** 0.5
+    assert abs(power - 0.9 - 2 * (0.09 / 20_000) ** 0.5) < Z * (2.5 * 0.09 / 20_000) ** 0.5
+
+
+@quietly
+def test_a_simulated_search_holds_the_level_between_the_arms_rates():
+    design, scenario = Complete([1, 1]), jc.Scenario([[0.6, 0.02]], response="binary")
+    options = {"patients": 30, "analysis": SCORE}
+    search = {"setting": "ratio[0]", "bounds": [1, 9], "exact": False, "trials": 1000}
+    tuned = jc.tune(design, scenario, power=0.6, **search, **options)
+    options["analysis"] = tuned.analysis
+    level = jc.calibrate(tuned.design, scenario, means=[0.31, 0.6], **options).worst_type_one_error
+    assert level < 0.05 + Z * (0.05 / 5000) ** 0.5
 
 
 def test_formulas_say_what_they_leave_out():

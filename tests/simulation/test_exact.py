@@ -163,6 +163,11 @@ def test_failed_solves_are_counted():
     assert "On average 0.4 solves" in found.warnings[0]
 
 
+class Loyal(BiasedCoin):
+    def record_response(self, state, data, stratum, arm, response):
+        return state * response
+
+
 @pytest.mark.parametrize(
     ("design", "scenario", "patients", "reason"),
     [
@@ -176,6 +181,7 @@ def test_failed_solves_are_counted():
         (PlayTheWinner(cohort=2), rates(0.1, 0.2), 9, "cohorts"),
         (PermutedBlock([2, 4]), rates(0.1, 0.2), 9, "PermutedBlock, that remembers"),
         (jc.procedures.DropTheLoser(), rates(0.1, 0.2), 9, "DropTheLoser"),
+        (Loyal(jc.targets.rsihr()), rates(0.1, 0.2), 9, "Loyal"),
         (jc.procedures.Urn(), rates(0.1, 0.2), 9, "Urn"),
         (jc.procedures.ZhangHu(jc.targets.rsihr()), rates(0.1, 0.2), 9, "ZhangHu"),
     ],

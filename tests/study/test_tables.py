@@ -210,7 +210,7 @@ def test_an_earlier_trial_becomes_a_study(tmp_path):
         study.scenarios["estimated"].params.mean, params.mean, rtol=0, atol=1e-4
     )
     assert study.scenarios["null"].is_null
-    assert (study.patients, study.trial.cuts) == (199, {"age": [50, 85, 99]})
+    assert study.trial.cuts == {"age": [50, 85, 99]}
 
 
 def test_an_earlier_trial_in_doubt():

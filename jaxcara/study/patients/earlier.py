@@ -1,25 +1,24 @@
 """An earlier trial's table, as scenarios for the next."""
 
 import dataclasses
-import re
+import os
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 from jaxcara import checks
 from jaxcara.errors import InputError, warn_of
 from jaxcara.model.families import FAMILIES
-from jaxcara.model.labels import Levels, label_key, number_of, yes_or_no
+from jaxcara.model.labels import label_key
 from jaxcara.model.scenario import Scenario
-from jaxcara.study.patients import values
+from jaxcara.study.patients import guesses, suspects, values
+from jaxcara.study.patients.options import KEYS, Options
+from jaxcara.study.patients.people import read_people
+from jaxcara.study.patients.running import named_arms
 from jaxcara.study.patients.sample import Sample, sample_of
-from jaxcara.study.patients.sheet import Column, name_of, named, read_sheet
-from jaxcara.study.patients.smoothing import Estimates, smoothed
-from jaxcara.study.writing import study_text
-
-_MOST_NUMERIC_LEVELS = 12
-_CONTROL = re.compile(
-    r"placebo|control|standard|usual|sham|reference|^(soc|pbo|ctrl|none|no|false|0)$"
-)
+from jaxcara.study.patients.sheet import name_of, named
+from jaxcara.study.patients.smoothing import smoothed
+from jaxcara.study.writing import Origin, study_text, suggested_size
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,7 +29,8 @@ class EarlierTrial:
         scenario: The estimated scenario.
         null: The same, with each stratum's arms pooled.
         study_text: A study file with both, and a few designs.
-        notes: What was assumed, smoothed or left out.
+        notes: What was smoothed, left out or doubted.
+        guesses: What was assumed for want of an argument.
     """
 
     scenario: Scenario
@@ -38,6 +38,7 @@ class EarlierTrial:
     study_text: str = dataclasses.field(repr=False)
     notes: tuple[str, ...]
     _sample: Sample = dataclasses.field(repr=False)
+    guesses: tuple[str, ...] = ()
 
     def resampled(self, *, null: bool = False, **settings: Any) -> Scenario:
         """A scenario whose patients are drawn, with replacement, from the table's.
@@ -49,80 +50,46 @@ class EarlierTrial:
         return scenario
 
 
-def _levels(column: Column) -> list[str]:
-    spellings = values.distinct(column)
-    if not spellings:
-        raise InputError(f"column {column.name!r} has no values.")
-    if {yes_or_no(key) for key in spellings} == {False, True}:
-        return [
-            next(spellings[key] for key in spellings if yes_or_no(key) == side)
-            for side in (False, True)
-        ]
-    if all(number_of(key) is not None for key in spellings):
-        return sorted(spellings, key=float)
-    return [spellings[key] for key in sorted(spellings)]
-
-
-def _covariate(column: Column) -> list[str]:
-    levels = _levels(column)
-    if len(levels) > _MOST_NUMERIC_LEVELS and 2 * sum(
-        number_of(level) is not None for level in levels
-    ) > len(levels):
-        raise InputError(
-            f"column {column.name!r} has {len(levels):,} different numbers. Cut it into bands, as "
-            f"in --cut {column.name}={levels[len(levels) // 2]}."
-        )
-    return levels
-
-
-def _arms(column: Column, reference: str | None) -> list[str]:
-    arms = _levels(column)
-    if not 2 <= len(arms) <= checks.MAX_ARMS:
-        raise InputError(
-            f"column {column.name!r} must hold from 2 to {checks.MAX_ARMS} arms, not {len(arms):,}."
-        )
-    controls = [name for name in arms if _CONTROL.search(label_key(name))]
-    last = controls[0] if len(controls) == 1 else arms[-1]
-    if reference is not None:
-        last = arms[Levels("reference arm", arms).index(str(reference))]
-    return [*(name for name in arms if name != last), last]
-
-
-def _family(column: Column, success: str | None) -> str:
-    keys = values.distinct(column)
-    # Mostly words, or just two values, is a binary response: perhaps with a slip that gets named.
-    numeric = sum(bool(re.search(r"\d", key)) and yes_or_no(key) is None for key in keys)
-    return "binary" if success is not None or len(keys) <= 2 or not numeric else "normal"
-
-
 def read_earlier_trial(
     table: Any,
     *,
     arm: str,
     response: str,
     covariates: Sequence[str] = (),
-    success: str | None = None,
-    better: str = "higher",
+    success: str | Sequence[str] | None = None,
+    better: str | None = None,
     cuts: Mapping[str, Sequence[float]] | None = None,
     reference: str | None = None,
     family: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
+    id: str | None = None,
+    where: Mapping[str, Any] | None = None,
+    missing: Sequence[Any] = (),
+    keep: Sequence[str] = (),
+    failure: str | Sequence[str] | None = None,
+    arm_names: Mapping[Any, str] | None = None,
+    event: str | None = None,
+    censored: str | None = None,
+    folder: str | os.PathLike[str] | None = None,
 ) -> EarlierTrial:
     """Estimate a scenario from an earlier trial's patients.
 
     A cell with under five responses is filled up to five with its arm's mean, and takes its arm's
     pooled SD. A rate of 0 or 1 becomes (S + 0.5) / (N + 1). An empty stratum counts as half a
     patient. Rows with a missing value are left out. `notes` names every such cell and row.
+    Censored times give an exponential's mean: the time at risk over the events.
 
     Args:
         table: As in `jc.read_patients`, which describes the arguments that are not listed here.
         covariates: The columns to stratify by.
-        better: Whether a "higher" or "lower" response is better.
+        better: Whether a "higher" or "lower" response is better. The default is higher.
         cuts: For a numeric covariate, the points at which a new band begins.
         reference: The control arm. The default is the one named like a control, or the last.
         family: The response's distribution. The default is "binary" or "normal", by its values.
+        keep: Words such as "NA" that are levels, and not missing values.
+        folder: Where the study will be saved. It then names the table by a relative path.
 
     Example:
         >>> import pandas
@@ -130,25 +97,32 @@ def read_earlier_trial(
         >>> jc.read_earlier_trial(table, arm="rx", response="cured").scenario.params.mean
         array([[0.6, 0.6]])
     """
+    options = Options(**{key: value for key, value in locals().items() if key in KEYS})
     names = [covariates] if isinstance(covariates, str) else list(covariates)
     bands = {label_key(name): {"cut": points} for name, points in (cuts or {}).items()}
     for name in cuts or {}:
         if label_key(name) not in map(label_key, names):
             raise InputError(f"{name!r} has cuts, but is not among the covariates.")
+    said: list[str] = []
+    doubts: list[str] = []
     with named(table):
-        found = read_sheet(table, [arm, response, *names], sheet=sheet, encoding=encoding)
+        found = read_people(table, options, names)
         if not found.rows:
             raise InputError("has a header, but no patients.")
-        kind = checks.one_of(
-            "family", family or _family(found.columns[response], success), FAMILIES
-        )
+        outcomes, arms = found.columns[response], named_arms(found, options)
+        is_timed = not found.columns.keys().isdisjoint(("=event", "=censored"))
+        doubts += suspects.slips(arms, True, list(options.arm_names.values()))
+        for column in (found.columns[name] for name in names if label_key(name) not in bands):
+            doubts += [*suspects.slips(column, False), *suspects.coded_gaps(column)]
+        kind = family or guesses.family(outcomes, options, is_timed, said)
         trial = Scenario(
             0.5,
-            response=kind,
-            better=better,
-            arms=_arms(found.columns[arm], reference),
+            response=checks.one_of("family", kind, FAMILIES),
+            better=better or guesses.direction(response, said, doubts),
+            arms=guesses.arms(arms, options, reference, said),
             covariates={
-                name: bands.get(label_key(name)) or _covariate(found.columns[name])
+                name: bands.get(label_key(name))
+                or guesses.covariate(found.columns[name], options.keep)
                 for name in names
             },
         )
@@ -157,15 +131,48 @@ def read_earlier_trial(
                 f"the covariates cross into {strata:,} strata; the limit for estimating them is "
                 f"{checks.MAX_JOINT_STRATA:,}."
             )
-        sample, notes = sample_of(found, trial, arm, response, success, decimal)
-        if success is not None and not sample.responses.any():
-            raise InputError(f"column {response!r} never has the value {success!r}.")
-        estimates: Estimates = smoothed(trial, sample.strata, sample.arms, sample.responses)
-    notes += estimates.notes
+        sample, notes = sample_of(found, trial, options)
+        unseen = values.never_seen(outcomes, options)
+        for value in unseen or options.success * (not sample.responses.any()):
+            raise InputError(f"column {response!r} never has the value {value!r}.")
+        if sample.events is not None and kind != "exponential":
+            raise InputError(f"censored times are estimated as exponential, and not as {kind}.")
+        estimates = smoothed(sample)
+        options = dataclasses.replace(options, failure=values.failures(outcomes, options))
+    shape, path = _shape(sample, table, folder, found.columns)
+    notes += [*estimates.notes, *doubts, *shape]
     warn_of(f"{name_of(table)}: {note}" for note in notes)
     scenario, null = (
         sample.scenario(mean, estimates.sd, estimates.prevalence)
         for mean in (estimates.mean, estimates.null)
     )
-    text = study_text(scenario, null, len(sample.arms), success, notes)
-    return EarlierTrial(scenario, null, text, tuple(notes), sample)
+    size, why = suggested_size(scenario, len(sample.arms))
+    said.append(f"{why} The key patients changes that.")
+    text = study_text(scenario, null, size, Origin(len(sample.arms), options, path, said + notes))
+    return EarlierTrial(scenario, null, text, tuple(notes), sample, tuple(said))
+
+
+def _shape(sample: Sample, table: Any, folder: Any, columns: Any) -> tuple[list[str], str | None]:
+    """A note on responses that do not fit their family, and then the table's path to resample."""
+    if sample.events is not None:
+        name = columns.get("=event", columns.get("=censored")).name
+        note = (
+            f"By {name!r}, {(sample.events == 0).sum():,} times are censored. A mean is the time "
+            "at risk over the events. A simulated trial sees every time in full, so read its "
+            "patients as events."
+        )
+        return [note], None
+    layout = sample.trial.params.layout
+    cells = sample.strata * layout.arms + sample.arms
+    misfit = suspects.misfit(layout.family.name, cells, sample.responses)
+    if misfit is None:
+        return [], None
+    note = f"The responses {misfit}, so a design's level may differ from the scenario 'null'."
+    if hasattr(table, "itertuples"):
+        return [f"{note} Check it in resampled(null=True)."], None
+    path = Path(table).resolve()
+    if folder is not None and Path(folder).resolve().anchor == path.anchor:
+        path = Path(os.path.relpath(path, Path(folder).resolve()))
+    return [
+        f"{note} The scenarios 'resampled' and 'resampled_null' draw the table's own."
+    ], path.as_posix()

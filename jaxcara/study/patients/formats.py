@@ -1,51 +1,46 @@
 """Open a table, whatever its format, as numbered rows of cells."""
 
 import csv
-import dataclasses
 import io
-import itertools
 import re
 import warnings
 import zipfile
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 from jaxcara import checks
 from jaxcara.errors import InputError
+from jaxcara.study.patients.packages import packaged
+from jaxcara.study.patients.reading import Reading, Rows, Uncomputed, of_frame, refuse_sheet
 from jaxcara.study.text import read_text
 
 MOST_BYTES = 256 * 2**20
 _MOST_UNZIPPED_BYTES = 2**30
+_FROM_R = "In R, write it with write.csv(data, row.names = FALSE)."
 _UNREAD = {
     b"\xd0\xcf\x11\xe0": "is an old or password-protected Excel file. Save it as xlsx or CSV.",
-    b"\x1f\x8b": "is compressed. Unpack it first.",
+    **dict.fromkeys([b"\x1f\x8b", b"BZh9", b"\xfd7zXZ"], "is compressed. Unpack it first."),
+    **dict.fromkeys([b"RDX", b"RDA2\n", b"RDA3\n", b"X\n\0\0"], f"is an R data file. {_FROM_R}"),
     b"**COMPRESSED**": "is a SAS CPORT file. Write it with the XPORT engine, or as CSV.",
+    b"ARROW1": "is a Feather file. Save it as Parquet or CSV.",
+    b"\x89HDF": "is an HDF5 file. Save its table as Parquet or CSV.",
+    b"SQLite format 3": "is an SQLite database. Export its table as CSV.",
+    b"\0\x01\0\0Standard ": "is an Access database. Export its table as xlsx or CSV.",
+    b"%PDF-": "is a PDF. Ask for the table as xlsx or CSV.",
+    **dict.fromkeys([b"[{", b"[\n", b'{"', b"{\n"], "is JSON. Save its table as CSV."),
+    **dict.fromkeys([b"<?xml", b"<html", b"<!DOCTYPE"], "is XML or HTML. Save its table as CSV."),
 }
-
-Rows = Iterator[tuple[int, Sequence[Any]]]
-
-
-@dataclasses.dataclass(frozen=True)
-class Reading:
-    """One way to read a source: a worksheet, or a text with one separator. `rows` starts afresh."""
-
-    rows: Callable[[], Rows]
-    separator: str | None = None
-    sheet: str | None = None
-
-
-class Uncomputed(str):
-    """A formula whose value the workbook does not hold."""
+_ZIPPED = {"mimetype": "an OpenDocument file", "word/document.xml": "a Word document"}
 
 
 def readings(source: Any, sheet: str | None, encoding: str | None) -> list[Reading]:
     if hasattr(source, "itertuples"):
-        return [_frame(source)]
+        return [of_frame(source)]
     try:
         path = Path(source)
         with path.open("rb") as file:
-            start = file.read(32)
+            start = file.read(64)
         is_large = path.stat().st_size > MOST_BYTES
     except TypeError:
         raise InputError(
@@ -55,43 +50,22 @@ def readings(source: Any, sheet: str | None, encoding: str | None) -> list[Readi
         raise InputError(f"cannot be read: {error.strerror}.") from None
     if is_large:
         raise InputError(f"is larger than the limit of {MOST_BYTES // 2**20} MiB.")
+    if path.suffix.lower() in (".rds", ".rda", ".rdata"):
+        raise InputError(f"is an R data file. {_FROM_R}")
+    if (found := packaged(path, start, sheet, encoding)) is not None:
+        return found
     for mark, problem in _UNREAD.items():
         if start.startswith(mark):
             raise InputError(problem)
     if start.startswith(b"PK\x03\x04"):
         return _workbook(path, sheet)
-    if sheet is not None:
-        raise InputError("is not a workbook, so it has no sheets.")
-    if start.startswith(b"HEADER RECORD*******LIB"):
-        return [_frame(_transport(path, encoding))]
+    refuse_sheet(sheet)
     text = read_text(path, MOST_BYTES, encoding)
     declared = re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE)
     return [
         Reading(lambda separator=separator: _text_rows(text, separator), separator)  # type: ignore[misc]
         for separator in (declared[1] if declared else ",;\t| ")
     ]
-
-
-def _frame(frame: Any) -> Reading:
-    """The header counts as row 1, as it would in a file."""
-
-    def rows() -> Rows:
-        return enumerate(
-            itertools.chain([list(frame.columns)], frame.itertuples(index=False, name=None)), 1
-        )
-
-    return Reading(rows)
-
-
-def _transport(path: Path, given: str | None) -> Any:
-    import pyreadstat
-
-    for encoding in [given] if given else ["utf-8", "windows-1252"]:
-        try:
-            return pyreadstat.read_xport(str(path), encoding=encoding)[0]
-        except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, ValueError) as error:
-            problem = error
-    raise InputError(f"is not a readable SAS transport file: {problem}")
 
 
 def _text_rows(text: str, separator: str) -> Rows:
@@ -129,6 +103,14 @@ def _workbook(path: Path, sheet: str | None) -> list[Reading]:
         with zipfile.ZipFile(path) as archive:
             if sum(member.file_size for member in archive.infolist()) > _MOST_UNZIPPED_BYTES:
                 raise InputError("unpacks to over the limit of 1 GiB. Save it as CSV.")
+            members = archive.namelist()
+            if "xl/workbook.xml" not in members:
+                kind = next((_ZIPPED[name] for name in members if name in _ZIPPED), None)
+                kind = kind or "a binary Excel workbook" * ("xl/workbook.bin" in members)
+                way_out = "Save its table as xlsx or CSV." if kind else "Unpack it first."
+                raise InputError(f"is {kind or 'a zip archive'}. {way_out}")
+            # A program that computes nothing stores zeros, and asks the spreadsheet to do it.
+            is_stale = re.search(rb'fullCalcOnLoad="(1|true)"', archive.read("xl/workbook.xml"))
         with warnings.catch_warnings(action="ignore"):
             values, formulas = (
                 openpyxl.load_workbook(
@@ -148,7 +130,10 @@ def _workbook(path: Path, sheet: str | None) -> list[Reading]:
         try:
             both = zip(values[name].iter_rows(), formulas[name].values, strict=True)
             for row, (cells, written) in enumerate(both, 1):
-                yield row, list(map(_value, cells, written))
+                yield (
+                    row,
+                    [_value(*pair, bool(is_stale)) for pair in zip(cells, written, strict=False)],
+                )
         except Exception as error:
             raise InputError(f"is a damaged workbook ({error}).") from None
 
@@ -157,7 +142,8 @@ def _workbook(path: Path, sheet: str | None) -> list[Reading]:
     return [Reading(lambda name=name: rows(name), sheet=name) for name in chosen]  # type: ignore[misc]
 
 
-def _value(cell: Any, written: Any) -> Any:
+def _value(cell: Any, written: Any, is_stale: bool) -> Any:
     # A formula that gave an empty text has no value either, but is marked as text.
     is_uncomputed = cell.value is None and written is not None and cell.data_type == "n"
+    is_uncomputed |= is_stale and cell.value == 0 and written != 0
     return Uncomputed(written) if is_uncomputed else cell.value

@@ -1,5 +1,6 @@
 """A running trial's table, matched to its study."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,11 @@ from jaxcara.errors import InputError, warn_of
 from jaxcara.model.labels import Levels, is_missing, label_key
 from jaxcara.model.parameters import Floats
 from jaxcara.model.scenario import Scenario, checked_scenario
-from jaxcara.study.patients import values
-from jaxcara.study.patients.sheet import Column, Sheet, name_of, named, read_sheet
+from jaxcara.study.patients import suspects, values
+from jaxcara.study.patients.options import Options
+from jaxcara.study.patients.people import read_people
+from jaxcara.study.patients.reading import code_of
+from jaxcara.study.patients.sheet import Column, Sheet, name_of, named
 
 
 def level_indices(column: Column, levels: Levels, may_miss: bool = False) -> NDArray[np.int_]:
@@ -20,13 +24,53 @@ def level_indices(column: Column, levels: Levels, may_miss: bool = False) -> NDA
 
     def index(text: str) -> int:
         try:
-            return levels.index(text)
+            return levels.index(code_of(text) if levels.lacks(text) else text)
         except InputError:
             if may_miss and is_missing(label_key(text)):
                 return -1
             raise
 
     return np.array(column.map(index), int)
+
+
+def named_arms(table: Sheet, options: Options) -> Column:
+    names = {label_key(code): name for code, name in options.arm_names.items()}
+    column = table.columns[options.arm]
+    return column.with_cells(
+        column.map(
+            lambda text: names.get(label_key(text), names.get(label_key(code_of(text)), text))
+        )
+    )
+
+
+def events_of(table: Sheet, options: Options, responses: Floats) -> Floats | None:
+    """Whether each time ends in an event, if some do not."""
+    column = table.columns.get("=event", table.columns.get("=censored"))
+    if column is None:
+        return None
+    found = values.events(column, "=censored" in table.columns, options.decimal)
+    for index in np.flatnonzero(np.isnan(found) & ~np.isnan(responses)):
+        raise column.at(index, "it is not said whether this time is censored.")
+    return found if (found[~np.isnan(responses)] == 0).any() else None
+
+
+def refuse_censoring(events: Floats | None) -> None:
+    if events is not None:
+        raise InputError(
+            f"{(events == 0).sum():,} of its times are censored, by the column of events or CNSR. "
+            "Only init can use those: a trial's own responses must be complete."
+        )
+
+
+def doubts(table: Sheet, trial: Scenario, options: Options, responses: Floats) -> list[str]:
+    column, notes = table.columns[options.response], list[str]()
+    if trial.params.layout.family.name != "binary":
+        notes += suspects.missing_codes(column, responses)
+    elif not options.failure and (zeros := values.failures(column, options)):
+        notes.append(f"These responses count as 0: {', '.join(zeros)}. --failure names them.")
+    for name in trial.cuts:
+        notes += suspects.coded_gaps(table.columns[name])
+    return notes
 
 
 def strata_of(
@@ -79,11 +123,18 @@ def read_patients(
     response: str = "response",
     enrolled: str | None = None,
     responded: str | None = None,
-    success: str | None = None,
+    success: str | Sequence[str] | None = None,
     decimal: str | None = None,
     dates: str | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
+    id: str | None = None,
+    where: Mapping[str, Any] | None = None,
+    missing: Sequence[Any] = (),
+    failure: str | Sequence[str] | None = None,
+    arm_names: Mapping[Any, str] | None = None,
+    event: str | None = None,
+    censored: str | None = None,
 ) -> Patients:
     """Read a trial's patients: a row for each, with every covariate, the arm and the response.
 
@@ -91,18 +142,27 @@ def read_patients(
     is known to the next patient. With them, it is known to those enrolled strictly after it.
 
     Args:
-        table: A pandas DataFrame, or the path of a CSV, TSV, space-separated, xlsx or xpt file.
+        table: A pandas DataFrame, or the path of a text, xlsx, Parquet, Stata, SPSS or SAS file.
         trial: Any scenario with the trial's arms, covariates and response, such as `study.trial`.
         arm: The column of arms.
         response: The column of responses.
         enrolled: The column of dates, or times as numbers, of enrolment. The default is
             "enrolled", if there is one.
         responded: The same for when the response became known; the default is "responded".
-        success: The value of a binary response that counts as 1, if it is not yes, TRUE or 1.
+        success: The value of a binary response that counts as 1, if it is not yes, TRUE or 1. Or
+            several such values.
         decimal: "point" or "comma", where the table leaves it in doubt.
         dates: "day-first" or "month-first", likewise.
-        sheet: The worksheet, likewise.
+        sheet: The worksheet or dataset, likewise.
         encoding: The code page of a text that is not Unicode. The default is Windows-1252.
+        id: The column that tells patients apart, or several with commas, or "none". The default is
+            one that is named like an id. A patient with several rows is refused.
+        where: The rows to take, by a value or a list of values for some columns.
+        missing: Codes that stand for a missing value, such as 999, or "age=999" for one column.
+        failure: The values of a binary response that count as 0. Any other is then refused.
+        arm_names: The arm that each code stands for.
+        event: The column in which 1 marks a complete time, or "none". Censored times are refused.
+        censored: In its place, the column in which 1 marks a censored one. The default is CNSR.
 
     Example:
         >>> import pandas
@@ -112,20 +172,27 @@ def read_patients(
         array([[0.5 , 0.5 ],
                [0.67, 0.33]])
     """
-    trial = checked_scenario(trial)
-    required = [*trial.covariates, arm, response, *filter(None, [enrolled, responded])]
+    given = {name: value for name, value in locals().items() if name not in ("table", "trial")}
+    return patients_of(table, checked_scenario(trial), Options(**given))
+
+
+def patients_of(table: Any, trial: Scenario, options: Options) -> Patients:
+    used = [*trial.covariates, options.arm, options.response, options.enrolled, options.responded]
     # A column of one of the usual names may be in use as something else.
     enrolled, responded = (
-        given or ("" if usual in map(label_key, required) else usual)
-        for given, usual in [(enrolled, "enrolled"), (responded, "responded")]
+        given or ("" if usual in map(label_key, filter(None, used)) else usual)
+        for given, usual in [(options.enrolled, "enrolled"), (options.responded, "responded")]
     )
-    optional = [name for name in (enrolled, responded) if name and name not in required]
     with named(table):
-        found = read_sheet(table, required, optional, sheet, encoding)
-        columns, notes = found.columns, found.notes
+        found = read_people(
+            table, options, list(trial.covariates), list(filter(None, [enrolled, responded]))
+        )
+        columns, dates, decimal = found.columns, options.dates, options.decimal
         strata = strata_of(found, trial, decimal)
-        arms = level_indices(columns[arm], Levels("arm", trial.arms))
-        outcomes = values.responses(columns[response], trial.params.layout.family, success, decimal)
+        arms = level_indices(named_arms(found, options), Levels("arm", trial.arms))
+        outcomes = values.responses(columns[options.response], trial.params.layout.family, options)
+        refuse_censoring(events_of(found, options, outcomes))
+        notes = found.notes + doubts(found, trial, options, outcomes)
         order, times = np.arange(len(arms)), None
         if enrolled in columns:
             order, times = _order_of_events(

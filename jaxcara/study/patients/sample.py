@@ -11,8 +11,16 @@ from jaxcara.model.labels import Levels
 from jaxcara.model.parameters import Floats
 from jaxcara.model.scenario import Scenario
 from jaxcara.model.truth import Pool
-from jaxcara.study.patients import values
-from jaxcara.study.patients.running import level_indices, strata_of
+from jaxcara.study.patients import suspects, values
+from jaxcara.study.patients.options import Options
+from jaxcara.study.patients.running import (
+    doubts,
+    events_of,
+    level_indices,
+    named_arms,
+    refuse_censoring,
+    strata_of,
+)
 from jaxcara.study.patients.sheet import Sheet, some_rows
 from jaxcara.tracing.grids import LARGEST_GRID
 
@@ -25,10 +33,11 @@ class Sample:
     strata: NDArray[np.int_]
     arms: NDArray[np.int_]
     responses: Floats
+    # For times of which some are censored: 1 where one is complete.
+    events: Floats | None = None
 
     def scenario(self, mean: Any, sd: Any, prevalence: Any, **settings: Any) -> Scenario:
         trial, layout = self.trial, self.trial.params.layout
-        covariates = trial.covariates | {name: {"cut": cut} for name, cut in trial.cuts.items()}
         given: dict[str, Any] = {
             "better": layout.better,
             "arms": trial.arms,
@@ -40,11 +49,12 @@ class Sample:
             sd,
             prevalence=prevalence,
             response=layout.family.name if layout.family.is_built_in else layout.family,
-            covariates=covariates,
+            covariates=trial.declared_covariates,
             **given,
         )
 
     def resampled(self, null: bool, **settings: Any) -> tuple[Scenario, list[str]]:
+        refuse_censoring(self.events)
         strata, arms = self.trial.params.layout.shape
         sizes = np.bincount(self.strata, minlength=strata)
         # Sorted by cell, a stratum's patients are together too. A copy by arm serves empty cells.
@@ -81,23 +91,27 @@ class Sample:
         return scenario, [note] * bool(borrowing)
 
 
-def sample_of(
-    table: Sheet, trial: Scenario, arm: str, response: str, success: str | None, decimal: str | None
-) -> tuple[Sample, list[str]]:
-    strata = strata_of(table, trial, decimal, may_miss=True)
-    arms = level_indices(table.columns[arm], Levels("arm", trial.arms), may_miss=True)
-    responses = values.responses(
-        table.columns[response], trial.params.layout.family, success, decimal
-    )
+def sample_of(table: Sheet, trial: Scenario, options: Options) -> tuple[Sample, list[str]]:
+    strata = strata_of(table, trial, options.decimal, may_miss=True)
+    arms = level_indices(named_arms(table, options), Levels("arm", trial.arms), may_miss=True)
+    family = trial.params.layout.family
+    responses = values.responses(table.columns[options.response], family, options)
+    events = events_of(table, options, responses)
     is_kept, notes = np.ones(len(arms), bool), list(table.notes)
-    for what, is_gap in (
-        ("arm", arms < 0),
-        ("covariate", strata < 0),
-        ("response", np.isnan(responses)),
+    for what, is_gap, names in (
+        ("arm", arms < 0, [options.arm]),
+        ("covariate", strata < 0, trial.covariates),
+        ("response", np.isnan(responses), []),
     ):
         if rows := np.array(table.rows)[is_gap & is_kept].tolist():
-            notes.append(f"Left out for a missing {what}: {some_rows(rows)}.")
+            hints = (suspects.lost_levels(table.columns[name], is_gap.tolist()) for name in names)
+            notes.append(f"Left out for a missing {what}: {some_rows(rows)}.{''.join(hints)}")
         is_kept &= ~is_gap
     for lacking in np.flatnonzero(np.bincount(arms[is_kept], minlength=len(trial.arms)) == 0):
-        raise InputError(f"no complete row has the arm {trial.arms[lacking]!r}.")
-    return Sample(trial, strata[is_kept], arms[is_kept], responses[is_kept]), notes
+        why = " Its arm and its response may be on different rows: see --id and --where."
+        is_apart = (arms >= 0).any() and np.isnan(responses[arms >= 0]).all()
+        raise InputError(
+            f"no complete row has the arm {trial.arms[lacking]!r}.{why * bool(is_apart)}"
+        )
+    kept = [None if each is None else each[is_kept] for each in (strata, arms, responses, events)]
+    return Sample(trial, *kept), notes + doubts(table, trial, options, responses)  # type: ignore[arg-type]

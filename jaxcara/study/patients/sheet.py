@@ -2,25 +2,23 @@
 
 import contextlib
 import dataclasses
-import datetime
 import difflib
+import functools
 import itertools
-import numbers
+import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, SupportsIndex, TypeVar
 
 from jaxcara.errors import InputError, unknown
 from jaxcara.model.labels import label_key, tidy
-from jaxcara.study.patients.formats import Reading, Uncomputed, readings
+from jaxcara.study.patients.formats import readings
+from jaxcara.study.patients.reading import OtherLayout, Reading, Uncomputed, code_of, text_of
 
 MOST_ROWS = 1_000_000
 _MOST_TITLE_ROWS = 100
+_ROWS_LOOKED_AT = 1000
 
 Value = TypeVar("Value")
-
-
-class Typed(str):
-    """A number that the file held as one, so its decimal mark is in no doubt."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,16 +34,22 @@ class Column:
     def with_cells(self, cells: list[str]) -> "Column":
         return dataclasses.replace(self, cells=cells)
 
+    @property
+    def coded(self) -> "Column":
+        """With each labelled value's code in the label's place."""
+        return self.with_cells(list(map(code_of, self.cells)))
+
     def map(self, convert: Callable[[str], Value]) -> list[Value]:
         """Convert each distinct cell once. A complaint gets the cell's place."""
-        known: dict[tuple[type, str], Value] = {}
-        for index, cell in enumerate(self.cells):
-            if (type(cell), cell) not in known:
+        known: dict[tuple[type, str, str], Value] = {}
+        keys = [(type(cell), cell, code_of(cell)) for cell in self.cells]
+        for index, key in enumerate(keys):
+            if key not in known:
                 try:
-                    known[type(cell), cell] = convert(cell)
+                    known[key] = convert(key[1])
                 except InputError as error:
                     raise self.at(index, error) from None
-        return [known[type(cell), cell] for cell in self.cells]
+        return [known[key] for key in keys]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,7 +67,7 @@ def named(source: Any) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{name_of(source)}: {error}") from None
+        raise type(error)(f"{name_of(source)}: {error}") from None
 
 
 def name_of(source: Any) -> str:
@@ -75,19 +79,7 @@ def some_rows(rows: Sequence[int]) -> str:
     return f"row{'s' * (len(rows) > 1)} {', '.join(map(str, rows[:8]))}{more}"
 
 
-def _text(cell: Any) -> str:
-    if isinstance(cell, str):
-        return cell
-    if isinstance(cell, bytes):
-        return cell.decode("utf-8", "replace")
-    if isinstance(cell, datetime.date):
-        return cell.isoformat()
-    if isinstance(cell, numbers.Real) and not isinstance(cell, bool):
-        return Typed(str(cell).removesuffix(".0"))
-    return "" if cell is None else str(cell)
-
-
-def _heading(name: str) -> str:
+def heading(name: str) -> str:
     """Some programs write the header as a comment."""
     return label_key(name.lstrip("# "))
 
@@ -98,8 +90,8 @@ def _header(reading: Reading, wanted: Sequence[str]) -> tuple[float, int, list[s
     # With the wrong separator, a quote can seem unclosed.
     with contextlib.suppress(InputError) if reading.separator else contextlib.nullcontext():
         for row, cells in itertools.islice(reading.rows(), _MOST_TITLE_ROWS):
-            names = [_text(cell) for cell in cells]
-            keys = [_heading(name) for name in names]
+            names = [text_of(cell) for cell in cells]
+            keys = [heading(name) for name in names]
             exact = sum(key in keys for key in wanted)
             if exact == len(wanted):
                 return exact, row, names
@@ -111,35 +103,64 @@ def _header(reading: Reading, wanted: Sequence[str]) -> tuple[float, int, list[s
     return best
 
 
-def read_sheet(
-    source: Any,
-    required: Sequence[str],
-    optional: Sequence[str] = (),
-    sheet: str | None = None,
-    encoding: str | None = None,
-) -> Sheet:
-    wanted = [_heading(name) for name in required]
+@dataclasses.dataclass(frozen=True)
+class Header:
+    """Where a table's header is, and its names."""
+
+    reading: Reading
+    row: int
+    names: list[str]
+
+    @functools.cached_property
+    def keys(self) -> list[str]:
+        return [heading(name) for name in self.names]
+
+    def has(self, name: str) -> bool:
+        return heading(name) in self.keys
+
+    def spelt(self, name: str) -> str:
+        return tidy(self.names[self.keys.index(heading(name))])
+
+    def take(self, names: Sequence[str]) -> Sheet:
+        for name in names:
+            if (count := self.keys.count(heading(name))) > 1:
+                raise InputError(f"row {self.row} has {count} columns named {name!r}.")
+            if not count:
+                raise OtherLayout(unknown("column", name, filter(None, map(tidy, self.names))))
+        places = {name: self.keys.index(heading(name)) for name in names}
+        return _take(self.reading, self.row, self.keys, places)
+
+
+def find_header(
+    source: Any, required: Sequence[str], sheet: str | None, encoding: str | None
+) -> Header:
+    wanted = [heading(name) for name in required]
     if len(set(wanted)) < len(wanted):
         raise InputError(f"one column cannot serve twice, as in: {', '.join(required)}.")
     found = [(*_header(reading, wanted), reading) for reading in readings(source, sheet, encoding)]
     whole = [each for each in found if each[0] == len(wanted)]
     if len(whole) > 1 and whole[0][3].sheet:
         sheets = ", ".join(str(each[3].sheet) for each in whole)
-        raise InputError(f"several sheets have these columns: {sheets}. Name one with --sheet.")
+        raise InputError(
+            f"several sheets or datasets have these columns: {sheets}. Name one with --sheet."
+        )
     _, header_row, names, reading = max(found, key=lambda each: each[0])
-    keys = [_heading(name) for name in names]
-    if not any(keys):
+    if not any(map(heading, names)):
         raise InputError(f"is empty. It needs a header with the columns: {', '.join(required)}.")
-    places = {}
-    for name in [*required, *optional]:
-        count = keys.count(_heading(name))
-        if count > 1:
-            raise InputError(f"row {header_row} has {count} columns named {name!r}.")
-        if count:
-            places[name] = keys.index(_heading(name))
-        elif name in required:
-            raise InputError(unknown("column", name, filter(None, map(tidy, names))))
-    return _take(reading, header_row, keys, places)
+    return Header(reading, header_row, names)
+
+
+def _has_row_names(reading: Reading, header_row: int, width: int) -> bool:
+    """R writes row names with no heading above them."""
+    body = (cells for row, cells in reading.rows() if row > header_row and any(cells))
+    first = list(itertools.islice(body, _ROWS_LOOKED_AT)) if reading.separator else []
+    if {len(cells) for cells in first} != {width + 1} or not any(c[-1].strip() for c in first):
+        return False
+    # A decimal comma with no quotes round it makes one cell more too.
+    is_whole = [all(re.fullmatch(r"-?\d+", cells[i]) for cells in first) for i in range(width + 1)]
+    may_be_split = any(map(all, itertools.pairwise(is_whole[1:]))) and reading.separator == ","
+    may_be_split &= not any(re.search(r"\d\.\d", cell) for cells in first for cell in cells)
+    return len({cells[0] for cells in first}) == len(first) and not may_be_split
 
 
 def _take(reading: Reading, header_row: int, keys: list[str], places: dict[str, int]) -> Sheet:
@@ -147,21 +168,16 @@ def _take(reading: Reading, header_row: int, keys: list[str], places: dict[str, 
     rows: list[int] = []
     repeats: list[int] = []
     width, first_place = len(keys), next(iter(places.values()))
-    shift = None
+    shift = int(_has_row_names(reading, header_row, width))
     for row, cells in reading.rows():
         if row <= header_row or all(cell is None or not str(cell).strip() for cell in cells):
             continue
-        if shift is None:
-            # R writes row names with no heading above them.
-            has_names = reading.separator in (" ", "\t") and len(cells) == width + 1
-            shift = int(has_names and bool(cells[-1].strip()))
         cells = cells[shift:]
         if reading.separator:
             _check_width(reading.separator, row, cells, width, width - 1 in places.values())
-        values = [_text(cells[place]) if place < len(cells) else "" for place in places.values()]
-        if values[0].strip().casefold() == keys[first_place] and list(
-            map(label_key, values)
-        ) == list(map(label_key, places)):
+        values = [text_of(cells[place]) if place < len(cells) else "" for place in places.values()]
+        is_like_header = values[0].strip().casefold() == keys[first_place]
+        if is_like_header and list(map(heading, values)) == list(map(heading, places)):
             repeats.append(row)
             continue
         if len(rows) == MOST_ROWS:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from jaxcara.errors import InputError
 from jaxcara.model.estimators import pool
 from jaxcara.model.parameters import Floats
-from jaxcara.model.scenario import Scenario
+from jaxcara.study.patients.sample import Sample
 
 _FEWEST = 5
 
@@ -21,9 +21,9 @@ class Estimates(NamedTuple):
     notes: list[str]
 
 
-def smoothed(
-    trial: Scenario, strata: NDArray[np.int_], arms: NDArray[np.int_], y: Floats
-) -> Estimates:
+def smoothed(sample: Sample) -> Estimates:
+    """With censoring, a mean is the time at risk over the events, and a cell's n its events."""
+    trial, strata, arms, y = sample.trial, sample.strata, sample.arms, sample.responses
     layout, labels, notes = trial.params.layout, trial.strata, []
 
     def by_cell(values: Floats) -> Any:
@@ -35,7 +35,11 @@ def smoothed(
         for s, k in np.argwhere(which):
             notes.append(f"{trial.arms[k]} in {labels[s]} (n = {count[s, k]:g}): {what}.")
 
-    count, total = by_cell(np.ones(len(y))), by_cell(y)
+    patients, total = by_cell(np.ones(len(y))), by_cell(y)
+    count = patients if sample.events is None else by_cell(sample.events)
+    for arm in np.flatnonzero(count.sum(axis=0) == 0):
+        count[:, arm] = 0.5 * patients[:, arm] / patients[:, arm].sum()
+        notes.append(f"Every time on {trial.arms[arm]} is censored, so it was given half an event.")
     squares = by_cell((y - (total / count.clip(1))[strata, arms]) ** 2)
     is_small, filled = count < _FEWEST, count.clip(_FEWEST)
     mean = (total + (filled - count) * total.sum(axis=0) / count.sum(axis=0)) / filled
@@ -61,7 +65,7 @@ def smoothed(
                 "the responses do not vary within any cell, so no SD can be estimated."
             )
 
-    sizes = count.sum(axis=1)
+    sizes = patients.sum(axis=1)
     notes += [
         f"{labels[s]} has no patient, and counts as half of one."
         for s in np.flatnonzero(sizes == 0)

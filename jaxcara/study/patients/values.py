@@ -6,7 +6,7 @@ import datetime
 import math
 import re
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -15,7 +15,9 @@ from jaxcara.errors import InputError, unknown
 from jaxcara.model.families import Family
 from jaxcara.model.labels import is_missing, label_key, number_of, tidy, yes_or_no
 from jaxcara.model.parameters import Floats
-from jaxcara.study.patients.sheet import Column, Typed
+from jaxcara.study.patients.options import Options
+from jaxcara.study.patients.reading import Typed, code_of
+from jaxcara.study.patients.sheet import Column
 
 _NUMBERS = {
     mark: re.compile(
@@ -68,7 +70,7 @@ def _number(text: str, mark: str) -> float:
             hint = f" with a decimal {kind}, like the others" * any(
                 p.fullmatch(plain) for p in _NUMBERS.values()
             )
-            raise InputError(f"{text!r} is not a number{hint}. Leave a missing value empty.")
+            raise InputError(f"{text!r} is not a number{hint}. Name a missing code with --missing.")
         plain = re.sub(rf"[^\deE+{mark}-]", "", plain).replace(",", ".")
     if not abs(float(plain)) <= checks.MAX_MAGNITUDE:
         raise InputError(f"{text!r} is too large.")
@@ -77,7 +79,7 @@ def _number(text: str, mark: str) -> float:
 
 def numbers(column: Column, decimal: str | None) -> Floats:
     """NaN stands for a missing value."""
-    marks = {"point": ".", "comma": ","}
+    marks, column = {"point": ".", "comma": ","}, column.coded
     if decimal is not None:
         name = {".": "point", ",": "comma"}.get(decimal, decimal)
         marks = {name: marks[checks.one_of("decimal mark", name, marks)]}
@@ -89,11 +91,11 @@ def numbers(column: Column, decimal: str | None) -> Floats:
     return _each_way(column, readers, "--decimal")  # type: ignore[arg-type]
 
 
-def distinct(column: Column) -> dict[str, str]:
+def distinct(column: Column, keep: Sequence[str] = ()) -> dict[str, str]:
     """Each value's key and its commonest spelling, the commonest value first."""
     spellings: dict[str, str] = {}
     for text, _ in collections.Counter(column.cells).most_common():
-        if not is_missing(label_key(text)):
+        if not is_missing(label_key(text)) or label_key(text) in map(label_key, keep):
             spellings.setdefault(label_key(text), tidy(text))
     return spellings
 
@@ -124,19 +126,82 @@ def outcomes(column: Column, success: str | None) -> Floats:
             )
         if key not in (wanted, *others[:1]):
             raise InputError(
-                f"{text!r} is a third value, beside {success!r} and {values[others[0]]!r}."
+                f"{text!r} is a third value, beside {success!r} and {values[others[0]]!r}. Repeat "
+                "--success for each value that counts as 1, or --failure for each that counts as 0."
             )
         return float(key == wanted)
 
     return np.array(column.map(outcome), float)
 
 
-def responses(column: Column, family: Family, success: str | None, decimal: str | None) -> Floats:
+def _successes(column: Column, options: Options) -> tuple[Column, list[str]]:
+    """The column in the terms, labels or codes, that the successes are given in."""
+    labels, success = distinct(column), list(options.success)
+    if (
+        len(success) == 1
+        and label_key(success[0]) not in labels
+        and number_of(label_key(success[0])) is None
+    ):
+        success = success[0].split(",")
+    codes = distinct(column.coded)
+    if success:
+        is_coded = any(label_key(each) in codes.keys() - labels.keys() for each in success)
+    else:
+        is_coded = any(yes_or_no(key) is None for key in labels) and codes.keys() <= {"0", "1"}
+    return column.coded if is_coded else column, success
+
+
+def failures(column: Column, options: Options) -> list[str]:
+    """With several successes and no failures named, every other value is one."""
+    column, success = _successes(column, options)
+    if options.failure or len(success) < 2:
+        return list(options.failure)
+    return [text for key, text in distinct(column).items() if key not in map(label_key, success)]
+
+
+def _binary(column: Column, options: Options) -> Floats:
+    zeros, (column, success) = failures(column, options), _successes(column, options)
+    if not zeros and len(success) < 2:
+        return outcomes(column, next(iter(success), None))
+    sides = dict.fromkeys(map(label_key, zeros), 0.0)
+    for value in success or ["1"]:
+        if sides.setdefault(label_key(value), 1.0) == 0:
+            raise InputError(f"{value!r} cannot be both a success and a failure.")
+
+    def outcome(text: str) -> float:
+        for key in map(label_key, (text, code_of(text))):
+            if key in sides or is_missing(key):
+                return sides.get(key, math.nan)
+        raise InputError(unknown("response", text, [*success, *zeros]))
+
+    return np.array(column.map(outcome), float)
+
+
+def never_seen(column: Column, options: Options) -> list[str]:
+    column, success = _successes(column, options)
+    return [each for each in success if label_key(each) not in distinct(column)] * (
+        len(success) > 1
+    )
+
+
+def events(column: Column, is_censoring: bool, decimal: str | None) -> Floats:
+    """1 for an event. Any censoring code above 0 is one, as in CDISC, and R has 2 for an event."""
+    keys = distinct(column.coded).keys()
+    if all(number_of(key) is None for key in keys):
+        found = outcomes(column, None)
+    else:
+        found = numbers(column, decimal) - (keys == {"1", "2"} and not is_censoring)
+    for index in np.flatnonzero((found < 0) | (found > 1) & (not is_censoring)):
+        raise column.at(index, f"{column.cells[index]!r} is not 0 or 1.")
+    return np.where(np.isnan(found), np.nan, (found > 0) != is_censoring)
+
+
+def responses(column: Column, family: Family, options: Options) -> Floats:
     if family.name == "binary":
-        return outcomes(column, success)
-    if success is not None:
+        return _binary(column, options)
+    if options.success or options.failure:
         raise InputError(f"success applies to a binary response, not a {family.name} one.")
-    values = numbers(column, decimal)
+    values = numbers(column, options.decimal)
     is_wrong = (values < 0) | (values % 1 > 0) if family.is_count else values <= 0
     is_wrong &= not family.has_sd
     for index in np.flatnonzero(is_wrong):

@@ -1,0 +1,123 @@
+"""The report of a real trial's analysis."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from jaxcara.report import figures
+from jaxcara.report.analysis_words import listed, recorded_analysis
+from jaxcara.report.html import image, rendered
+from jaxcara.report.margins import MOST_LEVELS_ON_A_PAGE, Rows
+from jaxcara.report.records import Record
+from jaxcara.report.terminal import MISSING, Grid
+from jaxcara.report.trial_tables import by_test, cell_table, digits, interval_in_words, test_table
+from jaxcara.report.words import design_in_words
+from jaxcara.study.study import Study
+
+_ENDS = ("estimate", "low", "high")
+_MOST_LINES = 30
+
+
+def _p(value: float) -> str:
+    return (
+        MISSING if not math.isfinite(value) else "under 0.0001" if value < 1e-4 else f"{value:.2g}"
+    )
+
+
+def _arms(record: Record) -> Grid:
+    observed, rows = record["observed"], []
+    totals = np.where(observed > 0, observed * record["estimates"], 0).sum(axis=0)
+    for k, arm in enumerate(record["arms"]):
+        known = observed[:, k].sum()
+        row = [arm, f"{record['assigned'][:, k].sum():,.0f}", f"{known:,.0f}"]
+        row.append(digits(totals[k] / known) if known else MISSING)
+        if k == len(record["arms"]) - 1:
+            rows.append([*row, "", "", ""])
+            continue
+        estimate, low, high = (digits(record["overall"][end][k]) for end in _ENDS)
+        rows.append([*row, estimate, f"{low} to {high}", _p(record["arm_p_values"][k])])
+    return Grid(["arm", "patients", "responses", "mean", "difference", "interval", "p-value"], rows)
+
+
+def _sentences(group: list[Record], direction: int) -> Iterator[str]:
+    first = group[0]
+    arms, margin, alpha = first["arms"], first["analysis"]["margin"], first["alpha"]
+    if not math.isfinite(first["p_value"]):
+        yield "The test has no statistic, so it concludes nothing."
+        return
+    null = "no difference" if margin is None else f"an arm worse by the margin of {margin:g}"
+    null = "no arm being better" if margin is None and first["analysis"]["sides"] == 1 else null
+    verdict = "rejects" if first["rejects"] else "does not reject"
+    caveat = " That does not show the hypothesis to be true." * (not first["rejects"])
+    yield f"The test {verdict} the hypothesis of {null} (p-value {_p(first['p_value'])}).{caveat}"
+    for word, sign in ("better", 1), ("worse", -1):
+        leads = sign * direction * first["overall"]["estimate"]
+        if named := [arm for arm, lead in zip(arms, leads, strict=False) if lead > 0]:
+            yield f"By the estimates, {listed(named)} did {word} than {arms[-1]}."
+    for record in group:
+        run = record["rerandomization"]
+        if run["trials"] and (run["p_value"] < alpha) != bool(first["rejects"]):
+            yield (
+                f"Re-randomization by {record['design']} falls on the other side of the level, "
+                f"with a p-value of {_p(run['p_value'])}."
+            )
+    if first["p_values"].get("interaction", math.nan) < alpha:
+        yield f"The effect differs between strata (p-value {_p(first['p_values']['interaction'])})."
+
+
+def _forest(record: Record, study: Study) -> tuple[str, str]:
+    arms, strata, layout = record["arms"], record["strata"], study.trial.params.layout
+    most = max(_MOST_LINES // (len(arms) - 1) - 1, 0) * (len(strata) > 1)
+    shown = sorted(np.argsort(-record["assigned"].sum(axis=1), kind="stable")[:most])
+    labels, lines = [], []
+    for k, arm in enumerate(arms[:-1]):
+        labels += [
+            f"{arm}, overall".strip(),
+            *(f" {strata[s]} (n = {record['observed'][s, [k, -1]].sum():,.0f})" for s in shown),
+        ]
+        lines += [[record["overall"][end][k] for end in _ENDS]]
+        lines += [[record["by_stratum"][end][s, k] for end in _ENDS] for s in shown]
+    null = -layout.direction * (record["analysis"]["margin"] or 0)
+    axis = f"difference from {arms[-1]} ({layout.better} is better)"
+    caption = f"Overall, {interval_in_words(record)}."
+    if shown:
+        which = "each stratum" if len(shown) == len(strata) else f"the {len(shown)} largest strata"
+        caption += (
+            f" In {which}, a {100 - 100 * record['alpha']:g}% interval with no allowance for their "
+            "number, where there is one."
+        )
+    caption += " The dashed line is the margin." * bool(null)
+    return image(figures.forest(labels, np.transpose(lines), null, axis)), caption
+
+
+def _section(group: list[Record], study: Study) -> dict[str, Any]:
+    first, (tests, remarks) = group[0], test_table(group)
+    return {
+        "designs": [record["design"] for record in group],
+        "arms": _arms(first),
+        "caption": (
+            f"Each difference is from {first['arms'][-1]}, as the test estimates it, with "
+            f"{interval_in_words(first)}. Analysis: {recorded_analysis(first)}."
+        ),
+        "sentences": list(_sentences(group, study.trial.params.layout.direction)),
+        "notes": list(dict.fromkeys(note for record in group for note in record["warnings"])),
+        "forest": _forest(first, study),
+        "tests": tests,
+        "remarks": remarks,
+    }
+
+
+def trial_page(study: Study, source: str, results: list[Record]) -> str:
+    rows = Rows(study.trial, MOST_LEVELS_ON_A_PAGE)
+    return rendered(
+        "trial.html",
+        study,
+        source=source,
+        seed=results[0]["seed"],
+        sections=[_section(group, study) for group in by_test(results)],
+        cells=cell_table(rows, results[0], None),
+        cell_notes=rows.notes,
+        designs={r["design"]: design_in_words(study.designs[r["design"]]) for r in results},
+    )

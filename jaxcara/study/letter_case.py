@@ -1,0 +1,51 @@
+"""In a study file our own names read the same in any letter case. Users' names stay as they are."""
+
+from typing import Any
+
+from jaxcara.errors import InputError
+from jaxcara.targets.information import BY_NAME
+
+_BY_USERS_NAMES = ("covariates", "scenarios", "designs")
+_HOLDS_USERS_NAMES = {
+    *("mean", "sd", "prevalence", "shift", "missing", "drift", "costs", "ratio", "floor"),
+    *("misspecification", "settings", "where", "arm_names"),
+}
+_HOLDS_OUR_NAMES = {
+    *("name", "procedure", "target", "rule", "rules", "weight", "estimator", "replacement"),
+    *("distribution", "solver", "test", "better", "burn_in_by", "variance", "imbalance"),
+    *("residuals", "regressors", "comparisons", "ethics", "delay_distribution", "decimal", "dates"),
+}
+
+
+def _lower_keys(table: dict[str, Any]) -> dict[str, Any]:
+    seen: dict[str, str] = {}
+    for key in table:
+        if seen.setdefault(key.lower(), key) != key:
+            raise InputError(f"the key {key!r} is there twice, also as {seen[key.lower()]!r}.")
+    return {key.lower(): value for key, value in table.items()}
+
+
+def _folded(key: str, value: Any) -> Any:
+    if key in _HOLDS_USERS_NAMES:
+        return value
+    if isinstance(value, dict):
+        return {inner: _folded(inner, each) for inner, each in _lower_keys(value).items()}
+    if isinstance(value, list):
+        return value if key == "by" else [_folded(key, each) for each in value]
+    if isinstance(value, str) and key == "information":
+        return next((name for name in BY_NAME if name.lower() == value.lower()), value)
+    return value.lower() if isinstance(value, str) and key in (*_HOLDS_OUR_NAMES, "by") else value
+
+
+def in_our_case(document: dict[str, Any]) -> dict[str, Any]:
+    found = {}
+    for section, content in _lower_keys(document).items():
+        if section in _BY_USERS_NAMES and isinstance(content, dict):
+            found[section] = {name: _folded("", each) for name, each in content.items()}
+        else:
+            found[section] = _folded("", content)
+    # Elsewhere that key names a column.
+    trial = found.get("trial")
+    if isinstance(trial, dict) and isinstance(trial.get("response"), str):
+        trial["response"] = trial["response"].lower()
+    return found
