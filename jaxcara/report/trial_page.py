@@ -100,6 +100,8 @@ def _section(group: list[Record], study: Study) -> dict[str, Any]:
         "caption": (
             f"Each difference is from {first['arms'][-1]}, as the test estimates it, with "
             f"{interval_in_words(first)}. Analysis: {recorded_analysis(first)}."
+            + " Each arm's own p-value and interval make no allowance for their number."
+            * (first["arm_rejects"] is None)
         ),
         "sentences": list(_sentences(group, study.trial.params.layout.direction)),
         "notes": list(dict.fromkeys(note for record in group for note in record["warnings"])),

@@ -194,6 +194,8 @@ def test_a_near_miss_is_named_but_doses_are_not():
     assert any("'Durg' (row 2) is likely a typo for 'Drug'" in note for note in slip.notes)
     doses = earlier(TABLE.assign(arm=["dose 20", *["dose 10", "Placebo"] * 11, "Placebo"]))
     assert not any("typo" in note for note in doses.notes)
+    total = pd.concat([TABLE, pd.DataFrame({"arm": ["Total"], "score": [SCORES.sum()]})])
+    assert any("'Total' has just one patient, in row 26" in note for note in earlier(total).notes)
     mended = earlier(TABLE.assign(arm=["Drug.", *TABLE.arm[1:]]), arm_names={"Drug.": "Drug"})
     np.testing.assert_allclose(mended.scenario.params.mean, MEANS)
 

@@ -112,6 +112,7 @@ def read_earlier_trial(
         outcomes, arms = found.columns[response], named_arms(found, options)
         is_timed = not found.columns.keys().isdisjoint(("=event", "=censored"))
         doubts += suspects.slips(arms, True, list(options.arm_names.values()))
+        doubts += suspects.lone_arms(arms)
         for column in (found.columns[name] for name in names if label_key(name) not in bands):
             doubts += [*suspects.slips(column, False), *suspects.coded_gaps(column)]
         kind = family or guesses.family(outcomes, options, is_timed, said)

@@ -20,10 +20,14 @@ _IDS = (
     "subject|patient|participant",
 )
 _SITE = re.compile("site|cent(re|er)|hospital|clinic")
-_EVENT = "redcap_event_name"
+_EVENT = re.compile("redcap[_ ]event[_ ]name|event name")
 _TELLING = re.compile("paramcd|visit|event|week|month|day|time|period|site|cent(re|er)")
 _CENSORING = ("censored", "censor", "cens", "event", "status")
 _TIME = re.compile(r"time|days|weeks|months|years|surv|^(os|pfs|dfs|tte)\b")
+
+
+def _is_long(header: Header) -> bool:
+    return any(map(_EVENT.fullmatch, header.keys))
 
 
 def _id_columns(header: Header, options: Options, used: Sequence[str]) -> list[str]:
@@ -32,11 +36,12 @@ def _id_columns(header: Header, options: Options, used: Sequence[str]) -> list[s
         return [] if label_key(options.id) == "none" and not header.has("none") else listed
     free = [key for key in header.keys if key not in map(heading, used)]
     found = (key for pattern in _IDS for key in free if re.fullmatch(pattern, key))
-    name = header.keys[0] if header.has(_EVENT) else next(found, None)
+    # REDCap's first column is the record's, whatever its name.
+    name = next(found, header.keys[0] if _is_long(header) else None)
     if name is None:
         return []
     # Sites often number their own patients.
-    is_unique = name == "usubjid" or header.has(_EVENT)
+    is_unique = name == "usubjid" or _is_long(header)
     sites = [key for key in header.keys if _SITE.fullmatch(re.sub("[_ .]?(id|no)$", "", key))]
     return list(map(header.spelt, [name, *sites[: not is_unique]]))
 
@@ -159,7 +164,7 @@ def read_people(
     required += filter(None, [options.enrolled, options.responded])
     header = find_header(source, required, options.sheet, options.encoding)
     used = required + [name for name in dated if header.has(name) and name not in required]
-    censoring, is_long = _censoring(header, options, used), header.has(_EVENT)
+    censoring, is_long = _censoring(header, options, used), _is_long(header)
     ids = _id_columns(header, options, used)
     scoped = [name for code in options.missing if (name := code.rpartition("=")[0])]
     kinds = [header.spelt("paramcd")] if header.has("paramcd") else []

@@ -77,7 +77,8 @@ def slips(column: Column, is_arm: bool, exempt: Sequence[str] = ()) -> Iterator[
             if re.findall(r"\d+|\b\w\b", other) == re.findall(r"\d+|\b\w\b", key)
         ]
         same = [other for other in alike if bare(other) == bare(key)]
-        for meant in same[:1] or difflib.get_close_matches(key, alike, 1, 0.75):
+        within = [other for other in alike if is_arm and other in key and counts[key] == 1]
+        for meant in (same or within)[:1] or difflib.get_close_matches(key, alike, 1, 0.75):
             typed, rows = (
                 spellings[key],
                 [r for r, k in zip(column.rows, keys, strict=True) if k == key],
@@ -88,6 +89,16 @@ def slips(column: Column, is_arm: bool, exempt: Sequence[str] = ()) -> Iterator[
             if same and is_arm:
                 raise InputError(note)
             yield note[0].upper() + note[1:]
+
+
+def lone_arms(column: Column) -> Iterator[str]:
+    """One patient is no arm, beside others with many. It may be a slip, or a row of totals."""
+    keys = column.map(label_key)
+    counts = collections.Counter(keys)
+    for key, name in values.distinct(column).items():
+        if counts[key] == 1 <= _RARE**2 * len(keys):
+            row = column.rows[keys.index(key)]
+            yield f"The arm {name!r} has just one patient, in row {row}. Is that row right?"
 
 
 def misfit(family: str, cells: np.ndarray, y: Floats) -> str | None:
