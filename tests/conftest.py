@@ -42,6 +42,7 @@ class Outcome(NamedTuple):
 @pytest.fixture
 def command(monkeypatch):
     """Run `jaxcara` in this process. An error that would print a traceback fails the test."""
+    monkeypatch.delenv("COLUMNS", raising=False)
 
     def run(*arguments):
         monkeypatch.setattr(sys, "argv", ["jaxcara", *map(str, arguments)])

@@ -38,6 +38,19 @@ def _step_back(wanted: Floats, slopes: Floats, lack: Floats, low: Floats, high: 
     return found.x[: len(wanted)]
 
 
+def _settle(appraiser: Appraiser, last: Appraisal, goal: Any, direction: int) -> None:
+    """A climb can end just short of the power. Halve the way to the best design that has it."""
+    best = best_of(appraiser.visits, goal, direction)
+    is_better = direction * (last.responses.mean() - best.responses.mean()) > 0
+    if not is_better or (best.powers < goal).any():
+        return
+    short, enough = last.place, best.place
+    while abs(enough - short).max() > _LAST_STEP / 4:
+        middle = (short + enough) / 2
+        has_power = (appraiser(middle).powers >= goal).all()
+        short, enough = (short, middle) if has_power else (middle, enough)
+
+
 def climb(
     appraiser: Appraiser,
     starts: Sequence[Floats],
@@ -70,5 +83,5 @@ def climb(
         reach = np.maximum(-place, -2 * size), np.minimum(1 - place, 2 * size)
         place = (place + _step_back(wanted, powers, lack + size / 100, *reach)).clip(0, 1)
         progress(count / steps)
-    appraiser(place)
+    _settle(appraiser, appraiser(place), goal, direction)
     return best_of(appraiser.visits, goal, direction)

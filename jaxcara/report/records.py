@@ -196,7 +196,7 @@ def simulation_record(result: Simulation) -> Record:
         for suffix in "", "_error":
             record[f"arm_rejection_rate{suffix}"] = [record[f"rejection_rate{suffix}"]]
     record |= {"missing": missing_responses(result), "withheld": result.withheld}
-    record |= {"inflated": result.is_inflated, "resumed": result.resumed}
+    record |= {"inflated": result.is_inflated}
     return record | {"unconverged": result.unconverged, "undefined": result.undefined}
 
 

@@ -29,10 +29,10 @@ def _lbfgs(
 def _custom_target(
     criterion: Any = None,
     formula: Any = None,
-    minimax: Any = None,
-    constraints: Any = (),
     floor: Any = None,
     solver: Any = None,
+    minimax: Any = None,
+    constraints: Any = (),
 ) -> targets.Target:
     if sum(each is not None for each in (criterion, formula, minimax)) != 1:
         raise InputError(

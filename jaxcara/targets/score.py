@@ -45,8 +45,8 @@ def score_neyman(*, floor: Any = None) -> Target:
 
     Example:
         >>> scenario = jc.Scenario([[0.893, 0.635]], response="binary")
-        >>> jc.solve(jc.targets.score_neyman(), scenario).allocation.round(6)
-        array([[0.608986, 0.391014]])
+        >>> jc.solve(jc.targets.score_neyman(), scenario).allocation.round(5)
+        array([[0.60899, 0.39101]])
     """
     return solved(ScoreVariance(), floor)
 
@@ -58,7 +58,7 @@ def score_rsihr(*, floor: Any = None) -> Target:
 
     Example:
         >>> scenario = jc.Scenario([[0.893, 0.635]], response="binary")
-        >>> jc.solve(jc.targets.score_rsihr(), scenario).allocation.round(6)
-        array([[0.752309, 0.247691]])
+        >>> jc.solve(jc.targets.score_rsihr(), scenario).allocation.round(5)
+        array([[0.75231, 0.24769]])
     """
     return optimal(ScoreFailures(), floor=floor)

@@ -75,7 +75,8 @@ class _Interpreter:
         if name.startswith("reduce_"):
             return rule(each(functools.partial(self.reduced, name), grids[0]))
         if is_sum_of_rows(equation, rows) and (terms := rule(*grids)) is not None:
-            return each(functools.partial(self.reduced, "reduce_sum"), terms)
+            total = "reduce_or" if form.dtype == bool else "reduce_sum"
+            return each(functools.partial(self.reduced, total), terms)
         if name == "dynamic_slice" and form.shape[axes[0]] == 1:
             at_row = functools.partial(_at_row, grids[1 + axes[0]].item())
             return rule(each(at_row, grids[0]), *grids[1:])

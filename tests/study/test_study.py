@@ -82,7 +82,7 @@ MANY = "\n".join(f'x{i} = ["a", "b"]' for i in range(200))
         ("patients", "pateints", "trial: unknown key 'pateints'. Did you mean 'patients'"),
         ("= 100", "= 1e12", "trial: patients must be a whole number from 1 to 10,000,000"),
         ("= 100", "= true", "trial: patients must be a whole number"),
-        ('"normal"', '"normel"', "trial: unknown response 'Normal'. Did you mean 'normal'"),
+        ('"normal"', '"normel"', "trial: unknown response 'normel'. Did you mean 'normal'"),
         ('"normal"', '"binary"', "scenarios.expected: mean .* at most 1, not 2"),
         ('"lower"', '"low"', "Did you mean 'lower'"),
         (', "control"]', "]", "trial: a trial has from 2 to 32 arms, not 1"),

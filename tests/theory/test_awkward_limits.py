@@ -44,6 +44,7 @@ def test_and_its_skewness():
 def test_and_a_resampled_tables():
     y = np.random.default_rng(0).exponential(size=50)
     table = pd.DataFrame({"arm": np.repeat(["a", "b"], 50), "y": np.r_[2 * y, y]})
-    scenario = jc.read_earlier_trial(table, arm="arm", response="y").resampled()
+    with pytest.warns(jc.JaxcaraWarning, match="far from normal"):
+        scenario = jc.read_earlier_trial(table, arm="arm", response="y").resampled()
     found = jc.asymptotics(p.BiasedCoin(jc.targets.neyman()), scenario)
     np.testing.assert_allclose(found.variance, neyman_variance(stats.kurtosis(y, fisher=False)))

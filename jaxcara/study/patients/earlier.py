@@ -21,6 +21,13 @@ from jaxcara.study.patients.smoothing import smoothed
 from jaxcara.study.writing import Origin, study_text, suggested_size
 
 
+class _Default(str):
+    """Told from the same word given by the caller, since a guess is reported."""
+
+
+_UNSTATED = _Default("higher")
+
+
 @dataclasses.dataclass(frozen=True)
 class EarlierTrial:
     """What an earlier trial says. Get one from `jc.read_earlier_trial`.
@@ -57,7 +64,7 @@ def read_earlier_trial(
     response: str,
     covariates: Sequence[str] = (),
     success: str | Sequence[str] | None = None,
-    better: str | None = None,
+    better: str | None = _UNSTATED,
     cuts: Mapping[str, Sequence[float]] | None = None,
     reference: str | None = None,
     family: str | None = None,
@@ -119,7 +126,9 @@ def read_earlier_trial(
         trial = Scenario(
             0.5,
             response=checks.one_of("family", kind, FAMILIES),
-            better=better or guesses.direction(response, said, doubts),
+            better=guesses.direction(response, said, doubts)
+            if better is _UNSTATED or not better
+            else better,
             arms=guesses.arms(arms, options, reference, said),
             covariates={
                 name: bands.get(label_key(name))
