@@ -379,6 +379,10 @@ def analyze(
     table: Table,
     report: Annotated[Path | None, text("FILE", "Write an HTML report.")] = None,
     trials: Annotated[int, typer.Option(help="Runs of the re-randomization test.")] = 10_000,
+    final: Annotated[
+        bool,
+        typer.Option("--final", help="With looks: this is the last, though responses fall short."),
+    ] = False,
     seed: Seed = 0,
     arm: ArmColumn = "arm",
     response: ResponseColumn = "response",
@@ -404,7 +408,7 @@ def analyze(
 
     _check_counts(trials, seed)
     job = real_data.Job(study, design, None, as_json)
-    real_data.analyze(job, table, _table_options(context), trials, seed, report)
+    real_data.analyze(job, table, _table_options(context), trials, seed, report, final)
 
 
 def main() -> None:

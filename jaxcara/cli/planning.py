@@ -39,7 +39,9 @@ def target(job: Job, with_sensitivity: bool) -> None:
             size, alpha = job.study.patients, job.study.alpha
             forecast = forecast_of(case.design, case.scenario, case.analysis, alpha)
             record |= {"patients": size, "alpha": alpha, "power": forecast.power(size)}
-            record |= records.analysis_record(forecast.analysis(size), case.scenario)
+            record |= records.analysis_record(
+                forecast.analysis(size), case.scenario, case.design.for_size(size).monitoring
+            )
         if with_sensitivity:
             record |= records.sensitivity_record(sensitivity(aim, case.scenario))
         return record

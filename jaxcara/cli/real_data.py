@@ -50,8 +50,9 @@ def _each_design(
     results = []
     for name, design in job.designs.items():
         own: list[str] = []
-        case = Case(name, "", design, trial, job.study.analysis_of(name))
         with job.reported(f"designs.{name}", own):
+            design = design.for_size(job.study.patients) if job.study.patients else design
+            case = Case(name, "", design, trial, job.study.analysis_of(name))
             fields = compute(case, patients)
         results.append(job.labelled(case, fields, notes + own) | {"scenario": None})
     return results
@@ -89,7 +90,16 @@ def next_(
         )
 
     def compute(case: Case, patients: Patients) -> Record:
-        return vars(next_patient(case.design, patients, covariates, key=key))
+        return vars(
+            next_patient(
+                case.design,
+                patients,
+                covariates,
+                key=key,
+                alpha=job.study.alpha,
+                analysis=case.analysis,
+            )
+        )
 
     job.show(
         _each_design(job, table, columns, compute),
@@ -98,7 +108,13 @@ def next_(
 
 
 def analyze(
-    job: Job, table: Path, columns: dict[str, Any], trials: int, seed: int, report: Path | None
+    job: Job,
+    table: Path,
+    columns: dict[str, Any],
+    trials: int,
+    seed: int,
+    report: Path | None,
+    final: bool,
 ) -> None:
     alpha = job.study.alpha
     if report:
@@ -114,6 +130,7 @@ def analyze(
                 seed=seed,
                 alpha=alpha,
                 progress=advance,
+                final=final,
             )
         return records.trial_record(found, case.scenario) | {"alpha": alpha, "seed": seed}
 

@@ -88,6 +88,8 @@ def tune(job: Job, patients: int | None, settings: list[str], bounds: Any, **opt
                 record |= {"goal": options["power"]} | {
                     k: options[k] for k in ("patients", "alpha")
                 }
-                record |= records.analysis_record(tuned.analysis or case.analysis, case.scenario)
+                record |= records.analysis_record(
+                    tuned.analysis or case.analysis, case.scenario, tuned.design.monitoring
+                )
                 results.append(job.labelled(case, record, notes))
     job.show(results, search_tables.tuning_tables)

@@ -60,7 +60,7 @@ def simulate(job: Job, outputs: Outputs, patients: int | None, **options: Any) -
         check_writable(outputs.save / _file_name(job.cases[0]))
     cases = job.cases
     if outputs.report:
-        designs = page.with_baseline(job.designs)[0]
+        designs = page.with_baseline(job.study, job.designs)[0]
         cases = job.cases_of(designs, page.with_null(job.study, job.scenarios))
     has_null = any(null_arms(case.analysis, case.scenario.truth).all() for case in cases)
     options |= {"keep_trials": page.KEPT if outputs.report else ["statistic"] * has_null}
@@ -106,7 +106,10 @@ def simulate(job: Job, outputs: Outputs, patients: int | None, **options: Any) -
         summaries = {key: result.summary() for key, result in asked.items()}
         write_csv(pandas.concat(summaries, names=["design", "scenario"]), outputs.csv)
     if outputs.export:
-        table = simulate_patients(*job.cases[0][2:4], patients=size, seed=options["seed"])
+        case, given = job.cases[0], {key: options[key] for key in ("seed", "alpha")}
+        table = simulate_patients(
+            case.design, case.scenario, patients=size, analysis=case.analysis, **given
+        )
         # The table must read back as it was, under the study's own coding.
         if successes := job.study.table.success:
             other = "1" if yes_or_no(label_key(successes[0])) is False else "0"

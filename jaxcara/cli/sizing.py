@@ -9,6 +9,7 @@ from jaxcara.inference.hypotheses import null_scenario
 from jaxcara.inference.method import Method
 from jaxcara.planning.forecast import Forecast, NoSize
 from jaxcara.planning.power import forecast_of
+from jaxcara.planning.staged import Staged
 from jaxcara.report import planning_tables, records
 from jaxcara.simulation.simulate import simulate
 
@@ -36,9 +37,13 @@ def size(job: Job, power: float, trials: int, seed: int) -> None:
                     "better. This is the size to detect harm."
                 ]
             )
-        record["patients"] = patients
-        record |= records.analysis_record(forecast.analysis(patients), case.scenario)
-        if len(case.scenario.arms) > 2:
+        record |= {"patients": patients, "simulated": forecast.is_simulated}
+        if isinstance(forecast, Staged):
+            case = case._replace(design=forecast.resized(patients))
+            record |= _with_looks(case, forecast, patients)
+        else:
+            record |= records.analysis_record(forecast.analysis(patients), case.scenario)
+        if len(case.scenario.arms) > 2 and isinstance(forecast, Forecast):
             record |= _each_arm(case, forecast, patients, power, alpha)
         return record | (
             _confirmation(case, patients, power, trials, seed, alpha) if trials else {}
@@ -47,12 +52,22 @@ def size(job: Job, power: float, trials: int, seed: int) -> None:
     job.show(job.each(compute), planning_tables.size_tables)
 
 
+def _with_looks(case: Case, forecast: Staged, patients: int) -> Record:
+    test, monitor = forecast.analysis(patients, case.design), case.design.monitoring
+    record = records.analysis_record(test, case.scenario, monitor)
+    if monitor is not None:
+        record["enrolled_mean"] = forecast.prospect(case.design, patients).enrolled
+        null = null_scenario(test, case.scenario)
+        record["null_enrolled_mean"] = forecast.enrolled_in_null(patients, null)
+    return record
+
+
 def _each_arm(case: Case, forecast: Forecast, patients: int, power: float, alpha: float) -> Record:
     """An omnibus test says nothing of one arm, so Dunnett's comparisons stand in for it."""
     analysis: Method = case.analysis
     if analysis.comparisons == "omnibus":
         analysis = analysis.replace(comparisons="dunnett", critical_value=None)
-        forecast = forecast_of(case.design, case.scenario, analysis, alpha)
+        forecast = Forecast(case.design, case.scenario.truth, analysis, alpha)
 
     def size_for(arm: int) -> int | None:
         try:

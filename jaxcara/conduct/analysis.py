@@ -9,6 +9,7 @@ import numpy as np
 from jaxcara import checks
 from jaxcara.conduct import findings
 from jaxcara.conduct.findings import Effect
+from jaxcara.conduct.interim import HeldLook, held_looks, interim_notes
 from jaxcara.conduct.real_trial import (
     Patients,
     checked_patients,
@@ -21,13 +22,14 @@ from jaxcara.engine.replay import replay
 from jaxcara.errors import InputError, warn_of
 from jaxcara.inference.dispersion import Dispersion
 from jaxcara.inference.method import Method
+from jaxcara.inference.monitoring.monitor import Monitor
 from jaxcara.inference.outline import FEWEST_IN_A_CELL
 from jaxcara.inference.protocol import Protocol
 from jaxcara.inference.results import Conclusion
 from jaxcara.inference.wald import Wald
 from jaxcara.model.data import TrialData, cell_means
 from jaxcara.model.parameters import Floats
-from jaxcara.procedures.procedure import Procedure, checked_procedure, outline_of
+from jaxcara.procedures.procedure import Procedure, checked_procedure, outline_of, watch_of
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,6 +52,9 @@ class Analysis:
         dispersion: For counts, their variance within cells over a Poisson's.
         withheld: Why a test was not made.
         left_out: The responses that each test of the overall effect could not use.
+        monitoring: The design's monitor, whose decision the `conclusion` then holds.
+        looks: Its looks so far, each with its `boundary`, `statistics`, `wins`, `dropped` and
+            whether the trial `stops`.
     """
 
     assigned: Floats
@@ -67,6 +72,8 @@ class Analysis:
     dispersion: float | None = None
     withheld: dict[str, str] = dataclasses.field(default_factory=dict)
     left_out: dict[str, int] = dataclasses.field(default_factory=dict)
+    monitoring: Monitor | None = None
+    looks: list[HeldLook] = dataclasses.field(default_factory=list)
 
     @property
     def test(self) -> str:
@@ -89,6 +96,7 @@ def analyze(
     alpha: float = 0.05,
     analysis: Method | None = None,
     progress: Callable[[int], None] | None = None,
+    final: bool = False,
 ) -> Analysis:
     """Estimate and test the effects by one of `jc.analyses`, and by running the design again.
 
@@ -96,6 +104,9 @@ def analyze(
     keeps every patient's covariates, response and dates, and draws the arms anew. Its p-value is
     (1 + runs whose statistic is at least the trial's) / (1 + runs). It is exact if no arm changes
     any patient's response or when it is known, even under a drift.
+
+    With a monitor, this is a look at the responses that are known, and the runs hold the same
+    looks. `final` makes it the final analysis, though they fall short of the last look's.
 
     Example:
         >>> import pandas
@@ -109,18 +120,26 @@ def analyze(
     trials = checks.whole("trials", trials, 1, checks.MAX_TRIALS)
     seed = checks.whole("seed", seed, 0, checks.MAX_SEED)
     alpha = checks.within("alpha", alpha, 0, 1, "()")
+    checks.truth("final", final)
     if np.isnan(patients.history.responses).all():
         raise InputError("no patient has a response yet, so there is nothing to analyze.")
     design, layout = design.for_trial(params), params.layout
     is_known, arms = ~np.isnan(patients.history.responses), patients.history.arms
     missing = np.array([1 - is_known[arms == arm].mean() for arm in np.unique(arms)])
-    protocol = Protocol.of(analysis, outline_of(design, layout, len(patients), missing))
-    log, method = replay(design, params, patients.history), protocol.analysis
+    outline, known = outline_of(design, layout, len(patients), missing), int(is_known.sum())
+    watch = watch_of(design, analysis, outline, alpha, known=known, ends=final)
+    protocol = Protocol.of(analysis, outline, watch)
+    log, method = replay(design, params, patients.history, watch=watch), protocol.analysis
     data = log.trial.data.replace(capacity=blank_data(params, len(patients)).capacity)
 
     found = findings.conclusion(method, data, alpha)
     tests, withheld = findings.other_tests(protocol, data, alpha)
-    tests[method.name] = findings.outcome(found)
+    tests[method.name], observed = findings.outcome(found), found.statistic
+    if watch is not None:
+        observed = log.trial.standing
+        found = found._replace(
+            rejects=observed.rejects, arm_rejects=(observed.wins | observed.worse)[:-1]
+        )
     if np.isnan(found.p_value):
         withheld["re-randomization"] = "the trial's own test has no statistic"
     elif not method.has_sharp_null(layout):
@@ -129,7 +148,7 @@ def analyze(
         )
     exact = NOT_RUN
     if "re-randomization" not in withheld:
-        exact = rerandomize(design, method, patients, found.statistic, trials, seed, progress)
+        exact = rerandomize(design, method, patients, observed, trials, seed, progress, watch)
     counts = findings.counts_check(method, data)
 
     impossible = patients.impossible_rows(log.probabilities)
@@ -137,6 +156,7 @@ def analyze(
     notes += ["The re-randomization test assumes that the design was followed."] * bool(impossible)
     notes += earlier_form_note(design, patients, log.probabilities)
     notes += _cautions(method, data, found, counts)
+    notes += interim_notes(log.trial, watch) if watch else ()
     if exact.unconverged:
         notes.append(f"{exact.unconverged:,} solves failed in the re-randomized trials.")
     overall = findings.overall_effect(method, data, alpha)
@@ -160,6 +180,8 @@ def analyze(
         None if counts is None else float(counts.ratio),
         withheld,
         {name: test.left_out for name, test in tests.items() if test.left_out is not None},
+        design.monitoring,
+        held_looks(log.trial, watch) if watch else [],
     )
 
 

@@ -10,7 +10,7 @@ from jaxcara.inference.intervals import interval
 from jaxcara.inference.main_effects import regressor_count
 from jaxcara.inference.method import Method
 from jaxcara.inference.outline import FEWEST_IN_A_CELL, FULL_CELL
-from jaxcara.inference.protocol import Protocol
+from jaxcara.inference.protocol import UNWATCHED, Protocol
 from jaxcara.inference.regression import quasi_poisson
 from jaxcara.inference.results import Conclusion, Contrasts
 from jaxcara.inference.subgroups import ChiSquare, Subgroups
@@ -137,6 +137,8 @@ def other_tests(
         withheld["wald"] = f"an arm expects as few as {fewest_events(data):.2g} events"
     else:
         made["wald"] = Wald(**analysis.hypothesis).for_trial(protocol.outline)
+    if protocol.watch is not None:
+        made, withheld = {}, withheld | dict.fromkeys(("wald", "score"), UNWATCHED)
     for table in made, withheld:
         table.pop(analysis.name, None)
     for name, method in made.items():

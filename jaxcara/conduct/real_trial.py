@@ -9,18 +9,24 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxcara import checks
+from jaxcara.conduct.interim import ending
 from jaxcara.engine import loop
 from jaxcara.engine.programs import capacity_for
 from jaxcara.engine.randomness import key_of
 from jaxcara.engine.replay import History, replay
 from jaxcara.engine.sources import Script
+from jaxcara.engine.trial import PROBABILITIES, Plan, checked_choice, is_distribution
 from jaxcara.errors import InputError, unknown, warn_of
+from jaxcara.inference.method import Method
+from jaxcara.inference.monitoring.watch import Watch
 from jaxcara.model.data import cell_means
 from jaxcara.model.labels import label_key
 from jaxcara.model.parameters import Floats
 from jaxcara.model.scenario import Scenario
 from jaxcara.procedures.adaptive import Estimating
-from jaxcara.procedures.procedure import Procedure, checked_procedure
+from jaxcara.procedures.procedure import Procedure, checked_procedure, outline_of, watch_of
+from jaxcara.procedures.remaining import target_over_remaining
 from jaxcara.tracing.compiling import run_once
 
 _SHORTEST_SAFE_KEY = 16
@@ -47,15 +53,28 @@ class Patients:
     def __len__(self) -> int:
         return len(self.rows)
 
-    def probabilities(self, design: Procedure) -> Floats:
-        """Replay the table: what the design would have given each patient, `[patients, arms]`."""
+    def probabilities(
+        self, design: Procedure, *, alpha: float = 0.05, analysis: Method | None = None
+    ) -> Floats:
+        """Replay the table: what the design would have given each patient, `[patients, arms]`.
+
+        `alpha` and `analysis` are for its monitor.
+        """
         design = checked_procedure(design).for_trial(self.trial.params)
-        return replay(design, self.trial.params, self.history).probabilities
+        watch = _planned_watch(design, self, analysis, alpha)
+        return replay(design, self.trial.params, self.history, watch=watch).probabilities
 
     def impossible_rows(self, probabilities: Floats) -> list[int]:
         """The rows whose arm had no chance."""
         given = probabilities[np.arange(len(self)), self.history.arms]
         return self.rows[~(given > _IMPOSSIBLE)].tolist()
+
+
+def _planned_watch(
+    design: Procedure, patients: Patients, analysis: Any, alpha: Any
+) -> Watch | None:
+    outline = outline_of(design, patients.trial.params.layout, len(patients))
+    return watch_of(design, analysis, outline, checks.within("alpha", alpha, 0, 1, "()"))
 
 
 def checked_patients(patients: Any) -> Patients:
@@ -77,7 +96,7 @@ def impossible_note(patients: Patients, rows: list[int]) -> list[str]:
 def earlier_form_note(design: Procedure, patients: Patients, probabilities: Floats) -> list[str]:
     """A trial that began under an earlier release must not change its rule unawares."""
     earlier = design.earlier_form(patients.trial.params.layout)
-    if earlier is None or not len(patients):
+    if earlier is None or design.monitoring is not None or not len(patients):
         return []
     now, before = (
         np.log(each[np.arange(len(patients)), patients.history.arms].clip(_IMPOSSIBLE)).sum()
@@ -104,6 +123,7 @@ class NextPatient:
         estimates: The means as the design estimates them, or else the cells' own.
         target: The design's target at its estimates, if it makes any.
         impossible_rows: Earlier assignments that the design could not have made.
+        active: Whether each arm is still in the trial.
     """
 
     position: int
@@ -116,15 +136,19 @@ class NextPatient:
     target: Floats | None
     impossible_rows: list[int]
     warnings: tuple[str, ...]
+    active: Any = None
 
 
-def _after(design: Procedure, script: Script, plan: loop.Plan, stratum: Any) -> dict[str, Any]:
+def _after(design: Procedure, script: Script, plan: Plan, stratum: Any) -> dict[str, Any]:
     trial = loop.run(design, script, plan, key_of(0), np.uint32(0))  # type: ignore[arg-type]
-    found = {"trial": trial, "choice": loop.checked_choice(design, trial, stratum)}
+    found = {"trial": trial, "choice": checked_choice(design, trial, stratum)}
     target = design.aim()
     if isinstance(design, Estimating) and target is not None:
-        params = design.estimates(trial.data)
-        found |= {"estimates": params.mean, "solution": target.solve(params)}  # type: ignore[dict-item]
+        params = design.estimates(trial.seen)
+        aim = target_over_remaining(
+            target, params, target.neutral(params.layout), trial.data.active
+        )
+        found |= {"estimates": params.mean, "target": aim}  # type: ignore[dict-item]
     return found
 
 
@@ -162,6 +186,8 @@ def next_patient(
     covariates: Mapping[str, Any] | None = None,
     *,
     key: str | bytes | None = None,
+    alpha: float = 0.05,
+    analysis: Method | None = None,
 ) -> NextPatient:
     """Replay a trial so far through its design, and give the next patient's probabilities.
 
@@ -173,6 +199,9 @@ def next_patient(
         patients: From `jc.read_patients`.
         covariates: The new patient's level of each covariate.
         key: A secret, with which the arm is drawn too: the same for the same key and position.
+        alpha: The level, for a design with a monitor. Its looks are held as planned, an arm that
+            has left gets no patient, and a trial that it has ended is refused.
+        analysis: The same for the test, as in `simulate`.
 
     Example:
         >>> import pandas
@@ -188,15 +217,22 @@ def next_patient(
     design = design.for_trial(trial.params)
     stratum, count = _stratum_of(trial, covariates or {}), len(patients)
     capacity = capacity_for(count + 1)
-    plan = loop.Plan(np.int32(count), capacity, keeps_log=True, goes_on=True)
+    watch = _planned_watch(design, patients, analysis, alpha)
+    plan = Plan(np.int32(count), capacity, keeps_log=True, goes_on=True, watch=watch, overruns=True)
     found = run_once(
         _after, design, patients.history.script(trial.params, capacity), plan, np.int32(stratum)
     )
-    data, probabilities = found["trial"].data, found["choice"].probabilities
-    if not loop.is_distribution(probabilities):
+    data, probabilities = found["trial"].seen, found["choice"].probabilities
+    if watch is not None and not found["trial"].standing.goes_on:
+        raise InputError(
+            f"{ending(found['trial'].standing, watch)}, so there is no next patient. See analyze. "
+            "If a bound that does not bind was overruled, take it out of the study."
+        )
+    active = np.ones(len(trial.arms), bool) if data.active is None else data.active
+    if not is_distribution(probabilities):
         raise InputError("the design's probabilities are NaN, are negative or do not sum to 1.")
 
-    past = found["trial"].log[:count, loop.PROBABILITIES :]
+    past = found["trial"].log[:count, PROBABILITIES:]
     impossible = patients.impossible_rows(past)
     notes = impossible_note(patients, impossible) + earlier_form_note(design, patients, past)
     if not found["choice"].converged:
@@ -207,7 +243,7 @@ def next_patient(
         notes.append(
             f"A key of under {_SHORTEST_SAFE_KEY} characters could be guessed from past draws."
         )
-    solution = found.get("solution")
+    target, is_solved = found.get("target", (None, False))
     return NextPatient(
         count + 1,
         trial.strata[stratum],
@@ -216,7 +252,8 @@ def next_patient(
         data.assigned,
         data.observed,
         found.get("estimates", cell_means(data)),
-        solution.allocation if solution and solution.converged else None,
+        target if np.all(is_solved) else None,
         impossible,
         warn_of(notes),
+        active,
     )

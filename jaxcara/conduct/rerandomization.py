@@ -10,6 +10,7 @@ from jaxcara.engine.chunks import Chunks
 from jaxcara.engine.finished import Finished
 from jaxcara.engine.programs import plan_for
 from jaxcara.inference.method import Method
+from jaxcara.inference.monitoring.watch import Watch
 from jaxcara.model.data import TrialData
 from jaxcara.procedures.procedure import Procedure
 
@@ -39,26 +40,41 @@ def rerandomize(
     design: Procedure,
     analysis: Method,
     patients: Patients,
-    observed: float,
+    observed: Any,
     trials: int,
     seed: int,
     progress: Callable[[int], None] | None,
+    watch: Watch | None = None,
 ) -> Rerandomization:
-    """With a margin, every arm is taken to move each response by just that much."""
+    """With a margin, every arm is taken to move each response by just that much.
+
+    `observed` is the trial's statistic or, with a `watch`, its standing. Runs are then ranked stage
+    by stage: by the look at which they reject, and then by their largest statistic.
+    """
     history, params, count = patients.history, patients.trial.params, len(patients)
     shift = None if analysis.margin is None else analysis.null_difference(params.layout)
     responses = history.responses - (shift or 0) * (history.arms < params.layout.arms - 1)
     history = history._replace(arms=np.full(count, -1), responses=responses)
-    plan = plan_for(design, history.script(params, count), count)
+    plan = plan_for(design, history.script(params, count), count, watch=watch)
     script = history.script(params, plan.capacity or 0).replace(shift=shift)
     chunks = Chunks(design, script, plan, trials=trials, seed=seed)
-    statistic = Finished(_statistic, params, count, analysis)
+    if watch is None:
+        statistic = Finished(_statistic, params, count, analysis)
+    else:
+        look, observed = observed.first_rejection, np.nan_to_num(observed.strength, neginf=np.nan)
     # Equal tables must tie, whatever the order in which they were added up.
     least = analysis.ranked(observed) - 1e-9 * abs(np.nan_to_num(observed)) - 1e-12
     as_extreme = undefined = unconverged = finished = 0
     for chunk in chunks.run(0, trials):
-        found = statistic(chunk.data)
-        as_extreme += (analysis.ranked(found) >= least).sum()
+        if watch is None:
+            found = statistic(chunk.data)
+            as_extreme += (analysis.ranked(found) >= least).sum()
+        else:
+            found, own = (
+                np.nan_to_num(chunk.standing.strength, neginf=np.nan),
+                chunk.standing.first_rejection,
+            )
+            as_extreme += ((own < look) | ((own == look) & (analysis.ranked(found) >= least))).sum()
         undefined += np.isnan(found).sum()
         unconverged += int(chunk.unconverged.sum())
         finished += len(found)

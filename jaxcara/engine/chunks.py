@@ -11,10 +11,10 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxcara import checks
-from jaxcara.engine.loop import Plan, Trial
 from jaxcara.engine.programs import TRIALS, lanes_for, on_every_device, run_chunk, tuned
 from jaxcara.engine.randomness import key_of
 from jaxcara.engine.sources import Source
+from jaxcara.engine.trial import Plan, Trial
 from jaxcara.errors import InputError
 from jaxcara.procedures.procedure import Procedure
 from jaxcara.tracing.pytrees import as_float64

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from jaxcara.engine.loop import is_distribution
 from jaxcara.engine.replay import History, Log, replay
+from jaxcara.engine.trial import is_distribution
 from jaxcara.errors import InputError
 from jaxcara.model.parameters import Parameters
 from jaxcara.model.scenario import Scenario, checked_scenario
@@ -37,13 +37,13 @@ def check_procedure(
             0.5, response="binary", arms=["a", "b"], covariates={"x": [0, 1], "y": [0, 1]}
         )
     design, params = checked_procedure(design), checked_scenario(scenario).params
-    design = design.for_trial(params)
+    design = design.for_trial(params).for_size(_PATIENTS)
     for name, history in _histories(params).items():
         found = _valid(design, params, history, name)
         if params.layout.arms == 2:
             mirror = found.history._replace(arms=1 - found.history.arms)
             other = _valid(
-                swapped.for_trial(params) if swapped else design,
+                swapped.for_trial(params).for_size(_PATIENTS) if swapped else design,
                 params.replace(cost=params.cost[::-1]),
                 mirror,
                 name,

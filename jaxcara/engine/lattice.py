@@ -5,6 +5,7 @@ its ones. So the states after n patients are the first of those after n + 1, wit
 the second arm, and every other step keeps the order too. No state is stored that cannot occur.
 """
 
+import copy
 import functools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -40,6 +41,13 @@ class Lattice:
             own = slice(rows.shape[1])
             rows[:] = ones[own], first[own] - ones[own], grade - first[own]
         self._has_zero, self._has_one = self.counts[1:] > 0
+
+    def after(self, patients: int) -> "Lattice":
+        """That of fewer patients, whose states are the first of these."""
+        earlier = copy.copy(self)
+        earlier.patients, earlier.size = patients, states_below(patients + 1)
+        earlier.counts = self.counts[:, : earlier.size]
+        return earlier
 
     def pieces(self, enrolled: int) -> Iterator[Piece]:
         """The states after so many patients, last first: that lets `advance` work in place."""

@@ -9,8 +9,11 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxcara.engine.loop import Plan, Trial, run, waits
+from jaxcara.engine.loop import run
+from jaxcara.engine.news import waits
 from jaxcara.engine.sources import Source
+from jaxcara.engine.trial import Plan, Trial
+from jaxcara.inference.monitoring.watch import Watch
 from jaxcara.model.parameters import Layout
 from jaxcara.procedures.procedure import Procedure
 from jaxcara.tracing.compiling import jitted, on_cpu
@@ -65,7 +68,11 @@ def tuned(program: Callable[..., Any], unrolling: Unrolling | None) -> Program:
 
 
 def plan_for(
-    procedure: Procedure, source: Source, patients: int, track: Sequence[int] = ()
+    procedure: Procedure,
+    source: Source,
+    patients: int,
+    track: Sequence[int] = (),
+    watch: Watch | None = None,
 ) -> Plan:
     # Sorts and scatters, which long states need, run faster with the trials first.
     scatters = procedure.is_local and source.params.layout.strata > _MOST_MASKED_STRATA
@@ -84,6 +91,7 @@ def plan_for(
         len(track),
         unrolling=unrolling,
         scatters=scatters,
+        watch=watch,
     )
 
 
@@ -95,7 +103,8 @@ def run_chunk(
     def one(number: Array) -> Trial:
         trial = run(procedure, source, plan, key, number)
         data = trial.data.replace(grid=None)
-        return trial._replace(data=data, state=procedure.measures(trial.state), log=None)
+        state = procedure.measures(trial.state)
+        return trial._replace(data=data, state=state, log=None, shown=None)
 
     return batched(one, numbers, plan.unrolling)
 

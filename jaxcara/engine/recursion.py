@@ -5,6 +5,7 @@ likelihood. So one recursion serves every scenario.
 """
 
 import dataclasses
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,10 +16,12 @@ from jax import Array
 
 from jaxcara import checks
 from jaxcara.engine.chunks import in_order, usable_cores
+from jaxcara.engine.finished import Finished
 from jaxcara.engine.lattice import Lattice, Piece, lattice_of
-from jaxcara.engine.loop import Trial, checked_choice, is_distribution
 from jaxcara.engine.programs import batched, tuned, unrolling_for
+from jaxcara.engine.trial import Trial, checked_choice, is_distribution
 from jaxcara.errors import InputError
+from jaxcara.inference.monitoring.watch import Standing, Watch
 from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Floats, Parameters
 from jaxcara.model.truth import Truth
@@ -26,6 +29,7 @@ from jaxcara.procedures.procedure import Procedure
 from jaxcara.tracing.pytrees import as_float64
 
 _LANES = 8 * 1025
+_BLOCK = 2**16
 _STRATUM = np.int32(0)
 
 
@@ -35,12 +39,17 @@ class Outcomes:
 
     `totals` are the coefficients times the mean, over the ways to the state, of a `Trial`'s
     counter. One that is missing is zero, or was not asked for.
+
+    With a monitor, `stops` has such outcomes for the trials that end at each look, and their
+    `standing` by state. Nothing is left in the others.
     """
 
     lattice: Lattice
     coefficients: Floats
     slopes: list[Floats]
     totals: dict[str, Floats]
+    stops: list["Outcomes"] = dataclasses.field(default_factory=list)
+    standing: Any = None
 
 
 def data_of(params: Parameters, sizes: Any, ones: Any) -> TrialData:
@@ -122,6 +131,13 @@ def wants_exact(
     return reason is None
 
 
+def exact_but_for_looks(exact: bool | None, design: Procedure) -> bool | None:
+    """For what needs the recursion's slopes, which do not pass through a look."""
+    if design.monitoring is not None and exact:
+        raise InputError("with looks, slopes and searches are simulated: leave out exact.")
+    return exact if design.monitoring is None else False
+
+
 def _chances(
     design: Procedure, directions: list[Any], params: Parameters, counts: Array, enrolled: Array
 ) -> Any:
@@ -163,6 +179,7 @@ def outcomes(
     directions: Sequence[list[Any]] = (),
     guesses: bool = False,
     threads: int | None = None,
+    watch: Watch | None = None,
 ) -> Outcomes:
     """A direction has an array for each of the design's leaves. Only the layout is read."""
     lattice, fixed = lattice_of(patients), as_float64((design, list(directions), params))
@@ -193,10 +210,39 @@ def outcomes(
         {"guessed": np.zeros(lattice.size)} if guesses else {},
     )
     found.coefficients[0] = 1
-    tasks = ((n, piece) for n in range(patients) for piece in lattice.pieces(n))
-    for step in in_order(chances, tasks, threads or usable_cores()):
-        _advance(found, *step)
+    for begin, end in itertools.pairwise([0, *([patients] if watch is None else watch.counts)]):
+        tasks = ((n, piece) for n in range(begin, end) for piece in lattice.pieces(n))
+        for step in in_order(chances, tasks, threads or usable_cores()):
+            _advance(found, *step)
+        if watch is not None:
+            found.stops.append(_stopped(found, params, watch, len(found.stops)))
     return found
+
+
+def _decided(data: TrialData, watch: Watch, number: Array) -> Any:
+    standing = watch.after(watch.start(2), data, number)
+    return standing.goes_on, jnp.stack([standing.wins, standing.dropped, standing.worse])
+
+
+def _stopped(found: Outcomes, params: Parameters, watch: Watch, number: int) -> Outcomes:
+    """Hold a look in every state that can be reached, and take out the trials that end."""
+    lattice = found.lattice.after(int(watch.counts[number]))
+    decided = Finished(_decided, params, found.lattice.patients, watch, np.int32(number))
+    ends, flags = np.zeros(lattice.size, bool), np.zeros((lattice.size, 3, 2), bool)
+    reached = np.flatnonzero(found.coefficients[: lattice.size])
+    for block in (reached[i : i + _BLOCK] for i in range(0, len(reached), _BLOCK)):
+        goes_on, flags[block] = decided(data_of(params, *lattice.tables(block)))
+        ends[block] = ~goes_on
+
+    def taken(table: Floats) -> Floats:
+        own = table[: lattice.size] * ends
+        table[: lattice.size] -= own
+        return own
+
+    blank: Any = [None] * len(Standing._fields)
+    standing = Standing(*blank)._replace(wins=flags[:, 0], dropped=flags[:, 1], worse=flags[:, 2])
+    totals = {name: taken(table) for name, table in found.totals.items()}
+    return Outcomes(lattice, taken(found.coefficients), [], totals, standing=standing)
 
 
 def _advance(

@@ -8,7 +8,9 @@ from numpy.typing import NDArray
 from jaxcara.engine import loop
 from jaxcara.engine.programs import capacity_for
 from jaxcara.engine.randomness import key_of
-from jaxcara.engine.sources import Script, Source
+from jaxcara.engine.sources import Draws, Script, Source
+from jaxcara.engine.trial import ARM, CONVERGED, PROBABILITIES, RESPONSE, STRATUM, Plan, Trial
+from jaxcara.inference.monitoring.watch import Watch
 from jaxcara.model.parameters import Parameters
 from jaxcara.procedures.procedure import Procedure
 from jaxcara.tracing.compiling import run_once
@@ -40,25 +42,42 @@ class Log(NamedTuple):
     history: History
     probabilities: NDArray[np.float64]
     converged: NDArray[np.bool_]
-    trial: loop.Trial
+    trial: Trial
 
 
-def _logged(procedure: Procedure, source: Source, plan: loop.Plan, key: Any, number: Any) -> Any:
-    times = source.arrivals(loop.Draws(key, number), np.arange(plan.capacity or 0, dtype=np.int32))  # type: ignore[arg-type]
+def _logged(procedure: Procedure, source: Source, plan: Plan, key: Any, number: Any) -> Any:
+    times = source.arrivals(Draws(key, number), np.arange(plan.capacity or 0, dtype=np.int32))  # type: ignore[arg-type]
     return loop.run(procedure, source, plan, key, number), times
 
 
 def logged(
-    procedure: Procedure, source: Source, patients: int, seed: int = 0, number: int = 0
+    procedure: Procedure,
+    source: Source,
+    patients: int,
+    seed: int = 0,
+    number: int = 0,
+    watch: Watch | None = None,
+    overruns: bool = False,
 ) -> Log:
-    plan = loop.Plan(np.int32(patients), capacity_for(patients), keeps_log=True)
+    plan = Plan(
+        np.int32(patients), capacity_for(patients), keeps_log=True, watch=watch, overruns=overruns
+    )
     trial, times = run_once(_logged, procedure, source, plan, key_of(seed), np.uint32(number))
+    patients = int(trial.data.assigned.sum())
     rows = trial.log[:patients]
-    strata, arms = rows[:, loop.STRATUM].astype(int), rows[:, loop.ARM].astype(int)
-    history = History(strata, arms, rows[:, loop.RESPONSE], times[:patients])
-    return Log(history, rows[:, loop.PROBABILITIES :], rows[:, loop.CONVERGED] > 0, trial)
+    strata, arms = rows[:, STRATUM].astype(int), rows[:, ARM].astype(int)
+    history = History(strata, arms, rows[:, RESPONSE], times[:patients])
+    return Log(history, rows[:, PROBABILITIES:], rows[:, CONVERGED] > 0, trial)
 
 
-def replay(procedure: Procedure, params: Parameters, history: History, seed: int = 0) -> Log:
+def replay(
+    procedure: Procedure,
+    params: Parameters,
+    history: History,
+    seed: int = 0,
+    watch: Watch | None = None,
+) -> Log:
     patients = len(history.strata)
-    return logged(procedure, history.script(params, capacity_for(patients)), patients, seed)
+    return logged(
+        procedure, history.script(params, capacity_for(patients)), patients, seed, 0, watch, True
+    )

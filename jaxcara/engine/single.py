@@ -11,11 +11,13 @@ from jaxcara.engine import loop
 from jaxcara.engine.programs import capacity_for
 from jaxcara.engine.randomness import key_of
 from jaxcara.engine.sources import Simulated
+from jaxcara.engine.trial import ARM, CONVERGED, PROBABILITIES, RESPONSE, STRATUM, Plan
 from jaxcara.errors import InputError
+from jaxcara.inference.method import Method
 from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Parameters
 from jaxcara.model.scenario import Scenario, truth_of
-from jaxcara.procedures.procedure import Procedure, checked_procedure
+from jaxcara.procedures.procedure import Procedure, checked_procedure, outline_of, watch_of
 from jaxcara.tracing.pytrees import is_traced
 
 
@@ -30,6 +32,8 @@ class TrialRun(NamedTuple):
         probabilities: Those from which each arm was drawn, `[patients, arms]`.
         converged: False where they are a fallback, because a solve failed.
         valid: False if any of them were NaN, were negative or did not sum to 1.
+        standing: With a monitor: its last `look`, the patients `enrolled`, and by arm its `wins`
+            and those `dropped`. Past the enrolled, strata and arms are -1, and numbers are NaN.
     """
 
     data: TrialData
@@ -39,6 +43,7 @@ class TrialRun(NamedTuple):
     probabilities: Array
     converged: Array
     valid: Array
+    standing: Any = None
 
 
 def _key(seed: Any) -> Array:
@@ -58,6 +63,8 @@ def run_trial(
     patients: int,
     seed: Any = 0,
     trial: Any = 0,
+    alpha: float = 0.05,
+    analysis: Method | None = None,
 ) -> TrialRun:
     """Simulate one trial, under your own `jit` and `vmap`, and in your precision.
 
@@ -70,6 +77,8 @@ def run_trial(
         patients: The size of the trial.
         seed: A whole number from 0, or a `jax.random.key`.
         trial: The trial's number, from 0.
+        alpha: The level, for a design with a monitor. Such a design cannot be traced.
+        analysis: The same for the test, as in `simulate`.
 
     Example:
         >>> design, scenario = jc.procedures.PermutedBlock(4), jc.Scenario([[3, 0]])
@@ -86,11 +95,22 @@ def run_trial(
     if not is_traced((design, truth)):
         with jax.ensure_compile_time_eval():
             design = design.for_trial(truth.params)
+    if is_traced((design, truth.missing)) and design.monitoring is not None:
+        raise InputError("a design with a monitor cannot be traced, and nor can missing.")
+    design, watch = design.for_size(patients), None
+    if design.monitoring is not None:
+        outline = outline_of(design, truth.params.layout, patients, truth.missing)
+        watch = watch_of(design, analysis, outline, checks.within("alpha", alpha, 0, 1, "()"))
     design, source = jax.tree.map(jnp.asarray, (design, Simulated(truth)))
-    plan = loop.Plan(jnp.int32(patients), capacity_for(patients), keeps_log=True)
+    plan = Plan(jnp.int32(patients), capacity_for(patients), keeps_log=True, watch=watch)
     done = loop.run(design, source, plan, _key(seed), jnp.asarray(trial, jnp.uint32))
     log = done.log[:patients]
-    strata, arms = (log[:, column].astype(jnp.int32) for column in (loop.STRATUM, loop.ARM))
-    chances, converged = log[:, loop.PROBABILITIES :], log[:, loop.CONVERGED] > 0
-    responses = log[:, loop.RESPONSE]
-    return TrialRun(done.data, strata, arms, responses, chances, converged, done.invalid == 0)
+    if watch is not None:
+        nobody = jnp.full(log.shape[1], jnp.nan).at[:RESPONSE].set(-1).at[CONVERGED].set(1)
+        log = jnp.where(jnp.arange(patients)[:, None] < done.standing.enrolled, log, nobody)
+    strata, arms = (log[:, column].astype(jnp.int32) for column in (STRATUM, ARM))
+    chances, converged = log[:, PROBABILITIES:], log[:, CONVERGED] > 0
+    responses = log[:, RESPONSE]
+    return TrialRun(
+        done.data, strata, arms, responses, chances, converged, done.invalid == 0, done.standing
+    )

@@ -111,3 +111,12 @@ def welch_reference(noise: Any, count: Any) -> tuple[Any, Any]:
     `noise` sums (1 - an estimate's share of the precision)^2 / its freedom. Source: Welch (1951).
     """
     return count * (count + 2) / (3 * noise), 1 + 2 * noise * (count - 1) / (count * (count + 2))
+
+
+def normal_score(t: Any, freedom: Any) -> Any:
+    """The normal value with the same tail as a t, by the expansion of Hill (1970)."""
+    xp, is_finite = t.__array_namespace__(), freedom < _ENDLESS_FREEDOM
+    nu = xp.maximum(xp.where(is_finite, freedom, 1), 1)
+    y, b = (nu - 0.5) * xp.log1p(t**2 / nu), 48 * (nu - 0.5) ** 2
+    stretch = 1 + (y + 3 - (((0.4 * y + 3.3) * y + 24) * y + 85.5) / (0.8 * y**2 + 100 + b)) / b
+    return xp.where(is_finite, xp.sign(t) * stretch * xp.sqrt(y), t)

@@ -5,12 +5,14 @@ from typing import Any
 
 from jaxcara.inference.automatic import Automatic, checked_analysis, has_sparse_cross
 from jaxcara.inference.method import Method
+from jaxcara.inference.monitoring.watch import Watch
 from jaxcara.inference.outline import Outline
 from jaxcara.inference.score import MantelHaenszel, Score
 from jaxcara.inference.subgroups import Subgroups
 from jaxcara.model.parameters import Layout
 
 _BEARABLE_STRATUM = 10
+UNWATCHED = "it makes no allowance for the looks"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,19 +22,25 @@ class Protocol:
     score: Method
     subgroups: Subgroups
     is_automatic: bool
+    watch: Watch | None = None
 
     @staticmethod
-    def of(analysis: Any, outline: Outline) -> "Protocol":
+    def of(analysis: Any, outline: Outline, watch: Watch | None = None) -> "Protocol":
         given = checked_analysis(analysis)
-        own = given.for_trial(outline)
+        own = given.for_trial(outline) if watch is None else watch.analysis
         score: Method = Score(**own.hypothesis)
         if own.uses_main_effects and _cross_is_wasteful(outline.over(own.covariates)):
             score = MantelHaenszel(main_effects=True, **own.hypothesis)
-        return Protocol(outline, own, score, Subgroups.of(outline), isinstance(given, Automatic))
+        return Protocol(
+            outline, own, score, Subgroups.of(outline), isinstance(given, Automatic), watch
+        )
 
     @property
     def withheld(self) -> dict[str, str]:
-        return self.subgroups.withheld(self.outline)
+        unwatched = (
+            ["score", "stratum"][: 1 + (self.outline.layout.strata > 1)] if self.watch else []
+        )
+        return self.subgroups.withheld(self.outline) | dict.fromkeys(unwatched, UNWATCHED)
 
 
 def _cross_is_wasteful(outline: Outline) -> bool:

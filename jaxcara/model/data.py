@@ -23,6 +23,7 @@ class TrialData(Module):
         layout: The trial's structure.
         capacity: At least the trial's patients, for a procedure that `keeps_responses`.
         scatters: Whether updates touch one cell, as suits many strata, and not all under a mask.
+        active: Whether each arm is still in the trial, or None if no arm can leave it.
     """
 
     assigned: Array
@@ -34,6 +35,7 @@ class TrialData(Module):
     layout: Layout = static()
     capacity: int | None = static(default=None)
     scatters: bool = static(default=False)
+    active: Any = None
 
     @staticmethod
     def empty(
@@ -44,6 +46,23 @@ class TrialData(Module):
         return TrialData(
             zeros, zeros, zeros, zeros, params.cost, params.grid, params.layout, capacity, scatters
         )
+
+    def of_active(self, table: Any) -> Array:
+        """The table, with 0 for the arms that have left."""
+        return table if self.active is None else jnp.where(self.active, table, 0)
+
+    def among_active(self, shares: Array) -> Array:
+        """The same shares over the arms that remain, or equal ones if those had none."""
+        if self.active is None:
+            return shares
+        kept = self.of_active(shares)
+        kept = jnp.where(kept.sum(-1, keepdims=True) == 0, self.active, kept)
+        return kept / kept.sum(-1, keepdims=True)
+
+    @property
+    def remaining(self) -> Any:
+        """The number of arms that are still in the trial."""
+        return self.layout.arms if self.active is None else self.active.sum()
 
     def cell(self, stratum: Array, arm: Array) -> Array:
         """A mask that is true in one cell."""

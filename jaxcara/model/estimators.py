@@ -102,9 +102,8 @@ def estimate(data: TrialData, estimator: Estimator, pooling: str, smoothing: Any
     variance = pool(squares, freedom, pooling) if family.has_sd else family.variance(mean)
     sizes = data.assigned.sum(axis=1)
     prevalence = jnp.maximum(sizes, 0.5) / jnp.maximum(sizes.sum(), 1)
-    return Parameters(
-        mean, positive_variance(variance), prevalence, data.cost, sizes > 0, data.grid, data.layout
-    )
+    known = prevalence, data.cost, sizes > 0, data.grid, data.layout, data.observed
+    return Parameters(mean, positive_variance(variance), *known)
 
 
 def fill_gaps(mean: Array, is_seen: Array, first_guess: float) -> Array:

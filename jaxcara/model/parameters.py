@@ -117,6 +117,7 @@ class Parameters(Module):
         grid: Each stratum's value of a numeric covariate, and its position among the levels of
             any other, `[strata, covariates]`.
         layout: The covariates' levels, the response family, and which direction is better.
+        observed: In a running trial, the responses behind each estimate. In a scenario, None.
 
     Example:
         >>> params = jc.Scenario(mean=[[0.1, 0.2]], response="binary", better="lower").params
@@ -131,6 +132,7 @@ class Parameters(Module):
     populated: Array
     grid: Array
     layout: Layout = static()
+    observed: Any = None
 
     @property
     def benefit(self) -> Array:

@@ -1,6 +1,7 @@
 """What a design gives its patients, and its power once its critical value holds the level."""
 
 import abc
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ from jaxcara.engine.recursion import Outcomes, outcomes
 from jaxcara.inference.method import Method
 from jaxcara.model.parameters import Floats
 from jaxcara.model.scenario import Scenario
+from jaxcara.planning import thresholds
 from jaxcara.planning.levels import WholeNull, safe_critical_value, statistics_of
 from jaxcara.planning.settings import Setting, direction_of, with_values
 from jaxcara.procedures.procedure import Procedure
@@ -116,6 +118,26 @@ class BySimulation(Appraiser):
             responses.append(total / result.patients)
             powers.append((statistics_of(result) > value).mean())
         return Appraisal(place, np.array(responses), np.array(powers), value)
+
+
+class WithLooks(BySimulation):
+    """The critical value is a factor on the monitor's bounds, and the response the horizon's."""
+
+    _factor = 1.0
+
+    def critical_value(self, design: Procedure) -> float:
+        assert design.monitoring
+        alpha, run = self._options["alpha"], functools.partial(unwarned, **self._options)
+        checks, most = thresholds.in_simulation(run, self._nulls), design.monitoring.loosest(alpha)
+        self._factor = thresholds.loosest(design, alpha, checks, self._factor, most)
+        return self._factor
+
+    def _appraise(self, place: Floats) -> Appraisal:
+        factor = self.critical_value(self.design(place))
+        design = thresholds.loosened(self.design(place), factor, self._options["alpha"])
+        results = [unwarned(design, scenario, **self._options) for scenario in self._scenarios]
+        means = np.array([[r["horizon_response"].mean, r.rejection_rate] for r in results])
+        return Appraisal(place, means[:, 0], means[:, 1], factor)
 
 
 class Exactly(Appraiser):

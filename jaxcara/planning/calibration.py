@@ -11,19 +11,27 @@ from jaxcara import checks
 from jaxcara.engine.recursion import outcomes, wants_exact
 from jaxcara.errors import InputError, warn_of
 from jaxcara.inference.method import Method
+from jaxcara.inference.monitoring.monitor import Monitor
 from jaxcara.model.scenario import Scenario
-from jaxcara.planning import nulls
+from jaxcara.planning import nulls, thresholds
 from jaxcara.planning.appraisal import expected_responses
 from jaxcara.planning.levels import (
     CONFIDENCE,
+    NullRates,
     WholeNull,
+    Worst,
     safe_critical_value,
     search_seed,
     statistics_of,
     upper_bound,
 )
-from jaxcara.procedures.procedure import Procedure, checked_procedure
+from jaxcara.procedures.procedure import Procedure, checked_procedure, outline_of, watch_of
+from jaxcara.simulation.results import Simulation
 from jaxcara.simulation.simulate import true_target, unwarned
+
+# Every step of that search is a recursion of its own.
+_MOST_MONITORED_UNASKED = 100
+_FAILING = "Some of the design's solves can fail, and then it steers to equal shares."
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,7 +42,8 @@ class Calibration:
         worst_type_one_error: The highest level of the test as it was given.
         worst_null: The last arm's mean where that is reached, over all strata.
         worst_scenario: That null in full.
-        critical_value: The one that holds the level: a chi-square, or with one side a z.
+        critical_value: The one that holds the level: a chi-square, or with one side a z. With a
+            monitor it is the last look's bound: a posterior probability, or a Z.
         type_one_error: The highest level at that value.
         type_one_error_bound: A 95% upper confidence bound on it. If exact, it is the level itself.
         confirmed: False if the level at that value is significantly above alpha in some null.
@@ -44,6 +53,7 @@ class Calibration:
         means: The range of the last arm's mean that was searched.
         sds: The same for a normal response's standard deviations, or None.
         trials: The trials of each null, or None if the result is exact.
+        monitoring: The design's monitor with the bounds that hold the level, if it has one.
     """
 
     worst_type_one_error: float
@@ -60,6 +70,7 @@ class Calibration:
     sds: tuple[float, float] | None = None
     trials: int | None = None
     warnings: tuple[str, ...] = ()
+    monitoring: Monitor | None = None
 
     @property
     def exact(self) -> bool:
@@ -86,6 +97,9 @@ def calibrate(
     Where `simulate(exact=True)` applies, that is over every null. Otherwise it is over a grid of
     nulls and the scenarios' own: each gets a value that holds its level with 95% confidence, and
     the largest is checked on fresh trials. With several arms, all of them are null.
+
+    A monitor has its bounds moved instead, all by one factor: the tails of `superiority`, or the
+    `alpha` that it spends. That search is exact unasked up to 100 patients.
 
     Args:
         design: One of `jc.procedures`.
@@ -114,20 +128,21 @@ def calibrate(
     trials = checks.whole("trials", trials, 1, checks.MAX_TRIALS)
     seed = checks.whole("seed", seed, 0, checks.MAX_SEED)
     alpha = checks.within("alpha", alpha, 0, 1, "()")
-    design = checked_procedure(design).for_trial(listed[0].params)
-    test = nulls.one_analysis(analysis, design, listed, patients)
-    if test.comparisons == "holm" and len(listed[0].arms) > 2:
+    design = checked_procedure(design).for_trial(listed[0].params).for_size(patients)
+    test = nulls.one_analysis(analysis, design, [s.truth for s in listed], patients)
+    if design.monitoring is None and test.comparisons == "holm" and len(listed[0].arms) > 2:
         raise InputError("Holm's steps have no single critical value. Calibrate dunnett instead.")
     spans = nulls.null_spans(listed, means, sds)
-    if wants_exact(exact, design, [s.truth for s in listed], patients, checks.MAX_EXACT_PATIENTS):
-        found = exact_calibration(
+    most = checks.MAX_EXACT_PATIENTS if design.monitoring is None else _MOST_MONITORED_UNASKED
+    if wants_exact(exact, design, [s.truth for s in listed], patients, most):
+        found = (exact_calibration if design.monitoring is None else _exact_with_looks)(
             design, named, test, patients, alpha, (0, 1) if means is None else spans[0]
         )
     else:
         run = functools.partial(
-            unwarned, design, patients=patients, trials=trials, alpha=alpha, analysis=test
+            unwarned, patients=patients, trials=trials, alpha=alpha, analysis=test
         )
-        found = _by_simulation(run, named, test, spans, seed, progress or (lambda _: None))
+        found = _by_simulation(run, design, named, test, spans, seed, progress or (lambda _: None))
     warn_of(found.warnings)
     return found
 
@@ -144,7 +159,7 @@ def exact_calibration(
     notes = true_target(design, first.params, patients)[1]
     found = outcomes(design, first.params, patients)
     if found.totals.pop("unconverged", None) is not None:
-        notes.append("Some of the design's solves can fail, and then it steers to equal shares.")
+        notes.append(_FAILING)
     null = WholeNull(test, first.params, patients, alpha, span)
     nominal = null.worst(found.coefficients * null.rejects)
     value, held = null.calibrated(found.coefficients)
@@ -167,8 +182,60 @@ def exact_calibration(
     )
 
 
+def _last_bound(result: Simulation) -> float:
+    monitor = result.monitoring
+    bounds = (
+        getattr(monitor, "superiority", None) if result.boundaries is None else result.boundaries
+    )
+    return float(np.ravel(monitor.inferiority if bounds is None else bounds)[-1])
+
+
+def _exact_with_looks(
+    design: Procedure,
+    named: dict[str, Scenario],
+    test: Method,
+    patients: int,
+    alpha: float,
+    span: Any,
+) -> Calibration:
+    first = next(iter(named.values()))
+    null = NullRates(test, first.params, patients, span)
+
+    def worst(design: Procedure) -> Worst:
+        watch = watch_of(design, test, outline_of(design, first.params.layout, patients), alpha)
+        stops = outcomes(design, first.params, patients, watch=watch).stops
+        tables = [(each.lattice, each.coefficients * each.standing.rejects) for each in stops]
+        return null.highest(
+            lambda rates: np.sum([own.sums(table, rates) for own, table in tables], 0)
+        )
+
+    factor = thresholds.loosest(design, alpha, [lambda tried: worst(tried).level <= alpha])
+    held = thresholds.loosened(design, factor, alpha)
+    nominal, level = worst(design), worst(held).level
+    options: Any = {"patients": patients, "trials": 1, "seed": 0, "alpha": alpha, "analysis": test}
+    options |= {"exact": True, "recursions": {}}
+    own = {name: unwarned(held, each, **options) for name, each in named.items()}
+    result = next(iter(own.values()))
+    return Calibration(
+        nominal.level,
+        float(nominal.rates[1]),
+        nulls.at_level(first, nominal.rates),
+        _last_bound(result),
+        level,
+        level,
+        True,
+        {name: each.rejection_rate for name, each in own.items()},
+        {name: each.mean_response for name, each in own.items()},
+        test,
+        (float(null.span[0]), float(null.span[1])),
+        warnings=(_FAILING,) * (result.unconverged > 0),
+        monitoring=held.monitoring,
+    )
+
+
 def _by_simulation(
     run: Any,
+    design: Procedure,
     named: dict[str, Scenario],
     test: Method,
     spans: Any,
@@ -185,16 +252,26 @@ def _by_simulation(
         own_means = [null.params.mean[:, -1] for null in tried]
         spans = (float(np.min(own_means)), float(np.max(own_means))), None
     nominal, values, failed = [], [], 0
+    search = functools.partial(run, seed=search_seed(seed))
     for count, null in enumerate(tried, 1):
-        result = run(null, seed=search_seed(seed), keep_trials=["statistic"])
+        result = search(design, null, keep_trials=["statistic"])
         nominal.append(result.rejection_rate)
         values.append(safe_critical_value(result))
         progress(count / len(tried) / 2)
     value, worst, levels = max(values), int(np.argmax(nominal)), []
+    held, calibrated = design, test.replace(critical_value=value)
+    if design.monitoring is not None:
+        in_turn = thresholds.in_simulation(search, [tried[i] for i in np.argsort(nominal)[::-1]])
+        factor = thresholds.loosest(design, result.alpha, in_turn)
+        held, calibrated = thresholds.loosened(design, factor, result.alpha), test
     for count, null in enumerate(tried):
-        result = run(null, seed=seed, keep_trials=["statistic"])
+        result = run(design, null, seed=seed, keep_trials=["statistic"])
         nominal[count], failed = result.rejection_rate, failed + result.unconverged
-        levels.append(float((statistics_of(result) > value).mean()))
+        if held is design:
+            levels.append(float((statistics_of(result) > value).mean()))
+        else:
+            result = run(held, null, seed=seed)
+            levels.append(result.rejection_rate)
         progress((1 + (count + 1) / len(tried)) / 2)
     is_held = not result.exceeds_level(max(levels), len(tried))
     if not is_held:
@@ -204,13 +281,13 @@ def _by_simulation(
         notes.append(f"{result.trials:,} trials are too few to bound a level of {result.alpha:g}.")
     if failed:
         notes.append(f"{failed:,} solves failed. Those patients were steered to equal shares.")
-    calibrated, params = test.replace(critical_value=value), tried[worst].params
-    own = {name: run(each, seed=seed, analysis=calibrated) for name, each in named.items()}
+    params = tried[worst].params
+    own = {name: run(held, each, seed=seed, analysis=calibrated) for name, each in named.items()}
     return Calibration(
         nominal[worst],
         float(params.prevalence @ params.mean[:, -1]),
         tried[worst],
-        value,
+        value if held is design else _last_bound(result),
         max(levels),
         upper_bound(max(levels), result.trials),
         is_held,
@@ -221,4 +298,5 @@ def _by_simulation(
         spans[1],
         result.trials,
         tuple(notes),
+        held.monitoring,
     )

@@ -27,6 +27,8 @@ class NoSize(InputError):
 class Forecast:
     """`notes` says why the long-run shares are not the design's target."""
 
+    is_simulated = False
+
     def __init__(self, design: Procedure, truth: Truth, analysis: Any, alpha: float) -> None:
         self._design, self._truth = design.for_trial(truth.params), truth
         self._analysis, self._alpha = checked_analysis(analysis), alpha

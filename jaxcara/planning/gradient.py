@@ -9,14 +9,14 @@ import numpy as np
 
 from jaxcara import checks
 from jaxcara.engine.lattice import states_below
-from jaxcara.engine.recursion import outcomes, wants_exact
+from jaxcara.engine.recursion import exact_but_for_looks, outcomes, wants_exact
 from jaxcara.errors import InputError, unknown, warn_of
 from jaxcara.inference.method import Method
 from jaxcara.inference.protocol import Protocol
 from jaxcara.model.scenario import Scenario, checked_scenario
 from jaxcara.planning.appraisal import is_far
 from jaxcara.planning.settings import Setting, direction_of, settings_to_move, with_values
-from jaxcara.procedures.procedure import Procedure, checked_procedure, outline_of
+from jaxcara.procedures.procedure import Procedure, checked_procedure, outline_of, watch_of
 from jaxcara.simulation.exact import OF_THE_PATH, measured, weighted_sums
 from jaxcara.simulation.moments import Moments
 from jaxcara.simulation.results import Simulation
@@ -100,12 +100,16 @@ def gradient(
     truth = checked_scenario(scenario).truth
     design, layout = checked_procedure(design).for_trial(truth.params), truth.params.layout
     patients = checks.whole("patients", patients, 1, checks.MAX_PATIENTS)
+    design = design.for_size(patients)
     step = checks.within("step", step, 0, 1, "()")
     settings = settings_to_move(design, setting, layout.arms)
     design = with_values(design, settings, [each.value for each in settings])
-    is_exact = wants_exact(exact, design, [truth], patients, _MOST_PATIENTS_UNASKED)
+    is_exact = wants_exact(
+        exact_but_for_looks(exact, design), design, [truth], patients, _MOST_PATIENTS_UNASKED
+    )
     # The test must not change with the setting, as an automatic one can with a ratio.
-    protocol = Protocol.of(analysis, outline_of(design, layout, patients, truth.missing))
+    outline = outline_of(design, layout, patients, truth.missing)
+    protocol = Protocol.of(analysis, outline, watch_of(design, analysis, outline, alpha))
     options: dict[str, Any] = {"patients": patients, "trials": trials, "seed": seed, "alpha": alpha}
     run: Any = functools.partial(unwarned, **options, analysis=protocol.analysis, exact=is_exact)
     result = run(design, scenario)
@@ -133,7 +137,8 @@ def _failures(result: Simulation) -> list[str]:
 
 
 def _neighbours(setting: Setting, step: float) -> tuple[float, float]:
-    reach = step * (abs(setting.value) or 1)
+    size = 1 - setting.value if setting.stem == "monitoring.superiority" else abs(setting.value)
+    reach = step * (size or 1)
     reach = max(round(reach), 1) if setting.is_whole else reach
     room = min(setting.value - setting.low, setting.high - setting.value)
     # Only at the very end of its range is the difference one-sided.

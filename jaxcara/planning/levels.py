@@ -1,5 +1,6 @@
 """A test's level over the whole null, exactly or from simulated nulls."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,12 +31,45 @@ def _evidence(data: TrialData, analysis: Method) -> Any:
     return analysis.evidence(data)
 
 
-class WholeNull:
-    """A test in every final state, and its null for reference rates within `span`."""
+class NullRates:
+    """A test's null in two rates, for reference rates within `span`."""
+
+    def __init__(self, analysis: Method, params: Parameters, patients: int, span: Any) -> None:
+        self._patients = patients
+        gap = float(analysis.null_difference(params.layout))
+        self.span = max(span[0], -gap), min(span[1], 1 - gap)
+        if self.span[0] > self.span[1]:
+            raise InputError("at none of these means can an arm be worse by the margin.")
+        # One side's null has an inside too, where the tested arm is worse still.
+        self._gap, self._worst_rate = gap, float(params.layout.better == "lower")
+        self._depths = np.linspace(0, 1, 13)[1:] ** 2 if analysis.sides == 1 else np.zeros(0)
+
+    def _rates(self, angles: Floats, depth: Any = 0.0) -> Floats:
+        reference = self.span[0] + np.ptp(self.span) * np.sin(angles) ** 2
+        first = (1 - depth) * (reference + self._gap) + depth * self._worst_rate
+        return np.stack(np.broadcast_arrays(first, reference), -1).reshape(-1, 2).clip(0, 1)
+
+    def highest(self, level: Callable[[Floats], Floats]) -> Worst:
+        """`level` takes rows of the arms' rates."""
+        points = int(_POINTS_PER_ROOT * self._patients**0.5) + 2
+        angles, step = np.linspace(0, np.pi / 2, points, retstep=True)
+        inside = self._rates(angles[:: max(points // 25, 1)], self._depths[:, None])
+        levels = level(self._rates(angles))
+        is_peak = (levels >= np.r_[0, levels[:-1]]) & (levels >= np.r_[levels[1:], 0])
+        peaks = angles[np.argsort(levels * is_peak)[-_PEAKS:]]
+        near = (peaks[:, None] + step * np.linspace(-1, 1, 41)).clip(0, np.pi / 2)
+        rates = np.concatenate([self._rates(near), inside])
+        levels = level(rates)
+        return Worst(float(levels.max()), rates[levels.argmax()])
+
+
+class WholeNull(NullRates):
+    """The test in every final state."""
 
     def __init__(
         self, analysis: Method, params: Parameters, patients: int, alpha: float, span: Any = (0, 1)
     ) -> None:
+        super().__init__(analysis, params, patients, span)
         self._lattice, self._alpha = lattice_of(patients), alpha
         evidence, size = Finished(_evidence, params, patients, analysis), self._lattice.size
         self.statistics, self.rejects = np.empty(size), np.empty(size, bool)
@@ -50,31 +84,9 @@ class WholeNull:
             )
         self._order = np.argsort(self.statistics).astype(np.int32)
 
-        gap = float(analysis.null_difference(params.layout))
-        self.span = max(span[0], -gap), min(span[1], 1 - gap)
-        if self.span[0] > self.span[1]:
-            raise InputError("at none of these means can an arm be worse by the margin.")
-        # One side's null has an inside too, where the tested arm is worse still.
-        self._gap, self._worst_rate = gap, float(params.layout.better == "lower")
-        self._depths = np.linspace(0, 1, 13)[1:] ** 2 if analysis.sides == 1 else np.zeros(0)
-
-    def _rates(self, angles: Floats, depth: Any = 0.0) -> Floats:
-        reference = self.span[0] + np.ptp(self.span) * np.sin(angles) ** 2
-        first = (1 - depth) * (reference + self._gap) + depth * self._worst_rate
-        return np.stack(np.broadcast_arrays(first, reference), -1).reshape(-1, 2).clip(0, 1)
-
     def worst(self, table: Floats) -> Worst:
         """The null at which the states' coefficients in `table` have the most chance."""
-        points = int(_POINTS_PER_ROOT * self._lattice.patients**0.5) + 2
-        angles, step = np.linspace(0, np.pi / 2, points, retstep=True)
-        inside = self._rates(angles[:: max(points // 25, 1)], self._depths[:, None])
-        levels = self._lattice.sums(table, self._rates(angles))
-        is_peak = (levels >= np.r_[0, levels[:-1]]) & (levels >= np.r_[levels[1:], 0])
-        peaks = angles[np.argsort(levels * is_peak)[-_PEAKS:]]
-        near = (peaks[:, None] + step * np.linspace(-1, 1, 41)).clip(0, np.pi / 2)
-        rates = np.concatenate([self._rates(near), inside])
-        levels = self._lattice.sums(table, rates)
-        return Worst(float(levels.max()), rates[levels.argmax()])
+        return self.highest(lambda rates: self._lattice.sums(table, rates))
 
     def upper_points(self, coefficients: Floats, rates: Floats, *levels: float) -> list[float]:
         chances = self._lattice.likelihoods(rates)
@@ -100,11 +112,15 @@ def statistics_of(result: Simulation) -> Floats:
 
 def safe_critical_value(null: Simulation) -> float:
     """The order statistic whose true level is at most alpha, with `CONFIDENCE`."""
+    ascending = np.sort(statistics_of(null))
+    return short_decimal(max(ascending[-1 - safe_rejections(null)], 0), ascending)
+
+
+def safe_rejections(null: Simulation) -> int:
+    """The most that still show the level to be at most alpha, with `CONFIDENCE`."""
     from scipy.stats import binom
 
-    ascending = np.sort(statistics_of(null))
-    above = max(int(binom.ppf(1 - CONFIDENCE, null.trials, null.alpha)) - 1, 0)
-    return short_decimal(max(ascending[-1 - above], 0), ascending)
+    return max(int(binom.ppf(1 - CONFIDENCE, null.trials, null.alpha)) - 1, 0)
 
 
 def upper_bound(rate: float, trials: int) -> float:

@@ -14,6 +14,7 @@ from jaxcara.inference.hypotheses import is_on_edge, null_scenario
 from jaxcara.inference.method import Method
 from jaxcara.model.conformance import check_moments
 from jaxcara.model.scenario import Scenario, checked_scenario
+from jaxcara.model.truth import Truth
 from jaxcara.procedures.procedure import Procedure, outline_of
 
 _MEANS = 9
@@ -31,13 +32,14 @@ def named_scenarios(scenarios: Any) -> dict[str, Scenario]:
 
 
 def one_analysis(
-    analysis: Method | None, design: Procedure, scenarios: Iterable[Scenario], patients: int
+    analysis: Method | None, design: Procedure, truths: Sequence[Truth], patients: int
 ) -> Method:
     """One test must serve all scenarios, so it is that of the fewest responses."""
-    truths = [scenario.truth for scenario in scenarios]
     losses = [truth.missing for truth in truths if truth.missing is not None]
     layout, missing = truths[0].params.layout, np.array(losses) if losses else None
-    return checked_analysis(analysis).for_trial(outline_of(design, layout, patients, missing))
+    test, outline = checked_analysis(analysis), outline_of(design, layout, patients, missing)
+    monitor = design.monitoring
+    return test.for_trial(outline) if monitor is None else monitor.analysis_for(test, outline)
 
 
 def distinct(scenarios: Iterable[Scenario]) -> list[Scenario]:

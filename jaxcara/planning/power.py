@@ -6,6 +6,7 @@ from jaxcara.inference.method import Method
 from jaxcara.model.parameters import Parameters
 from jaxcara.model.scenario import Scenario, truth_of
 from jaxcara.planning.forecast import Forecast
+from jaxcara.planning.staged import Staged
 from jaxcara.procedures.procedure import Procedure
 from jaxcara.targets.target import Target
 from jaxcara.theory.limits import as_design, left_out
@@ -16,11 +17,16 @@ def forecast_of(
     scenario: Scenario | Parameters,
     analysis: Method | None,
     alpha: float,
-) -> Forecast:
+) -> Forecast | Staged:
     """Its `notes` are for the caller to warn of."""
     truth, alpha = truth_of(scenario), checks.within("alpha", alpha, 0, 1, "()")
-    forecast = Forecast(as_design(design), truth, analysis, alpha)
-    forecast.notes += left_out(scenario, "missing responses")
+    design = as_design(design)
+    if design.monitoring is None and design.aim() is not None:
+        forecast: Forecast | Staged = Forecast(design, truth, analysis, alpha)
+    else:
+        forecast = Staged(design, scenario, truth, analysis, alpha)
+    if not forecast.is_simulated:
+        forecast.notes += left_out(scenario, "missing responses")
     return forecast
 
 
@@ -60,6 +66,10 @@ def sample_size(
     A small trial takes the noncentral t or F, and sparse strata a short seeded run that measures
     what they cost. With several comparisons, the power is that of at least one. It leaves out the
     burn-in and the shares' spread, so confirm it with `simulate`.
+
+    With a monitor it is the most that the trial enrols, and the looks keep their spacing. Two arms
+    under alpha spending take Z to be a Brownian motion. Any other monitor, and a design with no
+    target, is searched to 1% on 10,000 simulated trials with a fixed seed.
 
     Source: Feng and Hu, (11) to (14), of which this is the general form. The example is from its
     Table 1.

@@ -13,8 +13,8 @@ from jaxcara.procedures.procedure import Procedure
 
 # Parts of a path that are our plumbing, and no name that a user wrote.
 _UNSPOKEN = {"best", "criterion", "formula", "function", "keywords", "target", "terms", "value"}
-_NO_SETTINGS = {"distribution", "scenarios", "solver"}
-_USUAL = ("weight", "efficiency", "ethics", "weight.scale", "scale")
+_NO_SETTINGS = {"distribution", "looks", "patients", "prior", "scenarios", "solver"}
+_USUAL = ("weight", "efficiency", "ethics", "weight.scale", "scale", "tempering")
 _WHOLE = ("burn_in", "cohort")
 _MULTIPLES = ("scale", "df")
 
@@ -34,6 +34,12 @@ _RANGES = {
     "ethics": _Range(0, 1, "[]", (0, 1)),
     "s": _Range(0, usual=(0, 20)),
     "threshold": _Range(0),
+    "tempering": _Range(0, usual=(0, 2)),
+    "reference_share": _Range(0, 1, "()", (0.05, 0.95)),
+    "superiority": _Range(0.5, 1, "[]", (0.9, 0.9999)),
+    "inferiority": _Range(0, 0.5, "[)", (0, 0.1)),
+    "futility": _Range(usual=(-1.5, 1.5)),
+    "alpha": _Range(0, 1, "()"),
     "burn_in": _Range(0),
     "cohort": _Range(1),
     "rule.gamma": _Range(0, usual=(0, 10)),
@@ -107,7 +113,8 @@ def _numbers(design: Procedure) -> dict[str, Setting]:
                 continue
             if not of_target and any(s.stem == stem and s.of_target for s in found.values()):
                 stem = f"design.{stem}"
-            for entry in np.ndindex(array.shape):
+            # A bound of -inf is no bound.
+            for entry in (i for i in np.ndindex(array.shape) if np.isfinite(array[i])):
                 name = stem + f"[{','.join(map(str, entry))}]" * bool(entry)
                 places = (*found[name].leaves, position) if name in found else (position,)
                 found[name] = Setting(name, float(array[entry]), places, entry, of_target)
@@ -116,7 +123,11 @@ def _numbers(design: Procedure) -> dict[str, Setting]:
 
 def _matches(numbers: dict[str, Setting], name: str | None) -> list[Setting]:
     if name is None:
-        return [numbers[n] for n in _USUAL if n in numbers and numbers[n].of_target][:1]
+        return [
+            numbers[n]
+            for n in _USUAL
+            if n in numbers and (numbers[n].of_target or n == "tempering")
+        ][:1]
     whole = [each for each in numbers.values() if name in (each.name, each.stem)]
     ends = [s for s in numbers.values() if any(n.endswith(f".{name}") for n in (s.name, s.stem))]
     targets = ([each for each in found if each.of_target] for found in (whole, ends))
@@ -209,6 +220,15 @@ def with_values(design: Procedure, settings: Sequence[Setting], values: Any) -> 
             else:
                 leaves[position] = round(value) if setting.is_whole else value
     return jax.tree.unflatten(structure, leaves)
+
+
+def values_in(design: Procedure, settings: Sequence[Setting]) -> dict[str, float]:
+    numbers = _numbers(design)
+    found = {each.name: numbers[each.name].value for each in settings}
+    return {
+        each.name: round(found[each.name]) if each.is_whole else found[each.name]
+        for each in settings
+    }
 
 
 def direction_of(design: Procedure, setting: Setting) -> list[Any]:

@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 
 from jaxcara import checks
-from jaxcara.engine.recursion import wants_exact
+from jaxcara.engine.recursion import exact_but_for_looks, wants_exact
 from jaxcara.errors import InputError, warn_of
 from jaxcara.inference.hypotheses import is_on_edge
 from jaxcara.inference.method import Method
 from jaxcara.model.scenario import Scenario
-from jaxcara.planning import nulls
-from jaxcara.planning.appraisal import Appraiser, BySimulation, Exactly
+from jaxcara.planning import nulls, thresholds
+from jaxcara.planning.appraisal import Appraiser, BySimulation, Exactly, WithLooks
 from jaxcara.planning.by_formula import by_formula, moves_the_formula
 from jaxcara.planning.calibration import exact_calibration
 from jaxcara.planning.forecast import Forecast
 from jaxcara.planning.levels import search_seed
 from jaxcara.planning.search import climb
-from jaxcara.planning.settings import Setting, settings_to_search, with_values
+from jaxcara.planning.settings import Setting, settings_to_search, values_in, with_values
 from jaxcara.planning.signal import has_effect
 from jaxcara.procedures.procedure import Procedure, checked_procedure
 from jaxcara.simulation.results import Simulation
@@ -44,7 +44,7 @@ class Tuning:
         design: The design with the values in place.
         setting: The name of the first setting.
         value: Its best value.
-        power: The power by formula, as in `jc.power`. NaN if the design has no target.
+        power: The power by formula, as in `jc.power`. NaN with no target, or with looks.
         mean_response: The expected response of a patient: at the long-run shares, or if the design
             has no target, in the trial.
         simulations: Trials that the search never saw, at the critical value.
@@ -52,7 +52,8 @@ class Tuning:
             error of fresh trials. None if only the formula was used.
         analysis: The test to run, with its critical value.
         values: The best value of every setting, by name.
-        critical_value: The one that holds the level: a chi-square, or with one side a z.
+        critical_value: The one that holds the level: a chi-square, or with one side a z. With a
+            monitor it is None, and the bounds are in `design.monitoring`.
         type_one_error: The highest level at it: over the whole null if the search was exact, and
             otherwise in fresh trials of the nulls.
         exact_power: The power at it, if the search was exact.
@@ -83,11 +84,15 @@ class _Task:
     alpha: float
     goal: float
 
+    @property
+    def has_formula(self) -> bool:
+        return self.design.aim() is not None and self.design.monitoring is None
+
     def outcome(self, values: Sequence[float]) -> Tuning:
         """What the formulas say of these values."""
         design, notes = with_values(self.design, self.settings, values), list[str]()
         powers, responses = dict.fromkeys(self.effects, np.nan), {}
-        for name, scenario in self.effects.items() if design.aim() else ():
+        for name, scenario in self.effects.items() if self.has_formula else ():
             forecast = Forecast(design, scenario.truth, self.analysis, self.alpha)
             powers[name], notes = forecast.power(self.patients), notes + forecast.notes
             responses[name] = float(mean_response(forecast.allocation, scenario.params))  # type: ignore[arg-type]
@@ -128,6 +133,9 @@ def tune(
     candidate has the critical value that holds its level: exactly over the whole null, or else by
     simulation in the nulls. The optimum is a local one. Fresh trials check it.
 
+    With a monitor the search is simulated, its bounds move to hold the level as in `calibrate`, and
+    the response is `horizon_response`, so that an early answer counts for those whom it spares.
+
     Args:
         design: One of `jc.procedures`.
         scenarios: Those with an effect must have the power, and count equally in the mean
@@ -164,9 +172,9 @@ def tune(
     alpha = checks.within("alpha", alpha, 0, 1, "()")
     goal = checks.within("power", power, alpha, 1, "()")
     params = next(iter(named.values())).params
+    design = design.for_trial(params).for_size(patients)
     settings = settings_to_search(design, setting, bounds, params.layout.arms)
-    design = design.for_trial(params)
-    test = nulls.one_analysis(analysis, design, named.values(), patients)
+    test = nulls.one_analysis(analysis, design, [s.truth for s in named.values()], patients)
     effects = {name: each for name, each in named.items() if has_effect(test, each.params)}
     if not effects:
         raise InputError("no scenario has an overall effect, so none has any power.")
@@ -177,6 +185,7 @@ def tune(
 
     task = _Task(design, settings, effects, test, patients, alpha, goal)
     truths = [each.truth for each in (effects | given).values()]
+    exact = exact_but_for_looks(exact, design)
     is_exact = wants_exact(exact, design, truths, patients, _MOST_PATIENTS_UNASKED * bool(trials))
     proposed, flat = _propose(task)
     if trials or is_exact:
@@ -188,7 +197,11 @@ def tune(
     notes += [f"The mean response does not depend on {name} in these scenarios." for name in flat]
     for each in settings:
         is_at_end = np.isclose(tuned.values[each.name], [each.low, each.high], 1e-9, 0).any()
-        if is_at_end and each.name not in flat and tuned.confirmed is not False:
+        if (
+            is_at_end
+            and each.name not in (*flat, "monitoring.superiority")
+            and tuned.confirmed is not False
+        ):
             why = "power is not what limits it" if len(settings) == 1 else "a wider one may gain"
             notes.append(f"The best {each.name} is at the end of its range: {why}.")
     return dataclasses.replace(tuned, warnings=warn_of(dict.fromkeys([*notes, *tuned.warnings])))
@@ -199,7 +212,7 @@ def _propose(task: _Task) -> tuple[Tuning, list[str]]:
     values, flat = [each.at(each.place_of(each.value)) for each in task.settings], []
     truths = [scenario.truth for scenario in task.effects.values()]
     for i, each in enumerate(task.settings):
-        if task.design.aim() and moves_the_formula(each):
+        if task.has_formula and moves_the_formula(each):
             design = with_values(task.design, task.settings, values)
             numbers = task.patients, task.alpha, task.goal
             values[i], is_flat = by_formula(design, each, truths, task.analysis, *numbers)
@@ -209,7 +222,7 @@ def _propose(task: _Task) -> tuple[Tuning, list[str]]:
 
 def _by_formula_alone(task: _Task, proposed: Tuning) -> Tuning:
     for each in task.settings:
-        if not (task.design.aim() and moves_the_formula(each)):
+        if not (task.has_formula and moves_the_formula(each)):
             raise InputError(f"the formula knows nothing of {each.name}, so it needs trials.")
     if not _has_power(proposed.power, task.goal - 1e-5):
         raise task.refusal(proposed.power, proposed.values)
@@ -237,10 +250,11 @@ def _on_trials(
         notes.append("Holm's steps have no single critical value, so the test is Bonferroni's.")
     options: dict[str, Any] = {"patients": task.patients, "alpha": task.alpha, "analysis": test}
     parts = task.design, task.settings, scenarios
+    simulated = BySimulation if task.design.monitoring is None else WithLooks
     if is_exact:
         appraiser: Appraiser = Exactly(*parts, **options)
     elif levels:
-        appraiser = BySimulation(*parts, levels, **options, trials=trials, seed=search_seed(seed))
+        appraiser = simulated(*parts, levels, **options, trials=trials, seed=search_seed(seed))
     else:
         raise InputError("no arm can be worse by the margin here. Add a scenario that is a null.")
     starts = [
@@ -253,7 +267,7 @@ def _on_trials(
     if not is_exact:
         # The search favours a design that was lucky. New trials measure that luck, to take it out.
         many = min(_FINAL_TRIALS * trials, checks.MAX_TRIALS)
-        final = BySimulation(*parts, levels, **options, trials=many, seed=search_seed(seed, 1))
+        final = simulated(*parts, levels, **options, trials=many, seed=search_seed(seed, 1))
         luck = best.powers - final(best.place).powers
         aim = goal + _MARGIN * (goal * (1 - goal) / many) ** 0.5 + luck
         best = climb(appraiser, [best.place], aim, layout.direction, is_near=True)
@@ -264,7 +278,14 @@ def _on_trials(
     powers = dict(zip(task.effects, best.powers.tolist(), strict=True))
     if not _has_power(powers, task.goal) and not _has_power(proposed.power, task.goal - 1e-5):
         raise task.refusal(powers, tuned.values)
-    options["analysis"] = test = test.replace(critical_value=best.critical_value)
+    if task.design.monitoring is None:
+        options["analysis"] = test = test.replace(critical_value=best.critical_value)
+    else:
+        design = thresholds.loosened(tuned.design, best.critical_value, task.alpha)
+        values = values_in(design, task.settings)
+        tuned = dataclasses.replace(
+            tuned, design=design, values=values, value=values[tuned.setting]
+        )
     fresh: Any = functools.partial(unwarned, tuned.design, **options, trials=trials, seed=seed)
     checked = {name: fresh(each) for name, each in task.effects.items() if trials}
     if is_exact:
@@ -282,7 +303,7 @@ def _on_trials(
         confirmed=not faults,
         warnings=(*tuned.warnings, *notes, *faults),
         analysis=test,
-        critical_value=best.critical_value,
+        critical_value=test.critical_value,
         type_one_error=level,
         exact_power=powers if is_exact else None,
     )
@@ -291,7 +312,13 @@ def _on_trials(
 def _elsewhere(design: Procedure, scenarios: list[Scenario], options: Any) -> list[str]:
     """Where it takes only seconds, look at the nulls that a simulated search did not try."""
     truths = [each.truth for each in scenarios]
-    if not wants_exact(None, design, truths, options["patients"], 2 * _MOST_PATIENTS_UNASKED):
+    if not wants_exact(
+        exact_but_for_looks(None, design),
+        design,
+        truths,
+        options["patients"],
+        2 * _MOST_PATIENTS_UNASKED,
+    ):
         return []
     found = exact_calibration(
         design,

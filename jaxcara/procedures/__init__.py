@@ -8,6 +8,7 @@ from jaxcara.procedures.blocks import PermutedBlock
 from jaxcara.procedures.complete import Complete
 from jaxcara.procedures.procedure import Choice, Procedure
 from jaxcara.procedures.robust_coin import ModifiedAtkinson, Robust
+from jaxcara.procedures.thompson import Thompson
 from jaxcara.procedures.urn import Urn
 from jaxcara.procedures.winners import DropTheLoser, PlayTheWinner
 from jaxcara.procedures.zhang_hu import ZhangHu
@@ -26,6 +27,7 @@ __all__ = [
     "PocockSimon",
     "Procedure",
     "Robust",
+    "Thompson",
     "TrialData",
     "Urn",
     "ZhangHu",

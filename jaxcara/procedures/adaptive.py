@@ -59,11 +59,19 @@ class Adaptive(Procedure):
     def check(self, params: Parameters) -> None:
         explain_floor(self.floor, params.layout)
 
-    def floored(self, probabilities: Array, layout: Layout, stratum: Any = None) -> Array:
-        """Raise each arm to its floor: in one stratum's row, or in a table of all."""
+    def opening(self, layout: Layout) -> int:
+        return (
+            self.burn_in * layout.arms * (layout.strata if self.burn_in_scope == "stratum" else 1)
+        )
+
+    def floored(
+        self, probabilities: Array, layout: Layout, stratum: Any = None, active: Any = None
+    ) -> Array:
+        """Raise each active arm to its floor: in one stratum's row, or in a table of all."""
         if self.floor is None:
             return probabilities
         table = floor_table(self.floor, layout)
+        table = table if active is None else table * active
         if jnp.ndim(self.floor) < 2:
             return raise_to_floor(probabilities, table[0])
         return raise_to_floor(probabilities, table if stratum is None else table[stratum])
@@ -75,7 +83,7 @@ class Adaptive(Procedure):
     def owed(self, data: TrialData, stratum: Array) -> Array:
         """The places on each arm that are left in this patient's burn-in block."""
         counts = in_scope(data.assigned, stratum, self.burn_in_scope)
-        return jnp.maximum(self.burn_in - counts, 0)
+        return data.of_active(jnp.maximum(self.burn_in - counts, 0))
 
     @property
     def burn_in_scope(self) -> str:
@@ -87,7 +95,9 @@ class Adaptive(Procedure):
         probabilities = jnp.where(
             is_burning_in,
             owed / jnp.maximum(owed.sum(), 1),
-            self.floored(choice.probabilities, data.layout, stratum),
+            self.floored(
+                data.among_active(choice.probabilities), data.layout, stratum, data.active
+            ),
         )
         return Choice(probabilities, choice.state, choice.converged | is_burning_in)
 

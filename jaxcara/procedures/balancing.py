@@ -84,12 +84,14 @@ class _Favouring(Adaptive):
         return [data.assigned for _ in self._margins(data.layout)]
 
     def lean(self, state: list[Array], data: TrialData, stratum: Array) -> Choice:
-        layout, shares = data.layout, ratio_shares(self.ratio, data.layout)[0]
+        layout, shares = data.layout, data.among_active(ratio_shares(self.ratio, data.layout)[0])
         imbalance = jnp.zeros(layout.arms)
         for counts, (covariates, weight) in zip(state, self._margins(layout), strict=True):
-            own = counts[margin_row(layout, covariates, stratum)]
+            own = data.of_active(counts[margin_row(layout, covariates, stratum)])
             imbalance += weight * self._imbalance(own - (own.sum() + 1) * shares)
-        return Choice(self._favour(imbalance, shares), state)
+        if data.active is not None:
+            imbalance = jnp.where(data.active, imbalance, jnp.inf)
+        return Choice(self._favour(imbalance, shares, data.remaining), state)
 
     def record_assignment(
         self, state: list[Array], data: TrialData, stratum: Array, arm: Array
@@ -99,9 +101,8 @@ class _Favouring(Adaptive):
             for counts, (covariates, _) in zip(state, self._margins(data.layout), strict=True)
         ]
 
-    def _favour(self, imbalance: Array, shares: Array) -> Array:
+    def _favour(self, imbalance: Array, shares: Array, arms: Any) -> Array:
         """Mix the favoured arms with chance alone, so that one of equal arms gets `p`."""
-        arms = len(shares)
         favoured = jnp.where(
             imbalance <= imbalance.min() + 1e4 * jnp.finfo(shares.dtype).eps ** 0.8, shares, 0
         )

@@ -1,14 +1,17 @@
 """The reinforced doubly adaptive biased coin."""
 
 import dataclasses
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcara import checks
 from jaxcara.model.data import TrialData
+from jaxcara.model.parameters import Parameters
 from jaxcara.procedures.adaptive import Estimating
 from jaxcara.procedures.procedure import Choice
+from jaxcara.procedures.remaining import over_remaining, restarted
 from jaxcara.procedures.rules import HuZhang, Rule
 from jaxcara.targets.target import Target, checked_target
 
@@ -57,13 +60,16 @@ class BiasedCoin(Estimating):
         return self.target.neutral(data.layout)
 
     def lean(self, state: Array, data: TrialData, stratum: Array) -> Choice:
-        params = self.estimates(data)
-        target, is_solved = self.target.or_neutral(params, state)
-        counts = data.assigned[stratum]
-        size = counts.sum()
-        share = jnp.where(size > 0, counts / jnp.maximum(size, 1), target[stratum])
-        leaning = checks.returned(
-            "the rule", self.rule, counts.shape, share, target[stratum], params.prevalence, stratum
+        def steered(aim: Target, params: Parameters, start: Array, counts: Array) -> Any:
+            target, is_solved = aim.or_neutral(params, restarted(start, data.active))
+            size = counts.sum()
+            share = jnp.where(size > 0, counts / jnp.maximum(size, 1), target[stratum])
+            given = share, target[stratum], params.prevalence, stratum
+            return [checks.returned("the rule", self.rule, counts.shape, *given), target], is_solved
+
+        parts = self.target, self.estimates(data)
+        (leaning, target), is_solved = over_remaining(
+            data.active, steered, parts, state, data.assigned[stratum]
         )
         return Choice(leaning, target, is_solved[stratum])
 

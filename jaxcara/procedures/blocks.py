@@ -34,17 +34,20 @@ class RandomSizes(Module):
     def fresh(self) -> Any:
         return (self.places[1] == 0) / len(self.sizes)
 
+    def _lengths(self, shares: Array) -> Array:
+        """A block lacks the places of the arms that have left, whose shares are 0."""
+        return (self.places[0] * shares.sum()).round()
+
     def joint(self, chances: Array, counts: Array, shares: Array) -> Array:
         """The probability of each place and of the arm that comes next."""
-        size, position = self.places
-        left = (((counts.sum() - position + size)[:, None] * shares).round() - counts).clip(0)
+        end = counts.sum() - self.places[1] + self._lengths(shares)
+        left = ((end[:, None] * shares / shares.sum()).round() - counts).clip(0)
         return chances[:, None] * left / left.sum(1, keepdims=True).clip(1)
 
-    def after(self, chances: Array, with_arm: Array) -> Array:
-        size, position = self.places
+    def after(self, chances: Array, with_arm: Array, shares: Array) -> Array:
         # A real history may have broken the blocks, and then says nothing of the place.
         chances = jnp.where(with_arm.sum() > 0, with_arm, chances)
-        chances, is_last = chances / chances.sum(), position == size - 1
+        chances, is_last = chances / chances.sum(), self.places[1] == self._lengths(shares) - 1
         return jnp.roll(chances * ~is_last, 1) + (chances * is_last).sum() * self.fresh
 
 
@@ -117,7 +120,10 @@ class PermutedBlock(Procedure):
         counts = margin_counts(data, self._covariates(data.layout))
         is_random = isinstance(self.size, RandomSizes)
         chances = jnp.tile(self.size.fresh, (len(counts), 1)) if is_random else None
-        return _Blocks(None if self.by == "stratum" else counts, chances)
+        return _Blocks(None if self.by == "stratum" and data.active is None else counts, chances)
+
+    def record_drop(self, state: _Blocks, data: TrialData) -> _Blocks:
+        return self.start(data)
 
     def state_from_counts(self, data: TrialData) -> _Blocks | None:
         return None if isinstance(self.size, RandomSizes) else _Blocks(None, None)
@@ -126,14 +132,15 @@ class PermutedBlock(Procedure):
         """The row of this patient's run of blocks, its patients, and their due shares."""
         row = margin_row(data.layout, self._covariates(data.layout), stratum)
         counts = data.assigned if state.counts is None else state.counts
-        return row, counts[row], ratio_shares(self.ratio, data.layout)[0]
+        return row, counts[row], data.of_active(ratio_shares(self.ratio, data.layout)[0])
 
     def choose(self, state: _Blocks, data: TrialData, stratum: Array) -> Choice:
         row, counts, shares = self._own(state, data, stratum)
         if state.chances is None:
-            blocks = jnp.floor((counts.sum() + 0.5) / self.size) + 1
+            places = jnp.round(self.size * shares)
+            blocks = jnp.floor((counts.sum() + 0.5) / places.sum()) + 1
             # The clip matters only for a real history that broke a block.
-            left = (blocks * jnp.round(self.size * shares) - counts).clip(0)
+            left = (blocks * places - counts).clip(0)
         else:
             left = self.size.joint(state.chances[row], counts, shares).sum(0)
         return Choice(left / left.sum(), state)
@@ -148,7 +155,7 @@ class PermutedBlock(Procedure):
             return state
         row, counts, shares = self._own(state, data, stratum)
         before, chances = counts - (jnp.arange(len(counts)) == arm), state.chances[row]
-        chances = self.size.after(chances, self.size.joint(chances, before, shares)[:, arm])
+        chances = self.size.after(chances, self.size.joint(chances, before, shares)[:, arm], shares)
         return state._replace(chances=state.chances.at[row].set(chances))
 
     def aim(self) -> Target:

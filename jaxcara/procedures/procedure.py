@@ -1,12 +1,15 @@
 """The interface of every randomization procedure."""
 
 import abc
+import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
 from jax import Array
 
 from jaxcara import checks
 from jaxcara.errors import InputError
+from jaxcara.inference.monitoring.monitor import Monitor, checked_monitor
+from jaxcara.inference.monitoring.watch import Watch
 from jaxcara.inference.outline import Outline
 from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Layout, Parameters
@@ -34,6 +37,9 @@ class Procedure(Module, abc.ABC):
     Every method is given `data`, the counts and moments known so far. The state is for whatever
     else the procedure remembers: a pytree of arrays that keeps its shapes and types.
 
+    Any procedure takes `monitoring`, one of `jc.monitors`. An arm that has left is false in
+    `data.active`, and whatever probability it is given goes to the others in proportion.
+
     Example:
         >>> class FavourFirst(jc.procedures.Procedure):
         ...     p: float
@@ -56,9 +62,13 @@ class Procedure(Module, abc.ABC):
         "lean",
         "record_assignment",
         "record_response",
+        "record_cohort",
+        "record_drop",
         "measures",
         "state_from_counts",
     )
+
+    monitoring: Monitor | None = dataclasses.field(default=None, kw_only=True)
 
     def check(self, params: Parameters) -> None:
         """Raise an `InputError` if a setting does not fit the trial. Nothing here is traced."""
@@ -71,8 +81,19 @@ class Procedure(Module, abc.ABC):
                 f"{checks.MAX_JOINT_STRATA:,} strata, not {params.layout.strata:,}. Blocks and "
                 f"minimization take {checks.MAX_STRATA:,}."
             )
+        if self.monitoring is not None:
+            checked_monitor(self.monitoring)
         self.check(params)
         return self
+
+    def for_size(self, patients: int) -> "Procedure":
+        """Return it with the trial's planned size in place, if it needs that and lacks it."""
+        monitor = self.monitoring
+        return self if monitor is None else self.replace(monitoring=monitor.for_size(patients))
+
+    def opening(self, layout: Layout) -> int:
+        """The patients of its burn-in."""
+        return 0
 
     def earlier_form(self, layout: Layout) -> "tuple[Procedure, str] | None":
         """If a default has been corrected since a release: that design, and its setting."""
@@ -96,6 +117,14 @@ class Procedure(Module, abc.ABC):
         """Return the state after a response, which `data` already holds."""
         return state
 
+    def record_cohort(self, state: Any, data: TrialData) -> Any:
+        """Return the state before each `cohort`, if it has those, with the responses taken in."""
+        return state
+
+    def record_drop(self, state: Any, data: TrialData) -> Any:
+        """Return the state after arms have left, which `data.active` already shows."""
+        return state
+
     def state_from_counts(self, data: TrialData) -> Any:
         """For exact results: the state, if it changes but follows from one stratum's counts."""
         return None
@@ -113,6 +142,14 @@ def outline_of(design: Procedure, layout: Layout, patients: int, missing: Any = 
     target = design.aim()
     shares = None if target is None else target.fixed_shares(layout)
     return Outline(layout, patients, shares, 1.0 if missing is None else 1 - float(missing.max()))
+
+
+def watch_of(
+    design: Procedure, analysis: Any, outline: Outline, alpha: float, **real: Any
+) -> Watch | None:
+    """The design's monitor at work, if it has one. `real` is as in `Watch.of`."""
+    monitor = design.monitoring
+    return None if monitor is None else Watch.of(monitor, analysis, outline, alpha, **real)
 
 
 def checked_procedure(design: Any) -> Procedure:

@@ -16,6 +16,7 @@ from jaxcara.procedures import coupling, replacements
 from jaxcara.procedures.adaptive import Estimating
 from jaxcara.procedures.coupling import Observation
 from jaxcara.procedures.procedure import Choice
+from jaxcara.procedures.remaining import target_over_remaining
 from jaxcara.procedures.responses import Responses
 from jaxcara.targets.target import Target
 from jaxcara.tracing.pytrees import Module, static
@@ -30,7 +31,7 @@ class _Urns(NamedTuple):
 
     balls: Array
     params: Parameters | None
-    target: Array | None
+    target: Any
     is_solved: Array
     past: Responses | None
 
@@ -138,10 +139,17 @@ class Urn(Estimating):
         return Choice(own / own.sum(), state, state.is_solved[stratum])
 
     def added(
-        self, balls: Array, params: Parameters, seen: Observation, ranked: Any = None
+        self,
+        balls: Array,
+        params: Parameters,
+        seen: Observation,
+        ranked: Any = None,
+        active: Any = None,
     ) -> Array:
         """The balls that one response adds to every urn, unless the replacement is a target."""
-        shares = self.floored(balls / balls.sum(axis=1, keepdims=True), params.layout)
+        shares = self.floored(
+            balls / balls.sum(axis=1, keepdims=True), params.layout, active=active
+        )
         inner = jnp.cumsum(shares[:, :-1], axis=1)
         starts, ends = (
             jnp.pad(inner, ((0, 0), (1, 0))),
@@ -174,17 +182,22 @@ class Urn(Estimating):
     ) -> _Urns:
         params = jax.tree.map(jnp.asarray, self.distribution if self.is_informed else state.params)
         if self.has_target:
-            added, is_solved = self.replacement.or_neutral(params, state.target)
+            added, is_solved = target_over_remaining(
+                self.replacement, params, state.target, data.active
+            )
             # A target need not be finite before every arm has a response.
             is_early = (data.observed - data.cell(stratum, arm)).sum(axis=0).min() == 0
             state = state._replace(target=added, is_solved=is_solved | is_early)
         else:
             past = state.past and state.past.add(data, stratum, arm, response)
             seen = Observation(stratum, arm, response)
-            added = self.added(state.balls, params, seen, past and (past, data))
+            added = self.added(state.balls, params, seen, past and (past, data), data.active)
             state = state._replace(past=past)
         estimates = None if self.is_informed else self.estimates(data)
-        return state._replace(balls=state.balls + added, params=estimates)
+        return state._replace(balls=state.balls + data.of_active(added), params=estimates)
+
+    def record_drop(self, state: _Urns, data: TrialData) -> _Urns:
+        return state._replace(balls=data.of_active(state.balls))
 
     def added_balls(self, allocation: Array, params: Parameters) -> Array | None:
         if self.has_target:

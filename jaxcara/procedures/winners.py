@@ -71,8 +71,8 @@ class PlayTheWinner(_BinaryUrn):
 
     def lean(self, state: Any, data: TrialData, stratum: Array) -> Choice:
         wins = self._successes(data, stratum)
-        losses = in_scope(data.observed, stratum, self.by) - wins
-        balls = self.initial + wins + (losses.sum() - losses) / (len(wins) - 1)
+        losses = data.of_active(in_scope(data.observed, stratum, self.by) - wins)
+        balls = self.initial + wins + (losses.sum() - losses) / (data.remaining - 1)
         return Choice(balls / balls.sum(), state)
 
     def added_balls(self, allocation: Array, params: Parameters) -> Array:
@@ -132,7 +132,8 @@ class DropTheLoser(_BinaryUrn):
         return (reached * one_ball)[:, None] * balls
 
     def _lost(self, data: TrialData, stratum: Array) -> Array:
-        return in_scope(data.assigned, stratum, self.by) - self._successes(data, stratum)
+        lost = in_scope(data.assigned, stratum, self.by) - self._successes(data, stratum)
+        return lost if data.active is None else jnp.where(data.active, lost, jnp.inf)
 
     def lean(self, state: _Immigrations, data: TrialData, stratum: Array) -> Choice:
         chances = self._joint(state, self._lost(data, stratum), self._urn(stratum)).sum(axis=0)

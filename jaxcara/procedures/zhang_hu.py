@@ -9,6 +9,7 @@ from jaxcara import checks
 from jaxcara.model.data import TrialData
 from jaxcara.procedures.adaptive import Estimating
 from jaxcara.procedures.procedure import Choice, checked_scope, in_scope
+from jaxcara.procedures.remaining import target_over_remaining
 from jaxcara.procedures.rules import safe_log, tilt
 from jaxcara.targets.target import Target, checked_target
 from jaxcara.tracing.pytrees import static
@@ -47,7 +48,9 @@ class ZhangHu(Estimating):
         return _Targets(self.target.neutral(data.layout), jnp.zeros(data.layout.shape))
 
     def lean(self, state: _Targets, data: TrialData, stratum: Array) -> Choice:
-        target, is_solved = self.target.or_neutral(self.estimates(data), state.latest)
+        target, is_solved = target_over_remaining(
+            self.target, self.estimates(data), state.latest, data.active
+        )
         sizes = data.assigned.sum(axis=1)
         total = state.total + jnp.where(sizes.sum() > 0, target, 0)
         due = total[stratum] if self.by == "stratum" else sizes @ target

@@ -51,7 +51,7 @@ def _benefit(result: Simulation) -> str:
         return _signed(params.layout.direction * _gain(result), 1)
     # Two digits of the largest effect, and one more.
     effect = np.ptp(result.scenario.truth.average_mean, axis=1).max() or 1
-    return _signed(_gain(result) / result.patients, max(2 - math.floor(math.log10(effect)), 0))
+    return _signed(_gain(result) / result.enrolled_mean, max(2 - math.floor(math.log10(effect)), 0))
 
 
 def _signed(value: float, decimals: int) -> str:
@@ -71,23 +71,27 @@ def _table(results: Results, scenario: str) -> Grid:
     own, inflated = in_scenario(results, scenario), _inflated(results)
     layout = next(iter(own.values())).scenario.params.layout
     is_binary, rows = layout.family.name == "binary", []
+    has_looks = any(result.monitoring for result in own.values())
+    can_mend = any(null.monitoring is None for null in inflated.values())
     for design, result in own.items():
         null, has_effect = _worst_null(results, design), not result.is_null
-        found = calibration(results, design, scenario) if inflated else None
+        found = calibration(results, design, scenario) if can_mend else None
         held = found.rejection_rate if found else math.nan
         rows.append(
             [
                 design,
                 percent(null.rejection_rate) + " !" * (design in inflated) if null else MISSING,
                 percent(result.rejection_rate) if has_effect else MISSING,
-                *[percent(held) if has_effect else MISSING] * bool(inflated),
+                *[percent(held) if has_effect else MISSING] * can_mend,
                 _benefit(result) if has_effect else MISSING,
+                *[f"{result.enrolled_mean:,.0f}"] * has_looks,
                 f"{result.patients:,}",
             ]
         )
     benefit = "patients helped" if is_binary else "change in mean response"
-    headers = ["design", "type I error", "power", *["power at the right level"] * bool(inflated)]
-    return Grid([*headers, benefit, "patients"], rows)
+    headers = ["design", "type I error", "power", *["power at the right level"] * can_mend]
+    sizes = ["expected patients", "at most"] if has_looks else ["patients"]
+    return Grid([*headers, benefit, *sizes], rows)
 
 
 def _each(values: dict[str, str]) -> str:

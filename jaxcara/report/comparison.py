@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from jaxcara.inference.hypotheses import is_on_edge, null_arms
-from jaxcara.inference.protocol import settings_of
+from jaxcara.inference.protocol import UNWATCHED, settings_of
 from jaxcara.report.analysis_words import analysis_in_words, by_design
-from jaxcara.report.terminal import MISSING, Grid, with_error
+from jaxcara.report.looks import PENDING
+from jaxcara.report.terminal import MISSING, Grid, number, with_error
 from jaxcara.simulation.balance import has_many_strata
 from jaxcara.simulation.results import Calibrated, Simulation, has_own_score_test
 
@@ -19,11 +20,15 @@ _ROWS = {
     "rejection": "rejection rate",
     "arm_rejection": "rejection rate",
     "familywise_error": "family-wise error",
+    "enrolled": "expected size",
+    "winner": "chance to win",
+    "dropped": "chance to be dropped",
     "score_rejection": "rejection rate, score test",
     "interaction_rejection": "rejection rate, interaction",
     "left_out": "responses left out of the test",
     "score_left_out": "responses left out of the score test",
     "mean_response": "mean response",
+    "horizon_response": "mean response, with those spared",
     "failures": "failures",
     "better_arm_share": "share on the better arm",
     "skewed_to_worse": "chance of a skew to the worse arm",
@@ -57,7 +62,7 @@ def calibration(results: Results, design: str, scenario: str) -> Calibrated | No
     # Only the same test's statistic is on the same scale.
     nulls = [null for null in nulls_of(results, design) if null.test == result.test]
     has_edge = any(is_on_edge(null.analysis, null.scenario.truth) for null in nulls)
-    return result.calibrated(*nulls) if has_edge else None
+    return result.calibrated(*nulls) if has_edge and result.monitoring is None else None
 
 
 def undefined(result: Simulation, test: str) -> np.ndarray:
@@ -74,12 +79,21 @@ def remarks(own: dict[str, Simulation]) -> list[str]:
     """Each design's test, and the reason for any that is withheld."""
     words = {
         design: analysis_in_words(
-            settings_of(r.analysis, r.scenario.params.layout), r.alpha, r.scenario.arms
+            settings_of(r.analysis, r.scenario.params.layout),
+            r.alpha,
+            r.scenario.arms,
+            r.monitoring and r.monitoring.settings(),
         )
         for design, r in own.items()
     }
     reasons = {name: why for result in own.values() for name, why in result.withheld.items()}
-    withheld = (f"The {name} test is withheld: {why}." for name, why in reasons.items())
+    withheld = [
+        f"The {name} test is withheld: {why}." for name, why in reasons.items() if why != UNWATCHED
+    ]
+    withheld += [PENDING] * any(r.monitoring for r in own.values())
+    withheld += ["Tests that make no allowance for the looks are withheld."] * (
+        UNWATCHED in reasons.values()
+    )
     scale = "Bias and coverage take a custom test's estimates to be differences of means."
     return [*by_design(words), *withheld, *[scale] * any(r.test == "custom" for r in own.values())]
 
@@ -120,14 +134,16 @@ def compare(results: Results, scenario: str) -> Grid:
         for index in np.ndindex(np.shape(telling[0].mean)) if telling else ():
             arm = (
                 f", {first.scenario.arms[index[0]]}"
-                if index and len(first.scenario.arms) > 2
+                if index and np.size(telling[0].mean) > 1
                 else ""
             )
             measures = [result.measures.get(name) for result in own.values()]
             cells = [with_error(m.mean[index], m.error[index]) if m else MISSING for m in measures]
             if set(cells) != {MISSING}:
                 rows.append([label + arm, *cells])
-    if any(null.is_inflated for design in own for null in nulls_of(results, design)):
+            if name == "enrolled":
+                rows.append(["its SD", *(number(m.sd if m else None, 1) for m in measures)])
+    if any(n.is_inflated and not n.monitoring for design in own for n in nulls_of(results, design)):
         found = [calibration(results, design, scenario) for design in own]
         rates = [with_error(c.rejection_rate, c.error) if c else MISSING for c in found]
         values = [_critical(c, first.exact) if c else MISSING for c in found]

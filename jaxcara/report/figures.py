@@ -34,7 +34,7 @@ _STYLE: Any = {
 
 
 @contextlib.contextmanager
-def _figure(height: float) -> Iterator["Figure"]:
+def canvas(height: float) -> Iterator["Figure"]:
     import matplotlib
     from matplotlib.figure import Figure
 
@@ -46,19 +46,19 @@ def _label(text: str, width: int = 32) -> str:
     return textwrap.fill(plain(text), width, max_lines=3, placeholder="...")
 
 
-def _styles() -> Iterator[dict[str, Any]]:
+def styles() -> Iterator[dict[str, Any]]:
     pairs = zip(itertools.cycle(_COLOURS), itertools.cycle(_MARKERS))
     return ({"color": colour, "marker": marker} for colour, marker in pairs)
 
 
-def _legend(figure: "Figure", entries: list[tuple[Any, str]]) -> None:
+def add_legend(figure: "Figure", entries: list[tuple[Any, str]]) -> None:
     # Given outright, a label that starts with an underscore is shown too.
     handles, names = zip(*entries, strict=True)
     columns = min(len(names), 6 if max(map(len, names)) < 15 else 3)
     figure.legend(handles, map(_label, names), loc="outside upper center", ncols=columns)
 
 
-def _first(results: Mapping[str, Simulation]) -> Simulation:
+def first_of(results: Mapping[str, Simulation]) -> Simulation:
     if not isinstance(results, Mapping) or not results:
         raise InputError("results must map each design's name to its simulation.")
     return next(iter(results.values()))
@@ -81,24 +81,24 @@ def allocation_path(results: Mapping[str, Simulation], arm: int = 0) -> "Figure"
         >>> len(jc.plots.allocation_path({"equal": result}).axes)
         1
     """
-    return paths(results, arm, shown_strata(_first(results)), 3)
+    return paths(results, arm, shown_strata(first_of(results)), 3)
 
 
 def paths(results: Mapping[str, Simulation], arm: int, strata: list[int], across: int) -> "Figure":
-    first = _first(results)
+    first = first_of(results)
     if not all(result.track for result in results.values()):
         raise InputError("this plot needs simulations that were run with track=[...].")
     names = first.scenario.strata
     columns = len(strata) if len(strata) <= across else 2 if len(strata) == 4 else across
     rows = math.ceil(len(strata) / columns)
-    with _figure(1.1 + 6 / across * rows) as figure:
+    with canvas(1.1 + 6 / across * rows) as figure:
         axes: list[Any] = []
         for place, stratum in enumerate(strata, 1):
             ax = figure.add_subplot(rows, columns, place, sharey=axes[0] if axes else None)
             axes.append(ax)
             ax.set_title(_label(names[stratum], 100 // columns), fontsize=9)
             entries = []
-            for (name, result), style in zip(results.items(), _styles(), strict=False):
+            for (name, result), style in zip(results.items(), styles(), strict=False):
                 path, colour = result["path_allocation"], style["color"]
                 mean, sd = path.mean[:, stratum, arm], path.sd[:, stratum, arm]
                 entries.append((ax.plot(result.track, mean, color=colour)[0], name))
@@ -114,7 +114,7 @@ def paths(results: Mapping[str, Simulation], arm: int, strata: list[int], across
                     ax.axhline(
                         result.target[stratum, arm], color=colour, linestyle="--", linewidth=0.9
                     )
-        _legend(figure, [*entries, (axes[0].plot([], [], "k--", linewidth=0.9)[0], "target")])
+        add_legend(figure, [*entries, (axes[0].plot([], [], "k--", linewidth=0.9)[0], "target")])
         figure.supxlabel("patients enrolled", fontsize=9)
         figure.supylabel(_label(f"share on {first.scenario.arms[arm]}", 50), fontsize=9)
     return figure
@@ -128,15 +128,15 @@ def spread(results: Mapping[str, Simulation], arm: int = 0) -> "Figure":
         >>> jc.plots.spread({"equal": result}).axes[0].get_xlabel()
         'final share on arm 1'
     """
-    first = _first(results)
+    first = first_of(results)
     strata = shown_strata(first)
-    with _figure(1.3 + len(strata) * max(0.45, 0.14 * len(results) + 0.15)) as figure:
+    with canvas(1.3 + len(strata) * max(0.45, 0.14 * len(results) + 0.15)) as figure:
         ax = figure.add_subplot()
         entries = _draw_spread(ax, results, "allocation", strata, arm)
         names = [_label(first.scenario.strata[s]) for s in strata]
         ax.set_yticks(range(len(strata)), names, parse_math=False)
         ax.set_xlabel(_label(f"final share on {first.scenario.arms[arm]}", 80))
-        _legend(figure, entries)
+        add_legend(figure, entries)
     return figure
 
 
@@ -144,7 +144,7 @@ def _draw_spread(
     ax: Any, results: Mapping[str, Simulation], measure: str, rows: list[int], arm: int
 ) -> list[tuple[Any, str]]:
     entries, has_targets = [], measure == "allocation"
-    for i, ((name, result), style) in enumerate(zip(results.items(), _styles(), strict=False)):
+    for i, ((name, result), style) in enumerate(zip(results.items(), styles(), strict=False)):
         places = np.arange(len(rows)) + 0.75 * ((i + 0.5) / len(results) - 0.5)
         mean, sd = result[measure].mean[rows, arm], result[measure].sd[rows, arm]
         ax.hlines(places, (mean - 2 * sd).clip(0), (mean + 2 * sd).clip(0, 1), style["color"])
@@ -167,14 +167,14 @@ def power_and_benefit(results: Mapping[str, Simulation]) -> "Figure":
         >>> jc.plots.power_and_benefit({"equal": result}).axes[0].get_ylabel()
         'power'
     """
-    with _figure(3.6) as figure:
-        _legend(figure, _draw_power(figure.add_subplot(), results))
+    with canvas(3.6) as figure:
+        add_legend(figure, _draw_power(figure.add_subplot(), results))
     return figure
 
 
 def _draw_power(ax: Any, results: Mapping[str, Simulation]) -> list[tuple[Any, str]]:
-    first, entries = _first(results), []
-    for (name, result), style in zip(results.items(), _styles(), strict=False):
+    first, entries = first_of(results), []
+    for (name, result), style in zip(results.items(), styles(), strict=False):
         x, y = result["mean_response"], result["rejection"]
         point = ax.errorbar(x.mean, y.mean, 2 * y.error, 2 * x.error, linestyle="", **style)
         point[0].set_clip_on(False)
@@ -197,15 +197,15 @@ def frontier(
         >>> len(figure.axes[0].lines)
         2
     """
-    with _figure(3.6) as figure:
-        _legend(figure, _draw_frontier(figure.add_subplot(), points, designs or {}))
+    with canvas(3.6) as figure:
+        add_legend(figure, _draw_frontier(figure.add_subplot(), points, designs or {}))
     return figure
 
 
 def _draw_frontier(ax: Any, points: Frontier, designs: Mapping[str, Any]) -> list[tuple[Any, str]]:
     entries = [(ax.plot(points.efficiency, points.mean_response, color="0.4")[0], "frontier")]
     hollow = {"linestyle": "", "fillstyle": "none", "markersize": 8, "markeredgewidth": 1.5}
-    for (name, point), style in zip(designs.items(), _styles(), strict=False):
+    for (name, point), style in zip(designs.items(), styles(), strict=False):
         entries.append((ax.plot(*point, **hollow, **style)[0], name))
     ax.set_xlabel("inferential efficiency")
     ax.set_ylabel("mean response")
@@ -214,32 +214,32 @@ def _draw_frontier(ax: Any, points: Frontier, designs: Mapping[str, Any]) -> lis
 
 def trade_offs(results: Mapping[str, Simulation], curve: Any = None) -> "Figure":
     """`power_and_benefit`, and beside it the frontier, if its points and designs are given."""
-    with _figure(2.7) as figure:
+    with canvas(2.7) as figure:
         axes = figure.subplots(1, 1 + bool(curve), squeeze=False)[0]
         entries = _draw_power(axes[0], results)
-        _legend(figure, entries + (_draw_frontier(axes[1], *curve)[:1] if curve else []))
+        add_legend(figure, entries + (_draw_frontier(axes[1], *curve)[:1] if curve else []))
     return figure
 
 
 def shares(results: Mapping[str, Simulation], rows: list[int], names: list[str]) -> "Figure":
     """A panel for each arm: its final share, in these strata or, if there are many, margins."""
-    first = _first(results)
+    first = first_of(results)
     measure = "margin_allocation" if "margin_allocation" in first.measures else "allocation"
     arms = first.scenario.arms[: 1 if len(first.scenario.arms) == 2 else MOST_ARMS]
-    with _figure(1.2 + len(rows) * (0.085 * len(results) + 0.12)) as figure:
+    with canvas(1.2 + len(rows) * (0.085 * len(results) + 0.12)) as figure:
         axes = figure.subplots(1, len(arms), sharey=True, squeeze=False)[0]
         for arm, ax in enumerate(axes):
             entries = _draw_spread(ax, results, measure, rows, arm)
             ax.set_xlabel(_label(f"share on {arms[arm]}", 90 // len(arms)))
             ax.locator_params(axis="x", nbins=max(8 // len(arms), 3))
         axes[0].set_yticks(range(len(rows)), list(map(_label, names)), parse_math=False)
-        _legend(figure, entries)
+        add_legend(figure, entries)
     return figure
 
 
 def forest(labels: list[str], effects: Any, null: float, axis: str) -> "Figure":
     """`effects` are estimates, lower ends and upper ends. A subgroup's label is indented."""
-    with _figure(0.9 + 0.24 * len(labels)) as figure:
+    with canvas(0.9 + 0.24 * len(labels)) as figure:
         ax = figure.add_subplot()
         for place, (estimate, low, high) in enumerate(np.transpose(effects)):
             is_overall = not labels[place].startswith(" ")

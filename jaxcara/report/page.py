@@ -21,6 +21,7 @@ from jaxcara.report.analysis_words import listed
 from jaxcara.report.answer import RULES, answer, percent
 from jaxcara.report.comparison import Results, compare, in_scenario, nulls_first, remarks
 from jaxcara.report.html import image, rendered
+from jaxcara.report.looks import stopping, stopping_table
 from jaxcara.report.margins import MOST_LEVELS_ON_A_PAGE, Rows
 from jaxcara.report.terminal import Grid, with_error
 from jaxcara.report.words import conduct_in_words, design_in_words
@@ -42,14 +43,14 @@ def track_for(patients: int, trial: Scenario) -> list[int]:
     return sorted({max(1, patients * step // _TRACKED) for step in range(1, _TRACKED + 1)})
 
 
-def with_baseline(designs: dict[str, Procedure]) -> tuple[dict[str, Procedure], str]:
+def with_baseline(study: Study, designs: dict[str, Procedure]) -> tuple[dict[str, Procedure], str]:
     """The designs, with equal randomization added if it is not there, and the name of that."""
     for name, design in designs.items():
         if isinstance(design, Complete) and design.ratio is None:
             return designs, name
     names = ("equal randomization" + "*" * count for count in itertools.count())
     name = next(name for name in names if name not in designs)
-    return designs | {name: Complete()}, name
+    return designs | {name: Complete(monitoring=study.monitoring)}, name
 
 
 def with_null(study: Study, scenarios: dict[str, Scenario]) -> dict[str, Scenario]:
@@ -91,6 +92,7 @@ def _against(own: dict[str, Simulation], baseline: str) -> Grid:
         "mean_response": "mean response",
         "failures": "failures",
     }
+    names |= {"enrolled": "size"} if all(result.monitoring for result in own.values()) else {}
     names |= {"total_cost": "total cost"} if np.ptp(base.scenario.params.cost) else {}
     names = {name: label for name, label in names.items() if name in base.measures}
 
@@ -184,6 +186,9 @@ def _section(
     own = in_scenario(results, name)
     scenario, is_null, notes = own[baseline].scenario, own[baseline].is_null, _notes(own)
     plots = [] if is_null else _plots(own, designs.values(), is_main, notes)
+    if looks := stopping_table(own):
+        caption = "The bounds to win, solid, and to be dropped, dotted; and the trials' sizes."
+        plots.insert(0, (stopping(own), caption))
     rows = Rows(scenario, MOST_LEVELS_ON_A_PAGE)
     is_made = any("stratum" not in result.withheld for result in own.values())
     has_stratum_tests = len(scenario.strata) > 1 and is_made and not rows.are_margins
@@ -192,6 +197,7 @@ def _section(
         "conduct": " ".join([conduct_in_words(scenario, is_null), *rows.notes]),
         "assumptions": _assumptions(scenario, rows),
         "comparison": compare(results, name),
+        "looks": looks,
         "against": _against(own, baseline) if len(own) > 1 and not is_null else None,
         "by_stratum": _by_stratum(own) if has_stratum_tests else None,
         "remarks": remarks(own),
@@ -200,13 +206,13 @@ def _section(
     }
 
 
-KEPT = ("statistic", "rejection", "mean_response", "failures", "total_cost")
+KEPT = ("statistic", "rejection", "mean_response", "failures", "total_cost", "enrolled")
 
 
 def page(study: Study, results: Results) -> str:
     """`results` must hold `with_baseline`'s designs, run with `track_for` and keeping `KEPT`."""
     designs, baseline = with_baseline(
-        {d: study.designs[d] for d, _ in results if d in study.designs}
+        study, {d: study.designs[d] for d, _ in results if d in study.designs}
     )
     names, costs = nulls_first(results), study.trial.params.cost
     main = next((name for name in names if not results[baseline, name].is_null), None)
@@ -260,7 +266,7 @@ def write_report(
             analysis=study.analysis_of(name),
             **options,
         )
-        for name, design in with_baseline(study.designs)[0].items()
+        for name, design in with_baseline(study, study.designs)[0].items()
         for key, scenario in with_null(study, study.scenarios).items()
     }
     write_whole(Path(path), page(study, results))

@@ -6,7 +6,7 @@ import numpy as np
 from rich.console import RenderableType
 
 from jaxcara.model.scenario import Scenario
-from jaxcara.report.analysis_words import TITLES, recorded_analysis
+from jaxcara.report.analysis_words import TITLES, listed, recorded_analysis
 from jaxcara.report.margins import Rows
 from jaxcara.report.records import Record
 from jaxcara.report.terminal import MISSING, case_title, line, number, table, title, with_error
@@ -122,17 +122,24 @@ def _count(patients: int | None) -> str:
 
 def size_tables(results: list[Record]) -> list[RenderableType]:
     is_checked = any("confirmed" in record for record in results)
+    has_looks = any("enrolled_mean" in record for record in results)
     rows = [
         [
             r["design"],
             r["scenario"],
             TITLES.get(r["test"], MISSING),
             _count(r["patients"]),
+            *[
+                number(r.get(key, r["patients"]), 1)
+                for key in ("enrolled_mean", "null_enrolled_mean")
+            ]
+            * has_looks,
             *_checked(r) * is_checked,
         ]
         for r in results
     ]
     headers = ["design", "scenario", "test", "patients"]
+    headers += ["expected", "expected in a null"] * has_looks
     headers += ["simulated power", "type I error", "confirmed"] * is_checked
     sized = [record for record in results if record["test"]]
     tests = dict.fromkeys(map(recorded_analysis, sized))
@@ -141,6 +148,12 @@ def size_tables(results: list[Record]) -> list[RenderableType]:
         table(headers, rows, labels=3),
         *(line(f"Analysis: {test}.") for test in tests),
     ]
+    if simulated := list(dict.fromkeys(r["design"] for r in sized if r["simulated"])):
+        parts.append(
+            line(
+                f"The size of {listed(simulated)} is from simulated trials, at the bounds as given."
+            )
+        )
     by_arm = [
         [
             r["design"],

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxcara.conduct.analysis import Analysis
 from jaxcara.inference.method import Method
+from jaxcara.inference.monitoring.monitor import Monitor
 from jaxcara.inference.protocol import settings_of
 from jaxcara.model.scenario import Scenario
 from jaxcara.optimize.solution import Solution, Status
@@ -17,6 +18,7 @@ from jaxcara.planning.tuning import Tuning
 from jaxcara.report.comparison import missing_responses, undefined
 from jaxcara.simulation.balance import margin_labels
 from jaxcara.simulation.results import Calibrated, Simulation
+from jaxcara.simulation.stopping import BY_LOOK
 from jaxcara.theory.asymptotics import Asymptotics
 from jaxcara.theory.sensitivity import Sensitivity
 
@@ -71,8 +73,13 @@ def sensitivity_record(slopes: Sensitivity) -> Record:
     return {"sensitivity": {name: getattr(slopes, name) for name in names}}
 
 
-def analysis_record(analysis: Method, scenario: Scenario) -> Record:
-    return {"test": analysis.name, "analysis": settings_of(analysis, scenario.params.layout)}
+def analysis_record(analysis: Method, scenario: Scenario, monitor: Monitor | None = None) -> Record:
+    settings = settings_of(analysis, scenario.params.layout)
+    return {
+        "test": analysis.name,
+        "analysis": settings,
+        "monitoring": monitor and monitor.settings(),
+    }
 
 
 def trial_record(found: Analysis, scenario: Scenario) -> Record:
@@ -86,7 +93,8 @@ def trial_record(found: Analysis, scenario: Scenario) -> Record:
     record |= {"arm_p_values": conclusion["arm_p_values"]}
     record["left_out_by_test"], record["left_out"] = found.left_out, found.left_out[found.test]
     record["arm_rejects"] = None if is_omnibus else conclusion["arm_rejects"]
-    return record | analysis_record(found.analysis, scenario)
+    record["looks"] = [look._asdict() for look in found.looks]
+    return record | analysis_record(found.analysis, scenario, found.monitoring)
 
 
 def check_record(result: Simulation) -> Record:
@@ -114,7 +122,9 @@ def tuning_record(tuned: Tuning, scenario: str) -> Record:
     result = tuned.simulations.get(scenario)
     trials = None if record["exact"] or not result else result.trials
     record["type_one_error_error"] = _rate_error(tuned.type_one_error, trials)
-    record["simulated_mean_response"] = result and result.mean_response
+    record["simulated_mean_response"] = (
+        result and result.measures.get("horizon_response", result["mean_response"]).mean
+    )
     return record | (check_record(result) if result else {})
 
 
@@ -133,7 +143,7 @@ def level_record(found: Calibration, seed: int) -> Record:
     params = found.worst_scenario.params
     record |= {"worst_null_mean": params.mean, "worst_null_sd": np.sqrt(params.variance)}
     record |= {"exact": found.exact, "seed": None if found.exact else seed}
-    return record | analysis_record(found.analysis, found.worst_scenario)
+    return record | analysis_record(found.analysis, found.worst_scenario, found.monitoring)
 
 
 def gradient_record(found: Gradient) -> Record:
@@ -156,7 +166,7 @@ def _run_record(result: Simulation) -> Record:
         "seed": None if result.exact else result.seed,
         "alpha": result.alpha,
         "target": result.target,
-        **analysis_record(result.analysis, result.scenario),
+        **analysis_record(result.analysis, result.scenario, result.monitoring),
     }
 
 
@@ -183,6 +193,8 @@ def simulation_record(result: Simulation) -> Record:
         ("rejection_rate", "rejection"),
         ("arm_rejection_rate", "arm_rejection"),
         ("mean_response", "mean_response"),
+        *((f"{name}_rate", name) for name in (*BY_LOOK, "winner", "dropped")),
+        ("horizon_response", "horizon_response"),
         ("mse", "squared_error"),
         *((f"{test}_rejection_rate", f"{test}_rejection") for test in _OTHER_TESTS),
         *((name, name) for name in _AS_NAMED),
@@ -196,6 +208,12 @@ def simulation_record(result: Simulation) -> Record:
         for suffix in "", "_error":
             record[f"arm_rejection_rate{suffix}"] = [record[f"rejection_rate{suffix}"]]
     record |= {"missing": missing_responses(result), "withheld": result.withheld}
+    size = result.measures.get("enrolled")
+    record |= {"boundaries": result.boundaries, "enrolled_mean": result.enrolled_mean}
+    record |= {
+        "enrolled_mean_error": size.error if size else 0,
+        "enrolled_sd": size.sd if size else 0,
+    }
     record |= {"inflated": result.is_inflated}
     return record | {"unconverged": result.unconverged, "undefined": result.undefined}
 

@@ -10,6 +10,7 @@ from jaxcara.report.terminal import case_title, line, number, table, title, with
 
 _DIFFERENTIATED = {
     "rejection": "rejection rate",
+    "enrolled": "expected size",
     "mean_response": "mean response",
     "failures": "failures",
     "better_arm_share": "share on the better arm",
@@ -24,6 +25,12 @@ def _level(record: Record, name: str) -> str:
 
 def _to_state(record: Record) -> RenderableType:
     value = record["critical_value"]
+    if monitor := record["monitoring"]:
+        moved = (
+            key for key in ("alpha", "futility", "superiority", "inferiority") if key in monitor
+        )
+        keys = ", ".join(f"{key} = {monitor[key]}" for key in moved)
+        return line(f"To use it, give the design monitoring = {{ {keys} }}.")
     return line(f"To use it, give the design analysis = {{ critical_value = {value} }}.")
 
 
@@ -49,7 +56,9 @@ def calibration_tables(results: list[Record]) -> list[RenderableType]:
                 f"worst type I error as it stands, at {where}",
                 _level(record, "worst_type_one_error"),
             ],
-            ["critical value that holds the level", str(record["critical_value"])],
+            ["last look's bound that holds the level", f"{record['critical_value']:.6g}"]
+            if record["monitoring"]
+            else ["critical value that holds the level", str(record["critical_value"])],
             ["worst type I error at that value", _level(record, "type_one_error")],
         ]
         if not record["exact"]:
@@ -123,11 +132,11 @@ def tuning_tables(results: list[Record]) -> list[RenderableType]:
                 f"{verdicts[first['confirmed']]}."
             ),
         ]
-        if first["critical_value"] is not None:
+        if first["type_one_error"] is not None:
             where = "over the whole null" if first["exact"] else "in the nulls tried"
             level = _level(first, "type_one_error")
             parts += [
-                line(f"At the critical value the type I error is {level} {where}."),
+                line(f"With that analysis the type I error is {level} {where}."),
                 _to_state(first),
             ]
     return parts

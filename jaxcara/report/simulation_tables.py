@@ -5,6 +5,7 @@ from rich.console import RenderableType
 
 from jaxcara.report.answer import answer
 from jaxcara.report.comparison import Results, compare, in_scenario, nulls_first, remarks
+from jaxcara.report.looks import stopping_table
 from jaxcara.report.margins import Rows
 from jaxcara.report.terminal import case_title, line, number, table, title, with_error
 from jaxcara.simulation.results import Simulation
@@ -30,6 +31,8 @@ def simulation_tables(results: Results) -> list[RenderableType]:
     for scenario in nulls_first(results):
         own = in_scenario(results, scenario)
         parts += [title(f"Scenario {scenario}"), compare(results, scenario)]
+        if looks := stopping_table(own):
+            parts += [line(""), looks]
         # Missing responses can change the default test, so say it again whenever it differs.
         if (notes := remarks(own)) != said:
             parts += map(line, said := notes)

@@ -12,9 +12,10 @@ from jaxcara.engine.replay import logged
 from jaxcara.engine.sources import Simulated
 from jaxcara.errors import InputError
 from jaxcara.files import write_whole
+from jaxcara.inference.method import Method
 from jaxcara.model.labels import label_key
 from jaxcara.model.scenario import Scenario, checked_scenario
-from jaxcara.procedures.procedure import Procedure, checked_procedure
+from jaxcara.procedures.procedure import Procedure, checked_procedure, outline_of, watch_of
 
 if TYPE_CHECKING:
     import pandas
@@ -23,12 +24,20 @@ MOST_LISTED = 1_000_000
 
 
 def simulate_patients(
-    design: Procedure, scenario: Scenario, *, patients: int, seed: int = 0, trial: int = 0
+    design: Procedure,
+    scenario: Scenario,
+    *,
+    patients: int,
+    seed: int = 0,
+    trial: int = 0,
+    alpha: float = 0.05,
+    analysis: Method | None = None,
 ) -> "pandas.DataFrame":
     """List the patients of one of `simulate`'s trials, in the form that `read_patients` takes.
 
     The columns are the covariates, `arm`, `response`, the times `enrolled` and `responded` if
-    responses are delayed, and the probability that each arm had.
+    responses are delayed, and the probability that each arm had. A monitor, which takes `alpha` and
+    `analysis` as in `simulate`, can end the list early.
 
     Example:
         >>> design, scenario = jc.procedures.PermutedBlock(2), jc.Scenario({"a": 1, "b": 0})
@@ -43,8 +52,10 @@ def simulate_patients(
         checks.whole("seed", seed, 0, checks.MAX_SEED),
         checks.whole("trial", trial, 0, checks.MAX_TRIALS),
     )
-    design = design.for_trial(truth.params)
-    log = logged(design, Simulated(truth), patients, seed, trial)
+    design = design.for_trial(truth.params).for_size(patients)
+    outline = outline_of(design, truth.params.layout, patients, truth.missing)
+    watch = watch_of(design, analysis, outline, checks.within("alpha", alpha, 0, 1, "()"))
+    log = logged(design, Simulated(truth), patients, seed, trial, watch)
     if log.trial.invalid:
         raise InputError("the design's probabilities are NaN, are negative or do not sum to 1.")
     history, levels = log.history, truth.params.layout.level_indices[log.history.strata]
@@ -53,7 +64,7 @@ def simulate_patients(
         "response": history.responses,
     }
     if truth.lag is not None:
-        own["enrolled"] = np.arange(patients) / truth.accrual
+        own["enrolled"] = np.arange(len(history.arms)) / truth.accrual
         own["responded"] = np.where(
             np.isnan(history.responses), np.nan, history.times / truth.accrual
         )

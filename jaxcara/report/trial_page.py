@@ -9,6 +9,7 @@ import numpy as np
 from jaxcara.report import figures
 from jaxcara.report.analysis_words import listed, recorded_analysis
 from jaxcara.report.html import image, rendered
+from jaxcara.report.looks import decision_in_words, interim_table
 from jaxcara.report.margins import MOST_LEVELS_ON_A_PAGE, Rows
 from jaxcara.report.records import Record
 from jaxcara.report.terminal import MISSING, Grid
@@ -51,14 +52,20 @@ def _sentences(group: list[Record], direction: int) -> Iterator[str]:
     null = "no arm being better" if margin is None and first["analysis"]["sides"] == 1 else null
     verdict = "rejects" if first["rejects"] else "does not reject"
     caveat = " That does not show the hypothesis to be true." * (not first["rejects"])
-    yield f"The test {verdict} the hypothesis of {null} (p-value {_p(first['p_value'])}).{caveat}"
+    said = f"The test {verdict} the hypothesis of {null} (p-value {_p(first['p_value'])}).{caveat}"
+    yield decision_in_words(first) if first["looks"] else said
     for word, sign in ("better", 1), ("worse", -1):
         leads = sign * direction * first["overall"]["estimate"]
         if named := [arm for arm, lead in zip(arms, leads, strict=False) if lead > 0]:
             yield f"By the estimates, {listed(named)} did {word} than {arms[-1]}."
     for record in group:
         run = record["rerandomization"]
-        if run["trials"] and (run["p_value"] < alpha) != bool(first["rejects"]):
+        # Before the end, a look has only a part of the level.
+        if (
+            run["trials"]
+            and not first["looks"]
+            and (run["p_value"] < alpha) != bool(first["rejects"])
+        ):
             yield (
                 f"Re-randomization by {record['design']} falls on the other side of the level, "
                 f"with a p-value of {_p(run['p_value'])}."
@@ -106,6 +113,7 @@ def _section(group: list[Record], study: Study) -> dict[str, Any]:
         "sentences": list(_sentences(group, study.trial.params.layout.direction)),
         "notes": list(dict.fromkeys(note for record in group for note in record["warnings"])),
         "forest": _forest(first, study),
+        "looks": interim_table(first) if first["looks"] else None,
         "tests": tests,
         "remarks": remarks,
     }

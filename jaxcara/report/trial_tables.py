@@ -7,7 +7,8 @@ import numpy as np
 from rich.console import RenderableType
 
 from jaxcara.model.scenario import Scenario
-from jaxcara.report.analysis_words import TITLES, recorded_analysis
+from jaxcara.report.analysis_words import TITLES, listed, recorded_analysis
+from jaxcara.report.looks import decision_in_words, interim_table
 from jaxcara.report.margins import Rows
 from jaxcara.report.records import Record
 from jaxcara.report.terminal import MISSING, Grid, line, number, table, title, with_error
@@ -51,6 +52,10 @@ def next_tables(trial: Scenario, results: list[Record]) -> list[RenderableType]:
             title(f"Patient {record['position']:,}: {record['stratum']}"),
             table(["arm", "probability"], chances),
         ]
+        if left := [
+            arm for arm, is_in in zip(record["arms"], record["active"], strict=True) if not is_in
+        ]:
+            parts.append(line(f"By the monitor's looks, no more patients get {listed(left)}."))
         if record["arm"] is not None:
             parts.append(title(f"Drawn: {record['arm']}"))
     return parts
@@ -60,7 +65,10 @@ def by_test(results: list[Record]) -> list[list[Record]]:
     """Designs that share their test differ only in the re-randomization."""
     groups: dict[str, list[Record]] = {}
     for record in results:
-        groups.setdefault(repr((record["analysis"], record["p_values"])), []).append(record)
+        groups.setdefault(
+            repr((record["analysis"], record["p_values"], record["monitoring"], record["looks"])),
+            [],
+        ).append(record)
     return list(groups.values())
 
 
@@ -75,6 +83,8 @@ def analysis_tables(trial: Scenario, results: list[Record]) -> list[RenderableTy
         first, names = group[0], ", ".join(record["design"] for record in group)
         whose = f" of {names}" * (len(groups) > 1)
         parts += [title(f"Analysis{whose}: {recorded_analysis(first)}"), *_effects(rows, first)]
+        if first["looks"]:
+            parts += [title("Looks"), interim_table(first), line(decision_in_words(first))]
         tests, notes = test_table(group)
         parts += [title("Tests"), tests, *map(line, notes)]
     return parts
@@ -107,7 +117,8 @@ def _effects(rows: Rows, record: Record) -> list[RenderableType]:
         line(f"Difference from {arms[-1]}, with {interval_in_words(record)}"),
         table(["arm", "estimate", "from", "to", "p-value"], overall),
         line(
-            f"The test {verdict}. It uses {used:,} of the {record['assigned'].sum():,.0f} patients."
+            ("The test" if record["looks"] else f"The test {verdict}. It")
+            + f" uses {used:,} of the {record['assigned'].sum():,.0f} patients."
         ),
     ]
     if len(rows.labels) == 1 or rows.are_margins:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxcara.model.scenario import Scenario
-from jaxcara.procedures import Adaptive, Procedure
+from jaxcara.procedures import Adaptive, Procedure, Thompson
 from jaxcara.procedures.adaptive import Estimating
 from jaxcara.targets.information import name_of
 from jaxcara.targets.target import ClosedForm, Optimal
@@ -51,6 +51,12 @@ _PHRASES = {
         "A functional urn: each stratum has an urn, from which arms are drawn, and every response "
         "updates all the urns. The balls added follow {replacement}."
     ),
+    "Thompson": (
+        "Bayesian allocation {by}: each arm is favoured by its probability of being the best, "
+        "raised to the power {tempering}."
+    ),
+    "Growing": "of Thall and Wathen, which grows from 0 to a half",
+    "_chances": "shares that follow the probability of being the best, to the power {tempering}",
     "replacements.PlayTheWinner": "the play-the-winner rule",
     "Probit": "how far the response is from a reference value",
     "Compound": (
@@ -127,7 +133,8 @@ class _Fields(dict[str, Any]):
             return f"stratified by {' and '.join(map(str, value))}" if value else _SCOPES["trial"]
         if name == "size" and hasattr(value, "sizes"):
             return f"{_numbers(value.sizes, ' or ')} (at random)"
-        return _words(value) if callable(value) else _numbers(value)
+        is_part = callable(value) or dataclasses.is_dataclass(value)
+        return _words(value) if is_part else _numbers(value)
 
 
 def _words(part: Any) -> str:
@@ -166,6 +173,8 @@ def design_in_words(design: Procedure) -> str:
     if isinstance(design, Estimating):
         own = _words(design.estimator)
         sentences.append(own if own[-1:] in "." else f"Estimates come from {own}.")
+    if isinstance(design, Thompson) and design.reference_share is not None:
+        sentences.append(f"The reference keeps a share of {_numbers(design.reference_share)}.")
     if isinstance(design, Adaptive):
         if design.burn_in:
             sentences.append(

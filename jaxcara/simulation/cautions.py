@@ -30,8 +30,8 @@ def cautions(result: Simulation, protocol: Protocol) -> Iterator[str]:
         count = f"a share of {result.undefined:.2g} of the" if result.exact else count
         yield (
             f"The test statistic is undefined in {count} trials: the arms could not be compared, "
-            "or no response varied. They count as not rejecting."
-        )
+            "or no response varied."
+        ) + " They count as not rejecting." * (protocol.watch is None)
     yield from _inflation(result, protocol)
     yield from _waste(result, protocol)
     is_empty = result["allocation"].trials[:, 0] < result.trials
@@ -56,7 +56,8 @@ def _inflation(result: Simulation, protocol: Protocol) -> Iterator[str]:
     truth = result.scenario.truth
     if result.is_inflated:
         other = ", or a re-randomization test" * result.analysis.has_sharp_null(truth.params.layout)
-        yield f"The type I error is {above('rejection')}. Use a calibrated critical value{other}."
+        cure = "Calibrate the monitor" if protocol.watch else "Use a calibrated critical value"
+        yield f"The type I error is {above('rejection')}. {cure}{other}."
     elif is_high("familywise_error"):
         yield f"The family-wise error is {above('familywise_error')}."
     if result.is_null and has_own_score_test(result) and is_high("score_rejection"):

@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxcara.engine.loop import Trial
+from jaxcara.engine.trial import Trial
 from jaxcara.model.data import TrialData, cell_means
 from jaxcara.model.parameters import Floats
 from jaxcara.model.truth import Truth
 from jaxcara.simulation import balance
+from jaxcara.simulation.stopping import monitored
 from jaxcara.simulation.verdicts import Verdicts
 
 # The worst arm's lead over the best, as a share of the patients, at which a trial counts as skewed.
@@ -67,4 +68,6 @@ def characteristics(trials: Trial, truth: Truth, verdicts: Verdicts) -> dict[str
     }
     if balance.has_many_strata(data.layout):
         measures["margin_allocation"] = margins / margins.sum(-1, keepdims=True)
+    if (watch := verdicts.protocol.watch) is not None:
+        measures = monitored(measures, trials, watch, truth, verdicts.protocol.outline.patients)
     return {name: np.asarray(values, float) for name, values in measures.items()}

@@ -1,13 +1,15 @@
 """Operating characteristics with no Monte Carlo error: every final state, with its chance."""
 
 import dataclasses
+import operator
 from collections.abc import Collection, Iterator
 from typing import Any
 
+import jax
 import numpy as np
 
-from jaxcara.engine.loop import Trial
 from jaxcara.engine.recursion import Outcomes, data_of
+from jaxcara.engine.trial import Trial
 from jaxcara.model.parameters import Floats
 from jaxcara.model.truth import Truth
 from jaxcara.simulation.characteristics import characteristics
@@ -76,7 +78,7 @@ def short_decimal(low: float, ascending: Floats) -> float:
 
 
 def measured(
-    found: Outcomes, states: Any, truth: Truth, verdicts: Verdicts
+    found: Outcomes, states: Any, truth: Truth, verdicts: Verdicts, look: int = 0
 ) -> Iterator[tuple[slice, dict[str, Floats]]]:
     """The characteristics of these final states, in blocks, and the place of each among them."""
     for first in range(0, len(states), _BLOCK):
@@ -87,6 +89,9 @@ def measured(
             for name in ("unconverged", "guessed")
         )
         trials = Trial(data, {}, failed, none, guessed)  # type: ignore[arg-type]
+        if found.standing is not None:
+            standing = jax.tree.map(operator.itemgetter(block), found.standing)
+            trials = trials._replace(standing=standing._replace(look=none + look))
         yield slice(first, first + _BLOCK), characteristics(trials, truth, verdicts)
 
 
@@ -103,17 +108,19 @@ def exact_measures(
     found: Outcomes, truth: Truth, verdicts: Verdicts, kept: Collection[str]
 ) -> tuple[dict[str, Measure], Floats]:
     """Return the measures, and the chances of the states whose values they keep."""
-    chances = found.lattice.likelihoods(np.asarray(truth.params.mean))
-    chances *= found.coefficients
-    states = np.flatnonzero(chances > _ROUNDING / len(chances))
-    chances = chances[states]
     sums: dict[str, Any] = {}
     parts: dict[str, list[Floats]] = {name: [] for name in kept}
-    for place, block in measured(found, states, truth, verdicts):
-        for name, values in block.items():
-            sums[name] = sums.get(name, 0) + weighted_sums(chances[place], values, 3)
-            if name in parts:
-                parts[name].append(values)
+    every = []
+    for look, ended in enumerate(found.stops or [found]):
+        chances = ended.lattice.likelihoods(np.asarray(truth.params.mean))
+        chances *= ended.coefficients
+        states = np.flatnonzero(chances > _ROUNDING / len(chances))
+        every.append(chances := chances[states])
+        for place, block in measured(ended, states, truth, verdicts, look):
+            for name, values in block.items():
+                sums[name] = sums.get(name, 0) + weighted_sums(chances[place], values, 3)
+                if name in parts:
+                    parts[name].append(values)
     measures = {}
     for name, (defined, first, second) in sums.items():
         mean = first / defined
@@ -122,4 +129,4 @@ def exact_measures(
         sd = sd * np.nan if name in OF_THE_PATH else sd
         own = np.concatenate(parts[name]) if name in parts else None
         measures[name] = Measure(mean, 0 * mean, sd, 0 * sd, np.round(defined, 13), own)
-    return measures, chances
+    return measures, np.concatenate(every)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcara.engine.loop import Trial
+from jaxcara.engine.trial import Trial
 from jaxcara.inference.wald import stratum_weights
 from jaxcara.model.basis import Basis, cell_rows
 from jaxcara.model.parameters import Floats, Parameters
@@ -36,7 +36,13 @@ def _weighted_effects(weights: Floats, means: Floats) -> Floats:
 def path_measures(trials: Trial, design: Procedure, truth: Truth) -> dict[str, Floats]:
     if trials.path is None:
         return {}
-    assigned, observed, average = np.moveaxis(trials.path, 2, 0)
+    path, data = trials.path, trials.data
+    if trials.standing is not None:
+        # A trial that has ended stays as it is.
+        end = np.stack([data.assigned, data.observed, data.average], 1)[:, None]
+        sizes, size = (each[:, :, :1].sum((3, 4), keepdims=True) for each in (path, end))
+        path = np.where((sizes > size) | (sizes == 0), end, path)
+    assigned, observed, average = np.moveaxis(path, 2, 0)
     if isinstance(design, Robust):
         # It is judged by its own model, whose true effect is the best fit to the true means.
         rows = run_once(_model_rows, design.regressors, truth.params)

@@ -16,6 +16,7 @@ from jaxcara.model.scenario import Scenario
 from jaxcara.simulation import display
 from jaxcara.simulation.balance import margin_labels
 from jaxcara.simulation.moments import Measure
+from jaxcara.simulation.stopping import BY_LOOK
 
 if TYPE_CHECKING:
     import pandas
@@ -63,6 +64,17 @@ class Simulation:
     | `urn` | strata, arms | a functional urn's final proportions |
     | `path_allocation`, `path_imbalance`, `path_squared_error` | track, ... | the same, earlier |
 
+    With a monitor, `rejection` is 1 if an arm wins or is shown to be worse. The estimates and
+    `statistic` take every enrolled patient's response, with no allowance for the looks. It adds:
+
+    | name | shape | in each trial |
+    |---|---|---|
+    | `enrolled` | | the number of patients, with those whose responses were pending |
+    | `stop` | looks | 1 at the look at which it ends |
+    | `efficacy`, `futility` | looks | the same, if it has rejected; if it ends early, and has not |
+    | `winner`, `dropped` | arms | 1 if the arm wins; if it is dropped |
+    | `horizon_response` | | the true mean of all `patients`, if those spared get its choice |
+
     Attributes:
         target: The design's target at the scenario's true parameters, or None if there is none.
         warnings: What `simulate` warned of.
@@ -72,6 +84,8 @@ class Simulation:
             `undefined` and a measure's `trials` are chances, and `unconverged` is a mean.
         chances: If it is exact, the chance of each final state whose `values` are kept.
         resumed: The trials that were taken from a saved run.
+        monitoring: The design's monitor, with its `looks` as numbers of responses, or None.
+        boundaries: Its bound on Z at each look, if it spends alpha.
 
     Example:
         >>> result = jc.simulate(jc.procedures.Complete(), jc.Scenario([[1, 0]]), patients=100)
@@ -92,6 +106,8 @@ class Simulation:
     withheld: Mapping[str, str] = dataclasses.field(default_factory=dict, repr=False)
     chances: Any = None
     resumed: int = 0
+    monitoring: Any = None
+    boundaries: Floats | None = None
     exact: ClassVar[bool] = False
 
     def __repr__(self) -> str:
@@ -104,12 +120,17 @@ class Simulation:
         runs = "Exact results for" if self.exact else f"{self.trials:,} simulated trials of"
         seed = f"; seed {self.seed}" * (not self.exact)
         test = f"{self.analysis.title} test at {self.alpha:g}"
+        test += f"; {len(self.monitoring.looks)} looks" if self.monitoring else ""
         notes = (f"Warning: {note}" for note in self.warnings)
         return [f"{runs} {self.patients:,} patients{seed}; {test}.", *notes]
 
     def _digest(self) -> "pandas.DataFrame":
         shares = "margin_allocation" if "margin_allocation" in self.measures else "allocation"
-        shown = {name: self[name] for name in (*display.MEASURES, shares) if name in self.measures}
+        shown = {
+            name: self[name]
+            for name in (*display.MEASURES, "enrolled", "stop", "winner", shares)
+            if name in self.measures
+        }
         return dataclasses.replace(self, measures=shown).summary()[["mean", "error", "sd"]]
 
     def __getitem__(self, name: str) -> Measure:
@@ -141,6 +162,11 @@ class Simulation:
     def mean_response(self) -> float:
         """The mean response of a trial's patients."""
         return float(self["mean_response"].mean)
+
+    @property
+    def enrolled_mean(self) -> float:
+        """The expected size of a trial."""
+        return float(self["enrolled"].mean if self.monitoring else self.patients)
 
     @property
     def total_cost(self) -> float:
@@ -219,6 +245,8 @@ class Simulation:
 
     def _statistics(self) -> Floats:
         values = self["statistic"].values
+        if self.monitoring is not None:
+            raise InputError("a monitor's bounds take a critical value's place: use jc.calibrate.")
         if values is None:
             raise InputError("calibration needs each trial's statistic: keep_trials=['statistic'].")
         return self.analysis.ranked(values)
@@ -235,6 +263,8 @@ class Simulation:
             return self.scenario.strata[index[0]], arms[index[1]]
         if name.startswith("stratum_"):
             return self.scenario.strata[index[0]], ""
+        if name in BY_LOOK:
+            return "", f"look {index[0] + 1}"
         is_by_arm = len(shape) == 1 and shape[0] <= len(arms)
         return "", arms[index[0]] if is_by_arm else ",".join(map(str, index))
 

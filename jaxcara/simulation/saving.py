@@ -4,7 +4,7 @@ The file is a NumPy archive with no pickle. `header` is JSON with `format`, `set
 `count`. `moments/NAME` and `kept/NAME` hold the first `count` trials, a whole number of blocks.
 `witness/NAME` holds the scenario's numbers and the first trials' measures. A later run must match
 those, which also catches an edit to the user's own functions, and outlasts our classes.
-Format 2 adds the analysis to the settings and the witness.
+Format 2 adds the analysis and any monitor to the settings and the witness.
 """
 
 import itertools
@@ -109,7 +109,7 @@ class SavedRun:
     def _check_same(
         self, settings: dict[str, Any], witness: dict[str, Any], may_draw_anew: bool
     ) -> None:
-        for name, value in settings.items():
+        for name, value in ({"monitoring": None} | settings).items():
             if self._settings.get(name) != value:
                 raise self._refusal(f"was run with {name} = {value}, not {self._settings[name]}")
         for name in self._differing(settings, witness):

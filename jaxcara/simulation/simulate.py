@@ -19,7 +19,7 @@ from jaxcara.inference.method import Method
 from jaxcara.inference.protocol import Protocol, settings_of
 from jaxcara.model.parameters import Floats, Parameters
 from jaxcara.model.scenario import Scenario, checked_scenario
-from jaxcara.procedures.procedure import Procedure, checked_procedure, outline_of
+from jaxcara.procedures.procedure import Procedure, checked_procedure, outline_of, watch_of
 from jaxcara.simulation import format_1
 from jaxcara.simulation.cautions import cautions
 from jaxcara.simulation.characteristics import characteristics
@@ -27,6 +27,7 @@ from jaxcara.simulation.exact import Exact, exact_measures
 from jaxcara.simulation.paths import path_measures
 from jaxcara.simulation.results import Simulation
 from jaxcara.simulation.saving import WITNESSES, SavedRun, Upgrade, witness_of
+from jaxcara.simulation.stopping import look_notes
 from jaxcara.simulation.tally import Tally, in_blocks
 from jaxcara.simulation.verdicts import Verdicts
 from jaxcara.targets.planning import Infeasible, raise_failure, solved_on_host
@@ -59,7 +60,7 @@ def simulate(
     Args:
         design: One of `jc.procedures`.
         scenario: The truth to simulate.
-        patients: The patients in each trial.
+        patients: The patients in each trial, or the most if the design has a monitor.
         trials: The number of trials.
         seed: A whole number from 0.
         alpha: The level of the test.
@@ -121,9 +122,12 @@ def unwarned(
         raise InputError(f"track must be a list of numbers of patients, not {track!r}.")
     keep_trials = [keep_trials] if isinstance(keep_trials, str) else keep_trials
     steps = sorted({checks.whole("each of track", step, 1, patients) for step in track})
-    design = design.for_trial(truth)
-    protocol = Protocol.of(
-        analysis, outline_of(design, truth.layout, patients, scenario.truth.missing)
+    design = design.for_trial(truth).for_size(patients)
+    outline = outline_of(design, truth.layout, patients, scenario.truth.missing)
+    watch = watch_of(design, analysis, outline, alpha)
+    protocol, early = (
+        Protocol.of(analysis, outline, watch),
+        list(look_notes(design, scenario.truth, patients)),
     )
     if wants_exact(exact, design, [scenario.truth], patients, 0):
         if steps or save is not None or precision != "float64":
@@ -135,12 +139,15 @@ def unwarned(
         if given not in recursions:
             recursions.clear()
             threads = None if threads is None else checks.whole("threads", threads, 1, 4096)
-            recursions[given] = outcomes(design, truth, patients, guesses=True, threads=threads)
+            recursions[given] = outcomes(
+                design, truth, patients, guesses=True, threads=threads, watch=watch
+            )
         verdicts = Verdicts(protocol, scenario.truth, alpha)
         measures, chances = exact_measures(recursions[given], scenario.truth, verdicts, kept)
         result = Exact(scenario, patients, 1, 0, alpha, target, measures, chances=chances)
-        return _completed(result, protocol, notes)
+        return _completed(result, protocol, early + notes)
     numbers = (truth.mean.size + 2) * (4 + len(steps)) + 24
+    numbers += 0 if watch is None else 3 * len(watch.counts) + 2 * truth.layout.arms
     kept_bytes = 8 * trials * numbers
     if keep_trials is True and kept_bytes > _MOST_KEPT_BYTES:
         raise InputError(
@@ -157,7 +164,7 @@ def unwarned(
         chunks = Chunks(
             design,
             source,
-            plan_for(design, source, patients, steps),
+            plan_for(design, source, patients, steps, watch),
             trials=trials,
             seed=seed,
             precision=precision,
@@ -181,6 +188,7 @@ def unwarned(
             "precision": precision,
             **settings_of(protocol.analysis, truth.layout),
             "adjust": list(protocol.analysis.covariates),
+            "monitoring": watch and watch.monitor.settings(),
         }
         first = next(measured(0, WITNESSES, WITNESSES))
         saved = SavedRun(Path(save), settings, witness_of(scenario.truth, first))
@@ -201,11 +209,13 @@ def unwarned(
     if saved and trials % tally.block == 0:
         saved.save(tally, now=True)
     run = scenario, patients, trials, seed, alpha, target, tally.measures(), tuple(steps)
-    return _completed(Simulation(*run, resumed=resumed), protocol, notes)
+    return _completed(Simulation(*run, resumed=resumed), protocol, early + notes)
 
 
 def _completed(result: Simulation, protocol: Protocol, notes: list[str]) -> Simulation:
     result = dataclasses.replace(result, analysis=protocol.analysis, withheld=protocol.withheld)
+    if (watch := protocol.watch) is not None:
+        result = dataclasses.replace(result, monitoring=watch.monitor, boundaries=watch.boundaries)
     return dataclasses.replace(result, warnings=(*notes, *cautions(result, protocol)))
 
 

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable, Iterator
 import jax
 import numpy as np
 
-from jaxcara.engine.loop import Trial
+from jaxcara.engine.trial import Trial
 from jaxcara.model.parameters import Floats
 from jaxcara.simulation.moments import Measure, Moments
 

@@ -38,7 +38,7 @@ class Verdicts:
     """Building it compiles the analyses."""
 
     def __init__(self, protocol: Protocol, truth: Truth, alpha: float) -> None:
-        self._protocol, self._truth, self._alpha = protocol, truth, alpha
+        self.protocol, self._truth, self._alpha = protocol, truth, alpha
         mean, params = truth.average_mean, truth.params
         # If recruitment follows the data, there is no population but the trial's own.
         prevalence = params.prevalence if truth.recruitment is None else None
@@ -53,11 +53,11 @@ class Verdicts:
         )
 
     def __call__(self, data: TrialData) -> dict[str, Floats]:
-        analysis, layout, alpha = self._protocol.analysis, data.layout, self._alpha
+        analysis, layout, alpha = self.protocol.analysis, data.layout, self._alpha
         found = self._findings(data)
         main, score = (
             analysis.judge(found["main"], alpha, only_decides=True),
-            self._protocol.score.judge(found["score"], alpha, only_decides=True),
+            self.protocol.score.judge(found["score"], alpha, only_decides=True),
         )
         error, at_truth = main.estimate - found["effect"], found["at_truth"]
         measures = {

@@ -9,6 +9,7 @@ from jax.tree_util import Partial
 from jaxcara import checks
 from jaxcara.errors import InputError, unknown
 from jaxcara.inference.method import Method
+from jaxcara.inference.monitoring.monitor import Monitor
 from jaxcara.inference.outline import Outline
 from jaxcara.model.inputs import cell_table
 from jaxcara.model.scenario import Scenario
@@ -19,14 +20,55 @@ from jaxcara.study.user_code import UserCode
 
 _CODE_KEYS = ("criterion", "formula", "function", "minimax")
 
+_MONITOR_KEYS = {
+    "spending": ("spending", "gamma", "rho", "futility", "binding", "alpha"),
+    "posterior": ("superiority", "inferiority", "against", "prior"),
+    "custom": ("function", "settings"),
+}
+
+
+def _monitor_kind(settings: dict[str, Any]) -> str | None:
+    found = {
+        kind: key for kind, keys in _MONITOR_KEYS.items() for key in keys[::-1] if key in settings
+    }
+    if len(found) > 1:
+        first, second, *_ = found.values()
+        raise InputError(f"{first} and {second} belong to different kinds of monitor: give one.")
+    return next(iter(found), None)
+
 
 class DesignReader:
     def __init__(self, code: UserCode, scenarios: dict[str, Scenario], trial: Scenario) -> None:
         self._code, self._scenarios, self._trial = code, scenarios, trial
 
-    def design(self, settings: Any) -> Procedure:
-        own = {key: value for key, value in table(settings).items() if key != "analysis"}
-        return self._build("procedure", own, "procedure")
+    def design(self, settings: Any, monitoring: dict[str, Any] | None = None) -> Procedure:
+        """`monitoring` is the study's table."""
+        own = dict(table(settings))
+        own.pop("analysis", None)
+        given = own.pop("monitoring", False if monitoring is None else {})
+        design = self._build("procedure", own, "procedure")
+        with at("monitoring"):
+            return (
+                design
+                if given is False
+                else design.replace(monitoring=self.monitor(given, monitoring or {}))
+            )
+
+    def monitor(self, settings: Any, shared: dict[str, Any]) -> Monitor:
+        """Its keys tell its kind. If `shared` is of another, only its looks carry over."""
+        own, usual = _monitor_kind(table(settings)), _monitor_kind(shared) or "spending"
+        if own not in (None, usual):
+            shared = {"looks": shared["looks"]} if shared else {}
+        # A shape belongs to one function, and a calibrated level to one set of bounds.
+        changed = {key for key, value in settings.items() if value != shared.get(key)}
+        dropped = {"gamma", "rho"} if "spending" in changed else set()
+        dropped |= {"settings"} if "function" in changed else set()
+        dropped |= {"alpha"} if changed else set()
+        shared = {key: value for key, value in shared.items() if key not in dropped}
+        with_keys(
+            settings, (), sorted(set().union(*_MONITOR_KEYS.values(), ["looks", "after_win"]))
+        )
+        return self._build("monitor", shared | settings | {"name": own or usual}, "name")
 
     def analysis(self, settings: Any, shared: dict[str, Any]) -> Method:
         """Keys that `settings` leaves out are those of `shared`, where they still make sense."""

@@ -13,7 +13,19 @@ _HOLDS_USERS_NAMES = {
 _HOLDS_OUR_NAMES = {
     *("name", "procedure", "target", "rule", "rules", "weight", "estimator", "replacement"),
     *("distribution", "solver", "test", "better", "burn_in_by", "variance", "imbalance"),
-    *("residuals", "regressors", "comparisons", "ethics", "delay_distribution", "decimal", "dates"),
+    *(
+        "residuals",
+        "regressors",
+        "comparisons",
+        "ethics",
+        "delay_distribution",
+        "decimal",
+        "dates",
+        "tempering",
+        "spending",
+        "against",
+        "after_win",
+    ),
 }
 
 

@@ -12,6 +12,7 @@ from jaxcara.conduct.real_trial import Patients
 from jaxcara.errors import InputError, warn_of
 from jaxcara.inference.automatic import Automatic
 from jaxcara.inference.method import Method
+from jaxcara.inference.monitoring.monitor import Monitor
 from jaxcara.model.scenario import Scenario
 from jaxcara.procedures import Procedure
 from jaxcara.study.designs import DesignReader
@@ -47,6 +48,7 @@ class Study:
         analyses: Those of the designs that have their own, by name.
         title: The trial's name, if the file gives one.
         endpoint: The same for its response.
+        monitoring: The file's `[monitoring]`, which is in place in the designs that take it.
     """
 
     scenarios: dict[str, Scenario]
@@ -62,6 +64,7 @@ class Study:
     table: Options = dataclasses.field(default_factory=Options, repr=False)
     title: str | None = None
     endpoint: str | None = None
+    monitoring: Monitor | None = None
 
     def read_patients(self, table: Any, **options: Any) -> Patients:
         """`jc.read_patients` with the study's `[table]`, which any other arguments change.
@@ -134,7 +137,7 @@ def _study(text: str, file: Path) -> Study:
     document = with_keys(
         in_our_case(_parse(text)),
         ("trial", "designs"),
-        ("covariates", "scenarios", "analysis", "table"),
+        ("covariates", "scenarios", "analysis", "monitoring", "table"),
     )
     code = UserCode(file.parent)
     with at("trial"):
@@ -202,9 +205,12 @@ def _study(text: str, file: Path) -> Study:
     designs, analyses, shared = {}, {}, document.get("analysis", {})
     with at("analysis"):
         analysis = reader.analysis(shared, {})
+    looks = document.get("monitoring")
+    with at("monitoring"):
+        monitor = None if looks is None else reader.monitor(looks, {})
     for name, settings in _named(document, "designs").items():
         with at("designs", name):
-            designs[name] = reader.design(settings)
+            designs[name] = reader.design(settings, looks)
             if "analysis" in settings:
                 with at("analysis"):
                     analyses[name] = reader.analysis(settings["analysis"], shared)
@@ -222,6 +228,7 @@ def _study(text: str, file: Path) -> Study:
         analyses,
         options,
         **words,
+        monitoring=monitor,
     )
 
 

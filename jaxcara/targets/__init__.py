@@ -1,5 +1,6 @@
 """Targets: maps from a trial's parameters to the allocation that it aims for."""
 
+from jaxcara.targets.bayesian import probability_best
 from jaxcara.targets.classical import balanced, bandyopadhyay_biswas, fixed, play_the_winner
 from jaxcara.targets.compromise import compound, compound_ratio
 from jaxcara.targets.constraint import constrained
@@ -27,6 +28,7 @@ __all__ = [
     "neyman",
     "optimal",
     "play_the_winner",
+    "probability_best",
     "robust_mse",
     "robust_variance",
     "rsihr",

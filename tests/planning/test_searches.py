@@ -169,6 +169,7 @@ def test_the_examples_family_treats_the_arms_alike_and_can_be_searched():
     assert after.mean_response["scenario 1"] > before.mean_response["scenario 1"] + 0.02
 
 
+@pytest.mark.filterwarnings("ignore:The score test's type I error")
 def test_a_simulated_search_holds_the_level_where_the_formula_does_not():
     design = BiasedCoin(jc.targets.bandyopadhyay_biswas(1), burn_in=2)
     scenario, null = (jc.Scenario([[effect, 0]], better="lower") for effect in (-1, 0))

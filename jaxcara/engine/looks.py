@@ -1,0 +1,90 @@
+"""Hold a trial's looks as its responses come in.
+
+A trial runs on past its end, and is then set back to it. So a batch of trials keeps in step.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcara.engine.news import News
+from jaxcara.engine.trial import Plan, Trial, kept_form
+from jaxcara.inference.monitoring.watch import Standing, Watch
+from jaxcara.procedures.procedure import Procedure
+from jaxcara.tracing.pytrees import select
+
+
+class Watched(NamedTuple):
+    """The place of the coming look, and the trial as it was at the last one that counted."""
+
+    number: Array
+    standing: Standing
+    ending: Trial
+    held: Any
+
+
+class Looks:
+    def __init__(self, watch: Watch, procedure: Procedure, plan: Plan, news: News) -> None:
+        self._watch, self._procedure, self._plan, self._news = watch, procedure, plan, news
+        self._count = len(watch.counts)
+        self._responses = jnp.append(watch.counts, np.int32(2**31 - 1))
+
+    def start(self, trial: Trial) -> Watched:
+        standing, held = self._watch.start(trial.data.layout.arms), None
+        if self._plan.keeps_log:
+            held = jax.tree.map(lambda x: jnp.broadcast_to(x, (self._count, *x.shape)), standing)
+        return Watched(jnp.zeros((), jnp.int32), standing, trial._replace(log=None), held)
+
+    def responses(self, watched: Watched) -> Array:
+        """Those that the coming look needs."""
+        return self._responses[watched.number]
+
+    def _without_leavers(self, trial: Trial, standing: Standing) -> Trial:
+        if trial.data.active is None:
+            return trial
+        changes = standing.goes_on & (standing.active != trial.data.active).any()
+        active = jnp.where(changes, standing.active, trial.data.active)
+        trial = trial._replace(data=trial.data.replace(active=active))
+        state = self._procedure.record_drop(trial.state, trial.seen)
+        state = kept_form("record_drop", trial.state, state)
+        return trial._replace(state=select(changes, state, trial.state))
+
+    def hold_due(self, trial: Trial, watched: Watched, enrolled: Array) -> tuple[Trial, Watched]:
+        """Hear what is due once so many have enrolled, and pause at each look on the way."""
+        # If responses fall short, the final analysis takes those that there are.
+        closes = (enrolled == self._plan.patients) & (not self._plan.goes_on)
+
+        def heard(now: Trial, watched: Watched) -> tuple[Trial, Watched]:
+            now = self._news.hear_due(
+                now._replace(log=trial.log), enrolled, self.responses(watched)
+            )
+            return now._replace(log=None), watched
+
+        def is_due(carry: tuple[Trial, Watched]) -> Array:
+            now, watched = carry
+            return (now.known >= self.responses(watched)) | (
+                closes & (watched.number < self._count)
+            )
+
+        def hold(carry: tuple[Trial, Watched]) -> tuple[Trial, Watched]:
+            now, (number, standing, ending, held) = carry
+            is_held = (now.known >= self._responses[number]) | (number == self._count - 1)
+            ending = select(standing.goes_on, now, ending)
+            standing = self._watch.after(standing, now.data, number, is_held)
+            if held is not None:
+                held = jax.tree.map(lambda rows, row: rows.at[number].set(row), held, standing)
+            return heard(
+                self._without_leavers(now, standing), Watched(number + 1, standing, ending, held)
+            )
+
+        now, watched = lax.while_loop(is_due, hold, heard(trial, watched))
+        return now._replace(log=trial.log), watched
+
+    def end(self, trial: Trial, watched: Watched) -> Trial:
+        if not self._plan.overruns:
+            ending = watched.ending._replace(log=trial.log)
+            trial = self._news.after_end(ending, watched.standing.enrolled)
+        return trial._replace(standing=watched.standing, held=watched.held)

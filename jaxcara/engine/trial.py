@@ -1,0 +1,104 @@
+"""A trial in progress, the plan that it follows, and the checks on a procedure's answers."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcara.errors import InputError
+from jaxcara.inference.monitoring.watch import Watch
+from jaxcara.model.data import TrialData
+from jaxcara.procedures.procedure import Choice, Procedure
+from jaxcara.tracing.grids import Unrolling
+from jaxcara.tracing.pytrees import Module, static
+
+# The columns of the log. The patient's probabilities follow them.
+STRATUM, ARM, RESPONSE, CONVERGED, PROBABILITIES = range(5)
+
+
+class Plan(Module):
+    """How far to run, and what to keep.
+
+    `capacity` is the length of every array with an entry for each patient, if one is needed.
+    `checkpoints` are the numbers of patients at which to keep the data, padded with zeros.
+    If the trial `goes_on`, responses that are not yet due stay unheard. `scatters` is as in
+    `TrialData`. If it `overruns`, its patients all enrol, though the monitor has ended it.
+    """
+
+    patients: Any
+    capacity: int | None = static(default=None)
+    keeps_log: bool = static(default=False)
+    checkpoints: Any = None
+    checkpoint_count: int = static(default=0)
+    goes_on: bool = static(default=False)
+    unrolling: Unrolling | None = static(default=None)
+    scatters: bool = static(default=False)
+    watch: Watch | None = None
+    overruns: bool = static(default=False)
+
+
+class Trial(NamedTuple):
+    """A trial in progress.
+
+    `unconverged` counts the patients who got a fallback because a solve failed, `invalid` those
+    whose probabilities were not a distribution, and `guessed` the arms that an observer who knows
+    the probabilities would expect to guess.
+
+    `heard` counts the responses that were due, and `known` those of them that came. With cohorts,
+    `shown` has the tables of the responses that the procedure has taken in, and `told` their count.
+    `held` has the monitor's `standing` after each look, if there is a log.
+    """
+
+    data: TrialData
+    state: Any
+    unconverged: Array
+    invalid: Array
+    guessed: Array
+    heard: Any = None
+    log: Any = None
+    path: Any = None
+    known: Any = None
+    shown: Any = None
+    told: Any = None
+    standing: Any = None
+    held: Any = None
+
+    @property
+    def seen(self) -> TrialData:
+        """The data as the procedure has them."""
+        return self.data if self.shown is None else self.data.replace(**self.shown)
+
+
+def checked_choice(procedure: Procedure, trial: Trial, stratum: Array) -> Choice:
+    choice = procedure.choose(trial.state, trial.seen, stratum)
+    shape = (trial.data.layout.arms,)
+    if not isinstance(choice, Choice) or jnp.shape(choice.probabilities) != shape:
+        raise InputError(f"choose must return a Choice with {shape[0]} probabilities.")
+    shares, state = choice.probabilities, kept_form("choose", trial.state, choice.state)
+    if trial.data.active is not None:
+        # What is no distribution must still show as none.
+        shares = jnp.where(
+            (shares >= 0).all(), trial.data.among_active(shares) * shares.sum(), shares
+        )
+    return Choice(shares, state, choice.converged)
+
+
+def kept_form(method: str, old: Any, new: Any) -> Any:
+    def form(state: Any) -> Any:
+        described = [
+            (jnp.shape(leaf), jnp.result_type(leaf).name) for leaf in jax.tree.leaves(state)
+        ]
+        return jax.tree.structure(state), described
+
+    if form(old) != form(new):
+        raise InputError(
+            f"{method} must keep the state's structure, shapes and types, but turned "
+            f"{form(old)[1]} into {form(new)[1]}."
+        )
+    return new
+
+
+def is_distribution(probabilities: Any, rounding: float = 1e-9) -> Any:
+    """Along the last axis, in NumPy or in JAX."""
+    return (probabilities >= 0).all(-1) & (abs(probabilities.sum(-1) - 1) < rounding)

@@ -1,0 +1,1 @@
+"""When a trial stops, and which arms go on."""

@@ -1,0 +1,113 @@
+"""What a monitor sees at a look, and what it answers."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcara.inference.distributions import normal_score
+from jaxcara.inference.method import Method
+from jaxcara.model import posterior
+from jaxcara.model.data import TrialData
+from jaxcara.model.parameters import Layout
+from jaxcara.tracing.pytrees import Module
+
+
+class Decision(NamedTuple):
+    """A monitor's answer. An array has an entry for each arm, or for each but the reference.
+
+    An arm that wins or is dropped gets no more patients. With under two left, the trial ends.
+
+    Attributes:
+        wins: The arms that are shown to be better. The trial has then rejected its null.
+        drops: The arms that are given up.
+        stops: Whether the trial ends here. The default is to end once an arm wins.
+        statistics: What it was decided on, to show, and to rank re-randomized trials by.
+        worse: The arms that a two-sided test shows to be worse. That rejects, and drops them.
+
+    Example:
+        >>> jc.monitors.Decision(wins=jnp.array([True])).drops
+        False
+    """
+
+    wins: Any = False
+    drops: Any = False
+    stops: Any = None
+    statistics: Any = None
+    worse: Any = False
+
+
+def is_adjusted(analysis: Method, layout: Layout) -> bool:
+    return layout.over(analysis.covariates).strata > 1
+
+
+class Look(Module):
+    """A trial at one of its looks.
+
+    Attributes:
+        data: The counts and moments known by then.
+        active: Whether each arm is still in the trial.
+        number: The look's place, from 0.
+        fraction: The known responses, over those of the last look.
+        is_last: Whether this is the final analysis.
+        is_planned: False if `analyze` is looking between two of the looks.
+        boundary: This look's bound on Z, if the monitor spends alpha.
+        analysis: The trial's.
+
+    Example:
+        >>> def sure(look):
+        ...     return jc.monitors.Decision(wins=look.probability_best() > 0.999)
+        >>> design = jc.procedures.Complete(monitoring=jc.monitors.Custom([50, 100], sure))
+        >>> jc.simulate(design, jc.Scenario([[0, 3]]), patients=100)["winner"].mean
+        array([0., 1.])
+    """
+
+    data: TrialData
+    active: Array
+    number: Array
+    fraction: Array
+    is_last: Array
+    is_planned: Array
+    boundary: Any
+    analysis: Method
+
+    @property
+    def z(self) -> Array:
+        """Each arm against the reference: positive if better, and NaN if undefined.
+
+        A t is given as the normal score with the same tail.
+        """
+        found = self.analysis.tested(self.data)
+        return normal_score(self.data.layout.direction * found.z, found.freedom)
+
+    def _posterior(self, prior: Any) -> posterior.Posterior:
+        layout = self.data.layout
+        if not is_adjusted(self.analysis, layout):
+            cells = self.analysis.cells(self.data)
+            tables = cells.observed[0], cells.average[0], cells.squares[0]
+            return posterior.posterior(posterior.kind_of(layout), *tables, prior)
+        # Pooling would confound the arms with the strata. The differences share the reference's
+        # error, and the rest of each is the arm's own.
+        found = self.analysis.against(self.data, None)
+        own, count = jnp.diagonal(found.covariance), layout.arms - 1
+        shared = (found.covariance.sum() - own.sum()) / (count**2 - count) if count > 1 else own / 2
+        shared = jnp.clip(shared, 0.01 * own.min(), 0.99 * own.min())
+        freedom = jnp.minimum(found.freedom, 1e4) if count > 1 else 1e4
+        gap = found.gap if count > 1 else normal_score(found.z, found.freedom) * own**0.5
+        freedom = jnp.where(jnp.isfinite(found.z), freedom, 0)
+        return posterior.student(
+            jnp.append(jnp.nan_to_num(gap), 0),
+            jnp.nan_to_num(jnp.append(own - shared, shared)),
+            jnp.append(freedom, freedom.max()),
+        )
+
+    def probability_best(self, prior: Any = None, among: Any = None) -> Array:
+        """Each arm's, among the active ones. It is NaN until their posteriors are proper."""
+        among = self.active if among is None else among
+        found = self._posterior(prior)
+        chances = posterior.probability_best(found, self.data.layout.direction, among)
+        return jnp.where((found.is_proper | ~among).all(), chances, jnp.nan)
+
+    def probability_better(self, prior: Any = None) -> Array:
+        """That each arm but the last is better than the last."""
+        return posterior.probability_better(self._posterior(prior), self.data.layout.direction)

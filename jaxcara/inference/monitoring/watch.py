@@ -1,0 +1,164 @@
+"""A monitor at work in one trial: its looks, its test, and what it has decided so far."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcara.errors import InputError
+from jaxcara.inference.automatic import checked_analysis
+from jaxcara.inference.method import Method
+from jaxcara.inference.monitoring.look import Decision, Look
+from jaxcara.inference.monitoring.monitor import Monitor
+from jaxcara.inference.outline import Outline
+from jaxcara.model.data import TrialData
+from jaxcara.tracing.pytrees import Module, select
+
+
+class Standing(NamedTuple):
+    """Where a monitored trial stands. The arrays have an entry for each arm.
+
+    Attributes:
+        goes_on: Whether it still takes patients.
+        look: The last look that it held, from 0, or -1.
+        enrolled: The patients by then.
+        active: The arms that have neither won nor been dropped.
+        wins: Those that have won.
+        dropped: Those that were dropped.
+        worse: Of those, the ones that a two-sided test showed to be worse.
+        statistics: What that look was decided on. NaN for an arm that had left.
+        first_rejection: The look at which the null was first rejected, or else the number of looks.
+        strength: The largest statistic at that look, or else at the last that was held.
+    """
+
+    goes_on: Any
+    look: Any
+    enrolled: Any
+    active: Any
+    wins: Any
+    dropped: Any
+    worse: Any
+    statistics: Any
+    first_rejection: Any
+    strength: Any
+
+    @property
+    def rejects(self) -> Any:
+        return (self.wins + self.worse).any(-1)
+
+
+def _leeway(looks: Any) -> Any:
+    """How far a real look may be from its plan: a quarter of the way to a neighbour."""
+    xp = looks.__array_namespace__()
+    gaps = xp.diff(looks, prepend=0)
+    return xp.minimum(gaps, xp.append(gaps[1:], gaps[-1])) / 4
+
+
+def _by_arm(name: str, value: Any, arms: int, filler: Any) -> Array:
+    """One value is for every arm but the reference."""
+    value = jnp.asarray(value)
+    if value.shape not in ((), (arms - 1,), (arms,)):
+        raise InputError(f"a Decision's {name} needs {arms} entries, or {arms - 1}.")
+    if isinstance(filler, bool) and value.dtype != bool:
+        raise InputError(f"a Decision's {name} must be true or false, as from a comparison.")
+    return (
+        value if value.shape == (arms,) else jnp.append(jnp.broadcast_to(value, arms - 1), filler)
+    )
+
+
+class Watch(Module):
+    """`counts` are the responses of the looks, and `final` the place of the final analysis."""
+
+    monitor: Monitor
+    analysis: Method
+    counts: Any
+    boundaries: Any
+    final: Any
+
+    @staticmethod
+    def of(
+        monitor: Monitor,
+        analysis: Any,
+        outline: Outline,
+        alpha: float,
+        known: int | None = None,
+        ends: bool = True,
+    ) -> "Watch":
+        """With the responses `known` in a real trial, the last look is at that number.
+
+        It takes the place of the first planned look that it is not well past.
+        """
+        test, held = monitor.analysis_for(checked_analysis(analysis), outline), monitor.looks
+        if known is not None:
+            held, ends = (
+                np.r_[held[:-1][(held + _leeway(held))[:-1] < known], known],
+                ends or known >= held[-1],
+            )
+        bounds = monitor.boundaries(test, outline, alpha, held, ends)
+        return Watch(monitor, test, held.astype(np.int32), bounds, np.int32(len(held) - ends))
+
+    def is_planned(self, number: Any) -> Array:
+        looks = jnp.asarray(self.monitor.looks)
+        return (abs(self.counts - looks[: len(self.counts)]) <= _leeway(looks)[: len(self.counts)])[
+            number
+        ]
+
+    def start(self, arms: int) -> Standing:
+        none, zero = jnp.zeros(arms, bool), jnp.zeros((), jnp.int32)
+        undefined, count = jnp.full(arms, jnp.nan, float), zero + len(self.counts)
+        lowest = jnp.full((), -jnp.inf, float)
+        goes_on = jnp.ones((), bool)
+        return Standing(goes_on, zero - 1, zero, ~none, none, none, none, undefined, count, lowest)
+
+    def _decision(self, look: Look) -> Decision:
+        try:
+            found = self.monitor.decide(look)
+        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+            raise InputError(
+                "the monitor cannot be traced by JAX: use jax.numpy in place of numpy or math, and "
+                f"jnp.where in place of `if`. ({str(error).splitlines()[0]})"
+            ) from error
+        if not isinstance(found, Decision) or np.ndim(found.stops):
+            raise InputError(
+                "a monitor must return a jc.monitors.Decision, whose stops is one value."
+            )
+        return found._replace(statistics=look.z) if found.statistics is None else found
+
+    def after(
+        self, standing: Standing, data: TrialData, number: Array, is_due: Any = True
+    ) -> Standing:
+        """Hold a look that is due, unless the trial has ended."""
+        arms, active, looks = data.layout.arms, standing.active, jnp.asarray(self.monitor.looks)
+        is_last = number == self.final
+        boundary = None if self.boundaries is None else jnp.asarray(self.boundaries)[number]
+        is_planned = self.is_planned(number)
+        fraction = data.observed.sum() / looks[-1]
+        look = Look(data, active, number, fraction, is_last, is_planned, boundary, self.analysis)
+        found = self._decision(look)
+        wins, drops, worse = (
+            active & _by_arm(name, getattr(found, name), arms, False)
+            for name in ("wins", "drops", "worse")
+        )
+        statistics = _by_arm("statistics", found.statistics, arms, jnp.nan).astype(float)
+        statistics = jnp.where(active, statistics, jnp.nan)
+        sizes = abs(statistics) if self.analysis.sides == 2 else statistics
+        drops, is_first = (drops | worse) & ~wins, ~standing.rejects
+        left = active & ~wins & ~drops
+        stops = wins.any() if found.stops is None else jnp.asarray(found.stops, bool)
+        new = Standing(
+            ~(stops | is_last | (left.sum() < 2)),
+            number,
+            data.assigned.sum().astype(jnp.int32),
+            left,
+            standing.wins | wins,
+            standing.dropped | drops,
+            standing.worse | worse,
+            statistics,
+            jnp.where(is_first & (wins | worse).any(), number, standing.first_rejection),
+            jnp.where(
+                is_first, jnp.where(sizes == sizes, sizes, -jnp.inf).max(), standing.strength
+            ),
+        )
+        return select(standing.goes_on & is_due, new, standing)

@@ -1,0 +1,175 @@
+"""Conjugate posteriors of the arms' means, and each arm's probability of being the best.
+
+That is the integral of its density times the others' distribution functions. Every arm cuts the
+line at its own scale, so a narrow posterior beside a wide one is resolved, and Gauss's rule on each
+piece gives both the distribution functions and the integral. No draw is made.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.polynomial import legendre
+
+from jaxcara import checks
+from jaxcara.errors import InputError
+from jaxcara.model.parameters import Layout, positive_variance
+
+_PLACES, _WEIGHTS = legendre.leggauss(7)
+# From a function's values at the places to its integrals from -1 up to each.
+_PARTIAL = legendre.legvander(_PLACES, 7) @ legendre.legint(
+    np.linalg.inv(legendre.legvander(_PLACES, 6)), lbnd=-1
+)
+_IN_SDS = np.array([-13, -6, -3, -1.3, 0, 1.3, 3, 6, 13])
+_IN_SCORES = np.array([-5.5, -4, -3, -2, -1, 1, 2, 3, 4, 5.5])
+# With less, tails are too long for the cuts.
+_LEAST_SHAPE = 0.3
+_LEAST_FREEDOM = 2
+
+# For each family: what its prior's numbers are, and their defaults.
+PRIORS = {
+    "binary": (("ones", "zeros"), (1.0, 1.0)),
+    "poisson": (("events", "patients"), (0.5, 0.0)),
+    "exponential": (("events", "time"), (0.0, 0.0)),
+    "normal": (("mean", "sd", "patients"), (0.0, 0.0, 0.0)),
+}
+
+
+class Posterior(NamedTuple):
+    """On a scale that rises with the mean. `log_density` lacks its constant, and has arms last."""
+
+    cuts: Array
+    log_density: Callable[[Array], Array]
+    is_proper: Array
+
+
+def kind_of(layout: Layout) -> str:
+    family = layout.family
+    if not (family.has_sd or family.is_built_in):
+        raise InputError(f"a {family.name} response has no conjugate prior here.")
+    return "normal" if family.has_sd else family.name
+
+
+def check_prior(prior: Any, layout: Layout) -> None:
+    kind = kind_of(layout)
+    names = PRIORS[kind][0]
+    if prior is None:
+        return
+    if np.shape(prior) not in ((len(names),), (layout.arms, len(names))):
+        raise InputError(
+            f"a {kind} response's prior is [{', '.join(names)}], or such a row for each arm."
+        )
+    for name, values in zip(names, np.transpose(prior), strict=True):
+        checks.within(f"the prior's {name}", values, -np.inf if name == "mean" else 0, max_ndim=1)
+        if name in ("ones", "zeros", "events") and np.any((values > 0) & (values < _LEAST_SHAPE)):
+            raise InputError(f"the prior's {name} must be 0, or at least {_LEAST_SHAPE}.")
+
+
+def _proper(*shapes: Array) -> tuple[Array, list[Array]]:
+    is_proper = (jnp.stack(shapes) > 0).all(0)
+    return is_proper, [jnp.where(is_proper, each, 1) for each in shapes]
+
+
+def _spread(shape: Array) -> Array:
+    """About the variance of a gamma's logarithm."""
+    return 1 / shape + 0.6 / shape**2
+
+
+def beta(ones: Array, zeros: Array) -> Posterior:
+    """On the log odds. The density is taken from its mode, so that large counts lose nothing."""
+    is_proper, (ones, zeros) = _proper(ones, zeros)
+    mode, rate = jnp.log(ones / zeros), ones / (ones + zeros)
+
+    def log_density(x: Array) -> Array:
+        gap = x - mode
+        lean = jnp.where(gap > 0, 1 - rate, rate)
+        return -(ones + zeros) * (lean * abs(gap) + jnp.log1p(lean * jnp.expm1(-abs(gap))))
+
+    sd = jnp.sqrt(_spread(ones) + _spread(zeros))
+    return Posterior(mode + sd * _IN_SDS[:, None], log_density, is_proper)
+
+
+def gamma(shape: Array, rate: Array, sign: int) -> Posterior:
+    """On the logarithm. With a `sign` of -1 it is a hazard's, which falls as the mean rises."""
+    is_proper, (shape, rate) = _proper(shape, rate)
+    mode = sign * jnp.log(shape / rate)
+
+    def log_density(x: Array) -> Array:
+        gap = jnp.minimum(sign * (x - mode), 30)
+        return shape * (gap - jnp.expm1(gap))
+
+    return Posterior(mode + jnp.sqrt(_spread(shape)) * _IN_SDS[:, None], log_density, is_proper)
+
+
+def student(centre: Array, variance: Array, freedom: Array) -> Posterior:
+    """`variance` is the square of the scale."""
+    is_proper = freedom > _LEAST_FREEDOM - 1e-9
+    freedom, scale = jnp.maximum(freedom, _LEAST_FREEDOM), jnp.sqrt(positive_variance(variance))
+    centre = centre - centre[0]
+    reach = jnp.sqrt(freedom * jnp.expm1(_IN_SCORES[:, None] ** 2 / freedom))
+
+    def log_density(x: Array) -> Array:
+        return -(freedom + 1) / 2 * jnp.log1p(((x - centre) / scale) ** 2 / freedom)
+
+    return Posterior(centre + scale * reach * np.sign(_IN_SCORES)[:, None], log_density, is_proper)
+
+
+def posterior(kind: str, count: Array, average: Array, squares: Array, prior: Any) -> Posterior:
+    """From each arm's responses. `prior` has its numbers along the last axis."""
+    numbers = jnp.moveaxis(jnp.asarray(PRIORS[kind][1] if prior is None else prior), -1, 0)
+    if kind == "normal":
+        mean, sd, weight = numbers
+        size = jnp.maximum(count + weight, 1e-9)
+        freedom = count + jnp.where(weight > 0, weight, -1)
+        total = squares + weight * sd**2 + weight * count / size * (average - mean) ** 2
+        centre = average + weight / size * (mean - average)
+        return student(centre, total / freedom.clip(1) / size, freedom)
+    total = count * average
+    if kind == "exponential":
+        return gamma(numbers[0] + count, numbers[1] + total, -1)
+    if kind == "poisson":
+        return gamma(numbers[0] + total, numbers[1] + count, 1)
+    return beta(numbers[0] + total, numbers[1] + count - total)
+
+
+def probability_best(found: Posterior, direction: int, among: Any = None) -> Array:
+    """Of all arms, or of those `among` which it is asked. Equal until their posteriors are proper.
+
+    The constants that the densities lack are common to every arm's integral, so they cancel.
+    """
+    cuts = lax.stop_gradient(direction * found.cuts)
+    among, scale = jnp.ones(cuts.shape[1], bool) if among is None else among, jnp.ptp(cuts, axis=0)
+    is_own = np.eye(len(among), dtype=bool)
+
+    def add_piece(sums: Any) -> Any:
+        count, low, before, chances = sums
+        high = jnp.where(cuts > low, cuts, cuts.max()).min()
+        half = (high - low) / 2
+        x = low + half * (_PLACES + 1)[:, None]
+        density = half / scale * jnp.exp(found.log_density(direction * x))
+        # A whole mass is near a tenth, and many arms' product must not underflow.
+        below = jnp.where(among, 10 * (before + _PARTIAL @ density).clip(0), 1)
+        others = jnp.where(is_own, 1, below[:, None]).prod(-1)
+        return count + 1, high, before + _WEIGHTS @ density, chances + _WEIGHTS @ (density * others)
+
+    start = jnp.ones((), jnp.int32), cuts.min(), 0 * scale, 0 * scale
+    chances = lax.while_loop(lambda sums: sums[0] < cuts.size, add_piece, start)[-1]
+    chances = jnp.where(among, jnp.where((found.is_proper | ~among).all(), chances, 1), 0)
+    return chances / chances.sum()
+
+
+def probability_better(found: Posterior, direction: int) -> Array:
+    """That each arm but the last is better than the last, or NaN until both are proper."""
+    alone = np.eye(found.cuts.shape[1], dtype=bool)
+    chances = jax.vmap(lambda pair: probability_best(found, direction, pair))(
+        alone[:-1] | alone[-1]
+    )
+    return jnp.where(found.is_proper[:-1] & found.is_proper[-1], 1 - chances[:, -1], jnp.nan)
+
+
+def tempered(chances: Array, power: Any) -> Array:
+    """In proportion to a power of them. No chance counts as less than the quadrature can see."""
+    return jax.nn.softmax(power * jnp.log(jnp.maximum(chances, 1e-12)), axis=-1)

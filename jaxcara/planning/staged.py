@@ -1,0 +1,155 @@
+"""Power and size where one test's formula is not enough: with looks, or with no target."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxcara import checks
+from jaxcara.errors import InputError
+from jaxcara.inference.method import Method
+from jaxcara.inference.monitoring import crossing
+from jaxcara.inference.monitoring.spending import Spending
+from jaxcara.model.parameters import Floats
+from jaxcara.model.scenario import Scenario, checked_scenario
+from jaxcara.model.truth import Truth
+from jaxcara.planning.forecast import Forecast, NoSize
+from jaxcara.planning.levels import search_seed
+from jaxcara.planning.nulls import one_analysis
+from jaxcara.procedures.complete import Complete
+from jaxcara.procedures.procedure import Procedure, outline_of
+from jaxcara.simulation.simulate import unwarned
+
+TRIALS = 10_000
+# A simulated search gives up at so many times the size of a fixed trial.
+_FARTHEST = 20
+
+
+class Prospect(NamedTuple):
+    """The power, and the expected size in the scenario."""
+
+    power: float
+    enrolled: float
+
+
+class Staged:
+    """Two arms under alpha spending have a formula. All else is simulated, on one seed."""
+
+    def __init__(
+        self, design: Procedure, scenario: Any, truth: Truth, analysis: Any, alpha: float
+    ) -> None:
+        self._design, self._truth = design.for_trial(truth.params), truth
+        self._analysis, self._alpha = analysis, alpha
+        is_spending = isinstance(design.monitoring, Spending) and design.aim() is not None
+        self.is_simulated = not (is_spending and truth.params.layout.arms == 2)
+        self._scenario: Scenario = checked_scenario(scenario) if self.is_simulated else scenario
+        self._plain = Complete() if self.is_simulated else design.replace(monitoring=None)
+        self._fixed = Forecast(self._plain, truth, analysis, alpha)
+        self.notes, self.gaps = self._fixed.notes, self._fixed.gaps
+        aim, allocation = self._plain.aim(), self._fixed.allocation
+        is_fixed = aim is not None and aim.fixed_shares(truth.params.layout) is not None
+        self._at_its_shares = self._plain if is_fixed else Complete(allocation.clip(1e-12))
+        shares = truth.params.prevalence[:, None] * self._fixed.allocation
+        self._answering = (
+            1.0 if truth.missing is None else 1 - float((shares * truth.missing).sum())
+        )
+
+    def resized(self, patients: int) -> Procedure:
+        """Looks that are numbers of responses keep their spacing, up to those that are expected."""
+        design, monitor = self._design, self._design.monitoring
+        if monitor is not None and monitor.is_sized:
+            design = design.replace(monitoring=monitor.resized(round(patients * self._answering)))
+        return design.for_size(patients)
+
+    def analysis(self, patients: int, design: Procedure | None = None) -> Method:
+        design = design or self._design.for_size(patients)
+        return one_analysis(self._analysis, design, [self._truth], patients)
+
+    def prospect(self, design: Procedure, patients: int) -> Prospect:
+        if not self.is_simulated:
+            return self._by_formula(design, patients)
+        options: Any = {"trials": TRIALS, "alpha": self._alpha, "analysis": self._analysis}
+        result = unwarned(design, self._scenario, patients=patients, seed=search_seed(0), **options)
+        return Prospect(result.rejection_rate, result.enrolled_mean)
+
+    def _by_formula(self, design: Procedure, patients: int, is_null: bool = False) -> Prospect:
+        """The final Z has the mean that gives a fixed trial its own power."""
+        monitor: Any = design.monitoring
+        test, looks = self.analysis(patients, design), monitor.looks
+        outline = outline_of(design, self._truth.params.layout, patients)
+        highs = monitor.boundaries(test, outline, self._alpha, looks, True)
+        lows = np.maximum(monitor.lower_bounds(), -highs if test.sides == 2 else -np.inf)
+        known = min(looks[-1], patients * self._answering)
+        drift = 0.0 if is_null else self._drift(test, round(known / self._answering))
+        is_held = np.r_[looks[:-1] < known, True]
+        responses, lows, highs = np.minimum(looks, known)[is_held], lows[is_held], highs[is_held]
+        below, above = crossing.chances(responses / known, lows, highs, drift)
+        power = above.sum() + (test.sides == 2) * _harm(responses / known, lows, highs, drift)
+        pending = 0 if self._truth.lag is None else max(float(self._truth.lag) - 1, 0)
+        sizes, stops = (
+            np.minimum(responses / self._answering + pending, patients),
+            (below + above)[:-1],
+        )
+        return Prospect(float(power), float(sizes @ np.r_[stops, 1 - stops.sum()]))
+
+    def _drift(self, test: Method, patients: int) -> float:
+        """From the power on the side of the effect."""
+        from scipy.special import ndtri
+
+        side, level = (
+            1 if self.gaps()[0] >= 0 or test.sides == 1 else -1,
+            self._alpha / (test.sides or 2),
+        )
+        truth = self._truth
+        if side < 0:
+            better = "lower" if truth.params.layout.better == "higher" else "higher"
+            layout = dataclasses.replace(truth.params.layout, better=better)
+            truth = truth.replace(params=truth.params.replace(layout=layout))
+        one_sided = Forecast(self._at_its_shares, truth, test.replace(sides=1), level)
+        power = np.clip(one_sided.power(patients), 1e-15, 1 - 1e-15)
+        return side * float(ndtri(power) - ndtri(level))
+
+    def power(self, patients: int) -> float:
+        return self.prospect(self._design.for_size(patients), patients).power
+
+    def enrolled_in_null(self, patients: int, null: Scenario) -> float:
+        design = self.resized(patients)
+        if not self.is_simulated:
+            return self._by_formula(design, patients, is_null=True).enrolled
+        return (
+            Staged(design, null, null.truth, self._analysis, self._alpha)
+            .prospect(design, patients)
+            .enrolled
+        )
+
+    def size(self, goal: float) -> int:
+        """A simulated size is found to 1%, which is within its Monte Carlo error."""
+
+        def is_enough(patients: int) -> bool:
+            try:
+                design = self.resized(patients)
+            except InputError:
+                return False
+            return self.prospect(design, patients).power >= goal
+
+        low = high = self._fixed.size(goal)
+        most = min(_FARTHEST * max(high, 50), checks.MAX_PATIENTS)
+        while not is_enough(high):
+            if high == most:
+                raise NoSize(f"this design does not have that power with {most:,} patients.")
+            low, high = high, min(high + high // 4 + 1, most)
+        while low == high or (low and is_enough(low)):
+            low, high = low * 4 // 5, low
+        while high - low > max(1, self.is_simulated * high // 100):
+            middle = (low + high) // 2
+            low, high = (low, middle) if is_enough(middle) else (middle, high)
+        return high
+
+
+def _harm(times: Floats, lows: Floats, highs: Floats, drift: float) -> float:
+    """The chance to reject on the worse side: of the stops below, those that are past its bound."""
+    stages = range(1, len(times) + 1)
+    return sum(
+        crossing.chances(times[:j], np.r_[lows[: j - 1], -highs[j - 1]], highs[:j], drift)[0][-1]
+        for j in stages
+    )

@@ -1,0 +1,91 @@
+"""Targets and rules over the arms that remain, as in a trial that never had the others."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcara.errors import InputError
+from jaxcara.model.parameters import Parameters
+from jaxcara.targets.target import Target
+
+# A target's settings whose last axis is the arms.
+_BY_ARM = ("floor", "ratio", "misspecification")
+
+
+def _narrowed(part: Any, take: Callable[[Array], Array], arms: int, count: int) -> Any:
+    def narrow(path: Any, leaf: Any) -> Any:
+        if isinstance(leaf, Parameters):
+            names = "mean", "variance", "cost", "observed"
+            tables = jax.tree.map(take, {name: getattr(leaf, name) for name in names})
+            return leaf.replace(layout=dataclasses.replace(leaf.layout, arms=count), **tables)
+        name = getattr(path[-1], "name", getattr(path[-1], "key", None))
+        return take(leaf) if name in _BY_ARM and jnp.shape(leaf)[-1:] == (arms,) else leaf
+
+    return jax.tree.map_with_path(narrow, part, is_leaf=lambda node: isinstance(node, Parameters))
+
+
+def over_remaining(
+    active: Array | None, function: Callable[..., Any], parts: tuple[Any, ...], *tables: Array
+) -> tuple[list[Array], Array]:
+    """`function(*parts, *tables)` gives a list of arrays by arm, and one that is not.
+
+    It is traced for each number of arms, and sees those that remain, in their order.
+    """
+    if active is None:
+        return function(*parts, *tables)
+    arms, remaining = len(active), active.sum()
+    before = np.tri(arms, k=-1, dtype=bool)
+    # In a batch, a trial also passes through the other numbers, so all must be sound problems.
+    place = jnp.where(active, (before & active).sum(1), remaining + (before & ~active).sum(1))
+
+    def with_arms(count: int) -> Any:
+        is_taken = place == np.arange(count)[:, None]
+
+        def take(table: Array) -> Array:
+            return jnp.where(is_taken, table[..., None, :], 0).sum(-1)
+
+        by_arm, other = function(*_narrowed(parts, take, arms, count), *map(take, tables))
+        return [jnp.where(is_taken, each[..., None], 0).sum(-2) for each in by_arm], other
+
+    def if_needed(count: int, otherwise: Any) -> Any:
+        # Unlike `cond`, a loop is skipped when no trial of a batch needs it.
+        start = remaining == count, otherwise
+        return lax.while_loop(lambda s: s[0], lambda s: (~s[0], with_arms(count)), start)[1]
+
+    found = function(*parts, *tables)
+    try:
+        for count in range(2, arms):
+            found = if_needed(count, found)
+    except (InputError, TypeError, ValueError, IndexError) as error:
+        raise InputError(
+            f"after a drop the target and the rule see only the arms that remain, and with {count} "
+            f"they fail: {str(error).splitlines()[0].rstrip('.')}. Take whatever differs by arm "
+            "from params, such as params.cost."
+        ) from error
+    return found
+
+
+def restarted(start: Array, active: Array | None) -> Array:
+    """A warm start that is an allocation, though arms have left since it was found."""
+    if active is None:
+        return start
+    start = jnp.where(start > 0, start, 1e-3)
+    return start / start.sum(-1, keepdims=True)
+
+
+def target_over_remaining(
+    target: Target, params: Parameters, start: Array, active: Array | None
+) -> tuple[Array, Array]:
+    """`Target.or_neutral`, with 0 for the arms that have left."""
+
+    def solved(target: Target, params: Parameters, start: Array) -> Any:
+        allocation, is_solved = target.or_neutral(params, restarted(start, active))
+        return [allocation], is_solved
+
+    (allocation,), is_solved = over_remaining(active, solved, (target, params), start)
+    return allocation, is_solved

@@ -1,0 +1,172 @@
+"""Bayesian allocation, by each arm's probability of being the best."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcara import checks
+from jaxcara.errors import InputError
+from jaxcara.model import posterior
+from jaxcara.model.data import TrialData
+from jaxcara.model.parameters import Parameters
+from jaxcara.optimize.simplex import raise_to_floor
+from jaxcara.procedures.adaptive import Adaptive
+from jaxcara.procedures.procedure import Choice, Procedure, checked_scope
+from jaxcara.targets.floors import floor_table
+from jaxcara.tracing.pytrees import Module, static
+
+# With more, the shares of every stratum would cost more than those of each patient.
+_MOST_HELD_STRATA = 16
+
+
+class Growing(Module):
+    """Thall and Wathen's power: the patients so far, over twice the trial's size."""
+
+    patients: Any = None
+
+
+class Thompson(Adaptive):
+    """Each arm in proportion to P(best)^tempering, under a conjugate prior.
+
+    The probability comes from quadrature, to 1e-4, so a trial can be replayed. Shares are equal
+    until every arm has a proper posterior, and for a normal response two degrees of freedom.
+    `Adaptive` gives the other arguments.
+
+    | response | `prior` | posterior | default |
+    |---|---|---|---|
+    | binary | ones, zeros | beta | 1, 1 |
+    | poisson | events, patients | gamma | 0.5, 0 |
+    | exponential | events, time | gamma, of the hazard | 0, 0 |
+    | normal | mean, SD, patients | t, with each arm's own variance | no patients: flat |
+
+    Args:
+        tempering: A power, of which 1 is Thompson's rule and 0 equal shares. Or "thall-wathen":
+            n / (2 N), after n patients in a trial of N.
+        prior: The numbers above, for all arms or in a row for each.
+        by: Whether each "stratum" has its own posteriors, or the "trial" has one set.
+        reference_share: A fixed probability for the last arm. The others share the rest, by their
+            probabilities of being the best of themselves.
+
+    Example:
+        >>> import pandas
+        >>> trial = jc.Scenario({"new": 0.5, "control": 0.5}, response="binary")
+        >>> patients = jc.read_patients(pandas.DataFrame({"arm": ["new"], "response": [1]}), trial)
+        >>> jc.next_patient(jc.procedures.Thompson(), patients).probabilities.round(4)
+        array([0.6667, 0.3333])
+    """
+
+    is_local = True
+
+    tempering: Any = 1.0
+    prior: Any = None
+    by: str = static(default="stratum")
+    _: dataclasses.KW_ONLY
+    reference_share: Any = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checked_scope(self.by)
+        if isinstance(self.tempering, str):
+            checks.one_of("tempering", self.tempering, ["thall-wathen"])
+            self._set(tempering=Growing())
+        elif not isinstance(self.tempering, Growing):
+            self._set(tempering=checks.within("tempering", self.tempering, 0))
+        if self.prior is not None:
+            self._set(prior=checks.within("prior", self.prior, -math.inf, max_ndim=2))
+        if self.reference_share is not None:
+            share = checks.within("reference_share", self.reference_share, 0, 1, "()")
+            self._set(reference_share=share)
+
+    @property
+    def burn_in_scope(self) -> str:
+        return self.burn_in_by or self.by
+
+    def check(self, params: Parameters) -> None:
+        super().check(params)
+        posterior.check_prior(self.prior, params.layout)
+        if self.reference_share is not None and params.layout.arms < 3:
+            raise InputError("with two arms, a reference_share would leave nothing to adapt.")
+        if self.reference_share is not None and self.floor is not None:
+            least = np.broadcast_to(self.floor, params.layout.shape)
+            if (least[:, -1].max() > self.reference_share) or (
+                least[:, :-1].sum(1).max() > 1 - self.reference_share
+            ):
+                raise InputError("the floor leaves no room for that reference_share.")
+
+    def for_size(self, patients: int) -> Procedure:
+        is_open = isinstance(self.tempering, Growing) and self.tempering.patients is None
+        sized = super().for_size(patients)
+        return sized.replace(tempering=Growing(patients)) if is_open else sized
+
+    def _power(self, data: TrialData) -> Any:
+        if not isinstance(self.tempering, Growing):
+            return self.tempering
+        if self.tempering.patients is None:
+            raise InputError(
+                "thall-wathen needs the trial's size: give patients in the study, or pass "
+                "design.for_size(patients)."
+            )
+        enrolled = data.assigned.sum()
+        if self.cohort is not None:
+            enrolled = self.cohort * jnp.floor((enrolled + 0.5) / self.cohort)
+        return enrolled / (2 * self.tempering.patients)
+
+    def _responses(self, data: TrialData, stratum: Array) -> list[Array]:
+        if self.by == "stratum":
+            return [table[stratum] for table in (data.observed, data.average, data.squares)]
+        count = data.observed.sum(0)
+        average = (data.observed * data.average).sum(0) / count.clip(1)
+        return [
+            count,
+            average,
+            (data.squares + data.observed * (data.average - average) ** 2).sum(0),
+        ]
+
+    def _shares(self, data: TrialData, stratum: Array) -> Array:
+        """With a `reference_share`, those of the other arms."""
+        layout, (count, average, squares) = data.layout, self._responses(data, stratum)
+        if layout.family.is_count:
+            # The exact total makes equal data tie, whatever their order.
+            average = (count * average).round() / count.clip(1)
+        rivals = jnp.ones(layout.arms, bool) if data.active is None else data.active
+        if self.reference_share is not None:
+            rivals &= np.arange(layout.arms) < layout.arms - 1
+        found = posterior.posterior(posterior.kind_of(layout), count, average, squares, self.prior)
+        chances = posterior.probability_best(found, layout.direction, rivals)
+        shares = rivals * posterior.tempered(chances, self._power(data))
+        return shares / shares.sum()
+
+    def _held_rows(self, data: TrialData) -> int:
+        """Within a cohort the shares do not change, so the state holds them."""
+        rows = data.layout.strata if self.by == "stratum" else 1
+        return rows * (self.cohort is not None and rows <= _MOST_HELD_STRATA)
+
+    def start(self, data: TrialData) -> Any:
+        rows, arms = self._held_rows(data), data.layout.arms
+        return jnp.full((rows, arms), 1 / arms, float) if rows else ()
+
+    def record_cohort(self, state: Any, data: TrialData) -> Any:
+        rows = jnp.arange(self._held_rows(data))
+        return jax.vmap(lambda row: self._shares(data, row))(rows) if len(rows) else state
+
+    def record_drop(self, state: Any, data: TrialData) -> Any:
+        return self.record_cohort(state, data)
+
+    def state_from_counts(self, data: TrialData) -> Any:
+        return self.record_cohort((), data)
+
+    def lean(self, state: Any, data: TrialData, stratum: Array) -> Choice:
+        row = stratum * (self.by == "stratum")
+        shares = state[row] if self._held_rows(data) else self._shares(data, stratum)
+        if self.reference_share is None:
+            return Choice(shares, state)
+        fixed = self.reference_share * (1 if data.active is None else data.active[-1])
+        # A floor must take from the other arms alone.
+        least = data.of_active(floor_table(self.floor, data.layout)[stratum])[:-1] / (1 - fixed)
+        shares = shares[:-1] if self.floor is None else raise_to_floor(shares[:-1], least)
+        return Choice(jnp.append((1 - fixed) * shares, fixed), state)

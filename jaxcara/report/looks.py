@@ -1,0 +1,163 @@
+"""A monitor's looks, simulated or real, as tables and plots."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxcara.errors import InputError
+from jaxcara.report import figures
+from jaxcara.report.analysis_words import listed
+from jaxcara.report.terminal import MISSING, Grid, number, with_error
+from jaxcara.simulation.results import Simulation
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+PENDING = (
+    "Patients whose responses are pending at a stop count toward the size. Their responses are in "
+    "the estimates, and not in the decision. Bias and coverage are those of estimates that make no "
+    "allowance for the looks."
+)
+
+
+def _bounds(settings: dict[str, Any], boundaries: Any) -> tuple[str, Any, Any]:
+    """The scale, and at each look the bound to win and that to be dropped, or NaN."""
+    none = np.full(len(settings["looks"]), np.nan)
+    if "spending" in settings:
+        lows = np.r_[np.zeros(len(none) - 1) + settings.get("futility", np.nan), np.nan]
+        return "Z", *(np.where(np.isfinite(each), each, np.nan) for each in (boundaries, lows))  # type: ignore[return-value]
+    high, low = (
+        np.zeros(len(none)) + settings.get(key, none) for key in ("superiority", "inferiority")
+    )
+    return "probability" if "against" in settings else "", high, low
+
+
+def _shown(bound: float, scale: str) -> str:
+    return number(bound, 4) if scale == "Z" or not np.isfinite(bound) else f"{bound:.12g}"
+
+
+def stopping_table(own: Mapping[str, Simulation]) -> Grid | None:
+    rows = []
+    for design, result in own.items():
+        if result.monitoring is None:
+            continue
+        scale, high, low = _bounds(result.monitoring.settings(), result.boundaries)
+        for j, count in enumerate(result.monitoring.looks):
+            rates = (result[name] for name in ("stop", "efficacy", "futility"))
+            bounds = _shown(high[j], scale), _shown(low[j], scale)
+            labels = ("", "") if j else (design, scale)
+            rows.append(
+                [
+                    *labels,
+                    f"{count:,.0f}",
+                    *bounds,
+                    *(with_error(m.mean[j], m.error[j]) for m in rates),
+                ]
+            )
+    headers = [
+        "design",
+        "scale",
+        "responses",
+        "to win",
+        "to drop",
+        "ends there",
+        "rejecting",
+        "for futility",
+    ]
+    return Grid(headers, rows, labels=2) if rows else None
+
+
+def decision_in_words(record: dict[str, Any]) -> str:
+    last, arms = record["looks"][-1], np.array(record["arms"])
+    parts = [
+        f"{listed(list(arms[last[key]]))} {words[int(last[key].sum() > 1)]}"
+        for key, words in (
+            ("wins", ("has won", "have won")),
+            ("dropped", ("is dropped", "are dropped")),
+        )
+        if last[key].any()
+    ]
+    fate = "ends" if last["stops"] else "goes on"
+    news = "; ".join(parts) or "no arm has won or been dropped"
+    return f"At look {len(record['looks'])} the trial {fate}: {news}."
+
+
+def interim_table(record: dict[str, Any]) -> Grid:
+    settings, looks = record["monitoring"], record["looks"]
+    planned = np.full(len(settings["looks"]), np.nan)
+    planned[: len(looks)] = np.array([look["boundary"] for look in looks], float)
+    scale, high, low = _bounds(settings, planned)
+    statistics = np.array([look["statistics"] for look in looks])
+    shown = np.flatnonzero(np.isfinite(statistics).any(axis=0))
+    rows = [
+        [
+            str(j + 1),
+            f"{look['responses']:,}",
+            number(look["fraction"]),
+            f"{look['enrolled']:,}",
+            *(number(statistics[j, k], 4) for k in shown),
+            _shown(high[j], scale),
+            _shown(low[j], scale) if look["is_planned"] or scale != "Z" else MISSING,
+        ]
+        for j, look in enumerate(looks)
+    ]
+    named = (f"{scale or 'statistic'}, {record['arms'][k]}" for k in shown)
+    return Grid(["look", "responses", "information", "patients", *named, "to win", "to drop"], rows)
+
+
+def stopping(results: Mapping[str, Simulation]) -> "Figure":
+    """The monitors' bounds at each look, and the chance that a trial has ended by each size.
+
+    `results` maps names to simulations of one scenario, which have kept each trial's `enrolled`.
+
+    Example:
+        >>> design = jc.procedures.PermutedBlock(2, monitoring=jc.monitors.Spending(3))
+        >>> result = jc.simulate(design, jc.Scenario([[0.4, 0]]), patients=210)
+        >>> len(jc.plots.stopping({"sequential": result}).axes)
+        2
+    """
+    figures.first_of(results)
+    watched = {name: result for name, result in results.items() if result.monitoring is not None}
+    if not watched or any(result["enrolled"].values is None for result in watched.values()):
+        raise InputError("this plot needs simulations with a monitor, that have kept enrolled.")
+    bounds = {name: _bounds(r.monitoring.settings(), r.boundaries) for name, r in watched.items()}
+    scales = [
+        scale for scale in ("Z", "probability") if any(b[0] == scale for b in bounds.values())
+    ]
+    with figures.canvas(3.0) as figure:
+        *panels, sizes = figure.subplots(1, len(scales) + 1, squeeze=False)[0]
+        entries = []
+        for i, ((name, result), style) in enumerate(
+            zip(results.items(), figures.styles(), strict=False)
+        ):
+            enrolled = result["enrolled"].values if name in watched else np.array([result.patients])
+            weights = result.chances if name in watched else None
+            curve = sizes.ecdf(enrolled, weights, compress=True, color=style["color"])
+            entries.append((curve, name))
+            if name in watched and bounds[name][0]:
+                scale, high, low = bounds[name]
+                ax, looks = panels[scales.index(scale)], result.monitoring.looks
+                is_mirrored = scale == "Z" and result.analysis.sides == 2
+                # Designs often share their bounds, so open marks of falling size show them all.
+                style |= {"fillstyle": "none", "markersize": max(10 - 2 * i, 3), "linewidth": 1}
+                for line, kind in [(high, "-"), (low, ":"), *[(-high, "-")] * is_mirrored]:
+                    # A probability's bound of 0 or 1 is none.
+                    ax.plot(
+                        looks,
+                        np.where((scale == "Z") | (line % 1 > 0), line, np.nan),
+                        linestyle=kind,
+                        **style,
+                    )
+        most = max(result.patients for result in results.values())
+        for ax, scale in zip(panels, scales, strict=True):
+            ax.set(xlabel="known responses", ylabel=f"bound on the {scale}", xlim=(0, 1.05 * most))
+            if scale == "probability":
+                ax.set_yscale("logit", one_half="0.5")
+                ax.yaxis.set_major_formatter("{x:g}")
+                ax.minorticks_off()
+        sizes.set(
+            xlabel="patients", ylabel="chance to have ended", xlim=(0, 1.05 * most), ylim=(0, 1.02)
+        )
+        figures.add_legend(figure, entries)
+    return figure
