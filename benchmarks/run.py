@@ -27,6 +27,7 @@ PARTS = (
     "main",
     "rivals",
     "procedures",
+    "looks",
     "growth",
     "static",
     "float32",
@@ -154,6 +155,21 @@ class Benchmark:
         }
         for name, case in cases.items():
             row(f"{name} / C's main job", per_patient(*case, trials=20_000), self.in_c, self.rounds)
+
+    def looks(self) -> None:
+        p, monitors = jc.procedures, jc.monitors
+        bayesian = p.Thompson(0.5, cohort=40, monitoring=monitors.Posterior(5, 0.99, 0.01))
+        sequential = p.PermutedBlock(2, monitoring=monitors.Spending(3, futility=[0, 0.5]))
+        rates, means = jc.Scenario([[0.3, 0.5]], response="binary"), jc.Scenario([[0.4, 0]])
+        late = jc.Scenario([[0.4, 0]], accrual=1, delay=20, delay_distribution="exponential")
+        test = {"alpha": 0.025, "analysis": jc.analyses.Wald(sides=1)}
+        cases = {
+            "Thompson, five looks": per_patient(bayesian, rates, 200, 100_000),
+            "group-sequential means": per_patient(sequential, means, 210, 100_000, **test),
+            "the same, with a random delay": per_patient(sequential, late, 210, 10_000, **test),
+        }
+        for name, run in cases.items():
+            row(f"{name} / C's main job", run, self.in_c, self.rounds)
 
     def growth(self) -> None:
         warnings.filterwarnings("ignore", ".* of the strata had no patient")

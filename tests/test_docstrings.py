@@ -40,6 +40,7 @@ def test_examples(name, monkeypatch):
         jc.criteria,
         jc.families,
         jc.estimators,
+        jc.monitors,
         jc.plots,
         jc.replacements,
         jc.rules,

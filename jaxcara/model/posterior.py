@@ -82,8 +82,13 @@ def beta(ones: Array, zeros: Array) -> Posterior:
     """On the log odds. The density is taken from its mode, so that large counts lose nothing."""
     is_proper, (ones, zeros) = _proper(ones, zeros)
     mode, rate = jnp.log(ones / zeros), ones / (ones + zeros)
+    peak = ones * jnp.log(rate) + zeros * jnp.log(zeros / (ones + zeros))
 
     def log_density(x: Array) -> Array:
+        if x.dtype == np.float64:
+            # With digits to spare, all arms can share one logarithm.
+            softplus = x.clip(0) + jnp.log(1 + jnp.exp(-abs(x)))
+            return ones * x - (ones + zeros) * softplus - peak
         gap = x - mode
         lean = jnp.where(gap > 0, 1 - rate, rate)
         return -(ones + zeros) * (lean * abs(gap) + jnp.log1p(lean * jnp.expm1(-abs(gap))))

@@ -13,7 +13,7 @@ from jaxcara.model.parameters import Parameters
 from jaxcara.targets.target import Target, closed_form
 
 # Past this many responses the truth is as good as known.
-_ENDLESS = 1e12
+_ENDLESS = 1e9
 
 
 def _chances(params: Parameters, tempering: Array) -> Array:

@@ -99,7 +99,7 @@ def test_the_tutorials_commands_run(command, tmp_path, monkeypatch):
         assert "could not have made" not in outcome.err
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/python.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/python.md", "docs/looks.md"])
 def test_the_manuals_python_runs(page, monkeypatch):
     monkeypatch.chdir(ROOT)
     names = {}
