@@ -24,6 +24,7 @@ EVERY = {
     "urn with a target": p.Urn(jc.targets.neyman()),
     "play the winner": p.PlayTheWinner(),
     "drop the loser": p.DropTheLoser(),
+    "thompson": p.Thompson(0.5, cohort=4),
     "zhang-hu": p.ZhangHu(jc.targets.rsihr()),
 }
 

@@ -114,7 +114,7 @@ def welch_reference(noise: Any, count: Any) -> tuple[Any, Any]:
 
 
 def normal_score(t: Any, freedom: Any) -> Any:
-    """The normal value with the same tail as a t, by the expansion of Hill (1970)."""
+    """The normal value with the same tail as a t, by Hill (1970): to 1e-4 from 5 degrees."""
     xp, is_finite = t.__array_namespace__(), freedom < _ENDLESS_FREEDOM
     nu = xp.maximum(xp.where(is_finite, freedom, 1), 1)
     y, b = (nu - 0.5) * xp.log1p(t**2 / nu), 48 * (nu - 0.5) ** 2

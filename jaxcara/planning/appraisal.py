@@ -125,11 +125,15 @@ class WithLooks(BySimulation):
 
     _factor = 1.0
 
+    @functools.cached_property
+    def _checks(self) -> list[thresholds.Check]:
+        return thresholds.in_simulation(functools.partial(unwarned, **self._options), self._nulls)
+
     def critical_value(self, design: Procedure) -> float:
         assert design.monitoring
-        alpha, run = self._options["alpha"], functools.partial(unwarned, **self._options)
-        checks, most = thresholds.in_simulation(run, self._nulls), design.monitoring.loosest(alpha)
-        self._factor = thresholds.loosest(design, alpha, checks, self._factor, most)
+        alpha = self._options["alpha"]
+        most = design.monitoring.loosest(alpha)
+        self._factor = thresholds.loosest(design, alpha, self._checks, self._factor, most)
         return self._factor
 
     def _appraise(self, place: Floats) -> Appraisal:

@@ -33,11 +33,14 @@ def in_simulation(run: Any, nulls: Sequence[Scenario]) -> list[Check]:
 def loosest(
     design: Procedure,
     alpha: float,
-    checks: Sequence[Check],
+    checks: list[Check],
     start: float = 1.0,
     most: float = _LOOSEST,
 ) -> float:
-    """The largest factor for `loosened` that passes every check. Each can only lower it."""
+    """The largest factor for `loosened` that passes every check. Each can only lower it.
+
+    The one that binds is moved to the front of the list, which spares the next search.
+    """
     # A monitor that cannot be moved says so here.
     loosened(design, 1, alpha)
 
@@ -51,7 +54,7 @@ def loosest(
             return False
 
     most = min(most, _LOOSEST)
-    for check in checks:
+    for check in list(checks):
         low = high = min(start, most)
         step = 1.1
         if passes(check, low):
@@ -65,5 +68,7 @@ def loosest(
         while high / low > _RESOLUTION:
             middle = (low * high) ** 0.5
             low, high = (middle, high) if passes(check, middle) else (low, middle)
+        if low < most:
+            checks.insert(0, checks.pop(checks.index(check)))
         start = most = low
     return most

@@ -129,7 +129,7 @@ def compare(results: Results, scenario: str) -> Grid:
     titles = {result.analysis.title for result in own.values()}
     for name, label in _ROWS.items():
         telling = [result[name] for result in own.values() if _is_telling(result, name)]
-        if name == "rejection" and len(titles) == 1:
+        if name == "rejection" and len(titles) == 1 and not any(r.monitoring for r in own.values()):
             label += f", {first.analysis.title} test"
         for index in np.ndindex(np.shape(telling[0].mean)) if telling else ():
             arm = (

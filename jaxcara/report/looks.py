@@ -106,6 +106,15 @@ def interim_table(record: dict[str, Any]) -> Grid:
     return Grid(["look", "responses", "information", "patients", *named, "to win", "to drop"], rows)
 
 
+def _ended_by(result: Simulation) -> tuple[Any, Any]:
+    """Sizes from 0, and the chance to have ended with at most so many patients."""
+    if result.monitoring is None:
+        return [0, result.patients], [0, 1]
+    sizes, places = np.unique(result["enrolled"].values, return_inverse=True)
+    chances = np.bincount(places, result.chances).cumsum()
+    return np.r_[0, sizes], np.r_[0, chances / chances[-1]]
+
+
 def stopping(results: Mapping[str, Simulation]) -> "Figure":
     """The monitors' bounds at each look, and the chance that a trial has ended by each size.
 
@@ -131,9 +140,7 @@ def stopping(results: Mapping[str, Simulation]) -> "Figure":
         for i, ((name, result), style) in enumerate(
             zip(results.items(), figures.styles(), strict=False)
         ):
-            enrolled = result["enrolled"].values if name in watched else np.array([result.patients])
-            weights = result.chances if name in watched else None
-            curve = sizes.ecdf(enrolled, weights, compress=True, color=style["color"])
+            (curve,) = sizes.step(*_ended_by(result), where="post", color=style["color"])
             entries.append((curve, name))
             if name in watched and bounds[name][0]:
                 scale, high, low = bounds[name]
@@ -151,7 +158,7 @@ def stopping(results: Mapping[str, Simulation]) -> "Figure":
                     )
         most = max(result.patients for result in results.values())
         for ax, scale in zip(panels, scales, strict=True):
-            ax.set(xlabel="known responses", ylabel=f"bound on the {scale}", xlim=(0, 1.05 * most))
+            ax.set(xlabel="known responses", ylabel=f"{scale} bound", xlim=(0, 1.05 * most))
             if scale == "probability":
                 ax.set_yscale("logit", one_half="0.5")
                 ax.yaxis.set_major_formatter("{x:g}")

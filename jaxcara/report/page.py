@@ -216,6 +216,10 @@ def page(study: Study, results: Results) -> str:
     )
     names, costs = nulls_first(results), study.trial.params.cost
     main = next((name for name in names if not results[baseline, name].is_null), None)
+    sections = [_section(results, name, designs, baseline, name == main) for name in names]
+    for later, earlier in itertools.pairwise(sections[::-1]):
+        if later["remarks"] == earlier["remarks"]:
+            later["remarks"] = ["The analysis is as above."]
     return rendered(
         "simulation.html",
         study,
@@ -224,7 +228,7 @@ def page(study: Study, results: Results) -> str:
         costs=", ".join(f"{cost:g}" for cost in costs) if (costs != 1).any() else None,
         run=next(iter(results.values())),
         designs={name: design_in_words(design) for name, design in designs.items()},
-        sections=[_section(results, name, designs, baseline, name == main) for name in names],
+        sections=sections,
     )
 
 

@@ -18,7 +18,7 @@ def by_scipy(laws, direction=1):
     for law in laws:
         # The others' quantiles are among the places too, where a narrow one steps.
         places = np.unique(np.concatenate([law.cdf(other.ppf(levels)) for other in laws]))
-        x = law.ppf(places)
+        x = law.ppf(places := places.clip(1e-10, 1 - 1e-10))
         worse = [o.cdf(x) if direction > 0 else o.sf(x) for o in laws if o is not law]
         found.append(integrate.trapezoid(np.prod(worse, axis=0), places))
     return np.array(found)
