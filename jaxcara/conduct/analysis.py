@@ -1,6 +1,7 @@
 """Estimates and tests for a real trial."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator
 from statistics import NormalDist
 
@@ -9,7 +10,7 @@ import numpy as np
 from jaxcara import checks
 from jaxcara.conduct import findings
 from jaxcara.conduct.findings import Effect
-from jaxcara.conduct.interim import HeldLook, held_looks, interim_notes
+from jaxcara.conduct.interim import HeldLook, held_looks, interim_notes, replayed
 from jaxcara.conduct.real_trial import (
     Patients,
     checked_patients,
@@ -18,7 +19,6 @@ from jaxcara.conduct.real_trial import (
 )
 from jaxcara.conduct.rerandomization import NOT_RUN, Rerandomization, rerandomize
 from jaxcara.engine.finished import blank_data
-from jaxcara.engine.replay import replay
 from jaxcara.errors import InputError, warn_of
 from jaxcara.inference.dispersion import Dispersion
 from jaxcara.inference.method import Method
@@ -127,9 +127,12 @@ def analyze(
     is_known, arms = ~np.isnan(patients.history.responses), patients.history.arms
     missing = np.array([1 - is_known[arms == arm].mean() for arm in np.unique(arms)])
     outline, known = outline_of(design, layout, len(patients), missing), int(is_known.sum())
-    watch = watch_of(design, analysis, outline, alpha, known=known, ends=final)
+    watch_with = functools.partial(
+        watch_of, design, analysis, outline, alpha, known=known, ends=final
+    )
+    log, watch = replayed(design, params, patients.history, watch_with)
     protocol = Protocol.of(analysis, outline, watch)
-    log, method = replay(design, params, patients.history, watch=watch), protocol.analysis
+    method = protocol.analysis
     data = log.trial.data.replace(capacity=blank_data(params, len(patients)).capacity)
 
     found = findings.conclusion(method, data, alpha)

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxcara import checks
-from jaxcara.conduct.interim import ending
+from jaxcara.conduct.interim import ending, overruling
 from jaxcara.engine import loop
 from jaxcara.engine.programs import capacity_for
 from jaxcara.engine.randomness import key_of
@@ -225,8 +225,8 @@ def next_patient(
     data, probabilities = found["trial"].seen, found["choice"].probabilities
     if watch is not None and not found["trial"].standing.goes_on:
         raise InputError(
-            f"{ending(found['trial'].standing, watch)}, so there is no next patient. See analyze. "
-            "If a bound that does not bind was overruled, take it out of the study."
+            f"{ending(found['trial'].standing, watch)}, so there is no next patient. See analyze."
+            + overruling(found["trial"].standing, watch)
         )
     active = np.ones(len(trial.arms), bool) if data.active is None else data.active
     if not is_distribution(probabilities):

@@ -99,7 +99,8 @@ def calibrate(
     the largest is checked on fresh trials. With several arms, all of them are null.
 
     A monitor has its bounds moved instead, all by one factor: the tails of `superiority`, or the
-    `alpha` that it spends. That search is exact unasked up to 100 patients.
+    `alpha` that it spends. The level does not count on futility that does not bind. That search
+    is exact unasked up to 100 patients.
 
     Args:
         design: One of `jc.procedures`.
@@ -211,7 +212,7 @@ def _exact_with_looks(
 
     factor = thresholds.loosest(design, alpha, [lambda tried: worst(tried).level <= alpha])
     held = thresholds.loosened(design, factor, alpha)
-    nominal, level = worst(design), worst(held).level
+    nominal, level = worst(thresholds.unbound(design)), worst(thresholds.unbound(held)).level
     options: Any = {"patients": patients, "trials": 1, "seed": 0, "alpha": alpha, "analysis": test}
     options |= {"exact": True, "recursions": {}}
     own = {name: unwarned(held, each, **options) for name, each in named.items()}
@@ -254,7 +255,7 @@ def _by_simulation(
     nominal, values, failed = [], [], 0
     search = functools.partial(run, seed=search_seed(seed))
     for count, null in enumerate(tried, 1):
-        result = search(design, null, keep_trials=["statistic"])
+        result = search(thresholds.unbound(design), null, keep_trials=["statistic"])
         nominal.append(result.rejection_rate)
         values.append(safe_critical_value(result))
         progress(count / len(tried) / 2)
@@ -265,12 +266,12 @@ def _by_simulation(
         factor = thresholds.loosest(design, result.alpha, in_turn)
         held, calibrated = thresholds.loosened(design, factor, result.alpha), test
     for count, null in enumerate(tried):
-        result = run(design, null, seed=seed, keep_trials=["statistic"])
+        result = run(thresholds.unbound(design), null, seed=seed, keep_trials=["statistic"])
         nominal[count], failed = result.rejection_rate, failed + result.unconverged
         if held is design:
             levels.append(float((statistics_of(result) > value).mean()))
         else:
-            result = run(held, null, seed=seed)
+            result = run(thresholds.unbound(held), null, seed=seed)
             levels.append(result.rejection_rate)
         progress((1 + (count + 1) / len(tried)) / 2)
     is_held = not result.exceeds_level(max(levels), len(tried))

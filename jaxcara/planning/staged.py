@@ -53,11 +53,17 @@ class Staged:
         self._answering = (
             1.0 if truth.missing is None else 1 - float((shares * truth.missing).sum())
         )
+        monitor = design.monitoring
+        if monitor is not None and not monitor.is_sized and self._answering < 1:
+            self.notes.append(
+                "A size is for looks that end with the responses expected, and not with the "
+                "patients. So give the looks as numbers of responses."
+            )
 
     def resized(self, patients: int) -> Procedure:
-        """Looks that are numbers of responses keep their spacing, up to those that are expected."""
+        """The looks keep their spacing, up to the responses that are expected."""
         design, monitor = self._design, self._design.monitoring
-        if monitor is not None and monitor.is_sized:
+        if monitor is not None:
             design = design.replace(monitoring=monitor.resized(round(patients * self._answering)))
         return design.for_size(patients)
 

@@ -20,6 +20,12 @@ def loosened(design: Procedure, factor: float, alpha: float) -> Procedure:
     return design.replace(monitoring=design.monitoring.loosened(factor, alpha))
 
 
+def unbound(design: Procedure) -> Procedure:
+    """The design whose level must hold: with no stop that may be overruled."""
+    monitor = design.monitoring
+    return design if monitor is None else design.replace(monitoring=monitor.unbound())
+
+
 def in_simulation(run: Any, nulls: Sequence[Scenario]) -> list[Check]:
     """`run(design, null)` must keep its seed, so that a looser monitor meets the same trials."""
 
@@ -46,7 +52,7 @@ def loosest(
 
     def passes(check: Check, factor: float) -> bool:
         try:
-            return check(loosened(design, factor, alpha))
+            return check(unbound(loosened(design, factor, alpha)))
         except InputError:
             # Loose enough, its bounds cross.
             if factor <= 1:

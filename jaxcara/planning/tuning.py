@@ -286,12 +286,14 @@ def _on_trials(
         tuned = dataclasses.replace(
             tuned, design=design, values=values, value=values[tuned.setting]
         )
-    fresh: Any = functools.partial(unwarned, tuned.design, **options, trials=trials, seed=seed)
-    checked = {name: fresh(each) for name, each in task.effects.items() if trials}
+    fresh: Any = functools.partial(unwarned, **options, trials=trials, seed=seed)
+    checked = {name: fresh(tuned.design, each) for name, each in task.effects.items() if trials}
     if is_exact:
         level, faults = best.level, [_short(n, p, task.goal) for n, p in powers.items() if p < goal]
     else:
-        level, faults = _check(checked, list(map(fresh, levels)), task.goal)
+        level, faults = _check(
+            checked, [fresh(thresholds.unbound(tuned.design), null) for null in levels], task.goal
+        )
         notes += _elsewhere(tuned.design, scenarios, options)
     if any(result.unconverged for result in checked.values()):
         notes.append("Some of the design's solves fail, and then it steers to equal shares.")

@@ -123,7 +123,7 @@ class PermutedBlock(Procedure):
         return _Blocks(None if self.by == "stratum" and data.active is None else counts, chances)
 
     def record_drop(self, state: _Blocks, data: TrialData) -> _Blocks:
-        return self.start(data)
+        return self.start(data.replace(assigned=0 * data.assigned))
 
     def state_from_counts(self, data: TrialData) -> _Blocks | None:
         return None if isinstance(self.size, RandomSizes) else _Blocks(None, None)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxcara.errors import InputError
 from jaxcara.report import figures
 from jaxcara.report.analysis_words import listed
-from jaxcara.report.terminal import MISSING, Grid, number, with_error
+from jaxcara.report.terminal import Grid, number, with_error
 from jaxcara.simulation.results import Simulation
 
 if TYPE_CHECKING:
@@ -21,6 +21,10 @@ PENDING = (
 )
 
 
+def _scale(settings: dict[str, Any]) -> str:
+    return "Z" if "spending" in settings else "probability" * ("against" in settings)
+
+
 def _bounds(settings: dict[str, Any], boundaries: Any) -> tuple[str, Any, Any]:
     """The scale, and at each look the bound to win and that to be dropped, or NaN."""
     none = np.full(len(settings["looks"]), np.nan)
@@ -30,7 +34,7 @@ def _bounds(settings: dict[str, Any], boundaries: Any) -> tuple[str, Any, Any]:
     high, low = (
         np.zeros(len(none)) + settings.get(key, none) for key in ("superiority", "inferiority")
     )
-    return "probability" if "against" in settings else "", high, low
+    return _scale(settings), high, low
 
 
 def _shown(bound: float, scale: str) -> str:
@@ -85,9 +89,7 @@ def decision_in_words(record: dict[str, Any]) -> str:
 
 def interim_table(record: dict[str, Any]) -> Grid:
     settings, looks = record["monitoring"], record["looks"]
-    planned = np.full(len(settings["looks"]), np.nan)
-    planned[: len(looks)] = np.array([look["boundary"] for look in looks], float)
-    scale, high, low = _bounds(settings, planned)
+    scale = _scale(settings)
     statistics = np.array([look["statistics"] for look in looks])
     shown = np.flatnonzero(np.isfinite(statistics).any(axis=0))
     rows = [
@@ -97,8 +99,7 @@ def interim_table(record: dict[str, Any]) -> Grid:
             number(look["fraction"]),
             f"{look['enrolled']:,}",
             *(number(statistics[j, k], 4) for k in shown),
-            _shown(high[j], scale),
-            _shown(low[j], scale) if look["is_planned"] or scale != "Z" else MISSING,
+            *(_shown(look[key], scale) for key in ("to_win", "to_drop")),
         ]
         for j, look in enumerate(looks)
     ]

@@ -73,6 +73,8 @@ def look_notes(design: Procedure, truth: Truth, patients: int) -> Iterator[str]:
             f"{opening:,} patients ends. It is held all the same, and an arm that leaves gives up "
             "its places."
         )
+    if truth.missing is None and enrolled[-1] < patients and truth.lag is None:
+        yield f"No trial reaches {patients:,} patients: the look at {looks[-1]:,.0f} ends it."
     if len(late := looks[:-1][enrolled[:-1] >= patients]):
         yield (
             f"The look at {late[0]:,.0f} responses is expected after the last patient has "

@@ -150,3 +150,26 @@ def test_the_examples_designs_share_their_looks_and_hold_their_level(command):
     ).results
     assert [each["monitoring"]["looks"] for each in found] == [[120, 240, 360]] * 3
     assert not any(each["inflated"] for each in found)
+
+
+def test_responses_that_come_after_a_stop_do_not_undo_it(command, study, tmp_path):
+    frame = pd.read_csv(path := table(tmp_path, 70, 0.3, 0.3))
+    frame.loc[120:, "response"] = [1, 0] * 10
+    frame.to_csv(path, index=False)
+    (look,) = command("analyze", study, path, "--trials", 200, "--json").results[0]["looks"]
+    assert (look["responses"], look["stops"]) == (120, True)
+    (look,) = command(
+        "analyze", study, table(tmp_path, 70, 0.4, 0.3), "--trials", 200, "--json"
+    ).results[0]["looks"]
+    assert (look["responses"], look["stops"]) == (140, False)
+
+
+@pytest.mark.parametrize(("flags", "bounds"), [((), [0.999, 0]), (("--final",), [0.9, 0.1])])
+def test_a_posterior_rules_bounds_between_its_looks(command, study, tmp_path, flags, bounds):
+    own = "monitoring = { superiority = [0.999, 0.99, 0.9], inferiority = 0.1 }\n"
+    study.write_text(STUDY + own)
+    found = command(
+        "analyze", study, table(tmp_path, 90, 0.4, 0.3), "--trials", 200, "--json", *flags
+    )
+    look = found.results[0]["looks"][1]
+    assert ([look["to_win"], look["to_drop"]], look["wins"][0]) == (bounds, bool(flags))

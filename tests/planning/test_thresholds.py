@@ -57,3 +57,10 @@ def test_a_users_monitor_has_no_threshold_to_move():
     design = Complete(monitoring=Custom(2, lambda look: Decision(look.z > 2)))
     with pytest.raises(jc.InputError, match="no threshold"):
         jc.calibrate(design, SCENARIO, patients=30)
+
+
+def test_the_level_does_not_count_on_futility_that_does_not_bind():
+    design = Complete(monitoring=jc.monitors.Spending(2, futility=1))
+    found = jc.calibrate(design, SCENARIO, patients=30)
+    overruled = design.replace(monitoring=found.monitoring.replace(futility=None))
+    assert max(exactly(overruled, x, x) for x in np.linspace(0.1, 0.9, 9)) <= 0.05

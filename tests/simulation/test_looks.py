@@ -248,3 +248,17 @@ def test_a_look_in_the_burn_in_is_warned_of_and_a_saved_run_knows_its_monitor(tm
         jc.simulate(
             design.replace(monitoring=Spending([31, 60])), rates(0.5, 0.5), trials=4096, **options
         )
+
+
+@pytest.mark.parametrize("size", [6, [6, 6]])
+def test_blocks_start_anew_after_a_drop(size):
+    design = p.PermutedBlock(size, monitoring=Custom([15, 55], drops_the_first))
+    run = jc.run_trial(design, rates(0.5, 0.5, 0.5), patients=55)
+    assert (np.sort(run.arms[15:].reshape(10, 4)) == [1, 1, 2, 2]).all()
+
+
+def test_the_reference_wins_over_arms_that_are_shown_worse_at_different_looks():
+    design = p.PermutedBlock(3, monitoring=Spending(3))
+    found = jc.simulate(design, jc.Scenario([[-2, -0.5, 0]]), patients=450)
+    assert (found["winner"].values[:, 2] == found["arm_rejection"].values.all(1)).all()
+    assert found["winner"].mean[2] > 0.9

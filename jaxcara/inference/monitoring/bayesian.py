@@ -87,20 +87,29 @@ class Posterior(Monitor):
         layout, low = outline.layout, self._bounds(np)[1].max()
         if analysis.margin is not None:
             raise InputError("a posterior rule takes no margin. Use spending, or your own monitor.")
+        if analysis.critical_value is not None:
+            raise InputError("a posterior rule's bounds take the place of a critical_value.")
         if self.against == "all" and low >= 1 / layout.arms:
             raise InputError(
                 f"an inferiority of {low:g} could drop every arm: keep it below 1/{layout.arms}."
             )
         sides = 2 if self.against == "all" else 1
-        found = super().analysis_for(analysis.replace(sides=sides, critical_value=None), outline)
+        found = super().analysis_for(analysis.replace(sides=sides), outline)
         if not is_adjusted(found, layout):
             posterior.check_prior(self.prior, layout)
         elif self.prior is not None:
             raise InputError("a prior is for the pooled trial: give the analysis adjust = [].")
         return found
 
+    def limits(self, number: Any, is_planned: Any, is_last: Any, boundary: Any) -> tuple[Any, Any]:
+        """An extra look drops no arm, and takes the stricter of its neighbours' bounds to win."""
+        (highs, lows), is_usual = self._bounds(jnp), is_planned | is_last
+        own = jnp.where(is_last, len(highs) - 1, number)
+        stricter = jnp.maximum(highs[own], highs[jnp.maximum(own - 1, 0)])
+        return jnp.where(is_usual, highs[own], stricter), jnp.where(is_usual, lows[own], 0)
+
     def decide(self, look: Look) -> Decision:
-        high, low = (bounds[look.number] for bounds in self._bounds(jnp))
+        high, low = self.limits(look.number, look.is_planned, look.is_last, None)
         if self.against == "reference":
             chances = look.probability_better(self.prior)
             wins = look.active[:-1] & (chances > high)

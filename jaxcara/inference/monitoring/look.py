@@ -24,6 +24,7 @@ class Decision(NamedTuple):
         stops: Whether the trial ends here. The default is to end once an arm wins.
         statistics: What it was decided on, to show, and to rank re-randomized trials by.
         worse: The arms that a two-sided test shows to be worse. That rejects, and drops them.
+            Once all are, the reference wins.
 
     Example:
         >>> jc.monitors.Decision(wins=jnp.array([True])).drops

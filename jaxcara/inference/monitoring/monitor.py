@@ -114,6 +114,14 @@ class Monitor(Module, abc.ABC):
         """Its bounds on Z, at looks that are `held` at these counts. The last of those `ends`."""
         return None
 
+    def limits(self, number: Any, is_planned: Any, is_last: Any, boundary: Any) -> tuple[Any, Any]:
+        """Its bounds to win and to be dropped at a look, if it has such."""
+        return math.nan, math.nan
+
+    def unbound(self) -> Self:
+        """Without the stops that may be overruled, on which the level must not count."""
+        return self
+
     def loosened(self, factor: float, alpha: float) -> Self:
         """With about `factor` times its type I error."""
         raise InputError("a monitor of your own has no threshold that we know how to move.")

@@ -91,6 +91,8 @@ class Spending(Monitor):
             checks.within("futility", given, -math.inf, max_ndim=1)
             bounds, count = np.asarray(self.futility, float)[()], len(self.looks) - 1
             self._set(futility=by_look("futility", bounds, count, "each look but the last"))
+            if not (count and np.isfinite(bounds).any()):
+                self._set(futility=None, binding=False)
         elif self.binding and self.futility is None:
             raise InputError("binding needs bounds for futility.")
 
@@ -146,15 +148,20 @@ class Spending(Monitor):
             raise InputError("binding futility stops so many trials that alpha cannot be spent.")
         return found
 
+    def limits(self, number: Any, is_planned: Any, is_last: Any, boundary: Any) -> tuple[Any, Any]:
+        applies = is_planned & jnp.logical_not(is_last)
+        return boundary, jnp.where(applies, self.lower_bounds(jnp)[number], -jnp.inf)
+
+    def unbound(self) -> Self:
+        return self if self.binding else self.replace(futility=None)
+
     def decide(self, look: Look) -> Decision:
         z, is_in = look.z, look.active[:-1]
         wins = is_in & (z >= look.boundary)
         worse = is_in & (z <= -look.boundary) & (look.analysis.sides == 2)
-        is_futile = (z <= self.lower_bounds(jnp)[look.number]) & look.is_planned
-        # The reference wins only over a full field.
-        wins_too = jnp.append(wins, worse.all())
+        is_futile = z <= self.limits(look.number, look.is_planned, look.is_last, look.boundary)[1]
         stops = wins.any() & (self.after_win == "stop")
-        return Decision(wins_too, is_futile, stops, z, worse)
+        return Decision(wins, is_futile, stops, z, worse)
 
     def loosened(self, factor: float, alpha: float) -> Self:
         return self.replace(alpha=short(min(factor * (self.alpha or alpha), 0.5)))

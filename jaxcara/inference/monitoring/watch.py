@@ -85,15 +85,16 @@ class Watch(Module):
         alpha: float,
         known: int | None = None,
         ends: bool = True,
+        moves: bool = False,
     ) -> "Watch":
         """With the responses `known` in a real trial, the last look is at that number.
 
-        It takes the place of the first planned look that it is not well past.
+        If it `moves` one, that is a planned look that it is only just past.
         """
         test, held = monitor.analysis_for(checked_analysis(analysis), outline), monitor.looks
         if known is not None:
             held, ends = (
-                np.r_[held[:-1][(held + _leeway(held))[:-1] < known], known],
+                np.r_[held[:-1][(held + moves * _leeway(held))[:-1] < known], known],
                 ends or known >= held[-1],
             )
         bounds = monitor.boundaries(test, outline, alpha, held, ends)
@@ -144,6 +145,8 @@ class Watch(Module):
         statistics = _by_arm("statistics", found.statistics, arms, jnp.nan).astype(float)
         statistics = jnp.where(active, statistics, jnp.nan)
         sizes = abs(statistics) if self.analysis.sides == 2 else statistics
+        is_reference = np.arange(arms) == arms - 1
+        wins |= is_reference & active & (standing.worse | worse)[:-1].all()
         drops, is_first = (drops | worse) & ~wins, ~standing.rejects
         left = active & ~wins & ~drops
         stops = wins.any() if found.stops is None else jnp.asarray(found.stops, bool)
