@@ -51,6 +51,19 @@ def _settle(appraiser: Appraiser, last: Appraisal, goal: Any, direction: int) ->
         short, enough = (short, middle) if has_power else (middle, enough)
 
 
+def between(appraiser: Appraiser, ends: Sequence[Floats], goal: float, direction: int) -> Appraisal:
+    """The best on the line between two places, by two steps of false position on the power."""
+    short, enough = sorted(map(appraiser, ends), key=lambda visit: visit.powers.min())
+    for _ in range(2):
+        low, high = short.powers.min(), enough.powers.min()
+        if low < goal <= high:
+            found = appraiser(
+                short.place + (goal - low) / (high - low) * (enough.place - short.place)
+            )
+            short, enough = (short, found) if found.powers.min() >= goal else (found, enough)
+    return best_of(appraiser.visits, goal, direction)
+
+
 def climb(
     appraiser: Appraiser,
     starts: Sequence[Floats],

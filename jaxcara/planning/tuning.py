@@ -19,7 +19,7 @@ from jaxcara.planning.by_formula import by_formula, moves_the_formula
 from jaxcara.planning.calibration import exact_calibration
 from jaxcara.planning.forecast import Forecast
 from jaxcara.planning.levels import search_seed
-from jaxcara.planning.search import climb
+from jaxcara.planning.search import between, climb
 from jaxcara.planning.settings import Setting, settings_to_search, values_in, with_values
 from jaxcara.planning.signal import has_effect
 from jaxcara.procedures.procedure import Procedure, checked_procedure
@@ -269,10 +269,10 @@ def _on_trials(
         many = min(_FINAL_TRIALS * trials, checks.MAX_TRIALS)
         final = simulated(*parts, levels, **options, trials=many, seed=search_seed(seed, 1))
         luck = best.powers - final(best.place).powers
-        aim = goal + _MARGIN * (goal * (1 - goal) / many) ** 0.5 + luck
-        best = climb(appraiser, [best.place], aim, layout.direction, is_near=True)
-        value = final.critical_value(appraiser.design(best.place))
-        best = best._replace(powers=best.powers - luck, critical_value=value)
+        aim = goal + _MARGIN * (goal * (1 - goal) / many) ** 0.5
+        moved = climb(appraiser, [best.place], aim + luck, layout.direction, is_near=True)
+        # The luck differs from place to place, so the new trials have the last word.
+        best = between(final, [best.place, moved.place], aim, layout.direction)
 
     tuned = task.outcome(appraiser.values(best.place))
     powers = dict(zip(task.effects, best.powers.tolist(), strict=True))
