@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import pytest
 from baldi_antognini_zagoraiou import EFFECTS, PREVALENCES
 
 import jaxcara as jc
@@ -11,6 +12,19 @@ ROOT = Path(__file__).parent.parent
 TWO_BY_TWO = {"T": [0, 1], "W": [0, 1]}
 # A Monte Carlo check fails by chance about once in 16,000 at four standard errors.
 Z = 4
+
+
+def sweep(cases, quick):
+    """Cases for `parametrize`, marked as long but for those with the `quick` names or positions."""
+    cases = {name: name for name in cases} if isinstance(cases, dict) else dict(enumerate(cases))
+    assert set(quick) <= set(cases)
+    return [
+        pytest.param(
+            *(case if isinstance(case, tuple) else [case]),
+            marks=() if key in quick else pytest.mark.long,
+        )
+        for key, case in cases.items()
+    ]
 
 
 def our_order(values):

@@ -150,6 +150,7 @@ def test_the_starter_study_holds_its_levels(command, tmp_path):
         assert abs(found["rejection_rate"] - 0.05) < Z * found["rejection_rate_error"]
 
 
+@pytest.mark.long
 def test_many_centres_are_shown_by_their_margins(command, study, tmp_path):
     factors = "".join(f'x{j} = ["a", "b", "c"]\n' for j in range(4))
     path = study(

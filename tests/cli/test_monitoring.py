@@ -144,6 +144,7 @@ def test_rerandomization_runs_the_monitor():
     )
 
 
+@pytest.mark.long
 def test_the_examples_designs_share_their_looks_and_hold_their_level(command):
     found = command(
         "simulate", ROOT / "examples/looks.toml", "--scenario", "null", "--json"

@@ -8,7 +8,7 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from scipy import stats
-from settings import Z
+from settings import Z, sweep
 from tables import analyze, random_table, two_by_two
 
 import jaxcara as jc
@@ -68,12 +68,15 @@ def test_a_difference_of_rates_stays_within_one(test):
 @quiet
 @pytest.mark.parametrize(
     ("family", "test"),
-    [
-        ("normal", a.Regression(comparisons="dunnett")),
-        ("binary", a.MantelHaenszel(main_effects=True, comparisons="bonferroni")),
-        ("poisson", a.MantelHaenszel(comparisons="holm")),
-        ("exponential", a.Score(comparisons="dunnett")),
-    ],
+    sweep(
+        [
+            ("normal", a.Regression(comparisons="dunnett")),
+            ("binary", a.MantelHaenszel(main_effects=True, comparisons="bonferroni")),
+            ("poisson", a.MantelHaenszel(comparisons="holm")),
+            ("exponential", a.Score(comparisons="dunnett")),
+        ],
+        quick=[1, 3],
+    ),
 )
 def test_an_interval_ends_where_its_own_test_turns(family, test):
     table = random_table(family, 120, (3, 2), ratio=(2, 1, 1))

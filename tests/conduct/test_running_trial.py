@@ -85,6 +85,7 @@ def test_assignments_that_the_design_could_not_have_made_are_flagged():
         assert jc.analyze(p.PermutedBlock(2), patients).impossible_rows == [5]
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::jaxcara.errors.JaxcaraWarning")
 def test_under_a_drift_rerandomization_holds_its_level_and_wald_does_not():
     null = jc.Scenario([[0.1, 0.1]], response="binary", drift=0.8)

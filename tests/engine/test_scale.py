@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pytest
 from cases import EVERY, LATE
-from settings import ROOT, Z, paper_scenario, paper_target, random_scenario
+from settings import ROOT, Z, paper_scenario, paper_target, random_scenario, sweep
 
 import jaxcara as jc
 from jaxcara.engine.programs import plan_for, run_chunk
@@ -43,7 +43,7 @@ np.savez(path, devices=jax.device_count(), **{k: m.values for k, m in result.mea
 """
 
 
-@pytest.mark.parametrize("hosts", [1, 2])
+@pytest.mark.parametrize("hosts", sweep([1, 2], quick=[1]))
 def test_devices_and_hosts_give_the_single_devices_result(hosts, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -321,7 +321,9 @@ def test_the_dispersions_score_has_the_multinomials_cumulants():
     assert found.z == approx(expected, rel=1e-5)
 
 
-def test_holms_steps_never_go_back_even_with_ties():
+def test_holms_steps_never_go_back_even_with_ties(monkeypatch):
+    # statsmodels collects garbage on each call, which takes seconds among compiled programs.
+    monkeypatch.setattr("gc.collect", lambda: 0)
     p_values = np.random.default_rng(0).integers(1, 20, (12, 5)) / 100
     expected = [multipletests(row, method="holm")[1] for row in p_values]
     np.testing.assert_allclose(holm(p_values), expected)

@@ -250,6 +250,7 @@ def test_smooth_functions_that_are_built_from_maxima():
     np.testing.assert_allclose(found.allocation, [[0.2, 0.8]], atol=1e-7)
 
 
+@pytest.mark.long
 def test_second_derivatives(x64):
     """The share is v / (1 + v)."""
 

@@ -7,7 +7,7 @@ import optax
 import pytest
 from jax.tree_util import Partial
 from scipy import linalg, optimize
-from settings import central_difference, paper_scenario, random_scenario, variance_times_cost
+from settings import central_difference, paper_scenario, random_scenario, sweep, variance_times_cost
 
 import jaxcara as jc
 
@@ -206,7 +206,8 @@ def test_optax_finds_newtons_answer(optimizer):
 
 
 @pytest.mark.parametrize(
-    ("levels", "arms", "information"), [((2, 2), 2, "Ds"), ((2,), 3, "A"), ((3, 4), 2, "D")]
+    ("levels", "arms", "information"),
+    sweep([((2, 2), 2, "Ds"), ((2,), 3, "A"), ((3, 4), 2, "D")], quick=[1, 2]),
 )
 def test_implicit_derivatives_match_finite_differences(levels, arms, information, x64):
     rng = np.random.default_rng(arms)

@@ -107,6 +107,7 @@ def test_a_new_criterion_takes_under_30_lines(capsys):
     assert "n Var by theory" in capsys.readouterr().out
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "name",
     [

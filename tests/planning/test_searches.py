@@ -157,6 +157,7 @@ def test_an_exact_search_beats_a_grid():
     assert ours.mean_response["scenario 1"] >= best
 
 
+@pytest.mark.long
 @quietly
 def test_the_examples_family_treats_the_arms_alike_and_can_be_searched():
     start = Scored(np.array([[0.1, 0, 1], [0.1, 0, 1]]), burn_in=2)
@@ -169,6 +170,7 @@ def test_the_examples_family_treats_the_arms_alike_and_can_be_searched():
     assert after.mean_response["scenario 1"] > before.mean_response["scenario 1"] + 0.02
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:The score test's type I error")
 def test_a_simulated_search_holds_the_level_where_the_formula_does_not():
     design = BiasedCoin(jc.targets.bandyopadhyay_biswas(1), burn_in=2)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy import stats
-from settings import Z
+from settings import Z, sweep
 from statsmodels.stats.power import TTestIndPower
 
 import jaxcara as jc
@@ -76,7 +76,7 @@ CASES = {
 
 
 @quiet
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", sweep(CASES, quick=["a covariate left out", "three small arms"]))
 def test_simulation_has_the_power_that_the_size_promises(name):
     design, mean, settings, test = CASES[name]
     scenario = jc.Scenario(mean, **settings)

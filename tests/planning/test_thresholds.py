@@ -34,12 +34,14 @@ def test_the_exact_threshold_is_the_loosest_that_holds_the_level():
     assert found.critical_value == found.monitoring.superiority
 
 
+@pytest.mark.long
 def test_a_simulated_threshold_holds_the_exact_level():
     found = jc.calibrate(DESIGN, SCENARIO, patients=30, exact=False, trials=4000, means=(0.5, 0.5))
     # The search aims 1.6 Monte Carlo errors of 0.0034 low, and may miss by four.
     assert 0.03 < exactly(DESIGN.replace(monitoring=found.monitoring), 0.5, 0.5) <= 0.05
 
 
+@pytest.mark.long
 def test_tune_moves_the_tempering_and_the_threshold():
     tuned = jc.tune(DESIGN.replace(cohort=15), SCENARIO, patients=30, power=0.7, trials=1000)
     assert (tuned.confirmed, tuned.setting) == (True, "tempering")

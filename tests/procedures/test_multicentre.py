@@ -115,6 +115,7 @@ def test_many_strata_give_the_trials_that_few_would():
     np.testing.assert_allclose(result["margin_allocation"].values[2, :, 0], expected)
 
 
+@pytest.mark.long
 def test_the_most_strata_are_for_designs_that_need_not_read_them_all():
     scenario = trial(centre=100, x=10, y=10, z=10)
     result = jc.simulate(p.PocockSimon(), scenario, patients=1000, trials=40, keep_trials=False)

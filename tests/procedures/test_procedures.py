@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import slow_procedures as slow
 from cases import EVERY
-from settings import ROOT, TWO_BY_TWO, Z
+from settings import ROOT, TWO_BY_TWO, Z, sweep
 
 import jaxcara as jc
 from jaxcara import procedures as p
@@ -165,7 +165,8 @@ def test_play_the_winner_patient_by_patient():
 
 @pytest.mark.filterwarnings("ignore:The test statistic is undefined")
 @pytest.mark.parametrize(
-    ("rates", "patients"), [([0.7, 0.4, 0.2], 30), ([1, 1], 1500), ([0.97, 0.9], 400)]
+    ("rates", "patients"),
+    sweep([([0.7, 0.4, 0.2], 30), ([1, 1], 1500), ([0.97, 0.9], 400)], quick=[0]),
 )
 def test_drop_the_loser_makes_the_trials_of_the_real_urn(rates, patients):
     expected = slow.drop_the_loser(np.array(rates), patients, 2000, np.random.default_rng(0))

@@ -91,6 +91,7 @@ def test_root_mse_of_blocks_is_the_standard_error():
     np.testing.assert_array_less(abs(squared.mean[:, 0] - [1, 0.25, 0.1]), Z * squared.error[:, 0])
 
 
+@pytest.mark.long
 def test_the_example_draws_both_figures(tmp_path):
     for figure in wiens.figures(100, examples=["4.1"], models=[2]):
         assert [len(line.get_ydata()) for ax in figure.axes for line in ax.lines] == [30] * 4

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import slow_procedures as slow
 from scipy import special
-from settings import Z
+from settings import Z, sweep
 
 import jaxcara as jc
 from jaxcara.engine.replay import logged
@@ -153,11 +153,14 @@ def test_a5_is_refused_with_its_reason():
 
 @pytest.mark.parametrize(
     ("response", "estimator", "replacement"),
-    [
-        ("binary", jc.estimators.Regression(), "play-the-winner"),
-        ("normal", jc.estimators.Regression(), jc.targets.zhang_rosenberger()),
-        ("normal", jc.estimators.Kernel(0.1), jc.targets.zhang_rosenberger()),
-    ],
+    sweep(
+        [
+            ("binary", jc.estimators.Regression(), "play-the-winner"),
+            ("normal", jc.estimators.Regression(), jc.targets.zhang_rosenberger()),
+            ("normal", jc.estimators.Kernel(0.1), jc.targets.zhang_rosenberger()),
+        ],
+        quick=[2],
+    ),
 )
 def test_a_hundred_levels_converge_to_the_target_curve(response, estimator, replacement):
     x = np.linspace(-1, 1, 100)

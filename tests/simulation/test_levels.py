@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy import stats
-from settings import Z
+from settings import Z, sweep
 
 import jaxcara as jc
 from jaxcara import analyses as a
@@ -43,7 +43,12 @@ NULLS = {
 
 
 @quiet
-@pytest.mark.parametrize("name", NULLS)
+@pytest.mark.parametrize(
+    "name",
+    sweep(
+        NULLS, quick=["rare events on a grid at 3:1", "rates that differ along it", "unequal SDs"]
+    ),
+)
 def test_every_test_that_is_made_holds_its_level(name):
     design, scenario, patients = NULLS[name]
     result = jc.simulate(design, scenario, patients=patients, trials=TRIALS)

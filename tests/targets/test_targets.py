@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from cases import CASES, NORMAL, THREE
 from scipy import linalg, optimize
-from settings import Z, central_difference, random_scenario
+from settings import Z, central_difference, random_scenario, sweep
 
 import jaxcara as jc
 from jaxcara import targets as t
@@ -32,7 +32,10 @@ def test_gradients_match_finite_differences(name, x64):
     np.testing.assert_allclose(found, expected, atol=2e-6)
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    "name",
+    sweep(CASES, quick=["compound, three arms", "cost", "neyman, Poisson", "zhang-rosenberger"]),
+)
 def test_the_coin_reaches_the_target_with_the_spread_that_theory_gives(name):
     target, scenario = CASES[name]
     design, patients = jc.procedures.BiasedCoin(target, burn_in=20), 4000
@@ -120,7 +123,8 @@ def test_limiting_mse_is_formula_9(x64):
 
 
 @pytest.mark.parametrize(
-    ("information", "arms", "floor"), [("D", 2, 0), ("Ds", 2, 0.3), ("A", 3, 0), ("As", 4, 0.1)]
+    ("information", "arms", "floor"),
+    sweep([("D", 2, 0), ("Ds", 2, 0.3), ("A", 3, 0), ("As", 4, 0.1)], quick=[2]),
 )
 def test_constrained_agrees_with_scipy_and_with_its_weight(information, arms, floor, x64):
     params = random_scenario(np.random.default_rng(arms), (3,), arms).params

@@ -3,7 +3,15 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from settings import Z, central_difference, our_order, paper_scenario, paper_target, random_scenario
+from settings import (
+    Z,
+    central_difference,
+    our_order,
+    paper_scenario,
+    paper_target,
+    random_scenario,
+    sweep,
+)
 
 import jaxcara as jc
 from jaxcara.procedures import BiasedCoin
@@ -28,7 +36,7 @@ def assert_simulation_agrees(design, scenario, patients, trials=512):
     )
 
 
-@pytest.mark.parametrize("name", TABLE_7)
+@pytest.mark.parametrize("name", sweep(TABLE_7, quick=["smooth"]))
 def test_table_7s_scenario(name):
     rule, expected = TABLE_7[name]
     design, scenario = BiasedCoin(paper_target(), rule), paper_scenario("same", "skewed")
@@ -65,14 +73,17 @@ def test_feng_and_hu_lemma_2():
 
 @pytest.mark.parametrize(
     "rule",
-    [
-        jc.rules.Erf(),
-        jc.rules.Erade(0.5),
-        jc.rules.ReinforcedHuZhang(1),
-        jc.rules.ReinforcedSmooth(2),
-        jc.rules.ReinforcedStep(0.6),
-        jc.rules.Atkinson(),
-    ],
+    sweep(
+        [
+            jc.rules.Erf(),
+            jc.rules.Erade(0.5),
+            jc.rules.ReinforcedHuZhang(1),
+            jc.rules.ReinforcedSmooth(2),
+            jc.rules.ReinforcedStep(0.6),
+            jc.rules.Atkinson(),
+        ],
+        quick=[1, 3],
+    ),
     ids=lambda rule: type(rule).__name__,
 )
 def test_rules_for_three_arms(rule):
@@ -86,11 +97,14 @@ def test_rules_for_three_arms(rule):
 
 @pytest.mark.parametrize(
     ("estimator", "response"),
-    [
-        (jc.estimators.CommonEffect(), "normal"),
-        (jc.estimators.Regression(), "normal"),
-        (jc.estimators.Regression(), "binary"),
-    ],
+    sweep(
+        [
+            (jc.estimators.CommonEffect(), "normal"),
+            (jc.estimators.Regression(), "normal"),
+            (jc.estimators.Regression(), "binary"),
+        ],
+        quick=[0],
+    ),
 )
 def test_estimators_that_borrow(estimator, response):
     line = np.array([-1, 0, 1])[:, None] * 0.5 + [0.5, -0.3]
