@@ -25,7 +25,7 @@ from .planning.batch import solve_many
 from .planning.calibration import Calibration, calibrate
 from .planning.frontier import Frontier, frontier
 from .planning.gradient import Gradient, gradient
-from .planning.power import power, sample_size
+from .planning.power import power, sample_size, survival_size
 from .planning.tuning import Tuning, tune
 from .report.page import write_report
 from .report.spreadsheets import simulate_patients, write_csv
@@ -94,6 +94,7 @@ __all__ = [
     "solve",
     "solve_many",
     "solvers",
+    "survival_size",
     "targets",
     "tune",
     "urn_theory",

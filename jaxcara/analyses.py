@@ -2,9 +2,19 @@
 
 from jaxcara.inference.automatic import Automatic
 from jaxcara.inference.custom import Custom
+from jaxcara.inference.log_rank import LogRank
 from jaxcara.inference.regression import Regression
 from jaxcara.inference.results import Conclusion
 from jaxcara.inference.score import MantelHaenszel, Score
 from jaxcara.inference.wald import Wald
 
-__all__ = ["Automatic", "Conclusion", "Custom", "MantelHaenszel", "Regression", "Score", "Wald"]
+__all__ = [
+    "Automatic",
+    "Conclusion",
+    "Custom",
+    "LogRank",
+    "MantelHaenszel",
+    "Regression",
+    "Score",
+    "Wald",
+]

@@ -2,5 +2,14 @@
 
 from jaxcara.report.figures import allocation_path, frontier, power_and_benefit, spread
 from jaxcara.report.looks import stopping
+from jaxcara.report.survival import kaplan_meier, survival
 
-__all__ = ["allocation_path", "frontier", "power_and_benefit", "spread", "stopping"]
+__all__ = [
+    "allocation_path",
+    "frontier",
+    "kaplan_meier",
+    "power_and_benefit",
+    "spread",
+    "stopping",
+    "survival",
+]

@@ -38,6 +38,7 @@ from jaxcara.cli.options import (
     StudyFile,
     Success,
     Table,
+    Unit,
     Where,
     text,
 )
@@ -89,7 +90,9 @@ def init(
     success: Success = None,
     better: Annotated[str | None, text("SIDE", "higher, the default, or lower.")] = None,
     reference: Annotated[str | None, text("ARM", "The control arm.")] = None,
-    family: Annotated[str | None, text("NAME", "normal, binary, exponential or poisson.")] = None,
+    family: Annotated[
+        str | None, text("NAME", "normal, binary, exponential, poisson or survival.")
+    ] = None,
     decimal: Decimal = None,
     sheet: Sheet = None,
     encoding: Encoding = None,
@@ -197,7 +200,7 @@ def size(
     scenario: ScenarioName = None,
     as_json: AsJson = False,
 ) -> None:
-    """Find the number of patients for a power."""
+    """Find the patients for a power, and for survival times the events and duration."""
     from jaxcara.cli import sizing
 
     trials = 10_000 * confirm if trials is None else trials
@@ -325,6 +328,7 @@ def _table_options(context: typer.Context) -> dict[str, Any]:
             "dates",
             "sheet",
             "encoding",
+            "unit",
         )
         if (source := context.get_parameter_source(name)) and source.name != "DEFAULT"
     }
@@ -362,6 +366,7 @@ def next_(
     arm_name: ArmName = None,
     event: Event = None,
     censored: Censored = None,
+    unit: Unit = None,
     design: Design = None,
     as_json: AsJson = False,
 ) -> None:
@@ -400,6 +405,7 @@ def analyze(
     arm_name: ArmName = None,
     event: Event = None,
     censored: Censored = None,
+    unit: Unit = None,
     design: Design = None,
     as_json: AsJson = False,
 ) -> None:

@@ -41,10 +41,13 @@ Missing = Annotated[
 ArmName = Annotated[
     list[str] | None, text("CODE=NAME", "The arm that a code stands for. Repeatable.")
 ]
-Event = Annotated[str | None, text("COLUMN", "Where 1 marks a complete time, or none.")]
+Event = Annotated[
+    str | None, text("COLUMN", "Where 1 or R's 2 marks an event; or COLUMN=VALUE, or none.")
+]
 Censored = Annotated[
     str | None, text("COLUMN", "Where 1 marks a censored time. The default is CNSR.")
 ]
+Unit = Annotated[str | None, text("NAME", "That of survival times beside dates, as days.")]
 Decimal = Annotated[str | None, text("MARK", "point or comma, if the table leaves it in doubt.")]
 Dates = Annotated[str | None, text("ORDER", "day-first or month-first, if it is in doubt.")]
 Sheet = Annotated[str | None, text("NAME", "The worksheet or dataset, if several would do.")]

@@ -12,6 +12,7 @@ from jaxcara.optimize.solution import Status
 from jaxcara.planning.frontier import MAX_POINTS, even_efficiencies, large_sample
 from jaxcara.planning.frontier import frontier as solve_frontier
 from jaxcara.planning.power import forecast_of
+from jaxcara.procedures.procedure import sized
 from jaxcara.report import planning_tables, records
 from jaxcara.targets.information import checked_information, name_of
 from jaxcara.targets.planning import failure_in_words, raise_failure, solve
@@ -40,7 +41,9 @@ def target(job: Job, with_sensitivity: bool) -> None:
             forecast = forecast_of(case.design, case.scenario, case.analysis, alpha)
             record |= {"patients": size, "alpha": alpha, "power": forecast.power(size)}
             record |= records.analysis_record(
-                forecast.analysis(size), case.scenario, case.design.for_size(size).monitoring
+                forecast.analysis(size),
+                case.scenario,
+                sized(case.design, case.scenario.truth, size).monitoring,
             )
         if with_sensitivity:
             record |= records.sensitivity_record(sensitivity(aim, case.scenario))

@@ -12,6 +12,7 @@ from jaxcara.conduct.analysis import analyze as analyze_trial
 from jaxcara.conduct.real_trial import Patients, next_patient
 from jaxcara.errors import InputError
 from jaxcara.files import check_writable, write_whole
+from jaxcara.procedures.procedure import sized
 from jaxcara.report import records, trial_tables
 from jaxcara.report.terminal import plain
 from jaxcara.report.trial_page import trial_page
@@ -51,7 +52,7 @@ def _each_design(
     for name, design in job.designs.items():
         own: list[str] = []
         with job.reported(f"designs.{name}", own):
-            design = design.for_size(job.study.patients) if job.study.patients else design
+            design = sized(design, trial.truth, job.study.patients)
             case = Case(name, "", design, trial, job.study.analysis_of(name))
             fields = compute(case, patients)
         results.append(job.labelled(case, fields, notes + own) | {"scenario": None})
@@ -90,7 +91,7 @@ def next_(
         )
 
     def compute(case: Case, patients: Patients) -> Record:
-        return vars(
+        return {"response": case.scenario.params.layout.family.name} | vars(
             next_patient(
                 case.design,
                 patients,

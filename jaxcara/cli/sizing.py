@@ -7,6 +7,7 @@ from jaxcara.cli.job import Case, Job, Record
 from jaxcara.errors import warn_of
 from jaxcara.inference.hypotheses import null_scenario
 from jaxcara.inference.method import Method
+from jaxcara.planning.events import EventForecast
 from jaxcara.planning.forecast import Forecast, NoSize
 from jaxcara.planning.power import forecast_of
 from jaxcara.planning.staged import Staged
@@ -23,13 +24,18 @@ def size(job: Job, power: float, trials: int, seed: int) -> None:
         forecast = forecast_of(case.design, case.scenario, case.analysis, alpha)
         warn_of(forecast.notes)
         try:
-            patients = forecast.size(power)
+            if isinstance(forecast, EventForecast):
+                record |= {"events": None, "duration": None}
+                planned = forecast.plan(power)
+                patients, gaps = planned.patients, forecast.gaps(planned)
+            else:
+                patients, gaps = forecast.size(power), forecast.gaps()
         except NoSize as error:
             if len(job.cases) == 1:
                 raise
             warn_of([f"No size: {error}"])
             return record | {"test": None, "analysis": None}
-        if not (forecast.gaps() > 0).any():
+        if not (gaps > 0).any():
             better = case.scenario.params.layout.better
             warn_of(
                 [
@@ -38,7 +44,11 @@ def size(job: Job, power: float, trials: int, seed: int) -> None:
                 ]
             )
         record |= {"patients": patients, "simulated": forecast.is_simulated}
-        if isinstance(forecast, Staged):
+        if isinstance(forecast, EventForecast):
+            design, scenario = forecast.resized(planned)
+            case = case._replace(design=design, scenario=scenario)
+            record |= planned._asdict() | _by_events(case, forecast, patients)
+        elif isinstance(forecast, Staged):
             case = case._replace(design=forecast.resized(patients))
             record |= _with_looks(case, forecast, patients)
         else:
@@ -59,6 +69,16 @@ def _with_looks(case: Case, forecast: Staged, patients: int) -> Record:
         record["enrolled_mean"] = forecast.prospect(case.design, patients).enrolled
         null = null_scenario(test, case.scenario)
         record["null_enrolled_mean"] = forecast.enrolled_in_null(patients, null)
+    return record
+
+
+def _by_events(case: Case, forecast: EventForecast, patients: int) -> Record:
+    test, monitor = forecast.analysis(patients), case.design.monitoring
+    record = records.analysis_record(test, case.scenario, monitor)
+    if monitor is not None:
+        for name, scenario in ("", case.scenario), ("null_", null_scenario(test, case.scenario)):
+            found = forecast.prospect(case.design, scenario, patients)
+            record[f"{name}enrolled_mean"] = found.enrolled
     return record
 
 
@@ -93,6 +113,8 @@ def _confirmation(
     if result.falls_short_of(power):
         warn_of([f"The simulated power, {result.rejection_rate:.4f}, falls short of {power:g}."])
     record = records.check_record(result)
+    for name in ("events", "duration") if case.scenario.truth.course else ():
+        record[f"simulated_{name}"] = result[name].mean
     if not null.is_null:
         warn_of(["The level is not checked: in some stratum no arm can be worse by the margin."])
         return record | {"type_one_error": None, "type_one_error_error": None, "confirmed": False}

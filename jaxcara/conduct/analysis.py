@@ -8,14 +8,17 @@ from statistics import NormalDist
 import numpy as np
 
 from jaxcara import checks
-from jaxcara.conduct import findings
+from jaxcara.conduct import findings, survival
 from jaxcara.conduct.findings import Effect
 from jaxcara.conduct.interim import HeldLook, held_looks, interim_notes, replayed
 from jaxcara.conduct.real_trial import (
     Patients,
     checked_patients,
     earlier_form_note,
+    events_of,
     impossible_note,
+    lacks_dates,
+    need_dates,
 )
 from jaxcara.conduct.rerandomization import NOT_RUN, Rerandomization, rerandomize
 from jaxcara.engine.finished import blank_data
@@ -29,7 +32,7 @@ from jaxcara.inference.results import Conclusion
 from jaxcara.inference.wald import Wald
 from jaxcara.model.data import TrialData, cell_means
 from jaxcara.model.parameters import Floats
-from jaxcara.procedures.procedure import Procedure, checked_procedure, outline_of, watch_of
+from jaxcara.procedures.procedure import Procedure, checked_procedure, outline_of, sized, watch_of
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,6 +58,11 @@ class Analysis:
         monitoring: The design's monitor, whose decision the `conclusion` then holds.
         looks: Its looks so far, each with its `boundary`, `statistics`, `wins`, `dropped` and
             whether the trial `stops`.
+        hazard_ratio: For survival times, Cox's, with its Wald interval. `overall` and `by_stratum`
+            are then logarithms, `observed` the events, and `estimates` the time at risk for each.
+        exposure: Their time at risk.
+        curves: Each arm's Kaplan-Meier `survival` from each of its `times` on, with those `at_risk`
+            and `censored` there, and its `median`.
     """
 
     assigned: Floats
@@ -74,6 +82,9 @@ class Analysis:
     left_out: dict[str, int] = dataclasses.field(default_factory=dict)
     monitoring: Monitor | None = None
     looks: list[HeldLook] = dataclasses.field(default_factory=list)
+    hazard_ratio: Effect | None = None
+    exposure: Floats | None = None
+    curves: list[survival.Curve] | None = None
 
     @property
     def test(self) -> str:
@@ -123,14 +134,20 @@ def analyze(
     checks.truth("final", final)
     if np.isnan(patients.history.responses).all():
         raise InputError("no patient has a response yet, so there is nothing to analyze.")
-    design, layout = design.for_trial(params), params.layout
+    design, layout = sized(design.for_trial(params), patients.trial.truth, None), params.layout
     is_known, arms = ~np.isnan(patients.history.responses), patients.history.arms
     missing = np.array([1 - is_known[arms == arm].mean() for arm in np.unique(arms)])
     outline, known = outline_of(design, layout, len(patients), missing), int(is_known.sum())
+    is_censored = layout.family.is_censored
+    known = events_of(patients) if is_censored else known
+    if design.monitoring is not None and not known:
+        raise InputError("no patient has had an event yet, so there is no look to hold.")
     watch_with = functools.partial(
         watch_of, design, analysis, outline, alpha, known=known, ends=final
     )
     log, watch = replayed(design, params, patients.history, watch_with)
+    if watch is not None and len(watch.counts) > 1:
+        need_dates(patients)
     protocol = Protocol.of(analysis, outline, watch)
     method = protocol.analysis
     data = log.trial.data.replace(capacity=blank_data(params, len(patients)).capacity)
@@ -149,6 +166,8 @@ def analyze(
         withheld["re-randomization"] = (
             f"a margin does not say what a {layout.family.name} response would be on another arm"
         )
+    elif lacks_dates(patients) and not design.ignores_responses:
+        withheld["re-randomization"] = "without the dates, what the design knew is not known"
     exact = NOT_RUN
     if "re-randomization" not in withheld:
         exact = rerandomize(design, method, patients, observed, trials, seed, progress, watch)
@@ -158,7 +177,10 @@ def analyze(
     notes = impossible_note(patients, impossible)
     notes += ["The re-randomization test assumes that the design was followed."] * bool(impossible)
     notes += earlier_form_note(design, patients, log.probabilities)
-    notes += _cautions(method, data, found, counts)
+    if is_censored:
+        notes += survival.cautions(method, data, found)
+    else:
+        notes += _cautions(method, data, found, counts)
     notes += interim_notes(log.trial, watch) if watch else ()
     if exact.unconverged:
         notes.append(f"{exact.unconverged:,} solves failed in the re-randomized trials.")
@@ -185,6 +207,7 @@ def analyze(
         {name: test.left_out for name, test in tests.items() if test.left_out is not None},
         design.monitoring,
         held_looks(log.trial, watch) if watch else [],
+        **survival.findings(data, overall) if is_censored else {},
     )
 
 

@@ -43,7 +43,9 @@ def outcome(found: Conclusion) -> Outcome:
 
 
 def _evidence(analysis: Method, data: TrialData) -> Any:
-    return analysis.evidence(data), analysis.cells(data).varies
+    is_censored = data.layout.family.is_censored
+    varies = data.observed.any() if is_censored else analysis.cells(data).varies
+    return analysis.evidence(data), varies
 
 
 def _against(analysis: Method, data: TrialData, null: Any) -> Contrasts:
@@ -101,7 +103,7 @@ def stratum_effects(subgroups: Subgroups, data: TrialData, alpha: float) -> Effe
     found = np.full((3, data.layout.strata, data.layout.arms - 1), np.nan)
 
     def against(null: Floats) -> Contrasts:
-        return run_once(Subgroups.contrasts, subgroups, data, rows, null)
+        return run_once(type(subgroups).contrasts, subgroups, data, rows, null)
 
     if len(rows):
         widest = subgroups.within.widest(data.layout)
@@ -126,26 +128,31 @@ def other_tests(
 ) -> tuple[dict[str, Outcome], dict[str, str]]:
     """Each test beside the trial's own, and why any is withheld."""
     analysis, layout = protocol.analysis, data.layout
-    tests = dict.fromkeys(("wald", "score", "interaction"), Outcome())
+    beside = () if layout.family.is_censored else ("wald", "score")
+    tests = dict.fromkeys((*beside, "interaction"), Outcome())
     withheld = {name: why for name, why in protocol.withheld.items() if name in tests}
     outline = protocol.outline.over(analysis.covariates)
     least = FEWEST_IN_A_CELL if layout.family.has_sd else FULL_CELL
     made: dict[str, Method] = {"score": protocol.score}
-    if outline.smallest_cell < least:
+    if layout.family.is_censored:
+        made = {"log-rank": protocol.score}
+    elif outline.smallest_cell < least:
         withheld["wald"] = outline.scarcity
     elif fewest_events(data) < FEW_EVENTS:
         withheld["wald"] = f"an arm expects as few as {fewest_events(data):.2g} events"
     else:
         made["wald"] = Wald(**analysis.hypothesis).for_trial(protocol.outline)
     if protocol.watch is not None:
-        made, withheld = {}, withheld | dict.fromkeys(("wald", "score"), UNWATCHED)
+        made, withheld = {}, withheld | dict.fromkeys(beside, UNWATCHED)
     for table in made, withheld:
         table.pop(analysis.name, None)
     for name, method in made.items():
         tests[name] = outcome(conclusion(method, data, alpha))
     others = {}
     if protocol.subgroups.has_interaction:
-        others["interaction"] = run_once(Subgroups.interaction, protocol.subgroups, data)
+        others["interaction"] = run_once(
+            type(protocol.subgroups).interaction, protocol.subgroups, data
+        )
     if layout.family.name == "poisson" and regressor_count(outline.layout.levels) <= MAX_REGRESSORS:
         statistic, freedom = run_once(_quasi_poisson, analysis, data)
         others["quasi-poisson"] = ChiSquare(statistic, layout.arms - 1, freedom)

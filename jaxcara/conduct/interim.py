@@ -17,7 +17,7 @@ class HeldLook(NamedTuple):
     """One look at a real trial. Arrays have an entry for each arm.
 
     Attributes:
-        responses: Those that it read.
+        responses: Those that it read, or the events.
         fraction: That number, over the last look's.
         enrolled: The patients by then.
         boundary: The bound on Z, if the monitor spends alpha.
@@ -81,7 +81,9 @@ def held_looks(trial: Trial, watch: Watch) -> list[HeldLook]:
 
 def ending(standing: Standing, watch: Watch) -> str:
     look = int(standing.look)
-    return f"the monitor ends the trial at look {look + 1}, with {watch.counts[look]:,} responses"
+    return (
+        f"the monitor ends the trial at look {look + 1}, with {watch.counts[look]:,} {watch.unit}"
+    )
 
 
 def overruling(standing: Standing, watch: Watch) -> str:
@@ -104,8 +106,8 @@ def interim_notes(trial: Trial, watch: Watch) -> Iterator[str]:
         how = f"in place of {planned:.0f}" if watch.is_planned(look) else "as one more"
         later = f" If the trial goes on, list {known} in looks, {how}." * bool(standing.goes_on)
         yield (
-            f"This is look {look + 1}, at {known:,} responses where {planned:,.0f} were planned. "
-            f"Any earlier looks are taken to have been held as planned.{later}"
+            f"This is look {look + 1}, at {known:,} {watch.unit} where {planned:,.0f} were "
+            f"planned. Any earlier looks are taken to have been held as planned.{later}"
         )
     if not np.isfinite(standing.statistics).any():
         yield "At that look no arm has a statistic."

@@ -20,12 +20,13 @@ from jaxcara.engine.trial import PROBABILITIES, Plan, checked_choice, is_distrib
 from jaxcara.errors import InputError, unknown, warn_of
 from jaxcara.inference.method import Method
 from jaxcara.inference.monitoring.watch import Watch
+from jaxcara.model.censoring import unsigned
 from jaxcara.model.data import cell_means
 from jaxcara.model.labels import label_key
 from jaxcara.model.parameters import Floats
 from jaxcara.model.scenario import Scenario
 from jaxcara.procedures.adaptive import Estimating
-from jaxcara.procedures.procedure import Procedure, checked_procedure, outline_of, watch_of
+from jaxcara.procedures.procedure import Procedure, checked_procedure, outline_of, sized, watch_of
 from jaxcara.procedures.remaining import target_over_remaining
 from jaxcara.tracing.compiling import run_once
 
@@ -42,7 +43,8 @@ class Patients:
     Attributes:
         trial: A scenario for the trial's arms, covariates, response and costs alone.
         rows: Each patient's row in the table.
-        is_dated: Whether dates said when each response became known.
+        is_dated: Whether dates said when each response became known. Survival times need
+            only the dates of enrolment.
     """
 
     trial: Scenario
@@ -60,7 +62,9 @@ class Patients:
 
         `alpha` and `analysis` are for its monitor.
         """
-        design = checked_procedure(design).for_trial(self.trial.params)
+        design = sized(
+            checked_procedure(design).for_trial(self.trial.params), self.trial.truth, None
+        )
         watch = _planned_watch(design, self, analysis, alpha)
         return replay(design, self.trial.params, self.history, watch=watch).probabilities
 
@@ -74,7 +78,26 @@ def _planned_watch(
     design: Procedure, patients: Patients, analysis: Any, alpha: Any
 ) -> Watch | None:
     outline = outline_of(design, patients.trial.params.layout, len(patients))
+    monitor = design.monitoring
+    if monitor is not None and monitor.is_sized and events_of(patients) >= monitor.looks[0]:
+        need_dates(patients)
     return watch_of(design, analysis, outline, checks.within("alpha", alpha, 0, 1, "()"))
+
+
+def lacks_dates(patients: Patients) -> bool:
+    return patients.trial.params.layout.family.is_censored and not patients.is_dated
+
+
+def events_of(patients: Patients) -> int:
+    return int(unsigned(patients.history.responses)[1].sum())
+
+
+def need_dates(patients: Patients) -> None:
+    if lacks_dates(patients):
+        raise InputError(
+            "an earlier look saw each time only as far as it had run, so it needs the times of "
+            "enrolment: give --enrolled, and for dates --unit."
+        )
 
 
 def checked_patients(patients: Any) -> Patients:
@@ -119,11 +142,12 @@ class NextPatient:
         probabilities: One for each arm.
         arm: The arm drawn, if a key was given.
         assigned: The patients so far.
-        observed: The responses that the design has taken in.
+        observed: The responses that the design has taken in, or the events.
         estimates: The means as the design estimates them, or else the cells' own.
         target: The design's target at its estimates, if it makes any.
         impossible_rows: Earlier assignments that the design could not have made.
         active: Whether each arm is still in the trial.
+        exposure: For survival times, the time at risk.
     """
 
     position: int
@@ -137,6 +161,7 @@ class NextPatient:
     impossible_rows: list[int]
     warnings: tuple[str, ...]
     active: Any = None
+    exposure: Floats | None = None
 
 
 def _after(design: Procedure, script: Script, plan: Plan, stratum: Any) -> dict[str, Any]:
@@ -214,7 +239,7 @@ def next_patient(
     design, trial = checked_procedure(design), checked_patients(patients).trial
     if key is not None and (not isinstance(key, str | bytes) or not key):
         raise InputError("the key must be text, and not empty.")
-    design = design.for_trial(trial.params)
+    design = sized(design.for_trial(trial.params), trial.truth, None)
     stratum, count = _stratum_of(trial, covariates or {}), len(patients)
     capacity = capacity_for(count + 1)
     watch = _planned_watch(design, patients, analysis, alpha)
@@ -256,4 +281,5 @@ def next_patient(
         impossible,
         warn_of(notes),
         active,
+        data.exposure,
     )

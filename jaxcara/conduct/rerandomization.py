@@ -53,7 +53,9 @@ def rerandomize(
     """
     history, params, count = patients.history, patients.trial.params, len(patients)
     shift = None if analysis.margin is None else analysis.null_difference(params.layout)
-    responses = history.responses - (shift or 0) * (history.arms < params.layout.arms - 1)
+    responses = history.responses
+    if shift is not None:
+        responses = responses - shift * (history.arms < params.layout.arms - 1)
     history = history._replace(arms=np.full(count, -1), responses=responses)
     plan = plan_for(design, history.script(params, count), count, watch=watch)
     script = history.script(params, plan.capacity or 0).replace(shift=shift)

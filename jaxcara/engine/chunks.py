@@ -17,10 +17,12 @@ from jaxcara.engine.sources import Source
 from jaxcara.engine.trial import Plan, Trial
 from jaxcara.errors import InputError
 from jaxcara.procedures.procedure import Procedure
+from jaxcara.tracing.compiling import on_cpu
 from jaxcara.tracing.pytrees import as_float64
 
 _MOST_CHUNK_NUMBERS = 2**24
 _LONG_TRIAL = 20_000
+_LANES_WITH_RECORDS = 200
 
 
 def usable_cores() -> int:
@@ -49,6 +51,7 @@ class Chunks:
         self._threads = threads if devices == 1 else 1
         cells = source.params.layout.strata * source.params.layout.arms
         numbers = cells * (1 + 3 * plan.checkpoint_count) + 4 * (plan.capacity or 0)
+        numbers += (source.params.layout.arms + 12) * (plan.places or 0)
         most = max(1, _MOST_CHUNK_NUMBERS // numbers)
         if chunk_size is None:
             kept = cells + (plan.capacity or 0) * procedure.keeps_responses
@@ -110,6 +113,8 @@ def in_order(function: Callable[..., Any], tasks: Iterable[Any], threads: int) -
 
 def _default_size(plan: Plan, numbers: int, each_workers_trials: int) -> int:
     size = lanes_for(plan.unrolling, numbers)
+    # A survival trial goes back to each patient's record, which must still be in the cache.
+    size = min(size, _LANES_WITH_RECORDS) if plan.places and on_cpu() else size
     # A size that ignores the trials compiles once. In a long trial, padding would cost more.
     if plan.patients > _LONG_TRIAL:
         size = min(size, 1 << (each_workers_trials - 1).bit_length())

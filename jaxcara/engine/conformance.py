@@ -68,7 +68,12 @@ def _histories(params: Parameters) -> dict[str, History]:
         "responses that are all 1": usual._replace(responses=np.ones(_PATIENTS)),
         "patients in one stratum": usual._replace(strata=0 * strata),
     }
-    if family.is_count or family.has_sd:
+    if family.is_censored:
+        histories["censored times"] = usual._replace(
+            responses=np.where(patients % 3, 9, -9) * varied
+        )
+        del histories["late responses"]
+    if family.is_count or family.has_sd or family.is_censored:
         histories["responses that are all 0"] = usual._replace(responses=np.zeros(_PATIENTS))
     return histories
 

@@ -10,6 +10,7 @@ import numpy as np
 from jaxcara.engine.programs import capacity_for
 from jaxcara.inference.main_effects import regressor_count
 from jaxcara.model.basis import MAX_REGRESSORS
+from jaxcara.model.censoring import FollowUp, places_for
 from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Parameters
 from jaxcara.tracing.compiling import jitted
@@ -47,9 +48,16 @@ class Finished:
         numbers = layout.arms * max(
             layout.strata, (self._blank.capacity or layout.strata) * columns
         )
+        places = places_for(patients) * layout.family.is_censored
+        numbers += layout.arms**2 * places
         # A fixed width, so that no trial's rounding depends on how many others there are.
         self._lanes = min(_MOST_LANES, 1 << max(_NUMBERS_IN_CACHE // numbers, 1).bit_length() - 1)
-        tables = dict.fromkeys(_TABLES, np.zeros((self._lanes, *layout.shape)))
+        tables: dict[str, Any] = dict.fromkeys(_TABLES, np.zeros((self._lanes, *layout.shape)))
+        if places:
+            kinds = np.int32, np.int32, np.float64, np.bool_
+            follow_up = FollowUp(*(np.zeros((self._lanes, places), kind) for kind in kinds))
+            tables |= {"exposure": tables["observed"], "follow_up": follow_up}
+        self._like = tables
         with jax.enable_x64():
             program = jitted(_over_trials(function), "warm")
             self._compiled = program.compile(self._blank, tables, self._settings)
@@ -60,9 +68,11 @@ class Finished:
             rows: Any = slice(first, first + self._lanes)
             if rows.stop > count:
                 rows = np.minimum(np.arange(first, rows.stop), count - 1)
-            tables = {
-                name: np.ascontiguousarray(getattr(data, name)[rows], float) for name in _TABLES
-            }
+            tables = jax.tree.map(
+                lambda like, own, rows=rows: np.ascontiguousarray(own[rows], like.dtype),
+                self._like,
+                {name: getattr(data, name) for name in self._like},
+            )
             with jax.enable_x64():
                 parts.append(self._compiled(self._blank, tables, self._settings))
         return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)

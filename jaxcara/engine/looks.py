@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcara.engine.news import News
-from jaxcara.engine.trial import Plan, Trial, kept_form
+from jaxcara.engine.trial import Plan, Trial, with_arms
 from jaxcara.inference.monitoring.watch import Standing, Watch
 from jaxcara.procedures.procedure import Procedure
 from jaxcara.tracing.pytrees import select
@@ -33,9 +33,8 @@ class Looks:
         self._responses = jnp.append(watch.counts, np.int32(2**31 - 1))
 
     def start(self, trial: Trial) -> Watched:
-        standing, held = self._watch.start(trial.data.layout.arms), None
-        if self._plan.keeps_log:
-            held = jax.tree.map(lambda x: jnp.broadcast_to(x, (self._count, *x.shape)), standing)
+        standing = self._watch.start(trial.data.layout.arms)
+        held = self._watch.at_every_look(standing) if self._plan.keeps_log else None
         return Watched(jnp.zeros((), jnp.int32), standing, trial._replace(log=None), held)
 
     def responses(self, watched: Watched) -> Array:
@@ -45,12 +44,8 @@ class Looks:
     def _without_leavers(self, trial: Trial, standing: Standing) -> Trial:
         if trial.data.active is None:
             return trial
-        changes = standing.goes_on & (standing.active != trial.data.active).any()
-        active = jnp.where(changes, standing.active, trial.data.active)
-        trial = trial._replace(data=trial.data.replace(active=active))
-        state = self._procedure.record_drop(trial.state, trial.seen)
-        state = kept_form("record_drop", trial.state, state)
-        return trial._replace(state=select(changes, state, trial.state))
+        active = jnp.where(standing.goes_on, standing.active, trial.data.active)
+        return with_arms(self._procedure, trial, active)
 
     def hold_due(self, trial: Trial, watched: Watched, enrolled: Array) -> tuple[Trial, Watched]:
         """Hear what is due once so many have enrolled, and pause at each look on the way."""

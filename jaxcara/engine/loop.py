@@ -1,14 +1,18 @@
 """The patient loop of one trial, simulated or real."""
 
+import operator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcara.engine.at_risk import AtRisk
 from jaxcara.engine.looks import Looks
 from jaxcara.engine.news import News
 from jaxcara.engine.randomness import Stream, uniform_pair
 from jaxcara.engine.sources import Draws, Source
+from jaxcara.engine.timeline import Timelines
 from jaxcara.engine.trial import (
     CONVERGED,
     PROBABILITIES,
@@ -17,6 +21,7 @@ from jaxcara.engine.trial import (
     checked_choice,
     is_distribution,
     kept_form,
+    with_arms,
 )
 from jaxcara.model.data import TrialData
 from jaxcara.procedures.procedure import Procedure
@@ -36,15 +41,20 @@ class _Progress(NamedTuple):
 
 
 class _Loop:
-    """Patients enrol in stretches, which end at a cohort's end, at a checkpoint or at a look."""
+    """Patients enrol in stretches, which end at a cohort's end, at a checkpoint or at a look.
 
-    def __init__(self, procedure: Procedure, source: Source, plan: Plan, draws: Draws) -> None:
+    A survival trial's looks are held afterwards. `leaving` has the first patient each arm lacks.
+    """
+
+    def __init__(
+        self, procedure: Procedure, source: Source, plan: Plan, draws: Draws, leaving: Any
+    ) -> None:
         self._procedure, self._source, self._plan, self._draws = procedure, source, plan, draws
-        self.news, self._recruit = (
-            News(procedure, source, plan, draws),
-            source.recruiter(plan.scatters),
-        )
-        self.looks = plan.watch and Looks(plan.watch, procedure, plan, self.news)
+        self._is_censored, self._leaving = source.params.layout.family.is_censored, leaving
+        self.news = (AtRisk if self._is_censored else News)(procedure, source, plan, draws)
+        self._recruit = source.recruiter(plan.scatters)
+        watch = None if self._is_censored else plan.watch
+        self.looks = watch and Looks(watch, procedure, plan, self.news)
 
     def start(self) -> _Progress:
         procedure, plan, params = self._procedure, self._plan, self._source.params
@@ -57,7 +67,7 @@ class _Loop:
             data = data.replace(active=jnp.ones(arms, bool))
         trial = self.news.start(Trial(data, procedure.start(data), none, none, jnp.zeros(())))
         if self.news.waits or plan.keeps_log:
-            width = PROBABILITIES + arms if plan.keeps_log else CONVERGED
+            width = PROBABILITIES + arms if plan.keeps_log or self._is_censored else CONVERGED
             trial = trial._replace(log=jnp.zeros((plan.capacity, width)))
         if plan.checkpoints is not None:
             # One stretch more runs on to the end. A short array would be unrolled into scalars.
@@ -90,7 +100,10 @@ class _Loop:
         trial = trial if self.news.waits else self.news.hear(trial, (stratum, arm, response))
         if self.looks and watched is not None:
             return self.looks.hold_due(trial, watched, patient + 1)
-        return self.news.hear_due(trial, patient + 1), None
+        trial = self.news.hear_due(trial, patient + 1)
+        if self._leaving is not None:
+            trial = with_arms(procedure, trial, patient + 1 < self._leaving)
+        return trial, None
 
     def _stretch(self, now: _Progress) -> _Progress:
         plan, cohort, looks = self._plan, self.news.cohort, self.looks
@@ -125,11 +138,37 @@ class _Loop:
         return lax.while_loop(lambda now: now.enrolled < self._plan.patients, self._stretch, now)
 
 
-def run(procedure: Procedure, source: Source, plan: Plan, key: Array, number: Array) -> Trial:
-    """Run the trial with this number."""
-    loop = _Loop(procedure, source, plan, Draws(key, number))
+def _enrolled(
+    procedure: Procedure, source: Source, plan: Plan, draws: Draws, leaving: Any
+) -> Trial:
+    loop = _Loop(procedure, source, plan, draws, leaving)
     end = loop.enrol(loop.start())
     trial = loop.looks.end(end.trial, end.watched) if loop.looks else end.trial
     if plan.goes_on:
         return loop.news.before_patient(trial, end.enrolled)
     return loop.news.after_end(trial, None)._replace(path=end.path)
+
+
+class Batch(NamedTuple):
+    """How a function of one trial is taken over many: the patient loop, and any other."""
+
+    loops: Callable[[Callable[[Any], Any], Any], Any] = operator.call
+    each: Callable[..., Any] = lambda function: function
+    kept: Callable[[Trial], Trial] = lambda trial: trial
+
+
+def run(
+    procedure: Procedure, source: Source, plan: Plan, key: Array, number: Array, batch: Any = None
+) -> Trial:
+    """Run the trial with this number or, in a `Batch`, those with these."""
+    batch = batch or Batch()
+
+    def enrol(leaving: Any) -> Trial:
+        def one(own: tuple[Array, Any]) -> Trial:
+            return batch.kept(_enrolled(procedure, source, plan, Draws(key, own[0]), own[1]))
+
+        return batch.loops(one, (number, leaving))
+
+    if not source.params.layout.family.is_censored:
+        return enrol(None)
+    return Timelines(source, plan, key, batch.each).run(enrol, number)

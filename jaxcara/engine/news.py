@@ -18,8 +18,7 @@ def cohort_of(procedure: Procedure) -> Any:
 
 def _is_told_later(procedure: Procedure) -> bool:
     """Whether it must be given each response of a cohort in turn, and not just the new tables."""
-    records = type(procedure).record_response is not Procedure.record_response
-    return records and cohort_of(procedure) is not None
+    return procedure.records_responses and cohort_of(procedure) is not None
 
 
 def waits(procedure: Procedure, source: Source) -> bool:
@@ -28,7 +27,7 @@ def waits(procedure: Procedure, source: Source) -> bool:
 
 
 def _tables(data: TrialData) -> dict[str, Array]:
-    return {name: getattr(data, name) for name in ("observed", "average", "squares")}
+    return {name: getattr(data, name) for name in ("observed", "average", "squares", "exposure")}
 
 
 class News:
@@ -38,13 +37,17 @@ class News:
         self._procedure, self._source, self._plan = procedure, source, plan
         self.cohort, self.waits = cohort_of(procedure), waits(procedure, source)
         if self.waits:
-            assert plan.capacity
-            patients = jnp.arange(plan.capacity, dtype=jnp.int32)
-            times = jnp.where(patients < plan.patients, source.arrivals(draws, patients), jnp.inf)
-            times, self._order = lax.sort((times, patients), num_keys=1)
-            due = jnp.ceil(times)
-            # After the last patient, the trial waits for all that will come.
-            self._due = due if plan.goes_on else jnp.minimum(due, plan.patients)
+            self._schedule(draws)
+
+    def _schedule(self, draws: Draws) -> None:
+        plan = self._plan
+        assert plan.capacity
+        patients = jnp.arange(plan.capacity, dtype=jnp.int32)
+        times = jnp.where(patients < plan.patients, self._source.arrivals(draws, patients), jnp.inf)
+        times, self._order = lax.sort((times, patients), num_keys=1)
+        due = jnp.ceil(times)
+        # After the last patient, the trial waits for all that will come.
+        self._due = due if plan.goes_on else jnp.minimum(due, plan.patients)
 
     def start(self, trial: Trial) -> Trial:
         none = jnp.zeros((), jnp.int32)

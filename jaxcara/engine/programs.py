@@ -9,11 +9,12 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxcara.engine.loop import run
+from jaxcara.engine.loop import Batch, run
 from jaxcara.engine.news import waits
 from jaxcara.engine.sources import Source
 from jaxcara.engine.trial import Plan, Trial
 from jaxcara.inference.monitoring.watch import Watch
+from jaxcara.model.censoring import places_for
 from jaxcara.model.parameters import Layout
 from jaxcara.procedures.procedure import Procedure
 from jaxcara.tracing.compiling import jitted, on_cpu
@@ -78,9 +79,11 @@ def plan_for(
     scatters = procedure.is_local and source.params.layout.strata > _MOST_MASKED_STRATA
     is_long = procedure.keeps_responses or procedure.has_large_state or scatters
     unrolling, capacity = None if is_long else unrolling_for(source.params.layout), None
+    places = places_for(patients) if source.params.layout.family.is_censored else None
     if waits(procedure, source) or procedure.keeps_responses:
         # A short array would be unrolled into scalars, and one as long as the strata into columns.
-        capacity = capacity_for(max(patients, unrolling.largest + 1 if unrolling else 0))
+        least = unrolling.largest + 1 if unrolling else 0
+        capacity = max(places + 1, least) if places else capacity_for(max(patients, least))
         capacity += unrolling is not None and capacity == unrolling.rows
     checkpoints = np.array([0, *track, patients, *[0] * LARGEST_GRID], np.int32) if track else None
     return Plan(
@@ -92,6 +95,7 @@ def plan_for(
         unrolling=unrolling,
         scatters=scatters,
         watch=watch,
+        places=places,
     )
 
 
@@ -100,13 +104,12 @@ def run_chunk(
 ) -> Trial:
     """`run`, over a vector of trial numbers. In the result, `state` is the procedure's measures."""
 
-    def one(number: Array) -> Trial:
-        trial = run(procedure, source, plan, key, number)
-        data = trial.data.replace(grid=None)
-        state = procedure.measures(trial.state)
-        return trial._replace(data=data, state=state, log=None, shown=None)
+    def kept(trial: Trial) -> Trial:
+        data, log = trial.data.replace(grid=None), trial.log if plan.places else None
+        return trial._replace(data=data, state=procedure.measures(trial.state), log=log, shown=None)
 
-    return batched(one, numbers, plan.unrolling)
+    batch = Batch(functools.partial(batched, unrolling=plan.unrolling), jax.vmap, kept)
+    return run(procedure, source, plan, key, numbers, batch)._replace(log=None)
 
 
 @functools.cache

@@ -19,6 +19,8 @@ class Stream(enum.IntEnum):
     RESPONSE = 1
     MISSING = 2
     DELAY = 3
+    ENTRY = 4
+    DROPOUT = 5
 
 
 def key_of(seed: int) -> NDArray[np.uint32]:

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
@@ -11,6 +12,7 @@ from jaxcara.engine.randomness import key_of
 from jaxcara.engine.sources import Draws, Script, Source
 from jaxcara.engine.trial import ARM, CONVERGED, PROBABILITIES, RESPONSE, STRATUM, Plan, Trial
 from jaxcara.inference.monitoring.watch import Watch
+from jaxcara.model.censoring import signed
 from jaxcara.model.parameters import Parameters
 from jaxcara.procedures.procedure import Procedure
 from jaxcara.tracing.compiling import run_once
@@ -20,7 +22,8 @@ class History(NamedTuple):
     """Patients in order of enrolment.
 
     An arm of -1 is yet to be drawn, and a response of NaN is not known. A response whose time is
-    t is known to the patients from index t on.
+    t is known to the patients from index t on. Survival times are `signed`, and their `times` are
+    those of enrolment.
     """
 
     strata: NDArray[np.int_]
@@ -37,17 +40,25 @@ class History(NamedTuple):
 
 
 class Log(NamedTuple):
-    """What happened to each patient, and the data at the end."""
+    """What happened to each patient, and the data at the end.
+
+    `entries` and `dates` are the times of enrolment and of the responses, in `accrual`'s unit.
+    """
 
     history: History
     probabilities: NDArray[np.float64]
     converged: NDArray[np.bool_]
     trial: Trial
+    entries: NDArray[np.float64]
+    dates: NDArray[np.float64]
 
 
 def _logged(procedure: Procedure, source: Source, plan: Plan, key: Any, number: Any) -> Any:
-    times = source.arrivals(Draws(key, number), np.arange(plan.capacity or 0, dtype=np.int32))  # type: ignore[arg-type]
-    return loop.run(procedure, source, plan, key, number), times
+    draws, places = Draws(key, number), plan.capacity or 0
+    times = source.arrivals(draws, jnp.arange(places, dtype=jnp.int32))
+    trial = loop.run(procedure, source, plan, key, number)
+    entries = source.entries(draws, places, plan.patients)
+    return trial, times, entries, source.dates(times, entries)
 
 
 def logged(
@@ -62,12 +73,18 @@ def logged(
     plan = Plan(
         np.int32(patients), capacity_for(patients), keeps_log=True, watch=watch, overruns=overruns
     )
-    trial, times = run_once(_logged, procedure, source, plan, key_of(seed), np.uint32(number))
+    trial, times, entries, dates = run_once(
+        _logged, procedure, source, plan, key_of(seed), np.uint32(number)
+    )
     patients = int(trial.data.assigned.sum())
     rows = trial.log[:patients]
     strata, arms = rows[:, STRATUM].astype(int), rows[:, ARM].astype(int)
     history = History(strata, arms, rows[:, RESPONSE], times[:patients])
-    return Log(history, rows[:, PROBABILITIES:], rows[:, CONVERGED] > 0, trial)
+    if (seen := trial.data.follow_up) is not None:
+        responses = signed(seen.time, seen.event)[:patients]
+        history = history._replace(responses=responses, times=entries[:patients])
+    chances, converged = rows[:, PROBABILITIES:], rows[:, CONVERGED] > 0
+    return Log(history, chances, converged, trial, entries[:patients], dates[:patients])
 
 
 def replay(

@@ -17,7 +17,7 @@ from jaxcara.inference.method import Method
 from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Parameters
 from jaxcara.model.scenario import Scenario, truth_of
-from jaxcara.procedures.procedure import Procedure, checked_procedure, outline_of, watch_of
+from jaxcara.procedures.procedure import Procedure, checked_procedure, outline_of, sized, watch_of
 from jaxcara.tracing.pytrees import is_traced
 
 
@@ -28,7 +28,8 @@ class TrialRun(NamedTuple):
         data: The counts and moments at the end, which any of `jc.analyses` takes.
         strata: The patients' strata.
         arms: Their arms.
-        responses: Their responses, or NaN for one that never came.
+        responses: Their responses, or NaN for one that never came. Survival times are as at
+            the trial's end, and `data.follow_up.event` says which are complete.
         probabilities: Those from which each arm was drawn, `[patients, arms]`.
         converged: False where they are a fallback, because a solve failed.
         valid: False if any of them were NaN, were negative or did not sum to 1.
@@ -97,7 +98,10 @@ def run_trial(
             design = design.for_trial(truth.params)
     if is_traced((design, truth.missing)) and design.monitoring is not None:
         raise InputError("a design with a monitor cannot be traced, and nor can missing.")
-    design, watch = design.for_size(patients), None
+    is_censored = truth.params.layout.family.is_censored
+    # A traced number of events cannot be checked, and sizes no monitor.
+    design = design.for_size(patients) if is_traced(truth) else sized(design, truth, patients)
+    watch = None
     if design.monitoring is not None:
         outline = outline_of(design, truth.params.layout, patients, truth.missing)
         watch = watch_of(design, analysis, outline, checks.within("alpha", alpha, 0, 1, "()"))
@@ -105,12 +109,14 @@ def run_trial(
     plan = Plan(jnp.int32(patients), capacity_for(patients), keeps_log=True, watch=watch)
     done = loop.run(design, source, plan, _key(seed), jnp.asarray(trial, jnp.uint32))
     log = done.log[:patients]
-    if watch is not None:
+    if watch is not None or is_censored:
         nobody = jnp.full(log.shape[1], jnp.nan).at[:RESPONSE].set(-1).at[CONVERGED].set(1)
-        log = jnp.where(jnp.arange(patients)[:, None] < done.standing.enrolled, log, nobody)
+        log = jnp.where(jnp.arange(patients)[:, None] < done.data.assigned.sum(), log, nobody)
     strata, arms = (log[:, column].astype(jnp.int32) for column in (STRATUM, ARM))
     chances, converged = log[:, PROBABILITIES:], log[:, CONVERGED] > 0
     responses = log[:, RESPONSE]
+    if is_censored:
+        responses = jnp.where(arms < 0, jnp.nan, done.data.follow_up.time[:patients])
     return TrialRun(
         done.data, strata, arms, responses, chances, converged, done.invalid == 0, done.standing
     )

@@ -9,6 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcara.engine.randomness import Stream, category, uniform
+from jaxcara.errors import InputError
+from jaxcara.model.censoring import signed, unsigned
+from jaxcara.model.course import NEEDS_ACCRUAL
 from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Parameters
 from jaxcara.model.truth import DELAYS, Truth
@@ -63,6 +66,23 @@ class Source(Module, abc.ABC):
     def arrivals(self, draws: Draws, patients: Array) -> Array:
         """When each response arrives. One at time t is known to the patients from index t on."""
 
+    @abc.abstractmethod
+    def entries(self, draws: Draws, places: int, patients: Any) -> Array:
+        """When each patient enrols, in a trial of so many. A survival time counts from there."""
+
+    def dates(self, arrivals: Array, entries: Array) -> Array:
+        """Turn `arrivals` into times like those of `entries`."""
+        return arrivals
+
+    @property
+    def reads_data(self) -> bool:
+        """Whether who enrols depends on the data so far."""
+        return False
+
+    def ending(self, last_look: Any) -> tuple[Any, Any]:
+        """The events and the date at which follow-up is cut, or None for either."""
+        return None, None
+
 
 class Simulated(Source):
     truth: Truth
@@ -73,7 +93,17 @@ class Simulated(Source):
 
     @property
     def is_late(self) -> bool:
-        return self.truth.lag is not None
+        return self.truth.lag is not None or self.params.layout.family.is_censored
+
+    @property
+    def reads_data(self) -> bool:
+        return self.truth.recruitment is not None
+
+    def ending(self, last_look: Any) -> tuple[Any, Any]:
+        course = self.truth.course
+        if course is None or self.truth.schedule is None:
+            raise InputError(NEEDS_ACCRUAL)
+        return course.events if last_look is None else last_look, course.duration
 
     @property
     def is_lossy(self) -> bool:
@@ -94,26 +124,55 @@ class Simulated(Source):
         self, draws: Draws, patient: Array, stratum: Array, arm: Array, progress: Array
     ) -> Array:
         value = self.truth.response(draws(patient, Stream.RESPONSE), stratum, arm, progress)
+        course = self.truth.course
+        if course is not None and course.lifetimes.dropout is not None and self.truth.pool is None:
+            stay, hazard = -jnp.log(draws(patient, Stream.DROPOUT)), course.lifetimes.dropout
+            is_lost = hazard[stratum, arm] * value > stay
+            return signed(jnp.where(is_lost, stay / hazard[stratum, arm], value), ~is_lost)
         if not self.is_lossy:
             return value
         is_lost = draws(patient, Stream.MISSING) < self.truth.missing[stratum, arm]
         return jnp.where(is_lost, jnp.nan, value)
 
     def arrivals(self, draws: Draws, patients: Array) -> Array:
-        if not self.is_late:
+        if self.truth.lag is None:
             return patients + 1.0
         kind = self.truth.lag_distribution
         # Without a draw, all the trials of a batch share one schedule.
         levels: Any = (
             1.0 if kind == "fixed" else jax.vmap(lambda i: draws(i, Stream.DELAY))(patients)
         )
-        return patients + jnp.maximum(self.truth.lag * DELAYS[kind](levels) - _SLACK, _SLACK)
+        lags = jnp.maximum(self.truth.lag * DELAYS[kind](levels) - _SLACK, _SLACK)
+        if self.truth.schedule is None:
+            return patients + lags
+        # In patients at the last rate, which goes on past the last of them.
+        entries = self.entries(draws, len(patients), None) * self.truth.accrual
+        due = entries + lags
+        later = jnp.interp(due, entries, 1.0 * patients) + (due - entries[-1]).clip(0)
+        return jnp.maximum(later, jnp.nextafter(1.0 * patients, jnp.inf))
+
+    def dates(self, arrivals: Array, entries: Array) -> Array:
+        rate, last = 1.0 if self.truth.accrual is None else self.truth.accrual, len(entries) - 1
+        if self.truth.schedule is None:
+            return arrivals / rate
+        places = jnp.arange(len(entries), dtype=float)
+        return jnp.interp(arrivals, places, entries) + (arrivals - last).clip(0) / rate
+
+    def entries(self, draws: Draws, places: int, patients: Any) -> Array:
+        schedule, numbers = self.truth.schedule, jnp.arange(places, dtype=jnp.int32)
+        if schedule is None:
+            return numbers / (1.0 if self.truth.accrual is None else self.truth.accrual)
+        if not schedule.is_poisson:
+            return schedule.time_of((numbers + 1).astype(float), patients)
+        gaps = -jnp.log(jax.vmap(lambda i: draws(i, Stream.ENTRY))(numbers))
+        return schedule.time_of(jnp.cumsum(gaps), patients)
 
 
 class Script(Source):
     """Given patients, in order. An arm below zero is drawn by the procedure.
 
-    `shift` is what any arm but the last adds to a response.
+    `shift` is what any arm but the last adds to a response. Survival times are `signed`, and their
+    `times` are those of enrolment.
     """
 
     trial: Parameters
@@ -146,3 +205,9 @@ class Script(Source):
 
     def arrivals(self, draws: Draws, patients: Array) -> Array:
         return self.times
+
+    def entries(self, draws: Draws, places: int, patients: Any) -> Array:
+        # Whoever comes next finds all that the table holds.
+        is_listed = jnp.arange(places) < patients
+        last = jnp.where(is_listed, self.times + unsigned(self.responses)[0], 0).max()
+        return jnp.where(is_listed, self.times, jnp.where(last > 0, 2 * last, 1))

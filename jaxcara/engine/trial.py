@@ -11,7 +11,7 @@ from jaxcara.inference.monitoring.watch import Watch
 from jaxcara.model.data import TrialData
 from jaxcara.procedures.procedure import Choice, Procedure
 from jaxcara.tracing.grids import Unrolling
-from jaxcara.tracing.pytrees import Module, static
+from jaxcara.tracing.pytrees import Module, select, static
 
 # The columns of the log. The patient's probabilities follow them.
 STRATUM, ARM, RESPONSE, CONVERGED, PROBABILITIES = range(5)
@@ -24,6 +24,7 @@ class Plan(Module):
     `checkpoints` are the numbers of patients at which to keep the data, padded with zeros.
     If the trial `goes_on`, responses that are not yet due stay unheard. `scatters` is as in
     `TrialData`. If it `overruns`, its patients all enrol, though the monitor has ended it.
+    `places` is the length of a survival trial's `follow_up`.
     """
 
     patients: Any
@@ -36,6 +37,7 @@ class Plan(Module):
     scatters: bool = static(default=False)
     watch: Watch | None = None
     overruns: bool = static(default=False)
+    places: int | None = static(default=None)
 
 
 class Trial(NamedTuple):
@@ -47,7 +49,8 @@ class Trial(NamedTuple):
 
     `heard` counts the responses that were due, and `known` those of them that came. With cohorts,
     `shown` has the tables of the responses that the procedure has taken in, and `told` their count.
-    `held` has the monitor's `standing` after each look, if there is a log.
+    `held` has the monitor's `standing` after each look, if there is a log. A survival trial has
+    its `duration`, and `is_short` if it ended without the events that it was waiting for.
     """
 
     data: TrialData
@@ -63,6 +66,8 @@ class Trial(NamedTuple):
     told: Any = None
     standing: Any = None
     held: Any = None
+    duration: Any = None
+    is_short: Any = None
 
     @property
     def seen(self) -> TrialData:
@@ -97,6 +102,14 @@ def kept_form(method: str, old: Any, new: Any) -> Any:
             f"{form(old)[1]} into {form(new)[1]}."
         )
     return new
+
+
+def with_arms(procedure: Procedure, trial: Trial, active: Array) -> Trial:
+    """Go on with these arms, and tell the procedure if any has left."""
+    changes = (active != trial.data.active).any()
+    trial = trial._replace(data=trial.data.replace(active=active))
+    state = kept_form("record_drop", trial.state, procedure.record_drop(trial.state, trial.seen))
+    return trial._replace(state=select(changes, state, trial.state))
 
 
 def is_distribution(probabilities: Any, rounding: float = 1e-9) -> Any:

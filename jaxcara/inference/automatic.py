@@ -5,6 +5,7 @@ from typing import Any
 from jax import Array
 
 from jaxcara.errors import InputError
+from jaxcara.inference.log_rank import LogRank
 from jaxcara.inference.method import Method
 from jaxcara.inference.outline import FEWEST_IN_A_CELL, Outline
 from jaxcara.inference.regression import Regression
@@ -23,13 +24,14 @@ class Automatic(Method):
     """The test that suits the trial's layout, size and fixed ratio. It never sees a response.
 
     That is `Wald` where cells are well filled. Otherwise it is Welch's test or `Regression` for a
-    normal response, and `Score` or `MantelHaenszel` for the others. This is the default.
+    normal response, and `Score` or `MantelHaenszel` for the others. Survival times get `LogRank`.
+    This is the default.
 
     Args:
         adjust: The covariates to adjust for, by name or position. The default is all of them.
         sides: 2, or 1 for the better direction. Either way the level is alpha.
         margin: For non-inferiority: how much worse than the reference an arm may be, in the
-            response's units. It makes the test one-sided.
+            response's units or as a hazard ratio. It makes the test one-sided.
         comparisons: With three arms or more, one "omnibus" test, or each arm against the last by
             "dunnett", "holm" or "bonferroni". The default is "omnibus", or with one side "dunnett".
         critical_value: A calibrated one, in place of alpha's: a chi-square, or with one side a z.
@@ -42,8 +44,12 @@ class Automatic(Method):
         ('wald', array([0.9, 0. ]))
     """
 
+    takes_censored = True
+
     def _sized(self, outline: Outline) -> Method:
         layout, settings = outline.layout, vars(self)
+        if layout.family.is_censored:
+            return LogRank(**settings)
         # Shares that differ by stratum would confound the arms with what main effects leave out.
         needs_cross = not outline.has_one_ratio and outline.smallest_cell >= FEWEST_IN_A_CELL
         # At a margin, a variance from the arms' own rates is too small just when it matters.

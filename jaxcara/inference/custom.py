@@ -23,7 +23,8 @@ class Custom(Method):
     It returns `(estimate, covariance)` of each arm's difference from the last, and may add the
     degrees of freedom of a t. The statistic, p-values, intervals and power follow from those. The
     differences can be on any scale on which 0 is no effect; a margin, the bias and the coverage
-    take them to be differences of means. NaN counts as undefined. `Automatic` gives the other
+    take them to be differences of means. For survival times they are taken to be log hazard ratios,
+    so that a longer time gives less. NaN counts as undefined. `Automatic` gives the other
     arguments, but for `adjust`.
 
     Example:
@@ -39,6 +40,7 @@ class Custom(Method):
 
     name = "custom"
     title = "custom"
+    takes_censored = True
 
     function: Callable[[TrialData], Any]
 

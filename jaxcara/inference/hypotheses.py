@@ -1,6 +1,5 @@
 """Which of an analysis's hypotheses are true in a scenario, and a scenario in which all are."""
 
-import copy
 import dataclasses
 from typing import Any
 
@@ -10,12 +9,18 @@ from numpy.typing import NDArray
 
 from jaxcara.inference.method import Method
 from jaxcara.model.families import Tabulated
+from jaxcara.model.lifetimes import Lifetimes
 from jaxcara.model.scenario import Scenario
 from jaxcara.model.truth import Pool, Truth
 
 
 def _effects(truth: Truth) -> tuple[Any, float]:
-    """Differences from the reference at the start and at the end, and their rounding error."""
+    """Differences from the reference at the start and at the end, and their rounding error.
+
+    For survival times they are log hazard ratios.
+    """
+    if truth.course is not None:
+        return truth.course.lifetimes.log_ratios(), 1e-11
     mean = truth.params.mean
     ends = np.array([mean, mean + (0 if truth.drift is None else truth.drift)])
     return ends[..., :-1] - ends[..., -1:], 1e-14 * abs(ends).max()
@@ -26,7 +31,18 @@ def null_arms(analysis: Method, truth: Truth) -> NDArray[np.bool_]:
     layout, (effects, rounding) = truth.params.layout, _effects(truth)
     if analysis.sides == 2:
         return ~effects.any((0, 1))
-    return (layout.direction * (effects - analysis.null_difference(layout)) <= rounding).all((0, 1))
+    leads = layout.effect_direction * (effects - analysis.null_difference(layout))
+    return (leads <= rounding).all((0, 1))
+
+
+def true_effects(truth: Truth) -> Any:
+    """In each stratum. A hazard ratio that changes with time or stratum is no one number: NaN."""
+    if truth.course is None:
+        mean = truth.average_mean
+        return mean[:, :-1] - mean[:, -1:]
+    effects, rounding = _effects(truth)
+    is_one = (np.ptp(effects, axis=(0, 1)) <= rounding) & (truth.pool is None or not effects.any())
+    return np.where(is_one, effects[0], np.nan)
 
 
 def is_on_edge(analysis: Method, truth: Truth) -> bool:
@@ -51,6 +67,8 @@ def null_scenario(analysis: Method, scenario: Scenario) -> Scenario:
     A mean that would leave its range stops at the end, and the result is then no null.
     """
     truth, params, layout = scenario.truth, scenario.params, scenario.params.layout
+    if truth.course is not None:
+        return scenario.with_truth(_survival_null(analysis, truth, truth.course.lifetimes))
     family, is_tested = layout.family, np.arange(layout.arms) < layout.arms - 1
     mean = params.mean[:, -1:] + analysis.null_difference(layout) * is_tested
     mean = mean if family.has_sd else mean.clip(1e-12 * (not family.is_count), family.highest)
@@ -67,7 +85,15 @@ def null_scenario(analysis: Method, scenario: Scenario) -> Scenario:
         pool = Pool(values, first + len(pool.values) * is_tested, count) if can_move else None
         variance = np.tile(variance[:, -1:], layout.arms) if can_move else variance
     drift = None if truth.drift is None else np.tile(truth.drift[:, -1:], layout.arms)
-    null = copy.copy(scenario)
     params = params.replace(mean=mean, variance=variance, layout=layout)
-    null.truth = truth.replace(params=params, drift=drift, pool=pool)
-    return null
+    return scenario.with_truth(truth.replace(params=params, drift=drift, pool=pool))
+
+
+def _survival_null(analysis: Method, truth: Truth, lifetimes: Lifetimes) -> Truth:
+    layout, pool = truth.params.layout, truth.pool
+    if pool is not None:
+        # Every arm draws from the reference's patients, which a margin cannot move.
+        first, count = (np.tile(part[:, -1:], layout.arms) for part in pool[1:])
+        pool = Pool(pool.values, first, count) if analysis.margin is None else None
+    null = lifetimes.like_reference(analysis.null_difference(layout))
+    return truth.replace(pool=pool).with_course(lifetimes=null)

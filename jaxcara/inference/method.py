@@ -17,7 +17,7 @@ from jaxcara.inference.outline import Outline
 from jaxcara.inference.results import Conclusion, Contrasts, Evidence
 from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Layout, checked_covariates
-from jaxcara.tracing.pytrees import Module, static
+from jaxcara.tracing.pytrees import Module, is_traced, static
 
 COMPARISONS = ("omnibus", "dunnett", "holm", "bonferroni")
 
@@ -27,6 +27,8 @@ class Method(Module, abc.ABC):
 
     name: ClassVar[str]
     title: ClassVar[str]
+    takes_complete: ClassVar[bool] = True
+    takes_censored: ClassVar[bool] = False
 
     _: dataclasses.KW_ONLY
     adjust: Sequence[str | int] | None = static(default=None)
@@ -80,6 +82,7 @@ class Method(Module, abc.ABC):
     def for_trial(self, outline: Outline) -> "Method":
         """Check the settings against a trial, and settle whatever its layout and size decide."""
         layout = outline.layout
+        self._check_response(layout)
         if self.sides == 1 and self.is_omnibus(layout.arms):
             raise InputError(
                 "an omnibus test has no direction. For sides = 1, set comparisons to dunnett, "
@@ -93,6 +96,22 @@ class Method(Module, abc.ABC):
         positions = layout.positions("adjust", kept)
         return self.replace(adjust=positions)._sized(outline.over(positions))
 
+    def _check_response(self, layout: Layout) -> None:
+        if not layout.family.is_censored:
+            if not self.takes_complete:
+                raise InputError(
+                    f"the {self.title} test is for survival times, not a {layout.family.name} "
+                    "response."
+                )
+        elif not self.takes_censored:
+            raise InputError(f"the {self.title} test cannot read censored times. Use log-rank.")
+        elif self.margin is not None and (self.margin - 1) * layout.direction <= 0:
+            side = "above 1, such as 1.3" if layout.better == "higher" else "below 1, such as 0.8"
+            raise InputError(
+                f"margin is the hazard ratio at which an arm is too much worse. As a "
+                f"{layout.better} time is better, it must be {side}, not {self.margin:g}."
+            )
+
     def _sized(self, outline: Outline) -> "Self | Method":
         return self
 
@@ -101,7 +120,11 @@ class Method(Module, abc.ABC):
 
     def null_difference(self, layout: Layout) -> Any:
         """Each arm's difference from the reference, on the edge of the null."""
-        return 0.0 if self.margin is None else -layout.direction * self.margin
+        if self.margin is None:
+            return 0.0
+        if layout.family.is_censored:
+            return (jnp if is_traced(self.margin) else np).log(self.margin)
+        return -layout.direction * self.margin
 
     def has_sharp_null(self, layout: Layout) -> bool:
         """Whether the null says what each patient would have shown on another arm."""
@@ -137,7 +160,7 @@ class Method(Module, abc.ABC):
         found = tested = self.tested(data)
         if self.is_omnibus(data.layout.arms):
             found = self.against(data, None)
-        z = data.layout.direction * found.z
+        z = data.layout.effect_direction * found.z
         largest = jnp.nanmax(z**2 if self.sides == 2 else z)
         statistic = tested.chi_square if self.is_omnibus(data.layout.arms) else largest
         return Evidence(statistic, z, found)

@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 from jaxcara.inference.automatic import Automatic, checked_analysis, has_sparse_cross
+from jaxcara.inference.log_rank import LogRank, SurvivalSubgroups
 from jaxcara.inference.method import Method
 from jaxcara.inference.monitoring.watch import Watch
 from jaxcara.inference.outline import Outline
@@ -28,12 +29,12 @@ class Protocol:
     def of(analysis: Any, outline: Outline, watch: Watch | None = None) -> "Protocol":
         given = checked_analysis(analysis)
         own = given.for_trial(outline) if watch is None else watch.analysis
-        score: Method = Score(**own.hypothesis)
+        is_censored = outline.layout.family.is_censored
+        score: Method = (LogRank if is_censored else Score)(**own.hypothesis)
         if own.uses_main_effects and _cross_is_wasteful(outline.over(own.covariates)):
             score = MantelHaenszel(main_effects=True, **own.hypothesis)
-        return Protocol(
-            outline, own, score, Subgroups.of(outline), isinstance(given, Automatic), watch
-        )
+        subgroups = (SurvivalSubgroups if is_censored else Subgroups).of(outline)
+        return Protocol(outline, own, score, subgroups, isinstance(given, Automatic), watch)
 
     @property
     def withheld(self) -> dict[str, str]:

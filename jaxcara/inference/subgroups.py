@@ -68,7 +68,7 @@ class _ByCounts(Wald):
 class Subgroups(Module):
     """Which of these tests a trial's cells can bear. `pooling` is that of a normal's variance."""
 
-    within: OnCells
+    within: Any
     has_stratum_tests: bool = static()
     has_interaction: bool = static()
     pooling: str = static()

@@ -1,5 +1,6 @@
 """What is known so far in a trial, cell by cell."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -24,6 +25,10 @@ class TrialData(Module):
         capacity: At least the trial's patients, for a procedure that `keeps_responses`.
         scatters: Whether updates touch one cell, as suits many strata, and not all under a mask.
         active: Whether each arm is still in the trial, or None if no arm can leave it.
+        exposure: For survival times, the time at risk. `observed` then counts the events,
+            `average` is the time at risk for each, and `squares` is zero.
+        follow_up: For an analysis of survival times, arrays of each patient's `stratum`, `arm`,
+            `time` and `event`. A place with no patient has the arm -1.
     """
 
     assigned: Array
@@ -36,6 +41,10 @@ class TrialData(Module):
     capacity: int | None = static(default=None)
     scatters: bool = static(default=False)
     active: Any = None
+    exposure: Any = None
+    follow_up: Any = None
+    # Where several analyses of these data keep the costly steps that they have in common.
+    _worked_out: Any = None
 
     @staticmethod
     def empty(
@@ -43,9 +52,25 @@ class TrialData(Module):
     ) -> "TrialData":
         """The data before the first patient. It takes nothing from `params` that is unknown."""
         zeros = jnp.zeros(params.layout.shape)
-        return TrialData(
+        data = TrialData(
             zeros, zeros, zeros, zeros, params.cost, params.grid, params.layout, capacity, scatters
         )
+        return data.replace(exposure=zeros) if params.layout.family.is_censored else data
+
+    def with_exposure(self, events: Array, exposure: Array) -> "TrialData":
+        """With these totals of survival times."""
+        average = jnp.where(events > 0, exposure / jnp.maximum(events, 1), 0)
+        return self.replace(observed=events, exposure=exposure, average=average)
+
+    def for_analyses(self) -> "TrialData":
+        """For use within one traced function, on data that no longer change."""
+        return self.replace(_worked_out={})
+
+    def once(self, key: Any, work: Callable[[], Any]) -> Any:
+        kept = {} if self._worked_out is None else self._worked_out
+        if key not in kept:
+            kept[key] = work()
+        return kept[key]
 
     def of_active(self, table: Any) -> Array:
         """The table, with 0 for the arms that have left."""

@@ -51,6 +51,9 @@ class Family(abc.ABC):
     first_guess: ClassVar[float] = 1.0
     highest: ClassVar[float] = math.inf
     is_count: ClassVar[bool] = False
+    is_censored: ClassVar[bool] = False
+    # What `TrialData.observed` counts.
+    unit: ClassVar[str] = "responses"
     # What `estimate` adds in the final test.
     test_smoothing: ClassVar[float] = 0.0
 
@@ -181,6 +184,17 @@ class Exponential(Family):
         return mean**2
 
 
+class Survival(Exponential):
+    """Times to an event, of which a trial sees only so much. Designs model them as exponential."""
+
+    name = "survival"
+    is_censored = True
+    unit = "events"
+
+    def check(self, mean: Any) -> None:
+        checks.within("mean time to the event", mean, 0, 1e50, "(]", max_ndim=2)
+
+
 class Poisson(Family):
     name = "poisson"
     is_count = True
@@ -221,5 +235,5 @@ class Poisson(Family):
 
 
 FAMILIES: dict[str, Family] = {
-    family.name: family for family in (Normal(), Binary(), Exponential(), Poisson())
+    family.name: family for family in (Normal(), Binary(), Exponential(), Poisson(), Survival())
 }

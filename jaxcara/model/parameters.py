@@ -60,6 +60,11 @@ class Layout:
         """1 if higher is better, and -1 if lower is."""
         return 1 if self.better == "higher" else -1
 
+    @property
+    def effect_direction(self) -> int:
+        """The sign of a good effect. A log hazard ratio falls as times grow longer."""
+        return -self.direction if self.family.is_censored else self.direction
+
     def positions(self, key: str, covariates: Iterable[str | int]) -> tuple[int, ...]:
         """Where the covariates are that a setting gives by name or by position, in order."""
         found = set()
@@ -107,6 +112,9 @@ def checked_covariates(key: str, covariates: Any) -> tuple[str | int, ...]:
 class Parameters(Module):
     """A scenario's truth, or a running trial's estimates of it. Get one from `Scenario.params`.
 
+    For survival times, `mean` is the time at risk over the events, and `variance` is mean^2 over
+    the share of patients who have an event: as for any response, n times that of the estimate.
+
     Attributes:
         mean: The mean response, `[strata, arms]`.
         variance: The variance of one response, `[strata, arms]`.
@@ -133,6 +141,13 @@ class Parameters(Module):
     grid: Array
     layout: Layout = static()
     observed: Any = None
+
+    def variance_at(self, mean: Any) -> Any:
+        """The variance that other means imply. The chance of an event stays as it is."""
+        family = self.layout.family
+        return (
+            self.variance * (mean / self.mean) ** 2 if family.is_censored else family.variance(mean)
+        )
 
     @property
     def benefit(self) -> Array:

@@ -34,6 +34,7 @@ PRIORS = {
     "binary": (("ones", "zeros"), (1.0, 1.0)),
     "poisson": (("events", "patients"), (0.5, 0.0)),
     "exponential": (("events", "time"), (0.0, 0.0)),
+    "survival": (("events", "time"), (0.0, 0.0)),
     "normal": (("mean", "sd", "patients"), (0.0, 0.0, 0.0)),
 }
 
@@ -122,8 +123,13 @@ def student(centre: Array, variance: Array, freedom: Array) -> Posterior:
     return Posterior(centre + scale * reach * np.sign(_IN_SCORES)[:, None], log_density, is_proper)
 
 
-def posterior(kind: str, count: Array, average: Array, squares: Array, prior: Any) -> Posterior:
-    """From each arm's responses. `prior` has its numbers along the last axis."""
+def posterior(
+    kind: str, count: Array, average: Array, squares: Array, prior: Any, exposure: Any = None
+) -> Posterior:
+    """From each arm's responses. `prior` has its numbers along the last axis.
+
+    Survival times have their `exposure`, which counts even before an arm's first event.
+    """
     numbers = jnp.moveaxis(jnp.asarray(PRIORS[kind][1] if prior is None else prior), -1, 0)
     if kind == "normal":
         mean, sd, weight = numbers
@@ -132,8 +138,8 @@ def posterior(kind: str, count: Array, average: Array, squares: Array, prior: An
         total = squares + weight * sd**2 + weight * count / size * (average - mean) ** 2
         centre = average + weight / size * (mean - average)
         return student(centre, total / freedom.clip(1) / size, freedom)
-    total = count * average
-    if kind == "exponential":
+    total = count * average if exposure is None else exposure
+    if kind in ("exponential", "survival"):
         return gamma(numbers[0] + count, numbers[1] + total, -1)
     if kind == "poisson":
         return gamma(numbers[0] + total, numbers[1] + count, 1)

@@ -1,5 +1,6 @@
 """An assumed truth: the arms, the strata, and how patients respond."""
 
+import copy
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
@@ -11,13 +12,16 @@ from numpy.typing import ArrayLike, NDArray
 
 from jaxcara import checks
 from jaxcara.errors import InputError
+from jaxcara.model.accrual import checked_accrual
 from jaxcara.model.by_covariate import crossed_prevalence, summed_shifts
 from jaxcara.model.conformance import check_moments, checked_family
+from jaxcara.model.course import NEEDS_ACCRUAL, Course, checked_ending
 from jaxcara.model.families import Family, Tabulated
 from jaxcara.model.inputs import (
     Table,
     arm_costs,
     arm_names,
+    arms_beside,
     arms_of,
     cell_table,
     checked_direction,
@@ -29,6 +33,7 @@ from jaxcara.model.inputs import (
     stratum_labels,
 )
 from jaxcara.model.labels import Levels
+from jaxcara.model.lifetimes import Lifetimes, checked_lifetimes
 from jaxcara.model.parameters import Layout, Parameters
 from jaxcara.model.truth import DELAYS, Truth, lag_of
 from jaxcara.tracing.compiling import run_once
@@ -45,7 +50,8 @@ class Scenario:
         sd: A table of standard deviations, for a normal response only. The default is 1.
         prevalence: Each stratum's share of the patients. The default is equal shares. Or the
             levels' shares by covariate, as in `{"sex": [0.4, 0.6]}`, if those are independent.
-        response: "normal", "binary", "exponential", "poisson", or a `jc.families.Family`.
+        response: "normal", "binary", "exponential", "poisson", or a `jc.families.Family`. For
+            "survival", see `Scenario.survival`.
         better: "higher" or "lower".
         arms: The arms' names; the last is the reference. The default is taken from `mean`.
         covariates: Each covariate's levels; the first is the reference. The default is one
@@ -53,7 +59,9 @@ class Scenario:
             covariate, along which an estimator can borrow. In place of a list,
             `{"from": 20, "to": 80, "levels": 61}` is a grid, and `{"cut": [40, 60]}` makes bands.
         costs: The cost of one patient on each arm. The default is 1.
-        accrual: The patients who enrol in one unit of time, evenly spaced.
+        accrual: The patients who enrol in one unit of time. Or rates that change in steps, where
+            0 is a pause: `{"rates": [5, 0, 20], "changes": [6, 9]}`.
+        accrual_distribution: Whether they come at "even" gaps, or as a "poisson" process.
         delay: The mean time until a response is known, in that unit.
         delay_distribution: "fixed", "exponential", or "uniform" from 0 to twice the mean.
         missing: A table of probabilities that a response never arrives.
@@ -88,13 +96,14 @@ class Scenario:
         arms: Sequence[str] | None = None,
         covariates: Mapping[str, Any] | None = None,
         costs: ArrayLike | Mapping[str, float] | None = None,
-        accrual: float | None = None,
+        accrual: float | Mapping[str, Any] | None = None,
         delay: float | None = None,
         delay_distribution: str = "fixed",
         missing: Table | None = None,
         drift: Table | None = None,
         recruitment: Callable[..., Any] | None = None,
         shift: Mapping[str, Any] | None = None,
+        accrual_distribution: str = "even",
     ) -> None:
         family = checked_family(response)
         self.arms = arm_names(arms_of(mean) if arms is None else arms)
@@ -159,15 +168,111 @@ class Scenario:
         if drift is not None:
             drift = cell_table("drift", drift, self.arms, layout.strata)
             _check_after("drift", family, means + drift)
+        schedule = checked_accrual(accrual, accrual_distribution)
+        rate = None if schedule is None else float(schedule.rates[-1])
+        if family.is_censored:
+            _check_survival(layout, delay=delay, missing=missing, drift=drift)
+        elif schedule is not None and schedule.period is not None:
+            raise InputError("a period of accrual is for survival times. Give its rates.")
         self.truth = Truth(
             Parameters(*arrays, layout=layout),  # type: ignore[misc]
             None if recruitment is None else checks.function("recruitment", recruitment),
-            lag_of(delay, accrual),
-            None if accrual is None else float(accrual),
+            lag_of(delay, rate),
+            rate,
             checks.one_of("delay_distribution", delay_distribution, DELAYS),
             missing,
             drift,
+            schedule=schedule
+            if schedule and (family.is_censored or not schedule.is_even)
+            else None,
+            course=Course(Lifetimes.of(means[None])) if family.is_censored else None,
         )
+
+    @classmethod
+    def survival(
+        cls,
+        median: Table | None = None,
+        *,
+        hazard_ratio: Table | None = None,
+        hazard: Table | None = None,
+        shape: Table | None = None,
+        periods: Sequence[Mapping[str, Any]] = (),
+        dropout: Table | None = None,
+        events: int | None = None,
+        duration: float | None = None,
+        **settings: Any,
+    ) -> "Scenario":
+        """Times to an event, of which a share of 2^-((t / median)^shape) lie beyond t.
+
+        The trial ends at its `events` or its `duration`, whichever comes first. With neither, it
+        follows every patient to the event or to dropout.
+
+        Args:
+            median: A table of median times. Beside a `hazard_ratio`, the reference arm's alone.
+            hazard_ratio: Each other arm's hazard over the reference's: one number, one for each
+                stratum, or a table, in which an arm that is left out has 1.
+            hazard: In place of `median`, the events in a unit of time at risk.
+            shape: A table of Weibull's shapes. The default, 1, is the exponential.
+            periods: Changes at a time since each patient's enrolment, as in
+                `[{"start": 6, "hazard_ratio": 0.6}]`. One may change `median` or `hazard` too.
+            dropout: A table of hazards of being lost.
+            events: The number of events at which the trial ends.
+            duration: The time at which it ends, from the start of accrual.
+            settings: `Scenario`'s other arguments, but not `sd`, `delay`, `missing` or `drift`.
+                A `shift` is added to the median. `accrual` may be `{"period": 24}`: the time in
+                which all patients enrol, however many. Any `rates` are then relative.
+
+        Example:
+            >>> scenario = jc.Scenario.survival(12, hazard_ratio=0.7, accrual=16, events=247)
+            >>> result = jc.simulate(jc.procedures.PermutedBlock(2), scenario, patients=390)
+            >>> round(result.rejection_rate, 1), round(result["duration"].mean)
+            (0.8, 34)
+        """
+        for key in {"mean", "sd", "response"} & set(settings):
+            raise InputError(f"{key} does not apply to survival times.")
+        shift, first = settings.pop("shift", None), {"median": median, "hazard": hazard}
+        level = median if hazard is None else hazard
+        if level is None:
+            raise InputError("give the median time to the event, or its hazard.")
+        if settings.get("arms") is None:
+            has_ratio = hazard_ratio is not None or any("hazard_ratio" in each for each in periods)
+            settings["arms"] = arms_beside(level, hazard_ratio) if has_ratio else arms_of(level)
+        if settings.get("covariates") is None:
+            ratios = {} if hazard_ratio is None else covariates_of(hazard_ratio)
+            settings["covariates"] = covariates_of(level) or ratios
+        scenario = cls(1, response="survival", **settings)
+        lifetimes = checked_lifetimes(
+            scenario.arms,
+            scenario.params.layout.strata,
+            first | {"hazard_ratio": hazard_ratio},
+            periods,
+            shape,
+            dropout,
+            0 if shift is None else summed_shifts(shift, scenario.covariates, scenario.arms),
+        )
+        ending = checked_ending(events, duration)
+        if ending and scenario.truth.schedule is None:
+            raise InputError(NEEDS_ACCRUAL)
+        return scenario.with_truth(scenario.truth.with_course(lifetimes=lifetimes, **ending))
+
+    def with_truth(self, truth: Truth) -> "Scenario":
+        changed = copy.copy(self)
+        changed.truth = truth
+        return changed
+
+    def for_size(self, patients: int) -> "Scenario":
+        """For survival times: with `params` as a trial of so many patients would leave them.
+
+        Until then they are those of a trial that enrols to its end. Other scenarios do not change.
+
+        Example:
+            >>> scenario = jc.Scenario.survival([[18, 12]], accrual=10, duration=36)
+            >>> params = scenario.for_size(240).params
+            >>> params.mean**2 / params.variance  # the chance of an event
+            array([[0.58888, 0.72949]])
+        """
+        truth = self.truth.for_size(checks.whole("patients", patients, 1, checks.MAX_PATIENTS))
+        return self if truth is self.truth else self.with_truth(truth)
 
     @classmethod
     def from_quantiles(cls, quantile: Callable[..., Any], **settings: Any) -> "Scenario":
@@ -212,6 +317,8 @@ class Scenario:
     @property
     def is_null(self) -> bool:
         """Whether all arms have the same mean in every stratum, throughout the trial."""
+        if self.truth.course is not None:
+            return not self.truth.course.lifetimes.log_ratios().any()
         tables = [self.params.mean, *([] if self.truth.drift is None else [self.truth.drift])]
         return not np.ptp(tables, axis=-1).any()
 
@@ -229,6 +336,21 @@ class Scenario:
         return (
             f"<Scenario: {layout.family.name} response, {layout.better} is better, "
             f"arms {list(self.arms)}, {layout.strata} strata>"
+        )
+
+
+def _check_survival(layout: Layout, **given: Any) -> None:
+    reasons = {
+        "delay": "an event is known when it happens",
+        "missing": "give the hazard of dropout",
+        "drift": "hazards do not change with the date of enrolment",
+    }
+    for name, why in reasons.items():
+        if given[name] is not None:
+            raise InputError(f"{name} does not apply to survival times: {why}.")
+    if layout.strata > checks.MAX_JOINT_STRATA:
+        raise InputError(
+            f"survival times take up to {checks.MAX_JOINT_STRATA:,} strata, not {layout.strata:,}."
         )
 
 

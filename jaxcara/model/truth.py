@@ -1,6 +1,5 @@
 """All that a simulation needs of a scenario: its parameters, and how the trial really runs."""
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,6 +9,8 @@ from jax import Array
 
 from jaxcara import checks
 from jaxcara.errors import InputError
+from jaxcara.model.accrual import Accrual
+from jaxcara.model.course import Course
 from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Parameters
 from jaxcara.tracing.compiling import run_once
@@ -32,7 +33,11 @@ class Pool(NamedTuple):
 
 
 class Truth(Module):
-    """A part that is None is absent, and costs nothing. `lag` is the mean delay, in patients."""
+    """A part that is None is absent, and costs nothing.
+
+    `accrual` is the patients in a unit of time, at the last rate, and `lag` the mean delay in such
+    patients. The `schedule` of enrolment is there if that is not all that matters of it.
+    """
 
     params: Parameters
     recruitment: Callable[[TrialData], Array] | None = None
@@ -42,6 +47,28 @@ class Truth(Module):
     missing: Any = None
     drift: Any = None
     pool: Pool | None = None
+    schedule: Accrual | None = None
+    course: Course | None = None
+
+    def with_course(self, **changes: Any) -> "Truth":
+        """A survival trial that runs otherwise, with the parameters that follow."""
+        assert self.course is not None
+        course = self.course.replace(**changes)
+        return self.replace(course=course, params=course.parameters(self.params, self.schedule))
+
+    def for_size(self, patients: int) -> "Truth":
+        """How long survival times are followed depends on the patients."""
+        if self.course is None or self.course.patients == patients:
+            return self
+        return self.with_course(patients=float(patients))
+
+    def at_last_patient(self) -> Parameters:
+        """The parameters that a design's estimates tend to as enrolment ends."""
+        course, schedule, params = self.course, self.schedule, self.params
+        if course is None or schedule is None:
+            return params
+        end = course.end(schedule, np.asarray(params.prevalence)[:, None] / params.layout.arms)
+        return course.parameters(params, schedule, min(end, course.last_entry(schedule)))
 
     def chances(self, data: TrialData) -> Array:
         """The probability of each stratum for the next patient."""
@@ -57,6 +84,8 @@ class Truth(Module):
         if self.pool is not None:
             place = (level * self.pool.count[stratum, arm]).astype(jnp.int32)
             return self.pool.values[self.pool.first[stratum, arm] + place] + shift
+        if self.course is not None:
+            return self.course.lifetimes.draw(level, stratum, arm)
         if family.has_sd or self.drift is None:
             return family.draw(level, params, stratum, arm) + shift
         mean = params.mean[stratum, arm] + shift
@@ -65,6 +94,8 @@ class Truth(Module):
     @property
     def average_mean(self) -> Any:
         """Each cell's mean over the whole trial."""
+        if self.course is not None:
+            return self.course.true_means()
         return self.params.mean + (0 if self.drift is None else self.drift / 2)
 
     def moments(self) -> tuple[Any, ...]:
@@ -73,7 +104,7 @@ class Truth(Module):
         Only the second matters unless the variance is estimated apart from the mean.
         """
         params, variance = self.params, self.params.variance
-        if self.pool is not None:
+        if self.pool is not None and self.course is None:
             spans = np.stack(self.pool[1:], -1).reshape(-1, 2)
             distinct, places = np.unique(spans, axis=0, return_inverse=True)
             samples = [self.pool.values[first : first + count] for first, count in distinct]
@@ -98,9 +129,8 @@ class Truth(Module):
         return [name for name, part in parts.items() if part is not None]
 
 
-def lag_of(delay: Any, accrual: Any) -> float | None:
+def lag_of(delay: Any, rate: float | None) -> float | None:
     """The patients who enrol during a mean delay."""
-    rate = None if accrual is None else checks.within("accrual", accrual, 0, math.inf, "()")
     if delay is None or checks.within("delay", delay, 0) == 0:
         return None
     if rate is None:

@@ -70,7 +70,7 @@ def solve_many(
         raise InputError("each row of prevalence must sum to 1.")
     if mean is not None and not params.layout.family.has_sd:
         params.layout.family.check(varied["mean"].ravel())
-        varied.setdefault("variance", params.layout.family.variance(varied["mean"]))
+        varied.setdefault("variance", params.variance_at(varied["mean"]))
 
     unrolling = unrolling_for(params.layout)
     lanes = lanes_for(unrolling, params.mean.size)

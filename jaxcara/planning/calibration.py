@@ -25,7 +25,7 @@ from jaxcara.planning.levels import (
     statistics_of,
     upper_bound,
 )
-from jaxcara.procedures.procedure import Procedure, checked_procedure, outline_of, watch_of
+from jaxcara.procedures.procedure import Procedure, checked_procedure, outline_of, sized, watch_of
 from jaxcara.simulation.results import Simulation
 from jaxcara.simulation.simulate import true_target, unwarned
 
@@ -129,7 +129,7 @@ def calibrate(
     trials = checks.whole("trials", trials, 1, checks.MAX_TRIALS)
     seed = checks.whole("seed", seed, 0, checks.MAX_SEED)
     alpha = checks.within("alpha", alpha, 0, 1, "()")
-    design = checked_procedure(design).for_trial(listed[0].params).for_size(patients)
+    design = sized(checked_procedure(design).for_trial(listed[0].params), listed[0].truth, patients)
     test = nulls.one_analysis(analysis, design, [s.truth for s in listed], patients)
     if design.monitoring is None and test.comparisons == "holm" and len(listed[0].arms) > 2:
         raise InputError("Holm's steps have no single critical value. Calibrate dunnett instead.")

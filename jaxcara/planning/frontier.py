@@ -13,10 +13,13 @@ from jaxcara.errors import InputError, warn_of
 from jaxcara.inference.automatic import checked_analysis
 from jaxcara.inference.method import Method
 from jaxcara.inference.outline import Outline
+from jaxcara.model.course import NEEDS_ACCRUAL
 from jaxcara.model.parameters import Floats, Parameters
-from jaxcara.model.scenario import Scenario, parameters_of, truth_of
+from jaxcara.model.scenario import Scenario, checked_scenario, parameters_of, truth_of
 from jaxcara.model.truth import Truth
+from jaxcara.planning.events import power_at
 from jaxcara.planning.rejection import chance_to_miss, demand_of
+from jaxcara.planning.schoenfeld import event_signal
 from jaxcara.planning.signal import Population, Signal, signal
 from jaxcara.targets.constraint import Constrained, constrained
 from jaxcara.targets.planning import raise_failure
@@ -81,6 +84,16 @@ def _powers(
     analysis: Method, allocations: Floats, truth: Truth, patients: int, alpha: float
 ) -> Floats:
     analysis = large_sample(analysis, truth.params)
+    if (course := truth.course) is not None:
+        if truth.schedule is None:
+            raise InputError(NEEDS_ACCRUAL)
+        ends = (
+            course.end(truth.schedule, truth.params.prevalence[:, None] * a) for a in allocations
+        )
+        cuts = (
+            event_signal(analysis, a, truth, end) for a, end in zip(allocations, ends, strict=True)
+        )
+        return np.array([power_at(analysis, each, alpha) for each in cuts])
     signals, misses = run_once(_signals, analysis, allocations, Population.of(truth)), []
     for found in map(Signal._make, zip(*signals, strict=True)):
         demand = demand_of(analysis, found, float(patients), np.inf, alpha)
@@ -122,6 +135,9 @@ def frontier(
         raise InputError(f"a frontier has from 1 to {MAX_POINTS:,} points, not {len(levels):,}.")
     if patients is not None:
         patients = checks.whole("patients", patients, 1, checks.MAX_PATIENTS)
+        if params.layout.family.is_censored:
+            scenario = checked_scenario(scenario).for_size(patients)
+            params = scenario.params
     alpha, analysis = checks.within("alpha", alpha, 0, 1, "()"), checked_analysis(analysis)
     if params.layout.strata > checks.MAX_JOINT_STRATA:
         raise InputError(

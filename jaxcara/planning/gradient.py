@@ -16,7 +16,7 @@ from jaxcara.inference.protocol import Protocol
 from jaxcara.model.scenario import Scenario, checked_scenario
 from jaxcara.planning.appraisal import is_far
 from jaxcara.planning.settings import Setting, direction_of, settings_to_move, with_values
-from jaxcara.procedures.procedure import Procedure, checked_procedure, outline_of, watch_of
+from jaxcara.procedures.procedure import Procedure, checked_procedure, outline_of, sized, watch_of
 from jaxcara.simulation.exact import OF_THE_PATH, measured, weighted_sums
 from jaxcara.simulation.moments import Moments
 from jaxcara.simulation.results import Simulation
@@ -100,7 +100,7 @@ def gradient(
     truth = checked_scenario(scenario).truth
     design, layout = checked_procedure(design).for_trial(truth.params), truth.params.layout
     patients = checks.whole("patients", patients, 1, checks.MAX_PATIENTS)
-    design = design.for_size(patients)
+    design = sized(design, truth, patients)
     step = checks.within("step", step, 0, 1, "()")
     settings = settings_to_move(design, setting, layout.arms)
     design = with_values(design, settings, [each.value for each in settings])

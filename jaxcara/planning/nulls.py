@@ -1,6 +1,5 @@
 """The scenarios that a plan is for, and the nulls in which its level is checked."""
 
-import copy
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -100,11 +99,13 @@ def null_spans(scenarios: list[Scenario], means: Any, sds: Any) -> tuple[Span, S
 
 def at_level(scenario: Scenario, mean: Any, sd: Any = None) -> Scenario:
     """The scenario with other means, and SDs if it has them. All else stays."""
-    params, moved = scenario.params, copy.copy(scenario)
+    truth, params = scenario.truth, scenario.params
     table = np.full(params.layout.shape, mean, float)
+    if truth.course is not None:
+        lifetimes = truth.course.lifetimes.stretched(table / params.mean)
+        return scenario.with_truth(truth.with_course(lifetimes=lifetimes))
     variance = params.layout.family.variance(table) if sd is None else 0 * table + np.square(sd)
-    moved.truth = scenario.truth.replace(params=params.replace(mean=table, variance=variance))
-    return moved
+    return scenario.with_truth(truth.replace(params=params.replace(mean=table, variance=variance)))
 
 
 def null_grid(

@@ -1,10 +1,11 @@
 """Power and sample size of the test that will be run, at a design's long-run shares."""
 
 from jaxcara import checks
-from jaxcara.errors import warn_of
+from jaxcara.errors import InputError, warn_of
 from jaxcara.inference.method import Method
 from jaxcara.model.parameters import Parameters
-from jaxcara.model.scenario import Scenario, truth_of
+from jaxcara.model.scenario import Scenario, checked_scenario, truth_of
+from jaxcara.planning.events import EventForecast, SurvivalSize
 from jaxcara.planning.forecast import Forecast
 from jaxcara.planning.staged import Staged
 from jaxcara.procedures.procedure import Procedure
@@ -17,12 +18,15 @@ def forecast_of(
     scenario: Scenario | Parameters,
     analysis: Method | None,
     alpha: float,
-) -> Forecast | Staged:
+) -> Forecast | Staged | EventForecast:
     """Its `notes` are for the caller to warn of."""
     truth, alpha = truth_of(scenario), checks.within("alpha", alpha, 0, 1, "()")
     design = as_design(design)
-    if design.monitoring is None and design.aim() is not None:
-        forecast: Forecast | Staged = Forecast(design, truth, analysis, alpha)
+    forecast: Forecast | Staged | EventForecast
+    if truth.params.layout.family.is_censored:
+        forecast = EventForecast(design, checked_scenario(scenario), analysis, alpha)
+    elif design.monitoring is None and design.aim() is not None:
+        forecast = Forecast(design, truth, analysis, alpha)
     else:
         forecast = Staged(design, scenario, truth, analysis, alpha)
     if not forecast.is_simulated:
@@ -71,6 +75,8 @@ def sample_size(
     under alpha spending take Z to be a Brownian motion. Any other monitor, and a design with no
     target, is searched to 1% on 10,000 simulated trials with a fixed seed.
 
+    For survival times, see `survival_size`.
+
     Source: Feng and Hu, (11) to (14), of which this is the general form. The example is from its
     Table 1.
 
@@ -86,3 +92,40 @@ def sample_size(
     goal = checks.within("power", power, alpha, 1, "()")
     warn_of(forecast.notes)
     return forecast.size(goal)
+
+
+def survival_size(
+    design: Procedure | Target,
+    scenario: Scenario,
+    *,
+    power: float = 0.9,
+    patients: int | None = None,
+    alpha: float = 0.05,
+    analysis: Method | None = None,
+) -> SurvivalSize:
+    """The `events`, `patients` and `duration` at which a survival trial reaches this power.
+
+    If the scenario has a duration, it finds the patients. Given `patients`, it finds the duration.
+    With shares p and 1 - p, the events are (z(alpha / 2) + z(1 - power))^2 / (p (1 - p) log(hazard
+    ratio)^2), which is Schoenfeld's formula. A ratio that changes is averaged over the events, and
+    small strata lose what they would under complete randomization. An adaptive design is taken at
+    its target as enrolment ends, so confirm it with `simulate`.
+
+    Two arms with one ratio have a formula under alpha spending too. Any other monitor, a custom
+    test, resampled patients and a design with no target are searched as in `sample_size`.
+
+    Example:
+        >>> accrual = {"period": 24}
+        >>> scenario = jc.Scenario.survival(12, hazard_ratio=0.7, accrual=accrual, duration=36)
+        >>> jc.survival_size(jc.targets.balanced(), scenario, power=0.8)
+        SurvivalSize(events=247, patients=360, duration=36.0)
+    """
+    if checked_scenario(scenario).truth.course is None:
+        raise InputError("this scenario has no survival times: use jc.sample_size.")
+    if patients is not None:
+        truth = scenario.for_size(patients).truth.with_course(duration=None)
+        scenario = scenario.with_truth(truth)
+    forecast = forecast_of(design, scenario, analysis, alpha)
+    assert isinstance(forecast, EventForecast)
+    warn_of(forecast.notes)
+    return forecast.plan(checks.within("power", power, alpha, 1, "()"))

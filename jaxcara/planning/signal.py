@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcara.inference.cells import divided
+from jaxcara.inference.hypotheses import null_arms
 from jaxcara.inference.method import Method
 from jaxcara.inference.results import Contrasts
 from jaxcara.model.data import TrialData
@@ -77,9 +78,11 @@ def signal(analysis: Method, allocation: Array, population: Population) -> Signa
     return Signal(params.layout.direction * gap, ENDLESS * found.covariance, actual, freedom)
 
 
-def has_effect(analysis: Method, params: Parameters) -> bool:
+def has_effect(analysis: Method, truth: Truth) -> bool:
     """Whether some arm's mean over the population is outside the test's null."""
-    layout = params.layout
+    params, layout = truth.params, truth.params.layout
+    if truth.course is not None:
+        return not null_arms(analysis, truth).all()
     effects = params.prevalence @ (params.mean[:, :-1] - params.mean[:, -1:])
     leads = layout.direction * (effects - analysis.null_difference(layout))
     return bool(

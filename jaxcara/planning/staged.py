@@ -1,6 +1,7 @@
 """Power and size where one test's formula is not enough: with looks, or with no target."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from jaxcara.errors import InputError
 from jaxcara.inference.method import Method
 from jaxcara.inference.monitoring import crossing
 from jaxcara.inference.monitoring.spending import Spending
+from jaxcara.inference.outline import Outline
 from jaxcara.model.parameters import Floats
 from jaxcara.model.scenario import Scenario, checked_scenario
 from jaxcara.model.truth import Truth
@@ -74,29 +76,19 @@ class Staged:
     def prospect(self, design: Procedure, patients: int) -> Prospect:
         if not self.is_simulated:
             return self._by_formula(design, patients)
-        options: Any = {"trials": TRIALS, "alpha": self._alpha, "analysis": self._analysis}
-        result = unwarned(design, self._scenario, patients=patients, seed=search_seed(0), **options)
-        return Prospect(result.rejection_rate, result.enrolled_mean)
+        return simulated(design, self._scenario, patients, self._analysis, self._alpha)
 
     def _by_formula(self, design: Procedure, patients: int, is_null: bool = False) -> Prospect:
         """The final Z has the mean that gives a fixed trial its own power."""
         monitor: Any = design.monitoring
         test, looks = self.analysis(patients, design), monitor.looks
         outline = outline_of(design, self._truth.params.layout, patients)
-        highs = monitor.boundaries(test, outline, self._alpha, looks, True)
-        lows = np.maximum(monitor.lower_bounds(), -highs if test.sides == 2 else -np.inf)
         known = min(looks[-1], patients * self._answering)
         drift = 0.0 if is_null else self._drift(test, round(known / self._answering))
-        is_held = np.r_[looks[:-1] < known, True]
-        responses, lows, highs = np.minimum(looks, known)[is_held], lows[is_held], highs[is_held]
-        below, above = crossing.chances(responses / known, lows, highs, drift)
-        power = above.sum() + (test.sides == 2) * _harm(responses / known, lows, highs, drift)
+        power, responses, stops = with_spending(monitor, test, outline, self._alpha, known, drift)
         pending = 0 if self._truth.lag is None else max(float(self._truth.lag) - 1, 0)
-        sizes, stops = (
-            np.minimum(responses / self._answering + pending, patients),
-            (below + above)[:-1],
-        )
-        return Prospect(float(power), float(sizes @ np.r_[stops, 1 - stops.sum()]))
+        sizes = np.minimum(responses / self._answering + pending, patients)
+        return Prospect(power, float(sizes @ stops))
 
     def _drift(self, test: Method, patients: int) -> float:
         """From the power on the side of the effect."""
@@ -138,18 +130,48 @@ class Staged:
                 return False
             return self.prospect(design, patients).power >= goal
 
-        low = high = self._fixed.size(goal)
-        most = min(_FARTHEST * max(high, 50), checks.MAX_PATIENTS)
-        while not is_enough(high):
-            if high == most:
-                raise NoSize(f"this design does not have that power with {most:,} patients.")
-            low, high = high, min(high + high // 4 + 1, most)
-        while low == high or (low and is_enough(low)):
-            low, high = low * 4 // 5, low
-        while high - low > max(1, self.is_simulated * high // 100):
-            middle = (low + high) // 2
-            low, high = (low, middle) if is_enough(middle) else (middle, high)
-        return high
+        guess = self._fixed.size(goal)
+        return least_enough(is_enough, guess, checks.MAX_PATIENTS, self.is_simulated, "patients")
+
+
+def simulated(
+    design: Procedure, scenario: Scenario, patients: int, analysis: Any, alpha: float
+) -> Prospect:
+    options: Any = {"trials": TRIALS, "alpha": alpha, "analysis": analysis}
+    result = unwarned(design, scenario, patients=patients, seed=search_seed(0), **options)
+    return Prospect(result.rejection_rate, result.enrolled_mean)
+
+
+def least_enough(
+    is_enough: Callable[[int], bool], guess: int, most: int, is_noisy: bool, unit: str
+) -> int:
+    low = high = guess
+    most = min(_FARTHEST * max(guess, 50), most)
+    while not is_enough(high):
+        if high == most:
+            raise NoSize(f"this design does not have that power with {most:,} {unit}.")
+        low, high = high, min(high + high // 4 + 1, most)
+    while low == high or (low and is_enough(low)):
+        low, high = low * 4 // 5, low
+    while high - low > max(1, is_noisy * high // 100):
+        middle = (low + high) // 2
+        low, high = (low, middle) if is_enough(middle) else (middle, high)
+    return high
+
+
+def with_spending(
+    monitor: Spending, test: Method, outline: Outline, alpha: float, known: float, drift: float
+) -> tuple[float, Floats, Floats]:
+    """The power, the looks that so many `known` responses reach, and the chance to end at each."""
+    looks = monitor.looks
+    highs = monitor.boundaries(test, outline, alpha, looks, True)
+    lows = np.maximum(monitor.lower_bounds(), -highs if test.sides == 2 else -np.inf)
+    is_held = np.r_[looks[:-1] < known, True]
+    responses, lows, highs = np.minimum(looks, known)[is_held], lows[is_held], highs[is_held]
+    below, above = crossing.chances(responses / known, lows, highs, drift)
+    power = above.sum() + (test.sides == 2) * _harm(responses / known, lows, highs, drift)
+    stops = (below + above)[:-1]
+    return float(power), responses, np.r_[stops, 1 - stops.sum()]
 
 
 def _harm(times: Floats, lows: Floats, highs: Floats, drift: float) -> float:

@@ -22,7 +22,7 @@ from jaxcara.planning.levels import search_seed
 from jaxcara.planning.search import between, climb
 from jaxcara.planning.settings import Setting, settings_to_search, values_in, with_values
 from jaxcara.planning.signal import has_effect
-from jaxcara.procedures.procedure import Procedure, checked_procedure
+from jaxcara.procedures.procedure import Procedure, checked_procedure, sized
 from jaxcara.simulation.results import Simulation
 from jaxcara.simulation.simulate import unwarned
 from jaxcara.targets.ethics import mean_response
@@ -44,7 +44,7 @@ class Tuning:
         design: The design with the values in place.
         setting: The name of the first setting.
         value: Its best value.
-        power: The power by formula, as in `jc.power`. NaN with no target, or with looks.
+        power: The power by formula, as in `jc.power`. NaN with no target, looks or survival times.
         mean_response: The expected response of a patient: at the long-run shares, or if the design
             has no target, in the trial.
         simulations: Trials that the search never saw, at the critical value.
@@ -86,7 +86,8 @@ class _Task:
 
     @property
     def has_formula(self) -> bool:
-        return self.design.aim() is not None and self.design.monitoring is None
+        is_censored = any(each.truth.course for each in self.effects.values())
+        return self.design.aim() is not None and self.design.monitoring is None and not is_censored
 
     def outcome(self, values: Sequence[float]) -> Tuning:
         """What the formulas say of these values."""
@@ -171,11 +172,11 @@ def tune(
     seed = checks.whole("seed", seed, 0, checks.MAX_SEED)
     alpha = checks.within("alpha", alpha, 0, 1, "()")
     goal = checks.within("power", power, alpha, 1, "()")
-    params = next(iter(named.values())).params
-    design = design.for_trial(params).for_size(patients)
+    truth = next(iter(named.values())).truth
+    params, design = truth.params, sized(design.for_trial(truth.params), truth, patients)
     settings = settings_to_search(design, setting, bounds, params.layout.arms)
     test = nulls.one_analysis(analysis, design, [s.truth for s in named.values()], patients)
-    effects = {name: each for name, each in named.items() if has_effect(test, each.params)}
+    effects = {name: each for name, each in named.items() if has_effect(test, each.truth)}
     if not effects:
         raise InputError("no scenario has an overall effect, so none has any power.")
     given = {name: each for name, each in named.items() if is_on_edge(test, each.truth)}

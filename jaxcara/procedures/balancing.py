@@ -33,6 +33,7 @@ class _Favouring(Adaptive):
     """Favour the arm with the least imbalance."""
 
     is_local = True
+    _reads_responses = False
 
     p: Any
     ratio: Any
@@ -208,6 +209,7 @@ class Atkinson(Adaptive):
         array([[0.01, 0.01]])
     """
 
+    _reads_responses = False
     regressors: Any = "main-effects"
 
     def __post_init__(self) -> None:

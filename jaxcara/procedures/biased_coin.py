@@ -35,7 +35,8 @@ class BiasedCoin(Estimating):
         variance: How a normal response's variance is estimated: by "cell", by "arm", or "pooled".
             The default is by cell for cell means, pooled for a common effect, and else by arm.
         smoothing: A binary rate is estimated as (S + smoothing) / (N + 2 smoothing), and a Poisson
-            mean as (S + smoothing) / N.
+            mean as (S + smoothing) / N. A cell of survival times gains so many events, each after
+            its stratum's mean time at risk.
 
     Example:
         >>> scenario = jc.Scenario(mean={"new": [1, 2, 2, 4], "control": 0})

@@ -76,6 +76,7 @@ class PermutedBlock(Procedure):
     """
 
     is_local = True
+    _reads_responses = False
 
     size: Any
     ratio: Any = None

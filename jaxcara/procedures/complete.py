@@ -20,6 +20,7 @@ class Complete(Procedure):
     """
 
     is_local = True
+    _reads_responses = False
 
     ratio: Any = None
 

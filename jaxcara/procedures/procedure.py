@@ -13,7 +13,9 @@ from jaxcara.inference.monitoring.watch import Watch
 from jaxcara.inference.outline import Outline
 from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Layout, Parameters
+from jaxcara.model.truth import Truth
 from jaxcara.targets.target import Target
+from jaxcara.tracing.live import is_ours
 from jaxcara.tracing.pytrees import Module
 
 
@@ -56,6 +58,7 @@ class Procedure(Module, abc.ABC):
     has_large_state: ClassVar[bool] = False
     # Whether it reads only margins or the patient's own stratum, and so can take the most strata.
     is_local: ClassVar[bool] = False
+    _reads_responses: ClassVar[bool] = True
     _traced_methods = (
         "start",
         "choose",
@@ -70,6 +73,16 @@ class Procedure(Module, abc.ABC):
 
     monitoring: Monitor | None = dataclasses.field(default=None, kw_only=True)
 
+    @property
+    def records_responses(self) -> bool:
+        """Whether it must be given each response in turn, and not just the tables."""
+        return type(self).record_response is not Procedure.record_response
+
+    @property
+    def ignores_responses(self) -> bool:
+        """Whether it is known to. A user's subclass may read what its parent does not."""
+        return is_ours(type(self)) and not self._reads_responses
+
     def check(self, params: Parameters) -> None:
         """Raise an `InputError` if a setting does not fit the trial. Nothing here is traced."""
 
@@ -80,6 +93,11 @@ class Procedure(Module, abc.ABC):
                 f"this design reads every stratum for each patient, so it takes up to "
                 f"{checks.MAX_JOINT_STRATA:,} strata, not {params.layout.strata:,}. Blocks and "
                 f"minimization take {checks.MAX_STRATA:,}."
+            )
+        if params.layout.family.is_censored and self.records_responses:
+            raise InputError(
+                "this procedure learns from each complete response, which a censored time is not. "
+                "For survival times, use a biased coin or Thompson's rule."
             )
         if self.monitoring is not None:
             checked_monitor(self.monitoring)
@@ -136,6 +154,33 @@ class Procedure(Module, abc.ABC):
     def aim(self) -> Target | None:
         """The target that the shares tend to, if the procedure has one."""
         return None
+
+
+def sized(design: Procedure, truth: Truth, patients: int | None) -> Procedure:
+    """The design with the trial's size in place. In a survival trial, looks count events."""
+    if truth.course is not None:
+        design = with_events(design, truth.course.events, patients)
+    return design if patients is None else design.for_size(patients)
+
+
+def with_events(design: Procedure, events: int | None, patients: int | None) -> Procedure:
+    monitor = design.monitoring
+    if monitor is not None and not monitor.is_sized:
+        if events is None:
+            raise InputError(
+                "these looks are parts of the trial's events, so give events, or give the looks "
+                "as numbers of events."
+            )
+        design = design.replace(monitoring=(monitor := monitor.resized(int(events))))
+    last = events if monitor is None else monitor.looks[-1]
+    if events is not None and last != events:
+        raise InputError(
+            f"the last look is at {last:,.0f} events, but the trial ends at {events:,}. Looks "
+            "like [0.5, 1] follow the events."
+        )
+    if last is not None and patients is not None and last > patients:
+        raise InputError(f"{last:,.0f} events can never be reached with {patients:,} patients.")
+    return design
 
 
 def outline_of(design: Procedure, layout: Layout, patients: int, missing: Any = None) -> Outline:

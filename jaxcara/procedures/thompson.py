@@ -16,7 +16,7 @@ from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Parameters
 from jaxcara.optimize.simplex import raise_to_floor
 from jaxcara.procedures.adaptive import Adaptive
-from jaxcara.procedures.procedure import Choice, Procedure, checked_scope
+from jaxcara.procedures.procedure import Choice, Procedure, checked_scope, in_scope
 from jaxcara.targets.floors import floor_table
 from jaxcara.tracing.pytrees import Module, static
 
@@ -41,7 +41,7 @@ class Thompson(Adaptive):
     |---|---|---|---|
     | binary | ones, zeros | beta | 1, 1 |
     | poisson | events, patients | gamma | 0.5, 0 |
-    | exponential | events, time | gamma, of the hazard | 0, 0 |
+    | exponential, survival | events, time | gamma, of the hazard | 0, 0 |
     | normal | mean, SD, patients | t, with each arm's own variance | no patients: flat |
 
     Args:
@@ -136,7 +136,9 @@ class Thompson(Adaptive):
         rivals = jnp.ones(layout.arms, bool) if data.active is None else data.active
         if self.reference_share is not None:
             rivals &= np.arange(layout.arms) < layout.arms - 1
-        found = posterior.posterior(posterior.kind_of(layout), count, average, squares, self.prior)
+        exposure = None if data.exposure is None else in_scope(data.exposure, stratum, self.by)
+        kind = posterior.kind_of(layout)
+        found = posterior.posterior(kind, count, average, squares, self.prior, exposure)
         chances = posterior.probability_best(found, layout.direction, rivals)
         shares = rivals * posterior.tempered(chances, self._power(data))
         return shares / shares.sum()

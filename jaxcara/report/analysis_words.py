@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxcara.analyses import Custom, MantelHaenszel, Regression, Score, Wald
+from jaxcara.analyses import Custom, LogRank, MantelHaenszel, Regression, Score, Wald
 
-TITLES = {test.name: test.title for test in (Wald, Score, MantelHaenszel, Regression, Custom)}
+TITLES = {
+    test.name: test.title for test in (Wald, Score, MantelHaenszel, Regression, LogRank, Custom)
+}
 _COMPARISONS = {"dunnett": "Dunnett's method", "holm": "Holm's method", "bonferroni": "Bonferroni"}
 
 _SPENDING = {
@@ -26,14 +28,16 @@ def _bounds(values: Any) -> str:
     return listed([f"{x:.12g}" if x > -math.inf else "none" for x in np.ravel(values)])
 
 
-def _looks(looks: list[int]) -> str:
+def _looks(looks: list[int], unit: str) -> str:
     counts = [f"{count:,}" for count in looks]
     many = f"{len(looks)} looks from {counts[0]} to {counts[-1]}"
-    return f"{many if len(looks) > 6 else 'looks at ' + listed(counts)} responses"
+    return f"{many if len(looks) > 6 else 'looks at ' + listed(counts)} {unit}"
 
 
-def _with_monitor(test: str, level: str, monitor: dict[str, Any], arms: tuple[str, ...]) -> str:
-    looks, parts = _looks(monitor["looks"]), []
+def _with_monitor(
+    test: str, level: str, monitor: dict[str, Any], arms: tuple[str, ...], unit: str
+) -> str:
+    looks, parts = _looks(monitor["looks"], unit), []
     if "spending" in monitor:
         shape = "".join(
             f" ({key} = {monitor[key]:g})" for key in ("gamma", "rho") if key in monitor
@@ -64,6 +68,7 @@ def analysis_in_words(
     alpha: float,
     arms: tuple[str, ...],
     monitor: dict[str, Any] | None = None,
+    unit: str = "responses",
 ) -> str:
     """`settings` are those of `settings_of`, and `monitor` those of its own `settings`."""
     name, covariates = settings["test"], listed(settings["adjust"])
@@ -79,16 +84,29 @@ def analysis_in_words(
         method = _COMPARISONS.get(settings["comparisons"])
         parts.append(f"of each arm against {arms[-1]} by {method}" if method else "omnibus")
     if settings["margin"] is not None:
-        parts.append(f"of non-inferiority by a margin of {settings['margin']:g}")
+        scale = " on the hazard ratio" * (unit == "events")
+        parts.append(f"of non-inferiority by a margin of {settings['margin']:g}{scale}")
+        parts[0] = "Wald test in Cox's model" if name == "log-rank" else parts[0]
     value = settings["critical_value"]
     level = f"{100 * alpha:g}%" if value is None else f"a critical value of {value:.12g}"
     test, level = ", ".join(parts), f"{'two' if settings['sides'] == 2 else 'one'}-sided at {level}"
-    return f"{test}, {level}" if monitor is None else _with_monitor(test, level, monitor, arms)
+    return (
+        f"{test}, {level}" if monitor is None else _with_monitor(test, level, monitor, arms, unit)
+    )
+
+
+def unit_of(record: dict[str, Any]) -> str:
+    """What its `observed` and its looks count."""
+    return "events" if record["response"] == "survival" else "responses"
 
 
 def recorded_analysis(record: dict[str, Any]) -> str:
     return analysis_in_words(
-        record["analysis"], record["alpha"], record["arms"], record.get("monitoring")
+        record["analysis"],
+        record["alpha"],
+        record["arms"],
+        record.get("monitoring"),
+        unit_of(record),
     )
 
 

@@ -24,7 +24,8 @@ RULES = (
     "puts 5 points more of the patients on a worse arm than equal randomization does; if in a "
     "tenth of the trials the worst arm leads the best by a tenth of the patients; if its "
     "power is 5 points below that of the best design that holds its level; or if a solve fails, or "
-    "a test has no statistic in 1% of the trials. Power is remarked on if no design has 80%, "
+    "a test has no statistic or events fall short in 1% of the trials. "
+    "Power is remarked on if no design has 80%, "
     "or all have 99%."
 )
 
@@ -73,6 +74,7 @@ def _table(results: Results, scenario: str) -> Grid:
     is_binary, rows = layout.family.name == "binary", []
     has_looks = any(result.monitoring for result in own.values())
     can_mend = any(null.monitoring is None for null in inflated.values())
+    timed = {"events": 0, "duration": 1} if layout.family.is_censored else {}
     for design, result in own.items():
         null, has_effect = _worst_null(results, design), not result.is_null
         found = calibration(results, design, scenario) if can_mend else None
@@ -86,12 +88,15 @@ def _table(results: Results, scenario: str) -> Grid:
                 _benefit(result) if has_effect else MISSING,
                 *[f"{result.enrolled_mean:,.0f}"] * has_looks,
                 f"{result.patients:,}",
+                *(f"{result[name].mean:,.{places}f}" for name, places in timed.items()),
             ]
         )
-    benefit = "patients helped" if is_binary else "change in mean response"
+    benefit = (
+        "patients helped" if is_binary else f"change in mean {'time' if timed else 'response'}"
+    )
     headers = ["design", "type I error", "power", *["power at the right level"] * can_mend]
     sizes = ["expected patients", "at most"] if has_looks else ["patients"]
-    return Grid([*headers, benefit, *sizes], rows)
+    return Grid([*headers, benefit, *sizes, *timed], rows)
 
 
 def _each(values: dict[str, str]) -> str:
@@ -164,6 +169,11 @@ def _on_failures(results: Results) -> Iterator[str]:
     shares: dict[str, float] = {}
     for (design, _), result in results.items():
         shares[design] = max(shares.get(design, 0), result.undefined / result.trials)
+    counted = {
+        key: r["short_of_events"].mean for key, r in results.items() if r.scenario.truth.course
+    }
+    if short := dict.fromkeys(design for (design, _), x in counted.items() if x >= _SELDOM):
+        yield f"Some trials of {listed(list(short))} never reach their events."
     if often := {design: percent(x) for design, x in shares.items() if x >= _SELDOM}:
         yield f"The test has no statistic, so cannot reject, in some trials of {_each(often)}."
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxcara.inference.hypotheses import is_on_edge, null_arms
+from jaxcara.inference.hypotheses import is_on_edge, null_arms, true_effects
 from jaxcara.inference.protocol import UNWATCHED, settings_of
 from jaxcara.report.analysis_words import analysis_in_words, by_design
-from jaxcara.report.looks import PENDING
+from jaxcara.report.looks import PENDING, UNADJUSTED
 from jaxcara.report.terminal import MISSING, Grid, number, with_error
 from jaxcara.simulation.balance import has_many_strata
 from jaxcara.simulation.results import Calibrated, Simulation, has_own_score_test
@@ -21,6 +21,10 @@ _ROWS = {
     "arm_rejection": "rejection rate",
     "familywise_error": "family-wise error",
     "enrolled": "expected size",
+    "events": "events",
+    "arm_events": "events",
+    "duration": "duration",
+    "short_of_events": "chance to fall short of the events",
     "winner": "chance to win",
     "dropped": "chance to be dropped",
     "score_rejection": "rejection rate, score test",
@@ -39,6 +43,13 @@ _ROWS = {
     "efficiency": "precision, as a part of Neyman's",
     "covariate_imbalance": "covariate imbalance",
     "predictability": "predictability",
+}
+_FOR_SURVIVAL = {
+    "score_rejection": "rejection rate, log-rank test",
+    "left_out": "events left out of the test",
+    "mean_response": "patients' true mean time",
+    "horizon_response": "that, with those spared",
+    "bias": "bias of the log hazard ratio",
 }
 TESTS = {"": "test", "score_": "score", "interaction_": "interaction"}
 
@@ -83,6 +94,7 @@ def remarks(own: dict[str, Simulation]) -> list[str]:
             r.alpha,
             r.scenario.arms,
             r.monitoring and r.monitoring.settings(),
+            r.scenario.params.layout.family.unit,
         )
         for design, r in own.items()
     }
@@ -90,11 +102,17 @@ def remarks(own: dict[str, Simulation]) -> list[str]:
     withheld = [
         f"The {name} test is withheld: {why}." for name, why in reasons.items() if why != UNWATCHED
     ]
-    withheld += [PENDING] * any(r.monitoring for r in own.values())
+    truth = next(iter(own.values())).scenario.truth
+    withheld += [UNADJUSTED if truth.course else PENDING] * any(r.monitoring for r in own.values())
+    if np.isnan(true_effects(truth)).any():
+        withheld.append(
+            "Where the true hazard ratio is not one number, it has no bias or coverage."
+        )
     withheld += ["Tests that make no allowance for the looks are withheld."] * (
         UNWATCHED in reasons.values()
     )
-    scale = "Bias and coverage take a custom test's estimates to be differences of means."
+    kind = "log hazard ratios" if truth.course else "differences of means"
+    scale = f"Bias and coverage take a custom test's estimates to be {kind}."
     return [*by_design(words), *withheld, *[scale] * any(r.test == "custom" for r in own.values())]
 
 
@@ -108,6 +126,7 @@ def _is_telling(result: Simulation, name: str) -> bool:
         "left_out": bool(result["left_out"].mean),
         "score_left_out": result["score_left_out"].mean not in (0, result["left_out"].mean),
         "total_cost": bool((result.scenario.params.cost != 1).any()),
+        "short_of_events": "events" in result.measures and bool(result[name].mean.any()),
         "covariate_imbalance": bool(layout.levels),
         # It is 0 as soon as one stratum lacks an arm.
         "efficiency": not has_many_strata(layout),
@@ -127,7 +146,7 @@ def compare(results: Results, scenario: str) -> Grid:
     own = in_scenario(results, scenario)
     first, rows = next(iter(own.values())), []
     titles = {result.analysis.title for result in own.values()}
-    for name, label in _ROWS.items():
+    for name, label in (_ROWS | (_FOR_SURVIVAL if "events" in first.measures else {})).items():
         telling = [result[name] for result in own.values() if _is_telling(result, name)]
         if name == "rejection" and len(titles) == 1 and not any(r.monitoring for r in own.values()):
             label += f", {first.analysis.title} test"
@@ -141,8 +160,9 @@ def compare(results: Results, scenario: str) -> Grid:
             cells = [with_error(m.mean[index], m.error[index]) if m else MISSING for m in measures]
             if set(cells) != {MISSING}:
                 rows.append([label + arm, *cells])
-            if name == "enrolled":
-                rows.append(["its SD", *(number(m.sd if m else None, 1) for m in measures)])
+            if name in ("enrolled", "events", "duration"):
+                places = 1 + (name == "duration")
+                rows.append(["its SD", *(number(m.sd if m else None, places) for m in measures)])
     if any(n.is_inflated and not n.monitoring for design in own for n in nulls_of(results, design)):
         found = [calibration(results, design, scenario) for design in own]
         rates = [with_error(c.rejection_rate, c.error) if c else MISSING for c in found]

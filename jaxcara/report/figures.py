@@ -42,7 +42,7 @@ def canvas(height: float) -> Iterator["Figure"]:
         yield Figure(figsize=(8, height), layout="constrained")
 
 
-def _label(text: str, width: int = 32) -> str:
+def label(text: str, width: int = 32) -> str:
     return textwrap.fill(plain(text), width, max_lines=3, placeholder="...")
 
 
@@ -55,7 +55,7 @@ def add_legend(figure: "Figure", entries: list[tuple[Any, str]]) -> None:
     # Given outright, a label that starts with an underscore is shown too.
     handles, names = zip(*entries, strict=True)
     columns = min(len(names), 6 if max(map(len, names)) < 15 else 3)
-    figure.legend(handles, map(_label, names), loc="outside upper center", ncols=columns)
+    figure.legend(handles, map(label, names), loc="outside upper center", ncols=columns)
 
 
 def first_of(results: Mapping[str, Simulation]) -> Simulation:
@@ -96,7 +96,7 @@ def paths(results: Mapping[str, Simulation], arm: int, strata: list[int], across
         for place, stratum in enumerate(strata, 1):
             ax = figure.add_subplot(rows, columns, place, sharey=axes[0] if axes else None)
             axes.append(ax)
-            ax.set_title(_label(names[stratum], 100 // columns), fontsize=9)
+            ax.set_title(label(names[stratum], 100 // columns), fontsize=9)
             entries = []
             for (name, result), style in zip(results.items(), styles(), strict=False):
                 path, colour = result["path_allocation"], style["color"]
@@ -116,7 +116,7 @@ def paths(results: Mapping[str, Simulation], arm: int, strata: list[int], across
                     )
         add_legend(figure, [*entries, (axes[0].plot([], [], "k--", linewidth=0.9)[0], "target")])
         figure.supxlabel("patients enrolled", fontsize=9)
-        figure.supylabel(_label(f"share on {first.scenario.arms[arm]}", 50), fontsize=9)
+        figure.supylabel(label(f"share on {first.scenario.arms[arm]}", 50), fontsize=9)
     return figure
 
 
@@ -133,9 +133,9 @@ def spread(results: Mapping[str, Simulation], arm: int = 0) -> "Figure":
     with canvas(1.3 + len(strata) * max(0.45, 0.14 * len(results) + 0.15)) as figure:
         ax = figure.add_subplot()
         entries = _draw_spread(ax, results, "allocation", strata, arm)
-        names = [_label(first.scenario.strata[s]) for s in strata]
+        names = [label(first.scenario.strata[s]) for s in strata]
         ax.set_yticks(range(len(strata)), names, parse_math=False)
-        ax.set_xlabel(_label(f"final share on {first.scenario.arms[arm]}", 80))
+        ax.set_xlabel(label(f"final share on {first.scenario.arms[arm]}", 80))
         add_legend(figure, entries)
     return figure
 
@@ -230,15 +230,20 @@ def shares(results: Mapping[str, Simulation], rows: list[int], names: list[str])
         axes = figure.subplots(1, len(arms), sharey=True, squeeze=False)[0]
         for arm, ax in enumerate(axes):
             entries = _draw_spread(ax, results, measure, rows, arm)
-            ax.set_xlabel(_label(f"share on {arms[arm]}", 90 // len(arms)))
+            ax.set_xlabel(label(f"share on {arms[arm]}", 90 // len(arms)))
             ax.locator_params(axis="x", nbins=max(8 // len(arms), 3))
-        axes[0].set_yticks(range(len(rows)), list(map(_label, names)), parse_math=False)
+        axes[0].set_yticks(range(len(rows)), list(map(label, names)), parse_math=False)
         add_legend(figure, entries)
     return figure
 
 
-def forest(labels: list[str], effects: Any, null: float, axis: str) -> "Figure":
-    """`effects` are estimates, lower ends and upper ends. A subgroup's label is indented."""
+def forest(
+    labels: list[str], effects: Any, null: float, axis: str, as_ratios: bool = False
+) -> "Figure":
+    """`effects` are estimates, lower ends and upper ends. A subgroup's label is indented.
+
+    With `as_ratios` they are logarithms, and the axis shows the ratios.
+    """
     with canvas(0.9 + 0.24 * len(labels)) as figure:
         ax = figure.add_subplot()
         for place, (estimate, low, high) in enumerate(np.transpose(effects)):
@@ -255,10 +260,18 @@ def forest(labels: list[str], effects: Any, null: float, axis: str) -> "Figure":
         if null:
             ax.axvline(null, color=_COLOURS[1], linewidth=0.8, linestyle="--")
         ax.set_yticks(
-            range(len(labels)), [_label(each.strip(), 50) for each in labels], parse_math=False
+            range(len(labels)), [label(each.strip(), 50) for each in labels], parse_math=False
         )
-        for tick, label in zip(ax.get_yticklabels(), labels, strict=True):
-            tick.set_fontweight("normal" if label.startswith(" ") else "bold")
+        for tick, text in zip(ax.get_yticklabels(), labels, strict=True):
+            tick.set_fontweight("normal" if text.startswith(" ") else "bold")
+        if as_ratios:
+            low, high = np.exp(np.clip(ax.get_xlim(), -12, 12))
+            steps = np.outer(
+                10.0 ** np.arange(-6, 7), [1, 2, 5] if high / low < 1e4 else [1]
+            ).ravel()
+            steps = steps if high / low > 8 else np.r_[np.arange(1, 11) / 10, 1.25, 1.5, 2, 3, 5, 8]
+            ticks = steps[(steps >= low) & (steps <= high)]
+            ax.set_xticks(np.log(ticks), [f"{tick:g}" for tick in ticks])
         ax.set_ylim(len(labels) - 0.5, -0.5)
-        ax.set_xlabel(_label(axis, 80))
+        ax.set_xlabel(label(axis, 80))
     return figure

@@ -7,17 +7,17 @@ import numpy as np
 
 from jaxcara.errors import InputError
 from jaxcara.report import figures
-from jaxcara.report.analysis_words import listed
+from jaxcara.report.analysis_words import listed, unit_of
 from jaxcara.report.terminal import Grid, number, with_error
 from jaxcara.simulation.results import Simulation
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+UNADJUSTED = "Bias and coverage are those of estimates that make no allowance for the looks."
 PENDING = (
     "Patients whose responses are pending at a stop count toward the size. Their responses are in "
-    "the estimates, and not in the decision. Bias and coverage are those of estimates that make no "
-    "allowance for the looks."
+    f"the estimates, and not in the decision. {UNADJUSTED}"
 )
 
 
@@ -62,7 +62,7 @@ def stopping_table(own: Mapping[str, Simulation]) -> Grid | None:
     headers = [
         "design",
         "scale",
-        "responses",
+        next(iter(own.values())).scenario.params.layout.family.unit,
         "to win",
         "to drop",
         "ends there",
@@ -104,7 +104,9 @@ def interim_table(record: dict[str, Any]) -> Grid:
         for j, look in enumerate(looks)
     ]
     named = (f"{scale or 'statistic'}, {record['arms'][k]}" for k in shown)
-    return Grid(["look", "responses", "information", "patients", *named, "to win", "to drop"], rows)
+    return Grid(
+        ["look", unit_of(record), "information", "patients", *named, "to win", "to drop"], rows
+    )
 
 
 def _ended_by(result: Simulation) -> tuple[Any, Any]:
@@ -127,7 +129,7 @@ def stopping(results: Mapping[str, Simulation]) -> "Figure":
         >>> len(jc.plots.stopping({"sequential": result}).axes)
         2
     """
-    figures.first_of(results)
+    unit = figures.first_of(results).scenario.params.layout.family.unit
     watched = {name: result for name, result in results.items() if result.monitoring is not None}
     if not watched or any(result["enrolled"].values is None for result in watched.values()):
         raise InputError("this plot needs simulations with a monitor, that have kept enrolled.")
@@ -159,7 +161,7 @@ def stopping(results: Mapping[str, Simulation]) -> "Figure":
                     )
         most = max(result.patients for result in results.values())
         for ax, scale in zip(panels, scales, strict=True):
-            ax.set(xlabel="known responses", ylabel=f"{scale} bound", xlim=(0, 1.05 * most))
+            ax.set(xlabel=f"known {unit}", ylabel=f"{scale} bound", xlim=(0, 1.05 * most))
             if scale == "probability":
                 ax.set_yscale("logit", one_half="0.5")
                 ax.yaxis.set_major_formatter("{x:g}")

@@ -16,7 +16,7 @@ from jaxcara.inference.hypotheses import null_arms, null_scenario
 from jaxcara.model.scenario import Scenario
 from jaxcara.planning.frontier import frontier
 from jaxcara.procedures import Complete, Procedure
-from jaxcara.report import figures
+from jaxcara.report import figures, survival
 from jaxcara.report.analysis_words import listed
 from jaxcara.report.answer import RULES, answer, percent
 from jaxcara.report.comparison import Results, compare, in_scenario, nulls_first, remarks
@@ -92,6 +92,8 @@ def _against(own: dict[str, Simulation], baseline: str) -> Grid:
         "mean_response": "mean response",
         "failures": "failures",
     }
+    if base.scenario.truth.course is not None:
+        names |= {"mean_response": "true mean time", "events": "events", "duration": "duration"}
     names |= {"enrolled": "size"} if all(result.monitoring for result in own.values()) else {}
     names |= {"total_cost": "total cost"} if np.ptp(base.scenario.params.cost) else {}
     names = {name: label for name, label in names.items() if name in base.measures}
@@ -189,13 +191,14 @@ def _section(
     if looks := stopping_table(own):
         caption = "The bounds to win, solid, and to be dropped, dotted; and the trials' sizes."
         plots.insert(0, (stopping(own), caption))
-    rows = Rows(scenario, MOST_LEVELS_ON_A_PAGE)
+    rows, course = Rows(scenario, MOST_LEVELS_ON_A_PAGE), scenario.truth.course
     is_made = any("stratum" not in result.withheld for result in own.values())
     has_stratum_tests = len(scenario.strata) > 1 and is_made and not rows.are_margins
     return {
         "name": name,
         "conduct": " ".join([conduct_in_words(scenario, is_null), *rows.notes]),
-        "assumptions": _assumptions(scenario, rows),
+        "assumptions": (survival.medians if course else _assumptions)(scenario, rows),
+        "curves": course and image(survival.survival(scenario)),
         "comparison": compare(results, name),
         "looks": looks,
         "against": _against(own, baseline) if len(own) > 1 and not is_null else None,
@@ -206,7 +209,16 @@ def _section(
     }
 
 
-KEPT = ("statistic", "rejection", "mean_response", "failures", "total_cost", "enrolled")
+KEPT = (
+    "statistic",
+    "rejection",
+    "mean_response",
+    "failures",
+    "total_cost",
+    "enrolled",
+    "events",
+    "duration",
+)
 
 
 def page(study: Study, results: Results) -> str:

@@ -129,6 +129,7 @@ def size_tables(results: list[Record]) -> list[RenderableType]:
             r["scenario"],
             TITLES.get(r["test"], MISSING),
             _count(r["patients"]),
+            *([_count(r["events"]), number(r["duration"], 2)] if "events" in r else []),
             *[
                 number(r.get(key, r["patients"]), 1)
                 for key in ("enrolled_mean", "null_enrolled_mean")
@@ -139,6 +140,7 @@ def size_tables(results: list[Record]) -> list[RenderableType]:
         for r in results
     ]
     headers = ["design", "scenario", "test", "patients"]
+    headers += ["events", "duration"] * ("events" in results[0])
     headers += ["expected", "expected in a null"] * has_looks
     headers += ["simulated power", "type I error", "confirmed"] * is_checked
     sized = [record for record in results if record["test"]]

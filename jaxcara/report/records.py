@@ -76,6 +76,7 @@ def sensitivity_record(slopes: Sensitivity) -> Record:
 def analysis_record(analysis: Method, scenario: Scenario, monitor: Monitor | None = None) -> Record:
     settings = settings_of(analysis, scenario.params.layout)
     return {
+        "response": scenario.params.layout.family.name,
         "test": analysis.name,
         "analysis": settings,
         "monitoring": monitor and monitor.settings(),
@@ -93,6 +94,7 @@ def trial_record(found: Analysis, scenario: Scenario) -> Record:
     record |= {"arm_p_values": conclusion["arm_p_values"]}
     record["left_out_by_test"], record["left_out"] = found.left_out, found.left_out[found.test]
     record["arm_rejects"] = None if is_omnibus else conclusion["arm_rejects"]
+    record["curves"] = [curve._asdict() for curve in found.curves] if found.curves else None
     record["looks"] = [look._asdict() for look in found.looks]
     return record | analysis_record(found.analysis, scenario, found.monitoring)
 
@@ -214,8 +216,19 @@ def simulation_record(result: Simulation) -> Record:
         "enrolled_mean_error": size.error if size else 0,
         "enrolled_sd": size.sd if size else 0,
     }
+    if "duration" in result.measures:
+        record |= _course_record(result)
     record |= {"inflated": result.is_inflated}
     return record | {"unconverged": result.unconverged, "undefined": result.undefined}
+
+
+def _course_record(result: Simulation) -> Record:
+    record = {"short_of_events": round(result["short_of_events"].mean * result.trials)}
+    for name in "events", "arm_events", "duration":
+        measure = result[name]
+        record |= {f"{name}_mean": measure.mean, f"{name}_mean_error": measure.error}
+        record[f"{name}_sd"] = measure.sd
+    return record
 
 
 def calibration_record(found: Calibrated | None) -> Record:

@@ -13,9 +13,10 @@ from jaxcara.engine.sources import Simulated
 from jaxcara.errors import InputError
 from jaxcara.files import write_whole
 from jaxcara.inference.method import Method
+from jaxcara.model.censoring import unsigned
 from jaxcara.model.labels import label_key
 from jaxcara.model.scenario import Scenario, checked_scenario
-from jaxcara.procedures.procedure import Procedure, checked_procedure, outline_of, watch_of
+from jaxcara.procedures.procedure import Procedure, checked_procedure, outline_of, sized, watch_of
 
 if TYPE_CHECKING:
     import pandas
@@ -36,7 +37,8 @@ def simulate_patients(
     """List the patients of one of `simulate`'s trials, in the form that `read_patients` takes.
 
     The columns are the covariates, `arm`, `response`, the times `enrolled` and `responded` if
-    responses are delayed, and the probability that each arm had. A monitor, which takes `alpha` and
+    responses are delayed, and the probability that each arm had. Survival times are as at the
+    trial's end, with `event` and `enrolled`. A monitor, which takes `alpha` and
     `analysis` as in `simulate`, can end the list early.
 
     Example:
@@ -52,7 +54,7 @@ def simulate_patients(
         checks.whole("seed", seed, 0, checks.MAX_SEED),
         checks.whole("trial", trial, 0, checks.MAX_TRIALS),
     )
-    design = design.for_trial(truth.params).for_size(patients)
+    design = sized(design.for_trial(truth.params), truth, patients)
     outline = outline_of(design, truth.params.layout, patients, truth.missing)
     watch = watch_of(design, analysis, outline, checks.within("alpha", alpha, 0, 1, "()"))
     log = logged(design, Simulated(truth), patients, seed, trial, watch)
@@ -63,11 +65,12 @@ def simulate_patients(
         "arm": np.array(scenario.arms)[history.arms],
         "response": history.responses,
     }
-    if truth.lag is not None:
-        own["enrolled"] = np.arange(len(history.arms)) / truth.accrual
-        own["responded"] = np.where(
-            np.isnan(history.responses), np.nan, history.times / truth.accrual
-        )
+    if truth.course is not None:
+        time, is_event = unsigned(history.responses)
+        own |= {"response": time, "event": is_event.astype(int), "enrolled": log.entries}
+    elif truth.lag is not None:
+        own["enrolled"] = log.entries
+        own["responded"] = np.where(np.isnan(history.responses), np.nan, log.dates)
     own |= {f"probability {arm}": log.probabilities[:, k] for k, arm in enumerate(scenario.arms)}
     columns = {}
     for j, (name, labels) in enumerate(scenario.covariates.items()):

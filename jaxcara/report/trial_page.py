@@ -7,13 +7,22 @@ from typing import Any
 import numpy as np
 
 from jaxcara.report import figures
-from jaxcara.report.analysis_words import listed, recorded_analysis
+from jaxcara.report.analysis_words import listed, recorded_analysis, unit_of
 from jaxcara.report.html import image, rendered
 from jaxcara.report.looks import decision_in_words, interim_table
 from jaxcara.report.margins import MOST_LEVELS_ON_A_PAGE, Rows
 from jaxcara.report.records import Record
+from jaxcara.report.survival import curves_figure
 from jaxcara.report.terminal import MISSING, Grid
-from jaxcara.report.trial_tables import by_test, cell_table, digits, interval_in_words, test_table
+from jaxcara.report.trial_tables import (
+    by_test,
+    cell_table,
+    digits,
+    effect_cells,
+    interval_in_words,
+    median_in_words,
+    test_table,
+)
 from jaxcara.report.words import design_in_words
 from jaxcara.study.study import Study
 
@@ -33,13 +42,15 @@ def _arms(record: Record) -> Grid:
     for k, arm in enumerate(record["arms"]):
         known = observed[:, k].sum()
         row = [arm, f"{record['assigned'][:, k].sum():,.0f}", f"{known:,.0f}"]
-        row.append(digits(totals[k] / known) if known else MISSING)
+        mean = digits(totals[k] / known) if known else MISSING
+        row.append(median_in_words(record["curves"][k]) if record["curves"] else mean)
         if k == len(record["arms"]) - 1:
             rows.append([*row, "", "", ""])
             continue
-        estimate, low, high = (digits(record["overall"][end][k]) for end in _ENDS)
+        estimate, low, high = effect_cells(record, record["overall"], k)
         rows.append([*row, estimate, f"{low} to {high}", _p(record["arm_p_values"][k])])
-    return Grid(["arm", "patients", "responses", "mean", "difference", "interval", "p-value"], rows)
+    own = ["median", "hazard ratio"] if record["curves"] else ["mean", "difference"]
+    return Grid(["arm", "patients", unit_of(record), *own, "interval", "p-value"], rows)
 
 
 def _sentences(group: list[Record], direction: int) -> Iterator[str]:
@@ -78,16 +89,18 @@ def _forest(record: Record, study: Study) -> tuple[str, str]:
     arms, strata, layout = record["arms"], record["strata"], study.trial.params.layout
     most = max(_MOST_LINES // (len(arms) - 1) - 1, 0) * (len(strata) > 1)
     shown = sorted(np.argsort(-record["assigned"].sum(axis=1), kind="stable")[:most])
-    labels, lines = [], []
+    labels, lines, counted = [], [], "assigned" if record["curves"] else "observed"
     for k, arm in enumerate(arms[:-1]):
         labels += [
             f"{arm}, overall".strip(),
-            *(f" {strata[s]} (n = {record['observed'][s, [k, -1]].sum():,.0f})" for s in shown),
+            *(f" {strata[s]} (n = {record[counted][s, [k, -1]].sum():,.0f})" for s in shown),
         ]
         lines += [[record["overall"][end][k] for end in _ENDS]]
         lines += [[record["by_stratum"][end][s, k] for end in _ENDS] for s in shown]
-    null = -layout.direction * (record["analysis"]["margin"] or 0)
-    axis = f"difference from {arms[-1]} ({layout.better} is better)"
+    margin, is_ratio = record["analysis"]["margin"], layout.family.is_censored
+    null = math.log(margin or 1) if is_ratio else -layout.direction * (margin or 0)
+    better = "higher" if layout.effect_direction > 0 else "lower"
+    axis = f"{'hazard ratio to' if is_ratio else 'difference from'} {arms[-1]} ({better} is better)"
     caption = f"Overall, {interval_in_words(record)}."
     if shown:
         which = "each stratum" if len(shown) == len(strata) else f"the {len(shown)} largest strata"
@@ -96,7 +109,7 @@ def _forest(record: Record, study: Study) -> tuple[str, str]:
             "number, where there is one."
         )
     caption += " The dashed line is the margin." * bool(null)
-    return image(figures.forest(labels, np.transpose(lines), null, axis)), caption
+    return image(figures.forest(labels, np.transpose(lines), null, axis, is_ratio)), caption
 
 
 def _section(group: list[Record], study: Study) -> dict[str, Any]:
@@ -105,12 +118,13 @@ def _section(group: list[Record], study: Study) -> dict[str, Any]:
         "designs": [record["design"] for record in group],
         "arms": _arms(first),
         "caption": (
-            f"Each difference is from {first['arms'][-1]}, as the test estimates it, with "
+            f"Each {'hazard ratio is to' if first['curves'] else 'difference is from'} "
+            f"{first['arms'][-1]}, as the test estimates it, with "
             f"{interval_in_words(first)}. Analysis: {recorded_analysis(first)}."
             + " Each arm's own p-value and interval make no allowance for their number."
             * (first["arm_rejects"] is None)
         ),
-        "sentences": list(_sentences(group, study.trial.params.layout.direction)),
+        "sentences": list(_sentences(group, study.trial.params.layout.effect_direction)),
         "notes": list(dict.fromkeys(note for record in group for note in record["warnings"])),
         "forest": _forest(first, study),
         "looks": interim_table(first) if first["looks"] else None,
@@ -128,6 +142,7 @@ def trial_page(study: Study, source: str, results: list[Record]) -> str:
         seed=results[0]["seed"],
         sections=[_section(group, study) for group in by_test(results)],
         cells=cell_table(rows, results[0], None),
+        curves=(curves := results[0]["curves"]) and image(curves_figure(curves, study.trial.arms)),
         cell_notes=rows.notes,
         designs={r["design"]: design_in_words(study.designs[r["design"]]) for r in results},
     )

@@ -7,7 +7,7 @@ import numpy as np
 from rich.console import RenderableType
 
 from jaxcara.model.scenario import Scenario
-from jaxcara.report.analysis_words import TITLES, listed, recorded_analysis
+from jaxcara.report.analysis_words import TITLES, listed, recorded_analysis, unit_of
 from jaxcara.report.looks import decision_in_words, interim_table
 from jaxcara.report.margins import Rows
 from jaxcara.report.records import Record
@@ -18,9 +18,16 @@ def digits(value: Any) -> str:
     return f"{value:z.{4 if abs(value) < 100 else 9}g}" if math.isfinite(value) else MISSING
 
 
+def median_in_words(curve: Record) -> str:
+    return digits(curve["median"]) if math.isfinite(curve["median"]) else "not reached"
+
+
 def cell_table(rows: Rows, record: Record, target: np.ndarray | None) -> Grid:
     assigned, observed = (rows.total(record[name]) for name in ("assigned", "observed"))
     estimates = rows.mean(record["estimates"], record["observed"])
+    is_timed = record["exposure"] is not None
+    if is_timed:
+        estimates = rows.total(record["exposure"])
     sizes = record["assigned"].sum(axis=1, keepdims=True)
     extra = {} if target is None else {"target": rows.mean(target, sizes)}
     cells = [
@@ -33,7 +40,8 @@ def cell_table(rows: Rows, record: Record, target: np.ndarray | None) -> Grid:
         ]
         for row, arm in np.ndindex(assigned.shape)
     ]
-    headers = [rows.heading, "arm", "patients", "responses", "estimate", *extra]
+    shown = "time at risk" if is_timed else "estimate"
+    headers = [rows.heading, "arm", "patients", unit_of(record), shown, *extra]
     return table(headers, cells, labels=2)
 
 
@@ -79,6 +87,9 @@ def analysis_tables(trial: Scenario, results: list[Record]) -> list[RenderableTy
         *map(line, rows.notes),
         cell_table(rows, results[0], None),
     ]
+    if curves := results[0]["curves"]:
+        medians = (f"{arm} {median_in_words(c)}" for arm, c in zip(trial.arms, curves, strict=True))
+        parts.append(line(f"Kaplan-Meier medians: {'; '.join(medians)}."))
     for group in groups:
         first, names = group[0], ", ".join(record["design"] for record in group)
         whose = f" of {names}" * (len(groups) > 1)
@@ -101,11 +112,17 @@ def interval_in_words(record: Record) -> str:
     return f"{level}{kind} interval"
 
 
+def effect_cells(record: Record, effect: Record, *index: int) -> list[str]:
+    """An estimate and its interval. A hazard ratio is shown as such, and not as its logarithm."""
+    scale: Any = np.positive if record["hazard_ratio"] is None else np.exp
+    return [digits(scale(effect[key][index])) for key in ("estimate", "low", "high")]
+
+
 def _effects(rows: Rows, record: Record) -> list[RenderableType]:
     arms, alpha = record["arms"], record["alpha"]
 
     def cells(effect: Record, *index: int) -> list[str]:
-        return [digits(effect[key][index]) for key in ("estimate", "low", "high")]
+        return effect_cells(record, effect, *index)
 
     overall = [
         [arm, *cells(record["overall"], k), digits(record["arm_p_values"][k])]
@@ -113,12 +130,16 @@ def _effects(rows: Rows, record: Record) -> list[RenderableType]:
     ]
     verdict = "rejects" if record["rejects"] else "does not reject"
     used = int(record["observed"].sum()) - record["left_out"]
+    whole = f"{record['assigned'].sum():,.0f} patients"
+    kind = "Difference from"
+    if record["hazard_ratio"] is not None:
+        whole, kind = f"{record['observed'].sum():,.0f} events", "Hazard ratio to"
     parts: list[RenderableType] = [
-        line(f"Difference from {arms[-1]}, with {interval_in_words(record)}"),
+        line(f"{kind} {arms[-1]}, with {interval_in_words(record)}"),
         table(["arm", "estimate", "from", "to", "p-value"], overall),
         line(
             ("The test" if record["looks"] else f"The test {verdict}. It")
-            + f" uses {used:,} of the {record['assigned'].sum():,.0f} patients."
+            + f" uses {used:,} of the {whole}."
         ),
     ]
     if len(rows.labels) == 1 or rows.are_margins:
@@ -155,7 +176,7 @@ def test_table(group: list[Record]) -> tuple[Grid, list[str]]:
         for name, why in first["withheld"].items()
     ]
     notes += [
-        f"The {titles[name]} test leaves out {count:,} responses."
+        f"The {titles[name]} test leaves out {count:,} {unit_of(first)}."
         for name, count in first["left_out_by_test"].items()
         if count and name != first["test"]
     ]

@@ -9,6 +9,7 @@ import numpy as np
 from jaxcara.model.scenario import Scenario
 from jaxcara.procedures import Adaptive, Procedure, Thompson
 from jaxcara.procedures.adaptive import Estimating
+from jaxcara.report.survival import accrual_in_words, course_in_words
 from jaxcara.targets.information import name_of
 from jaxcara.targets.target import ClosedForm, Optimal
 from jaxcara.tracing.pytrees import unwrapped
@@ -75,6 +76,7 @@ _PHRASES = {
     "Cost": "the least cost and harm for a given precision, with a weight of {ethics} on harm",
     "Priced": "Neyman's allocation, which needs the fewest patients for a given precision",
     "_Failures": "the fewest failures for a given precision (RSIHR)",
+    "_Hazard": "the least total hazard for a given precision",
     "_MeanResponse": "the best total response for a given precision (Zhang and Rosenberger)",
     "LimitingMse": "the least mean squared error under a stated error in the model",
     "Averaged": "a fixed allocation that is best on average over several scenarios, by {criterion}",
@@ -199,18 +201,29 @@ def conduct_in_words(scenario: Scenario, is_null: bool) -> str:
     if is_null:
         why = "The arms are equal" if scenario.is_null else "The test's null is true"
         variance = truth.params.variance
-        if scenario.is_null and (np.ptp(variance, axis=1) > 1e-9 * variance.max()).any():
+        if (
+            scenario.is_null
+            and not truth.course
+            and (np.ptp(variance, axis=1) > 1e-9 * variance.max()).any()
+        ):
             why = "The arms have equal means but unequal SDs"
         sentences.append(f"{why}, so a rejection is a type I error.")
     if truth.pool is not None:
         sentences.append("Patients are drawn, with replacement, from a table.")
-    if truth.lag is None:
+    if truth.course is not None:
+        sentences += course_in_words(truth.course, truth.pool is not None)
+    if truth.schedule is not None:
+        sentences.append(
+            accrual_in_words(truth.schedule, truth.course.patients if truth.course else 0)
+        )
+    if truth.lag is None and truth.course is None:
         sentences.append("Each response is known before the next patient comes.")
-    else:
+    elif truth.lag is not None:
         sentences.append(
             f"A response takes {truth.lag / truth.accrual:.3g} units of time on average "
             f"({truth.lag_distribution}), while "
-            f"{truth.lag:,.{int(truth.lag < 10)}f} more patients enrol."
+            f"{truth.lag:,.{int(truth.lag < 10)}f} more patients enrol"
+            f"{' at the last rate' * (truth.schedule is not None)}."
         )
     if truth.missing is not None:
         sentences.append(f"A share of {_span(truth.missing)} of the responses never arrives.")

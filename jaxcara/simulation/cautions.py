@@ -32,6 +32,7 @@ def cautions(result: Simulation, protocol: Protocol) -> Iterator[str]:
             f"The test statistic is undefined in {count} trials: the arms could not be compared, "
             "or no response varied."
         ) + " They count as not rejecting." * (protocol.watch is None)
+    yield from _follow_up(result)
     yield from _inflation(result, protocol)
     yield from _waste(result, protocol)
     is_empty = result["allocation"].trials[:, 0] < result.trials
@@ -41,6 +42,28 @@ def cautions(result: Simulation, protocol: Protocol) -> Iterator[str]:
             f"{is_empty.sum():,} of the strata had no patient in some trials, the first being "
             f"{result.scenario.strata[is_empty.argmax()]!r}. A stratum's shares are averaged over "
             "the trials in which it had patients."
+        )
+
+
+def _follow_up(result: Simulation) -> Iterator[str]:
+    course = result.scenario.truth.course
+    if course is None:
+        return
+    if short := round(result["short_of_events"].mean * result.trials):
+        when = "the last patient has left" if course.duration is None else "the duration is over"
+        yield (
+            f"{short:,} of {result.trials:,} trials never reach {course.events:,} events. They "
+            f"are analysed when {when}, with the events that they have."
+        )
+    if result.monitoring is None and result.enrolled_mean < 0.99 * result.patients:
+        yield (
+            f"The trial ends before all {result.patients:,} patients have enrolled: it has "
+            f"{result.enrolled_mean:,.1f} on average."
+        )
+    if lacking := result.trials - int(np.min(result["effect"].trials)):
+        yield (
+            f"In {lacking:,} of {result.trials:,} trials a hazard ratio has no finite estimate, as "
+            "when an arm has no event. They are not in its mean or its bias."
         )
 
 
@@ -76,9 +99,12 @@ def _inflation(result: Simulation, protocol: Protocol) -> Iterator[str]:
 
 def _waste(result: Simulation, protocol: Protocol) -> Iterator[str]:
     left_out, title = float(result["left_out"].mean), protocol.analysis.title
-    if left_out > _NOTABLE_SHARE_LEFT_OUT * result.patients:
+    events = result.measures.get("events")
+    size = events.mean if events else result.patients
+    whole = f"{size:,.0f} {'events' if events else 'patients'}"
+    if left_out > _NOTABLE_SHARE_LEFT_OUT * size:
         yield (
-            f"The {title} test leaves out {left_out:,.1f} of the {result.patients:,} patients on "
+            f"The {title} test leaves out {left_out:,.1f} of the {whole} on "
             "average: their strata lack an arm. With fewer covariates in adjust it keeps more."
         )
     # Under a design that follows the responses, two tests' levels can differ as much.

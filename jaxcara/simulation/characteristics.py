@@ -39,6 +39,12 @@ def _patients(data: TrialData, truth: Truth) -> dict[str, Any]:
         "skewed_to_worse": np.where(affected > 0, -ahead > _SKEW * affected + 1e-9, np.nan),
         "total_cost": (assigned.sum(1) * data.cost).sum(-1),
     }
+    if layout.family.is_censored:
+        # A trial sees only the start of its patients' times, so take what they can expect.
+        sizes = assigned.sum((1, 2))
+        measures["mean_response"] = (assigned * truth.average_mean).sum((1, 2)) / sizes
+        measures |= {"enrolled": sizes, "events": data.observed.sum((1, 2))}
+        measures["arm_events"] = data.observed.sum(1)
     if layout.family.name == "binary":
         ones = (data.observed * data.average).round()
         measures["failures"] = (ones if layout.better == "lower" else data.observed - ones).sum(
@@ -66,6 +72,8 @@ def characteristics(trials: Trial, truth: Truth, verdicts: Verdicts) -> dict[str
         "unconverged": trials.unconverged,
         **trials.state,
     }
+    if trials.duration is not None:
+        measures |= {"duration": trials.duration, "short_of_events": trials.is_short}
     if balance.has_many_strata(data.layout):
         measures["margin_allocation"] = margins / margins.sum(-1, keepdims=True)
     if (watch := verdicts.protocol.watch) is not None:

@@ -37,12 +37,18 @@ def path_measures(trials: Trial, design: Procedure, truth: Truth) -> dict[str, F
     if trials.path is None:
         return {}
     path, data = trials.path, trials.data
-    if trials.standing is not None:
+    if trials.standing is not None or trials.duration is not None:
         # A trial that has ended stays as it is.
         end = np.stack([data.assigned, data.observed, data.average], 1)[:, None]
         sizes, size = (each[:, :, :1].sum((3, 4), keepdims=True) for each in (path, end))
         path = np.where((sizes > size) | (sizes == 0), end, path)
     assigned, observed, average = np.moveaxis(path, 2, 0)
+    measures = {
+        "path_allocation": assigned / assigned.sum(-1, keepdims=True),
+        "path_imbalance": imbalance(assigned),
+    }
+    if data.layout.family.is_censored:
+        return measures
     if isinstance(design, Robust):
         # It is judged by its own model, whose true effect is the best fit to the true means.
         rows = run_once(_model_rows, design.regressors, truth.params)
@@ -55,8 +61,4 @@ def path_measures(trials: Trial, design: Procedure, truth: Truth) -> dict[str, F
         # If recruitment follows the data, there is no population but the trial's own.
         mix = np.asarray(truth.params.prevalence)[:, None] if truth.recruitment is None else own
         error = _weighted_effects(own, average) - _weighted_effects(mix, truth.average_mean)
-    return {
-        "path_allocation": assigned / assigned.sum(-1, keepdims=True),
-        "path_imbalance": imbalance(assigned),
-        "path_squared_error": error**2,
-    }
+    return measures | {"path_squared_error": error**2}

@@ -75,6 +75,16 @@ class Simulation:
     | `winner`, `dropped` | arms | 1 if the arm wins; if it is dropped |
     | `horizon_response` | | the true mean of all `patients`, if those spared get its choice |
 
+    With survival times, an effect is a log hazard ratio, `estimate` is the time at risk over the
+    events, and `mean_response` is the patients' true mean time. If the true ratio changes with time
+    or stratum, there is no bias or coverage. They add:
+
+    | name | shape | in each trial |
+    |---|---|---|
+    | `enrolled`, `events`, `duration` | | the patients, the events and the time at its end |
+    | `arm_events` | arms | the events on each arm |
+    | `short_of_events` | | 1 if it ends without the events that it was waiting for |
+
     Attributes:
         target: The design's target at the scenario's true parameters, or None if there is none.
         warnings: What `simulate` warned of.
@@ -128,7 +138,15 @@ class Simulation:
         shares = "margin_allocation" if "margin_allocation" in self.measures else "allocation"
         shown = {
             name: self[name]
-            for name in (*display.MEASURES, "enrolled", "stop", "winner", shares)
+            for name in (
+                *display.MEASURES,
+                "enrolled",
+                "events",
+                "duration",
+                "stop",
+                "winner",
+                shares,
+            )
             if name in self.measures
         }
         return dataclasses.replace(self, measures=shown).summary()[["mean", "error", "sd"]]
@@ -166,7 +184,7 @@ class Simulation:
     @property
     def enrolled_mean(self) -> float:
         """The expected size of a trial."""
-        return float(self["enrolled"].mean if self.monitoring else self.patients)
+        return float(self["enrolled"].mean if "enrolled" in self.measures else self.patients)
 
     @property
     def total_cost(self) -> float:

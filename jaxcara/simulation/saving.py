@@ -38,6 +38,9 @@ def witness_of(truth: Truth, first_trials: dict[str, Floats]) -> dict[str, Any]:
     }
     numbers |= {name: getattr(truth, name) for name in ("lag", "missing", "drift")}
     given = {f"true_{name}": 0 if value is None else value for name, value in numbers.items()}
+    if truth.course is not None or truth.schedule is not None:
+        timing = jax.tree.leaves((truth.course, truth.schedule))
+        given["true_timing"] = np.concatenate([np.ravel(each) for each in timing])
     given |= {name: first_trials[name] for name in ("patients", "estimate", "predictability")}
     # A statistic near zero has no relative precision.
     return given | {"statistic": 1 + abs(first_trials["statistic"])}
@@ -123,9 +126,9 @@ class SavedRun:
         # Solves differ by their own error between machines and releases.
         is_double = settings["precision"] == "float64"
         tolerance = 1e-6 if is_double else 1e-4
-        found = []
+        found = ["true_timing"] * ("true_timing" in self._witness.keys() - witness.keys())
         for name, saved in witness.items():
-            now, is_truth = self._witness[name], name.startswith("true_")
+            now, is_truth = self._witness.get(name, ()), name.startswith("true_")
             if np.shape(now) == saved.shape:
                 differs = np.atleast_1d(~np.isclose(now, saved, tolerance, 0, equal_nan=True))
                 rows = differs.reshape(len(differs), -1).any(axis=1).sum()

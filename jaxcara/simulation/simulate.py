@@ -19,7 +19,7 @@ from jaxcara.inference.method import Method
 from jaxcara.inference.protocol import Protocol, settings_of
 from jaxcara.model.parameters import Floats, Parameters
 from jaxcara.model.scenario import Scenario, checked_scenario
-from jaxcara.procedures.procedure import Procedure, checked_procedure, outline_of, watch_of
+from jaxcara.procedures.procedure import Procedure, checked_procedure, outline_of, sized, watch_of
 from jaxcara.simulation import format_1
 from jaxcara.simulation.cautions import cautions
 from jaxcara.simulation.characteristics import characteristics
@@ -27,7 +27,7 @@ from jaxcara.simulation.exact import Exact, exact_measures
 from jaxcara.simulation.paths import path_measures
 from jaxcara.simulation.results import Simulation
 from jaxcara.simulation.saving import WITNESSES, SavedRun, Upgrade, witness_of
-from jaxcara.simulation.stopping import look_notes
+from jaxcara.simulation.stopping import look_notes, with_looks
 from jaxcara.simulation.tally import Tally, in_blocks
 from jaxcara.simulation.verdicts import Verdicts
 from jaxcara.targets.planning import Infeasible, raise_failure, solved_on_host
@@ -113,8 +113,10 @@ def unwarned(
     `recursions` keeps the last exact one, for this design's other scenarios in the same study.
     """
     given, recursions = design, {} if recursions is None else recursions
-    design, truth = checked_procedure(design), checked_scenario(scenario).params
+    design, scenario = checked_procedure(design), checked_scenario(scenario)
     patients = checks.whole("patients", patients, 1, checks.MAX_PATIENTS)
+    scenario = with_looks(scenario, design).for_size(patients)
+    truth = scenario.params
     trials = checks.whole("trials", trials, 1, checks.MAX_TRIALS)
     seed = checks.whole("seed", seed, 0, checks.MAX_SEED)
     alpha = checks.within("alpha", alpha, 0, 1, "()")
@@ -122,7 +124,7 @@ def unwarned(
         raise InputError(f"track must be a list of numbers of patients, not {track!r}.")
     keep_trials = [keep_trials] if isinstance(keep_trials, str) else keep_trials
     steps = sorted({checks.whole("each of track", step, 1, patients) for step in track})
-    design = design.for_trial(truth).for_size(patients)
+    design = sized(design.for_trial(truth), scenario.truth, patients)
     outline = outline_of(design, truth.layout, patients, scenario.truth.missing)
     watch = watch_of(design, analysis, outline, alpha)
     protocol, early = (
@@ -178,7 +180,8 @@ def unwarned(
             found = characteristics(block, scenario.truth, verdicts)
             yield found | path_measures(block, design, scenario.truth)
 
-    tally, saved = Tally(block=max(1, min(2048, 2**22 // numbers))), None
+    held = numbers + patients * truth.layout.family.is_censored
+    tally, saved = Tally(block=max(1, min(2048, 2**22 // held))), None
     if save is not None:
         settings = {
             "patients": patients,

@@ -7,8 +7,10 @@ import numpy as np
 
 from jaxcara.engine.trial import Trial
 from jaxcara.inference.hypotheses import null_arms
+from jaxcara.inference.monitoring.monitor import Monitor
 from jaxcara.inference.monitoring.watch import Watch
 from jaxcara.model.parameters import Floats
+from jaxcara.model.scenario import Scenario
 from jaxcara.model.truth import Truth
 from jaxcara.procedures.procedure import Procedure
 
@@ -60,9 +62,19 @@ def monitored(
     return measures | found
 
 
+def with_looks(scenario: Scenario, design: Procedure) -> Scenario:
+    """A survival trial that has no number of events ends at its last look's."""
+    course, monitor = scenario.truth.course, design.monitoring
+    if course is None or course.events is not None or not isinstance(monitor, Monitor):
+        return scenario
+    if not monitor.is_sized:
+        return scenario
+    return scenario.with_truth(scenario.truth.with_course(events=int(monitor.looks[-1])))
+
+
 def look_notes(design: Procedure, truth: Truth, patients: int) -> Iterator[str]:
     """Looks that will not do what they seem to."""
-    if design.monitoring is None:
+    if design.monitoring is None or truth.course is not None:
         return
     looks, opening = design.monitoring.looks, design.opening(truth.params.layout)
     answering = 1 if truth.missing is None else 1 - truth.params.prevalence @ truth.missing.mean(1)

@@ -2,11 +2,13 @@
 
 import dataclasses
 from collections.abc import Collection, Iterable, Iterator
+from typing import Any
 
 import jax
 import numpy as np
 
 from jaxcara.engine.trial import Trial
+from jaxcara.model.censoring import FollowUp
 from jaxcara.model.parameters import Floats
 from jaxcara.simulation.moments import Measure, Moments
 
@@ -18,7 +20,12 @@ def in_blocks(chunks: Iterable[Trial], size: int) -> Iterator[Trial]:
 
     def cut(trials: Trial, start: int, stop: int) -> Trial:
         # With the trials innermost, NumPy sums over strata and arms several times faster.
-        return jax.tree.map(lambda leaf: np.asfortranarray(leaf[start:stop], float), trials)
+        def part(leaf: Any) -> Any:
+            if isinstance(leaf, FollowUp):
+                return FollowUp(*(each[start:stop] for each in leaf))
+            return np.asfortranarray(leaf[start:stop], float)
+
+        return jax.tree.map(part, trials, is_leaf=lambda leaf: isinstance(leaf, FollowUp))
 
     def joined() -> Trial:
         return jax.tree.map(lambda *parts: np.concatenate(parts), *waiting)

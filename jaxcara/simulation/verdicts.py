@@ -4,7 +4,7 @@ import numpy as np
 from jax import Array
 
 from jaxcara.engine.finished import Finished
-from jaxcara.inference.hypotheses import null_arms
+from jaxcara.inference.hypotheses import null_arms, true_effects
 from jaxcara.inference.method import Method
 from jaxcara.inference.protocol import Protocol
 from jaxcara.inference.subgroups import ChiSquare, Subgroups
@@ -21,6 +21,7 @@ def _findings(
     effects: Array,
     prevalence: Array | None,
 ) -> dict[str, object]:
+    data = data.for_analyses()
     own, sizes = analysis.own_weights(data), data.assigned.sum(1)
     if prevalence is None:
         prevalence = sizes / sizes.sum() if own is None else own
@@ -39,7 +40,7 @@ class Verdicts:
 
     def __init__(self, protocol: Protocol, truth: Truth, alpha: float) -> None:
         self.protocol, self._truth, self._alpha = protocol, truth, alpha
-        mean, params = truth.average_mean, truth.params
+        params, self._effects = truth.params, true_effects(truth)
         # If recruitment follows the data, there is no population but the trial's own.
         prevalence = params.prevalence if truth.recruitment is None else None
         parts = protocol.analysis, protocol.score, protocol.subgroups
@@ -48,7 +49,7 @@ class Verdicts:
             params,
             protocol.outline.patients,
             *parts,
-            mean[:, :-1] - mean[:, -1:],
+            self._effects,
             prevalence,
         )
 
@@ -72,6 +73,10 @@ class Verdicts:
             "score_rejection": score.rejects,
             "score_left_out": score.left_out,
         }
+        if np.isnan(self._effects).any():
+            measures["coverage"] = np.where(
+                np.isnan(self._effects[0]), np.nan, measures["coverage"]
+            )
         if layout.arms > 2 and not analysis.is_omnibus(layout.arms):
             measures["arm_rejection"] = main.arm_rejects
             is_null = null_arms(analysis, self._truth)

@@ -89,6 +89,7 @@ CATALOGUE: dict[str, dict[str, Any]] = {
         "robust-variance": targets.robust_variance,
         "robust-mse": targets.robust_mse,
         "neyman": targets.neyman,
+        "least-hazard": targets.least_hazard,
         "rsihr": targets.rsihr,
         "zhang-rosenberger": targets.zhang_rosenberger,
         "play-the-winner": targets.play_the_winner,
@@ -151,6 +152,7 @@ CATALOGUE: dict[str, dict[str, Any]] = {
         "score": analyses.Score,
         "mantel-haenszel": analyses.MantelHaenszel,
         "regression": analyses.Regression,
+        "log-rank": analyses.LogRank,
         "custom": analyses.Custom,
     },
     "monitor": {

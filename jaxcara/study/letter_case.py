@@ -9,6 +9,7 @@ _BY_USERS_NAMES = ("covariates", "scenarios", "designs")
 _HOLDS_USERS_NAMES = {
     *("mean", "sd", "prevalence", "shift", "missing", "drift", "costs", "ratio", "floor"),
     *("misspecification", "settings", "where", "arm_names"),
+    *("median", "hazard", "hazard_ratio", "shape", "dropout"),
 }
 _HOLDS_OUR_NAMES = {
     *("name", "procedure", "target", "rule", "rules", "weight", "estimator", "replacement"),
@@ -19,6 +20,7 @@ _HOLDS_OUR_NAMES = {
         "comparisons",
         "ethics",
         "delay_distribution",
+        "accrual_distribution",
         "decimal",
         "dates",
         "tempering",

@@ -13,6 +13,7 @@ from jaxcara.errors import InputError, warn_of
 from jaxcara.inference.automatic import Automatic
 from jaxcara.inference.method import Method
 from jaxcara.inference.monitoring.monitor import Monitor
+from jaxcara.model.course import checked_ending
 from jaxcara.model.scenario import Scenario
 from jaxcara.procedures import Procedure
 from jaxcara.study.designs import DesignReader
@@ -20,15 +21,20 @@ from jaxcara.study.letter_case import in_our_case
 from jaxcara.study.patients.options import KEYS, OF_ONE_FILE, Options, texts
 from jaxcara.study.patients.people import read_people
 from jaxcara.study.patients.reading import OtherLayout
-from jaxcara.study.patients.running import patients_of, refuse_censoring
+from jaxcara.study.patients.running import patients_of
 from jaxcara.study.patients.sample import sample_of
 from jaxcara.study.patients.sheet import named
+from jaxcara.study.patients.times import refuse_censoring
 from jaxcara.study.tables import at, table, with_keys
 from jaxcara.study.text import read_text
 from jaxcara.study.user_code import UserCode
 
 _MOST_BYTES = 16 * 2**20
-_CONDUCT = ("accrual", "delay", "delay_distribution", "missing", "drift", "recruitment")
+_CONDUCT = (
+    *("accrual", "accrual_distribution", "delay", "delay_distribution"),
+    *("missing", "drift", "recruitment"),
+)
+_LIFETIMES = ("median", "hazard", "hazard_ratio", "shape", "periods", "dropout")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -150,6 +156,8 @@ def _study(text: str, file: Path) -> Study:
             "success",
             "title",
             "endpoint",
+            "events",
+            "duration",
         )
         given = with_keys(document["trial"], ("arms",), optional)
         common: dict[str, Any] = {
@@ -159,7 +167,11 @@ def _study(text: str, file: Path) -> Study:
             with at("response"):
                 reader = DesignReader(code, {}, Scenario([[0, 0]]))
                 common["response"] = reader.argument("response", common["response"])
-        Scenario(0.5, covariates={}, **common)
+        course = Scenario(0.5, covariates={}, **common).truth.course
+        ending: Any = {key: given[key] for key in ("events", "duration") if key in given}
+        for key in ending if course is None else ():
+            raise InputError(f'{key} ends a trial of survival times: set response = "survival".')
+        ending = checked_ending(**ending)
         alpha = checks.within("alpha", given.get("alpha", 0.05), 0, 1, "()")
         patients, success = given.get("patients"), given.get("success")
         if patients is not None:
@@ -178,6 +190,9 @@ def _study(text: str, file: Path) -> Study:
     with at("covariates"):
         common["covariates"] = table(document.get("covariates", {}))
         trial = Scenario(0.5, **common)
+        if trial.truth.course is not None:
+            trial.truth = trial.truth.replace(course=trial.truth.course.replace(**ending))
+            del common["response"]
 
     scenarios: dict[str, Scenario] = {}
     tables = []
@@ -185,21 +200,18 @@ def _study(text: str, file: Path) -> Study:
     for name, settings in _named(document, "scenarios").items() if "scenarios" in document else ():
         with at("scenarios", name):
             is_resampled = "resample" in settings
-            known = (
-                (("resample",), _CONDUCT)
-                if is_resampled
-                else (("mean",), ("sd", "prevalence", "shift", "resample", *_CONDUCT))
-            )
-            own = dict(with_keys(settings, *known))
+            own = dict(with_keys(settings, *_scenario_keys(settings, course is not None))) | ending
             if "recruitment" in own:
                 with at("recruitment"):
                     own["recruitment"] = reader.argument("recruitment", own["recruitment"])
             if is_resampled:
                 scenarios[name], path = _resampled(own, trial, options, file.parent)
                 tables.append(path)
-                continue
-            scenarios[name] = Scenario(**own, **common)
-        if trial.params.layout.family.has_sd and "sd" not in settings:
+            else:
+                scenarios[name] = (Scenario.survival if course else Scenario)(**own, **common)
+            if patients is not None:
+                scenarios[name] = scenarios[name].for_size(patients)
+        if trial.params.layout.family.has_sd and "sd" not in settings and not is_resampled:
             warn_of([f"{file}: scenarios.{name} gives no sd, so it is taken as 1."])
 
     designs, analyses, shared = {}, {}, document.get("analysis", {})
@@ -232,6 +244,18 @@ def _study(text: str, file: Path) -> Study:
     )
 
 
+def _scenario_keys(settings: dict[str, Any], is_survival: bool) -> tuple[Any, Any]:
+    """Those that it needs, and the others that it may have."""
+    if "resample" in settings:
+        return ("resample",), _CONDUCT
+    shared = "prevalence", "shift", "resample", *_CONDUCT
+    if is_survival:
+        return (), (*_LIFETIMES, *shared)
+    for key in sorted(settings.keys() & _LIFETIMES):
+        raise InputError(f'{key} is for survival times: set response = "survival" under [trial].')
+    return ("mean",), ("sd", *shared)
+
+
 def _resampled(
     settings: dict[str, Any], trial: Scenario, options: Options, folder: Path
 ) -> tuple[Scenario, Path]:
@@ -245,11 +269,15 @@ def _resampled(
             raise InputError("file must be text.")
         path = folder / file
         changes: Any = {"enrolled": None, "responded": None} | own
+        changes = (
+            dict.fromkeys(("event", "censored") * bool({"event", "censored"} & {*own})) | changes
+        )
         options = dataclasses.replace(options, **changes)
         with named(path):
-            found = read_people(path, options, list(trial.covariates))
+            is_survival = trial.truth.course is not None
+            found = read_people(path, options, list(trial.covariates), (), is_survival)
             sample, notes = sample_of(found, trial, options)
-            refuse_censoring(sample.events)
+            refuse_censoring(None if is_survival else sample.events, sample.responses)
     scenario, more = sample.resampled(is_null, **settings)
     warn_of(f"{path}: {note}" for note in notes + more)
     return scenario, path

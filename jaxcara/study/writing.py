@@ -25,7 +25,7 @@ class Origin(NamedTuple):
     notes: list[str]
 
 
-def suggested_size(scenario: Scenario, own: int) -> tuple[int, str]:
+def suggested_size(scenario: Scenario, own: int, what: str = "size") -> tuple[int, str]:
     """The size at which designs can be told apart by their power, and a sentence on it."""
     from scipy import optimize, stats
 
@@ -38,10 +38,10 @@ def suggested_size(scenario: Scenario, own: int) -> tuple[int, str]:
     critical = stats.chi2.isf(0.05, arms - 1)
     needed = optimize.brentq(lambda x: stats.ncx2.sf(critical, arms - 1, x) - _POWER, 0.1, 100)
     if needed > strength * (most := max(own, _MOST_SUGGESTED)):
-        return own, f"The size is the table's own: a power of {_POWER} would need over {most:,}."
+        return own, f"The {what} is the table's own: a power of {_POWER} would need over {most:,}."
     size = arms * max(math.ceil(needed / strength / arms), _FEWEST_ON_AN_ARM)
     power = f"{'at least' if size == arms * _FEWEST_ON_AN_ARM else 'about'} {_POWER}"
-    return size, f"The size is {size:,}: at the estimates, equal shares have a power of {power}."
+    return size, f"The {what} is {size:,}: at the estimates, equal shares have a power of {power}."
 
 
 def _string(text: str) -> str:
@@ -77,12 +77,20 @@ def _scenario(name: str, scenario: Scenario) -> list[str]:
     sd = np.sqrt(params.variance)
     if scenario.covariates:
         lines.append(f"prevalence = {_numbers(params.prevalence)}")
-    tables: dict[str, Any] = {"mean": params.mean, "sd": sd}
+    tables: dict[str, Any] = {"mean": params.mean} | (
+        {"sd": sd} if params.layout.family.has_sd else {}
+    )
+    if params.layout.family.is_censored:
+        tables = {"median": math.log(2) * params.mean}
     for key, table in tables.items():
-        if key == "mean" or params.layout.family.has_sd:
-            for arm, column in zip(scenario.arms, np.transpose(table), strict=True):
-                lines.append(f"{key}.{_key(arm)} = {_numbers(column, sd.max())}")
-    return [*lines, ""]
+        for arm, column in zip(scenario.arms, np.transpose(table), strict=True):
+            lines.append(f"{key}.{_key(arm)} = {_numbers(column, sd.max())}")
+    return [*lines, *_accrual(scenario), ""]
+
+
+def _accrual(scenario: Scenario) -> list[str]:
+    schedule = scenario.truth.schedule
+    return [] if schedule is None else [f"accrual = {{ period = {schedule.period!r} }}"]
 
 
 def _designs(scenario: Scenario, patients: int) -> str:
@@ -92,6 +100,8 @@ def _designs(scenario: Scenario, patients: int) -> str:
     risk = float(params.prevalence @ np.ptp(params.mean, axis=1))
     scale = max(risk, 0.1 * float(np.sqrt(params.variance).mean()))
     classical = "rsihr" if params.layout.family.name == "binary" else "neyman"
+    if params.layout.family.is_censored and params.layout.better == "higher":
+        classical = "least-hazard"
     minimization = '[designs.minimization]\nprocedure = "pocock-simon"\np = 0.85\n\n'
     return f"""\
 [designs.equal]
@@ -118,9 +128,10 @@ burn_in = {burn_in}
 """
 
 
-def _resampled(path: str | None) -> Iterator[str]:
+def _resampled(path: str | None, scenario: Scenario) -> Iterator[str]:
     for name, null in {"resampled": "", "resampled_null": ", null = true"}.items() if path else ():
-        yield f"[scenarios.{name}]\nresample = {{ file = {_string(str(path))}{null} }}\n"
+        yield f"[scenarios.{name}]\nresample = {{ file = {_string(str(path))}{null} }}"
+        yield from [*_accrual(scenario), ""]
 
 
 def study_text(scenario: Scenario, null: Scenario, patients: int, origin: Origin) -> str:
@@ -136,6 +147,7 @@ def study_text(scenario: Scenario, null: Scenario, patients: int, origin: Origin
         *([] if success is None else [f"success = {_value(success)}  # counts as 1"]),
         f'better = "{layout.better}"',
         f"patients = {patients}",
+        *([f"events = {course.events}"] if (course := scenario.truth.course) else []),
         "",
     ]
     if options:
@@ -148,5 +160,9 @@ def study_text(scenario: Scenario, null: Scenario, patients: int, origin: Origin
             given = f"{{ cut = {_list(map(repr, cuts))} }}" if cuts else _list(map(_string, levels))
             lines.append(f"{_key(name)} = {given}")
         lines.append("")
-    lines += [*_scenario("estimated", scenario), *_scenario("null", null), *_resampled(origin.path)]
+    lines += [
+        *_scenario("estimated", scenario),
+        *_scenario("null", null),
+        *_resampled(origin.path, scenario),
+    ]
     return "\n".join([*lines, _designs(scenario, patients)])

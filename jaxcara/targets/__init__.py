@@ -4,7 +4,7 @@ from jaxcara.targets.bayesian import probability_best
 from jaxcara.targets.classical import balanced, bandyopadhyay_biswas, fixed, play_the_winner
 from jaxcara.targets.compromise import compound, compound_ratio
 from jaxcara.targets.constraint import constrained
-from jaxcara.targets.costs import cost, neyman, rsihr, zhang_rosenberger
+from jaxcara.targets.costs import cost, least_hazard, neyman, rsihr, zhang_rosenberger
 from jaxcara.targets.loss import compound_block, compound_loss
 from jaxcara.targets.robust import robust_mse, robust_variance
 from jaxcara.targets.score import score_neyman, score_rsihr
@@ -24,6 +24,7 @@ __all__ = [
     "constrained",
     "cost",
     "fixed",
+    "least_hazard",
     "minimax",
     "neyman",
     "optimal",

@@ -101,6 +101,20 @@ class _MeanResponse(Priced):
         self._refuse(params, f"for zhang-rosenberger, {what}", "Shift the response.")
 
 
+class _Hazard(_MeanResponse):
+    def price(self, params: Parameters) -> Array:
+        if params.layout.family.name not in ("survival", "exponential"):
+            raise InputError(
+                f"least-hazard needs times to an event, not a {params.layout.family.name} response."
+            )
+        if params.layout.better != "higher":
+            raise InputError(
+                "least-hazard is for an event that is bad. Where a lower time is better, "
+                "zhang-rosenberger gives the least total time."
+            )
+        return 1 / params.mean
+
+
 class _Failures(_MeanResponse):
     def optimum(self, params: Parameters) -> Array:
         params.layout.need_binary("rsihr")
@@ -151,6 +165,20 @@ def rsihr(*, floor: Any = None) -> Target:
         array([[0.75, 0.25]])
     """
     return solved(_Failures(), floor)
+
+
+def least_hazard(*, comparisons: str = "all", floor: Any = None) -> Target:
+    """Shares in proportion to sqrt(mean^3 / e), where e is the chance of an event.
+
+    An arm's mean time has the variance v / n, with v = mean^2 / e. At a given sum of those, the
+    total hazard, the sum of n / mean, is least where its slope in each n is the same multiple of
+    v / n^2. So n goes as sqrt(v mean). `cost` gives the arguments.
+
+    Example:
+        >>> jc.solve(jc.targets.least_hazard(), jc.Scenario.survival([[16, 4]])).allocation
+        array([[0.88889, 0.11111]])
+    """
+    return solved(_Hazard(comparisons=comparisons), floor)
 
 
 def zhang_rosenberger(*, floor: Any = None) -> Target:

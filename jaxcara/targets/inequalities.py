@@ -66,8 +66,11 @@ class LeastPower(Module):
 
     def __call__(self, allocation: Array, params: Parameters) -> Array:
         shares = params.prevalence / params.prevalence.sum()
-        by_arm = shares @ (positive_variance(params.variance) / allocation)
-        own = shares @ (params.mean[:, :-1] - params.mean[:, -1:])
+        mean, variance = params.mean, positive_variance(params.variance)
+        if params.layout.family.is_censored:
+            # The test is of the log hazard ratio, and so is `effect`.
+            mean, variance = jnp.log(mean), variance / mean**2
+        by_arm, own = shares @ (variance / allocation), shares @ (mean[:, :-1] - mean[:, -1:])
         z = ndtri(jnp.asarray(self.power)) - ndtri(jnp.asarray(self.alpha / self.sides))
         needed = (by_arm[:-1] + by_arm[-1]) * (z**2 / self.patients)
         lead = params.layout.direction * own if self.effect is None else self.effect

@@ -59,7 +59,7 @@ def _spread(
     design: Procedure, scenario: Scenario | Parameters, allocation: Floats
 ) -> Spread | None:
     params, zeros = parameters_of(scenario), np.zeros_like(allocation)
-    if isinstance(design, BiasedCoin):
+    if isinstance(design, BiasedCoin) and not params.layout.family.is_censored:
         return coin_spread(design, truth_of(scenario), allocation)
     if isinstance(design, Complete):
         sizes = np.where(params.prevalence > 0, params.prevalence, np.nan)
@@ -114,7 +114,12 @@ def asymptotics(design: Procedure, scenario: Scenario | Parameters) -> Asymptoti
     """
     design, params = checked_procedure(design), parameters_of(scenario)
     design = design.for_trial(params)
-    allocation, notes = limit(design, params)
+    allocation, notes = limit(design, truth_of(scenario).at_last_patient())
+    if params.layout.family.is_censored and abs(allocation - limit(design, params)[0]).max() > 1e-3:
+        notes.append(
+            "A design sees more censoring than the final analysis will. So its shares end near the "
+            "limit, which is the target as enrolment ends."
+        )
     spread = _spread(design, scenario, allocation)
     variance, bound, gaps = spread or Spread(allocation + np.nan, allocation + np.nan, {})
     if spread is None:

@@ -42,7 +42,11 @@ def endless_data(params: Parameters, allocation: Array) -> TrialData:
     """The data of a trial so long that its moments are the scenario's."""
     counts = ENDLESS * params.prevalence[:, None] * allocation.clip(NEGLIGIBLE_SHARE / 10)
     squares = (counts - 1).clip(0) * params.variance
-    return TrialData(counts, counts, params.mean, squares, params.cost, params.grid, params.layout)
+    data = TrialData(counts, counts, params.mean, squares, params.cost, params.grid, params.layout)
+    if not params.layout.family.is_censored:
+        return data
+    events = counts * params.mean**2 / params.variance
+    return data.with_exposure(events, events * params.mean)
 
 
 @sound_extremes

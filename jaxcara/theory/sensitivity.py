@@ -27,7 +27,7 @@ class Sensitivity:
 
     Attributes:
         mean: By each mean, `[..., strata, arms]`. Unless the response is normal, the variance
-            moves with it.
+            moves with it, at a fixed chance of an event.
         variance: By each variance, `[..., strata, arms]`, for a normal response; otherwise None.
         prevalence: By each prevalence, `[..., strata]`, as the others shrink in proportion.
         cost: By each cost, `[..., arms]`.
@@ -47,7 +47,7 @@ def _jacobians(target: Target, params: Parameters) -> tuple[dict[str, Array], Ar
     def allocation(inputs: dict[str, Array]) -> Array:
         moved = inputs | {"prevalence": inputs["prevalence"] / inputs["prevalence"].sum()}
         if not family.has_sd:
-            moved["variance"] = family.variance(inputs["mean"])
+            moved["variance"] = params.variance_at(inputs["mean"])
         return target(params.replace(**moved))
 
     point = {name: getattr(params, name) for name in ("mean", "variance", "prevalence", "cost")}

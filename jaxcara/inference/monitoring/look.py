@@ -49,7 +49,7 @@ class Look(Module):
         data: The counts and moments known by then.
         active: Whether each arm is still in the trial.
         number: The look's place, from 0.
-        fraction: The known responses, over those of the last look.
+        fraction: The known responses or events, over those of the last look.
         is_last: Whether this is the final analysis.
         is_planned: False if `analyze` is looking between two of the looks.
         boundary: This look's bound on Z, if the monitor spends alpha.
@@ -79,14 +79,15 @@ class Look(Module):
         A t is given as the normal score with the same tail.
         """
         found = self.analysis.tested(self.data)
-        return normal_score(self.data.layout.direction * found.z, found.freedom)
+        return normal_score(self.data.layout.effect_direction * found.z, found.freedom)
 
     def _posterior(self, prior: Any) -> posterior.Posterior:
         layout = self.data.layout
         if not is_adjusted(self.analysis, layout):
             cells = self.analysis.cells(self.data)
             tables = cells.observed[0], cells.average[0], cells.squares[0]
-            return posterior.posterior(posterior.kind_of(layout), *tables, prior)
+            exposure = None if self.data.exposure is None else self.data.exposure.sum(0)
+            return posterior.posterior(posterior.kind_of(layout), *tables, prior, exposure)
         # Pooling would confound the arms with the strata. The differences share the reference's
         # error, and the rest of each is the arm's own.
         found = self.analysis.against(self.data, None)
@@ -97,7 +98,7 @@ class Look(Module):
         gap = found.gap if count > 1 else normal_score(found.z, found.freedom) * own**0.5
         freedom = jnp.where(jnp.isfinite(found.z), freedom, 0)
         return posterior.student(
-            jnp.append(jnp.nan_to_num(gap), 0),
+            jnp.append(jnp.nan_to_num(gap) * layout.direction * layout.effect_direction, 0),
             jnp.nan_to_num(jnp.append(own - shared, shared)),
             jnp.append(freedom, freedom.max()),
         )

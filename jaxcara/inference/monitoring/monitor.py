@@ -53,7 +53,7 @@ class Monitor(Module, abc.ABC):
     Args:
         looks: The numbers of known responses at which to look, of which the last is the final
             analysis. Or parts of the trial's patients, ending with 1. Or how many looks, evenly
-            spaced.
+            spaced. For survival times they count events.
 
     Example:
         >>> class Futile(jc.monitors.Monitor):

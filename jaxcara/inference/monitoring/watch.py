@@ -14,7 +14,7 @@ from jaxcara.inference.monitoring.look import Decision, Look
 from jaxcara.inference.monitoring.monitor import Monitor
 from jaxcara.inference.outline import Outline
 from jaxcara.model.data import TrialData
-from jaxcara.tracing.pytrees import Module, select
+from jaxcara.tracing.pytrees import Module, select, static
 
 
 class Standing(NamedTuple):
@@ -76,6 +76,7 @@ class Watch(Module):
     counts: Any
     boundaries: Any
     final: Any
+    unit: str = static(default="responses")
 
     @staticmethod
     def of(
@@ -98,7 +99,8 @@ class Watch(Module):
                 ends or known >= held[-1],
             )
         bounds = monitor.boundaries(test, outline, alpha, held, ends)
-        return Watch(monitor, test, held.astype(np.int32), bounds, np.int32(len(held) - ends))
+        final, unit = np.int32(len(held) - ends), outline.layout.family.unit
+        return Watch(monitor, test, held.astype(np.int32), bounds, final, unit)
 
     def is_planned(self, number: Any) -> Array:
         looks = jnp.asarray(self.monitor.looks)
@@ -112,6 +114,9 @@ class Watch(Module):
         lowest = jnp.full((), -jnp.inf, float)
         goes_on = jnp.ones((), bool)
         return Standing(goes_on, zero - 1, zero, ~none, none, none, none, undefined, count, lowest)
+
+    def at_every_look(self, standing: Standing) -> Standing:
+        return jax.tree.map(lambda x: jnp.broadcast_to(x, (len(self.counts), *x.shape)), standing)
 
     def _decision(self, look: Look) -> Decision:
         try:

@@ -1,10 +1,13 @@
 """An earlier trial's table, as scenarios for the next."""
 
 import dataclasses
+import math
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from jaxcara import checks
 from jaxcara.errors import InputError, warn_of
@@ -17,7 +20,7 @@ from jaxcara.study.patients.people import read_people
 from jaxcara.study.patients.running import named_arms
 from jaxcara.study.patients.sample import Sample, sample_of
 from jaxcara.study.patients.sheet import name_of, named
-from jaxcara.study.patients.smoothing import smoothed
+from jaxcara.study.patients.smoothing import Estimates, smoothed
 from jaxcara.study.writing import Origin, study_text, suggested_size
 
 
@@ -50,7 +53,8 @@ class EarlierTrial:
     def resampled(self, *, null: bool = False, **settings: Any) -> Scenario:
         """A scenario whose patients are drawn, with replacement, from the table's.
 
-        With `null`, every arm draws from the whole stratum. `settings` go to `jc.Scenario`.
+        With `null`, every arm draws from the whole stratum. `settings` go to `jc.Scenario`, or to
+        `jc.Scenario.survival`. A survival time keeps its censoring.
         """
         scenario, notes = self._sample.resampled(null, **settings)
         warn_of(notes)
@@ -86,7 +90,7 @@ def read_earlier_trial(
     A cell with under five responses is filled up to five with its arm's mean, and takes its arm's
     pooled SD. A rate of 0 or 1 becomes (S + 0.5) / (N + 1). An empty stratum counts as half a
     patient. Rows with a missing value are left out. `notes` names every such cell and row.
-    Censored times give an exponential's mean: the time at risk over the events.
+    Survival times are taken as exponential, with the time at risk over the events as their mean.
 
     Args:
         table: As in `jc.read_patients`, which describes the arguments that are not listed here.
@@ -94,7 +98,8 @@ def read_earlier_trial(
         better: Whether a "higher" or "lower" response is better. The default is higher.
         cuts: For a numeric covariate, the points at which a new band begins.
         reference: The control arm. The default is the one named like a control, or the last.
-        family: The response's distribution. The default is "binary" or "normal", by its values.
+        family: The response's distribution. The default is "binary" or "normal", by its values,
+            or "survival" beside a column of events.
         keep: Words such as "NA" that are levels, and not missing values.
         folder: Where the study will be saved. It then names the table by a relative path.
 
@@ -113,7 +118,7 @@ def read_earlier_trial(
     said: list[str] = []
     doubts: list[str] = []
     with named(table):
-        found = read_people(table, options, names)
+        found = read_people(table, options, names, (), family == "survival")
         if not found.rows:
             raise InputError("has a header, but no patients.")
         outcomes, arms = found.columns[response], named_arms(found, options)
@@ -126,7 +131,7 @@ def read_earlier_trial(
         trial = Scenario(
             0.5,
             response=checks.one_of("family", kind, FAMILIES),
-            better=guesses.direction(response, said, doubts)
+            better=guesses.direction(response, kind, said, doubts)
             if better is _UNSTATED or not better
             else better,
             arms=guesses.arms(arms, options, reference, said),
@@ -145,26 +150,49 @@ def read_earlier_trial(
         unseen = values.never_seen(outcomes, options)
         for value in unseen or options.success * (not sample.responses.any()):
             raise InputError(f"column {response!r} never has the value {value!r}.")
-        if sample.events is not None and kind != "exponential":
-            raise InputError(f"censored times are estimated as exponential, and not as {kind}.")
+        if sample.events is not None and kind not in ("survival", "exponential"):
+            raise InputError(f"censored times are a survival response, and not a {kind} one.")
+        if kind == "survival" and not sample.responses.any():
+            raise InputError("every time is 0, so no hazard can be estimated.")
         estimates = smoothed(sample)
         options = dataclasses.replace(options, failure=values.failures(outcomes, options))
     shape, path = _shape(sample, table, folder, found.columns)
     notes += [*estimates.notes, *doubts, *shape]
     warn_of(f"{name_of(table)}: {note}" for note in notes)
+    if kind == "survival":
+        size, timing = _timing(sample, estimates, said)
+    else:
+        size, why = suggested_size(sample.scenario(*estimates.fit), len(sample.arms))
+        said.append(f"{why} The key patients changes that.")
+        timing = {}
     scenario, null = (
-        sample.scenario(mean, estimates.sd, estimates.prevalence)
+        sample.scenario(mean, *estimates.fit[1:], **timing).for_size(size)
         for mean in (estimates.mean, estimates.null)
     )
-    size, why = suggested_size(scenario, len(sample.arms))
-    said.append(f"{why} The key patients changes that.")
     text = study_text(scenario, null, size, Origin(len(sample.arms), options, path, said + notes))
     return EarlierTrial(scenario, null, text, tuple(notes), sample, tuple(said))
 
 
+def _timing(sample: Sample, estimates: Estimates, said: list[str]) -> tuple[int, dict[str, Any]]:
+    """A survival trial's patients, and its events and accrual."""
+    own, layout = max(int(np.sum(sample.events)), 1), sample.trial.params.layout  # type: ignore[arg-type]
+    # The log of an arm's mean has a variance of 1 over its events.
+    logs = Scenario(np.log(estimates.mean), prevalence=estimates.prevalence)
+    events, why = suggested_size(logs, own, "number of events")
+    size = layout.arms * math.ceil(events * len(sample.arms) / own / layout.arms)
+    size, period = min(size, checks.MAX_PATIENTS), float(f"{sample.responses.max() / 2:.2g}")
+    said.append(f"{why} The share of patients who have one is the table's. See the key events.")
+    said.append(
+        f"Patients enrol over {period:g} units of time, half of the longest follow-up, and none "
+        "drops out. The table does not say: set accrual and dropout."
+    )
+    return size, {"events": events, "accrual": {"period": period}}
+
+
 def _shape(sample: Sample, table: Any, folder: Any, columns: Any) -> tuple[list[str], str | None]:
     """A note on responses that do not fit their family, and then the table's path to resample."""
-    if sample.events is not None:
+    layout = sample.trial.params.layout
+    if sample.events is not None and not layout.family.is_censored:
         name = columns.get("=event", columns.get("=censored")).name
         note = (
             f"By {name!r}, {(sample.events == 0).sum():,} times are censored. A mean is the time "
@@ -172,9 +200,11 @@ def _shape(sample: Sample, table: Any, folder: Any, columns: Any) -> tuple[list[
             "patients as events."
         )
         return [note], None
-    layout = sample.trial.params.layout
     cells = sample.strata * layout.arms + sample.arms
-    misfit = suspects.misfit(layout.family.name, cells, sample.responses)
+    if sample.events is None:
+        misfit = suspects.misfit(layout.family.name, cells, sample.responses)
+    else:
+        misfit = suspects.changing_hazard(cells, sample.responses, sample.events)
     if misfit is None:
         return [], None
     note = f"The responses {misfit}, so a design's level may differ from the scenario 'null'."

@@ -82,7 +82,7 @@ def family(column: Column, options: Options, is_censored: bool, said: list[str])
     if options.success or options.failure:
         return "binary"
     if is_censored:
-        name, hint = "exponential", ", as it is a time that can be censored"
+        name, hint = "survival", ", as it is a time that can be censored"
     elif len(keys) <= 2 or not numeric:
         ones = (text for text in column.cells if yes_or_no(label_key(text)) or code_of(text) == "1")
         name, hint = "binary", f", and {str(next(ones, 1))!r} counts as 1"
@@ -93,9 +93,9 @@ def family(column: Column, options: Options, is_censored: bool, said: list[str])
     return name
 
 
-def direction(response: str, said: list[str], notes: list[str]) -> str:
+def direction(response: str, kind: str, said: list[str], notes: list[str]) -> str:
     said.append(f"A higher {response!r} is better. --better lower changes that.")
-    if _HARM.search(label_key(response)):
+    if kind != "survival" and _HARM.search(label_key(response)):
         notes.append(
             f"{response!r} sounds like a harm, yet more of it is taken as better. If less is, pass "
             "--better lower."

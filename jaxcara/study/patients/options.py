@@ -38,6 +38,7 @@ class Options:
     dates: str | None = None
     sheet: str | None = None
     encoding: str | None = None
+    unit: str | None = None
 
     def __post_init__(self) -> None:
         own = vars(self)

@@ -10,6 +10,7 @@ from jaxcara.model.labels import is_missing, label_key, tidy
 from jaxcara.study.patients.options import Options
 from jaxcara.study.patients.reading import code_of
 from jaxcara.study.patients.sheet import Column, Header, Sheet, find_header, heading, some_rows
+from jaxcara.study.patients.times import censoring_column, overlooked
 
 # The likeliest first.
 _IDS = (
@@ -22,8 +23,6 @@ _IDS = (
 _SITE = re.compile("site|cent(re|er)|hospital|clinic")
 _EVENT = re.compile("redcap[_ ]event[_ ]name|event name")
 _TELLING = re.compile("paramcd|visit|event|week|month|day|time|period|site|cent(re|er)")
-_CENSORING = ("censored", "censor", "cens", "event", "status")
-_TIME = re.compile(r"time|days|weeks|months|years|surv|^(os|pfs|dfs|tte)\b")
 
 
 def _is_long(header: Header) -> bool:
@@ -124,26 +123,6 @@ def _picked(
     return kept
 
 
-def _censoring(header: Header, options: Options, used: Sequence[str]) -> dict[str, str]:
-    """The column that says which times are censored, by its meaning."""
-    if named := options.event or options.censored:
-        is_none = label_key(named) == "none" and not header.has(named)
-        return {} if is_none else {"event" if options.event else "censored": named}
-    free = [key for key in header.keys if key not in map(heading, used)]
-    is_time = _TIME.search(heading(options.response))
-    if "cnsr" in free and (is_time or heading(options.response) == "aval"):
-        return {"censored": header.spelt("cnsr")}
-    for key in free if is_time else ():
-        if key in _CENSORING:
-            name = header.spelt(key)
-            raise InputError(
-                f"{options.response!r} looks like a time, and {name!r} may say which are censored. "
-                f"Pass --event {name} if 1 marks an event, or --censored {name} if it marks "
-                "censoring. If all times are complete, pass --event none."
-            )
-    return {}
-
-
 def _without_codes(column: Column, codes: Sequence[str]) -> Column:
     pairs = (code.rpartition("=") for code in codes)
     own = {
@@ -157,14 +136,18 @@ def _without_codes(column: Column, codes: Sequence[str]) -> Column:
 
 
 def read_people(
-    source: Any, options: Options, covariates: Sequence[str], dated: Sequence[str] = ()
+    source: Any,
+    options: Options,
+    covariates: Sequence[str],
+    dated: Sequence[str] = (),
+    is_survival: bool = False,
 ) -> Sheet:
     """One row for each patient. `dated` columns are taken if they are there."""
     required = [*covariates, options.arm, options.response]
     required += filter(None, [options.enrolled, options.responded])
     header = find_header(source, required, options.sheet, options.encoding)
     used = required + [name for name in dated if header.has(name) and name not in required]
-    censoring, is_long = _censoring(header, options, used), _is_long(header)
+    censoring, is_long = censoring_column(header, options, used, is_survival), _is_long(header)
     ids = _id_columns(header, options, used)
     scoped = [name for code in options.missing if (name := code.rpartition("=")[0])]
     kinds = [header.spelt("paramcd")] if header.has("paramcd") else []
@@ -202,7 +185,7 @@ def read_people(
         notes.append(
             f"{len(sheet.rows):,} rows were joined by {ids[0]} into {len(rows):,} patients."
         )
-    return Sheet(joined, rows, notes)
+    return Sheet(joined, rows, notes + overlooked(header, options, used, Sheet(joined, rows, [])))
 
 
 def _joined(column: Column, patients: list[tuple[list[int], list[int]]], is_own: bool) -> list[str]:

@@ -9,10 +9,11 @@ from numpy.typing import NDArray
 from jaxcara.conduct.real_trial import Patients
 from jaxcara.engine.replay import History
 from jaxcara.errors import InputError, warn_of
+from jaxcara.model.censoring import signed
 from jaxcara.model.labels import Levels, is_missing, label_key
 from jaxcara.model.parameters import Floats
 from jaxcara.model.scenario import Scenario, checked_scenario
-from jaxcara.study.patients import suspects, values
+from jaxcara.study.patients import suspects, times, values
 from jaxcara.study.patients.options import Options
 from jaxcara.study.patients.people import read_people
 from jaxcara.study.patients.reading import code_of
@@ -43,29 +44,10 @@ def named_arms(table: Sheet, options: Options) -> Column:
     )
 
 
-def events_of(table: Sheet, options: Options, responses: Floats) -> Floats | None:
-    """Whether each time ends in an event, if some do not."""
-    column = table.columns.get("=event", table.columns.get("=censored"))
-    if column is None:
-        return None
-    found = values.events(column, "=censored" in table.columns, options.decimal)
-    for index in np.flatnonzero(np.isnan(found) & ~np.isnan(responses)):
-        raise column.at(index, "it is not said whether this time is censored.")
-    return found if (found[~np.isnan(responses)] == 0).any() else None
-
-
-def refuse_censoring(events: Floats | None) -> None:
-    if events is not None:
-        raise InputError(
-            f"{(events == 0).sum():,} of its times are censored, by the column of events or CNSR. "
-            "Only init can use those: a trial's own responses must be complete."
-        )
-
-
 def doubts(table: Sheet, trial: Scenario, options: Options, responses: Floats) -> list[str]:
     column, notes = table.columns[options.response], list[str]()
     if trial.params.layout.family.name != "binary":
-        notes += suspects.missing_codes(column, responses)
+        notes += [*suspects.missing_codes(column, responses), *times.doubts(table, options)]
     elif not options.failure and (zeros := values.failures(column, options)):
         notes.append(f"These responses count as 0: {', '.join(zeros)}. --failure names them.")
     for name in trial.cuts:
@@ -135,6 +117,7 @@ def read_patients(
     arm_names: Mapping[Any, str] | None = None,
     event: str | None = None,
     censored: str | None = None,
+    unit: str | None = None,
 ) -> Patients:
     """Read a trial's patients: a row for each, with every covariate, the arm and the response.
 
@@ -161,8 +144,12 @@ def read_patients(
         missing: Codes that stand for a missing value, such as 999, or "age=999" for one column.
         failure: The values of a binary response that count as 0. Any other is then refused.
         arm_names: The arm that each code stands for.
-        event: The column in which 1 marks a complete time, or "none". Censored times are refused.
-        censored: In its place, the column in which 1 marks a censored one. The default is CNSR.
+        event: The column in which 1, yes or R's 2 marks an event, or "none". Or with the values
+            that do, as in "status=dead". For survival times the default is "event". Any other
+            response must be complete.
+        censored: In its place, the column in which 1 marks a censored time. The default is CNSR.
+        unit: That of survival times, if `enrolled` has dates: "hours", "days", "weeks", "months"
+            or "years". Numbers there are in the times' own unit.
 
     Example:
         >>> import pandas
@@ -184,18 +171,27 @@ def patients_of(table: Any, trial: Scenario, options: Options) -> Patients:
         for given, usual in [(options.enrolled, "enrolled"), (options.responded, "responded")]
     )
     with named(table):
-        found = read_people(
-            table, options, list(trial.covariates), list(filter(None, [enrolled, responded]))
-        )
+        dated, family = list(filter(None, [enrolled, responded])), trial.params.layout.family
+        found = read_people(table, options, list(trial.covariates), dated, family.is_censored)
         columns, dates, decimal = found.columns, options.dates, options.decimal
         strata = strata_of(found, trial, decimal)
         arms = level_indices(named_arms(found, options), Levels("arm", trial.arms))
-        outcomes = values.responses(columns[options.response], trial.params.layout.family, options)
-        refuse_censoring(events_of(found, options, outcomes))
+        outcomes = values.responses(columns[options.response], family, options)
+        events = times.events_of(found, options, outcomes)
         notes = found.notes + doubts(found, trial, options, outcomes)
-        order, times = np.arange(len(arms)), None
-        if enrolled in columns:
-            order, times = _order_of_events(
+        order, known = np.arange(len(arms)), None
+        if family.is_censored:
+            notes += times.untimed(found, outcomes)
+        else:
+            times.refuse_censoring(events, outcomes)
+        if enrolled in columns and family.is_censored:
+            entries, is_dated, more = times.entries_of(
+                columns[enrolled], columns.get(responded), outcomes, options
+            )
+            order, notes = np.argsort(entries, kind="stable"), notes + more
+            known = entries[order] if is_dated else None
+        elif enrolled in columns:
+            order, known = _order_of_events(
                 columns[enrolled], columns.get(responded), outcomes, dates, decimal
             )
         elif responded in columns:
@@ -206,7 +202,11 @@ def patients_of(table: Any, trial: Scenario, options: Options) -> Patients:
         notes.append("The rows are not in order of enrolment, so they were sorted by date.")
     warn_of(f"{name_of(table)}: {note}" for note in notes)
     at_once = np.arange(len(arms)) + 1.0
+    if family.is_censored:
+        # Without dates, each patient has left before the next one comes.
+        at_once *= 2 * np.nanmax(outcomes, initial=0) or 1
+        outcomes = signed(outcomes, True if events is None else events > 0)
     history = History(
-        strata[order], arms[order], outcomes[order], at_once if times is None else times
+        strata[order], arms[order], outcomes[order], at_once if known is None else known
     )
-    return Patients(trial, history, np.array(found.rows, int)[order], times is not None)
+    return Patients(trial, history, np.array(found.rows, int)[order], known is not None)

@@ -7,22 +7,32 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxcara.errors import InputError
+from jaxcara.model.censoring import signed, unsigned
 from jaxcara.model.labels import Levels
 from jaxcara.model.parameters import Floats
 from jaxcara.model.scenario import Scenario
 from jaxcara.model.truth import Pool
-from jaxcara.study.patients import suspects, values
+from jaxcara.study.patients import suspects, times, values
 from jaxcara.study.patients.options import Options
 from jaxcara.study.patients.running import (
     doubts,
-    events_of,
     level_indices,
     named_arms,
-    refuse_censoring,
     strata_of,
 )
 from jaxcara.study.patients.sheet import Sheet, some_rows
 from jaxcara.tracing.grids import LARGEST_GRID
+
+
+def _moments(responses: Floats) -> tuple[float, float]:
+    return responses.mean(), responses.std()
+
+
+def _rates(responses: Floats) -> tuple[float, float]:
+    """The time at risk for each event, or for half of one, and the hazard of censoring."""
+    time, is_event = unsigned(responses)
+    exposure = max(time.sum(), 1e-6)
+    return exposure / max(is_event.sum(), 0.5), (~is_event).sum() / exposure
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,7 +43,7 @@ class Sample:
     strata: NDArray[np.int_]
     arms: NDArray[np.int_]
     responses: Floats
-    # For times of which some are censored: 1 where one is complete.
+    # For survival times, or others of which some are censored: 1 where one is complete.
     events: Floats | None = None
 
     def scenario(self, mean: Any, sd: Any, prevalence: Any, **settings: Any) -> Scenario:
@@ -43,6 +53,9 @@ class Sample:
             "arms": trial.arms,
             "costs": trial.params.cost,
         } | settings
+        if layout.family.is_censored:
+            shared = {"prevalence": prevalence, "covariates": trial.declared_covariates}
+            return Scenario.survival(np.log(2) * mean, **shared, **given)
         sd = sd if layout.family.has_sd else None
         return Scenario(
             mean,
@@ -54,14 +67,16 @@ class Sample:
         )
 
     def resampled(self, null: bool, **settings: Any) -> tuple[Scenario, list[str]]:
-        refuse_censoring(self.events)
+        is_censored, responses = self.trial.params.layout.family.is_censored, self.responses
+        if is_censored:
+            responses = signed(responses, self.events)
+        else:
+            times.refuse_censoring(self.events, responses)
         strata, arms = self.trial.params.layout.shape
         sizes = np.bincount(self.strata, minlength=strata)
         # Sorted by cell, a stratum's patients are together too. A copy by arm serves empty cells.
-        by_cell = np.lexsort((self.responses, self.arms, self.strata))
-        pool = np.r_[
-            self.responses[by_cell], self.responses[np.lexsort((self.responses, self.arms))]
-        ]
+        by_cell = np.lexsort((responses, self.arms, self.strata))
+        pool = np.r_[responses[by_cell], responses[np.lexsort((responses, self.arms))]]
         count = np.bincount(self.strata * arms + self.arms, minlength=strata * arms).reshape(
             strata, arms
         )
@@ -72,12 +87,13 @@ class Sample:
         spare = (0, len(by_cell)) if null else (len(by_cell) + by_arm.cumsum() - by_arm, by_arm)
         first, count = np.where(is_empty, spare[0], first), np.where(is_empty, spare[1], count)
         moments = {
-            span: (pool[span[0] : sum(span)].mean(), pool[span[0] : sum(span)].std())
+            span: (_rates if is_censored else _moments)(pool[span[0] : sum(span)])
             for span in set(zip(first.flat, count.flat, strict=True))
         }
         mean, sd = np.array(
             [moments[span] for span in zip(first.flat, count.flat, strict=True)]
         ).T.reshape(2, strata, arms)
+        settings |= {"dropout": sd} if is_censored else {}
         scenario = self.scenario(mean, sd, sizes / sizes.sum(), **settings)
         if scenario.truth.drift is not None and not scenario.params.layout.family.has_sd:
             raise InputError("drift can be added to resampled responses only if they are normal.")
@@ -96,7 +112,11 @@ def sample_of(table: Sheet, trial: Scenario, options: Options) -> tuple[Sample, 
     arms = level_indices(named_arms(table, options), Levels("arm", trial.arms), may_miss=True)
     family = trial.params.layout.family
     responses = values.responses(table.columns[options.response], family, options)
-    events = events_of(table, options, responses)
+    events = times.events_of(table, options, responses)
+    if family.is_censored:
+        events = np.ones(len(arms)) if events is None else events
+    elif events is not None and events[~np.isnan(responses)].all():
+        events = None
     is_kept, notes = np.ones(len(arms), bool), list(table.notes)
     for what, is_gap, names in (
         ("arm", arms < 0, [options.arm]),

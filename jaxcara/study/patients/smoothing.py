@@ -20,6 +20,10 @@ class Estimates(NamedTuple):
     prevalence: Floats
     notes: list[str]
 
+    @property
+    def fit(self) -> tuple[Floats, Floats, Floats]:
+        return self.mean, self.sd, self.prevalence
+
 
 def smoothed(sample: Sample) -> Estimates:
     """With censoring, a mean is the time at risk over the events, and a cell's n its events."""
@@ -45,8 +49,8 @@ def smoothed(sample: Sample) -> Estimates:
     mean = (total + (filled - count) * total.sum(axis=0) / count.sum(axis=0)) / filled
     tell(
         is_small,
-        f"filled up to {_FEWEST} patients with its arm's mean"
-        + ", and given its arm's SD" * layout.family.has_sd,
+        f"filled up to {_FEWEST} {'patients' if sample.events is None else 'events'} with its "
+        "arm's mean" + ", and given its arm's SD" * layout.family.has_sd,
     )
     if layout.family.is_count:
         is_extreme = (mean == 0) | (mean == layout.family.highest)

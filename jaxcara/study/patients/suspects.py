@@ -101,6 +101,27 @@ def lone_arms(column: Column) -> Iterator[str]:
             yield f"The arm {name!r} has just one patient, in row {row}. Is that row right?"
 
 
+def changing_hazard(cells: np.ndarray, times: Floats, events: Floats) -> str | None:
+    """The likelihood ratio test, at 1%, of a Weibull's one shape beside a scale for each cell."""
+    from scipy import optimize, stats
+
+    cells, times, events = (each[times > 0] for each in (cells, times / times.max(), events))
+    counts = np.bincount(cells, events)
+    if counts.sum() < 20:
+        return None
+
+    def deviance(shape: float) -> float:
+        totals = np.bincount(cells, times**shape).clip(1e-300)
+        gain = counts.sum() * np.log(shape) + shape * events @ np.log(times)
+        return 2 * (counts @ np.log(totals) - gain)
+
+    best = optimize.minimize_scalar(deviance, bounds=(0.2, 20))
+    if stats.chi2.sf(deviance(1) - best.fun, 1) > 0.01:
+        return None
+    trend = "rises" if best.x > 1 else "falls"
+    return f"have a hazard that {trend} with time, like a Weibull's with a shape of {best.x:.2g}"
+
+
 def misfit(family: str, cells: np.ndarray, y: Floats) -> str | None:
     """How the responses within cells are far from their family, if they are."""
     from scipy import stats

@@ -184,26 +184,16 @@ def never_seen(column: Column, options: Options) -> list[str]:
     )
 
 
-def events(column: Column, is_censoring: bool, decimal: str | None) -> Floats:
-    """1 for an event. Any censoring code above 0 is one, as in CDISC, and R has 2 for an event."""
-    keys = distinct(column.coded).keys()
-    if all(number_of(key) is None for key in keys):
-        found = outcomes(column, None)
-    else:
-        found = numbers(column, decimal) - (keys == {"1", "2"} and not is_censoring)
-    for index in np.flatnonzero((found < 0) | (found > 1) & (not is_censoring)):
-        raise column.at(index, f"{column.cells[index]!r} is not 0 or 1.")
-    return np.where(np.isnan(found), np.nan, (found > 0) != is_censoring)
-
-
 def responses(column: Column, family: Family, options: Options) -> Floats:
     if family.name == "binary":
         return _binary(column, options)
     if options.success or options.failure:
         raise InputError(f"success applies to a binary response, not a {family.name} one.")
     values = numbers(column, options.decimal)
+    for index in np.flatnonzero((values < 0) & family.is_censored):
+        raise column.at(index, f"a time cannot be negative, as {column.cells[index]!r} is.")
     is_wrong = (values < 0) | (values % 1 > 0) if family.is_count else values <= 0
-    is_wrong &= not family.has_sd
+    is_wrong &= not (family.has_sd or family.is_censored)
     for index in np.flatnonzero(is_wrong):
         need = "a count" if family.is_count else "above 0"
         raise column.at(
@@ -234,6 +224,13 @@ def _moment(text: str, order: str) -> float:
     return (moment.replace(tzinfo=moment.tzinfo or datetime.UTC) - _EPOCH).total_seconds()
 
 
+def are_dates(columns: list[Column]) -> bool:
+    cells = (cell for column in columns for cell in column.cells)
+    first = next((cell for cell in cells if not is_missing(label_key(cell))), "0")
+    is_number = any(pattern.fullmatch(tidy(first)) for pattern in _NUMBERS.values())
+    return not (isinstance(first, Typed) or is_number)
+
+
 def moments(columns: list[Column], dates: str | None, decimal: str | None) -> list[Floats]:
     """Read columns of dates, or of times as numbers, on one scale."""
     cells = [cell for column in columns for cell in column.cells]
@@ -243,10 +240,7 @@ def moments(columns: list[Column], dates: str | None, decimal: str | None) -> li
         columns[0].rows * len(columns),
         columns[0].separator,
     )
-    first = next((cell for cell in cells if not is_missing(label_key(cell))), "0")
-    if isinstance(first, Typed) or any(
-        pattern.fullmatch(tidy(first)) for pattern in _NUMBERS.values()
-    ):
+    if not are_dates(columns):
         return np.split(numbers(joint, decimal), len(columns))
     orders = {"day-first": "%d/%m", "month-first": "%m/%d"}
     if dates is not None:

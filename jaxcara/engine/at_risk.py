@@ -1,0 +1,80 @@
+"""How survival times reach a trial: at each arrival, the events and the time at risk so far.
+
+A patient is filed under the first arrival after the exit, in a list that is linked through
+the patients. So each is handled twice, whatever the trial's size, and nothing is sorted.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcara.engine.news import News
+from jaxcara.engine.sources import Draws
+from jaxcara.engine.trial import ARM, RESPONSE, STRATUM, Trial
+from jaxcara.model.censoring import unsigned
+
+
+class _Calendar(NamedTuple):
+    """`first` has a patient for each arrival, `following` the next for each patient, or -1."""
+
+    at_risk: Array
+    first: Array
+    following: Array
+
+
+class AtRisk(News):
+    def _schedule(self, draws: Draws) -> None:
+        plan, source = self._plan, self._source
+        assert plan.capacity
+        # The data at the end come from the log, so only a reader needs them on the way.
+        self._is_read = plan.goes_on or source.reads_data or not self._procedure.ignores_responses
+        self._entries = source.entries(draws, plan.capacity, plan.patients)
+
+    def start(self, trial: Trial) -> Trial:
+        nobody = jnp.full(len(self._entries), -1, jnp.int32)
+        calendar = _Calendar(trial.data.observed, nobody, nobody) if self._is_read else None
+        return super().start(trial)._replace(heard=calendar)
+
+    def _exit(self, log: Array, patient: Array) -> tuple[Array, Array, Array, Array]:
+        row = log[patient]
+        time, is_event = unsigned(row[RESPONSE])
+        stratum, arm = (row[column].astype(jnp.int32) for column in (STRATUM, ARM))
+        return stratum, arm, self._entries[patient] + time, is_event
+
+    def hear_due(self, trial: Trial, enrolled: Array, until: Any = None) -> Trial:
+        """File the patient who has just enrolled, and go on to the next one's arrival."""
+        if not self._is_read:
+            return trial
+        data, (at_risk, first, following), patient = trial.data, trial.heard, enrolled - 1
+        stratum, arm, time, _ = self._exit(trial.log, patient)
+        # An exit at the time of an arrival is taken to come after it.
+        slack = 1 + 8 * jnp.finfo(time.dtype).eps
+        due = jnp.searchsorted(self._entries, time * slack, "right", method="scan_unrolled")
+        following = lax.dynamic_update_index_in_dim(
+            following, first.at[due].get(mode="clip"), patient, 0
+        )
+        first = first.at[due].set(patient, mode="drop")
+        at_risk, now = data.added(at_risk, stratum, arm, 1), self._entries[enrolled]
+
+        def take_out(carry: Any) -> Any:
+            patient, at_risk, events, exposure = carry
+            stratum, arm, time, is_event = self._exit(trial.log, patient)
+            return (
+                following[patient],
+                data.added(at_risk, stratum, arm, -1),
+                data.added(events, stratum, arm, jnp.where(is_event, 1.0, 0)),
+                data.added(exposure, stratum, arm, time - now),
+            )
+
+        exposure = data.exposure + at_risk * (now - self._entries[patient])
+        _, at_risk, events, exposure = lax.while_loop(
+            lambda carry: carry[0] >= 0,
+            take_out,
+            (first[enrolled], at_risk, data.observed, exposure),
+        )
+        data = data.with_exposure(events, exposure.clip(0))
+        return trial._replace(data=data, heard=_Calendar(at_risk, first, following))
+
+    def after_end(self, trial: Trial, enrolled: Array | None) -> Trial:
+        return trial._replace(heard=None)

@@ -1,0 +1,135 @@
+"""Who is at risk at each event, and what the log-rank test and Cox's model make of that."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcara.inference.cells import divided
+from jaxcara.model.censoring import FollowUp
+from jaxcara.model.linear import inverse
+from jaxcara.model.parameters import Layout
+
+_MOST_STEPS = 30
+
+
+class RiskSets(NamedTuple):
+    """A column for each patient, in order of stratum and time. Tables are `[arms, patients]`.
+
+    `own` is 1 for the patient's own event, and `tied` counts all events at that time. Efron's
+    `remaining` are those `at_risk`, less the part of the tied events that is taken to come first.
+    """
+
+    stratum: Array
+    own: Array
+    at_risk: Array
+    tied: Array
+    remaining: Array
+
+    def pair(self, arm: int) -> "RiskSets":
+        """One arm and the last, as far as the log-rank test needs them."""
+        return RiskSets(self.stratum, *(jnp.stack([table[arm], table[-1]]) for table in self[1:]))
+
+
+def _ordered(stratum: Array, time: Array, label: Array, strata: int, arms: int) -> list[Array]:
+    """Return the strata, the labels, and whether each time is the first of its value there."""
+    if time.dtype != np.float64:
+        stratum, time, label = lax.sort((stratum, time, label), num_keys=2)
+        is_new = (stratum[1:] != stratum[:-1]) | (time[1:] != time[:-1])
+        return [stratum, label, jnp.append(True, is_new)]
+    # One key sorts seven times as fast. Times keep at least 33 bits, so a part in 10^10 is a tie.
+    low, high = (2 * arms + 1).bit_length(), (strata - 1).bit_length()
+    bits = lax.bitcast_convert_type(abs(time), jnp.int64)
+    bits = (bits + (1 << low + high - 1)) >> low + high << low
+    key = lax.sort(stratum.astype(jnp.int64) << 63 - high | bits | label, is_stable=False)
+    found = (part.astype(jnp.int32) for part in (key >> 63 - high, key & (1 << low) - 1))
+    return [*found, jnp.append(True, key[1:] >> low != key[:-1] >> low)]
+
+
+def risk_sets(patients: FollowUp, layout: Layout, covariates: tuple[int, ...]) -> RiskSets:
+    """Within the cross of these covariates. A time that is censored at an event is at risk then."""
+    crossed = jnp.asarray(patients.stratum, jnp.int32)
+    stratum, strata = jnp.zeros_like(crossed), layout.over(covariates).strata
+    for j in covariates:
+        level = crossed // math.prod(layout.levels[j + 1 :]) % layout.levels[j]
+        stratum = stratum * layout.levels[j] + level
+    label = 2 * (jnp.asarray(patients.arm, jnp.int32) + 1) + jnp.asarray(patients.event, jnp.int32)
+    time = jnp.asarray(patients.time, float)
+    stratum, label, begins = _ordered(stratum, time, label, strata, layout.arms)
+    arms, none = range(1, layout.arms + 1), [jnp.zeros((), jnp.int32)] * layout.arms
+
+    def count(later: tuple[list[Array], list[Array]], row: tuple[Array, ...]) -> tuple:
+        label, ends_time, ends_stratum = row
+        now = (
+            [jnp.where(ends_stratum, 0, n) + (label >> 1 == k) for k, n in enumerate(later[0], 1)],
+            [jnp.where(ends_time, 0, n) + (label == 2 * k + 1) for k, n in enumerate(later[1], 1)],
+        )
+        return now, now
+
+    def share(before: list[Array], row: tuple[Array, list[Array]]) -> tuple:
+        now = [jnp.where(row[0], new, old) for new, old in zip(row[1], before, strict=True)]
+        return now, now
+
+    ends = jnp.append(begins[1:], True), jnp.append(stratum[1:] != stratum[:-1], True)
+    counts: Any = lax.scan(count, (none, none), (label, *ends), reverse=True)[1]
+    # The first of equal times has counted them all.
+    totals = jnp.array(lax.scan(share, none + none, (begins, counts[0] + counts[1]))[1], float)
+    whole, tied = totals[: layout.arms], totals[layout.arms :]
+    own = (label == 2 * np.array(arms, np.int32)[:, None] + 1).astype(float)
+    gone = 1 - divided(jnp.array(counts[1], float).sum(0), tied.sum(0))
+    return RiskSets(stratum, own, whole, tied, whole - gone * tied)
+
+
+def _terms(own: Array, weights: Array, factor: Array | float) -> tuple[Array, Array]:
+    """Each event's observed less expected, and its multinomial covariance, for all but the last."""
+    is_event, shares = own.sum(0), divided(weights, weights.sum(0))[:-1]
+    covariance = shares[:, None] * (np.eye(len(shares))[..., None] - shares)
+    return own[:-1] - is_event * shares, is_event * factor * covariance
+
+
+def log_rank_terms(sets: RiskSets) -> tuple[Array, Array]:
+    """The variance is the hypergeometric one, which has the factor (n - d) / (n - 1) for ties."""
+    count = sets.at_risk.sum(0)
+    return _terms(sets.own, sets.at_risk, divided(count - sets.tied.sum(0), count - 1))
+
+
+def cox_terms(sets: RiskSets, log_ratios: Array) -> tuple[Array, Array]:
+    """Each event's part of the score and of the information, with Efron's rule for ties."""
+    return _terms(sets.own, sets.remaining * jnp.exp(jnp.append(log_ratios, 0))[:, None], 1.0)
+
+
+def _is_linked(sets: RiskSets) -> Array:
+    """A ratio is finite if events lead from the arm to the last and back, through those at risk."""
+    leads = (sets.own[:, None] * sets.at_risk).sum(-1) > 0
+    for _ in range((len(leads) - 2).bit_length()):
+        leads |= (leads[:, :, None] & leads).any(1)
+    return leads[:, -1] & leads[-1]
+
+
+def cox(sets: RiskSets) -> tuple[Array, Array]:
+    """The log hazard ratios and their covariance. One that has no finite estimate is NaN."""
+    count, tolerance = len(sets.own) - 1, jnp.finfo(sets.own.dtype).eps ** 0.5
+    # In the limit that the likelihood tends to, the other arms drop out of the comparisons.
+    is_linked = _is_linked(sets)
+    sets = sets._replace(
+        own=sets.own * is_linked[:, None], remaining=sets.remaining * is_linked[:, None]
+    )
+
+    def advance(state: Any) -> Any:
+        score, information = (terms.sum(-1) for terms in cox_terms(sets, state[0]))
+        covariance = inverse(information)[0]
+        step = covariance @ score
+        # Shortened so, a step cannot lower a likelihood of this form.
+        reach = jnp.ptp(jnp.append(step, 0)) + 1e-30
+        return state[0] + step * jnp.log1p(reach) / reach, step, covariance, state[-1] + 1
+
+    zeros = jnp.zeros(count, float)
+    estimate, step, covariance, _ = lax.while_loop(
+        lambda state: (abs(state[1]).max() > tolerance) & (state[-1] < _MOST_STEPS),
+        advance,
+        (zeros, zeros + 1, jnp.zeros((count, count), float), jnp.zeros((), jnp.int32)),
+    )
+    is_known = is_linked[:-1] & (abs(step).max() <= tolerance)
+    return jnp.where(is_known, estimate, jnp.nan), covariance * is_known * is_known[:, None]

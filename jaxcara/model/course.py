@@ -1,0 +1,132 @@
+"""A survival trial's end, and the events and time at risk that it can expect by then."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxcara import checks
+from jaxcara.errors import InputError
+from jaxcara.model.accrual import Accrual
+from jaxcara.model.lifetimes import Lifetimes
+from jaxcara.model.parameters import Floats, Parameters
+from jaxcara.tracing.pytrees import Module
+
+NEEDS_ACCRUAL = "a survival trial needs accrual: the patients who enrol in one unit of its time."
+_PLACES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
+_PANELS = 48
+# The cumulative hazards between which all but a rounding error of the events come.
+_FIRST, _LAST = 1e-10, 36.0
+
+
+class Ages(NamedTuple):
+    """Nodes along the time since enrolment, `[nodes, strata, arms]`, as if all were in each cell.
+
+    The sum of `at_risk` is the time at risk, and that of `events` the events. `widths` are the
+    stretches of time that the nodes stand for.
+    """
+
+    at_risk: Floats
+    events: Floats
+    widths: Floats
+
+
+class Course(Module):
+    """The trial ends at its `events` or its `duration`, whichever is first, or when all have left.
+
+    With infinite `patients`, enrolment goes on until then.
+    """
+
+    lifetimes: Lifetimes
+    events: Any = None
+    duration: Any = None
+    patients: Any = math.inf
+
+    def _nodes(self, end: float, kinks: Any) -> tuple[Floats, Floats]:
+        """Panels that grow in proportion suit every shape, and scales that are far apart."""
+        lifetimes = self.lifetimes
+        high = min(end, lifetimes.time_at(_LAST).max())
+        low = min(lifetimes.time_at(_FIRST).min(), high / 100)
+        if lifetimes.dropout is not None:
+            low = min(low, 0.1 / lifetimes.dropout.max())
+        edges = np.r_[0, np.geomspace(low, high, _PANELS), lifetimes.starts, kinks]
+        edges = np.unique(edges.clip(0, high))
+        half = np.diff(edges)[:, None] / 2
+        return (edges[:-1, None] + half * (_PLACES + 1)).ravel(), (half * _WEIGHTS).ravel()
+
+    def true_means(self) -> Floats:
+        if self.lifetimes.is_exponential:
+            return self.lifetimes.scale[0]
+        times, weights = self._nodes(math.inf, [])
+        return (weights[:, None, None] * self.lifetimes.at(times)[0]).sum(0)
+
+    def last_entry(self, accrual: Accrual) -> float:
+        if accrual.period is not None:
+            return float(accrual.period)
+        return float(accrual.time_of(np.array(float(self.patients)), self.patients))
+
+    def _size(self, accrual: Accrual | None, end: float) -> float:
+        """Where no number is known, and none matters, one patient stands for all."""
+        is_open = accrual is None or accrual.period is not None or math.isinf(end)
+        return 1.0 if math.isinf(self.patients) and is_open else self.patients
+
+    def enrolled(self, accrual: Accrual | None, end: Any) -> Any:
+        size = self._size(accrual, np.max(end))
+        return size if accrual is None else accrual.enrolled_by(np.asarray(end, float), size)
+
+    def ages(self, accrual: Accrual | None, end: float) -> Ages:
+        is_cut = accrual is not None and math.isfinite(end)
+        kinks = end - np.r_[accrual.starts, self.last_entry(accrual)] if accrual and is_cut else []
+        times, weights = self._nodes(end, kinks)
+        survival, log_hazard = self.lifetimes.at(times)
+        at_risk = (weights * self.enrolled(accrual, end - times))[:, None, None] * survival
+        if self.lifetimes.dropout is not None:
+            at_risk *= np.exp(-self.lifetimes.dropout * times[:, None, None])
+        return Ages(at_risk, at_risk * np.exp(log_hazard), weights)
+
+    def events_by(self, accrual: Accrual | None, end: float, shares: Any) -> float:
+        """`shares` are the cells', and sum to 1."""
+        return float((self.ages(accrual, end).events * shares).sum())
+
+    def end(self, accrual: Accrual | None, shares: Any) -> float:
+        """The expected time of the final analysis. It is infinite if that waits for everyone."""
+        from scipy.optimize import brentq
+
+        latest = math.inf if self.duration is None else self.duration
+        if self.events is None or accrual is None:
+            return latest
+        if math.isinf(self.patients) and accrual.period is not None:
+            return min(latest, accrual.period)
+
+        def lack(end: float) -> float:
+            return self.events * (1 + 1e-9) - self.events_by(accrual, end, shares)
+
+        if math.isfinite(min(self.patients, latest)) and lack(latest) > 0:
+            return latest
+        low = float(accrual.time_of(np.array(self.events / 2), self.patients))
+        high = 4 * low
+        while lack(high) > 0:
+            low, high = high, 4 * high
+        return brentq(lack, low, high, xtol=1e-12 * low)
+
+    def parameters(self, known: Parameters, accrual: Accrual | None, end: Any = None) -> Parameters:
+        """As the trial's data would give them at that time, or at its end under equal shares."""
+        if end is None:
+            end = self.end(accrual, np.asarray(known.prevalence)[:, None] / known.layout.arms)
+        ages, enrolled = self.ages(accrual, end), self.enrolled(accrual, end)
+        events = ages.events.sum(0)
+        if not (events > 1e-100 * enrolled).all():
+            raise InputError("some arm could have no event before the trial ends.")
+        is_plain = self.lifetimes.is_exponential
+        mean: Any = self.lifetimes.scale[0] if is_plain else ages.at_risk.sum(0) / events
+        return known.replace(mean=mean, variance=mean**2 * enrolled / events)
+
+
+def checked_ending(events: Any = None, duration: Any = None) -> dict[str, Any]:
+    """Those that are given."""
+    ending: dict[str, Any] = {}
+    if events is not None:
+        ending["events"] = checks.whole("events", events, 1, checks.MAX_PATIENTS)
+    if duration is not None:
+        ending["duration"] = checks.within("duration", duration, 0, ends="(]")
+    return ending
