@@ -24,7 +24,9 @@ def _fitted(data: TrialData, adjust: Any = None) -> tuple[RiskSets, tuple[Array,
     if data.follow_up is None:
         raise InputError("the log-rank test needs survival times, with each patient's follow_up.")
     layout = data.layout
-    kept = layout.traced_positions("adjust", range(len(layout.levels)) if adjust is None else adjust)
+    kept = layout.traced_positions(
+        "adjust", range(len(layout.levels)) if adjust is None else adjust
+    )
 
     def fit() -> tuple[RiskSets, tuple[Array, Array]]:
         sets = risk_sets(data.follow_up, layout, kept)

@@ -113,14 +113,14 @@ def grid_values(labels: tuple[str, ...]) -> NDArray[np.float64] | None:
     return values if len(set(values)) > 2 and (abs(values) < checks.MAX_MAGNITUDE).all() else None
 
 
-def arms_of(mean: Table) -> Iterable[Any]:
+def arms_of(mean: Table, name: str = "mean") -> Iterable[Any]:
     if isinstance(mean, Mapping):
         return list(mean)
-    shape = checks.numeric("mean", mean).shape
+    shape = checks.numeric(name, mean).shape
     if len(shape) != 2:
         raise InputError(
-            "mean must be an array [strata, arms], such as [[0.7, 0.5]], or a mapping from arm "
-            "to mean, such as {'new': 0.7, 'control': 0.5}."
+            f"{name} must be an array [strata, arms], such as [[0.7, 0.5]], or a mapping from arm "
+            f"to {name}, such as {{'new': 0.7, 'control': 0.5}}."
         )
     return (f"arm {number + 1}" for number in range(shape[1]))
 

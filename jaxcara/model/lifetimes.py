@@ -129,6 +129,16 @@ def _scale(given: dict[str, Any], arms: tuple[str, ...], shape: Floats, shift: A
     return 1 / (level * ratio) if name == "hazard" else level / (math.log(2) * ratio) ** (1 / shape)
 
 
+def checked_periods(periods: Any) -> Sequence[Mapping[str, Any]]:
+    is_listed = isinstance(periods, Sequence) and all(isinstance(p, Mapping) for p in periods)
+    if not is_listed or len(periods) > _MOST_PERIODS:
+        raise InputError(
+            f"periods must be a list of up to {_MOST_PERIODS} tables, like "
+            "[{ start = 6, hazard_ratio = 0.6 }]."
+        )
+    return periods
+
+
 def checked_lifetimes(
     arms: tuple[str, ...],
     strata: int,
@@ -144,12 +154,6 @@ def checked_lifetimes(
     if dropout is not None:
         dropout = cell_table("dropout", dropout, arms, strata)
         checks.within("dropout", dropout, 0, _LONGEST, max_ndim=2)
-    is_listed = isinstance(periods, Sequence) and all(isinstance(p, Mapping) for p in periods)
-    if not is_listed or len(periods) > _MOST_PERIODS:
-        raise InputError(
-            f"periods must be a list of up to {_MOST_PERIODS} tables, like "
-            "[{ start = 6, hazard_ratio = 0.6 }]."
-        )
     given, starts, scales = dict[str, Any](), list[float](), []
     for own in [{key: each for key, each in first.items() if each is not None}, *periods]:
         for key in own:

@@ -33,7 +33,7 @@ from jaxcara.model.inputs import (
     stratum_labels,
 )
 from jaxcara.model.labels import Levels
-from jaxcara.model.lifetimes import Lifetimes, checked_lifetimes
+from jaxcara.model.lifetimes import Lifetimes, checked_lifetimes, checked_periods
 from jaxcara.model.parameters import Layout, Parameters
 from jaxcara.model.truth import DELAYS, Truth, lag_of
 from jaxcara.tracing.compiling import run_once
@@ -231,12 +231,16 @@ class Scenario:
         for key in {"mean", "sd", "response"} & set(settings):
             raise InputError(f"{key} does not apply to survival times.")
         shift, first = settings.pop("shift", None), {"median": median, "hazard": hazard}
+        periods = checked_periods(periods)
         level = median if hazard is None else hazard
-        if level is None:
-            raise InputError("give the median time to the event, or its hazard.")
+        if level is None or (hazard is not None and median is not None):
+            raise InputError("give the median time to the event or else its hazard: one of them.")
         if settings.get("arms") is None:
             has_ratio = hazard_ratio is not None or any("hazard_ratio" in each for each in periods)
-            settings["arms"] = arms_beside(level, hazard_ratio) if has_ratio else arms_of(level)
+            name = "median" if hazard is None else "hazard"
+            settings["arms"] = (
+                arms_beside(level, hazard_ratio) if has_ratio else arms_of(level, name)
+            )
         if settings.get("covariates") is None:
             ratios = {} if hazard_ratio is None else covariates_of(hazard_ratio)
             settings["covariates"] = covariates_of(level) or ratios

@@ -1,6 +1,7 @@
 """A survival trial's power, and the events, patients and duration that give one."""
 
 import math
+from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,10 +20,14 @@ from jaxcara.planning.rejection import chance_to_miss, demand_of
 from jaxcara.planning.schoenfeld import event_signal
 from jaxcara.planning.signal import Signal
 from jaxcara.planning.staged import Prospect, least_enough, simulated, with_spending
+from jaxcara.procedures.complete import Complete
 from jaxcara.procedures.procedure import Procedure, outline_of, sized, with_events
 from jaxcara.simulation.stopping import with_looks
 from jaxcara.theory.limits import limit
 from jaxcara.tracing.compiling import run_once
+
+# With so many patients in a stratum, balance within it gains about a point of power.
+_FULL_STRATUM = 35
 
 
 class SurvivalSize(NamedTuple):
@@ -54,13 +59,22 @@ class EventForecast:
         # Z is a Brownian motion in the events only if the ratio does not change with time.
         is_steady = np.ptp(truth.course.lifetimes.log_ratios(), axis=0).max() < 1e-9
         self._spends = isinstance(monitor, Spending) and layout.arms == 2 and is_steady
-        self.is_simulated = not (
+        self._has_formula = (
             (monitor is None or self._spends)
             and design.aim() is not None
             and truth.pool is None
             and self._test.name == "log-rank"
         )
         self.notes: list[str] = []
+        self.is_simulated = not self._has_formula
+
+    def _choose_method(self, patients: float) -> None:
+        """What small strata cost is known only for complete randomization."""
+        strata = self._scenario.params.layout.over(self._test.covariates).strata
+        is_sparse = strata > 1 and patients < _FULL_STRATUM * strata
+        self.is_simulated = not self._has_formula or (
+            is_sparse and not isinstance(self._design, Complete)
+        )
 
     def analysis(self, patients: int) -> Method:
         return self._test
@@ -89,8 +103,10 @@ class EventForecast:
         """The power, the looks held and the chance to end at each, given a part of the events."""
         monitor: Any = design.monitoring
         outline = outline_of(design, self._scenario.params.layout, 0)
-        drift = float(found.gap[0] / found.actual[0, 0] ** 0.5)
-        known = monitor.looks[-1] * part
+        known, gap = monitor.looks[-1] * part, float(found.gap[0])
+        # The mean at which a Z with an SD of 1 would have this power in a fixed trial.
+        bound = math.copysign(NormalDist().inv_cdf(1 - self._alpha / (self._test.sides or 2)), gap)
+        drift = gap if abs(gap) < abs(bound) else bound + (gap - bound) / found.actual.item() ** 0.5
         return with_spending(monitor, self._test, outline, self._alpha, known, drift)
 
     def _formula(self, patients: float, end: float) -> float:
@@ -100,6 +116,7 @@ class EventForecast:
         return power_at(self._test, found, self._alpha)
 
     def prospect(self, design: Procedure, scenario: Scenario, patients: int) -> Prospect:
+        self._choose_method(patients)
         if self.is_simulated:
             return simulated(design, scenario, patients, self._test, self._alpha)
         truth = with_looks(scenario, design).truth.for_size(patients)
@@ -206,6 +223,7 @@ class EventForecast:
         else:
             size_at, most = self._with_events, int(self._cut(patients, math.inf)[1] - 1e-6)  # type: ignore[assignment]
             guess = math.ceil(self._cut(patients, end)[1] - 1e-9)
+        self._choose_method(patients)
         if not self.is_simulated:
             return size_at(guess)
 
@@ -215,7 +233,7 @@ class EventForecast:
                 trial = self.resized(size)
             except InputError:
                 return False
-            return self.prospect(*trial, size.patients).power >= goal
+            return simulated(*trial, size.patients, self._test, self._alpha).power >= goal
 
         unit = "patients" if self._course.duration is not None else "events"
         return size_at(least_enough(is_enough, min(math.ceil(guess), most), most, True, unit))

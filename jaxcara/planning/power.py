@@ -106,13 +106,15 @@ def survival_size(
     """The `events`, `patients` and `duration` at which a survival trial reaches this power.
 
     If the scenario has a duration, it finds the patients. Given `patients`, it finds the duration.
-    With shares p and 1 - p, the events are (z(alpha / 2) + z(1 - power))^2 / (p (1 - p) log(hazard
-    ratio)^2), which is Schoenfeld's formula. A ratio that changes is averaged over the events, and
-    small strata lose what they would under complete randomization. An adaptive design is taken at
-    its target as enrolment ends, so confirm it with `simulate`.
+    At equal shares the events are 4 (z(alpha / 2) + z(1 - power))^2 / log(hazard ratio)^2, which is
+    Schoenfeld's formula. Other shares scale that as they do the log-rank test's expected sums. A
+    ratio that changes is averaged over the events, and small strata lose what they would under
+    complete randomization. An adaptive design is taken at its target as enrolment ends, so confirm
+    it with `simulate`.
 
     Two arms with one ratio have a formula under alpha spending too. Any other monitor, a custom
-    test, resampled patients and a design with no target are searched as in `sample_size`.
+    test, resampled patients, a design with no target, and other designs in strata of under 35
+    patients are searched as in `sample_size`.
 
     Example:
         >>> accrual = {"period": 24}

@@ -117,14 +117,15 @@ def remarks(own: dict[str, Simulation]) -> list[str]:
 
 
 def _is_telling(result: Simulation, name: str) -> bool:
-    layout = result.scenario.params.layout
+    layout, is_watched = result.scenario.params.layout, result.monitoring is not None
     if name not in result.measures:
         return False
     return {
-        "score_rejection": has_own_score_test(result),
+        "score_rejection": has_own_score_test(result) and not is_watched,
         "familywise_error": bool(null_arms(result.analysis, result.scenario.truth).any()),
         "left_out": bool(result["left_out"].mean),
-        "score_left_out": result["score_left_out"].mean not in (0, result["left_out"].mean),
+        "score_left_out": result["score_left_out"].mean not in (0, result["left_out"].mean)
+        and not is_watched,
         "total_cost": bool((result.scenario.params.cost != 1).any()),
         "short_of_events": "events" in result.measures and bool(result[name].mean.any()),
         "covariate_imbalance": bool(layout.levels),

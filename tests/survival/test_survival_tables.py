@@ -1,0 +1,149 @@
+"""Survival times in real tables, study files and commands."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from settings import ROOT, Z
+from slow_survival import tied_table
+
+import jaxcara as jc
+
+TRIAL = jc.Scenario(1, response="survival", arms=[0, 1])
+TABLE = tied_table(0, 60).drop(columns="site")
+BARE, IS_EVENT = TABLE.drop(columns="event"), TABLE.event.values > 0
+START = pd.Timestamp("2024-01-01") + pd.to_timedelta(np.arange(60) * 7, "D")
+
+
+def read(table, **options):
+    return jc.read_patients(table, TRIAL, **options).history
+
+
+@pytest.mark.parametrize(
+    ("columns", "options"),
+    [
+        ({"CNSR": 2 * ~IS_EVENT}, {}),
+        ({"status": 1 + IS_EVENT}, {"event": "status"}),
+        ({"status": IS_EVENT}, {"event": "Status"}),
+        ({"lost": np.where(IS_EVENT, "No", "yes")}, {"censored": "lost"}),
+        ({"fate": np.where(IS_EVENT, "Dead", "alive")}, {"event": "fate=dead"}),
+        ({"cause": IS_EVENT * (1 + np.arange(60) % 2)}, {"event": "cause=1,2"}),
+    ],
+)
+def test_codings(columns, options):
+    found = read(BARE.assign(**columns), **options).responses
+    np.testing.assert_array_equal(abs(found), TABLE.response)
+    np.testing.assert_array_equal(np.signbit(found), ~IS_EVENT)
+
+
+def changed(table, column, value):
+    table = table.astype({column: object})
+    table.loc[4, column] = value
+    return table
+
+
+@pytest.mark.parametrize(
+    ("table", "options", "words"),
+    [
+        (BARE, {}, "no column says which times are censored"),
+        (BARE.assign(os_status=IS_EVENT), {}, "Pass --event os_status"),
+        (changed(TABLE, "response", -2), {}, "row 6.*cannot be negative"),
+        (changed(TABLE, "event", 2), {}, "row 6.*not 0 or 1"),
+        (changed(TABLE, "event", None), {}, "row 6.*not said whether"),
+        (changed(TABLE.assign(event=1), "response", None), {}, "row 6.*event has no time"),
+        (BARE.assign(s=np.where(IS_EVENT, "dead", "alive")), {"event": "s"}, "--event s=VALUE"),
+        (BARE.assign(s=np.where(IS_EVENT, "dead", "alive")), {"event": "s=died"}, "'dead'"),
+        (
+            changed(TABLE.assign(enrolled=START, responded=START), "responded", START[0]),
+            {},
+            "row 6.*before the enrolment",
+        ),
+        (TABLE.assign(enrolled=START), {"unit": "moons"}, "unknown unit"),
+    ],
+)
+def test_refusals(table, options, words):
+    with pytest.raises(jc.InputError, match=words):
+        read(table, **options)
+
+
+def test_doubts():
+    with pytest.warns(jc.JaxcaraWarning, match="If that is R's 1 for a censored time"):
+        read(TABLE.assign(event=1))
+    with pytest.warns(jc.JaxcaraWarning, match="No time is given in row 6"):
+        read(changed(changed(TABLE, "response", None), "event", None))
+    with pytest.warns(jc.JaxcaraWarning, match="'event' may say which are censored"):
+        jc.read_patients(TABLE, jc.Scenario([[0, 0]], arms=[0, 1]))
+
+
+def test_dates_take_the_unit_of_the_times():
+    dated, weeks = TABLE.assign(enrolled=START), np.arange(60)
+    np.testing.assert_allclose(read(dated, unit="weeks").times, weeks)
+    ends = START + pd.to_timedelta(7 * TABLE.response.values, "D")
+    np.testing.assert_allclose(read(dated.assign(responded=ends)).times, weeks)
+    with pytest.warns(jc.JaxcaraWarning, match="pass --unit"):
+        assert not jc.read_patients(dated, TRIAL).is_dated
+    with pytest.warns(jc.JaxcaraWarning, match="does not match the dates"):
+        read(dated.assign(responded=ends), unit="days")
+
+
+def test_from_an_earlier_table_to_a_study_that_resamples_it(command, tmp_path):
+    scenario = jc.Scenario.survival({"drug": 12, "placebo": 8}, shape=2, accrual=20, duration=22)
+    table = jc.simulate_patients(jc.procedures.Complete(), scenario, patients=300)
+    table.assign(CNSR=1 - table.pop("event")).to_csv(tmp_path / "old.csv", index=False)
+    flags = "--from", tmp_path / "old.csv", "--arm", "arm", "--response", "response"
+    outcome = command("init", tmp_path / "study.toml", *flags, "--censored", "CNSR")
+    assert "hazard that rises with time" in outcome.err
+    study, table = jc.read_study(tmp_path / "study.toml"), pd.read_csv(tmp_path / "old.csv")
+    sums = table.assign(event=1 - table.CNSR).groupby("arm").sum()
+    np.testing.assert_allclose(
+        study.scenarios["estimated"].params.mean[0], sums.response / sums.event, 1e-5
+    )
+    design = study.designs["equal"]
+    assert jc.power(design, study.scenarios["estimated"], patients=study.patients) == pytest.approx(
+        0.8, abs=0.01
+    )
+    assert study.scenarios["resampled_null"].is_null
+
+    with pytest.warns(jc.JaxcaraWarning, match="rises with time"):
+        earlier = jc.read_earlier_trial(table, arm="arm", response="response", censored="CNSR")
+    drawn = jc.simulate_patients(design, earlier.resampled(accrual=10), patients=4000)
+    pairs = set(zip(table.arm, table.response, 1 - table.CNSR, strict=True))
+    assert set(zip(drawn.arm, drawn.response, drawn.event, strict=True)) <= pairs
+    chance = (sums.event / table.arm.value_counts()).mean()
+    assert abs(drawn.event.mean() - chance) < Z * (chance * (1 - chance) / 4000) ** 0.5
+
+
+def test_the_example_from_its_size_to_its_analysis(command, tmp_path):
+    study, table, page = ROOT / "examples/survival.toml", tmp_path / "t.csv", tmp_path / "r.html"
+    picks = "--design", "blocks", "--scenario", "expected"
+    (size,) = command("size", study, *picks, "--power", 0.8, "--json").results
+    assert (size["events"], size["patients"], round(size["duration"], 1)) == (247, 390, 35.5)
+    flags = "--trials", 500, "--export", table, "--report", page, "--json"
+    (run,) = command("simulate", study, *picks, *flags).results
+    assert (run["events_mean"], run["events_sd"], run["short_of_events"]) == (247, 0, 0)
+    assert abs(run["duration_mean"] - 35.5) < Z * run["duration_sd"] / 500**0.5
+    assert "The assumed survival curves" in page.read_text()
+
+    flags = "--design", "blocks", "--trials", 200
+    (found,) = command("analyze", study, table, *flags, "--report", page, "--json").results
+    assert (found["test"], np.sum(found["observed"])) == ("log-rank", 247)
+    assert found["hazard_ratio"]["estimate"] == pytest.approx(np.exp(found["overall"]["estimate"]))
+    assert "Kaplan-Meier curves" in page.read_text()
+    assert "Hazard ratio to control" in command("analyze", study, table, *flags).out
+    assert "time at risk" in command("next", study, table, "--design", "blocks").out
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
+        ('response = "survival"', "", "events ends a trial of survival times"),
+        ("events = 247", "events = 400", "400 events can never be reached with 390 patients"),
+        ("events = 247", "duration = 36", "parts of the trial's events, so give events"),
+        ("looks = 3", "looks = [100, 200]", "the last look is at 200 events"),
+        ("median = 12\nhazard_ratio", "mean = 12\nhazard_ratio", "Did you mean 'median'"),
+    ],
+)
+def test_bad_studies(command, tmp_path, old, new, words):
+    text = (ROOT / "examples/survival.toml").read_text()
+    (tmp_path / "study.toml").write_text(text.replace(old, new))
+    outcome = command("simulate", tmp_path / "study.toml", "--design", "sequential")
+    assert (outcome.code, words in outcome.err) == (2, True), outcome.err
