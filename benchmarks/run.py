@@ -28,6 +28,7 @@ PARTS = (
     "rivals",
     "procedures",
     "looks",
+    "survival",
     "growth",
     "static",
     "float32",
@@ -170,6 +171,17 @@ class Benchmark:
         }
         for name, run in cases.items():
             row(f"{name} / C's main job", run, self.in_c, self.rounds)
+
+    def survival(self) -> None:
+        def run(design: Any, times: int) -> Callable[[], float]:
+            ending = {"accrual": {"period": 24}, "events": 247 * times}
+            scenario = jc.Scenario.survival(12, hazard_ratio=0.7, dropout=0.004274, **ending)
+            return per_patient(design, scenario, 390 * times, 20_000 // times)
+
+        coin = jc.procedures.BiasedCoin(jc.targets.least_hazard(), burn_in=20)
+        for name, design in ("1:1", jc.procedures.PermutedBlock(2)), ("a coin", coin):
+            row(f"survival, {name} / C's main job", run(design, 1), self.in_c, self.rounds)
+            row("10 times the patients, a patient", run(design, 10), run(design, 1), 3)
 
     def growth(self) -> None:
         warnings.filterwarnings("ignore", ".* of the strata had no patient")
