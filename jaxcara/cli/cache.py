@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import warnings
 from pathlib import Path
 
@@ -9,6 +10,7 @@ import jax
 import platformdirs
 
 _MOST_BYTES = 256 * 2**20
+UNREADABLE = r"Error reading persistent compilation cache entry for '([\w.-]+)'"
 
 
 def use_compilation_cache() -> None:
@@ -24,6 +26,17 @@ def use_compilation_cache() -> None:
         warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+def heals(warning: str) -> bool:
+    """If JAX warns of a damaged entry, remove it: JAX never writes over one."""
+    found, folder = re.match(UNREADABLE, warning), jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
+    if found and folder:
+        with contextlib.suppress(OSError):
+            # The warning names the program, but not its entry.
+            for path in Path(folder).glob(f"{found[1]}-*-cache"):
+                path.unlink(missing_ok=True)
+    return bool(found)
 
 
 def _trim(folder: Path) -> None:

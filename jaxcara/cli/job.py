@@ -11,7 +11,7 @@ from rich.console import Console, RenderableType
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 
 from jaxcara import checks
-from jaxcara.cli.cache import use_compilation_cache
+from jaxcara.cli.cache import UNREADABLE, heals, use_compilation_cache
 from jaxcara.errors import InputError, JaxcaraWarning, SolveError
 from jaxcara.inference.method import Method
 from jaxcara.model.scenario import Scenario
@@ -122,10 +122,12 @@ def reported(place: str, notes: list[str]) -> Iterator[None]:
     """Name the place in errors and warnings, and keep what users' code prints off stdout."""
     with warnings.catch_warnings(record=True) as caught, contextlib.redirect_stdout(sys.stderr):
         warnings.simplefilter("always", JaxcaraWarning)
+        warnings.filterwarnings("always", UNREADABLE)
         try:
             yield
         except (InputError, SolveError) as error:
             raise type(error)(f"{place}{error}") from None
-    notes.extend(dict.fromkeys(str(warning.message) for warning in caught))
+    said = dict.fromkeys(str(warning.message) for warning in caught)
+    notes.extend(note for note in said if not heals(note))
     for note in notes:
         print(terminal.plain(f"warning: {place}{note}"), file=sys.stderr)

@@ -427,7 +427,8 @@ def main() -> None:
     atexit.register(gc.freeze)
     try:
         try:
-            app(prog_name="jaxcara")
+            # On Windows, Click would expand $, % and ~ in every argument, even in a secret key.
+            app(prog_name="jaxcara", windows_expand_args=False)
         finally:
             sys.stdout.flush()
     except (InputError, SolveError) as error:

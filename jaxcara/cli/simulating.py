@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxcara.cli.job import Case, Job, Record, progress_bar
+from jaxcara.cli.job import Case, Job, Record, progress_bar, reported
 from jaxcara.errors import InputError, warn_of
 from jaxcara.files import check_writable, write_whole
 from jaxcara.inference.hypotheses import null_arms
@@ -99,7 +99,8 @@ def simulate(job: Job, outputs: Outputs, patients: int | None, **options: Any) -
         )
 
     if outputs.report:
-        write_whole(outputs.report, page.page(job.study, results))
+        with reported("", []):
+            write_whole(outputs.report, page.page(job.study, results))
     if outputs.csv:
         import pandas
 

@@ -11,17 +11,20 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxcara import checks
-from jaxcara.engine.programs import TRIALS, lanes_for, on_every_device, run_chunk, tuned
+from jaxcara.engine.programs import TRIALS, on_every_device, run_chunk
 from jaxcara.engine.randomness import key_of
 from jaxcara.engine.sources import Source
 from jaxcara.engine.trial import Plan, Trial
 from jaxcara.errors import InputError
+from jaxcara.model.data import TrialData
 from jaxcara.procedures.procedure import Procedure
-from jaxcara.tracing.compiling import on_cpu
+from jaxcara.tracing import compiling
 from jaxcara.tracing.pytrees import as_float64
+from jaxcara.tracing.settings import own_settings
 
 _MOST_CHUNK_NUMBERS = 2**24
 _LONG_TRIAL = 20_000
+# A trial that goes back to its patients' records must find them in the cache.
 _LANES_WITH_RECORDS = 200
 
 
@@ -46,27 +49,32 @@ class Chunks:
     ) -> None:
         devices = jax.device_count()
         self._is_x64 = checks.one_of("precision", precision, ("float64", "float32")) == "float64"
-        threads = checks.whole("threads", usable_cores() if threads is None else threads, 1, 4096)
+        # An accelerator is filled by one chunk.
+        usual = usable_cores() if compiling.on_cpu() else 1
+        threads = checks.whole("threads", usual if threads is None else threads, 1, 4096)
         # Devices exchange their results, so all must take the chunks in one order.
         self._threads = threads if devices == 1 else 1
         cells = source.params.layout.strata * source.params.layout.arms
         numbers = cells * (1 + 3 * plan.checkpoint_count) + 4 * (plan.capacity or 0)
         numbers += (source.params.layout.arms + 12) * (plan.places or 0)
         most = max(1, _MOST_CHUNK_NUMBERS // numbers)
-        if chunk_size is None:
-            kept = cells + (plan.capacity or 0) * procedure.keeps_responses
-            chunk_size = min(
-                most, _default_size(plan, kept, -(-trials // (self._threads * devices)))
-            )
-        self._size = devices * checks.whole("chunk_size", chunk_size, 1, most)
+        each = -(-trials // (self._threads * devices))
+        size = min(most, _default_size(procedure, source, plan, each))
+        size = size if chunk_size is None else checks.whole("chunk_size", chunk_size, 1, most)
         self._checkpoints = plan.checkpoint_count
         self._mesh = Mesh(np.array(jax.devices()), (TRIALS,)) if devices > 1 else None
-        with jax.enable_x64(self._is_x64):
+        with own_settings(self._is_x64):
             self._before = jax.tree.map(
                 self._placed, as_float64((procedure, source, plan, key_of(seed)))
             )
             program = run_chunk if self._mesh is None else on_every_device(self._mesh)
-            self._compiled = tuned(program, plan.unrolling).compile(*self._arguments(0))
+            while True:
+                self._size = devices * size
+                self._compiled = plan.batching.program(program).compile(*self._arguments(0))
+                excess = self._threads * compiling.memory_share(self._compiled.func)
+                if excess <= 1 or size == 1 or chunk_size is not None:
+                    break
+                size = 1 << max(int(size / excess), 1).bit_length() - 1
 
     def _placed(self, array: Any, *axes: str) -> Any:
         if self._mesh is None:
@@ -80,7 +88,7 @@ class Chunks:
 
     def _chunk(self, first: int, stop: int) -> Trial:
         # The setting is per thread.
-        with jax.enable_x64(self._is_x64):
+        with own_settings(self._is_x64):
             chunk = self._compiled(*self._arguments(first))
         chunk = jax.tree.map(lambda leaf: np.asarray(leaf)[: stop - first], chunk)
         if chunk.invalid.any():
@@ -111,10 +119,18 @@ def in_order(function: Callable[..., Any], tasks: Iterable[Any], threads: int) -
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def _default_size(plan: Plan, numbers: int, each_workers_trials: int) -> int:
-    size = lanes_for(plan.unrolling, numbers)
-    # A survival trial goes back to each patient's record, which must still be in the cache.
-    size = min(size, _LANES_WITH_RECORDS) if plan.places and on_cpu() else size
+def _default_size(
+    procedure: Procedure, source: Source, plan: Plan, each_workers_trials: int
+) -> int:
+    def start() -> Any:
+        capacity = plan.capacity if procedure.keeps_responses else None
+        return procedure.start(TrialData.empty(source.params, capacity, plan.scatters))
+
+    with own_settings():
+        state = sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(start)))
+    size = plan.batching.lanes(max(source.params.mean.size, state), each_workers_trials)
+    if plan.capacity and compiling.on_cpu():
+        size = min(size, _LANES_WITH_RECORDS)
     # A size that ignores the trials compiles once. In a long trial, padding would cost more.
     if plan.patients > _LONG_TRIAL:
         size = min(size, 1 << (each_workers_trials - 1).bit_length())

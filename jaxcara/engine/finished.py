@@ -15,6 +15,7 @@ from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Parameters
 from jaxcara.tracing.compiling import jitted
 from jaxcara.tracing.pytrees import as_float64
+from jaxcara.tracing.settings import own_settings
 
 _TABLES = ("assigned", "observed", "average", "squares")
 _MOST_LANES = 1024
@@ -58,7 +59,7 @@ class Finished:
             follow_up = FollowUp(*(np.zeros((self._lanes, places), kind) for kind in kinds))
             tables |= {"exposure": tables["observed"], "follow_up": follow_up}
         self._like = tables
-        with jax.enable_x64():
+        with own_settings():
             program = jitted(_over_trials(function), "warm")
             self._compiled = program.compile(self._blank, tables, self._settings)
 
@@ -73,6 +74,6 @@ class Finished:
                 self._like,
                 {name: getattr(data, name) for name in self._like},
             )
-            with jax.enable_x64():
+            with own_settings():
                 parts.append(self._compiled(self._blank, tables, self._settings))
         return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)

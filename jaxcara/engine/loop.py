@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcara.engine.at_risk import AtRisk
+from jaxcara.engine.calendar import Calendar
 from jaxcara.engine.looks import Looks
 from jaxcara.engine.news import News
 from jaxcara.engine.randomness import Stream, uniform_pair
@@ -25,7 +26,6 @@ from jaxcara.engine.trial import (
 )
 from jaxcara.model.data import TrialData
 from jaxcara.procedures.procedure import Procedure
-from jaxcara.tracing.grids import LARGEST_GRID
 
 _FLOAT32_ROUNDING = 1e-5
 
@@ -51,7 +51,8 @@ class _Loop:
     ) -> None:
         self._procedure, self._source, self._plan, self._draws = procedure, source, plan, draws
         self._is_censored, self._leaving = source.params.layout.family.is_censored, leaving
-        self.news = (AtRisk if self._is_censored else News)(procedure, source, plan, draws)
+        kind = AtRisk if self._is_censored else Calendar if plan.has_calendar else News
+        self.news = kind(procedure, source, plan, draws)
         self._recruit = source.recruiter(plan.scatters)
         watch = None if self._is_censored else plan.watch
         self.looks = watch and Looks(watch, procedure, plan, self.news)
@@ -70,9 +71,8 @@ class _Loop:
             width = PROBABILITIES + arms if plan.keeps_log or self._is_censored else CONVERGED
             trial = trial._replace(log=jnp.zeros((plan.capacity, width)))
         if plan.checkpoints is not None:
-            # One stretch more runs on to the end. A short array would be unrolled into scalars.
-            rows = max(plan.checkpoint_count + 1, LARGEST_GRID // (strata * arms))
-            path = jnp.zeros((rows, 3, strata, arms))
+            # One stretch more runs on to the end.
+            path = jnp.zeros((plan.checkpoint_count + 1, 3, strata, arms))
         return _Progress(trial, none, none, path, self.looks and self.looks.start(trial))
 
     def _treat(self, patient: Array, carry: tuple[Trial, Any]) -> tuple[Trial, Any]:
@@ -97,7 +97,7 @@ class _Loop:
             row = jnp.array([stratum, arm, response, converged, *probabilities], float)
             log = lax.dynamic_update_index_in_dim(trial.log, row[: trial.log.shape[1]], patient, 0)
             trial = trial._replace(log=log)
-        trial = trial if self.news.waits else self.news.hear(trial, (stratum, arm, response))
+        trial = self.news.take(trial, patient, (stratum, arm, response))
         if self.looks and watched is not None:
             return self.looks.hold_due(trial, watched, patient + 1)
         trial = self.news.hear_due(trial, patient + 1)

@@ -83,6 +83,10 @@ class News:
         known = None if trial.known is None else trial.known + is_known
         return trial._replace(data=data, state=state, known=known)
 
+    def take(self, trial: Trial, patient: Array, entry: Any) -> Trial:
+        """A response has been drawn. If it waits, the log has it."""
+        return trial if self.waits else self.hear(trial, entry)
+
     def hear_due(self, trial: Trial, enrolled: Array, until: Any = None) -> Trial:
         def is_due(now: Trial) -> Array:
             has_come = (now.heard < enrolled) & (self._due[now.heard] <= enrolled)

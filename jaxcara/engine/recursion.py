@@ -18,7 +18,6 @@ from jaxcara import checks
 from jaxcara.engine.chunks import in_order, usable_cores
 from jaxcara.engine.finished import Finished
 from jaxcara.engine.lattice import Lattice, Piece, lattice_of
-from jaxcara.engine.programs import batched, tuned, unrolling_for
 from jaxcara.engine.trial import Trial, checked_choice, is_distribution
 from jaxcara.errors import InputError
 from jaxcara.inference.monitoring.watch import Standing, Watch
@@ -26,7 +25,9 @@ from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Floats, Parameters
 from jaxcara.model.truth import Truth
 from jaxcara.procedures.procedure import Procedure
+from jaxcara.tracing.batching import Batching
 from jaxcara.tracing.pytrees import as_float64
+from jaxcara.tracing.settings import own_settings
 
 _LANES = 8 * 1025
 _BLOCK = 2**16
@@ -90,7 +91,7 @@ def _forgets(design: Procedure, params: Parameters) -> bool:
                 a is b for a, b in zip(*map(jax.tree.leaves, (first, state)), strict=True)
             )
 
-    with jax.enable_x64():
+    with own_settings():
         jax.eval_shape(probe, *as_float64((design, params)))
     return all(answers)
 
@@ -139,7 +140,12 @@ def exact_but_for_looks(exact: bool | None, design: Procedure) -> bool | None:
 
 
 def _chances(
-    design: Procedure, directions: list[Any], params: Parameters, counts: Array, enrolled: Array
+    batching: Batching,
+    design: Procedure,
+    directions: list[Any],
+    params: Parameters,
+    counts: Array,
+    enrolled: Array,
 ) -> Any:
     """For each state: the first arm's chance or NaN, whether a solve failed, and the slopes."""
     leaves, structure = jax.tree.flatten(design)
@@ -169,7 +175,7 @@ def _chances(
         first, slopes, failed = jax.vmap(along, out_axes=(None, 0, None))(changes)
         return first, failed, *slopes
 
-    return batched(one, list(counts), unrolling_for(params.layout))
+    return batching.map(one, list(counts))
 
 
 def outcomes(
@@ -182,17 +188,18 @@ def outcomes(
     watch: Watch | None = None,
 ) -> Outcomes:
     """A direction has an array for each of the design's leaves. Only the layout is read."""
-    lattice, fixed = lattice_of(patients), as_float64((design, list(directions), params))
-    with jax.enable_x64():
+    batching = Batching.of(params.layout.shape)
+    lattice, fixed = lattice_of(patients), as_float64((batching, design, list(directions), params))
+    with own_settings():
         fixed = jax.device_put(fixed)
         blank = np.zeros((3, _LANES), np.int16)
-        program = tuned(_chances, unrolling_for(params.layout)).compile(*fixed, blank, 0.0)
+        program = batching.program(_chances).compile(*fixed, blank, 0.0)
 
     def chances(enrolled: int, piece: Piece) -> tuple[Any, ...]:
         counts = lattice.counts[:, piece.own]
         padded = np.zeros((3, -(-counts.shape[1] // _LANES) * _LANES), np.int16)
         padded[:, : counts.shape[1]] = counts
-        with jax.enable_x64():
+        with own_settings():
             chunks = np.split(padded, padded.shape[1] // _LANES, axis=1)
             found = [program(*fixed, chunk, float(enrolled)) for chunk in chunks]
         return (

@@ -19,6 +19,7 @@ from jaxcara.model.parameters import Parameters
 from jaxcara.model.scenario import Scenario, truth_of
 from jaxcara.procedures.procedure import Procedure, checked_procedure, outline_of, sized, watch_of
 from jaxcara.tracing.pytrees import is_traced
+from jaxcara.tracing.settings import own_rules
 
 
 class TrialRun(NamedTuple):
@@ -57,6 +58,7 @@ def _key(seed: Any) -> Array:
     return jnp.asarray(key_of(checks.whole("seed", seed, 0, checks.MAX_SEED)))
 
 
+@own_rules()
 def run_trial(
     design: Procedure,
     scenario: Scenario | Parameters,

@@ -79,6 +79,11 @@ class Source(Module, abc.ABC):
         """Whether who enrols depends on the data so far."""
         return False
 
+    @property
+    def has_random_order(self) -> bool:
+        """Whether responses come from a model, and late, at times of each trial's own."""
+        return False
+
     def ending(self, last_look: Any) -> tuple[Any, Any]:
         """The events and the date at which follow-up is cut, or None for either."""
         return None, None
@@ -99,9 +104,21 @@ class Simulated(Source):
     def reads_data(self) -> bool:
         return self.truth.recruitment is not None
 
+    @property
+    def has_random_order(self) -> bool:
+        truth = self.truth
+        is_poisson = truth.schedule is not None and truth.schedule.is_poisson
+        # Equal responses from a table must leave no variance, not even by rounding.
+        is_drawn = truth.pool is None and truth.params.layout.family.table is None
+        return (
+            truth.lag is not None and is_drawn and (truth.lag_distribution != "fixed" or is_poisson)
+        )
+
     def ending(self, last_look: Any) -> tuple[Any, Any]:
         course = self.truth.course
-        if course is None or self.truth.schedule is None:
+        if course is None:
+            raise InputError("survival times need the whole scenario, and not just its params.")
+        if self.truth.schedule is None:
             raise InputError(NEEDS_ACCRUAL)
         return course.events if last_look is None else last_look, course.duration
 

@@ -17,15 +17,9 @@ from jaxcara.engine.trial import ARM, CONVERGED, PROBABILITIES, RESPONSE, STRATU
 from jaxcara.inference.monitoring.watch import Standing, Watch
 from jaxcara.model.censoring import FollowUp, unsigned
 from jaxcara.model.data import TrialData
+from jaxcara.tracing.sorting import in_order
 
 _NEVER = 2**31 - 1
-
-
-def _in_order(times: Array) -> Array:
-    """XLA sorts whole numbers five times as fast, and those of positive floats keep their order."""
-    whole = jnp.dtype(f"int{8 * times.dtype.itemsize}")
-    ordered = lax.sort(lax.bitcast_convert_type(times, whole), is_stable=False)
-    return lax.bitcast_convert_type(ordered, times.dtype)
 
 
 class _Timeline(NamedTuple):
@@ -40,7 +34,7 @@ class _Timeline(NamedTuple):
         entry = jnp.where(jnp.arange(len(log)) < patients, entries[: len(log)], jnp.inf)
         time, is_event = unsigned(log[:, RESPONSE])
         strata, arms = (log[:, column].astype(jnp.int32) for column in (STRATUM, ARM))
-        events = _in_order(jnp.where(is_event, entry + time, jnp.inf))
+        events = in_order(jnp.where(is_event, entry + time, jnp.inf))
         return _Timeline(FollowUp(strata, arms, time, is_event), entry, events)
 
     def date_of(self, event: Any) -> Array:

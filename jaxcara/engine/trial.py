@@ -1,5 +1,6 @@
 """A trial in progress, the plan that it follows, and the checks on a procedure's answers."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ from jaxcara.errors import InputError
 from jaxcara.inference.monitoring.watch import Watch
 from jaxcara.model.data import TrialData
 from jaxcara.procedures.procedure import Choice, Procedure
-from jaxcara.tracing.grids import Unrolling
+from jaxcara.tracing.batching import Batching
 from jaxcara.tracing.pytrees import Module, select, static
 
 # The columns of the log. The patient's probabilities follow them.
@@ -21,10 +22,11 @@ class Plan(Module):
     """How far to run, and what to keep.
 
     `capacity` is the length of every array with an entry for each patient, if one is needed.
-    `checkpoints` are the numbers of patients at which to keep the data, padded with zeros.
+    `checkpoints` are the numbers of patients at which to keep the data, between 0 and the last.
     If the trial `goes_on`, responses that are not yet due stay unheard. `scatters` is as in
     `TrialData`. If it `overruns`, its patients all enrol, though the monitor has ended it.
-    `places` is the length of a survival trial's `follow_up`.
+    `places` is the length of a survival trial's `follow_up`. If it `has_calendar`, late responses
+    are added up by their arrival, and not heard one by one.
     """
 
     patients: Any
@@ -33,11 +35,12 @@ class Plan(Module):
     checkpoints: Any = None
     checkpoint_count: int = static(default=0)
     goes_on: bool = static(default=False)
-    unrolling: Unrolling | None = static(default=None)
+    batching: Batching = dataclasses.field(default_factory=Batching)
     scatters: bool = static(default=False)
     watch: Watch | None = None
     overruns: bool = static(default=False)
     places: int | None = static(default=None)
+    has_calendar: bool = static(default=False)
 
 
 class Trial(NamedTuple):

@@ -18,6 +18,7 @@ from jaxcara.inference.results import Conclusion, Contrasts, Evidence
 from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Layout, checked_covariates
 from jaxcara.tracing.pytrees import Module, is_traced, static
+from jaxcara.tracing.settings import own_rules
 
 COMPARISONS = ("omnibus", "dunnett", "holm", "bonferroni")
 
@@ -221,6 +222,7 @@ class Method(Module, abc.ABC):
         """Put undefined statistics, in NumPy, below all others."""
         return np.where(np.isnan(statistics), 0 if self.sides == 2 else -np.inf, statistics)
 
+    @own_rules()
     def __call__(self, data: TrialData, alpha: float = 0.05) -> Conclusion:
         return self.judge(self.evidence(data), alpha)
 

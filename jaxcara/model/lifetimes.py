@@ -124,6 +124,8 @@ def _scale(given: dict[str, Any], arms: tuple[str, ...], shape: Floats, shift: A
     table = _of_some_arms("hazard_ratio", given.get("hazard_ratio", 1), arms, 1)
     ratio = cell_table("hazard_ratio", table, arms, len(shape))
     checks.within("hazard_ratio", ratio, 1e-4, 1e4, max_ndim=2)
+    if (ratio[:, -1] != 1).any():
+        raise InputError(f"a hazard_ratio is to the reference, {arms[-1]!r}, whose own is 1.")
     if "hazard_ratio" in given and np.ptp(shape, axis=1).any():
         raise InputError("arms with different shapes have no hazard_ratio: give their medians.")
     return 1 / (level * ratio) if name == "hazard" else level / (math.log(2) * ratio) ** (1 / shape)

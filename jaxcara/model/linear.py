@@ -24,7 +24,7 @@ def inverse(matrix: Array) -> tuple[Array, Array]:
         reciprocal = jnp.where(is_kept, 1 / jnp.where(is_kept, swept[k, k], 1), 0)
         column = jnp.where(is_k, -1, swept[k])
         rest = jnp.where(is_k[:, None] | is_k, 0, swept) - (reciprocal * column)[:, None] * column
-        # Mirror one triangle, so that an unrolled program never computes the other.
+        # Mirror one triangle, so that the other need never be computed.
         return jnp.where(is_upper, rest, rest.T), jnp.where(is_k, swept[k, k] * is_kept, pivots)
 
     state = matrix, jnp.zeros(size, matrix.dtype)

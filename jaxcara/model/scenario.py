@@ -3,10 +3,10 @@
 import copy
 import dataclasses
 import functools
+import numbers
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
@@ -37,6 +37,7 @@ from jaxcara.model.lifetimes import Lifetimes, checked_lifetimes, checked_period
 from jaxcara.model.parameters import Layout, Parameters
 from jaxcara.model.truth import DELAYS, Truth, lag_of
 from jaxcara.tracing.compiling import run_once
+from jaxcara.tracing.settings import own_settings
 
 
 class Scenario:
@@ -122,7 +123,7 @@ class Scenario:
         }
         values = [grid_values(labels) for labels in self.covariates.values()]
         levels = tuple(map(len, self.covariates.values()))
-        numeric = tuple(numbers is not None for numbers in values)
+        numeric = tuple(grid is not None for grid in values)
         layout = Layout(
             levels,
             numeric,
@@ -142,7 +143,7 @@ class Scenario:
             sds = cell_table("sd", 1 if sd is None else sd, self.arms, layout.strata)
             variance = checks.within("sd", sds, 0, max_ndim=2) ** 2
         elif sd is None:
-            with jax.enable_x64():
+            with own_settings():
                 variance = np.array(family.variance(means), float)
         else:
             raise InputError(
@@ -156,9 +157,9 @@ class Scenario:
             shares = checked_prevalence(prevalence, layout.strata)
         arrays: list[Any] = [means, variance, shares, arm_costs(costs, self.arms), shares > 0]
         grid = layout.level_indices.astype(float)
-        for j, numbers in enumerate(values):
-            if numbers is not None:
-                grid[:, j] = numbers[layout.level_indices[:, j]]
+        for j, own in enumerate(values):
+            if own is not None:
+                grid[:, j] = own[layout.level_indices[:, j]]
         arrays.append(grid)
         for array in arrays:
             array.flags.writeable = False
@@ -237,6 +238,7 @@ class Scenario:
             raise InputError("give the median time to the event or else its hazard: one of them.")
         if settings.get("arms") is None:
             has_ratio = hazard_ratio is not None or any("hazard_ratio" in each for each in periods)
+            has_ratio = has_ratio or isinstance(level, numbers.Real)
             name = "median" if hazard is None else "hazard"
             settings["arms"] = (
                 arms_beside(level, hazard_ratio) if has_ratio else arms_of(level, name)
@@ -244,6 +246,11 @@ class Scenario:
         if settings.get("covariates") is None:
             ratios = {} if hazard_ratio is None else covariates_of(hazard_ratio)
             settings["covariates"] = covariates_of(level) or ratios
+            is_flat = not isinstance(hazard_ratio, Mapping) and np.ndim(hazard_ratio) == 1  # type: ignore[arg-type]
+            if is_flat and len(arm_names(settings["arms"])) > 2:
+                raise InputError(
+                    "a list of hazard ratios could be by arm or by stratum: name the arms."
+                )
         scenario = cls(1, response="survival", **settings)
         lifetimes = checked_lifetimes(
             scenario.arms,

@@ -95,5 +95,5 @@ def curvature(product: Product, like: Array) -> Factored | Iterated:
         return Iterated(product, jax.vmap(product)(jnp.asarray(signs)) * signs)
     units = np.eye(like.size, dtype=like.dtype).reshape(-1, *like.shape)
     matrix = jax.vmap(product)(jnp.asarray(units)).reshape(like.size, -1)
-    # Mirror one triangle, so that an unrolled program never computes the other.
+    # Mirror one triangle, so that the other need never be computed.
     return Factored(jnp.where(np.tri(like.size, dtype=bool), matrix, matrix.T), like.shape)

@@ -12,23 +12,26 @@ from numpy.typing import ArrayLike
 
 from jaxcara import checks
 from jaxcara.engine.chunks import usable_cores
-from jaxcara.engine.programs import batched, lanes_for, tuned, unrolling_for
 from jaxcara.errors import InputError, warn_of
 from jaxcara.model.parameters import Parameters
 from jaxcara.model.scenario import Scenario, parameters_of
 from jaxcara.optimize.solution import Solution
 from jaxcara.targets.target import Target, checked_target
+from jaxcara.tracing.batching import Batching
 from jaxcara.tracing.pytrees import as_float64
+from jaxcara.tracing.settings import own_settings
 
 # Starting a thread takes about as long as solving a few chunks.
 _CHUNKS_FOR_A_THREAD = 16
 
 
-def _solve_chunk(target: Target, params: Parameters, varied: dict[str, Array]) -> Solution:
+def _solve_chunk(
+    batching: Batching, target: Target, params: Parameters, varied: dict[str, Array]
+) -> Solution:
     def one(changes: dict[str, Array]) -> Solution:
         return target.solve(params.replace(**changes))
 
-    return batched(one, varied, unrolling_for(params.layout))
+    return batching.map(one, varied)
 
 
 def solve_many(
@@ -72,19 +75,18 @@ def solve_many(
         params.layout.family.check(varied["mean"].ravel())
         varied.setdefault("variance", params.variance_at(varied["mean"]))
 
-    unrolling = unrolling_for(params.layout)
-    lanes = lanes_for(unrolling, params.mean.size)
-    fixed = as_float64((target, params))
+    batching = Batching.of(params.layout.shape)
+    lanes, fixed = batching.lanes(params.mean.size, count), as_float64((batching, target, params))
 
     def chunk(first: int) -> dict[str, Any]:
         span = np.arange(first, first + lanes)
         return {name: table.take(span, 0, mode="clip") for name, table in varied.items()}
 
-    with jax.enable_x64():
-        program = tuned(_solve_chunk, unrolling).compile(*fixed, chunk(0))
+    with own_settings():
+        program = batching.program(_solve_chunk).compile(*fixed, chunk(0))
 
     def solved(firsts: Sequence[int]) -> list[Solution]:
-        with jax.enable_x64():
+        with own_settings():
             started = [program(*fixed, chunk(first)) for first in firsts]
         return jax.tree.map(np.asarray, started)
 

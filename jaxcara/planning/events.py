@@ -28,6 +28,8 @@ from jaxcara.tracing.compiling import run_once
 
 # With so many patients in a stratum, balance within it gains about a point of power.
 _FULL_STRATUM = 35
+# With fewer, the effect is so large that the formula overstates the power by over two points.
+_FEWEST_EVENTS = 50
 
 
 class SurvivalSize(NamedTuple):
@@ -68,13 +70,12 @@ class EventForecast:
         self.notes: list[str] = []
         self.is_simulated = not self._has_formula
 
-    def _choose_method(self, patients: float) -> None:
+    def _choose_method(self, patients: float, events: float) -> None:
         """What small strata cost is known only for complete randomization."""
         strata = self._scenario.params.layout.over(self._test.covariates).strata
         is_sparse = strata > 1 and patients < _FULL_STRATUM * strata
-        self.is_simulated = not self._has_formula or (
-            is_sparse and not isinstance(self._design, Complete)
-        )
+        is_sparse = is_sparse and not isinstance(self._design, Complete)
+        self.is_simulated = not self._has_formula or is_sparse or events < _FEWEST_EVENTS
 
     def analysis(self, patients: int) -> Method:
         return self._test
@@ -116,20 +117,20 @@ class EventForecast:
         return power_at(self._test, found, self._alpha)
 
     def prospect(self, design: Procedure, scenario: Scenario, patients: int) -> Prospect:
-        self._choose_method(patients)
-        if self.is_simulated:
-            return simulated(design, scenario, patients, self._test, self._alpha)
         truth = with_looks(scenario, design).truth.for_size(patients)
         design, course = sized(design, truth, patients), truth.course
         assert course is not None
         end = self._end(truth)
         shares = self._shares(truth)
+        events = course.events_by(self._accrual, end, truth.params.prevalence[:, None] * shares)
+        self._choose_method(patients, events)
+        if self.is_simulated:
+            return simulated(design, scenario, patients, self._test, self._alpha)
         found = event_signal(self._test, shares, truth, end)
         if design.monitoring is None:
             return Prospect(
                 power_at(self._test, found, self._alpha), float(course.enrolled(self._accrual, end))
             )
-        events = course.events_by(self._accrual, end, truth.params.prevalence[:, None] * shares)
         power, looks, stops = self._stops(design, found, min(events / course.events, 1))
         ends = [*(self._end(truth, events=look) for look in looks[:-1]), end]
         return Prospect(power, float(course.enrolled(self._accrual, np.array(ends)) @ stops))
@@ -190,7 +191,10 @@ class EventForecast:
         )
 
     def _by_formula(self, goal: float) -> tuple[float, float]:
-        """The least patients or time. Power can fall again with time, so it searches upward."""
+        """The least patients or time. Power can fall again with time, so it searches upward.
+
+        If none will do, but simulated trials are to decide, it is the best.
+        """
         from scipy.optimize import brentq
 
         low, high = self._span()
@@ -201,6 +205,10 @@ class EventForecast:
                 return self._trial_at(
                     brentq(lambda x: self._formula(*self._trial_at(x)) - goal, before, place)
                 )
+        patients, end = self._trial_at(places[np.argmax(powers)])
+        self._choose_method(patients, self._cut(patients, end)[1])
+        if self.is_simulated and max(powers) > 2 * self._alpha:
+            return patients, end
         raise self._refusal(max(powers))
 
     def _with_patients(self, patients: float) -> SurvivalSize:
@@ -223,7 +231,7 @@ class EventForecast:
         else:
             size_at, most = self._with_events, int(self._cut(patients, math.inf)[1] - 1e-6)  # type: ignore[assignment]
             guess = math.ceil(self._cut(patients, end)[1] - 1e-9)
-        self._choose_method(patients)
+        self._choose_method(patients, self._cut(patients, end)[1])
         if not self.is_simulated:
             return size_at(guess)
 
@@ -244,4 +252,10 @@ class EventForecast:
                 "with no duration, a survival trial's patients are yours to choose: "
                 "jc.survival_size gives the events and the duration for them."
             )
-        return self.plan(goal).patients
+        found = self.plan(goal)
+        if self._course.events not in (None, found.events):
+            self.notes.append(
+                f"That size is for {found.events:,} events, and not the scenario's "
+                f"{self._course.events:,}."
+            )
+        return found.patients

@@ -90,8 +90,9 @@ def sample_size(
     """
     forecast = forecast_of(design, scenario, analysis, alpha)
     goal = checks.within("power", power, alpha, 1, "()")
+    size = forecast.size(goal)
     warn_of(forecast.notes)
-    return forecast.size(goal)
+    return size
 
 
 def survival_size(
@@ -108,19 +109,19 @@ def survival_size(
     If the scenario has a duration, it finds the patients. Given `patients`, it finds the duration.
     At equal shares the events are 4 (z(alpha / 2) + z(1 - power))^2 / log(hazard ratio)^2, which is
     Schoenfeld's formula. Other shares scale that as they do the log-rank test's expected sums. A
-    ratio that changes is averaged over the events, and small strata lose what they would under
+    ratio that changes takes those sums alone, and small strata lose what they would under
     complete randomization. An adaptive design is taken at its target as enrolment ends, so confirm
     it with `simulate`.
 
     Two arms with one ratio have a formula under alpha spending too. Any other monitor, a custom
-    test, resampled patients, a design with no target, and other designs in strata of under 35
-    patients are searched as in `sample_size`.
+    test, resampled patients, a design with no target, other designs in strata of under 35 patients,
+    and a trial of under 50 events are searched as in `sample_size`.
 
     Example:
         >>> accrual = {"period": 24}
         >>> scenario = jc.Scenario.survival(12, hazard_ratio=0.7, accrual=accrual, duration=36)
         >>> jc.survival_size(jc.targets.balanced(), scenario, power=0.8)
-        SurvivalSize(events=247, patients=360, duration=36.0)
+        SurvivalSize(events=247, patients=370, duration=36.0)
     """
     if checked_scenario(scenario).truth.course is None:
         raise InputError("this scenario has no survival times: use jc.sample_size.")

@@ -5,7 +5,8 @@ the score. With one ratio, the events needed are 4 (z(alpha) + z(1 - power))^2 /
 
 Putting p (1 - p) for the quarter would miss the power by three points at 2:1, either way. So other
 shares scale the mean as they scale the test's own sums: observed less expected events, over the
-root of their variance, at the numbers expected to be at risk.
+root of their variance, at the numbers expected to be at risk. A ratio that changes with time or
+stratum takes those sums alone.
 """
 
 from typing import NamedTuple
@@ -81,9 +82,10 @@ def event_signal(analysis: Method, allocation: Floats, truth: Truth, end: float)
     params, ages = truth.params, truth.course.ages(truth.schedule, end)
     given = _sums(analysis, allocation, params, ages)
     equal = _sums(analysis, np.full(allocation.shape, 1 / params.layout.arms), params, ages)
-    factor = _over(abs(equal.schoenfeld), abs(equal.own))
-    # Where an effect's two signs cancel, the ratio of the sums means nothing.
-    drift = given.own * np.where((factor > 0.5) & (factor < 2), factor, 1)
+    is_one_ratio = np.ptp(truth.course.lifetimes.log_ratios(), axis=(0, 1)) < 1e-9
+    drift = given.own * np.where(
+        is_one_ratio & (equal.own != 0), _over(abs(equal.schoenfeld), abs(equal.own)), 1
+    )
     loading = np.sqrt(_over(given.shared, given.information))
     correlation = np.outer(loading, loading)
     np.fill_diagonal(correlation, 1)

@@ -3,11 +3,11 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxcara.model.parameters import Floats
 from jaxcara.planning.appraisal import Appraisal, Appraiser
+from jaxcara.tracing.settings import own_settings
 
 # Steps are parts of the settings' ranges.
 _FIRST_STEP, _LAST_STEP = 0.08, 0.004
@@ -89,7 +89,7 @@ def climb(
         gain = gain / (np.linalg.norm(gain) or 1)
         near = powers * (lack > -_NEAR)[:, None]
         held = near.T @ nnls(near.T, -gain)[0]
-        with jax.enable_x64():
+        with own_settings():
             along, state = optimizer.update(gain + held, state)
         # The push against the edge is taken back below, and leaves the power just at its goal.
         wanted = size * (np.asarray(along) - 2 * held)

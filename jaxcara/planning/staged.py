@@ -145,8 +145,8 @@ def simulated(
 def least_enough(
     is_enough: Callable[[int], bool], guess: int, most: int, is_noisy: bool, unit: str
 ) -> int:
-    low = high = guess
-    most = min(_FARTHEST * max(guess, 50), most)
+    low = high = max(guess, 1)
+    most = min(_FARTHEST * max(guess, 50), max(most, 1))
     while not is_enough(high):
         if high == most:
             raise NoSize(f"this design does not have that power with {most:,} {unit}.")

@@ -91,10 +91,6 @@ class PermutedBlock(Procedure):
         )
 
     @property
-    def has_large_state(self) -> bool:  # type: ignore[override]
-        return isinstance(self.size, RandomSizes)
-
-    @property
     def sizes(self) -> tuple[int, ...]:
         return self.size.sizes if isinstance(self.size, RandomSizes) else (self.size,)
 

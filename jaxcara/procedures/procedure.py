@@ -54,7 +54,7 @@ class Procedure(Module, abc.ABC):
 
     # Whether the state has a place for each response. If so, `data.capacity` says how many.
     keeps_responses: ClassVar[bool] = False
-    # Whether its arrays are long, or are sorted or scattered into. It affects only speed.
+    # Accepted from a subclass, and not read: a state's size is measured.
     has_large_state: ClassVar[bool] = False
     # Whether it reads only margins or the patient's own stratum, and so can take the most strata.
     is_local: ClassVar[bool] = False

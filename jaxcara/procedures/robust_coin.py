@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxcara import checks
 from jaxcara.model.basis import cell_rows, checked_basis, cross_products
@@ -19,18 +19,28 @@ from jaxcara.procedures.responses import Responses
 from jaxcara.targets.robust import contrast_moments, robust_variance, variance_optimal
 from jaxcara.targets.target import Target
 from jaxcara.tracing.pytrees import static
+from jaxcara.tracing.sorting import in_order
 
 _MAD_TO_SD = 1 / NormalDist().inv_cdf(0.75)
 
 
-def _medians(values: Array, is_counted: Array) -> Array:
-    """The median of each row's counted values, or zero."""
-    ordered = jnp.sort(jnp.where(is_counted, values, jnp.inf), axis=-1)
-    count = is_counted.sum(axis=-1, keepdims=True)
-    middles = jnp.take_along_axis(
-        ordered, jnp.concatenate([(count - 1).clip(0), count], -1) // 2, -1
-    )
-    return jnp.where(count > 0, middles, 0).mean(axis=-1)
+def _median_deviations(values: Array, is_counted: Array) -> Array:
+    """The median distance of each row's counted values from their median, or zero."""
+    ordered, count = in_order(jnp.where(is_counted, values, jnp.inf)), is_counted.sum(-1)
+
+    def one(ordered: Array, count: Array) -> Array:
+        middles = (count - 1).clip(0) // 2, count // 2
+        centre = (ordered[middles[0]] + ordered[middles[1]]) / 2
+        padded = jnp.append(ordered, jnp.full_like(ordered, jnp.inf))
+
+        def reach(rank: Array) -> Array:
+            # The values nearest the centre are neighbours, so try every run of that many.
+            ends = lax.dynamic_slice_in_dim(padded, rank, len(ordered))
+            return jnp.maximum(centre - ordered, ends - centre).min()
+
+        return jnp.where(count > 0, (reach(middles[0]) + reach(middles[1])) / 2, 0)
+
+    return jax.vmap(one)(ordered, count)
 
 
 class Robust(Adaptive):
@@ -90,7 +100,7 @@ class Robust(Adaptive):
         if self.keeps_responses:
             errors = state.value - fitted[state.stratum, state.arm]
             on_arm = (state.arm == jnp.arange(data.layout.arms)[:, None]) & (state.stratum >= 0)
-            scale = _MAD_TO_SD * _medians(abs(errors - _medians(errors, on_arm)[:, None]), on_arm)
+            scale = _MAD_TO_SD * _median_deviations(errors, on_arm)
             typical = state.cell_medians(data) - fitted
         else:
             typical = data.average - fitted

@@ -103,11 +103,6 @@ class Urn(Estimating):
     def keeps_responses(self) -> bool:  # type: ignore[override]
         return isinstance(self.distribution, _Empirical) and not self.has_target
 
-    @property
-    def has_large_state(self) -> bool:  # type: ignore[override]
-        is_tabulated = self.is_informed and self.distribution.layout.family.table is not None
-        return is_tabulated or callable(self.distribution)
-
     def check(self, params: Parameters) -> None:
         super().check(params)
         layout = params.layout

@@ -15,10 +15,10 @@ from jaxcara.targets.classical import play_the_winner
 from jaxcara.targets.target import Target, closed_form
 from jaxcara.tracing.pytrees import static
 
-# The count of immigrations is known to well within this many values, and a longer run of them
+# The count of immigrations is known to well within this many values, and a run of 2^4 of them
 # in one draw has a probability below rounding error.
 _WINDOW = 64
-_LONGEST_RUN = 15
+_DOUBLINGS = 4
 
 
 def _pooled_winner(params: Parameters) -> Array:
@@ -108,8 +108,6 @@ class DropTheLoser(_BinaryUrn):
         array([[0.6, 0.4]])
     """
 
-    has_large_state = True
-
     def __post_init__(self) -> None:
         super().__post_init__()
         initial = checks.whole("initial", self.initial, 0, checks.MAX_PATIENTS)
@@ -126,9 +124,11 @@ class DropTheLoser(_BinaryUrn):
         """The probability of each count of immigrations after this draw, and of each arm."""
         balls = (self.initial + state.least[urn] + jnp.arange(_WINDOW)[:, None] - lost).clip(0)
         one_ball = 1 / (1 + balls.sum(axis=1))
-        reached = state.chances[urn]
-        for _ in range(_LONGEST_RUN):
-            reached = state.chances[urn] + jnp.pad((reached * one_ball)[:-1], (1, 0))
+        reached, onward = state.chances[urn], one_ball
+        for run in (2**doubling for doubling in range(_DOUBLINGS)):
+            # `onward` is the chance of a run of that length from each count.
+            reached = reached + jnp.pad((reached * onward)[:-run], (run, 0))
+            onward = onward * jnp.pad(onward[run:], (0, run))
         return (reached * one_ball)[:, None] * balls
 
     def _lost(self, data: TrialData, stratum: Array) -> Array:

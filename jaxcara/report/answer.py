@@ -72,7 +72,7 @@ def _table(results: Results, scenario: str) -> Grid:
     own, inflated = in_scenario(results, scenario), _inflated(results)
     layout = next(iter(own.values())).scenario.params.layout
     is_binary, rows = layout.family.name == "binary", []
-    has_looks = any(result.monitoring for result in own.values())
+    has_looks = any(r.monitoring or r.enrolled_mean < r.patients - 0.5 for r in own.values())
     can_mend = any(null.monitoring is None for null in inflated.values())
     timed = {"events": 0, "duration": 1} if layout.family.is_censored else {}
     for design, result in own.items():

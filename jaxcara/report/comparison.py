@@ -178,7 +178,7 @@ def compare(results: Results, scenario: str) -> Grid:
             undefined(r, test) * (label not in r.withheld) for r in own.values()
         ]
         for test, label in TESTS.items()
-        if f"{test}statistic" in first.measures
+        if f"{test}statistic" in first.measures and (label, first.test) != ("score", "log-rank")
     }
     rows += [[label, *map(_count, each)] for label, each in counts.items() if any(each)]
     if first.scenario.truth.missing is not None:

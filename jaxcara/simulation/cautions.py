@@ -63,7 +63,7 @@ def _follow_up(result: Simulation) -> Iterator[str]:
     if lacking := result.trials - int(np.min(result["effect"].trials)):
         yield (
             f"In {lacking:,} of {result.trials:,} trials a hazard ratio has no finite estimate, as "
-            "when an arm has no event. They are not in its mean or its bias."
+            "when an arm has no event. They are not in its bias, and their intervals miss."
         )
 
 

@@ -163,6 +163,9 @@ def unwarned(
         compiling = pool.submit(Verdicts, protocol, scenario.truth, alpha)
         pool.submit(importlib.import_module, "scipy.special")
         source = Simulated(scenario.truth)
+        if design.ignores_responses and not (watch or steps or source.reads_data):
+            # Nobody reads a response before the end, so it is all one when each comes.
+            source = Simulated(scenario.truth.replace(lag=None))
         chunks = Chunks(
             design,
             source,

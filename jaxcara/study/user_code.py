@@ -12,6 +12,7 @@ import jax
 
 from jaxcara.errors import InputError, unknown
 from jaxcara.study.text import read_text
+from jaxcara.tracing.settings import own_settings
 
 
 class UserCode:
@@ -59,7 +60,7 @@ def _load(path: Path) -> types.ModuleType:
     sys.path.insert(0, str(path.parent))
     try:
         # Arrays that the file makes as it loads must not be cut to float32.
-        with jax.enable_x64():
+        with own_settings():
             exec(compile(source, str(path), "exec"), vars(module))
     except (Exception, SystemExit) as error:
         raise _failure(path, error) from error

@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import jax
-
 from jaxcara.errors import InputError, SolveError, warn_of
 from jaxcara.model.parameters import Parameters
 from jaxcara.model.scenario import Scenario, parameters_of
@@ -11,6 +9,7 @@ from jaxcara.optimize.solution import Solution, Status
 from jaxcara.targets.target import Target, checked_target
 from jaxcara.tracing.compiling import run_once
 from jaxcara.tracing.pytrees import is_staging, is_traced
+from jaxcara.tracing.settings import own_settings
 
 
 class Infeasible(InputError):
@@ -95,7 +94,7 @@ def raise_failure(solution: Solution, target: Target, params: Parameters) -> Non
     if status == Status.CONVERGED:
         return
     if status in (Status.NOT_FINITE, Status.INFEASIBLE):
-        with jax.enable_x64():
+        with own_settings():
             target.explain(params)
     words = failure_in_words(solution, target, params)
     if status == Status.INFEASIBLE:

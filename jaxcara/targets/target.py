@@ -22,6 +22,7 @@ from jaxcara.targets.floors import checked_floor, explain_floor, floor_table
 from jaxcara.targets.weights import explain_weight, weight_value
 from jaxcara.tracing.live import is_ours
 from jaxcara.tracing.pytrees import Module, is_traced, unwrapped
+from jaxcara.tracing.settings import own_rules
 
 Criterion = Callable[[Array, Parameters], Array]
 
@@ -46,6 +47,11 @@ class Target(Module, abc.ABC):
     """
 
     _traced_methods = ("solve",)
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if is_ours(cls) and "solve" in vars(cls):
+            cls.solve = own_rules()(cls.solve)  # type: ignore[method-assign]
 
     @abc.abstractmethod
     def solve(self, params: Parameters, start: Array | None = None) -> Solution:
@@ -105,6 +111,7 @@ class Target(Module, abc.ABC):
         criterion = getattr(self, "criterion", None)
         return criterion if isinstance(criterion, BuiltIn) else None
 
+    @own_rules()
     def __call__(self, params: Parameters) -> Array:
         """Return the allocation alone. A failed solve raises; when traced, it gives NaN."""
         solution = self.solve(params)

@@ -55,12 +55,15 @@ def _choose(math: Arithmetic, condition: Scalar, if_true: Scalar, if_false: Scal
 
 
 def _arg_extreme(
-    beats: Primitive, math: Arithmetic, out: Any, grid: Grid, *, axes: Sequence[int], **_: Any
+    at_least: Primitive, math: Arithmetic, out: Any, grid: Grid, *, axes: Sequence[int], **_: Any
 ) -> Grid:
     def position(scalars: list[Scalar]) -> Scalar:
-        best, index = scalars[0], out.dtype.type(0)
+        best, index, truth = scalars[0], out.dtype.type(0), np.dtype(bool)
         for i, scalar in enumerate(scalars[1:], 1):
-            wins = math.apply(beats, np.dtype(bool), scalar, best)
+            # The first NaN wins, as in NumPy.
+            holds = math.apply(at_least, truth, best, scalar)
+            holds = math.apply(lax.or_p, truth, holds, math.apply(lax.ne_p, truth, best, best))
+            wins = math.apply(lax.not_p, truth, holds)
             best = _choose(math, wins, scalar, best)
             index = _choose(math, wins, out.dtype.type(i), index)
         return index
@@ -140,8 +143,8 @@ RULES: dict[str, Callable[..., Any]] = {
     "add_any": lambda math, out, *grids: each(
         functools.partial(math.apply, lax.add_p, out.dtype), *grids
     ),
-    "argmax": functools.partial(_arg_extreme, lax.gt_p),
-    "argmin": functools.partial(_arg_extreme, lax.lt_p),
+    "argmax": functools.partial(_arg_extreme, lax.ge_p),
+    "argmin": functools.partial(_arg_extreme, lax.le_p),
     "broadcast_in_dim": _broadcast,
     "concatenate": lambda math, out, *grids, dimension: np.concatenate(grids, dimension),
     "copy": lambda math, out, grid: grid,

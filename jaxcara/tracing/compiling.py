@@ -1,5 +1,6 @@
 """`jax.jit` with the XLA options that suit each kind of program on a CPU."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -10,20 +11,24 @@ import numpy as np
 from jaxcara.tracing.lapack import in_small_batches
 from jaxcara.tracing.live import Program
 from jaxcara.tracing.pytrees import as_float64
+from jaxcara.tracing.settings import own_settings
 
 # Our threads already use every core, so splitting a kernel over more only adds waits.
 _NOT_WHEN_HOT = "cpu-parallel-task-assigner"
 # The first two would undo the kernels that we form. The last mistakes large loops for small ones,
 # and takes them off the vector unit.
 _NOT_ON_LANES = "algsimp,cse_barrier_expander,small-while-loop-hoisting"
+_MOST_HOST_BYTES = 2 * 2**30
+
+# XLA's library of reductions is slow on short axes, and in jaxlib 0.10 can read freed memory.
+_ALWAYS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
+
 _OPTIONS: dict[str, dict[str, Any]] = {
     # Run once on small arrays: compiling is the whole cost.
     "once": {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False},
-    # Run once for each trial. The older emitters compile twice as fast, and XLA's library of
-    # reductions is slow on short axes.
+    # Run once for each trial. The older emitters compile twice as fast.
     "warm": {
         "xla_cpu_use_fusion_emitters": False,
-        "xla_cpu_experimental_ynn_fusion_type": "",
         "xla_disable_hlo_passes": _NOT_WHEN_HOT,
     },
     # Run for every patient, under `vmap`.
@@ -47,7 +52,7 @@ def on_cpu() -> bool:
 @functools.cache
 def _accepted(kind: str) -> dict[str, Any]:
     """The options that this jaxlib knows. They come and go, and affect only speed."""
-    options = dict(_OPTIONS[kind]) if on_cpu() else {}
+    options = _OPTIONS[kind] | _ALWAYS if on_cpu() else {}
     probe = jax.jit(lambda: ()).lower()
     while options:
         try:
@@ -61,11 +66,29 @@ def _accepted(kind: str) -> dict[str, Any]:
 @functools.cache
 def jitted(function: Callable[..., Any], kind: str) -> Program:
     """Compile `function` as a program of one of the kinds above. Call it outside any trace."""
-    function = in_small_batches(function) if on_cpu() else function
+    function = in_small_batches(function) if on_cpu() or kind == "once" else function
     return Program(function, compiler_options=_accepted(kind))
 
 
+def memory_share(compiled: Any) -> float:
+    """What one run of a compiled program needs, over what all runs at once may have."""
+    needs, device = compiled.memory_analysis(), jax.local_devices()[0].memory_stats() or {}
+    allowed = device.get("bytes_limit", 2 * _MOST_HOST_BYTES) / 2
+    return 0 if needs is None else (needs.temp_size_in_bytes + needs.output_size_in_bytes) / allowed
+
+
+def _host() -> Any:
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        # JAX_PLATFORMS has left the CPU out.
+        return None
+
+
 def run_once(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Call `function` from the host, compiled and in float64, and return NumPy arrays."""
-    with jax.enable_x64():
+    """Call `function` from the host, compiled and in float64, and return NumPy arrays.
+
+    Such work is small or serial, so it stays on the CPU.
+    """
+    with own_settings(), contextlib.nullcontext() if on_cpu() else jax.default_device(_host()):
         return jax.tree.map(np.array, jitted(function, "once")(*as_float64(arguments)))

@@ -49,7 +49,7 @@ def _reduced_slope(is_max: bool, axes: Any, primals: Any, tangents: Any) -> tupl
 
 def _is_affected(equation: JaxprEqn) -> bool:
     if equation.primitive.name == "jit":
-        return any(map(_is_affected, equation.params["jaxpr"].jaxpr.eqns))
+        return any(map(_is_affected, equation.params["jaxpr"].eqns))
     if equation.primitive.name not in ("max", "min", "reduce_max", "reduce_min"):
         return False
     result: Any = equation.outvars[0].aval

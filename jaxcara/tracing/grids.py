@@ -21,7 +21,9 @@ from jaxcara.tracing.scalars import Scalar, is_known
 # A grid or, when large, an ordinary array.
 Value = Any
 
-LARGEST_GRID = 512
+_LARGEST_GRID = 512
+# A longer axis is a list of patients or the like, and not of arms, strata or coefficients.
+LONGEST_AXIS = 16
 
 
 def is_grid(value: Value) -> bool:
@@ -37,10 +39,14 @@ def _known_column(column: NDArray[Any]) -> Scalar:
 
 
 class Unrolling(NamedTuple):
-    """Which arrays become grids: those with at most `largest` entries beside an axis of `rows`."""
+    """Which arrays become grids: those with at most `largest` entries beside an axis of `rows`.
 
-    largest: int = LARGEST_GRID
+    One that has another long axis, or one of the `whole` shapes, does not.
+    """
+
+    largest: int = _LARGEST_GRID
     rows: int | None = None
+    whole: frozenset[tuple[int, ...]] = frozenset()
 
     def axis(self, aval: Any) -> int | None:
         return long_axis(aval.shape, self.rows)
@@ -50,6 +56,7 @@ class Unrolling(NamedTuple):
         axis = self.axis(aval)
         shape = tuple(1 if i == axis else size for i, size in enumerate(aval.shape))
         fits = isinstance(aval.dtype, np.dtype) and 0 < math.prod(shape) <= self.largest
+        fits = fits and max(shape, default=0) <= 2 * LONGEST_AXIS and aval.shape not in self.whole
         return jax.ShapeDtypeStruct(shape, aval.dtype) if fits else None
 
     def column(self, entry: Scalar) -> Any:

@@ -30,17 +30,17 @@ def hoist(function: Callable[[Array], Array], example: Array) -> tuple[Hoisted, 
     calls `rest`. And `rest` closes over no tracer, as a custom derivative rule demands.
     """
     traced = jax.make_jaxpr(function)(example)
-    (argument,), (result,) = traced.jaxpr.invars, traced.jaxpr.outvars
+    (argument,), (result,) = traced.invars, traced.outvars
     varying = {argument}
     early, late = [], []
-    for equation in traced.jaxpr.eqns:
+    for equation in traced.eqns:
         if varying.intersection(variables(equation.invars)):
             varying.update(equation.outvars)
             late.append(equation)
         else:
             early.append(equation)
 
-    known = dict(zip(traced.jaxpr.constvars, traced.consts, strict=True))
+    known = dict(zip(traced.constvars, traced.consts, strict=True))
     evaluate(early, known)
     read_late = [atom for equation in late for atom in equation.invars] + [result]
     needed = list(dict.fromkeys(atom for atom in variables(read_late) if atom in known))

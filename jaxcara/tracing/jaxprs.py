@@ -30,10 +30,11 @@ def evaluate(
 
 def interpret(closed: Any, arguments: Sequence[Any], step: Evaluator) -> list[Any]:
     """Call a traced function, with `step` in place of `bind`."""
-    jaxpr = closed.jaxpr
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *arguments], strict=True))
-    evaluate(jaxpr.eqns, values, step)
-    return [read(values, atom) for atom in jaxpr.outvars]
+    values = dict(
+        zip([*closed.constvars, *closed.invars], [*closed.consts, *arguments], strict=True)
+    )
+    evaluate(closed.eqns, values, step)
+    return [read(values, atom) for atom in closed.outvars]
 
 
 def called(equation: JaxprEqn) -> Any:

@@ -30,12 +30,12 @@ def _names(equations: list[JaxprEqn]) -> Iterator[str]:
     for equation in equations:
         yield equation.primitive.name
         if (body := called(equation)) is not None:
-            yield from _names(body.jaxpr.eqns)
+            yield from _names(body.eqns)
 
 
 def _inline(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
     body = called(equation)
-    inside = [] if body is None else list(_names(body.jaxpr.eqns))
+    inside = [] if body is None else list(_names(body.eqns))
     if equation.primitive.name == "jit" or (len(inside) == 1 and inside[0] in _SIGNS):
         return interpret(body, operands, _inline)
     return bind(equation, operands)
@@ -72,7 +72,7 @@ class Kinked:
 
     def __init__(self, function: Hoisted, x: Array, constants: list[Array]) -> None:
         self._traced = jax.make_jaxpr(lambda x, given: function(x, given, _inline))(x, constants)
-        self._equations, self._moving = _sloped(self._traced.jaxpr)
+        self._equations, self._moving = _sloped(self._traced)
         self._makers: Any = {v: equation for equation in self._equations for v in equation.outvars}
         self._extremes = {
             id(each)
@@ -115,7 +115,7 @@ class Kinked:
 
     def __call__(self, x: Array, constants: list[Array], largest: Largest) -> Array:
         """Evaluate it. `largest` is called for each place, always in the same order."""
-        jaxpr = self._traced.jaxpr
+        jaxpr = self._traced
         given = [*self._traced.consts, x, *constants]
         values = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))
 

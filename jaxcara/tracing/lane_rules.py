@@ -12,7 +12,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.core import JaxprEqn
 
+from jaxcara.tracing.jaxprs import avals
 from jaxcara.tracing.kernels import Step
 
 _WAYS = 16
@@ -71,12 +73,65 @@ def window(x: Array, starts: Sequence[Array], sizes: Sequence[int]) -> Array:
     if not any(jnp.ndim(start) for start in starts):
         first = [*starts, jnp.zeros_like(starts[0])]
         return lax.dynamic_slice(x, first, (*sizes, x.shape[-1]), allow_negative_indices=False)
+    return x.ravel().at[_places(x, starts, sizes)[0]].get(mode="promise_in_bounds")
+
+
+def _places(x: Array, starts: Sequence[Any], sizes: Sequence[int]) -> tuple[Array, Any]:
+    """Where each lane's window lies in the flat array, once moved inside, and whether it was."""
     place: Any = 0
+    is_inside: Any = True
+    kind = np.int32 if x.size < 2**31 else np.int64
     for start, size, length, offsets in zip(
-        starts, sizes, x.shape, np.indices(sizes), strict=False
+        starts, sizes, x.shape, np.indices(sizes, kind), strict=False
     ):
-        place = place * length + jnp.clip(start, 0, length - size) + offsets[..., None]
-    return x.ravel().at[place * x.shape[-1] + np.arange(x.shape[-1])].get(mode="promise_in_bounds")
+        start = jnp.asarray(start, np.promote_types(jnp.result_type(start), kind))
+        moved = jnp.clip(start, 0, length - size)
+        place = place * length + moved.astype(kind) + offsets[..., None]
+        is_inside &= moved == start
+    return place * x.shape[-1] + np.arange(x.shape[-1], dtype=kind), is_inside
+
+
+def reaches_one_window(equation: JaxprEqn) -> bool:
+    """Whether a gather or scatter has one list of indices, and is no batch of its own."""
+    operand, indices = avals(equation.invars)[:2]
+    is_plain = isinstance(operand.dtype, np.dtype) and operand.ndim and operand.size
+    is_plain = is_plain and indices.dtype.kind == "i" and indices.ndim == 1 and indices.size
+    return bool(is_plain) and not equation.params["dimension_numbers"].operand_batching_dims
+
+
+def _starts(x: Array, indices: Array, axes: Sequence[int]) -> list[Any]:
+    return [
+        indices[axes.index(axis)] if axis in axes else np.int32(0) for axis in range(x.ndim - 1)
+    ]
+
+
+def _gather(x: Array, indices: Array, *, dimension_numbers: Any, **params: Any) -> Array:
+    starts = _starts(x, indices, dimension_numbers.start_index_map)
+    places, is_inside = _places(x, starts, params["slice_sizes"])
+    found = x.ravel().at[places].get(mode="promise_in_bounds")
+    if params["mode"] == lax.GatherScatterMode.FILL_OR_DROP:
+        found = jnp.where(is_inside, found, jnp.asarray(params["fill_value"], x.dtype))
+    return lax.squeeze(found, dimension_numbers.collapsed_slice_dims)
+
+
+def _scatter(
+    how: str, x: Array, indices: Array, new: Array, *, dimension_numbers: Any, mode: Any, **_: Any
+) -> Array:
+    """`vmap` would turn the whole array round and back, to write a few entries."""
+    new = lax.expand_dims(new, dimension_numbers.inserted_window_dims)
+    starts = _starts(x, indices, dimension_numbers.scatter_dims_to_operand_dims)
+    places, is_inside = _places(x, starts, new.shape[:-1])
+    if mode != lax.GatherScatterMode.CLIP:
+        places = jnp.where(is_inside, places, x.size)
+    at = x.ravel().at[places.ravel()]
+    return getattr(at, how)(new.ravel(), mode="drop", wrap_negative_indices=False).reshape(x.shape)
+
+
+BY_PLACE: dict[str, Callable[..., Array]] = {
+    "gather": _gather,
+    "scatter": functools.partial(_scatter, "set"),
+    "scatter-add": functools.partial(_scatter, "add"),
+}
 
 
 RULES: dict[str, Callable[..., Any]] = {

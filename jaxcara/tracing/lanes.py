@@ -19,7 +19,14 @@ from jaxcara.tracing.array_rules import ELEMENTWISE
 from jaxcara.tracing.elementwise import ALONE, elementwise
 from jaxcara.tracing.jaxprs import avals, bind, is_plain_loop, loop_operands, variables
 from jaxcara.tracing.kernels import Step, compute, given
-from jaxcara.tracing.lane_rules import REDUCTIONS, RULES, reduced, window
+from jaxcara.tracing.lane_rules import (
+    BY_PLACE,
+    REDUCTIONS,
+    RULES,
+    reaches_one_window,
+    reduced,
+    window,
+)
 
 
 class _Value(NamedTuple):
@@ -29,9 +36,8 @@ class _Value(NamedTuple):
     varies: bool
 
 
-def _varying_results(closed: Any, arguments: Sequence[bool]) -> list[bool]:
+def _varying_results(jaxpr: Any, arguments: Sequence[bool]) -> list[bool]:
     """Which results differ between lanes, given which arguments do."""
-    jaxpr = closed.jaxpr
     varies = dict(zip(jaxpr.invars, arguments, strict=True))
 
     def flags(atoms: Sequence[Any]) -> list[bool]:
@@ -81,10 +87,9 @@ class _Lanes:
         whole = (*shape, self._count)
         return Step(lambda x: lax.broadcast_in_dim(x, whole, axes), [value.step])
 
-    def run(self, closed: Any, arguments: Sequence[_Value]) -> list[_Value]:
-        jaxpr = closed.jaxpr
+    def run(self, jaxpr: Any, arguments: Sequence[_Value]) -> list[_Value]:
         values = {
-            v: _Value(given(c), False) for v, c in zip(jaxpr.constvars, closed.consts, strict=True)
+            v: _Value(given(c), False) for v, c in zip(jaxpr.constvars, jaxpr.consts, strict=True)
         }
         values.update(zip(jaxpr.invars, arguments, strict=True))
 
@@ -127,6 +132,9 @@ class _Lanes:
         if name == "dynamic_update_slice" and not any(varies[2:]):
             steps[:2] = map(self.spread, operands[:2], shapes)
             return apart(lambda x: bind(equation, [*x, jnp.zeros_like(x[2])]))
+        if name in BY_PLACE and reaches_one_window(equation) and (varies[0] or name != "gather"):
+            steps = list(map(self.spread, operands, shapes))
+            return apart(lambda x: [BY_PLACE[name](*x, **params)])
         is_empty = any(0 in shape for shape in shapes)
         if name in REDUCTIONS and not is_empty:
             shape = (*shapes[0], self._count)

@@ -134,7 +134,7 @@ class Program:
     def __call__(self, *arguments: Any) -> Any:
         return self._with_readings(self._jitted, arguments)[0]
 
-    def compile(self, *arguments: Any) -> Callable[..., Any]:
+    def compile(self, *arguments: Any) -> "functools.partial[Any]":
         """For arguments like these, and users' functions as they are now."""
         lowered, readings = self._with_readings(self._jitted.lower, arguments)
         return functools.partial(lowered.compile(), readings)

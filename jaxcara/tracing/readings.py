@@ -27,7 +27,7 @@ class Operations:
     traced: Any = dataclasses.field(compare=False)
 
     def __call__(self, numbers: list[Any], arguments: list[Any]) -> Any:
-        jaxpr, given = self.traced.jaxpr, iter(numbers)
+        jaxpr, given = self.traced, iter(numbers)
         values = dict(zip(jaxpr.invars, arguments, strict=True))
         for variable, constant in zip(jaxpr.constvars, self.traced.consts, strict=True):
             values[variable] = next(given) if _is_number(variable, jaxpr) else constant
@@ -48,10 +48,10 @@ def reading(function: Callable[..., Any], shapes: list[Any]) -> tuple[Operations
         return jax.make_jaxpr(lambda *arrays: function(*arrays), return_shape=True)(*shapes)
 
     traced, results = trace()
-    if _has_own_bodies(traced.jaxpr):
+    if _has_own_bodies(traced):
         with _EDITION(next(_EDITIONS)):
             traced, results = trace()
-    jaxpr, numbers, fixed = traced.jaxpr, [], []
+    jaxpr, numbers, fixed = traced, [], []
     for variable, constant in zip(jaxpr.constvars, traced.consts, strict=True):
         if _is_number(variable, jaxpr):
             numbers.append(np.array(constant, variable.aval.dtype))
@@ -123,5 +123,5 @@ def _setting(value: Any) -> Hashable:
     if isinstance(value, tuple | list):
         return tuple(map(_setting, value))
     if hasattr(value, "consts") and hasattr(value, "eqns"):
-        return _outline(value.jaxpr), tuple(map(_content, value.consts))
+        return _outline(value), tuple(map(_content, value.consts))
     return _outline(value) if hasattr(value, "eqns") else value

@@ -37,10 +37,10 @@ def _reached(equations: list[JaxprEqn], start: set[Any]) -> Iterator[JaxprEqn]:
 def _keeps_rows(equation: JaxprEqn, of_rows: set[Any], rows: int) -> bool:
     if (body := called(equation)) is None:
         return is_row_by_row(equation, rows)
-    pairs = zip(body.jaxpr.invars, equation.invars, strict=True)
+    pairs = zip(body.invars, equation.invars, strict=True)
     inside = {inner for inner, outer in pairs if of_rows.intersection(variables([outer]))}
     return all(long_axis(aval.shape, rows) is not None for aval in body.out_avals) and all(
-        _keeps_rows(each, inside, rows) for each in _reached(body.jaxpr.eqns, inside)
+        _keeps_rows(each, inside, rows) for each in _reached(body.eqns, inside)
     )
 
 
@@ -51,11 +51,11 @@ def as_sums(function: Callable[[Array], Array], example: Array) -> Sums | None:
         return None
     nested = jax.make_jaxpr(function)(example)
     traced = jax.make_jaxpr(lambda x: interpret(nested, [x], _inline))(example)
-    (argument,), (result,) = traced.jaxpr.invars, traced.jaxpr.outvars
+    (argument,), (result,) = traced.invars, traced.outvars
     of_rows, sums = {argument}, []
     of_sums: set[Any] = set()
     constant, inner, outer = [], [], []
-    for equation in traced.jaxpr.eqns:
+    for equation in traced.eqns:
         operands = variables(equation.invars)
         if of_sums.intersection(operands):
             if of_rows.intersection(operands):
@@ -75,7 +75,7 @@ def as_sums(function: Callable[[Array], Array], example: Array) -> Sums | None:
             return None
     if not of_sums.intersection(variables([result])):
         return None
-    known = evaluate(constant, dict(zip(traced.jaxpr.constvars, traced.consts, strict=True)))
+    known = evaluate(constant, dict(zip(traced.constvars, traced.consts, strict=True)))
     sizes = [total.aval.size for total in sums]
 
     def summed(x: Array) -> Array:

@@ -6,10 +6,9 @@ operation that has no rule here, or a large array, runs as it stands: any functi
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
 from jax import lax
 from jax.extend.core import JaxprEqn, Literal
@@ -26,9 +25,8 @@ class _Interpreter:
         self.how = how
         self.arithmetic = Arithmetic()
 
-    def run(self, closed: Any, arguments: Sequence[Value]) -> list[Value]:
-        jaxpr = closed.jaxpr
-        values = dict(zip(jaxpr.constvars, closed.consts, strict=True))
+    def run(self, jaxpr: Any, arguments: Sequence[Value]) -> list[Value]:
+        values = dict(zip(jaxpr.constvars, jaxpr.consts, strict=True))
         values.update(zip(jaxpr.invars, arguments, strict=True))
 
         def read(atom: Any) -> Value:
@@ -122,13 +120,6 @@ def _at_row(row: Scalar, entry: Scalar) -> Scalar:
     return lax.dynamic_index_in_dim(entry, row, keepdims=False, allow_negative_indices=False)
 
 
-def unroll(function: Callable[..., Any], how: Unrolling) -> Callable[..., Any]:
-    """Return a function with the same values, for use under `jit`. It is not for `grad`."""
-
-    def unrolled(*arguments: Any) -> Any:
-        traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        results = _Interpreter(how).run(traced, jax.tree.leaves(arguments))
-        arrays = map(how.join, results, traced.out_avals)
-        return jax.tree.unflatten(jax.tree.structure(shapes), arrays)
-
-    return unrolled
+def unroll(traced: Any, arguments: Sequence[Any], how: Unrolling) -> list[Any]:
+    """Call a traced function, under `jit`."""
+    return list(map(how.join, _Interpreter(how).run(traced, arguments), traced.out_avals))

@@ -13,6 +13,7 @@ from settings import ROOT, Z, paper_scenario, paper_target, random_scenario, swe
 import jaxcara as jc
 from jaxcara.engine.programs import plan_for, run_chunk
 from jaxcara.engine.sources import Simulated
+from jaxcara.tracing.batching import Batching
 
 SCENARIO = jc.Scenario([[0.7, 0.5]], response="binary")
 DESIGN = jc.procedures.BiasedCoin(jc.targets.rsihr(), burn_in=5)
@@ -71,7 +72,7 @@ def test_devices_and_hosts_give_the_single_devices_result(hosts, tmp_path):
 @pytest.mark.parametrize("name", EVERY)
 def test_every_loop_lowers_for_cuda(name, x64):
     source = Simulated(LATE.truth)
-    plan = plan_for(EVERY[name], source, 100).replace(unrolling=None)
+    plan = plan_for(EVERY[name], source, 100).replace(batching=Batching())
     arguments = EVERY[name], source, plan, np.zeros(2, np.uint32), np.arange(8, dtype=np.uint32)
     leaves, structure = jax.tree.flatten(arguments)
     program = jax.jit(
@@ -103,7 +104,7 @@ def test_many_strata_run_as_under_vmap_whatever_the_chunk(x64):
         jax.jit(run_chunk)(
             design, source, each, np.zeros(2, np.uint32), np.arange(count, dtype=np.uint32)
         )
-        for each, count in [(plan, 16), (plan.replace(unrolling=None), 24)]
+        for each, count in [(plan, 16), (plan.replace(batching=Batching()), 24)]
     ]
     np.testing.assert_array_equal(found[0].data.assigned, found[1].data.assigned[:16])
     np.testing.assert_allclose(found[0].guessed, found[1].guessed[:16], rtol=1e-7)

@@ -123,6 +123,7 @@ POWERS = {
         survival(9, hazard_ratio=1.3, shape=2, better="lower", **ENDING),
         LogRank(sides=1),
     ),
+    "crossing": (p.Complete(), survival({"a": 15, "b": 12}, shape=[[0.8, 1.2]], **ENDING), None),
     "omnibus": (p.Complete(), survival(THREE, **ENDING), None),
     "dunnett": (p.Complete([1, 1, 2]), survival(THREE, **ENDING), LogRank(comparisons="dunnett")),
     "centres": (p.Complete(), survival(CENTRES, hazard_ratio=0.7, **ENDING), None),
@@ -141,6 +142,24 @@ def test_the_formulas_power_is_the_simulated_one(name):
     result = jc.simulate(design, scenario, patients=390, trials=TRIALS, analysis=test)
     found = jc.power(design, scenario, patients=390, analysis=test)
     assert abs(found - result.rejection_rate) < Z * error(found)
+
+
+@pytest.mark.long
+def test_a_trial_of_few_events_is_sized_by_simulation():
+    scenario, design = rpacts(0.25), p.PermutedBlock(2)
+    events = jc.survival_size(design, scenario, power=0.8, patients=60).events
+    with warnings.catch_warnings(action="ignore"):
+        result = jc.simulate(design, rpacts(0.25, events=events), patients=60, trials=TRIALS)
+    assert events > 17  # Schoenfeld's
+    assert result.rejection_rate > 0.8 - Z * 2**0.5 * error(0.8)
+
+
+def test_a_margin_at_looks():
+    design, test = p.Complete(monitoring=jc.monitors.Spending(3)), LogRank(margin=1.5)
+    options = {"patients": 390, "analysis": test, "alpha": 0.025}
+    result = jc.simulate(design, rpacts(1, events=194), trials=2000, **options)
+    expected = jc.power(design, rpacts(1, events=194), **options)
+    assert abs(result.rejection_rate - expected) < Z * error(expected, 2000)
 
 
 NULLS = {
@@ -180,6 +199,8 @@ def test_levels(name):
         ({"median": {"new": 9, "control": 6}, "hazard_ratio": 0.7}, "that of the reference"),
         ({"median": [[9, 6]], "hazard": 0.1}, "one of them"),
         ({"hazard": [[0.1, 0.2]], "shape": 2}, "give its median"),
+        ({"median": 9, "hazard_ratio": [[0.7, 2]]}, "whose own is 1"),
+        ({"median": 9, "hazard_ratio": [0.7, 0.8], "arms": list("abc")}, "by arm or by stratum"),
         ({"median": [[9, -6]]}, "median must be at least"),
         ({"median": 9, "hazard_ratio": 0.7, "shape": [[1, 2]]}, "different shapes"),
         ({"median": [[9, 6]], "periods": [{"start": 3}]}, "each period needs"),

@@ -72,6 +72,28 @@ def test_doubts():
         read(changed(changed(TABLE, "response", None), "event", None))
     with pytest.warns(jc.JaxcaraWarning, match="'event' may say which are censored"):
         jc.read_patients(TABLE, jc.Scenario([[0, 0]], arms=[0, 1]))
+    with pytest.warns(jc.JaxcaraWarning, match="count as censored: alive, Died"):
+        read(BARE.assign(s=["dead", "alive"] * 29 + ["Died"] * 2), event="s=dead")
+    with pytest.warns(jc.JaxcaraWarning, match="runs past today"):
+        read(TABLE.assign(enrolled=START, response=99), unit="years")
+
+
+@pytest.mark.parametrize(
+    ("time", "mark", "codes"),
+    [
+        ("response", "CNSR", [0, 1, 2]),
+        ("futime", "fustat", [0, 1, 2]),
+        ("days", "vital_status", ["alive", "dead", "lost"]),
+        ("t", "status", ["alive", "dead"]),
+        ("time", "DTHFL", ["Y", "N"]),
+        ("OS.time", "OS", [0, 1]),
+        ("duration", "observed", [0, 1]),
+    ],
+)
+def test_censoring_is_never_passed_over_in_silence(time, mark, codes):
+    table = pd.DataFrame({"arm": TABLE.arm, time: TABLE.response, mark: np.resize(codes, 60)})
+    with pytest.warns(jc.JaxcaraWarning, match=f"'{mark}' may say which are censored"):
+        jc.read_patients(table, jc.Scenario([[0, 0]], arms=[0, 1]), response=time)
 
 
 def test_dates_take_the_unit_of_the_times():

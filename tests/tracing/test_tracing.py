@@ -8,7 +8,7 @@ from jax import lax
 from settings import central_difference
 
 import jaxcara as jc
-from jaxcara.engine.programs import batched, tuned
+from jaxcara.tracing.batching import Batching
 from jaxcara.tracing.grids import Unrolling
 from jaxcara.tracing.hoist import hoist
 from jaxcara.tracing.sums import as_sums
@@ -94,9 +94,9 @@ UNROLLINGS = {
 
 def on_lanes(one, how, inputs):
     def program(numbers):
-        return batched(one, numbers, how)
+        return Batching(how).map(one, numbers)
 
-    return tuned(program, how).compile(inputs)
+    return Batching(how).program(program).compile(inputs)
 
 
 def assert_as_vmap(one, how):
@@ -127,7 +127,7 @@ def test_long_reductions_miss_no_row(rows):
 
 def test_shared_work_with_many_results_is_a_few_kernels():
     def one(x):
-        shares = jnp.exp(x * np.linspace(0, 1, 150))
+        shares = jnp.exp(x * np.linspace(0, 1, 150).reshape(10, 15))
         return lax.fori_loop(0, x.astype(int), lambda _, y: y / (y * y).sum(), shares)
 
     assert_as_vmap(lambda i: one(i + 0.5), Unrolling())

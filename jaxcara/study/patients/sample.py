@@ -21,7 +21,6 @@ from jaxcara.study.patients.running import (
     strata_of,
 )
 from jaxcara.study.patients.sheet import Sheet, some_rows
-from jaxcara.tracing.grids import LARGEST_GRID
 
 
 def _moments(responses: Floats) -> tuple[float, float]:
@@ -97,10 +96,8 @@ class Sample:
         scenario = self.scenario(mean, sd, sizes / sizes.sum(), **settings)
         if scenario.truth.drift is not None and not scenario.params.layout.family.has_sd:
             raise InputError("drift can be added to resampled responses only if they are normal.")
-        # A short array would be unrolled into scalars.
-        padded = np.pad(pool, (0, max(0, LARGEST_GRID + 1 - len(pool))))
         scenario.truth = scenario.truth.replace(
-            pool=Pool(padded, first.astype(np.int32), count.astype(np.int32))
+            pool=Pool(pool, first.astype(np.int32), count.astype(np.int32))
         )
         borrowing = int((is_empty & (sizes[:, None] > 0)).sum())
         note = f"{borrowing} cells have no patient to resample, and draw from their whole arm."

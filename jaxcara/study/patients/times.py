@@ -1,6 +1,8 @@
 """A table's survival times: which are censored, and when each began."""
 
+import itertools
 import re
+import time
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -17,6 +19,12 @@ from jaxcara.study.patients.sheet import Column, Header, Sheet, heading, some_ro
 _CENSORING = ("censored", "censor", "cens", "event", "status")
 _LIKE_CENSORING = re.compile(r"cnsr|cens|event|evt|status|fustat|^(delta|death|died|dead)$")
 _TIME = re.compile(r"time|days|weeks|months|years|surv|^(os|pfs|dfs|tte)\b")
+# These are too common to refuse a table by.
+_LIKE_TIME = re.compile(r"duration|lenfol|follow|^(t|fu|aval)$")
+_LIKE_FATE = re.compile(
+    r"alive|vital|death|died|dead|dth|relaps|recur|progress|observed|fstat|fail"
+)
+_MOST_MARKS = 6
 _MEANINGS = ("=event", "=censored")
 _DAY = 86_400
 _UNITS = {"hours": _DAY / 24, "days": _DAY, "weeks": 7 * _DAY, "months": 30.4375 * _DAY}
@@ -64,17 +72,23 @@ def overlooked(header: Header, options: Options, used: Sequence[str], sheet: She
     keys = values.distinct(sheet.columns[options.response].coded)
     if len(keys) < 5 or not all((number_of(key) or 0) >= 0 for key in keys):
         return []
+    response = heading(options.response)
+    is_time = _TIME.search(response) or _LIKE_TIME.search(response)
     for key in header.keys:
-        if _LIKE_CENSORING.search(key) and key not in map(heading, used):
+        is_named = _LIKE_CENSORING.search(key)
+        # TCGA has the event of OS.time in OS.
+        is_near = is_time and (
+            _LIKE_FATE.search(key) or re.match(rf"{re.escape(key)}[._ ]", response)
+        )
+        if (is_named or is_near) and key not in map(heading, used) and header.keys.count(key) == 1:
             name = header.spelt(key)
-            if header.keys.count(key) == 1:
-                marks = values.distinct(header.take([name]).columns[name].coded)
-                is_coded = all(yes_or_no(mark) is not None or mark == "2" for mark in marks)
-                if len(marks) == 2 and (is_coded or _TIME.search(heading(options.response))):
-                    return [
-                        f"If {options.response!r} is a time, {name!r} may say which are censored. "
-                        f"All are read as complete. {_ways(name)}"
-                    ]
+            marks = values.distinct(header.take([name]).columns[name].coded)
+            is_coded = all(yes_or_no(mark) is not None or mark.isdigit() for mark in marks)
+            if 2 <= len(marks) <= _MOST_MARKS and (is_time or is_coded):
+                return [
+                    f"If {options.response!r} is a time, {name!r} may say which are censored. "
+                    f"All are read as complete. {_ways(name)}"
+                ]
     return []
 
 
@@ -127,6 +141,16 @@ def events_of(table: Sheet, options: Options, times: Floats) -> Floats | None:
 
 
 def doubts(table: Sheet, options: Options) -> Iterator[str]:
+    marked = table.columns.get("=event", table.columns.get("=censored"))
+    named = options.event or options.censored or ""
+    if marked and "=" in named and heading(named) != heading(marked.name):
+        is_named = _by_value(marked, named.partition("=")[2])
+        others = values.distinct(
+            marked.with_cells([*itertools.compress(marked.cells, is_named == 0)])
+        )
+        if len(others) > 1 or (others and not np.nansum(is_named)):
+            kind = "censored" if options.event else "events"
+            yield f"In column {marked.name!r}, these count as {kind}: {', '.join(others.values())}."
     column = table.columns.get("=event")
     if (
         column
@@ -185,4 +209,9 @@ def entries_of(
     notes = (
         [f"In {some_rows(rows)} the time, which counts, does not match the dates."] if rows else []
     )
+    if (
+        has_dates
+        and (late := np.array(entered.rows)[enrolled + unit * times > time.time() + _DAY]).size
+    ):
+        notes.append(f"In {some_rows(late.tolist())} the time runs past today. Is its unit right?")
     return (enrolled - enrolled.min(initial=np.inf)) / unit, True, notes

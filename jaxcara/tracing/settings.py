@@ -1,0 +1,34 @@
+"""The JAX settings that our code is written for, whatever the user's are. They are per thread."""
+
+import contextlib
+from collections.abc import Iterator
+
+import jax
+
+from jaxcara.tracing.pytrees import is_staging
+
+
+@contextlib.contextmanager
+def own_rules() -> Iterator[None]:
+    """For a pure function that may run under the user's transformations, and in their precision."""
+    with (
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        # A GPU would otherwise round float32 products to ten bits.
+        jax.default_matmul_precision("highest"),
+        # NaN stands for what is undefined, and is counted. Infinity stands for no bound.
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+    ):
+        yield
+
+
+@contextlib.contextmanager
+def own_settings(x64: bool = True) -> Iterator[None]:
+    """For a call from the host."""
+    with contextlib.ExitStack() as stack:
+        for setting in own_rules(), jax.enable_x64(x64), jax.disable_jit(False):
+            stack.enter_context(setting)
+        if not (jax.sharding.get_abstract_mesh().empty or is_staging()):
+            stack.enter_context(jax.set_mesh(None))
+        yield
