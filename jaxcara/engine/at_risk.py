@@ -15,12 +15,14 @@ from jaxcara.engine.trial import ARM, RESPONSE, STRATUM, Trial
 from jaxcara.model.censoring import unsigned
 
 
-class _Calendar(NamedTuple):
-    """`first` has a patient for each arrival, `following` the next for each patient, or -1."""
+class _Exits(NamedTuple):
+    """`links` has the first patient for each arrival, and then the next for each patient, or -1.
+
+    In two arrays, XLA would copy one of them at every step.
+    """
 
     at_risk: Array
-    first: Array
-    following: Array
+    links: Array
 
 
 class AtRisk(News):
@@ -32,9 +34,9 @@ class AtRisk(News):
         self._entries = source.entries(draws, plan.capacity, plan.patients)
 
     def start(self, trial: Trial) -> Trial:
-        nobody = jnp.full(len(self._entries), -1, jnp.int32)
-        calendar = _Calendar(trial.data.observed, nobody, nobody) if self._is_read else None
-        return super().start(trial)._replace(heard=calendar)
+        nobody = jnp.full(2 * len(self._entries) + 1, -1, jnp.int32)
+        exits = _Exits(trial.data.observed, nobody) if self._is_read else None
+        return super().start(trial)._replace(heard=exits)
 
     def _exit(self, log: Array, patient: Array) -> tuple[Array, Array, Array, Array]:
         row = log[patient]
@@ -46,22 +48,20 @@ class AtRisk(News):
         """File the patient who has just enrolled, and go on to the next one's arrival."""
         if not self._is_read:
             return trial
-        data, (at_risk, first, following), patient = trial.data, trial.heard, enrolled - 1
+        data, (at_risk, links), patient = trial.data, trial.heard, enrolled - 1
         stratum, arm, time, _ = self._exit(trial.log, patient)
         # An exit at the time of an arrival is taken to come after it.
         slack = 1 + 8 * jnp.finfo(time.dtype).eps
         due = jnp.searchsorted(self._entries, time * slack, "right", method="scan_unrolled")
-        following = lax.dynamic_update_index_in_dim(
-            following, first.at[due].get(mode="clip"), patient, 0
-        )
-        first = first.at[due].set(patient, mode="drop")
+        after = len(self._entries) + 1
+        links = links.at[after + patient].set(links[due]).at[due].set(patient)
         at_risk, now = data.added(at_risk, stratum, arm, 1), self._entries[enrolled]
 
         def take_out(carry: Any) -> Any:
             patient, at_risk, events, exposure = carry
             stratum, arm, time, is_event = self._exit(trial.log, patient)
             return (
-                following[patient],
+                links[after + patient],
                 data.added(at_risk, stratum, arm, -1),
                 data.added(events, stratum, arm, jnp.where(is_event, 1.0, 0)),
                 data.added(exposure, stratum, arm, time - now),
@@ -71,10 +71,10 @@ class AtRisk(News):
         _, at_risk, events, exposure = lax.while_loop(
             lambda carry: carry[0] >= 0,
             take_out,
-            (first[enrolled], at_risk, data.observed, exposure),
+            (links[enrolled], at_risk, data.observed, exposure),
         )
         data = data.with_exposure(events, exposure.clip(0))
-        return trial._replace(data=data, heard=_Calendar(at_risk, first, following))
+        return trial._replace(data=data, heard=_Exits(at_risk, links))
 
     def after_end(self, trial: Trial, enrolled: Array | None) -> Trial:
         return trial._replace(heard=None)

@@ -25,7 +25,7 @@ from jaxcara.tracing.settings import own_settings
 _MOST_CHUNK_NUMBERS = 2**24
 _LONG_TRIAL = 20_000
 # A trial that goes back to its patients' records must find them in the cache.
-_LANES_WITH_RECORDS = 200
+_LANES_WITH_RECORDS = 192
 
 
 def usable_cores() -> int:
@@ -53,12 +53,12 @@ class Chunks:
         usual = usable_cores() if compiling.on_cpu() else 1
         threads = checks.whole("threads", usual if threads is None else threads, 1, 4096)
         # Devices exchange their results, so all must take the chunks in one order.
-        self._threads = threads if devices == 1 else 1
+        self.threads = threads if devices == 1 else 1
         cells = source.params.layout.strata * source.params.layout.arms
         numbers = cells * (1 + 3 * plan.checkpoint_count) + 4 * (plan.capacity or 0)
         numbers += (source.params.layout.arms + 12) * (plan.places or 0)
         most = max(1, _MOST_CHUNK_NUMBERS // numbers)
-        each = -(-trials // (self._threads * devices))
+        each = -(-trials // (self.threads * devices))
         size = min(most, _default_size(procedure, source, plan, each))
         size = size if chunk_size is None else checks.whole("chunk_size", chunk_size, 1, most)
         self._checkpoints = plan.checkpoint_count
@@ -71,7 +71,7 @@ class Chunks:
             while True:
                 self._size = devices * size
                 self._compiled = plan.batching.program(program).compile(*self._arguments(0))
-                excess = self._threads * compiling.memory_share(self._compiled.func)
+                excess = self.threads * compiling.memory_share(self._compiled.func)
                 if excess <= 1 or size == 1 or chunk_size is not None:
                     break
                 size = 1 << max(int(size / excess), 1).bit_length() - 1
@@ -101,17 +101,19 @@ class Chunks:
 
     def run(self, start: int, stop: int) -> Iterator[Trial]:
         spans = ((first, stop) for first in range(start, stop, self._size))
-        return in_order(self._chunk, spans, self._threads)
+        return in_order(self._chunk, spans, self.threads)
 
 
-def in_order(function: Callable[..., Any], tasks: Iterable[Any], threads: int) -> Iterator[Any]:
+def in_order(
+    function: Callable[..., Any], tasks: Iterable[Any], threads: int, ahead: int = 4
+) -> Iterator[Any]:
     """Call a function with each tuple of arguments, on threads that keep only a little ahead."""
     pool = ThreadPoolExecutor(threads)
     pending: collections.deque[Future[Any]] = collections.deque()
     try:
         for arguments in tasks:
             pending.append(pool.submit(function, *arguments))
-            if len(pending) > 4 * threads:
+            if len(pending) > ahead * threads:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
@@ -128,9 +130,13 @@ def _default_size(
 
     with own_settings():
         state = sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(start)))
-    size = plan.batching.lanes(max(source.params.mean.size, state), each_workers_trials)
+    numbers = max(source.params.mean.size, state)
+    # A step that reaches into one stratum touches few numbers, however many there are.
+    size = plan.batching.lanes(
+        numbers // 128 + 1 if plan.scatters else numbers, each_workers_trials
+    )
     if plan.capacity and compiling.on_cpu():
-        size = min(size, _LANES_WITH_RECORDS)
+        size = min(size, _LANES_WITH_RECORDS * (1 if plan.places else 2) + 8)
     # A size that ignores the trials compiles once. In a long trial, padding would cost more.
     if plan.patients > _LONG_TRIAL:
         size = min(size, 1 << (each_workers_trials - 1).bit_length())

@@ -1,6 +1,7 @@
 """Run an analysis on finished trials, in a program of its own that serves every design."""
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -41,19 +42,25 @@ class Finished:
     """`function(data, *settings)` for trials along the first axis, in float64. This compiles it."""
 
     def __init__(
-        self, function: Callable[..., Any], params: Parameters, patients: int, *settings: Any
+        self,
+        function: Callable[..., Any],
+        params: Parameters,
+        patients: int,
+        *settings: Any,
+        lists_strata: bool = False,
     ) -> None:
         layout = params.layout
         self._blank, self._settings = as_float64((blank_data(params, patients), settings))
         columns = layout.arms + min(regressor_count(layout.levels), MAX_REGRESSORS)
-        numbers = layout.arms * max(
-            layout.strata, (self._blank.capacity or layout.strata) * columns
-        )
+        rows = places_for(patients) if lists_strata else layout.strata
+        numbers = layout.arms * max(rows, min(self._blank.capacity or rows, rows) * columns)
         places = places_for(patients) * layout.family.is_censored
         numbers += layout.arms**2 * places
         # A fixed width, so that no trial's rounding depends on how many others there are.
         self._lanes = min(_MOST_LANES, 1 << max(_NUMBERS_IN_CACHE // numbers, 1).bit_length() - 1)
-        tables: dict[str, Any] = dict.fromkeys(_TABLES, np.zeros((self._lanes, *layout.shape)))
+        tables: dict[str, Any] = dict.fromkeys(_TABLES, np.zeros((self._lanes, rows, layout.arms)))
+        if lists_strata:
+            tables["rows"] = np.zeros((self._lanes, rows), np.int32)
         if places:
             kinds = np.int32, np.int32, np.float64, np.bool_
             follow_up = FollowUp(*(np.zeros((self._lanes, places), kind) for kind in kinds))
@@ -65,15 +72,17 @@ class Finished:
 
     def __call__(self, data: TrialData) -> Any:
         count, parts = len(data.assigned), []
+        # One pass turns a table round far faster than one for each part of it.
+        whole = jax.tree.map(
+            lambda like, own: np.ascontiguousarray(own, like.dtype),
+            self._like,
+            {name: getattr(data, name) for name in self._like},
+        )
         for first in range(0, count, self._lanes):
             rows: Any = slice(first, first + self._lanes)
             if rows.stop > count:
                 rows = np.minimum(np.arange(first, rows.stop), count - 1)
-            tables = jax.tree.map(
-                lambda like, own, rows=rows: np.ascontiguousarray(own[rows], like.dtype),
-                self._like,
-                {name: getattr(data, name) for name in self._like},
-            )
+            tables = jax.tree.map(operator.itemgetter(rows), whole)
             with own_settings():
                 parts.append(self._compiled(self._blank, tables, self._settings))
         return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxcara.engine.at_risk import AtRisk
 from jaxcara.engine.calendar import Calendar
+from jaxcara.engine.ledger import Ledger, with_cells
 from jaxcara.engine.looks import Looks
 from jaxcara.engine.news import News
 from jaxcara.engine.randomness import Stream, uniform_pair
@@ -28,6 +29,7 @@ from jaxcara.model.data import TrialData
 from jaxcara.procedures.procedure import Procedure
 
 _FLOAT32_ROUNDING = 1e-5
+_NEWS = {"queue": News, "calendar": Calendar, "ledger": Ledger}
 
 
 class _Progress(NamedTuple):
@@ -51,7 +53,7 @@ class _Loop:
     ) -> None:
         self._procedure, self._source, self._plan, self._draws = procedure, source, plan, draws
         self._is_censored, self._leaving = source.params.layout.family.is_censored, leaving
-        kind = AtRisk if self._is_censored else Calendar if plan.has_calendar else News
+        kind = AtRisk if self._is_censored else _NEWS[plan.news]
         self.news = kind(procedure, source, plan, draws)
         self._recruit = source.recruiter(plan.scatters)
         watch = None if self._is_censored else plan.watch
@@ -169,6 +171,8 @@ def run(
 
         return batch.loops(one, (number, leaving))
 
+    if plan.news == "ledger":
+        return batch.each(lambda trial: with_cells(trial, plan))(enrol(None))
     if not source.params.layout.family.is_censored:
         return enrol(None)
     return Timelines(source, plan, key, batch.each).run(enrol, number)

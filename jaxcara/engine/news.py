@@ -36,6 +36,7 @@ class News:
     def __init__(self, procedure: Procedure, source: Source, plan: Plan, draws: Draws) -> None:
         self._procedure, self._source, self._plan = procedure, source, plan
         self.cohort, self.waits = cohort_of(procedure), waits(procedure, source)
+        self.waits |= plan.news == "ledger"
         if self.waits:
             self._schedule(draws)
 

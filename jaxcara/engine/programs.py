@@ -23,6 +23,8 @@ from jaxcara.tracing.lapack import in_small_batches
 
 # Past this many strata it is cheaper to reach into one than to pass over all.
 _MOST_MASKED_STRATA = 64
+# A longer trial's log would take more memory than it saves time.
+_LONGEST_LEDGER = 20_000
 TRIALS = "trials"
 
 
@@ -37,12 +39,20 @@ def plan_for(
     patients: int,
     track: Sequence[int] = (),
     watch: Watch | None = None,
+    may_list: bool = False,
 ) -> Plan:
-    layout, capacity = source.params.layout, None
-    places = places_for(patients) if layout.family.is_censored else None
+    """If it `may_list` strata, the caller takes tables that have only some of the rows."""
+    layout, capacity, places, news = source.params.layout, None, None, "queue"
+    scatters = procedure.is_local and layout.strata > _MOST_MASKED_STRATA
+    is_unread = procedure.ignores_responses and not (watch or track or source.reads_data)
+    if layout.family.is_censored:
+        places = places_for(patients)
+    elif is_unread and (scatters or source.is_late) and patients <= _LONGEST_LEDGER:
+        news, places = "ledger", places_for(patients)
     # A look comes at one response, so it must hear them one by one.
-    has_calendar = watch is None and suits_calendar(procedure, source, patients)
-    if places or has_calendar:
+    elif watch is None and suits_calendar(procedure, source, patients):
+        news = "calendar"
+    if places or news == "calendar":
         capacity = places_for(patients) + 1
     elif waits(procedure, source) or procedure.keeps_responses:
         capacity = capacity_for(patients)
@@ -52,10 +62,11 @@ def plan_for(
         checkpoints=np.array([0, *track, patients], np.int32) if track else None,
         checkpoint_count=len(track),
         batching=Batching.of(layout.shape),
-        scatters=procedure.is_local and layout.strata > _MOST_MASKED_STRATA,
+        scatters=scatters,
         watch=watch,
         places=places,
-        has_calendar=has_calendar,
+        news=news,
+        lists_strata=may_list and news == "ledger" and layout.strata > 2 * places_for(patients),
     )
 
 

@@ -25,8 +25,8 @@ class Plan(Module):
     `checkpoints` are the numbers of patients at which to keep the data, between 0 and the last.
     If the trial `goes_on`, responses that are not yet due stay unheard. `scatters` is as in
     `TrialData`. If it `overruns`, its patients all enrol, though the monitor has ended it.
-    `places` is the length of a survival trial's `follow_up`. If it `has_calendar`, late responses
-    are added up by their arrival, and not heard one by one.
+    `places` is the length of a survival trial's `follow_up`. `news` names the way in which
+    responses reach the trial. If it `lists_strata`, the final tables have `places` rows.
     """
 
     patients: Any
@@ -40,7 +40,8 @@ class Plan(Module):
     watch: Watch | None = None
     overruns: bool = static(default=False)
     places: int | None = static(default=None)
-    has_calendar: bool = static(default=False)
+    news: str = static(default="queue")
+    lists_strata: bool = static(default=False)
 
 
 class Trial(NamedTuple):

@@ -108,5 +108,5 @@ def all_cells(data: TrialData) -> Cells:
     if layout.family.is_count:
         # The exact total makes equal data tie, whatever their order.
         average += lax.stop_gradient(divided((observed * average).round(), observed) - average)
-    rows = jnp.arange(layout.strata)
+    rows = jnp.arange(layout.strata) if data.rows is None else data.rows
     return Cells(assigned, observed, average, squares, rows, layout.levels, layout.family)

@@ -30,6 +30,8 @@ class Method(Module, abc.ABC):
     title: ClassVar[str]
     takes_complete: ClassVar[bool] = True
     takes_censored: ClassVar[bool] = False
+    # Whether it sees the tables only through `cells`, and so needs no row for an empty stratum.
+    reads_cells: ClassVar[bool] = False
 
     _: dataclasses.KW_ONLY
     adjust: Sequence[str | int] | None = static(default=None)
@@ -229,6 +231,8 @@ class Method(Module, abc.ABC):
 
 class OnCells(Method):
     """An analysis of the strata that it adjusts for."""
+
+    reads_cells = True
 
     @abc.abstractmethod
     def contrasts(self, cells: Cells, null: Array | None = None) -> Contrasts: ...

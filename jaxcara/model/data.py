@@ -10,6 +10,8 @@ from jax import Array
 from jaxcara.model.parameters import Floats, Layout, Parameters
 from jaxcara.tracing.pytrees import Module, static
 
+_MOST_MASKED_ROWS = 8
+
 
 class TrialData(Module):
     """Running counts and moments. The first four arrays are `[strata, arms]`.
@@ -43,6 +45,8 @@ class TrialData(Module):
     active: Any = None
     exposure: Any = None
     follow_up: Any = None
+    # In finished trials with far more strata than patients: the stratum of each row of the tables.
+    rows: Any = None
     # Where several analyses of these data keep the costly steps that they have in common.
     _worked_out: Any = None
 
@@ -72,6 +76,10 @@ class TrialData(Module):
             kept[key] = work()
         return kept[key]
 
+    def in_rows(self, table: Any) -> Any:
+        """A table that has a row for each stratum, with the rows that these data have."""
+        return table if self.rows is None else table[self.rows]
+
     def of_active(self, table: Any) -> Array:
         """The table, with 0 for the arms that have left."""
         return table if self.active is None else jnp.where(self.active, table, 0)
@@ -95,7 +103,7 @@ class TrialData(Module):
 
     def added(self, table: Array, row: Array, arm: Array, value: Any) -> Array:
         """Add to one entry of a table that has a column for each arm."""
-        if self.scatters:
+        if self.scatters and len(table) > _MOST_MASKED_ROWS:
             return table.at[row, arm].add(value)
         return table + jnp.where(_mask(table.shape, row, arm), value, 0)
 

@@ -144,11 +144,9 @@ class DropTheLoser(_BinaryUrn):
     ) -> _Immigrations:
         urn, places = self._urn(stratum), jnp.arange(_WINDOW)
         is_drawn = jnp.arange(data.layout.arms) == arm
-        chances = self._joint(state, self._lost(data, stratum) - is_drawn, urn) @ is_drawn.astype(
-            float
-        )
+        chances = (self._joint(state, self._lost(data, stratum) - is_drawn, urn) * is_drawn).sum(1)
         chances = chances / chances.sum()
-        slides = chances @ places > _WINDOW / 2 - 2
+        slides = (chances * places).sum() > _WINDOW / 2 - 2
         chances = jnp.where(slides, jnp.pad(chances[2:], (0, 2)), chances)
         return _Immigrations(
             state.least.at[urn].add(2 * slides), state.chances.at[urn].set(chances)

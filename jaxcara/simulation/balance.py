@@ -1,5 +1,7 @@
 """How evenly finished trials, along the first axis, spread their patients."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxcara.model.parameters import Floats, Layout
@@ -13,8 +15,21 @@ def has_many_strata(layout: Layout) -> bool:
     return layout.strata > MOST_LISTED_STRATA
 
 
-def by_level(table: Floats, levels: tuple[int, ...]) -> Floats:
-    """Sum `[..., strata, arms]` over all strata, and then in each level of each covariate."""
+def by_level(table: Floats, levels: tuple[int, ...], rows: Any = None) -> Floats:
+    """Sum `[..., strata, arms]` over all strata, and then in each level of each covariate.
+
+    With `rows`, the table is `[trials, rows, arms]`, and those are its strata.
+    """
+    if rows is not None:
+        trials, margins = np.arange(len(table))[:, None], [table.sum(1, keepdims=True)]
+        for count, level in zip(levels, np.indices(levels).reshape(len(levels), -1), strict=True):
+            places = (trials * count + level[rows]).ravel()
+            sums = (
+                np.bincount(places, own.ravel(), len(table) * count)
+                for own in table.transpose(2, 0, 1)
+            )
+            margins.append(np.stack(list(sums), -1).reshape(len(table), count, -1))
+        return np.concatenate(margins, axis=1)
     grid, count = table.reshape(*table.shape[:-2], *levels, -1), len(levels)
     axes = range(-count - 1, -1)
     margins = [grid.sum(tuple(other for other in axes if other != axis)) for axis in axes]

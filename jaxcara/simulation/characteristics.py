@@ -9,6 +9,7 @@ from jaxcara.model.data import TrialData, cell_means
 from jaxcara.model.parameters import Floats
 from jaxcara.model.truth import Truth
 from jaxcara.simulation import balance
+from jaxcara.simulation.listed import Listed
 from jaxcara.simulation.stopping import monitored
 from jaxcara.simulation.verdicts import Verdicts
 
@@ -16,10 +17,11 @@ from jaxcara.simulation.verdicts import Verdicts
 _SKEW = 0.1
 
 
-def _efficiency(assigned: Floats, truth: Truth) -> Floats:
-    sd, sizes = np.sqrt(truth.params.variance), assigned.sum(-1, keepdims=True)
-    variance = np.where(sizes * sd > 0, (sizes * sd) ** 2 / assigned, 0).sum((1, 2))
-    return sizes[..., 0] @ sd.sum(axis=1) ** 2 / variance
+def _efficiency(data: TrialData, sizes: Floats, truth: Truth) -> Floats:
+    sd = np.sqrt(truth.params.variance)
+    spreads = sizes * data.in_rows(sd)
+    variance = np.where(spreads > 0, spreads**2 / data.assigned, 0).sum((1, 2))
+    return (sizes[..., 0] * data.in_rows(sd.sum(axis=1) ** 2)).sum(-1) / variance
 
 
 def _patients(data: TrialData, truth: Truth) -> dict[str, Any]:
@@ -31,7 +33,9 @@ def _patients(data: TrialData, truth: Truth) -> dict[str, Any]:
     )
     # Tied arms are averaged, so that equal shares are never skewed.
     lead = best / best.sum(1, keepdims=True).clip(1) - worst / worst.sum(1, keepdims=True).clip(1)
-    affected, on_best, ahead = ((assigned * w).sum((1, 2)) for w in (matters, best, lead))
+    affected, on_best, ahead = (
+        (assigned * data.in_rows(w)).sum((1, 2)) for w in (matters, best, lead)
+    )
     response = (data.observed * data.average).sum((1, 2)) / data.observed.sum((1, 2))
     measures = {
         "mean_response": response,
@@ -54,17 +58,20 @@ def _patients(data: TrialData, truth: Truth) -> dict[str, Any]:
 
 
 @np.errstate(invalid="ignore", divide="ignore", over="ignore")
-def characteristics(trials: Trial, truth: Truth, verdicts: Verdicts) -> dict[str, Floats]:
+def characteristics(trials: Trial, truth: Truth, verdicts: Verdicts) -> dict[str, Any]:
     """Measure trials that run along the first axis. `Simulation` documents the names."""
     data = trials.data
     assigned = np.asarray(data.assigned)
-    margins = balance.by_level(assigned, data.layout.levels)
-    measures = {
-        "allocation": assigned / assigned.sum(-1, keepdims=True),
+    margins, sizes = (
+        balance.by_level(assigned, data.layout.levels, data.rows),
+        assigned.sum(-1, keepdims=True),
+    )
+    measures: dict[str, Any] = {
+        "allocation": assigned / sizes,
         "patients": assigned,
         "estimate": cell_means(data),
         **verdicts(data),
-        "efficiency": _efficiency(assigned, truth),
+        "efficiency": _efficiency(data, sizes, truth),
         **_patients(data, truth),
         "imbalance": balance.imbalance(assigned),
         "covariate_imbalance": balance.covariate_imbalance(margins),
@@ -78,4 +85,9 @@ def characteristics(trials: Trial, truth: Truth, verdicts: Verdicts) -> dict[str
         measures["margin_allocation"] = margins / margins.sum(-1, keepdims=True)
     if (watch := verdicts.protocol.watch) is not None:
         measures = monitored(measures, trials, watch, truth, verdicts.protocol.outline.patients)
-    return {name: np.asarray(values, float) for name, values in measures.items()}
+    measures = {name: np.asarray(values, float) for name, values in measures.items()}
+    if data.rows is not None:
+        listing = data.rows, sizes[..., 0] > 0, data.layout.strata
+        for name, rest in ("allocation", np.nan), ("patients", 0), ("estimate", np.nan):
+            measures[name] = Listed(measures[name], *listing, rest)
+    return measures

@@ -44,6 +44,9 @@ class Moments(NamedTuple):
     @staticmethod
     @np.errstate(over="ignore", invalid="ignore")
     def of(values: Floats) -> "Moments":
+        if len(values) > 1 and not values.strides[0] and np.isnan(values[0]).all():
+            # A test that is withheld is one NaN, broadcast.
+            return Moments.of(values[:1])
         mean = values.sum(0) / len(values)
         if np.isnan(mean).any():
             is_defined = ~np.isnan(values)

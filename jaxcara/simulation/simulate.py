@@ -10,10 +10,11 @@ from pathlib import Path
 import numpy as np
 
 from jaxcara import checks
-from jaxcara.engine.chunks import Chunks
+from jaxcara.engine.chunks import Chunks, in_order
 from jaxcara.engine.programs import plan_for
 from jaxcara.engine.recursion import Outcomes, outcomes, wants_exact
 from jaxcara.engine.sources import Simulated
+from jaxcara.engine.trial import Trial
 from jaxcara.errors import InputError, SolveError, warn_of
 from jaxcara.inference.method import Method
 from jaxcara.inference.protocol import Protocol, settings_of
@@ -24,11 +25,12 @@ from jaxcara.simulation import format_1
 from jaxcara.simulation.cautions import cautions
 from jaxcara.simulation.characteristics import characteristics
 from jaxcara.simulation.exact import Exact, exact_measures
+from jaxcara.simulation.listed import dense
 from jaxcara.simulation.paths import path_measures
 from jaxcara.simulation.results import Simulation
 from jaxcara.simulation.saving import WITNESSES, SavedRun, Upgrade, witness_of
 from jaxcara.simulation.stopping import look_notes, with_looks
-from jaxcara.simulation.tally import Tally, in_blocks
+from jaxcara.simulation.tally import Block, Tally, in_blocks, joined
 from jaxcara.simulation.verdicts import Verdicts
 from jaxcara.targets.planning import Infeasible, raise_failure, solved_on_host
 
@@ -134,7 +136,7 @@ def unwarned(
     if wants_exact(exact, design, [scenario.truth], patients, 0):
         if steps or save is not None or precision != "float64":
             raise InputError("exact results have no track, save or other precision.")
-        kept = keep_trials if isinstance(keep_trials, Collection) else ["statistic"] * keep_trials
+        named = keep_trials if isinstance(keep_trials, Collection) else ["statistic"] * keep_trials
         target, notes = true_target(design, truth, patients)
         if type(design).measures is not Procedure.measures:
             notes.append("The procedure's own measures are left out of exact results.")
@@ -145,7 +147,7 @@ def unwarned(
                 design, truth, patients, guesses=True, threads=threads, watch=watch
             )
         verdicts = Verdicts(protocol, scenario.truth, alpha)
-        measures, chances = exact_measures(recursions[given], scenario.truth, verdicts, kept)
+        measures, chances = exact_measures(recursions[given], scenario.truth, verdicts, named)
         result = Exact(scenario, patients, 1, 0, alpha, target, measures, chances=chances)
         return _completed(result, protocol, early + notes)
     numbers = (truth.mean.size + 2) * (4 + len(steps)) + 24
@@ -160,16 +162,14 @@ def unwarned(
     # The target and the analyses compile, and SciPy loads, while the trials' program compiles.
     with ThreadPoolExecutor(1) as pool:
         aim = pool.submit(true_target, design, truth, patients)
-        compiling = pool.submit(Verdicts, protocol, scenario.truth, alpha)
-        pool.submit(importlib.import_module, "scipy.special")
         source = Simulated(scenario.truth)
-        if design.ignores_responses and not (watch or steps or source.reads_data):
-            # Nobody reads a response before the end, so it is all one when each comes.
-            source = Simulated(scenario.truth.replace(lag=None))
+        plan = plan_for(design, source, patients, steps, watch, protocol.analysis.reads_cells)
+        compiling = pool.submit(Verdicts, protocol, scenario.truth, alpha, plan.lists_strata)
+        pool.submit(importlib.import_module, "scipy.special")
         chunks = Chunks(
             design,
             source,
-            plan_for(design, source, patients, steps, watch),
+            plan,
             trials=trials,
             seed=seed,
             precision=precision,
@@ -178,10 +178,14 @@ def unwarned(
         )
         (target, notes), verdicts = aim.result(), compiling.result()
 
-    def measured(start: int, stop: int, size: int) -> Iterator[dict[str, Floats]]:
-        for block in in_blocks(chunks.run(start, stop), size):
-            found = characteristics(block, scenario.truth, verdicts)
-            yield found | path_measures(block, design, scenario.truth)
+    def measure(parts: list[Trial]) -> Block:
+        trials = joined(parts)
+        found = characteristics(trials, scenario.truth, verdicts)
+        return Block.of(found | path_measures(trials, design, scenario.truth), kept)
+
+    def measured(start: int, stop: int) -> Iterator[Block]:
+        blocks = ((parts,) for parts in in_blocks(chunks.run(start, stop), tally.block))
+        return in_order(measure, blocks, chunks.threads, ahead=1)
 
     held = numbers + patients * truth.layout.family.is_censored
     tally, saved = Tally(block=max(1, min(2048, 2**22 // held))), None
@@ -196,7 +200,10 @@ def unwarned(
             "adjust": list(protocol.analysis.covariates),
             "monitoring": watch and watch.monitor.settings(),
         }
-        first = next(measured(0, WITNESSES, WITNESSES))
+        witnesses = joined(list(chunks.run(0, WITNESSES)))
+        first = characteristics(witnesses, scenario.truth, verdicts)
+        first = {name: dense(values) for name, values in first.items()}
+        first |= path_measures(witnesses, design, scenario.truth)
         saved = SavedRun(Path(save), settings, witness_of(scenario.truth, first))
         upgrade = Upgrade(
             lambda old: format_1.carried_over(old, protocol, scenario.truth, list(first)),
@@ -204,12 +211,14 @@ def unwarned(
         )
         tally = saved.load(trials, keep_trials, upgrade) or tally
         notes += saved.notes
+    # A saved run goes on keeping what it has kept.
+    kept: Any = list(tally.kept) if tally.count else keep_trials
     resumed = tally.count
-    for block in measured(tally.count, trials, tally.block):
+    for block in measured(tally.count, trials):
         # Only whole blocks are saved, so that a longer run adds up in the same order.
         if saved:
             saved.save(tally, now=trials - tally.count < tally.block)
-        tally.add(block, trials, keep_trials)
+        tally.add(block, trials)
         if progress:
             progress(tally.count)
     if saved and trials % tally.block == 0:

@@ -1,44 +1,64 @@
 """Summaries that grow block by block, so that no rounding depends on chunks, threads or stops."""
 
 import dataclasses
+import operator
 from collections.abc import Collection, Iterable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxcara.engine.trial import Trial
-from jaxcara.model.censoring import FollowUp
 from jaxcara.model.parameters import Floats
+from jaxcara.simulation.listed import dense, moments_of
 from jaxcara.simulation.moments import Measure, Moments
 
 
-def in_blocks(chunks: Iterable[Trial], size: int) -> Iterator[Trial]:
-    """Regroup trials into blocks of one size, but for the last, in float64."""
-    waiting: list[Trial] = []
-    count = 0
-
-    def cut(trials: Trial, start: int, stop: int) -> Trial:
-        # With the trials innermost, NumPy sums over strata and arms several times faster.
-        def part(leaf: Any) -> Any:
-            if isinstance(leaf, FollowUp):
-                return FollowUp(*(each[start:stop] for each in leaf))
-            return np.asfortranarray(leaf[start:stop], float)
-
-        return jax.tree.map(part, trials, is_leaf=lambda leaf: isinstance(leaf, FollowUp))
-
-    def joined() -> Trial:
-        return jax.tree.map(lambda *parts: np.concatenate(parts), *waiting)
-
+def in_blocks(chunks: Iterable[Trial], size: int) -> Iterator[list[Trial]]:
+    """Regroup trials into blocks of one size, but for the last. Each comes in parts."""
+    parts: list[Trial] = []
+    room = size
     for chunk in chunks:
-        waiting.append(chunk)
-        count += len(chunk.invalid)
-        if count >= size:
-            trials, whole = joined(), count - count % size
-            yield from (cut(trials, start, start + size) for start in range(0, whole, size))
-            waiting, count = [cut(trials, whole, count)], count - whole
-    if count:
-        yield cut(joined(), 0, count)
+        first, count = 0, len(chunk.invalid)
+        while first < count:
+            taken = slice(first, min(first + room, count))
+            parts.append(jax.tree.map(operator.itemgetter(taken), chunk))
+            room, first = room - (taken.stop - first), taken.stop
+            if not room:
+                yield parts
+                parts, room = [], size
+    if parts:
+        yield parts
+
+
+def joined(parts: list[Trial]) -> Trial:
+    """In float64, but for each patient's record and the strata of rows."""
+
+    def join(*leaves: Any) -> Any:
+        # With the trials innermost, NumPy sums over a few strata and arms several times faster.
+        shape = sum(map(len, leaves)), *leaves[0].shape[1:]
+        return np.concatenate(leaves, out=np.empty(shape, order="F"))
+
+    listed = [{"follow_up": part.data.follow_up, "rows": part.data.rows} for part in parts]
+    bare = (part._replace(data=part.data.replace(follow_up=None, rows=None)) for part in parts)
+    trials, own = jax.tree.map(join, *bare), jax.tree.map(lambda *x: np.concatenate(x), *listed)
+    return trials._replace(data=trials.data.replace(**own))
+
+
+class Block(NamedTuple):
+    """Some trials' moments of every measure, and their values of those that are kept."""
+
+    size: int
+    moments: dict[str, Moments]
+    kept: dict[str, Floats]
+
+    @staticmethod
+    def of(measured: dict[str, Any], keep: bool | Collection[str]) -> "Block":
+        return Block(
+            len(measured["rejection"]),
+            {name: moments_of(values) for name, values in measured.items()},
+            {name: dense(values) for name, values in measured.items() if is_kept(name, keep)},
+        )
 
 
 @dataclasses.dataclass
@@ -50,18 +70,16 @@ class Tally:
     moments: dict[str, Moments] = dataclasses.field(default_factory=dict)
     kept: dict[str, Floats] = dataclasses.field(default_factory=dict)
 
-    def add(self, measured: dict[str, Floats], trials: int, keep: bool | Collection[str]) -> None:
+    def add(self, block: Block, trials: int) -> None:
         """Add a block, of `trials` in all."""
-        for name, values in measured.items():
-            part = Moments.of(values)
+        for name, part in block.moments.items():
             self.moments[name] = self.moments[name].merge(part) if self.count else part
-            if not self.count and is_kept(name, keep):
-                self.kept[name] = values[:0]
-            if name in self.kept:
-                if len(self.kept[name]) < trials:
-                    self.kept[name] = np.resize(self.kept[name], (trials, *values.shape[1:]))
-                self.kept[name][self.count : self.count + len(values)] = values
-        self.count += len(values)
+        for name, values in block.kept.items():
+            if len(earlier := self.kept.get(name, values[:0])) < trials:
+                self.kept[name] = np.empty((trials, *values.shape[1:]))
+                self.kept[name][: self.count] = earlier[: self.count]
+            self.kept[name][self.count : self.count + block.size] = values
+        self.count += block.size
 
     def measures(self) -> dict[str, Measure]:
         return {name: part.measure(self.kept.get(name)) for name, part in self.moments.items()}

@@ -25,20 +25,23 @@ def _findings(
     own, sizes = analysis.own_weights(data), data.assigned.sum(1)
     if prevalence is None:
         prevalence = sizes / sizes.sum() if own is None else own
+    overall = prevalence @ effects
     return {
         "main": analysis.evidence(data),
         "score": score.evidence(data),
         "stratum": subgroups.in_strata(data) if subgroups.has_stratum_tests else None,
         "interaction": subgroups.interaction(data) if subgroups.has_interaction else None,
-        "effect": prevalence @ effects,
-        "at_truth": analysis.against(data, (prevalence if own is None else own) @ effects),
+        "effect": overall,
+        "at_truth": analysis.against(data, overall if own is None else own @ data.in_rows(effects)),
     }
 
 
 class Verdicts:
     """Building it compiles the analyses."""
 
-    def __init__(self, protocol: Protocol, truth: Truth, alpha: float) -> None:
+    def __init__(
+        self, protocol: Protocol, truth: Truth, alpha: float, lists_strata: bool = False
+    ) -> None:
         self.protocol, self._truth, self._alpha = protocol, truth, alpha
         params, self._effects = truth.params, true_effects(truth)
         # If recruitment follows the data, there is no population but the trial's own.
@@ -51,6 +54,7 @@ class Verdicts:
             *parts,
             self._effects,
             prevalence,
+            lists_strata=lists_strata,
         )
 
     def __call__(self, data: TrialData) -> dict[str, Floats]:
@@ -81,7 +85,10 @@ class Verdicts:
             measures["arm_rejection"] = main.arm_rejects
             is_null = null_arms(analysis, self._truth)
             measures["familywise_error"] = (main.arm_rejects & is_null).any(-1)
-        shapes = {"stratum": data.assigned.shape[:2], "interaction": data.assigned.shape[:1]}
+        shapes = {
+            "stratum": (len(data.assigned), layout.strata),
+            "interaction": data.assigned.shape[:1],
+        }
         for name in list(shapes)[: 1 + (layout.strata > 1)]:
             test: ChiSquare | None = found[name]
             withheld = np.broadcast_to(np.nan, shapes[name])

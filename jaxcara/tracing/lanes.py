@@ -135,6 +135,8 @@ class _Lanes:
         if name in BY_PLACE and reaches_one_window(equation) and (varies[0] or name != "gather"):
             steps = list(map(self.spread, operands, shapes))
             return apart(lambda x: [BY_PLACE[name](*x, **params)])
+        if name == "pad" and not varies[1]:
+            return apart(lambda x: [lax.pad(x[0], x[1], (*params["padding_config"], (0, 0, 0)))])
         is_empty = any(0 in shape for shape in shapes)
         if name in REDUCTIONS and not is_empty:
             shape = (*shapes[0], self._count)

@@ -143,7 +143,7 @@ def test_an_accelerators_path_on_the_cpu(monkeypatch):
         return Chunks(DESIGN, source, plan_for(DESIGN, source, 60), trials=trials, seed=0)
 
     few = chunks(100)
-    assert (few._size, few._threads) == (128, 1)
+    assert (few._size, few.threads) == (128, 1)
     np.testing.assert_array_equal(counts(), expected)
     monkeypatch.setattr(compiling, "_MOST_HOST_BYTES", 2**18)
     many = chunks(10**6)
