@@ -29,6 +29,7 @@ PARTS = (
     "procedures",
     "looks",
     "survival",
+    "real",
     "growth",
     "static",
     "float32",
@@ -170,6 +171,36 @@ class Benchmark:
             "the same, with a random delay": per_patient(sequential, late, 210, 10_000, **test),
         }
         for name, run in cases.items():
+            row(f"{name} / C's main job", run, self.in_c, self.rounds)
+
+    def real(self) -> None:
+        """As the command runs them: it keeps no trial's values."""
+        warnings.simplefilter("ignore", jc.JaxcaraWarning)
+        p, (design, scenario) = jc.procedures, main_job()
+        late: Any = {"accrual": 1, "delay": 30, "delay_distribution": "exponential"}
+
+        def factors(*levels: int) -> Any:
+            names = {f"x{i}": [f"level {j}" for j in range(n)] for i, n in enumerate(levels)}
+            return jc.Scenario({"a": 0.3, "b": 0}, covariates=names)
+
+        rates, means = {"mean": [[0.7, 0.5]], "response": "binary"}, scenario.params.mean
+        rsihr, arms = p.BiasedCoin(jc.targets.rsihr(), burn_in=10), means[:, :1] * [1, 0.5, 0.2, 0]
+        cases = {
+            "RSIHR, delayed": (rsihr, jc.Scenario(**rates, **late), 200, 40_000),
+            "the main job, delayed": (
+                design,
+                jc.Scenario(means, covariates=scenario.covariates, **late),
+                500,
+            ),
+            "minimization, 2,160 strata": (p.PocockSimon(), factors(60, 2, 2, 3, 3), 200),
+            "minimization, eight factors": (p.PocockSimon(), factors(*[2] * 8), 200),
+            "blocks in 100 centres": (p.PermutedBlock(4), factors(100), 500, 20_000),
+            "compound, four arms": (design, jc.Scenario(arms), 500, 2000),
+            "drop-the-loser": (p.DropTheLoser(), jc.Scenario(**rates), 200),
+            "the robust coin": (p.Robust(), jc.Scenario([[0, 0]] * 3, [[1, 0.5]] * 3), 100, 2000),
+        }
+        for name, case in cases.items():
+            run = per_patient(*case, keep_trials=False)
             row(f"{name} / C's main job", run, self.in_c, self.rounds)
 
     def survival(self) -> None:

@@ -12,7 +12,7 @@ from jaxcara.optimize.elimination import ESCAPE, eliminate
 
 Product = Callable[[Array], Array]
 
-_LARGEST_FACTORED = 8
+_LARGEST_FACTORED = 12
 
 
 class Factored(NamedTuple):

@@ -83,10 +83,14 @@ class PlayTheWinner(_BinaryUrn):
 
 
 class _Immigrations(NamedTuple):
-    """For each urn, the probability that `least + i` immigration balls have been drawn."""
+    """For each urn, the probability that `least + i` immigration balls have been drawn.
+
+    `joint` is that of the patient at hand, from the choice to its record.
+    """
 
     least: Array
     chances: Array
+    joint: Array
 
 
 class DropTheLoser(_BinaryUrn):
@@ -115,7 +119,8 @@ class DropTheLoser(_BinaryUrn):
 
     def start(self, data: TrialData) -> _Immigrations:
         urns = data.layout.strata if self.by == "stratum" else 1
-        return _Immigrations(jnp.zeros(urns), jnp.zeros((urns, _WINDOW)).at[:, 0].set(1))
+        chances = jnp.tile(jnp.arange(_WINDOW) == 0, (urns, 1)).astype(float)
+        return _Immigrations(jnp.zeros(urns), chances, jnp.zeros((_WINDOW, data.layout.arms)))
 
     def _urn(self, stratum: Array) -> Array:
         return stratum * (self.by == "stratum")
@@ -136,18 +141,18 @@ class DropTheLoser(_BinaryUrn):
         return lost if data.active is None else jnp.where(data.active, lost, jnp.inf)
 
     def lean(self, state: _Immigrations, data: TrialData, stratum: Array) -> Choice:
-        chances = self._joint(state, self._lost(data, stratum), self._urn(stratum)).sum(axis=0)
-        return Choice(chances / chances.sum(), state)
+        joint = self._joint(state, self._lost(data, stratum), self._urn(stratum))
+        chances = joint.sum(axis=0)
+        return Choice(chances / chances.sum(), state._replace(joint=joint))
 
     def record_assignment(
         self, state: _Immigrations, data: TrialData, stratum: Array, arm: Array
     ) -> _Immigrations:
         urn, places = self._urn(stratum), jnp.arange(_WINDOW)
         is_drawn = jnp.arange(data.layout.arms) == arm
-        chances = (self._joint(state, self._lost(data, stratum) - is_drawn, urn) * is_drawn).sum(1)
+        chances = (state.joint * is_drawn).sum(1)
         chances = chances / chances.sum()
         slides = (chances * places).sum() > _WINDOW / 2 - 2
         chances = jnp.where(slides, jnp.pad(chances[2:], (0, 2)), chances)
-        return _Immigrations(
-            state.least.at[urn].add(2 * slides), state.chances.at[urn].set(chances)
-        )
+        chances = chances[None] if len(state.least) == 1 else state.chances.at[urn].set(chances)
+        return _Immigrations(state.least.at[urn].add(2 * slides), chances, state.joint)

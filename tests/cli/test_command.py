@@ -1,8 +1,10 @@
 """The `jaxcara` command."""
 
+import os
 import signal
 import subprocess
 import sys
+import types
 
 import numpy as np
 import pytest
@@ -159,3 +161,33 @@ def test_an_interrupt_leaves_no_traceback(tmp_path):
         assert process.stderr.readline() == "loading\n"
         process.send_signal(signal.SIGINT)
         assert (process.stderr.read(), process.wait()) == ("Interrupted.\n", 130)
+
+
+def test_a_damaged_cache_entry_heals(tmp_path):
+    def run():
+        arguments = "-m", "jaxcara", "size", "examples/survival.toml", "--design", "blocks"
+        settings = os.environ | {
+            "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
+            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+        }
+        done = subprocess.run(
+            [sys.executable, *arguments, "--scenario", "expected"],
+            cwd=ROOT,
+            env=settings,
+            capture_output=True,
+            check=True,
+        )
+        return done.stdout, done.stderr
+
+    expected, entry = run(), next(tmp_path.glob("jit_chance_to_miss-*-cache"))
+    entry.write_bytes(entry.read_bytes()[:40])
+    assert run() == expected
+    assert not entry.exists()
+
+
+def test_windows_expands_nothing_in_an_argument(command, monkeypatch):
+    monkeypatch.setenv("SECRET", "another")
+    with monkeypatch.context() as patch:
+        patch.setattr("typer.core.os", types.SimpleNamespace(**vars(os) | {"name": "nt"}))
+        outcome = command("target", ROOT / "examples/compound.toml", "--design", "$SECRET")
+    assert "unknown design '$SECRET'" in outcome.err

@@ -1,0 +1,64 @@
+"""However late responses are carried, a trial ends with the data that hearing each one gives."""
+
+import jax
+import numpy as np
+import pytest
+from settings import sweep
+
+import jaxcara as jc
+from jaxcara.engine.chunks import Chunks
+from jaxcara.engine.programs import plan_for
+from jaxcara.engine.sources import Simulated
+
+p = jc.procedures
+LATE = {"accrual": 1, "delay": 9, "delay_distribution": "exponential", "missing": 0.1}
+PAUSED = {"accrual": {"rates": [2, 0, 3], "changes": [9, 20]}, "accrual_distribution": "poisson"}
+MANY = {"centre": [f"c{i}" for i in range(45)], "x": ["u", "v"], "y": ["u", "v"]}
+CASES = {
+    "normal": (
+        "calendar",
+        p.BiasedCoin(jc.targets.neyman(), cohort=3),
+        jc.Scenario([[1e6, 0], [3, 2]], **LATE),
+    ),
+    "binary": (
+        "calendar",
+        p.BiasedCoin(jc.targets.rsihr()),
+        jc.Scenario([[0.8, 0.3]], response="binary", delay=4, **PAUSED),
+    ),
+    "counts": ("calendar", p.Thompson(), jc.Scenario([[3.3, 2, 1]], response="poisson", **LATE)),
+    "blocks": ("ledger", p.PermutedBlock(4), jc.Scenario([[1e6, 0], [3, 2]], drift=1, **LATE)),
+}
+
+
+@pytest.mark.parametrize("name", sweep(CASES, quick=["normal", "binary", "blocks"]))
+def test_the_data_are_the_queues(name):
+    news, design, scenario = CASES[name]
+    source = Simulated(scenario.truth)
+    plan = plan_for(design, source, 64)
+    assert plan.news == news
+    found, expected = (
+        next(Chunks(design, source, each, trials=100, seed=1).run(0, 100)).data
+        for each in (plan, plan.replace(news="queue", places=None))
+    )
+    np.testing.assert_array_equal(found.assigned, expected.assigned)
+    # Welford's update keeps about ten digits of a spread that is a millionth of the mean.
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, 1e-6, 1e-8), found, expected)
+
+
+@pytest.mark.filterwarnings("ignore::jaxcara.JaxcaraWarning")
+@pytest.mark.parametrize("test", sweep([(None,), (jc.analyses.Wald(),)], quick=[0]))
+def test_listing_only_the_occupied_strata_changes_no_measure(test):
+    rng = np.random.default_rng(0)
+    scenario = jc.Scenario(
+        rng.normal(size=(180, 2)), rng.uniform(1, 2, (180, 2)), covariates=MANY, missing=0.1
+    )
+    assert plan_for(p.PocockSimon(), Simulated(scenario.truth), 60, may_list=True).lists_strata
+    # A trial that is tracked keeps every cell as it goes.
+    found, expected = (
+        jc.simulate(p.PocockSimon(), scenario, patients=60, trials=300, track=track, analysis=test)
+        for track in ((), [60])
+    )
+    for name, measure in found.measures.items():
+        for field, value in vars(measure).items():
+            own = getattr(expected[name], field)
+            np.testing.assert_allclose(value, own, rtol=1e-6, atol=1e-6, err_msg=f"{name} {field}")
