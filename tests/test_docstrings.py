@@ -4,6 +4,7 @@ import doctest
 import importlib
 import inspect
 import pkgutil
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +31,22 @@ def test_examples(name, monkeypatch):
         outcome = doctest.testmod(importlib.import_module(name), globs=names)
     assert outcome.attempted
     assert not outcome.failed
+
+
+def test_public_settings_say_what_they_take():
+    modules = [each for each in map(jc.__getattr__, jc.__all__) if inspect.ismodule(each)]
+    parts = [getattr(module, name) for module in [jc, *modules] for name in module.__all__]
+    # Users read these, and do not build them.
+    results = {"Choice", "Conclusion", "Look", "Measure", "Parameters", "Simulation", "TrialData"}
+    vague = [
+        f"{part.__name__}({name})"
+        for part in parts
+        if getattr(part, "__module__", "").startswith("jaxcara") and part.__name__ not in results
+        if not (inspect.isclass(part) and issubclass(part, Exception))
+        for name, parameter in inspect.signature(part).parameters.items()
+        if parameter.annotation is Any and parameter.kind != parameter.VAR_KEYWORD
+    ]
+    assert vague == []
 
 
 @pytest.mark.parametrize(

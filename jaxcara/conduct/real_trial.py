@@ -18,6 +18,7 @@ from jaxcara.engine.replay import History, replay
 from jaxcara.engine.sources import Script
 from jaxcara.engine.trial import PROBABILITIES, Plan, checked_choice, is_distribution
 from jaxcara.errors import InputError, unknown, warn_of
+from jaxcara.hints import Values
 from jaxcara.inference.method import Method
 from jaxcara.inference.monitoring.watch import Watch
 from jaxcara.model.censoring import unsigned
@@ -160,7 +161,7 @@ class NextPatient:
     target: Floats | None
     impossible_rows: list[int]
     warnings: tuple[str, ...]
-    active: Any = None
+    active: Values | None = None
     exposure: Floats | None = None
 
 

@@ -56,13 +56,13 @@ class Calendar(News):
         count, total = due[..., 0], due[..., 1]
         observed, own = data.observed + count, total / jnp.maximum(count, 1)
         gap = self._centre - data.average + own
-        average = data.average + gap * count / jnp.maximum(observed, 1)
+        share = count / jnp.maximum(observed, 1)
+        average = data.average + gap * share
         if self._sums == 2:
             squares = observed * average * (1 - average)
         else:
             within = jnp.where(count > 1, due[..., 2] - total * own, 0).clip(0)
-            between = gap**2 * data.observed * count / jnp.maximum(observed, 1)
-            squares = data.squares + within + between
+            squares = data.squares + within + gap**2 * data.observed * share
         return trial._replace(
             data=data.replace(observed=observed, average=average, squares=squares)
         )

@@ -14,6 +14,7 @@ from jaxcara.engine.sources import Simulated
 from jaxcara.engine.trial import ARM, CONVERGED, PROBABILITIES, RESPONSE, STRATUM, Plan
 from jaxcara.errors import InputError
 from jaxcara.inference.method import Method
+from jaxcara.inference.monitoring.watch import Standing
 from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Parameters
 from jaxcara.model.scenario import Scenario, truth_of
@@ -45,7 +46,7 @@ class TrialRun(NamedTuple):
     probabilities: Array
     converged: Array
     valid: Array
-    standing: Any = None
+    standing: Standing | None = None
 
 
 def _key(seed: Any) -> Array:
@@ -64,8 +65,8 @@ def run_trial(
     scenario: Scenario | Parameters,
     *,
     patients: int,
-    seed: Any = 0,
-    trial: Any = 0,
+    seed: int | Array = 0,
+    trial: int | Array = 0,
     alpha: float = 0.05,
     analysis: Method | None = None,
 ) -> TrialRun:

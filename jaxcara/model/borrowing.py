@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxcara import checks
 from jaxcara.errors import InputError
+from jaxcara.hints import Numbers, Rows, Setting, default
 from jaxcara.model.basis import checked_basis, cross_products
 from jaxcara.model.data import TrialData
 from jaxcara.model.estimators import CellMeans, Estimator, Fit, fill_gaps, ratio
@@ -83,7 +84,7 @@ class Regression(Estimator):
         array([0.159, 0.5  , 0.841])
     """
 
-    regressors: Any = "linear"
+    regressors: Setting[str | Rows] = default("linear")
 
     def __post_init__(self) -> None:
         self._set(regressors=checked_basis(self.regressors))
@@ -158,7 +159,7 @@ class Kernel(Estimator):
         array([0.841, 0.159])
     """
 
-    bandwidth: Any
+    bandwidth: Setting[Numbers]
 
     def __post_init__(self) -> None:
         self._set(bandwidth=checks.within("bandwidth", self.bandwidth, 1e-100, max_ndim=1))

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from jaxcara import checks
 from jaxcara.errors import InputError, warn_of
+from jaxcara.hints import Numbers
 from jaxcara.inference.automatic import checked_analysis
 from jaxcara.inference.method import Method
 from jaxcara.inference.outline import Outline
@@ -106,7 +107,7 @@ def frontier(
     information: str | Criterion = "D",
     *,
     efficiencies: ArrayLike | None = None,
-    floor: Any = None,
+    floor: Numbers | None = None,
     patients: int | None = None,
     alpha: float = 0.05,
     analysis: Method | None = None,

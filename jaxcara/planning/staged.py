@@ -163,7 +163,7 @@ def with_spending(
     monitor: Spending, test: Method, outline: Outline, alpha: float, known: float, drift: float
 ) -> tuple[float, Floats, Floats]:
     """The power, the looks that so many `known` responses reach, and the chance to end at each."""
-    looks = monitor.looks
+    looks = np.asarray(monitor.looks)
     highs = monitor.boundaries(test, outline, alpha, looks, True)
     lows = np.maximum(monitor.lower_bounds(), -highs if test.sides == 2 else -np.inf)
     is_held = np.r_[looks[:-1] < known, True]

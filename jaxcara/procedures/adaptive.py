@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcara import checks
+from jaxcara.hints import Number, Numbers, Setting, default
 from jaxcara.model.data import TrialData
 from jaxcara.model.estimators import POOLING, CellMeans, Estimator, checked_estimator, estimate
 from jaxcara.model.parameters import Layout, Parameters
@@ -39,7 +40,7 @@ class Adaptive(Procedure):
     _: dataclasses.KW_ONLY
     burn_in: int = 0
     burn_in_by: str | None = static(default=None)
-    floor: Any = None
+    floor: Setting[Numbers | None] = default(None)
     cohort: int | None = None
 
     def __post_init__(self) -> None:
@@ -109,7 +110,7 @@ class Estimating(Adaptive):
     burn_in: int = 1
     estimator: Estimator = dataclasses.field(default_factory=CellMeans)
     variance: str | None = static(default=None)
-    smoothing: Any = 0.5
+    smoothing: Number = 0.5
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxcara import checks
 from jaxcara.errors import InputError
+from jaxcara.hints import Number, Rows, Setting, default
 from jaxcara.model.basis import checked_basis, cross_products
 from jaxcara.model.data import TrialData
 from jaxcara.model.linear import inverse
@@ -35,10 +36,10 @@ class _Favouring(Adaptive):
     is_local = True
     _reads_responses = False
 
-    p: Any
-    ratio: Any
+    p: Number
+    ratio: Setting[Rows | None]
     _: dataclasses.KW_ONLY
-    overall: Any = None
+    overall: Setting[Number | None] = default(None)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -130,8 +131,8 @@ class Efron(_Favouring):
         array([[0., 0.]])
     """
 
-    p: Any = 2 / 3
-    ratio: Any = None
+    p: Number = 2 / 3
+    ratio: Setting[Rows | None] = default(None)
     by: str = static(default="trial")
 
     def __post_init__(self) -> None:
@@ -167,9 +168,9 @@ class PocockSimon(_Favouring):
         1
     """
 
-    p: Any = 0.85
-    ratio: Any = None
-    weights: Any = None
+    p: Number = 0.85
+    ratio: Setting[Rows | None] = default(None)
+    weights: Setting[Rows | None] = default(None)
     imbalance: str = static(default="squared")
 
     def __post_init__(self) -> None:
@@ -210,7 +211,7 @@ class Atkinson(Adaptive):
     """
 
     _reads_responses = False
-    regressors: Any = "main-effects"
+    regressors: Setting[str | Rows] = default("main-effects")
 
     def __post_init__(self) -> None:
         super().__post_init__()

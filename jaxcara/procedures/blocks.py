@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxcara import checks
 from jaxcara.errors import InputError
+from jaxcara.hints import Rows, Setting, default
 from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Layout, Parameters, checked_covariates
 from jaxcara.procedures.margins import margin_counts, margin_row
@@ -78,8 +79,8 @@ class PermutedBlock(Procedure):
     is_local = True
     _reads_responses = False
 
-    size: Any
-    ratio: Any = None
+    size: Setting[int | Sequence[int]]
+    ratio: Setting[Rows | None] = default(None)
     by: str | Sequence[str | int] = static(default="stratum")
 
     def __post_init__(self) -> None:

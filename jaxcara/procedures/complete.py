@@ -4,6 +4,7 @@ from typing import Any
 
 from jax import Array
 
+from jaxcara.hints import Rows, Setting, default
 from jaxcara.model.data import TrialData
 from jaxcara.procedures.procedure import Choice, Procedure
 from jaxcara.targets.classical import checked_ratio, fixed, ratio_shares
@@ -22,7 +23,7 @@ class Complete(Procedure):
     is_local = True
     _reads_responses = False
 
-    ratio: Any = None
+    ratio: Setting[Rows | None] = default(None)
 
     def __post_init__(self) -> None:
         self._set(ratio=checked_ratio(self.ratio))

@@ -4,7 +4,6 @@ Source: Aletti, Ghiglietti and Rosenberger (2018), where it is called u.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +13,7 @@ from jax.scipy.special import ndtr
 
 from jaxcara import checks
 from jaxcara.errors import InputError, SolveError
+from jaxcara.hints import Number
 from jaxcara.model.linear import inverse
 from jaxcara.model.parameters import Parameters
 from jaxcara.optimize.solution import Solution, exact
@@ -58,8 +58,8 @@ class Probit(Module):
         Array([0.841, 0.159], dtype=float32)
     """
 
-    reference: Any
-    sd: Any
+    reference: Number
+    sd: Number
 
     def __post_init__(self) -> None:
         reference = checks.within("reference", self.reference, -np.inf, max_ndim=1)

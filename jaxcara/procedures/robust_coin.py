@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcara import checks
+from jaxcara.hints import Rows, Setting, default
 from jaxcara.model.basis import cell_rows, checked_basis, cross_products
 from jaxcara.model.data import TrialData
 from jaxcara.model.estimators import ratio
@@ -69,7 +70,7 @@ class Robust(Adaptive):
         array([0.7, 0.3])
     """
 
-    regressors: Any = "main-effects"
+    regressors: Setting[str | Rows] = default("main-effects")
     residuals: str = static(default="median")
     _: dataclasses.KW_ONLY
     burn_in: int = 2

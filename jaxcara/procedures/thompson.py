@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxcara import checks
 from jaxcara.errors import InputError
+from jaxcara.hints import Number, Rows, Setting, default
 from jaxcara.model import posterior
 from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Parameters
@@ -62,11 +63,11 @@ class Thompson(Adaptive):
 
     is_local = True
 
-    tempering: Any = 1.0
-    prior: Any = None
+    tempering: Setting[Number | str] = default(1.0)
+    prior: Setting[Rows | None] = default(None)
     by: str = static(default="stratum")
     _: dataclasses.KW_ONLY
-    reference_share: Any = None
+    reference_share: Setting[Number | None] = default(None)
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -1,6 +1,7 @@
 """The functional urn."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ from jax import Array
 
 from jaxcara import checks
 from jaxcara.errors import InputError
+from jaxcara.hints import Number, Setting, default
 from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Parameters
 from jaxcara.model.scenario import Scenario
@@ -63,9 +65,9 @@ class Urn(Estimating):
         (array([0.417, 0.667]), array([0.4, 0.7]))
     """
 
-    replacement: Any = "play-the-winner"
-    distribution: Any = "model"
-    initial: Any = 1.0
+    replacement: Setting[str | Target | Callable[..., Array]] = default("play-the-winner")
+    distribution: Setting[str | Scenario | Parameters | Callable[..., Array]] = default("model")
+    initial: Number = 1.0
     _: dataclasses.KW_ONLY
     burn_in: int = 0
     variance: str | None = static(default="arm")

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcara import checks
+from jaxcara.hints import Number
 from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Parameters, positive_variance
 from jaxcara.procedures.adaptive import Adaptive
@@ -29,7 +30,7 @@ def _pooled_winner(params: Parameters) -> Array:
 class _BinaryUrn(Adaptive, abc.ABC):
     is_local = True
 
-    initial: Any = 1
+    initial: Number = 1
     by: str = static(default="stratum")
 
     def check(self, params: Parameters) -> None:

@@ -1,11 +1,12 @@
 """Zhang and Hu's covariate-adjusted doubly adaptive biased coin."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcara import checks
+from jaxcara.hints import Number
 from jaxcara.model.data import TrialData
 from jaxcara.procedures.adaptive import Estimating
 from jaxcara.procedures.procedure import Choice, checked_scope, in_scope
@@ -36,7 +37,7 @@ class ZhangHu(Estimating):
     """
 
     target: Target
-    gamma: Any = 2.0
+    gamma: Number = 2.0
     by: str = static(default="stratum")
 
     def __post_init__(self) -> None:

@@ -1,6 +1,7 @@
 """Survival times in a report: what is assumed of them, and their curves."""
 
 import math
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -105,7 +106,7 @@ def survival(scenario: Scenario) -> "Figure":
     return figure
 
 
-def kaplan_meier(result: Analysis, arms: Any = None) -> "Figure":
+def kaplan_meier(result: Analysis, arms: Sequence[str] | None = None) -> "Figure":
     """Each arm's Kaplan-Meier curve, with a mark at each censored time and the numbers at risk.
 
     `result` is from `jc.analyze`, and `arms` are the names to show.
@@ -129,7 +130,7 @@ def curves_figure(curves: list[dict[str, Any]], arms: Any) -> "Figure":
     with figures.canvas(3.2 + 0.2 * len(arms)) as figure:
         ax, counts = figure.subplots(2, sharex=True, height_ratios=[14, len(arms) + 0.5])
         ax.set(ylabel="share with no event", xlim=(0, 1.02 * last), ylim=(0, 1.02))
-        ticks, lines = [tick for tick in ax.get_xticks() if 0 <= tick <= last], []
+        ticks, lines = [tick for tick in ax.get_xticks() if 0 <= tick <= 1.02 * last], []
         for k, (curve, style) in enumerate(zip(curves, _styles(len(arms)), strict=True)):
             times, shares, is_marked = curve["times"], curve["survival"], curve["censored"] > 0
             lines += ax.step(np.r_[0, times], np.r_[1, shares], where="post", **style)

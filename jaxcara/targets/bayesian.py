@@ -1,13 +1,12 @@
 """The probability of being the best arm, as a target."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
 from jaxcara import checks
+from jaxcara.hints import Numbers
 from jaxcara.model import posterior
 from jaxcara.model.parameters import Parameters
 from jaxcara.targets.target import Target, closed_form
@@ -33,7 +32,7 @@ def _chances(params: Parameters, tempering: Array) -> Array:
     return posterior.tempered(chances, tempering)
 
 
-def probability_best(tempering: float = 1.0, *, floor: Any = None) -> Target:
+def probability_best(tempering: float = 1.0, *, floor: Numbers | None = None) -> Target:
     """Shares in proportion to P(best)^tempering, in each stratum, for a coin to steer toward.
 
     The posterior is centred on the coin's own estimates: at the default `smoothing`, that is

@@ -10,6 +10,7 @@ from jax.tree_util import Partial
 
 from jaxcara import checks
 from jaxcara.errors import InputError
+from jaxcara.hints import Numbers, Rows
 from jaxcara.model.parameters import Floats, Layout, Parameters, positive_variance
 from jaxcara.targets.target import ClosedForm, Target, closed_form
 
@@ -57,7 +58,7 @@ def balanced() -> Target:
     return fixed(None)
 
 
-def fixed(ratio: Any) -> Target:
+def fixed(ratio: Rows | None) -> Target:
     """Shares in a fixed ratio: a number for each arm, or such a row for each stratum.
 
     Example:
@@ -72,7 +73,7 @@ def _inverse_failure(params: Parameters) -> Array:
     return 1 / positive_variance(params.failure)
 
 
-def play_the_winner(*, floor: Any = None) -> Target:
+def play_the_winner(*, floor: Numbers | None = None) -> Target:
     """Shares in proportion to 1 / failure rate: the limit of the play-the-winner urns.
 
     Source: Aletti, Ghiglietti and Rosenberger (2018), (5.5).
@@ -90,7 +91,7 @@ def _probit(params: Parameters, scale: Array) -> Array:
     return ndtr((params.benefit - params.benefit[:, ::-1]) / scale)
 
 
-def bandyopadhyay_biswas(scale: float, *, floor: Any = None) -> Target:
+def bandyopadhyay_biswas(scale: float, *, floor: Numbers | None = None) -> Target:
     """Phi(effect / scale) for the first of two arms, with `scale` in the response's units.
 
     Source: Bandyopadhyay and Biswas (2001), as given by Baldi Antognini and Zagoraiou, Table 4.

@@ -1,13 +1,14 @@
 """Criteria that weigh the patients' benefit against precision."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcara.errors import InputError
+from jaxcara.hints import Number, Numbers, Setting
 from jaxcara.model.parameters import Parameters
+from jaxcara.optimize.solution import Solver
 from jaxcara.targets.ethics import ethical_efficiency, expected_failures, worse_arm_share
 from jaxcara.targets.information import checked_information, inefficiency, most_precise
 from jaxcara.targets.target import BuiltIn, Criterion, Target, optimal
@@ -15,13 +16,20 @@ from jaxcara.targets.weights import Weight, checked_weight, weight_value
 
 
 class Weighted(BuiltIn):
-    information: Any
-    weight: Any
+    information: Setting[str | Criterion]
+    weight: Setting[Number | Callable[[Parameters], Array]]
 
     def __post_init__(self) -> None:
         self._set(
             information=checked_information(self.information), weight=checked_weight(self.weight)
         )
+
+    def _weight(self, params: Parameters) -> Array:
+        return weight_value(self.weight, params)
+
+    @property
+    def _information(self) -> Criterion:
+        return self.information
 
 
 class Compound(Weighted):
@@ -36,9 +44,9 @@ class Compound(Weighted):
     """
 
     def __call__(self, allocation: Array, params: Parameters) -> Array:
-        weight = weight_value(self.weight, params)
+        weight = self._weight(params)
         ethics = 1 / ethical_efficiency(allocation, params)
-        return weight * ethics + (1 - weight) * inefficiency(self.information, allocation, params)
+        return weight * ethics + (1 - weight) * inefficiency(self._information, allocation, params)
 
 
 def compound(
@@ -46,8 +54,8 @@ def compound(
     weight: float | Weight,
     *,
     constraints: Sequence[Criterion] = (),
-    floor: Any = None,
-    solver: Any = None,
+    floor: Numbers | None = None,
+    solver: Solver | None = None,
 ) -> Target:
     """Minimize weight / ethical efficiency + (1 - weight) / inferential efficiency.
 
@@ -83,9 +91,9 @@ class CompoundRatio(Weighted):
     """
 
     def __call__(self, allocation: Array, params: Parameters) -> Array:
-        weight = weight_value(self.weight, params)
+        weight = self._weight(params)
         ethics = expected_failures(allocation, params) * (1 / _least_failures(params))
-        return weight * ethics + (1 - weight) * inefficiency(self.information, allocation, params)
+        return weight * ethics + (1 - weight) * inefficiency(self._information, allocation, params)
 
     def explain(self, params: Parameters) -> None:
         super().explain(params)
@@ -102,8 +110,8 @@ def compound_ratio(
     weight: float | Weight,
     *,
     constraints: Sequence[Criterion] = (),
-    floor: Any = None,
-    solver: Any = None,
+    floor: Numbers | None = None,
+    solver: Solver | None = None,
 ) -> Target:
     """Minimize weight * failures / least failures + (1 - weight) / inferential efficiency.
 

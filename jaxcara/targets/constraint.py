@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxcara import checks
 from jaxcara.errors import InputError
+from jaxcara.hints import Numbers
 from jaxcara.model.parameters import Parameters
 from jaxcara.optimize.minimize import minimize
 from jaxcara.optimize.roots import increasing_root
@@ -103,7 +104,11 @@ class Constrained(Target):
 
 
 def constrained(
-    information: str | Criterion, efficiency: float, *, floor: Any = None, solver: Any = None
+    information: str | Criterion,
+    efficiency: float,
+    *,
+    floor: Numbers | None = None,
+    solver: Solver | None = None,
 ) -> Target:
     """Maximize the ethical efficiency, with an inferential efficiency of at least `efficiency`.
 

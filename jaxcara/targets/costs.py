@@ -3,14 +3,13 @@
 Source: Feng and Hu, "Optimal responses-adaptive designs based on efficiency, ethic, and cost".
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcara import checks
 from jaxcara.errors import InputError
+from jaxcara.hints import Number, Numbers
 from jaxcara.model.parameters import Parameters, positive_variance
 from jaxcara.targets.target import BuiltIn, Target, solved
 from jaxcara.tracing.pytrees import static
@@ -65,7 +64,7 @@ class Cost(Priced):
         10.0
     """
 
-    ethics: Any
+    ethics: Number
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -121,7 +120,7 @@ class _Failures(_MeanResponse):
         return super().optimum(params)
 
 
-def cost(ethics: float, *, comparisons: str = "all", floor: Any = None) -> Target:
+def cost(ethics: float, *, comparisons: str = "all", floor: Numbers | None = None) -> Target:
     """Shares in proportion to sd / sqrt(w), where w = ethics * harm + (1 - ethics) * cost.
 
     In each stratum it has the least total w at a given variance of the estimated effects. Harm is
@@ -143,7 +142,7 @@ def cost(ethics: float, *, comparisons: str = "all", floor: Any = None) -> Targe
     return solved(Cost(ethics, comparisons=comparisons), floor)
 
 
-def neyman(*, comparisons: str = "all", floor: Any = None) -> Target:
+def neyman(*, comparisons: str = "all", floor: Numbers | None = None) -> Target:
     """Shares in proportion to the SDs: the fewest patients at a given precision. See `cost`.
 
     Source: Baldi Antognini, Giovagnoli and Zagoraiou, (3).
@@ -155,7 +154,7 @@ def neyman(*, comparisons: str = "all", floor: Any = None) -> Target:
     return solved(Priced(comparisons=comparisons), floor)
 
 
-def rsihr(*, floor: Any = None) -> Target:
+def rsihr(*, floor: Numbers | None = None) -> Target:
     """Shares in proportion to sqrt(success rate): the fewest failures at a given precision.
 
     Source: Rosenberger, Stallard, Ivanova, Harper and Ricks (2001), as given by Feng and Hu, (4).
@@ -167,7 +166,7 @@ def rsihr(*, floor: Any = None) -> Target:
     return solved(_Failures(), floor)
 
 
-def least_hazard(*, comparisons: str = "all", floor: Any = None) -> Target:
+def least_hazard(*, comparisons: str = "all", floor: Numbers | None = None) -> Target:
     """Shares in proportion to sqrt(mean^3 / e), where e is the chance of an event.
 
     An arm's mean time has the variance v / n, with v = mean^2 / e. At a given sum of those, the
@@ -181,7 +180,7 @@ def least_hazard(*, comparisons: str = "all", floor: Any = None) -> Target:
     return solved(_Hazard(comparisons=comparisons), floor)
 
 
-def zhang_rosenberger(*, floor: Any = None) -> Target:
+def zhang_rosenberger(*, floor: Numbers | None = None) -> Target:
     """Shares in proportion to sd / sqrt(mean): the least total response at a given precision.
 
     Means must be positive. If higher is better, 1 / mean takes the mean's place, as a hazard does

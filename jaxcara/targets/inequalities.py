@@ -1,12 +1,11 @@
 """Constraints that trials often have. Each is met where all its entries are at or below zero."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtri
 
 from jaxcara import checks
+from jaxcara.hints import Number, Setting, default
 from jaxcara.model.parameters import Parameters, positive_variance
 from jaxcara.tracing.pytrees import Module, static
 
@@ -22,7 +21,7 @@ class Budget(Module):
         (array([[0.25, 0.75]]), array([3.556]))
     """
 
-    per_patient: Any
+    per_patient: Number
 
     def __post_init__(self) -> None:
         self._set(per_patient=checks.within("per_patient", self.per_patient, 0, ends="(]"))
@@ -48,10 +47,10 @@ class LeastPower(Module):
         array([[0.7, 0.3]])
     """
 
-    power: Any
-    patients: Any
-    effect: Any = None
-    alpha: Any = 0.05
+    power: Number
+    patients: int
+    effect: Setting[Number | None] = default(None)
+    alpha: Number = 0.05
     sides: int = static(default=2)
 
     def __post_init__(self) -> None:
@@ -86,7 +85,7 @@ class Fairness(Module):
         array([0.55, 0.45])
     """
 
-    gap: Any
+    gap: Number
 
     def __post_init__(self) -> None:
         self._set(gap=checks.within("gap", self.gap, 0, 1))

@@ -4,18 +4,17 @@ Source: Baldi Antognini, Giovagnoli and Zagoraiou, "Some recent developments in 
 adaptive clinical trials".
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcara import checks
 from jaxcara.errors import InputError
+from jaxcara.hints import Numbers
 from jaxcara.model.parameters import Parameters, positive_variance
 from jaxcara.targets.compromise import Weighted
 from jaxcara.targets.information import name_of
 from jaxcara.targets.target import Target, solved
-from jaxcara.targets.weights import Weight, weight_value
+from jaxcara.targets.weights import Weight
 from jaxcara.tracing.pytrees import static
 
 
@@ -35,7 +34,7 @@ class CompoundLoss(Weighted):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if name_of(self.information) not in ("D", "A"):
+        if name_of(self._information) not in ("D", "A"):
             raise InputError("information must be 'D', the determinant, or 'A', the trace.")
         checks.one_of("ethics", self.ethics, ("worse-arm", "failures", "worse-arm-overall"))
 
@@ -52,7 +51,7 @@ class CompoundLoss(Weighted):
 
     def _most_precise(self, params: Parameters) -> Array:
         """The first arm's best share n. At x, the efficiency is 1 / (n^2/x + (1-n)^2/(1-x))."""
-        if name_of(self.information) == "D":
+        if name_of(self._information) == "D":
             return jnp.full(params.layout.strata, 0.5)
         sd = jnp.sqrt(positive_variance(params.variance))
         return sd[:, 0] / sd.sum(axis=1)
@@ -61,12 +60,12 @@ class CompoundLoss(Weighted):
         harm = (self._harm(params) * allocation).sum(axis=1)
         n, (first, second) = self._most_precise(params), jnp.asarray(allocation).T
         efficiency = first * second / (n**2 * second + (1 - n) ** 2 * first)
-        weight = weight_value(self.weight, params)
+        weight = self._weight(params)
         return params.prevalence @ (weight * harm + (1 - weight) * (1 - efficiency))
 
     def optimum(self, params: Parameters) -> Array:
         """(7), (15), (19) and (32), rearranged so that equal variances are no special case."""
-        harm, weight = self._harm(params), weight_value(self.weight, params)
+        harm, weight = self._harm(params), self._weight(params)
         n = self._most_precise(params)
         pull = weight / (1 - weight) * (harm[:, 1] - harm[:, 0])
         # Past these, (16), one arm gets every patient.
@@ -79,7 +78,11 @@ class CompoundLoss(Weighted):
 
 
 def compound_loss(
-    information: str, weight: float | Weight, *, ethics: str = "worse-arm", floor: Any = None
+    information: str,
+    weight: float | Weight,
+    *,
+    ethics: str = "worse-arm",
+    floor: Numbers | None = None,
 ) -> Target:
     """Minimize weight * ethical loss + (1 - weight) * (1 - efficiency), in each stratum: (4).
 
@@ -100,7 +103,7 @@ def compound_loss(
     return solved(CompoundLoss(information, weight, ethics), floor)
 
 
-def compound_block(weight: float | Weight, *, floor: Any = None) -> Target:
+def compound_block(weight: float | Weight, *, floor: Numbers | None = None) -> Target:
     """(32): 1/2 + min(weight / (8 (1 - weight)), 1/2) for the arm that is better overall.
 
     It minimizes (31), for the model (28) in which strata are blocks and the effect is the same

@@ -3,18 +3,18 @@
 Source: Wiens (2005), Journal of Statistical Planning and Inference 127, 323-340, section 2.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcara import checks
 from jaxcara.errors import InputError
+from jaxcara.hints import Numbers, Rows, Setting, default
 from jaxcara.model.basis import cell_rows, checked_basis, cross_products
 from jaxcara.model.linear import inverse
 from jaxcara.model.parameters import Parameters, positive_variance
 from jaxcara.optimize.roots import increasing_root
+from jaxcara.optimize.solution import Solver
 from jaxcara.targets.target import BuiltIn, Target, closed_form, optimal
 
 
@@ -42,7 +42,7 @@ def _constant_shares(params: Parameters) -> Array:
     return jnp.broadcast_to(variance_optimal(variance), params.layout.shape)
 
 
-def robust_variance(*, floor: Any = None) -> Target:
+def robust_variance(*, floor: Numbers | None = None) -> Target:
     """The shares, the same in every stratum, with the least determinant of the arms' contrasts.
 
     They minimize trace(D) / det(D), where D = diag(share / variance). An arm's variance is its
@@ -88,8 +88,8 @@ class LimitingMse(BuiltIn):
         4.0
     """
 
-    misspecification: Any
-    regressors: Any = "none"
+    misspecification: Setting[Numbers]
+    regressors: Setting[str | Rows] = default("none")
 
     def __post_init__(self) -> None:
         table = checks.within("misspecification", self.misspecification, -np.inf, max_ndim=2)
@@ -116,7 +116,11 @@ class LimitingMse(BuiltIn):
 
 
 def robust_mse(
-    misspecification: Any, regressors: Any = "none", *, floor: Any = None, solver: Any = None
+    misspecification: Numbers,
+    regressors: str | Rows = "none",
+    *,
+    floor: Numbers | None = None,
+    solver: Solver | None = None,
 ) -> Target:
     """Minimize the limiting mean squared error (9), over shares that vary by stratum.
 

@@ -4,11 +4,10 @@ There r is one arm's share, p the rate of all patients together, and q = 1 - p. 
 and Rosenberger (2025), arXiv 2502.06381. Taking each stratum by itself is ours.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcara.hints import Numbers
 from jaxcara.model.parameters import Parameters, positive_variance
 from jaxcara.targets.target import BuiltIn, Target, optimal, solved
 
@@ -38,7 +37,7 @@ class ScoreFailures(BuiltIn):
         return params.prevalence @ (failures * _score_variance(allocation, params))
 
 
-def score_neyman(*, floor: Any = None) -> Target:
+def score_neyman(*, floor: Numbers | None = None) -> Target:
     """The least V, and so the score test's most power: each share follows the other arm's SD.
 
     It is the mirror image of `neyman`. Source: Pin, Villar and Rosenberger (2025).
@@ -51,7 +50,7 @@ def score_neyman(*, floor: Any = None) -> Target:
     return solved(ScoreVariance(), floor)
 
 
-def score_rsihr(*, floor: Any = None) -> Target:
+def score_rsihr(*, floor: Numbers | None = None) -> Target:
     """The least q V: the fewest failures at a given power of the score test.
 
     Source: Pin, Villar and Rosenberger (2025).

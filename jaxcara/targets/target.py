@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxcara import checks
 from jaxcara.errors import InputError, SolveError
+from jaxcara.hints import Numbers
 from jaxcara.model.parameters import Floats, Layout, Parameters
 from jaxcara.optimize.diagnosis import Symptoms, symptoms
 from jaxcara.optimize.first_order import Optax
@@ -186,8 +187,8 @@ def optimal(
     criterion: Criterion,
     *,
     constraints: Sequence[Criterion] = (),
-    floor: Any = None,
-    solver: Any = None,
+    floor: Numbers | None = None,
+    solver: Solver | None = None,
 ) -> Target:
     """The allocation that minimizes `criterion(allocation, params)`.
 
@@ -228,8 +229,8 @@ def minimax(
     terms: Criterion,
     *,
     constraints: Sequence[Criterion] = (),
-    floor: Any = None,
-    solver: Any = None,
+    floor: Numbers | None = None,
+    solver: Solver | None = None,
 ) -> Target:
     """The allocation that minimizes the largest entry of `terms(allocation, params)`.
 
@@ -246,7 +247,7 @@ def minimax(
     return optimal(worst, constraints=constraints, floor=floor, solver=solver)
 
 
-def closed_form(formula: Callable[[Parameters], Array], *, floor: Any = None) -> Target:
+def closed_form(formula: Callable[[Parameters], Array], *, floor: Numbers | None = None) -> Target:
     """The target whose shares are proportional, in each stratum, to `formula(params)`.
 
     A share below `floor` is raised to it, and the others are scaled down.

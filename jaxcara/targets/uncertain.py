@@ -10,8 +10,10 @@ from jax import Array
 
 from jaxcara import checks
 from jaxcara.errors import InputError
+from jaxcara.hints import Numbers, Rows
 from jaxcara.model.parameters import Parameters
 from jaxcara.model.scenario import Scenario, parameters_of
+from jaxcara.optimize.solution import Solver
 from jaxcara.targets.target import BuiltIn, Criterion, Optimal, Target, optimal
 
 
@@ -113,10 +115,10 @@ def _over_scenarios(target: Optimal, criterion: _InEach) -> Target:
 def averaged(
     target: Target | Criterion,
     scenarios: Sequence[Scenario | Parameters],
-    weights: Any = None,
+    weights: Rows | None = None,
     *,
-    floor: Any = None,
-    solver: Any = None,
+    floor: Numbers | None = None,
+    solver: Solver | None = None,
 ) -> Target:
     """Minimize the weighted mean of a criterion over several scenarios. This target is ours.
 
@@ -149,8 +151,8 @@ def worst_case(
     scenarios: Sequence[Scenario | Parameters],
     *,
     relative: bool = False,
-    floor: Any = None,
-    solver: Any = None,
+    floor: Numbers | None = None,
+    solver: Solver | None = None,
 ) -> Target:
     """Minimize a criterion's largest value over several scenarios. See `averaged`.
 

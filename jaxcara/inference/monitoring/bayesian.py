@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxcara import checks
 from jaxcara.errors import InputError
+from jaxcara.hints import Numbers, Rows, Setting, default
 from jaxcara.inference.method import Method
 from jaxcara.inference.monitoring.look import Decision, Look, is_adjusted
 from jaxcara.inference.monitoring.monitor import Monitor, by_look, plain_settings, short
@@ -44,11 +45,11 @@ class Posterior(Monitor):
 
     name = "posterior"
 
-    superiority: Any = None
-    inferiority: Any = None
+    superiority: Setting[Numbers | None] = default(None)
+    inferiority: Setting[Numbers | None] = default(None)
     _: dataclasses.KW_ONLY
     against: str = static(default="all")
-    prior: Any = None
+    prior: Setting[Rows | None] = default(None)
     after_win: str = static(default="stop")
 
     def __post_init__(self) -> None:
@@ -64,7 +65,7 @@ class Posterior(Monitor):
         for name in "superiority", "inferiority":
             if getattr(self, name) is not None:
                 bound = checks.within(name, getattr(self, name), 0, 1, max_ndim=1)
-                self._set(**{name: by_look(name, bound, len(self.looks))})
+                self._set(**{name: by_look(name, bound, self._count)})
         if self.prior is not None:
             self._set(prior=checks.within("prior", self.prior, -math.inf, max_ndim=2))
         if not is_traced(self):
@@ -78,7 +79,7 @@ class Posterior(Monitor):
                 raise InputError(f"superiority must be at least 0.5, not {high.min():g}.")
 
     def _bounds(self, xp: Any) -> tuple[Any, Any]:
-        zeros = xp.zeros(len(self.looks))
+        zeros = xp.zeros(self._count)
         high = 1 if self.superiority is None else self.superiority
         return zeros + high, zeros + (0 if self.inferiority is None else self.inferiority)
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcara.hints import Values
 from jaxcara.inference.distributions import normal_score
 from jaxcara.inference.method import Method
 from jaxcara.model import posterior
@@ -31,11 +32,11 @@ class Decision(NamedTuple):
         False
     """
 
-    wins: Any = False
-    drops: Any = False
-    stops: Any = None
-    statistics: Any = None
-    worse: Any = False
+    wins: Values | bool = False
+    drops: Values | bool = False
+    stops: Values | bool | None = None
+    statistics: Values | None = None
+    worse: Values | bool = False
 
 
 def is_adjusted(analysis: Method, layout: Layout) -> bool:

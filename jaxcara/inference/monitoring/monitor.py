@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxcara import checks
 from jaxcara.errors import InputError
+from jaxcara.hints import Rows, Setting
 from jaxcara.inference.method import Method
 from jaxcara.inference.monitoring.look import Decision, Look
 from jaxcara.inference.outline import Outline
@@ -67,7 +68,7 @@ class Monitor(Module, abc.ABC):
     name: ClassVar[str] = "custom"
     _traced_methods = ("decide",)
 
-    looks: Any
+    looks: Setting[int | Rows]
 
     def __post_init__(self) -> None:
         self._set(looks=_checked_looks(self.looks))
@@ -75,6 +76,14 @@ class Monitor(Module, abc.ABC):
     @abc.abstractmethod
     def decide(self, look: Look) -> Decision:
         """A JAX function."""
+
+    @property
+    def _count(self) -> int:
+        return len(self.looks)
+
+    @property
+    def _last(self) -> float:
+        return self.looks[-1]
 
     @property
     def is_sized(self) -> bool:

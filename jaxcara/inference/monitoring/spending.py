@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxcara import checks
 from jaxcara.errors import InputError
+from jaxcara.hints import Number, Numbers, Setting, default
 from jaxcara.inference.method import Method
 from jaxcara.inference.monitoring import crossing
 from jaxcara.inference.monitoring.look import Decision, Look
@@ -63,11 +64,11 @@ class Spending(Monitor):
 
     spending: str = static(default="obrien-fleming")
     _: dataclasses.KW_ONLY
-    gamma: Any = None
-    rho: Any = None
-    futility: Any = None
+    gamma: Setting[Number | None] = default(None)
+    rho: Setting[Number | None] = default(None)
+    futility: Setting[Numbers | None] = default(None)
     binding: bool = static(default=False)
-    alpha: Any = None
+    alpha: Setting[Number | None] = default(None)
     after_win: str = static(default="stop")
 
     def __post_init__(self) -> None:
@@ -75,8 +76,8 @@ class Spending(Monitor):
         own = SHAPES[checks.one_of("spending", self.spending, SHAPES)]
         checks.one_of("value of after_win", self.after_win, ("stop", "continue"))
         checks.truth("binding", self.binding)
-        if len(self.looks) > _MOST_LOOKS:
-            raise InputError(f"spending takes up to {_MOST_LOOKS} looks, not {len(self.looks)}.")
+        if self._count > _MOST_LOOKS:
+            raise InputError(f"spending takes up to {_MOST_LOOKS} looks, not {self._count}.")
         for name, low in ("gamma", -100), ("rho", 0):
             if name in own:
                 value = own[name] if getattr(self, name) is None else getattr(self, name)
@@ -89,7 +90,7 @@ class Spending(Monitor):
             listed = self.futility if np.iterable(self.futility) else [self.futility]
             given = [x for x in listed if not (isinstance(x, float) and x == -math.inf)]
             checks.within("futility", given, -math.inf, max_ndim=1)
-            bounds, count = np.asarray(self.futility, float)[()], len(self.looks) - 1
+            bounds, count = np.asarray(self.futility, float)[()], self._count - 1
             self._set(futility=by_look("futility", bounds, count, "each look but the last"))
             if not (count and np.isfinite(bounds).any()):
                 self._set(futility=None, binding=False)
@@ -112,7 +113,7 @@ class Spending(Monitor):
     def lower_bounds(self, xp: Any = np) -> Any:
         """For futility, at every look."""
         given = -np.inf if self.futility is None else self.futility
-        return xp.append(xp.zeros(len(self.looks) - 1) + given, -np.inf)
+        return xp.append(xp.zeros(self._count - 1) + given, -np.inf)
 
     def analysis_for(self, analysis: Method, outline: Outline) -> Method:
         if analysis.critical_value is not None:
@@ -134,7 +135,7 @@ class Spending(Monitor):
         elif outline.has_one_ratio and outline.shares is not None:
             shares = outline.shares[0]
             correlation = min((shares / (shares + shares[-1]))[:-1].min(), _MOST_CORRELATION)
-        times, lows = held / self.looks[-1], self.lower_bounds()[: len(held)]
+        times, lows = held / self._last, self.lower_bounds()[: len(held)]
         spent = self._spent(np.r_[times[:-1], 1 if ends else times[-1]], level)
         counted = lows if self.binding else np.full(len(held), -np.inf)
         numbers = map(tuple, (times, spent, counted))

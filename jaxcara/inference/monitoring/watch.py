@@ -1,6 +1,6 @@
 """A monitor at work in one trial: its looks, its test, and what it has decided so far."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -126,7 +126,7 @@ class Watch(Module):
                 "the monitor cannot be traced by JAX: use jax.numpy in place of numpy or math, and "
                 f"jnp.where in place of `if`. ({str(error).splitlines()[0]})"
             ) from error
-        if not isinstance(found, Decision) or np.ndim(found.stops):
+        if not isinstance(found, Decision) or np.ndim(cast(Any, found.stops)):
             raise InputError(
                 "a monitor must return a jc.monitors.Decision, whose stops is one value."
             )

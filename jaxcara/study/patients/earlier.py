@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxcara import checks
 from jaxcara.errors import InputError, warn_of
+from jaxcara.hints import PatientTable
 from jaxcara.model.families import FAMILIES
 from jaxcara.model.labels import label_key
 from jaxcara.model.scenario import Scenario
@@ -62,7 +63,7 @@ class EarlierTrial:
 
 
 def read_earlier_trial(
-    table: Any,
+    table: PatientTable,
     *,
     arm: str,
     response: str,
@@ -181,7 +182,10 @@ def _timing(sample: Sample, estimates: Estimates, said: list[str]) -> tuple[int,
     events, why = suggested_size(logs, own, "number of events")
     size = layout.arms * math.ceil(events * len(sample.arms) / own / layout.arms)
     size, period = min(size, checks.MAX_PATIENTS), float(f"{sample.responses.max() / 2:.2g}")
-    said.append(f"{why} The share of patients who have one is the table's. See the key events.")
+    said.append(
+        f"{why} That takes the strata's mean hazard ratio, and the table's share of patients with "
+        "an event: jaxcara size is closer."
+    )
     said.append(
         f"Patients enrol over {period:g} units of time, half of the longest follow-up, and none "
         "drops out. The table does not say: set accrual and dropout."

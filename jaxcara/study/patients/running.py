@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from jaxcara.conduct.real_trial import Patients
 from jaxcara.engine.replay import History
 from jaxcara.errors import InputError, warn_of
+from jaxcara.hints import PatientTable
 from jaxcara.model.censoring import signed
 from jaxcara.model.labels import Levels, is_missing, label_key
 from jaxcara.model.parameters import Floats
@@ -98,7 +99,7 @@ def _order_of_events(
 
 
 def read_patients(
-    table: Any,
+    table: PatientTable,
     trial: Scenario,
     *,
     arm: str = "arm",

@@ -1,0 +1,45 @@
+site_name: jaxcara
+use_directory_urls: false
+hooks: [docs/build.py]
+exclude_docs: |
+  build.py
+  __pycache__/
+validation: {anchors: warn, omitted_files: warn}
+theme: {name: readthedocs, highlightjs: false, navigation_depth: 2}
+extra_css: [style.css]
+markdown_extensions:
+  - pymdownx.superfences
+  - pymdownx.arithmatex: {generic: true}
+  - toc: {permalink: true}
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            filters: ['!^_']
+            extensions: ['docs/build.py:Docstrings']
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            heading_level: 3
+            docstring_options: {warnings: false}
+nav:
+  - Start: index.md
+  - Tutorial: tutorial.md
+  - How to choose: choosing.md
+  - The study file: study-file.md
+  - The analysis: analysis.md
+  - Interim looks: looks.md
+  - Time to an event: survival.md
+  - Validation: validation.md
+  - Exact results and searches: searching.md
+  - Commands: commands.md
+  - Patient tables: tables.md
+  - Python: python.md
+  - Reference: reference.md
+  - Methods: methods.md
+  - Where we differ from the papers: differences.md
+  - Speed and scale: speed.md
+  - For a maintainer: maintaining.md
