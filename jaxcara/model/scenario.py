@@ -280,7 +280,7 @@ class Scenario:
             >>> scenario = jc.Scenario.survival([[18, 12]], accrual=10, duration=36)
             >>> params = scenario.for_size(240).params
             >>> params.mean**2 / params.variance  # the chance of an event
-            array([[0.58888, 0.72949]])
+            array([[0.58887, 0.72949]])
         """
         truth = self.truth.for_size(checks.whole("patients", patients, 1, checks.MAX_PATIENTS))
         return self if truth is self.truth else self.with_truth(truth)

@@ -99,6 +99,9 @@ def test_censoring_is_never_passed_over_in_silence(time, mark, codes):
 def test_dates_take_the_unit_of_the_times():
     dated, weeks = TABLE.assign(enrolled=START), np.arange(60)
     np.testing.assert_allclose(read(dated, unit="weeks").times, weeks)
+    np.testing.assert_allclose(
+        read(TABLE.assign(enrolled=45292 + 7 * weeks), unit="weeks").times, weeks
+    )
     ends = START + pd.to_timedelta(7 * TABLE.response.values, "D")
     np.testing.assert_allclose(read(dated.assign(responded=ends)).times, weeks)
     with pytest.warns(jc.JaxcaraWarning, match="pass --unit"):

@@ -27,6 +27,7 @@ _LIKE_FATE = re.compile(
 _MOST_MARKS = 6
 _MEANINGS = ("=event", "=censored")
 _DAY = 86_400
+_DAYS_TO_1970 = 25_569
 _UNITS = {"hours": _DAY / 24, "days": _DAY, "weeks": 7 * _DAY, "months": 30.4375 * _DAY}
 _UNITS["years"] = 12 * _UNITS["months"]
 
@@ -199,6 +200,13 @@ def entries_of(
     for index in np.flatnonzero(spans < 0):
         raise columns[-1].at(index, "the event or last contact is dated before the enrolment.")
     has_dates = values.are_dates(columns)
+    if (
+        not has_dates
+        and len(enrolled)
+        and _DAYS_TO_1970 < enrolled.min() <= enrolled.max() < 60_000
+    ):
+        # A spreadsheet shows a date as its days since 1900 once the format is lost.
+        enrolled, spans, has_dates = (enrolled - _DAYS_TO_1970) * _DAY, spans * _DAY, True
     unit = _unit_of(spans, times, options) if has_dates else 1.0
     if unit is None:
         note = "The dates only put the patients in order: pass --unit with the unit of the times."
