@@ -26,6 +26,8 @@ _MOST_CHUNK_NUMBERS = 2**24
 _LONG_TRIAL = 20_000
 # A trial that goes back to its patients' records must find them in the cache.
 _LANES_WITH_RECORDS = 192
+# The allocator maps a larger buffer anew for every chunk, page by page.
+_MOST_REUSED_NUMBERS = 3 * 2**20
 
 
 def usable_cores() -> int:
@@ -137,6 +139,9 @@ def _default_size(
     )
     if plan.capacity and compiling.on_cpu():
         size = min(size, _LANES_WITH_RECORDS * (1 if plan.places else 2) + 8)
+    if plan.news == "calendar" and plan.capacity and compiling.on_cpu():
+        entries = 3 * plan.capacity * source.params.mean.size
+        size = min(size, 8 * (_MOST_REUSED_NUMBERS // entries // 8 | 1))
     # A size that ignores the trials compiles once. In a long trial, padding would cost more.
     if plan.patients > _LONG_TRIAL:
         size = min(size, 1 << (each_workers_trials - 1).bit_length())

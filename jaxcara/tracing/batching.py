@@ -50,9 +50,10 @@ class Batching(Module):
             return min(_LANES_ON_AN_ACCELERATOR, 1 << (count - 1).bit_length())
         if self.unrolling is None:
             return 128 if numbers <= 128 else int(np.clip(2**19 // numbers, 4, 64))
-        is_small = self.unrolling == Unrolling() and numbers <= 4 * _MOST_UNROLLED_CELLS
         # An odd number of vectors: arrays whose size is a power of two collide in the cache.
-        return 8 * (125 if is_small else max(640 // numbers, 2) | 1)
+        if self.unrolling != Unrolling():
+            return 8 * (max(640 // numbers, 2) | 1)
+        return 8 * (125 if numbers <= 4 * _MOST_UNROLLED_CELLS else max(2560 // numbers, 2) | 1)
 
     def program(self, function: Callable[..., Any]) -> Program:
         """`jit`, for a function that calls `map`."""

@@ -81,6 +81,7 @@ def test_every_loop_lowers_for_cuda(name, x64):
     assert jax.export.export(program, platforms=["cuda"])(*leaves).platforms == ("cuda",)
 
 
+@pytest.mark.long
 def test_float32_gives_the_same_summaries():
     design = jc.procedures.BiasedCoin(paper_target(), jc.rules.ReinforcedStep())
     single, double = (

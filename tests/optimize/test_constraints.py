@@ -6,7 +6,7 @@ import numpy as np
 import optax
 import pytest
 from scipy.optimize import minimize
-from settings import central_difference, random_scenario
+from settings import central_difference, random_scenario, sweep
 
 import jaxcara as jc
 from jaxcara.constraints import Budget, Fairness, LeastPower
@@ -150,10 +150,13 @@ def test_multipliers_and_derivatives_have_their_closed_forms(x64):
 
 @pytest.mark.parametrize(
     ("target", "levels"),
-    [
-        (minimax(regrets, constraints=[over_budget]), (10,)),
-        (optimal(jc.criteria.e_optimality), (2,)),
-    ],
+    sweep(
+        [
+            (minimax(regrets, constraints=[over_budget]), (10,)),
+            (optimal(jc.criteria.e_optimality), (2,)),
+        ],
+        quick=[1],
+    ),
 )
 def test_gradients_match_differences(x64, target, levels):
     rng = np.random.default_rng(3)

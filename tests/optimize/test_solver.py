@@ -207,7 +207,7 @@ def test_optax_finds_newtons_answer(optimizer):
 
 @pytest.mark.parametrize(
     ("levels", "arms", "information"),
-    sweep([((2, 2), 2, "Ds"), ((2,), 3, "A"), ((3, 4), 2, "D")], quick=[1, 2]),
+    sweep([((2, 2), 2, "Ds"), ((2,), 3, "A"), ((3, 4), 2, "D")], quick=[1]),
 )
 def test_implicit_derivatives_match_finite_differences(levels, arms, information, x64):
     rng = np.random.default_rng(arms)

@@ -91,6 +91,7 @@ def test_tuning_finds_a_narrow_window_where_power_is_not_monotone():
     assert tuned.value == pytest.approx(expected, abs=1e-5)
 
 
+@pytest.mark.long
 def test_tuning_owns_up_when_simulation_falls_short():
     design = BiasedCoin(jc.targets.compound_loss("D", 0.5), jc.rules.Plain(), burn_in=0)
     scenario, test = (

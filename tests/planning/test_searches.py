@@ -134,6 +134,7 @@ def test_the_names_of_a_designs_numbers():
 
 
 @quietly
+@pytest.mark.long
 def test_an_exact_search_beats_a_grid():
     def design(scale, gamma):
         return BiasedCoin(jc.targets.bandyopadhyay_biswas(scale), jc.rules.HuZhang(gamma))

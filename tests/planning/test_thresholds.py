@@ -19,6 +19,7 @@ def exactly(design, *means):
     return jc.simulate(design, scenario, patients=30, exact=True).rejection_rate
 
 
+@pytest.mark.long
 def test_the_exact_threshold_is_the_loosest_that_holds_the_level():
     found = jc.calibrate(DESIGN, SCENARIO, patients=30)
     assert found.exact

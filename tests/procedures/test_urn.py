@@ -117,6 +117,7 @@ def test_recruitment_that_follows_the_data():
 
 # At 256 trials, a test that holds its level is taken for inflated one time in fifty.
 @pytest.mark.filterwarnings("ignore:The interaction test's type I error")
+@pytest.mark.long
 def test_example_3_1():
     powers = np.array([[0.8, 0.8], [2.0, 2.0]])
     scenario = jc.Scenario.from_quantiles(lambda level: level**powers)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 from scipy.signal import convolve2d
-from settings import Z
+from settings import Z, sweep
 
 import jaxcara as jc
 from jaxcara import procedures as p
@@ -114,7 +114,7 @@ def slow_best(ones, zeros, among):
     return chances
 
 
-@pytest.mark.parametrize("against", ["all", "reference"])
+@pytest.mark.parametrize("against", sweep(["all", "reference"], quick=[0]))
 def test_three_arms_follow_a_slow_copy_patient_by_patient(x64, against):
     design = p.Thompson(cohort=30, monitoring=Posterior(4, 0.97, 0.05, against=against))
     runs = jax.vmap(lambda i: jc.run_trial(design, rates(0.15, 0.5, 0.35), patients=120, trial=i))(
@@ -142,6 +142,7 @@ def test_three_arms_follow_a_slow_copy_patient_by_patient(x64, against):
     assert runs.standing.dropped[:, 0].any()
 
 
+@pytest.mark.long
 def test_the_family_wise_error_is_held_beside_an_arm_that_works():
     design = p.PermutedBlock(
         4, monitoring=Spending(3, futility=0, binding=True, after_win="continue")
@@ -168,16 +169,19 @@ def variance_times_cost(allocation, params):
 
 @pytest.mark.parametrize(
     ("design", "share"),
-    [
-        (p.Complete([3, 2, 1]), 2 / 3),
-        (p.PermutedBlock([6, 12], [3, 2, 1]), 2 / 3),
-        (p.PocockSimon(ratio=[3, 2, 1]), 2 / 3),
-        # Cut from the three arms' optimum, the shares would be these too, but for the floor.
-        (p.BiasedCoin(jc.targets.optimal(variance_times_cost, floor=[0.5, 0, 0.3])), 0.7),
-        (p.ZhangHu(jc.targets.closed_form(lambda x: x.cost[None] + x.layout.arms)), 11 / 14),
-        (p.Urn(jc.targets.fixed([3, 2, 1]), cohort=5), 2 / 3),
-        (p.DropTheLoser(), 2 / 3),
-    ],
+    sweep(
+        [
+            (p.Complete([3, 2, 1]), 2 / 3),
+            (p.PermutedBlock([6, 12], [3, 2, 1]), 2 / 3),
+            (p.PocockSimon(ratio=[3, 2, 1]), 2 / 3),
+            # Cut from the three arms' optimum, the shares would be these too, but for the floor.
+            (p.BiasedCoin(jc.targets.optimal(variance_times_cost, floor=[0.5, 0, 0.3])), 0.7),
+            (p.ZhangHu(jc.targets.closed_form(lambda x: x.cost[None] + x.layout.arms)), 11 / 14),
+            (p.Urn(jc.targets.fixed([3, 2, 1]), cohort=5), 2 / 3),
+            (p.DropTheLoser(), 2 / 3),
+        ],
+        quick=[2, 3, 6],
+    ),
 )
 def test_after_a_drop_the_others_reach_their_own_target(design, share):
     design = design.replace(monitoring=Custom([7, 1000], drops_the_first))

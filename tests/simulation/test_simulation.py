@@ -144,6 +144,7 @@ def test_a_users_criterion_steers_three_arms_to_its_closed_form():
     assert (np.abs(result.allocation_mean - expected) < Z * result["allocation"].error).all()
 
 
+@pytest.mark.long
 def test_many_strata_reach_their_target():
     effect = np.linspace(-2, 2, 12)
     design = jc.procedures.BiasedCoin(jc.targets.compound("D", 0.9), jc.rules.HuZhang(2))

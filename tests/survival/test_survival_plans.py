@@ -133,9 +133,7 @@ POWERS = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", sweep(POWERS, quick=["two to one", "one to four", "late", "centres"])
-)
+@pytest.mark.parametrize("name", sweep(POWERS, quick=["two to one", "one to four", "late"]))
 @pytest.mark.filterwarnings("ignore:The log-rank test leaves out")
 def test_the_formulas_power_is_the_simulated_one(name):
     design, scenario, test = POWERS[name]

@@ -34,7 +34,7 @@ def test_gradients_match_finite_differences(name, x64):
 
 @pytest.mark.parametrize(
     "name",
-    sweep(CASES, quick=["compound, three arms", "cost", "neyman, Poisson", "zhang-rosenberger"]),
+    sweep(CASES, quick=["cost", "neyman, Poisson", "zhang-rosenberger"]),
 )
 def test_the_coin_reaches_the_target_with_the_spread_that_theory_gives(name):
     target, scenario = CASES[name]
@@ -151,6 +151,7 @@ def test_constrained_agrees_with_scipy_and_with_its_weight(information, arms, fl
     np.testing.assert_allclose(same, found, atol=1e-7)
 
 
+@pytest.mark.long
 def test_constrained_at_its_extremes(x64):
     target = t.constrained("D", 0.5, floor=0.4)
     np.testing.assert_allclose(jc.solve(target, NORMAL).allocation, [[0.6, 0.4], [0.4, 0.6]])

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
-from settings import central_difference
+from settings import central_difference, sweep
 
 import jaxcara as jc
 from jaxcara.tracing.batching import Batching
@@ -106,7 +106,7 @@ def assert_as_vmap(one, how):
         np.testing.assert_allclose(ours, theirs, rtol=1e-12, strict=True)
 
 
-@pytest.mark.parametrize("how", UNROLLINGS)
+@pytest.mark.parametrize("how", sweep(UNROLLINGS, quick=["scalars", "rows"]))
 def test_lanes_of_an_unrolled_function_equal_vmap(how):
     def one(i):
         return {name: function(jnp.asarray(TABLES)[i], i) for name, function in FUNCTIONS.items()}
