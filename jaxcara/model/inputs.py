@@ -125,16 +125,6 @@ def arms_of(mean: Table, name: str = "mean") -> Iterable[Any]:
     return (f"arm {number + 1}" for number in range(shape[1]))
 
 
-def arms_beside(reference: Table, ratio: Table | None) -> Iterable[Any]:
-    """The arms, from the reference's table and the others' hazard ratios."""
-    for table in reference, ratio:
-        if not isinstance(table, Mapping | None) and checks.numeric("a table", table).ndim == 2:
-            return arms_of(table)
-    own = list(reference) if isinstance(reference, Mapping) else ["control"]
-    others = list(ratio) if isinstance(ratio, Mapping) else ["new"] * (len(own) < 2)
-    return [*(arm for arm in others if arm not in own), *own]
-
-
 def covariates_of(mean: Table) -> dict[str, Sequence[Any]]:
     columns = mean.values() if isinstance(mean, Mapping) else [mean]
     rows = max((len(np.atleast_1d(checks.numeric("mean", part))) for part in columns), default=1)

@@ -3,7 +3,6 @@
 import copy
 import dataclasses
 import functools
-import numbers
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -21,7 +20,6 @@ from jaxcara.model.inputs import (
     Table,
     arm_costs,
     arm_names,
-    arms_beside,
     arms_of,
     cell_table,
     checked_direction,
@@ -33,8 +31,14 @@ from jaxcara.model.inputs import (
     stratum_labels,
 )
 from jaxcara.model.labels import Levels
-from jaxcara.model.lifetimes import Lifetimes, checked_lifetimes, checked_periods
+from jaxcara.model.lifetimes import Lifetimes
 from jaxcara.model.parameters import Layout, Parameters
+from jaxcara.model.survival_inputs import (
+    check_survival,
+    checked_lifetimes,
+    checked_periods,
+    implied_layout,
+)
 from jaxcara.model.truth import DELAYS, Truth, lag_of
 from jaxcara.tracing.compiling import run_once
 from jaxcara.tracing.settings import own_settings
@@ -172,7 +176,7 @@ class Scenario:
         schedule = checked_accrual(accrual, accrual_distribution)
         rate = None if schedule is None else float(schedule.rates[-1])
         if family.is_censored:
-            _check_survival(layout, delay=delay, missing=missing, drift=drift)
+            check_survival(layout, delay=delay, missing=missing, drift=drift)
         elif schedule is not None and schedule.period is not None:
             raise InputError("a period of accrual is for survival times. Give its rates.")
         self.truth = Truth(
@@ -231,31 +235,14 @@ class Scenario:
         """
         for key in {"mean", "sd", "response"} & set(settings):
             raise InputError(f"{key} does not apply to survival times.")
-        shift, first = settings.pop("shift", None), {"median": median, "hazard": hazard}
-        periods = checked_periods(periods)
-        level = median if hazard is None else hazard
-        if level is None or (hazard is not None and median is not None):
-            raise InputError("give the median time to the event or else its hazard: one of them.")
-        if settings.get("arms") is None:
-            has_ratio = hazard_ratio is not None or any("hazard_ratio" in each for each in periods)
-            has_ratio = has_ratio or isinstance(level, numbers.Real)
-            name = "median" if hazard is None else "hazard"
-            settings["arms"] = (
-                arms_beside(level, hazard_ratio) if has_ratio else arms_of(level, name)
-            )
-        if settings.get("covariates") is None:
-            ratios = {} if hazard_ratio is None else covariates_of(hazard_ratio)
-            settings["covariates"] = covariates_of(level) or ratios
-            is_flat = not isinstance(hazard_ratio, Mapping) and np.ndim(hazard_ratio) == 1  # type: ignore[arg-type]
-            if is_flat and len(arm_names(settings["arms"])) > 2:
-                raise InputError(
-                    "a list of hazard ratios could be by arm or by stratum: name the arms."
-                )
+        first = {"median": median, "hazard": hazard, "hazard_ratio": hazard_ratio}
+        shift, periods = settings.pop("shift", None), checked_periods(periods)
+        settings |= implied_layout(first, periods, settings)
         scenario = cls(1, response="survival", **settings)
         lifetimes = checked_lifetimes(
             scenario.arms,
             scenario.params.layout.strata,
-            first | {"hazard_ratio": hazard_ratio},
+            first,
             periods,
             shape,
             dropout,
@@ -347,21 +334,6 @@ class Scenario:
         return (
             f"<Scenario: {layout.family.name} response, {layout.better} is better, "
             f"arms {list(self.arms)}, {layout.strata} strata>"
-        )
-
-
-def _check_survival(layout: Layout, **given: Any) -> None:
-    reasons = {
-        "delay": "an event is known when it happens",
-        "missing": "give the hazard of dropout",
-        "drift": "hazards do not change with the date of enrolment",
-    }
-    for name, why in reasons.items():
-        if given[name] is not None:
-            raise InputError(f"{name} does not apply to survival times: {why}.")
-    if layout.strata > checks.MAX_JOINT_STRATA:
-        raise InputError(
-            f"survival times take up to {checks.MAX_JOINT_STRATA:,} strata, not {layout.strata:,}."
         )
 
 
