@@ -61,8 +61,11 @@ class Chunks:
         numbers += (source.params.layout.arms + 12) * (plan.places or 0)
         most = max(1, _MOST_CHUNK_NUMBERS // numbers)
         each = -(-trials // (self.threads * devices))
-        size = min(most, _default_size(procedure, source, plan, each))
-        size = size if chunk_size is None else checks.whole("chunk_size", chunk_size, 1, most)
+        if chunk_size is None:
+            size = min(most, _default_size(procedure, source, plan, each))
+        else:
+            largest = max(1, _MOST_CHUNK_NUMBERS // cells)
+            size = min(most, checks.whole("chunk_size", chunk_size, 1, largest))
         self._checkpoints = plan.checkpoint_count
         self._mesh = Mesh(np.array(jax.devices()), (TRIALS,)) if devices > 1 else None
         with own_settings(self._is_x64):
