@@ -163,6 +163,7 @@ def test_an_interrupt_leaves_no_traceback(tmp_path):
         assert (process.stderr.read(), process.wait()) == ("Interrupted.\n", 130)
 
 
+@pytest.mark.long
 def test_a_damaged_cache_entry_heals(tmp_path):
     def run():
         arguments = "-m", "jaxcara", "size", "examples/survival.toml", "--design", "blocks"

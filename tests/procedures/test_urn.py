@@ -160,7 +160,7 @@ def test_a5_is_refused_with_its_reason():
             ("normal", jc.estimators.Regression(), jc.targets.zhang_rosenberger()),
             ("normal", jc.estimators.Kernel(0.1), jc.targets.zhang_rosenberger()),
         ],
-        quick=[2],
+        quick=[],
     ),
 )
 def test_a_hundred_levels_converge_to_the_target_curve(response, estimator, replacement):

@@ -231,6 +231,7 @@ def test_each_look_reads_just_its_responses_when_they_are_late_or_lost():
     assert (runs.data.observed.sum((1, 2)) == came).all()
 
 
+@pytest.mark.long
 def test_a_monitor_that_never_acts_changes_no_trial():
     design, scenario = p.Urn(cohort=3), rates(0.6, 0.3, accrual=1, delay=4)
     plain, watched = (

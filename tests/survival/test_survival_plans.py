@@ -182,7 +182,7 @@ NULLS = {
 }
 
 
-@pytest.mark.parametrize("name", sweep(NULLS, quick=["margin"]))
+@pytest.mark.parametrize("name", sweep(NULLS, quick=[]))
 def test_levels(name):
     design, scenario, test = NULLS[name]
     with warnings.catch_warnings(action="ignore"):

@@ -36,7 +36,7 @@ def assert_simulation_agrees(design, scenario, patients, trials=512):
     )
 
 
-@pytest.mark.parametrize("name", sweep(TABLE_7, quick=["smooth"]))
+@pytest.mark.parametrize("name", sweep(TABLE_7, quick=[]))
 def test_table_7s_scenario(name):
     rule, expected = TABLE_7[name]
     design, scenario = BiasedCoin(paper_target(), rule), paper_scenario("same", "skewed")

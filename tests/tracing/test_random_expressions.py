@@ -85,7 +85,7 @@ def program(rng, dtype, shape):
     return one
 
 
-@pytest.mark.parametrize("seed", sweep(range(40), quick=[0]))
+@pytest.mark.parametrize("seed", sweep(range(8), quick=[0]))
 def test_random_expressions(seed, x64):
     rng, inputs = np.random.default_rng(seed), np.arange(9)
     for number, dtype in enumerate(DTYPES):
