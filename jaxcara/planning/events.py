@@ -46,7 +46,7 @@ def power_at(analysis: Method, found: Signal, alpha: float) -> float:
 
 
 class EventForecast:
-    """The formula serves the log-rank test at known shares. All else is simulated, on one seed."""
+    """The formula serves the log-rank test at fixed shares. All else is simulated, on one seed."""
 
     def __init__(self, design: Procedure, scenario: Scenario, analysis: Any, alpha: float) -> None:
         truth, layout, monitor = scenario.truth, scenario.params.layout, design.monitoring
@@ -63,7 +63,8 @@ class EventForecast:
         self._spends = isinstance(monitor, Spending) and layout.arms == 2 and is_steady
         self._has_formula = (
             (monitor is None or self._spends)
-            and design.aim() is not None
+            # Shares that follow the estimates rise and fall with the statistic itself.
+            and outline_of(design, layout, 0).shares is not None
             and truth.pool is None
             and self._test.name == "log-rank"
         )

@@ -109,13 +109,12 @@ def survival_size(
     If the scenario has a duration, it finds the patients. Given `patients`, it finds the duration.
     At equal shares the events are 4 (z(alpha / 2) + z(1 - power))^2 / log(hazard ratio)^2, which is
     Schoenfeld's formula. Other shares scale that as they do the log-rank test's expected sums. A
-    ratio that changes takes those sums alone, and small strata lose what they would under
-    complete randomization. An adaptive design is taken at its target as enrolment ends, so confirm
-    it with `simulate`.
+    ratio that changes takes those sums alone, and small strata lose what they would under complete
+    randomization. Two arms with one ratio have a formula under alpha spending too.
 
-    Two arms with one ratio have a formula under alpha spending too. Any other monitor, a custom
-    test, resampled patients, a design with no target, other designs in strata of under 35 patients,
-    and a trial of under 50 events are searched as in `sample_size`.
+    The rest is searched on simulated trials, as in `sample_size`: a design whose shares follow the
+    responses, any other monitor, a custom test, resampled patients, a trial of under 50 events, and
+    strata of under 35 patients unless randomization is complete.
 
     Example:
         >>> accrual = {"period": 24}
