@@ -1,21 +1,39 @@
 """A trial's counts and moments, in the strata that an analysis adjusts for."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcara.model.data import TrialData
+from jaxcara.model.data import TABLES, TrialData
 from jaxcara.model.families import Family
 from jaxcara.tracing.pytrees import Module, static
+
+# Up to so many groups, a product with their indicators is faster than a scatter.
+_MOST_MASKED_GROUPS = 8
 
 
 def divided(top: Any, bottom: Any, otherwise: Any = 0) -> Array:
     """top / bottom where bottom is positive, with no NaN in the gradient elsewhere."""
     return jnp.where(bottom > 0, top / jnp.where(bottom > 0, bottom, 1), otherwise)
+
+
+class Groups(NamedTuple):
+    """Each row's group. Rows and groups are on the last axis."""
+
+    of_row: Array
+    size: int
+
+    def total(self, values: Array) -> Array:
+        if self.size <= _MOST_MASKED_GROUPS:
+            return values @ jax.nn.one_hot(self.of_row, self.size, dtype=values.dtype)
+        return jax.ops.segment_sum(values.T, self.of_row, self.size, mode="promise_in_bounds").T
+
+    def spread(self, by_group: Array) -> Array:
+        return by_group.at[..., self.of_row].get(mode="promise_in_bounds")
 
 
 class Cells(Module):
@@ -64,8 +82,7 @@ class Cells(Module):
         return self.stratum // math.prod(self.levels[covariate + 1 :]) % self.levels[covariate]
 
     def _changed(self, change: Any, **others: Any) -> "Cells":
-        names = ("assigned", "observed", "average", "squares")
-        return self.replace(**{name: change(getattr(self, name)) for name in names}, **others)
+        return self.replace(**{name: change(getattr(self, name)) for name in TABLES}, **others)
 
     def beside_reference(self, arm: Array) -> "Cells":
         return self._changed(lambda table: jnp.stack([table[:, arm], table[:, -1]], axis=1))
@@ -82,13 +99,12 @@ class Cells(Module):
         for j in kept:
             group = group * self.levels[j] + self.level(j)
 
-        def total(table: Array) -> Array:
-            return jax.ops.segment_sum(table, group, math.prod(levels))
-
-        observed = total(self.observed)
-        average = divided(total(self.observed * self.average), observed)
-        squares, rows = total(self.squares_about(average[group])), jnp.arange(len(observed))
-        return Cells(total(self.assigned), observed, average, squares, rows, levels, self.family)
+        groups = Groups(group, math.prod(levels))
+        sums = jnp.concatenate([self.assigned, self.observed, self.observed * self.average], 1)
+        assigned, observed, total = jnp.split(groups.total(sums.T).T, 3, axis=1)
+        average, rows = divided(total, observed), jnp.arange(groups.size)
+        squares = groups.total(self.squares_about(average[group]).T).T
+        return Cells(assigned, observed, average, squares, rows, levels, self.family)
 
     def occupied(self, most: int | None) -> "Cells":
         """Leave out empty rows, if at most `most` have patients. Empty ones fill up the rest."""

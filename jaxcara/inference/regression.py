@@ -20,6 +20,8 @@ from jaxcara.model.linear import inverse
 _MOST_STEPS = 100
 # The most that one step may move a logarithm or a log odds. Longer ones can overshoot.
 _LONGEST_STEP = 4.0
+# A standard error of so many times the largest mean stands for an infinite one.
+_WIDEST_ERROR = 30
 
 
 class _Link(NamedTuple):
@@ -142,11 +144,15 @@ class Regression(OnCells):
         # The mix of patients over which the difference is averaged is a sample too.
         covariance += cross_products(effects - estimate, mix / counts.sum())
 
-        is_estimable = (model.projection.pivots[-count:] > 0).all()
+        is_estimable = (model.projection.pivots > 0).all()
+        if not cells.family.has_sd:
+            is_estimable &= _is_bounded(counts, model, influence)
         # A model that fits every response, or an arm of one, shows no error.
         least = 0 if cells.family.has_sd else 1e-6 * cells.squares_about(cells.pooled).sum()
         is_sound = cells.exceeds_rounding((squares.sum() - least) / counts.sum())
         is_sound &= is_estimable & (counts.sum(0) > 1).all()
+        # Nor does a difference that rests only on responses which the model must fit exactly.
+        is_sound &= (jnp.diagonal(covariance) > 1e-12 * squares.sum() / counts.sum() ** 2).all()
         estimate = estimate * jnp.where(is_estimable, 1, jnp.nan)
         return Contrasts(
             estimate,
@@ -155,6 +161,15 @@ class Regression(OnCells):
             cells.merged(absorbed(cells.levels)).uncompared,
             *_references(counts, model, influence, room),
         )
+
+
+def _is_bounded(counts: Array, model: Model, influence: Array) -> Array:
+    """Where two effects run off opposite ways, no data say what an empty cell between them holds.
+
+    The model's own variance then grows without end, and the sandwich is rounding error.
+    """
+    variances = ((counts * model.slope / model.gain)[..., None] * influence**2).sum((0, 1))
+    return variances.max() < (_WIDEST_ERROR * jnp.where(counts > 0, model.mean, 0).max()) ** 2
 
 
 def _references(counts: Array, model: Model, influence: Array, room: Array) -> tuple[Array, ...]:
@@ -170,7 +185,9 @@ def _references(counts: Array, model: Model, influence: Array, room: Array) -> t
         return own + model.projection.squared_hat(usable * terms * model.weight)
 
     by_arm = jax.vmap(noise, 2)(divided(influence**2, jnp.diagonal(expected)))
-    joint = noise(((influence @ inverse(expected)[0]) * influence).sum(-1))
+    joint = by_arm[0]
+    if len(by_arm) > 1:
+        joint = noise(((influence @ inverse(expected)[0]) * influence).sum(-1))
     return 1 / by_arm, *welch_reference(joint, len(by_arm))
 
 
@@ -179,12 +196,12 @@ def quasi_poisson(cells: Cells) -> tuple[Array, Array]:
 
     Also return the dispersion's degrees of freedom. Cells that are fitted as zero have none.
     """
-    model, count = fitted_model(cells), cells.arms - 1
+    model = fitted_model(cells)
     is_live = model.mean > 1e-6 * model.mean.max()
     room = 1 - model.weight * model.projection.leverage
     freedom = jnp.where(is_live, cells.observed * room, 0).sum()
     pearson = jnp.where(is_live, cells.squares_about(model.mean) / model.mean, 0).sum()
     ratios = model.line[0, :-1] - model.line[0, -1]
-    statistic = ratios @ inverse(model.projection.precision[-count:, -count:])[0] @ ratios
+    statistic = ratios @ inverse(model.projection.arm_precision)[0] @ ratios
     has_events = ((cells.observed * cells.average).sum(0) > 0).all()
     return jnp.where(has_events, statistic * freedom / pearson, jnp.nan), freedom

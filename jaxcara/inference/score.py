@@ -82,9 +82,11 @@ def _on_main_effects(cells: Cells) -> _Fit:
 
     errors = residual(cells.average - (counts * cells.average).sum() / counts.sum())
     squares, freedom = cells.squares + counts * errors**2, counts * (1 - model.leverage)
-    variance = divided(model.groups.total(squares), model.groups.total(freedom) - 1e-9)
+    variance = divided(
+        model.groups.total(squares.sum(1)), model.groups.total(freedom.sum(1)) - 1e-9
+    )
     arms = jax.vmap(residual, 1, 2)(jnp.eye(cells.arms)[:, :-1])
-    return _least_squares(cells, arms, errors, model.groups.spread(variance))
+    return _least_squares(cells, arms, errors, model.groups.spread(variance)[:, None])
 
 
 class Score(OnCells):
@@ -143,7 +145,11 @@ class Score(OnCells):
         def pair(arm: Array, null: Array | None) -> tuple[_Fit, Array]:
             return self._fit(cells.beside_reference(arm), null)
 
-        fits, shared = jax.vmap(pair)(jnp.arange(cells.arms - 1), null)
+        if cells.arms == 2:
+            # On the cells as they are, it shares its steps with the other analyses.
+            fits, shared = self._fit(cells, None if null is None else null[0])
+        else:
+            fits, shared = jax.vmap(pair)(jnp.arange(cells.arms - 1), null)
         variance = fits.covariance.ravel()
         common = jnp.sqrt(jnp.nan_to_num(variance * shared))
         covariance = jnp.where(jnp.eye(len(variance)), variance, jnp.outer(common, common))

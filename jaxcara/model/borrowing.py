@@ -1,7 +1,5 @@
 """Estimators that borrow across strata."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +7,7 @@ from jax import Array, lax
 
 from jaxcara import checks
 from jaxcara.errors import InputError
-from jaxcara.hints import Numbers, Rows, Setting, default
+from jaxcara.hints import Number, Numbers, Rows, Setting, default
 from jaxcara.model.basis import checked_basis, cross_products
 from jaxcara.model.data import TrialData
 from jaxcara.model.estimators import CellMeans, Estimator, Fit, fill_gaps, ratio
@@ -47,7 +45,7 @@ class CommonEffect(Estimator):
 
     pooling = "pooled"
 
-    def fit(self, data: TrialData, smoothing: Any) -> Fit:
+    def fit(self, data: TrialData, smoothing: Number | None) -> Fit:
         counts, own = data.observed, CellMeans().fit(data, smoothing).mean
         sizes = counts.sum(axis=1, keepdims=True)
         shares = ratio(counts, sizes, 0)
@@ -89,7 +87,7 @@ class Regression(Estimator):
     def __post_init__(self) -> None:
         self._set(regressors=checked_basis(self.regressors))
 
-    def fit(self, data: TrialData, smoothing: Any) -> Fit:
+    def fit(self, data: TrialData, smoothing: Number | None) -> Fit:
         rows = self.regressors.rows(data.layout, data.grid)
         by_arm = jax.vmap(_least_squares, (None, 1, 1), 1)
         if data.layout.family.has_sd:
@@ -164,7 +162,7 @@ class Kernel(Estimator):
     def __post_init__(self) -> None:
         self._set(bandwidth=checks.within("bandwidth", self.bandwidth, 1e-100, max_ndim=1))
 
-    def fit(self, data: TrialData, smoothing: Any) -> Fit:
+    def fit(self, data: TrialData, smoothing: Number | None) -> Fit:
         layout, centre = data.layout, _overall_mean(data)
         numeric = [j for j, is_numeric in enumerate(layout.numeric) if is_numeric]
         if not numeric:

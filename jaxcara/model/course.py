@@ -109,10 +109,14 @@ class Course(Module):
             low, high = high, 4 * high
         return brentq(lack, low, high, xtol=1e-12 * low)
 
+    def balanced_end(self, accrual: Accrual | None, params: Parameters) -> float:
+        """`end`, when the arms have equal shares."""
+        return self.end(accrual, np.asarray(params.prevalence)[:, None] / params.layout.arms)
+
     def parameters(self, known: Parameters, accrual: Accrual | None, end: Any = None) -> Parameters:
         """As the trial's data would give them at that time, or at its end under equal shares."""
         if end is None:
-            end = self.end(accrual, np.asarray(known.prevalence)[:, None] / known.layout.arms)
+            end = self.balanced_end(accrual, known)
         ages, enrolled = self.ages(accrual, end), self.enrolled(accrual, end)
         events = ages.events.sum(0)
         if not (events > 1e-100 * enrolled).all():

@@ -11,6 +11,8 @@ from jaxcara.model.parameters import Floats, Layout, Parameters
 from jaxcara.tracing.pytrees import Module, static
 
 _MOST_MASKED_ROWS = 8
+# The fields of `TrialData` that every trial has, with a number in each cell.
+TABLES = ("assigned", "observed", "average", "squares")
 
 
 class TrialData(Module):
@@ -78,7 +80,7 @@ class TrialData(Module):
 
     def in_rows(self, table: Any) -> Any:
         """A table that has a row for each stratum, with the rows that these data have."""
-        return table if self.rows is None else table[self.rows]
+        return table if self.rows is None else table.T.take(self.rows.T, axis=-1).T
 
     def of_active(self, table: Any) -> Array:
         """The table, with 0 for the arms that have left."""
@@ -118,8 +120,10 @@ class TrialData(Module):
         count = self.observed[stratum, arm] + 1
         deviation = jnp.where(is_known, response - self.average[stratum, arm], 0)
         shift = deviation / count
+        # XLA writes into a table without copying it only if the write needs what was read there.
+        one = jnp.where(is_known, jnp.minimum(count, 1) if self.scatters else 1.0, 0)
         return self.replace(
-            observed=self.added(self.observed, stratum, arm, jnp.where(is_known, 1.0, 0)),
+            observed=self.added(self.observed, stratum, arm, one),
             average=self.added(self.average, stratum, arm, shift),
             squares=self.added(self.squares, stratum, arm, deviation * (deviation - shift)),
         )

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcara.errors import InputError
+from jaxcara.hints import Number
 from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Parameters, positive_variance
 from jaxcara.tracing.pytrees import Module
@@ -54,7 +55,7 @@ class Estimator(Module, abc.ABC):
     _traced_methods = ("fit", "coefficients")
 
     @abc.abstractmethod
-    def fit(self, data: TrialData, smoothing: Any) -> Fit:
+    def fit(self, data: TrialData, smoothing: Number | None) -> Fit:
         """Fit the means, finite whatever the data. With `smoothing=None`, be smooth in them."""
 
     def coefficients(self, data: TrialData) -> Array:
@@ -74,7 +75,7 @@ class CellMeans(Estimator):
     pooling = "cell"
     burn_in_by = "stratum"
 
-    def fit(self, data: TrialData, smoothing: Any) -> Fit:
+    def fit(self, data: TrialData, smoothing: Number | None) -> Fit:
         family = data.layout.family
         own = data.average
         if smoothing is not None:

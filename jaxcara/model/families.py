@@ -14,6 +14,7 @@ from jax import Array, lax
 from jax.scipy.special import ndtr, xlogy
 
 from jaxcara import checks
+from jaxcara.hints import Numbers
 from jaxcara.tracing.live import enliven, is_ours, live
 
 _NODES = 1000
@@ -65,7 +66,7 @@ class Family(abc.ABC):
     def is_built_in(self) -> bool:
         return is_ours(type(self))
 
-    def check(self, mean: Any) -> None:
+    def check(self, mean: Numbers) -> None:
         """Refuse a mean that the distribution cannot have."""
         if not self.has_sd:
             checks.within(

@@ -7,11 +7,12 @@ from jax import Array, lax
 _LARGEST_UNROLLED = 12
 
 
-def inverse(matrix: Array) -> tuple[Array, Array]:
+def inverse(matrix: Array, sizes: Array | None = None) -> tuple[Array, Array]:
     """Invert a positive semidefinite matrix by the sweep operator, and return its pivots too.
 
     A column that depends on earlier ones gets a zero pivot, row and column. That is the
-    generalized inverse with which least squares drops an aliased regressor.
+    generalized inverse with which least squares drops an aliased regressor. Rounding is
+    judged beside `sizes`, or else beside the diagonal.
     """
     size = len(matrix)
     noise = jnp.finfo(matrix.dtype).eps ** (2 / 3)
@@ -20,7 +21,7 @@ def inverse(matrix: Array) -> tuple[Array, Array]:
     def sweep(k: Array | int, state: tuple[Array, Array]) -> tuple[Array, Array]:
         swept, pivots = state
         is_k = jnp.arange(size) == k
-        is_kept = swept[k, k] > noise * matrix[k, k]
+        is_kept = swept[k, k] > noise * (matrix[k, k] if sizes is None else sizes[k])
         reciprocal = jnp.where(is_kept, 1 / jnp.where(is_kept, swept[k, k], 1), 0)
         column = jnp.where(is_k, -1, swept[k])
         rest = jnp.where(is_k[:, None] | is_k, 0, swept) - (reciprocal * column)[:, None] * column

@@ -67,7 +67,7 @@ class Truth(Module):
         course, schedule, params = self.course, self.schedule, self.params
         if course is None or schedule is None:
             return params
-        end = course.end(schedule, np.asarray(params.prevalence)[:, None] / params.layout.arms)
+        end = course.balanced_end(schedule, params)
         return course.parameters(params, schedule, min(end, course.last_entry(schedule)))
 
     def chances(self, data: TrialData) -> Array:

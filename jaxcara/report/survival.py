@@ -86,9 +86,7 @@ def survival(scenario: Scenario) -> "Figure":
     course, params = checked_scenario(scenario).truth.course, scenario.params
     if course is None:
         raise InputError("this plot needs a scenario of survival times.")
-    end = course.end(
-        scenario.truth.schedule, np.asarray(params.prevalence)[:, None] / len(scenario.arms)
-    )
+    end = course.balanced_end(scenario.truth.schedule, params)
     times = np.linspace(0, min(end, course.lifetimes.time_at(3).max()), 400)
     curves, names = course.lifetimes.at(times)[0], scenario.strata
     if len(names) > _MOST_PANELS:

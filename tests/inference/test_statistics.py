@@ -230,6 +230,28 @@ def test_a_centre_with_no_event_does_not_stop_the_logistic_fit():
     assert 0 < found.p_value < 1
 
 
+@pytest.mark.parametrize("family", ["binary", "poisson"])
+def test_a_difference_that_no_data_settle_has_no_estimate(family):
+    # The first arm has no event. So the last centre, which has no other, could have any rate.
+    table = two_by_two((0, 10, 4, 10), (0, 10, 5, 10), (0, 3, 0, 0))
+    found = conclude(a.Regression(), data_of(table, family, (3,)))
+    assert np.isnan([found.estimate.item(), found.statistic]).all()
+    # With the other arm there too, it is the mean of the centres' differences.
+    table = two_by_two((0, 10, 4, 10), (0, 10, 5, 10), (0, 3, 0, 2))
+    found = conclude(a.Regression(), data_of(table, family, (3,)))
+    assert found.estimate.item() == approx(-9 / 22.5, abs=1e-7)
+    assert found.rejects
+
+
+def test_a_difference_of_two_lone_responses_has_no_error_from_the_others():
+    table = pd.DataFrame({"stratum": [0, 0, 1, 1, 1], "arm": [0, 1, 0, 0, 0]})
+    table = pd.concat([table, pd.DataFrame({"stratum": [2] * 3, "arm": 1})])
+    table["y"] = [0.7, 0.1, 1.3, 0.2, 2.9, 1.1, 0.6, 0.3]
+    found = conclude(a.Regression(), data_of(table, "normal", (3,)))
+    assert found.estimate.item() == approx(0.6)
+    assert np.isnan(found.statistic)
+
+
 @pytest.mark.parametrize("method", ["holm", "bonferroni"])
 def test_adjusted_p_values_are_statsmodels(method):
     table = random_table("normal", 60, ratio=(1, 1, 1, 1), seed=1)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcara.hints import Values
+from jaxcara.hints import Rows, Values
 from jaxcara.inference.distributions import normal_score
 from jaxcara.inference.method import Method
 from jaxcara.model import posterior
@@ -104,13 +104,13 @@ class Look(Module):
             jnp.append(freedom, freedom.max()),
         )
 
-    def probability_best(self, prior: Any = None, among: Any = None) -> Array:
+    def probability_best(self, prior: Rows | None = None, among: Values | None = None) -> Array:
         """Each arm's, among the active ones. It is NaN until their posteriors are proper."""
         among = self.active if among is None else among
         found = self._posterior(prior)
         chances = posterior.probability_best(found, self.data.layout.direction, among)
         return jnp.where((found.is_proper | ~among).all(), chances, jnp.nan)
 
-    def probability_better(self, prior: Any = None) -> Array:
+    def probability_better(self, prior: Rows | None = None) -> Array:
         """That each arm but the last is better than the last."""
         return posterior.probability_better(self._posterior(prior), self.data.layout.direction)
