@@ -1,4 +1,4 @@
-"""Keep compiled programs in the user's cache folder, so that a second run starts sooner."""
+"""Keep traced and compiled programs in the user's cache folder, for a second run to find."""
 
 import contextlib
 import os
@@ -8,6 +8,8 @@ from pathlib import Path
 
 import jax
 import platformdirs
+
+from jaxcara.tracing.store import store_programs_in
 
 _MOST_BYTES = 256 * 2**20
 UNREADABLE = r"Error reading persistent compilation cache entry for '([\w.-]+)'"
@@ -26,6 +28,7 @@ def use_compilation_cache() -> None:
         warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+        store_programs_in(folder)
 
 
 def heals(warning: str) -> bool:

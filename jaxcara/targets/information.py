@@ -200,8 +200,9 @@ class Inefficiency(BuiltIn):
 # The determinants themselves overflow with many strata. These multiples of them stay near one.
 def _relative_determinant(allocation: Array, params: Parameters) -> Array:
     factors = (params.layout.arms * allocation).prod(axis=1)
-    # The derivative of a long product is a tree of kernels. That of a sum is one.
-    return 1 / factors.prod() if len(factors) <= 4 else jnp.exp(-jnp.log(factors).sum())
+    # A sum's derivative is one kernel, and the solver splits its Hessian by strata.
+    is_short = len(factors) == 1 or allocation.size <= 8
+    return 1 / factors.prod() if is_short else jnp.exp(-jnp.log(factors).sum())
 
 
 def _relative_ds(allocation: Array, params: Parameters) -> Array:

@@ -53,7 +53,7 @@ class Batching(Module):
         # An odd number of vectors: arrays whose size is a power of two collide in the cache.
         if self.unrolling != Unrolling():
             return 8 * (max(640 // numbers, 2) | 1)
-        return 8 * (125 if numbers <= 4 * _MOST_UNROLLED_CELLS else max(2560 // numbers, 2) | 1)
+        return 8 * (125 if numbers <= 4 * _MOST_UNROLLED_CELLS else max(5120 // numbers, 2) | 1)
 
     def program(self, function: Callable[..., Any]) -> Program:
         """`jit`, for a function that calls `map`."""

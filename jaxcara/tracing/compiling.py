@@ -12,6 +12,7 @@ from jaxcara.tracing.lapack import in_small_batches
 from jaxcara.tracing.live import Program
 from jaxcara.tracing.pytrees import as_float64
 from jaxcara.tracing.settings import own_settings
+from jaxcara.tracing.store import stored
 
 # Our threads already use every core, so splitting a kernel over more only adds waits.
 _NOT_WHEN_HOT = "cpu-parallel-task-assigner"
@@ -66,8 +67,10 @@ def _accepted(kind: str) -> dict[str, Any]:
 @functools.cache
 def jitted(function: Callable[..., Any], kind: str) -> Program:
     """Compile `function` as a program of one of the kinds above. Call it outside any trace."""
-    function = in_small_batches(function) if on_cpu() or kind == "once" else function
-    return Program(function, compiler_options=_accepted(kind))
+    rewritten = in_small_batches(function) if on_cpu() or kind == "once" else function
+    # A stored program is for one platform, and beside a GPU some of ours run on the CPU.
+    rewritten = stored(function, rewritten) if on_cpu() else rewritten
+    return Program(rewritten, compiler_options=_accepted(kind))
 
 
 def memory_share(compiled: Any) -> float:

@@ -12,11 +12,13 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array, lax
 
-# jaxlib 0.12 stops fusing at 96 operands. Our count of them is only close to its own.
-_MOST_OPERANDS = 84
+# jaxlib 0.12 stops fusing at 96 operands. Our count of them is only close to its own. In 0.10,
+# which has no limit, fewer kernels store fewer values between them.
+_MOST_OPERANDS = 84 if jax.__version_info__ >= (0, 11) else 400
 
 
 @dataclasses.dataclass(eq=False, slots=True)

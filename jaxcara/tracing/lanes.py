@@ -113,6 +113,9 @@ class _Lanes:
 
         def apart(function: Callable[[list[Any]], list[Any]]) -> list[_Value]:
             together = Step(lambda *arrays: function(list(arrays)), steps)
+            if name in ("gather", "dynamic_slice") and any(varies[1:]):
+                # Fused into a kernel, a look-up would keep all of it off the vector unit.
+                together = Step(lax.optimization_barrier, [together])
             return self._results(equation, together, [any(varies)] * len(equation.outvars))
 
         if not any(varies):

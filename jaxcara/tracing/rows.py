@@ -1,18 +1,21 @@
-"""Tell how an equation treats the rows of a long axis, which is known by its length."""
+"""Tell how an equation treats the rows of a table.
+
+`axes` has each operand's axis of rows, or None for one that has none.
+"""
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 from jax.extend.core import JaxprEqn
 
 from jaxcara.tracing.array_rules import ELEMENTWISE
 from jaxcara.tracing.jaxprs import avals
 
-# These keep every row to itself whenever the long axis comes through whole.
-_NEVER_MIXING = frozenset(
-    """add_any argmax argmin copy dot_general reduce_and reduce_max reduce_min reduce_or reduce_prod
-    reduce_sum squeeze stack stop_gradient transpose unstack""".split()  # noqa: SIM905
+Axes = Sequence[int | None]
+
+_IN_PLACE = ELEMENTWISE | {"add_any", "copy", "stop_gradient"}
+_REDUCTIONS = frozenset(
+    "argmax argmin reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum".split()  # noqa: SIM905
 )
 
 
@@ -21,48 +24,71 @@ def long_axis(shape: Sequence[int], length: int | None) -> int | None:
     return list(shape).index(length) if length and list(shape).count(length) == 1 else None
 
 
-def _shapes(atoms: Sequence[Any]) -> list[tuple[int, ...]]:
-    return [aval.shape for aval in avals(atoms)]
+def _only(axes: Axes) -> int | None:
+    found = set(axes) - {None}
+    return found.pop() if len(found) == 1 else None
 
 
-def is_row_by_row(equation: JaxprEqn, length: int) -> bool:
-    """Whether every result has the long axis, and row i of it needs only row i of the operands."""
+def _without(axis: int, removed: Sequence[int]) -> int | None:
+    return None if axis in removed else axis - sum(other < axis for other in removed)
+
+
+def _in_product(equation: JaxprEqn, axes: Axes) -> int | None:
+    """A product's axes are the batch's, and then the free ones of each side."""
+    summed, batch = equation.params["dimension_numbers"]
+    first_free, places = len(batch[0]), []
+    for side, (axis, aval) in enumerate(zip(axes, avals(equation.invars), strict=True)):
+        if axis in summed[side]:
+            return None
+        free = [each for each in range(aval.ndim) if each not in (*summed[side], *batch[side])]
+        if axis is not None:
+            places.append(
+                first_free + free.index(axis) if axis in free else batch[side].index(axis)
+            )
+        first_free += len(free)
+    return _only(places)
+
+
+def axis_after(equation: JaxprEqn, axes: Axes) -> int | None:
+    """The results' axis of rows, if their row i needs only row i of the operands."""
     name, params = equation.primitive.name, equation.params
-    operands, results = _shapes(equation.invars), _shapes(equation.outvars)
-    axes = [long_axis(shape, length) for shape in results]
-    if None in axes or any(shape.count(length) > 1 for shape in operands):
-        return False
-    if name in ELEMENTWISE or name == "broadcast_in_dim":
-        return True
-    if not operands or (axis := long_axis(operands[0], length)) is None:
-        # Rows may still come from the other side of a product.
-        return name == "dot_general" and not _contracts(equation, length)
-    if name == "reshape":
-        order = list(params["dimensions"] or range(len(operands[0])))
-        before = math.prod(operands[0][i] for i in order[: order.index(axis)])
-        return before == math.prod(results[0][: axes[0]])
-    if name == "pad":
-        return not any(params["padding_config"][axis])
-    if name == "rev":
-        return axis not in params["dimensions"]
-    if name == "cumsum":
-        return axis != params["axis"]
-    if name in ("concatenate", "slice", "dynamic_slice", "split", "tile"):
-        return axes == [axis] * len(axes)
-    return name in _NEVER_MIXING and not _contracts(equation, length)
-
-
-def _contracts(equation: JaxprEqn, length: int) -> bool:
-    name, shape = equation.primitive.name, _shapes(equation.invars)[0]
     if name == "dot_general":
-        return any(shape[axis] == length for axis in equation.params["dimension_numbers"][0][0])
-    return any(shape[axis] == length for axis in equation.params.get("axes", ()))
+        return _in_product(equation, axes)
+    if (axis := _only(axes)) is None or name in _IN_PLACE:
+        return axis
+    shape, results = equation.invars[axes.index(axis)].aval.shape, avals(equation.outvars)  # type: ignore[attr-defined]
+    if name == "broadcast_in_dim":
+        return params["broadcast_dimensions"][axis]
+    if name in _REDUCTIONS or name == "squeeze":
+        return _without(axis, params["dimensions" if name == "squeeze" else "axes"])
+    if name == "unstack":
+        return _without(axis, [params["axis"]])
+    if name == "stack":
+        return axis + (axis >= params["axis"])
+    if name == "transpose":
+        return list(params["permutation"]).index(axis)
+    if name == "reshape":
+        order, new = list(params["dimensions"] or range(len(shape))), results[0].shape
+        before = math.prod(shape[i] for i in order[: order.index(axis)])
+        fits = (i for i, size in enumerate(new) if size == shape[axis])
+        return next((i for i in fits if math.prod(new[:i]) == before), None)
+    if name == "pad":
+        stays = not any(params["padding_config"][axis])
+    elif name == "rev":
+        stays = axis not in params["dimensions"]
+    elif name == "cumsum":
+        stays = axis != params["axis"]
+    else:
+        is_cut = name in ("concatenate", "slice", "dynamic_slice", "split", "tile")
+        stays = is_cut and all(result.shape[axis] == shape[axis] for result in results)
+    return axis if stays else None
 
 
-def is_sum_of_rows(equation: JaxprEqn, length: int) -> bool:
-    """Whether the result is a sum over the long axis, whose term i needs only row i."""
-    return (
-        equation.primitive.name in ("reduce_sum", "dot_general")
-        and all(long_axis(shape, length) is not None for shape in _shapes(equation.invars))
-        and _contracts(equation, length)
+def is_sum_of_rows(equation: JaxprEqn, axes: Axes) -> bool:
+    """Whether the result is a sum over the rows, whose term i needs only row i."""
+    if equation.primitive.name != "dot_general":
+        return equation.primitive.name == "reduce_sum" and axes[0] in equation.params["axes"]
+    return any(
+        all(axis in (None, summed) for axis, summed in zip(axes, pair, strict=True))
+        for pair in zip(*equation.params["dimension_numbers"][0], strict=True)
     )

@@ -1,16 +1,16 @@
 """Find whether a function of a table depends on it only through a few sums over its rows."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import JaxprEqn
+from jax.extend.core import JaxprEqn, Literal
 
 from jaxcara.tracing.jaxprs import bind, called, evaluate, interpret, variables
-from jaxcara.tracing.rows import is_row_by_row, is_sum_of_rows, long_axis
+from jaxcara.tracing.rows import axis_after, is_sum_of_rows
 
 
 class Sums(NamedTuple):
@@ -27,49 +27,51 @@ def _inline(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
     return bind(equation, operands)
 
 
-def _reached(equations: list[JaxprEqn], start: set[Any]) -> Iterator[JaxprEqn]:
-    for equation in equations:
-        if start.intersection(variables(equation.invars)):
-            start.update(equation.outvars)
-            yield equation
+def _axes(atoms: list[Any], of_rows: dict[Any, int]) -> list[int | None]:
+    return [None if isinstance(atom, Literal) else of_rows.get(atom) for atom in atoms]
 
 
-def _keeps_rows(equation: JaxprEqn, of_rows: set[Any], rows: int) -> bool:
+def _follow(equation: JaxprEqn, of_rows: dict[Any, int]) -> bool:
+    """Note the results' axes of rows, and tell whether every row kept to itself."""
+    given = _axes(equation.invars, of_rows)
+    if set(given) <= {None}:
+        return True
     if (body := called(equation)) is None:
-        return is_row_by_row(equation, rows)
-    pairs = zip(body.invars, equation.invars, strict=True)
-    inside = {inner for inner, outer in pairs if of_rows.intersection(variables([outer]))}
-    return all(long_axis(aval.shape, rows) is not None for aval in body.out_avals) and all(
-        _keeps_rows(each, inside, rows) for each in _reached(body.eqns, inside)
-    )
+        found = [axis_after(equation, given)] * len(equation.outvars)
+    else:
+        pairs = zip(body.invars, given, strict=True)
+        inside = {variable: axis for variable, axis in pairs if axis is not None}
+        if not all(_follow(each, inside) for each in body.eqns):
+            return False
+        found = _axes(body.outvars, inside)
+    results = zip(equation.outvars, found, strict=True)
+    of_rows.update((variable, axis) for variable, axis in results if axis is not None)
+    return None not in found
 
 
 def as_sums(function: Callable[[Array], Array], example: Array) -> Sums | None:
     """Split `function`, or return None if its rows meet in any other way than a sum."""
-    rows = len(example)
-    if long_axis(example.shape, rows) is None:
-        return None
     nested = jax.make_jaxpr(function)(example)
     traced = jax.make_jaxpr(lambda x: interpret(nested, [x], _inline))(example)
     (argument,), (result,) = traced.invars, traced.outvars
-    of_rows, sums = {argument}, []
+    of_rows, sums = {argument: 0}, []
     of_sums: set[Any] = set()
     constant, inner, outer = [], [], []
     for equation in traced.eqns:
-        operands = variables(equation.invars)
+        operands, axes = variables(equation.invars), _axes(equation.invars, of_rows)
+        has_rows = not set(axes) <= {None}
         if of_sums.intersection(operands):
-            if of_rows.intersection(operands):
+            if has_rows:
                 return None
             of_sums.update(equation.outvars)
             outer.append(equation)
-        elif not of_rows.intersection(operands):
+        elif not has_rows:
             constant.append(equation)
-        elif is_sum_of_rows(equation, rows) and equation.outvars[0].aval.dtype == example.dtype:
+        elif is_sum_of_rows(equation, axes) and equation.outvars[0].aval.dtype == example.dtype:
             sums += equation.outvars
             of_sums.update(equation.outvars)
             inner.append(equation)
-        elif _keeps_rows(equation, of_rows, rows):
-            of_rows.update(equation.outvars)
+        elif _follow(equation, of_rows):
             inner.append(equation)
         else:
             return None

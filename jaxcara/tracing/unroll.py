@@ -16,7 +16,7 @@ from jax.extend.core import JaxprEqn, Literal
 from jaxcara.tracing.array_rules import ELEMENTWISE, RULES, Grid, each
 from jaxcara.tracing.grids import Unrolling, Value, grid_of, is_grid
 from jaxcara.tracing.jaxprs import avals, bind, called, is_plain_loop, loop_operands
-from jaxcara.tracing.rows import is_row_by_row, is_sum_of_rows
+from jaxcara.tracing.rows import axis_after, is_sum_of_rows
 from jaxcara.tracing.scalars import Arithmetic, Scalar, equals
 
 
@@ -54,7 +54,7 @@ class _Interpreter:
 
     def by_rule(self, equation: JaxprEqn, grids: list[Grid], form: Any) -> Any:
         """The grid or grids that an equation gives, or None to leave it to XLA."""
-        name, params, rows = equation.primitive.name, equation.params, self.how.rows
+        name, params = equation.primitive.name, equation.params
         axes = list(map(self.how.axis, avals([*equation.invars, *equation.outvars])))
         if name not in RULES and name not in ELEMENTWISE:
             return None
@@ -65,14 +65,19 @@ class _Interpreter:
             apply = self.arithmetic.apply
             return each(functools.partial(apply, equation.primitive, form.dtype, **params), *grids)
 
-        if rows is None or set(axes) == {None} or is_row_by_row(equation, rows):
+        given, results = axes[: len(grids)], set(axes[len(grids) :])
+        if set(axes) == {None}:
             return rule(*grids)
-        if not grids or axes[0] is None or axes[-1] is not None:
+        if None not in results:
+            spreads = name in ELEMENTWISE or name == "broadcast_in_dim"
+            return rule(*grids) if spreads or results == {axis_after(equation, given)} else None
+        if axes[0] is None or results != {None}:
             return None
         # The long axis goes. Each column loses it, and the rule sees to the other axes.
         if name.startswith("reduce_"):
             return rule(each(functools.partial(self.reduced, name), grids[0]))
-        if is_sum_of_rows(equation, rows) and (terms := rule(*grids)) is not None:
+        is_sum = None not in given and is_sum_of_rows(equation, given)
+        if is_sum and (terms := rule(*grids)) is not None:
             total = "reduce_or" if form.dtype == bool else "reduce_sum"
             return each(functools.partial(self.reduced, total), terms)
         if name == "dynamic_slice" and form.shape[axes[0]] == 1:

@@ -12,7 +12,9 @@ from jaxcara import targets as t
 from jaxcara.tracing.compiling import run_once
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    "name", sweep(CASES, quick=CASES.keys() - {"robust mse", "constrained, three arms"})
+)
 def test_gradients_match_finite_differences(name, x64):
     target, scenario = CASES[name]
     params = scenario.params

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.special
 from jax import lax
 from settings import central_difference, sweep
 
@@ -161,6 +162,16 @@ def test_the_logarithm_on_lanes_is_numpys():
     np.testing.assert_allclose(found, expected, rtol=2 * np.finfo(float).eps)
 
 
+def test_the_inverse_error_function_on_lanes_is_scipys():
+    rng = np.random.default_rng(0)
+    near_one = 1 - np.exp(rng.uniform(-36, 0, 9999))
+    x = np.r_[rng.uniform(-1, 1, 9999), near_one, -near_one, np.exp(rng.uniform(-600, 0, 999))]
+    x = np.r_[x, 0, 0.85, 1, -1, 2, -np.inf, np.nan]
+    found = on_lanes(lax.erf_inv, Unrolling(), x)(x)
+    # Wichura gives 1e-16, and each side adds a few roundings.
+    np.testing.assert_allclose(found, scipy.special.erfinv(x), rtol=8 * np.finfo(float).eps)
+
+
 def smooth_sums(x):
     variance = jnp.einsum("ij,i->j", 1 / x, np.arange(len(x), dtype=float))
     return variance.prod() * jax.nn.softplus(x.T).mean() + jnp.linalg.norm(x.max(1) - x[:, 0] / 2)
@@ -182,7 +193,6 @@ def test_a_function_of_sums_is_split_whole():
         lambda x: x * x.reshape(2, -1).T,
         lambda x: x * lax.pad(x, 0.0, [(1, -1, 0), (0, 0, 0)]),
         lambda x: x * x[np.arange(15) % 7],
-        lambda x: (np.tri(15) @ x) ** 2,
         lambda x: (x - x.mean()) ** 2,
         lambda x: x @ x.T,
         lambda x: x.prod(0),
@@ -194,6 +204,52 @@ def test_rows_that_meet_outside_a_sum_are_not_split(mixed):
     if isinstance(mixed, jax.custom_jvp):
         mixed.defjvps(None)
     assert as_sums(lambda x: mixed(x).sum(), TABLES.reshape(15, 2)) is None
+
+
+STEPS = [
+    jnp.transpose,
+    jnp.sin,
+    lambda x: x * x.T,
+    lambda x: x * x.sum(0),
+    lambda x: x * x.sum(1),
+    lambda x: x * x.prod(1, keepdims=True),
+    lambda x: x * x.max(0, keepdims=True),
+    lambda x: x * x[:, ::-1],
+    lambda x: x * x[::-1],
+    lambda x: x * x[:, 1],
+    lambda x: x * x[1, :, None],
+    lambda x: x.cumsum(0),
+    lambda x: x.cumsum(1),
+    lambda x: x @ np.tri(3),
+    lambda x: np.tri(3) @ x,
+    lambda x: x @ x,
+    lambda x: jnp.einsum("ij,ik->ik", x, x),
+    lambda x: jnp.einsum("ij,kj->kj", x, x),
+    lambda x: jnp.stack([x, x**2, x**3], 1).prod(2),
+    lambda x: jnp.stack(jnp.unstack(x, axis=1)),
+    lambda x: jnp.roll(x, 1, 1) * x,
+    lambda x: x * x.reshape(3, 1, 3).transpose(2, 1, 0).reshape(3, 3),
+    lambda x: jnp.pad(x, ((0, 0), (1, 0)))[:, :3],
+    jax.nn.softplus,
+]
+
+
+def test_a_square_table_is_split_only_along_its_rows():
+    rng, split = np.random.default_rng(0), 0
+    x, y = rng.uniform(0.5, 1, (2, 3, 3))
+    for first, second in rng.choice(STEPS, (150, 2)):
+
+        def function(x, first=first, second=second):
+            return jnp.exp(second(first(x)) / 99).sum() ** 2
+
+        if (sums := as_sums(function, x)) is not None:
+            split += 1
+            np.testing.assert_allclose(sums.outer(sums.inner(x)), function(x), rtol=1e-13)
+            # Two tables that trade a row keep their total, if it is a sum over rows.
+            for row in np.eye(3, dtype=bool)[:2, :, None]:
+                traded = sums.inner(np.where(row, x, y)) + sums.inner(np.where(row, y, x))
+                np.testing.assert_allclose(traded, sums.inner(x) + sums.inner(y), rtol=1e-13)
+    assert 40 < split < 110
 
 
 def test_hoisting_leaves_only_what_depends_on_the_argument():

@@ -1,0 +1,116 @@
+"""Keep our traced programs in a folder, so that a later process need not trace them again.
+
+JAX's own cache spares only the compiling, for it is keyed by the result of tracing. This one's key
+is all that tracing reads: our source, the libraries, the settings, and the arguments' structure and
+shapes. A program that holds any user's function or class has no such key, and is always traced.
+"""
+
+import contextlib
+import functools
+import hashlib
+import io
+import os
+import pickle
+import sys
+import threading
+import types
+import zlib
+from collections.abc import Callable
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import jax
+import jaxlib
+import numpy as np
+
+_KNOWN_PACKAGES = frozenset({"builtins", "copyreg", "jax", "jaxcara", "jaxlib", "numpy"})
+_folder: Path | None = None
+
+
+def store_programs_in(folder: Path | None) -> None:
+    """It must be as private as JAX's cache: what is found there is run."""
+    global _folder
+    _folder = folder
+
+
+class _KnownCode(pickle.Pickler):
+    """Pickle gives a function by its name, which says what it does only in a known package."""
+
+    def reducer_override(self, part: Any) -> Any:
+        is_code = isinstance(part, type | types.FunctionType | types.BuiltinFunctionType)
+        if is_code and part.__module__.partition(".")[0] not in _KNOWN_PACKAGES:
+            raise pickle.PicklingError(part)
+        return NotImplemented
+
+
+@functools.cache
+def _edition() -> tuple[str, ...]:
+    sources = sorted(Path(__file__).parent.parent.rglob("*.py"))
+    if not sources:
+        raise FileNotFoundError("An archive hides the source.")
+    ours = hashlib.sha256(b"\0".join(map(Path.read_bytes, sources))).hexdigest()
+    libraries = map(metadata.version, ("chex", "optax", "scipy"))
+    return ours, sys.version, jax.__version__, jaxlib.__version__, np.__version__, *libraries
+
+
+def _path(folder: Path, function: Callable[..., Any], structure: Any, shapes: list[Any]) -> Path:
+    settings = repr(jax.config.values), jax.default_backend(), jax.device_count()
+    forms = [(shape.shape, shape.dtype.name, shape.weak_type) for shape in shapes]
+    key = io.BytesIO()
+    pickler = _KnownCode(key)
+    # Equal objects must give equal bytes, whether or not they are the same object.
+    pickler.fast = True
+    pickler.dump((_edition(), settings, function, structure, forms))
+    return folder / f"traced_{function.__name__}-{hashlib.sha256(key.getvalue()).hexdigest()}-cache"
+
+
+def _read(path: Path) -> tuple[Any, Any] | None:
+    try:
+        program, results = pickle.loads(zlib.decompress(path.read_bytes()))
+        return jax.export.deserialize(program), results
+    except Exception:
+        # It is missing or damaged, and will be written anew.
+        return None
+
+
+def _write(path: Path, exported: Any, results: Any) -> None:
+    draft = path.with_name(f"{os.getpid()}.{threading.get_ident()}.{path.name}")
+    with contextlib.suppress(OSError):
+        draft.write_bytes(zlib.compress(pickle.dumps((exported.serialize(), results)), 1))
+        draft.replace(path)
+
+
+def _exported(function: Callable[..., Any], structure: Any, shapes: list[Any]) -> tuple[Any, Any]:
+    """The program, from leaves to leaves, and the structure of its results."""
+    structures = []
+
+    def flat(*leaves: Any) -> list[Any]:
+        found, results = jax.tree.flatten(function(*jax.tree.unflatten(structure, leaves)))
+        structures.append(results)
+        return found
+
+    return jax.export.export(jax.jit(flat))(*shapes), structures[0]
+
+
+def stored(function: Callable[..., Any], rewritten: Callable[..., Any]) -> Callable[..., Any]:
+    """`rewritten`, a form of `function`, for use under `jit` alone."""
+
+    @functools.wraps(function)
+    def recalled(*arguments: Any) -> Any:
+        leaves, structure = jax.tree.flatten(arguments)
+        kinds, found = map(jax.typeof, leaves), None
+        shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in kinds]
+        if _folder is not None:
+            # The store only saves time. An error of the function's own is raised again below.
+            with contextlib.suppress(Exception):
+                path = _path(_folder, function, structure, shapes)
+                if (found := _read(path)) is None:
+                    found = _exported(rewritten, structure, shapes)
+                    _write(path, *found)
+        if found is None:
+            return rewritten(*arguments)
+        exported, results = found
+        return jax.tree.unflatten(results, exported.call(*leaves))
+
+    return recalled
