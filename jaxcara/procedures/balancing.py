@@ -57,6 +57,10 @@ class _Favouring(Adaptive):
                 f"1/{arms} to 1, not {self.p:g}."
             )
 
+    @property
+    def ignores_cells(self) -> bool:
+        return self.ignores_responses and not self.burn_in
+
     @abc.abstractmethod
     def _own_margins(self, layout: Layout) -> Margins:
         """Their weights sum to one."""

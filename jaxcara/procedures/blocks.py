@@ -95,6 +95,10 @@ class PermutedBlock(Procedure):
     def sizes(self) -> tuple[int, ...]:
         return self.size.sizes if isinstance(self.size, RandomSizes) else (self.size,)
 
+    @property
+    def ignores_cells(self) -> bool:
+        return self.ignores_responses and self.by != "stratum"
+
     def check(self, params: Parameters) -> None:
         ratio_shares(self.ratio, params.layout)
         ratio = np.ones(params.layout.arms) if self.ratio is None else self.ratio

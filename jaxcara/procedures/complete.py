@@ -28,6 +28,10 @@ class Complete(Procedure):
     def __post_init__(self) -> None:
         self._set(ratio=checked_ratio(self.ratio))
 
+    @property
+    def ignores_cells(self) -> bool:
+        return self.ignores_responses
+
     def choose(self, state: Any, data: TrialData, stratum: Array) -> Choice:
         return Choice(ratio_shares(self.ratio, data.layout)[stratum], state)
 

@@ -83,6 +83,11 @@ class Procedure(Module, abc.ABC):
         """Whether it is known to. A user's subclass may read what its parent does not."""
         return is_ours(type(self)) and not self._reads_responses
 
+    @property
+    def ignores_cells(self) -> bool:
+        """Whether it is known to read no table of the data, not even of the patients assigned."""
+        return False
+
     def check(self, params: Parameters) -> None:
         """Raise an `InputError` if a setting does not fit the trial. Nothing here is traced."""
 

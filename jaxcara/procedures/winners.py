@@ -4,6 +4,7 @@ import abc
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcara import checks
@@ -16,10 +17,9 @@ from jaxcara.targets.classical import play_the_winner
 from jaxcara.targets.target import Target, closed_form
 from jaxcara.tracing.pytrees import static
 
-# The count of immigrations is known to well within this many values, and a run of 2^4 of them
-# in one draw has a probability below rounding error.
-_WINDOW = 64
-_DOUBLINGS = 4
+# The count of immigrations is known to well within this many values. In rows, a recursion over them
+# takes fifteen steps.
+_PLACES = np.arange(64).reshape(8, 8)
 
 
 def _pooled_winner(params: Parameters) -> Array:
@@ -38,9 +38,12 @@ class _BinaryUrn(Adaptive, abc.ABC):
         params.layout.need_binary("this urn")
 
     def _successes(self, data: TrialData, stratum: Array) -> Array:
-        ones = (data.observed * data.average).round()
-        wins = ones if data.layout.better == "higher" else data.observed - ones
-        return in_scope(wins, stratum, self.by)
+        if self.by == "stratum":
+            ones = (data.observed[stratum] * data.average[stratum]).round()
+        else:
+            ones = (data.observed * data.average).round().sum(0)
+        is_higher = data.layout.better == "higher"
+        return ones if is_higher else in_scope(data.observed, stratum, self.by) - ones
 
     def aim(self) -> Target:
         return play_the_winner() if self.by == "stratum" else closed_form(_pooled_winner)
@@ -86,7 +89,7 @@ class PlayTheWinner(_BinaryUrn):
 class _Immigrations(NamedTuple):
     """For each urn, the probability that `least + i` immigration balls have been drawn.
 
-    `joint` is that of the patient at hand, from the choice to its record.
+    `joint` is that of each arm and count for the patient at hand, from the choice to its record.
     """
 
     least: Array
@@ -120,40 +123,44 @@ class DropTheLoser(_BinaryUrn):
 
     def start(self, data: TrialData) -> _Immigrations:
         urns = data.layout.strata if self.by == "stratum" else 1
-        chances = jnp.tile(jnp.arange(_WINDOW) == 0, (urns, 1)).astype(float)
-        return _Immigrations(jnp.zeros(urns), chances, jnp.zeros((_WINDOW, data.layout.arms)))
-
-    def _urn(self, stratum: Array) -> Array:
-        return stratum * (self.by == "stratum")
-
-    def _joint(self, state: _Immigrations, lost: Array, urn: Array) -> Array:
-        """The probability of each count of immigrations after this draw, and of each arm."""
-        balls = (self.initial + state.least[urn] + jnp.arange(_WINDOW)[:, None] - lost).clip(0)
-        one_ball = 1 / (1 + balls.sum(axis=1))
-        reached, onward = state.chances[urn], one_ball
-        for run in (2**doubling for doubling in range(_DOUBLINGS)):
-            # `onward` is the chance of a run of that length from each count.
-            reached = reached + jnp.pad((reached * onward)[:-run], (run, 0))
-            onward = onward * jnp.pad(onward[run:], (0, run))
-        return (reached * one_ball)[:, None] * balls
+        chances = jnp.broadcast_to(_PLACES == 0, (urns, *_PLACES.shape)).astype(float)
+        return _Immigrations(
+            jnp.zeros(urns), chances, jnp.zeros((data.layout.arms, *_PLACES.shape))
+        )
 
     def _lost(self, data: TrialData, stratum: Array) -> Array:
         lost = in_scope(data.assigned, stratum, self.by) - self._successes(data, stratum)
         return lost if data.active is None else jnp.where(data.active, lost, jnp.inf)
 
     def lean(self, state: _Immigrations, data: TrialData, stratum: Array) -> Choice:
-        joint = self._joint(state, self._lost(data, stratum), self._urn(stratum))
-        chances = joint.sum(axis=0)
+        urn = stratum if len(state.least) > 1 else 0
+        fewest = self.initial + state.least[urn] - self._lost(data, stratum)
+        balls = (fewest[:, None, None] + _PLACES).clip(0)
+        one_ball = 1 / (1 + balls.sum(0))
+        joint = _reached(state.chances[urn], one_ball) * one_ball * balls
+        chances = joint.sum((1, 2))
         return Choice(chances / chances.sum(), state._replace(joint=joint))
 
     def record_assignment(
         self, state: _Immigrations, data: TrialData, stratum: Array, arm: Array
     ) -> _Immigrations:
-        urn, places = self._urn(stratum), jnp.arange(_WINDOW)
-        is_drawn = jnp.arange(data.layout.arms) == arm
-        chances = (state.joint * is_drawn).sum(1)
-        chances = chances / chances.sum()
-        slides = (chances * places).sum() > _WINDOW / 2 - 2
-        chances = jnp.where(slides, jnp.pad(chances[2:], (0, 2)), chances)
-        chances = chances[None] if len(state.least) == 1 else state.chances.at[urn].set(chances)
-        return _Immigrations(state.least.at[urn].add(2 * slides), chances, state.joint)
+        chances = state.joint[arm] * (1 / state.joint.sum((1, 2))[arm])
+        slides = (chances * _PLACES).sum() > _PLACES.size / 2 - 2
+        slid = jnp.concatenate([chances[:, 2:], jnp.pad(chances[1:, :2], ((0, 1), (0, 0)))], 1)
+        chances, spent = jnp.where(slides, slid, chances), jnp.zeros_like(state.joint)
+        if len(state.least) == 1:
+            return _Immigrations(state.least + 2 * slides, chances[None], spent)
+        least = state.least.at[stratum].add(2 * slides)
+        return _Immigrations(least, state.chances.at[stratum].set(chances), spent)
+
+
+def _reached(chances: Array, onward: Array) -> Array:
+    """The chance of meeting each count, row after row: r[i] = chances[i] + (r onward)[i - 1]."""
+    within, through = [chances[:, 0]], [jnp.ones(len(chances))]
+    for i in range(1, chances.shape[1]):
+        within.append(chances[:, i] + within[-1] * onward[:, i - 1])
+        through.append(through[-1] * onward[:, i - 1])
+    entering = [jnp.zeros(())]
+    for row in range(len(chances) - 1):
+        entering.append((within[-1][row] + entering[-1] * through[-1][row]) * onward[row, -1])
+    return jnp.stack(within, 1) + jnp.stack(entering)[:, None] * jnp.stack(through, 1)

@@ -177,6 +177,21 @@ def test_drop_the_loser_makes_the_trials_of_the_real_urn(rates, patients):
     np.testing.assert_array_less(abs(found.sd[0] - expected.std(0)), Z * 2**0.5 * found.sd_error[0])
 
 
+def test_drop_the_losers_window_loses_no_count_of_immigrations():
+    scenario = jc.Scenario([[0.5, 0.2], [0.9, 0.95]], response="binary")
+    log, counts = one_trial(p.DropTheLoser(), scenario, 400), np.arange(200)
+    chances, lost = [1.0 * (counts == 0)] * 2, np.zeros((2, 2))
+    for i, (s, k, y) in enumerate(zip(*log.history[:3], strict=True)):
+        balls = (1 + counts[:, None] - lost[s]).clip(0)
+        one_ball = 1 / (1 + balls.sum(1))
+        reached = np.linalg.solve(np.eye(200) - np.diag(one_ball[:-1], -1), chances[s])
+        joint = (reached * one_ball)[:, None] * balls
+        np.testing.assert_allclose(log.probabilities[i], joint.sum(0), atol=1e-12, rtol=0)
+        chances[s] = joint[:, k] / joint[:, k].sum()
+        lost[s, k] += 1 - y
+    assert chances[0] @ counts > 64
+
+
 @pytest.mark.parametrize("by", ["stratum", "trial"])
 def test_zhang_hu_patient_by_patient(by):
     scenario = jc.Scenario([[0.2, 0.6], [0.7, 0.4]], response="binary")
