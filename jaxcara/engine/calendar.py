@@ -27,9 +27,10 @@ def suits_calendar(procedure: Procedure, source: Source, patients: int) -> bool:
 class Calendar(News):
     """For each arrival and cell: the count, the sum and, unless binary, the sum of squares."""
 
+    waits = False
+
     def _schedule(self, draws: Draws) -> None:
         assert self._plan.capacity
-        self.waits = False
         patients = jnp.arange(self._plan.capacity, dtype=jnp.int32)
         due = jnp.ceil(self._source.arrivals(draws, patients))
         # After the last patient, the trial waits for all that will come.

@@ -24,6 +24,7 @@ from jaxcara.tracing.settings import own_settings
 
 _MOST_CHUNK_NUMBERS = 2**24
 _LONG_TRIAL = 20_000
+_FEWEST_LANES = 24
 # A trial that goes back to its patients' records must find them in the cache.
 _LANES_WITH_RECORDS = 192
 # The allocator maps a larger buffer anew for every chunk, page by page.
@@ -126,6 +127,11 @@ def in_order(
         pool.shutdown(wait=False, cancel_futures=True)
 
 
+def _reusable_lanes(numbers: int) -> int:
+    """An odd number of vectors, of trials that hold so many numbers."""
+    return 8 * (_MOST_REUSED_NUMBERS // numbers // 8 | 1)
+
+
 def _default_size(
     procedure: Procedure, source: Source, plan: Plan, each_workers_trials: int
 ) -> int:
@@ -135,16 +141,16 @@ def _default_size(
 
     with own_settings():
         state = sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(start)))
-    numbers = max(source.params.mean.size, state)
     # A step that reaches into one stratum touches few numbers, however many there are.
-    size = plan.batching.lanes(
-        numbers // 128 + 1 if plan.scatters else numbers, each_workers_trials
-    )
+    state //= source.params.layout.strata if procedure.is_local else 1
+    numbers = state + 2 if plan.scatters else max(source.params.mean.size, state)
+    size = plan.batching.lanes(numbers, each_workers_trials)
+    if plan.scatters and plan.counts_cells and compiling.on_cpu():
+        size = min(size, max(_reusable_lanes(4 * source.params.mean.size), _FEWEST_LANES))
     if plan.capacity and compiling.on_cpu():
         size = min(size, _LANES_WITH_RECORDS * (1 if plan.places else 2) + 8)
     if plan.news == "calendar" and plan.capacity and compiling.on_cpu():
-        entries = 3 * plan.capacity * source.params.mean.size
-        size = min(size, 8 * (_MOST_REUSED_NUMBERS // entries // 8 | 1))
+        size = min(size, _reusable_lanes(3 * plan.capacity * source.params.mean.size))
     # A size that ignores the trials compiles once. In a long trial, padding would cost more.
     if plan.patients > _LONG_TRIAL:
         size = min(size, 1 << (each_workers_trials - 1).bit_length())

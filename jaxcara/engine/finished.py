@@ -1,6 +1,5 @@
 """Run an analysis on finished trials, in a program of its own that serves every design."""
 
-import functools
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -12,30 +11,25 @@ from jaxcara.engine.programs import capacity_for
 from jaxcara.inference.main_effects import regressor_count
 from jaxcara.model.basis import MAX_REGRESSORS
 from jaxcara.model.censoring import FollowUp, places_for
-from jaxcara.model.data import TrialData
+from jaxcara.model.data import TABLES, TrialData
 from jaxcara.model.parameters import Parameters
 from jaxcara.tracing.compiling import jitted
-from jaxcara.tracing.pytrees import as_float64
+from jaxcara.tracing.pytrees import Function, as_float64
 from jaxcara.tracing.settings import own_settings
 
-_TABLES = ("assigned", "observed", "average", "squares")
 _MOST_LANES = 1024
 _NUMBERS_IN_CACHE = 2**18
 
 
 def blank_data(params: Parameters, patients: int) -> TrialData:
     """All but the tables. A capacity lets an analysis pass over strata that must be empty."""
-    capacity, none = capacity_for(patients), [None] * len(_TABLES)
+    capacity, none = capacity_for(patients), [None] * len(TABLES)
     capacity = capacity if capacity < params.layout.strata else None  # type: ignore[assignment]
     return TrialData(*none, params.cost, params.grid, params.layout, capacity)  # type: ignore[arg-type, call-arg]
 
 
-@functools.cache
-def _over_trials(function: Callable[..., Any]) -> Callable[..., Any]:
-    def analyses(blank: TrialData, tables: dict[str, Any], settings: Any) -> Any:
-        return jax.vmap(lambda own: function(blank.replace(**own), *settings))(tables)
-
-    return analyses
+def _analyses(function: Function, blank: TrialData, settings: Any, tables: dict[str, Any]) -> Any:
+    return jax.vmap(lambda own: function(blank.replace(**own), *settings))(tables)
 
 
 class Finished:
@@ -50,15 +44,16 @@ class Finished:
         lists_strata: bool = False,
     ) -> None:
         layout = params.layout
-        self._blank, self._settings = as_float64((blank_data(params, patients), settings))
+        blank = blank_data(params, patients)
+        self._fixed = as_float64((Function(function), blank, settings))
         columns = layout.arms + min(regressor_count(layout.levels), MAX_REGRESSORS)
         rows = places_for(patients) if lists_strata else layout.strata
-        numbers = layout.arms * max(rows, min(self._blank.capacity or rows, rows) * columns)
+        numbers = layout.arms * max(rows, min(blank.capacity or rows, rows) * columns)
         places = places_for(patients) * layout.family.is_censored
         numbers += layout.arms**2 * places
         # A fixed width, so that no trial's rounding depends on how many others there are.
         self._lanes = min(_MOST_LANES, 1 << max(_NUMBERS_IN_CACHE // numbers, 1).bit_length() - 1)
-        tables: dict[str, Any] = dict.fromkeys(_TABLES, np.zeros((self._lanes, rows, layout.arms)))
+        tables: dict[str, Any] = dict.fromkeys(TABLES, np.zeros((self._lanes, rows, layout.arms)))
         if lists_strata:
             tables["rows"] = np.zeros((self._lanes, rows), np.int32)
         if places:
@@ -67,8 +62,7 @@ class Finished:
             tables |= {"exposure": tables["observed"], "follow_up": follow_up}
         self._like = tables
         with own_settings():
-            program = jitted(_over_trials(function), "warm")
-            self._compiled = program.compile(self._blank, tables, self._settings)
+            self._compiled = jitted(_analyses, "warm").compile(*self._fixed, tables)
 
     def __call__(self, data: TrialData) -> Any:
         count, parts = len(data.assigned), []
@@ -84,5 +78,5 @@ class Finished:
                 rows = np.minimum(np.arange(first, rows.stop), count - 1)
             tables = jax.tree.map(operator.itemgetter(rows), whole)
             with own_settings():
-                parts.append(self._compiled(self._blank, tables, self._settings))
+                parts.append(self._compiled(*self._fixed, tables))
         return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)

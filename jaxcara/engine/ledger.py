@@ -9,10 +9,13 @@ from jax import Array
 from jaxcara.engine.news import News
 from jaxcara.engine.sources import Draws
 from jaxcara.engine.trial import ARM, RESPONSE, STRATUM, Plan, Trial
+from jaxcara.model.data import TABLES
 
 
 class Ledger(News):
     """No news comes."""
+
+    waits = True
 
     def _schedule(self, draws: Draws) -> None:
         pass
@@ -21,30 +24,43 @@ class Ledger(News):
         return trial
 
 
+def _own_rows(strata: Array, trial: Trial) -> Array:
+    """A stratum takes the row of its last patient."""
+    patients = jnp.arange(len(strata), dtype=jnp.int32)
+    return jnp.zeros(trial.data.layout.strata, jnp.int32).at[strata].max(patients)[strata]
+
+
+def with_listed_cells(trial: Trial, plan: Plan) -> Trial:
+    """Cut down the tables that were kept as the trial went."""
+    rows = trial.log[: plan.places, STRATUM].astype(jnp.int32)
+    is_own = (_own_rows(rows, trial) == jnp.arange(len(rows)))[:, None]
+    tables = {name: jnp.where(is_own, getattr(trial.data, name)[rows], 0) for name in TABLES}
+    return trial._replace(data=trial.data.replace(**tables, rows=rows))
+
+
 def with_cells(trial: Trial, plan: Plan) -> Trial:
     log, (strata, arms), rows = trial.log[: plan.places], trial.data.layout.shape, None
     row, arm = (log[:, column].astype(jnp.int32) for column in (STRATUM, ARM))
     patients = jnp.arange(len(log), dtype=jnp.int32)
     if plan.lists_strata:
-        # A stratum takes the row of its last patient.
-        rows, row = row, jnp.zeros(strata, jnp.int32).at[row].max(patients)[row]
+        rows, row = row, _own_rows(row, trial)
     cell, count = row * arms + arm, len(log) if plan.lists_strata else strata
     is_enrolled = patients < plan.patients
     is_known = is_enrolled & ~jnp.isnan(log[:, RESPONSE])
     responses = jnp.where(is_known, log[:, RESPONSE], 0)
 
-    def total(values: Array) -> Array:
-        return jnp.zeros(count * arms).at[cell].add(values.astype(float), mode="promise_in_bounds")
-
     # Sums about one of a cell's own responses leave equal ones no variance, not even by rounding.
     own = jnp.full(count * arms, -jnp.inf).at[cell].max(jnp.where(is_known, responses, -jnp.inf))
-    deviations, observed = jnp.where(is_known, responses - own[cell], 0), total(is_known)
-    shift = total(deviations) / jnp.maximum(observed, 1)
+    deviations = jnp.where(is_known, responses - own[cell], 0)
+    terms = jnp.stack([is_enrolled, is_known, deviations, deviations**2], 1)
+    totals = jnp.zeros((count * arms, 4)).at[cell].add(terms, mode="promise_in_bounds")
+    assigned, observed, total, squares = totals.T
+    shift = total / jnp.maximum(observed, 1)
     tables = {
-        "assigned": total(is_enrolled),
+        "assigned": assigned,
         "observed": observed,
         "average": jnp.where(observed > 0, own + shift, 0),
-        "squares": (total(deviations**2) - observed * shift**2).clip(0),
+        "squares": (squares - observed * shift**2).clip(0),
     }
     tables = {name: table.reshape(count, arms) for name, table in tables.items()}
     return trial._replace(data=trial.data.replace(**tables, rows=rows))

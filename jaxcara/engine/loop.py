@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxcara.engine.at_risk import AtRisk
 from jaxcara.engine.calendar import Calendar
-from jaxcara.engine.ledger import Ledger, with_cells
+from jaxcara.engine.ledger import Ledger, with_cells, with_listed_cells
 from jaxcara.engine.looks import Looks
 from jaxcara.engine.news import News
 from jaxcara.engine.randomness import Stream, uniform_pair
@@ -69,7 +69,7 @@ class _Loop:
         if plan.watch is not None and arms > 2:
             data = data.replace(active=jnp.ones(arms, bool))
         trial = self.news.start(Trial(data, procedure.start(data), none, none, jnp.zeros(())))
-        if self.news.waits or plan.keeps_log:
+        if self.news.waits or plan.keeps_log or plan.lists_strata:
             width = PROBABILITIES + arms if plan.keeps_log or self._is_censored else CONVERGED
             trial = trial._replace(log=jnp.zeros((plan.capacity, width)))
         if plan.checkpoints is not None:
@@ -84,7 +84,8 @@ class _Loop:
         stratum, is_recruited = self._recruit(for_stratum, patient, trial.seen)
         probabilities, state, converged = checked_choice(procedure, trial, stratum)
         arm = source.arm(for_arm, patient, probabilities)
-        trial = trial._replace(data=trial.data.with_assignment(stratum, arm))
+        if self._plan.counts_cells:
+            trial = trial._replace(data=trial.data.with_assignment(stratum, arm))
         progress = patient / jnp.maximum(self._plan.patients - 1.0, 1)
         response = source.response(draws, patient, stratum, arm, progress.astype(float))
         recorded = procedure.record_assignment(state, trial.seen, stratum, arm)
@@ -173,6 +174,8 @@ def run(
 
     if plan.news == "ledger":
         return batch.each(lambda trial: with_cells(trial, plan))(enrol(None))
+    if plan.lists_strata:
+        return batch.each(lambda trial: with_listed_cells(trial, plan))(enrol(None))
     if not source.params.layout.family.is_censored:
         return enrol(None)
     return Timelines(source, plan, key, batch.each).run(enrol, number)

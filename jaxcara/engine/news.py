@@ -35,13 +35,18 @@ class News:
 
     def __init__(self, procedure: Procedure, source: Source, plan: Plan, draws: Draws) -> None:
         self._procedure, self._source, self._plan = procedure, source, plan
-        self.cohort, self.waits = cohort_of(procedure), waits(procedure, source)
-        self.waits |= plan.news == "ledger"
-        if self.waits:
-            self._schedule(draws)
+        self.cohort = cohort_of(procedure)
+        self._schedule(draws)
+
+    @property
+    def waits(self) -> bool:
+        """Whether responses go into the log, and not straight into the data."""
+        return waits(self._procedure, self._source)
 
     def _schedule(self, draws: Draws) -> None:
         plan = self._plan
+        if not self.waits:
+            return
         assert plan.capacity
         patients = jnp.arange(plan.capacity, dtype=jnp.int32)
         times = jnp.where(patients < plan.patients, self._source.arrivals(draws, patients), jnp.inf)

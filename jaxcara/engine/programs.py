@@ -44,11 +44,15 @@ def plan_for(
     """If it `may_list` strata, the caller takes tables that have only some of the rows."""
     layout, capacity, places, news = source.params.layout, None, None, "queue"
     scatters = procedure.is_local and layout.strata > _MOST_MASKED_STRATA
-    is_unread = procedure.ignores_responses and not (watch or track or source.reads_data)
+    needs_tables = bool(watch or track or source.reads_data or layout.family.is_censored)
+    is_unread = procedure.ignores_responses and not needs_tables
+    lists = may_list and not needs_tables and layout.strata > 2 * places_for(patients)
     if layout.family.is_censored:
         places = places_for(patients)
     elif is_unread and (scatters or source.is_late) and patients <= _LONGEST_LEDGER:
         news, places = "ledger", places_for(patients)
+    elif lists:
+        places = places_for(patients)
     # A look comes at one response, so it must hear them one by one.
     elif watch is None and suits_calendar(procedure, source, patients):
         news = "calendar"
@@ -66,7 +70,8 @@ def plan_for(
         watch=watch,
         places=places,
         news=news,
-        lists_strata=may_list and news == "ledger" and layout.strata > 2 * places_for(patients),
+        lists_strata=lists,
+        counts_cells=not (news == "ledger" and procedure.ignores_cells),
     )
 
 

@@ -1,10 +1,11 @@
 """Random numbers addressed by seed, trial, patient and purpose, so no draw depends on another."""
 
 import enum
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from numpy.typing import NDArray
 
 _STREAMS = 16
@@ -67,3 +68,34 @@ def category(u: Array, probabilities: Array) -> Array:
     """The index whose stretch of the unit interval holds `u`."""
     edges = jnp.cumsum(probabilities)
     return jnp.minimum((u * edges[-1] >= edges).sum(dtype=jnp.int32), len(edges) - 1)
+
+
+def indexed_category(probabilities: Array) -> Callable[[Array], Array]:
+    """`category`, at a cost that does not grow with the categories: Chen and Asau (1974).
+
+    A table says which edges lie in each of many equal buckets, and a bisection passes over those.
+    """
+    edges = jnp.cumsum(probabilities)
+    buckets = 2 * len(edges)
+    scale = buckets / edges[-1]
+
+    def bucket_of(point: Array) -> Array:
+        return (point * scale).astype(jnp.int32).clip(0, buckets - 1)
+
+    counts = jnp.zeros(buckets + 1, jnp.int32).at[bucket_of(edges[:-1]) + 1].add(1)
+    edges_before = jnp.cumsum(counts, dtype=jnp.int32)
+
+    def category_at(u: Array) -> Array:
+        point = u * edges[-1]
+
+        def halve(ends: tuple[Array, Array]) -> tuple[Array, Array]:
+            middle = (ends[0] + ends[1]) >> 1
+            is_past = point >= edges.at[middle].get(mode="promise_in_bounds")
+            return jnp.where(is_past, middle + 1, ends[0]), jnp.where(is_past, ends[1], middle)
+
+        low, high = (
+            edges_before.at[bucket_of(point) + i].get(mode="promise_in_bounds") for i in (0, 1)
+        )
+        return lax.while_loop(lambda ends: ends[0] < ends[1], halve, (low, high))[0]
+
+    return category_at

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcara.engine.randomness import Stream, category, uniform
+from jaxcara.engine.randomness import Stream, category, indexed_category, uniform
 from jaxcara.errors import InputError
 from jaxcara.model.censoring import signed, unsigned
 from jaxcara.model.course import NEEDS_ACCRUAL
@@ -129,8 +129,8 @@ class Simulated(Source):
     def recruiter(self, has_many_strata: bool) -> Recruiter:
         if not has_many_strata or self.truth.recruitment is not None:
             return self._recruit
-        edges = jnp.cumsum(self.params.prevalence)
-        return lambda level, *_: (jnp.searchsorted(edges[:-1], level * edges[-1], "right"), True)
+        stratum_at = indexed_category(self.params.prevalence)
+        return lambda level, *_: (stratum_at(level), True)
 
     def _recruit(self, level: Array, patient: Array, data: TrialData) -> tuple[Array, Array | bool]:
         chances = self.truth.chances(data)

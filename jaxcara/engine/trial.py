@@ -27,6 +27,7 @@ class Plan(Module):
     `TrialData`. If it `overruns`, its patients all enrol, though the monitor has ended it.
     `places` is the length of a survival trial's `follow_up`. `news` names the way in which
     responses reach the trial. If it `lists_strata`, the final tables have `places` rows.
+    Unless it `counts_cells`, the table of patients stays empty until the ledger is added up.
     """
 
     patients: Any
@@ -42,6 +43,7 @@ class Plan(Module):
     places: int | None = static(default=None)
     news: str = static(default="queue")
     lists_strata: bool = static(default=False)
+    counts_cells: bool = static(default=True)
 
 
 class Trial(NamedTuple):

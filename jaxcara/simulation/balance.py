@@ -20,20 +20,20 @@ def by_level(table: Floats, levels: tuple[int, ...], rows: Any = None) -> Floats
 
     With `rows`, the table is `[trials, rows, arms]`, and those are its strata.
     """
+    margins = [table.sum(-2, keepdims=True)]
     if rows is not None:
-        trials, margins = np.arange(len(table))[:, None], [table.sum(1, keepdims=True)]
+        trials = len(table)
         for count, level in zip(levels, np.indices(levels).reshape(len(levels), -1), strict=True):
-            places = (trials * count + level[rows]).ravel()
-            sums = (
-                np.bincount(places, own.ravel(), len(table) * count)
-                for own in table.transpose(2, 0, 1)
-            )
-            margins.append(np.stack(list(sums), -1).reshape(len(table), count, -1))
+            places = ((trials * level).take(rows.T) + np.arange(trials)).ravel()
+            sums = [np.bincount(places, own.ravel(), count * trials) for own in table.T]
+            margins.append(np.reshape(sums, (-1, count, trials)).T)
         return np.concatenate(margins, axis=1)
-    grid, count = table.reshape(*table.shape[:-2], *levels, -1), len(levels)
-    axes = range(-count - 1, -1)
-    margins = [grid.sum(tuple(other for other in axes if other != axis)) for axis in axes]
-    return np.concatenate([table.sum(-2, keepdims=True), *margins], axis=-2)
+    for count in levels:
+        # What is left once the earlier covariates are summed out is ever smaller.
+        grid = table.reshape(*table.shape[:-2], count, -1, table.shape[-1])
+        margins.append(grid.sum(-2))
+        table = grid.sum(-3)
+    return np.concatenate(margins, axis=-2)
 
 
 def margin_labels(scenario: Scenario) -> list[str]:

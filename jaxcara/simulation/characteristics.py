@@ -9,7 +9,7 @@ from jaxcara.model.data import TrialData, cell_means
 from jaxcara.model.parameters import Floats
 from jaxcara.model.truth import Truth
 from jaxcara.simulation import balance
-from jaxcara.simulation.listed import Listed
+from jaxcara.simulation.listed import Listed, Listing
 from jaxcara.simulation.stopping import monitored
 from jaxcara.simulation.verdicts import Verdicts
 
@@ -87,7 +87,7 @@ def characteristics(trials: Trial, truth: Truth, verdicts: Verdicts) -> dict[str
         measures = monitored(measures, trials, watch, truth, verdicts.protocol.outline.patients)
     measures = {name: np.asarray(values, float) for name, values in measures.items()}
     if data.rows is not None:
-        listing = data.rows, sizes[..., 0] > 0, data.layout.strata
+        listing = Listing.of(data.rows, sizes[..., 0] > 0, data.layout.strata)
         for name, rest in ("allocation", np.nan), ("patients", 0), ("estimate", np.nan):
-            measures[name] = Listed(measures[name], *listing, rest)
+            measures[name] = Listed(measures[name], listing, rest)
     return measures

@@ -8,40 +8,55 @@ from jaxcara.model.parameters import Floats
 from jaxcara.simulation.moments import Moments
 
 
+class Listing(NamedTuple):
+    """The rows that are used: their places in `[rows, trials]`, and their strata."""
+
+    places: Any
+    stratum: Any
+    strata: int
+
+    @staticmethod
+    def of(rows: Any, is_used: Any, strata: int) -> "Listing":
+        places = np.flatnonzero(is_used.T)
+        return Listing(places, rows.T.take(places), strata)
+
+
 class Listed(NamedTuple):
-    """`values[i, j]` belong to the stratum `rows[i, j]`, if that `is_used`. Others have `rest`."""
+    """`values` are `[trials, rows, arms]`. A stratum that a trial does not list has `rest`."""
 
     values: Floats
-    rows: Any
-    is_used: Any
-    strata: int
+    listing: Listing
     rest: float = np.nan
 
     def dense(self) -> Floats:
-        table = np.full((len(self.values), self.strata, self.values.shape[2]), self.rest)
-        trial, row = np.nonzero(self.is_used)
-        table[trial, self.rows[trial, row]] = self.values[trial, row]
+        (trials, _, arms), (places, stratum, strata) = self.values.shape, self.listing
+        table = np.full((trials, strata, arms), self.rest)
+        row, trial = divmod(places, trials)
+        table[trial, stratum] = self.values[trial, row]
         return table
 
-    def moments(self) -> Moments:
-        arms = self.values.shape[2]
-        values = self.values[self.is_used].ravel()
-        cells = (arms * self.rows[self.is_used][:, None] + np.arange(arms)).ravel()
-        is_defined = ~np.isnan(values)
-        values, cells = values[is_defined], cells[is_defined]
+    def _arm_moments(self, arm_values: Floats) -> Moments:
+        places, stratum, strata = self.listing
+        values = arm_values.take(places)
+        if np.isnan(values.sum()):
+            defined = np.flatnonzero(~np.isnan(values))
+            values, stratum = values.take(defined), stratum.take(defined)
 
         def total(terms: Any) -> Floats:
-            return np.bincount(cells, terms, self.strata * arms).astype(float).reshape(-1, arms)
+            return np.bincount(stratum, terms, strata).astype(float)
 
         count = total(None)
         mean = total(values) / np.maximum(count, 1)
-        gap = values - mean.ravel()[cells]
+        gap = values - mean.take(stratum)
         square = gap * gap
-        own = Moments(count, mean, total(square), total(square * gap), total(square * square))
+        return Moments(count, mean, total(square), total(square * gap), total(square * square))
+
+    def moments(self) -> Moments:
+        own = Moments(*np.stack(list(map(self._arm_moments, self.values.T)), -1))
         if np.isnan(self.rest):
             return own
-        none = np.zeros_like(mean)
-        return own.merge(Moments(len(self.values) - count, none + self.rest, none, none, none))
+        none = np.zeros_like(own.mean)
+        return own.merge(Moments(len(self.values) - own.n, none + self.rest, none, none, none))
 
 
 def dense(values: Any) -> Floats:

@@ -31,7 +31,7 @@ from jaxcara.simulation.paths import path_measures
 from jaxcara.simulation.results import Simulation
 from jaxcara.simulation.saving import WITNESSES, SavedRun, Upgrade, witness_of
 from jaxcara.simulation.stopping import look_notes, with_looks
-from jaxcara.simulation.tally import Block, Tally, in_blocks, joined
+from jaxcara.simulation.tally import Block, Tally, block_size, in_blocks, joined
 from jaxcara.simulation.verdicts import Verdicts
 from jaxcara.targets.planning import Infeasible, raise_failure, solved_on_host
 
@@ -189,7 +189,9 @@ def unwarned(
         return in_order(measure, blocks, chunks.threads, ahead=1)
 
     held = numbers + patients * truth.layout.family.is_censored
-    tally, saved = Tally(block=max(1, min(2048, 2**22 // held))), None
+    if plan.lists_strata:
+        held = 4 * truth.layout.arms * patients
+    tally, saved = Tally(block_size(held)), None
     if save is not None:
         settings = {
             "patients": patients,

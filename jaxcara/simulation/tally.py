@@ -14,6 +14,12 @@ from jaxcara.simulation.listed import dense, moments_of
 from jaxcara.simulation.moments import Measure, Moments
 
 
+def block_size(numbers: int) -> int:
+    """Of trials that hold so many numbers: few enough for the cache, or else for the memory."""
+    most = max(2**19 // numbers, min(2**22 // numbers, 64), 1)
+    return min(2048, 1 << most.bit_length() - 1)
+
+
 def in_blocks(chunks: Iterable[Trial], size: int) -> Iterator[list[Trial]]:
     """Regroup trials into blocks of one size, but for the last. Each comes in parts."""
     parts: list[Trial] = []
@@ -34,15 +40,16 @@ def in_blocks(chunks: Iterable[Trial], size: int) -> Iterator[list[Trial]]:
 def joined(parts: list[Trial]) -> Trial:
     """In float64, but for each patient's record and the strata of rows."""
 
-    def join(*leaves: Any) -> Any:
+    def join(*leaves: Any, kind: Any = float) -> Any:
         # With the trials innermost, NumPy sums over a few strata and arms several times faster.
         shape = sum(map(len, leaves)), *leaves[0].shape[1:]
-        return np.concatenate(leaves, out=np.empty(shape, order="F"))
+        return np.concatenate(leaves, out=np.empty(shape, kind, order="F"))
 
-    listed = [{"follow_up": part.data.follow_up, "rows": part.data.rows} for part in parts]
+    follow_up = jax.tree.map(lambda *x: np.concatenate(x), *(part.data.follow_up for part in parts))
+    rows = jax.tree.map(lambda *x: join(*x, kind=np.intp), *(part.data.rows for part in parts))
     bare = (part._replace(data=part.data.replace(follow_up=None, rows=None)) for part in parts)
-    trials, own = jax.tree.map(join, *bare), jax.tree.map(lambda *x: np.concatenate(x), *listed)
-    return trials._replace(data=trials.data.replace(**own))
+    trials = jax.tree.map(join, *bare)
+    return trials._replace(data=trials.data.replace(follow_up=follow_up, rows=rows))
 
 
 class Block(NamedTuple):

@@ -45,20 +45,40 @@ def test_the_data_are_the_queues(name):
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, 1e-6, 1e-8), found, expected)
 
 
+LOST = {"sd": np.linspace(1, 2, 360).reshape(180, 2), "missing": 0.1}
+SPARSE = {
+    "margins": (p.PocockSimon(), None, LOST),
+    "urn": (p.PlayTheWinner(), None, {"response": "binary", **LATE}),
+    "burn-in": (p.PocockSimon(burn_in=1), jc.analyses.Wald(), LOST),
+    "blocks": (p.PermutedBlock([2, 4], by=["centre"]), None, LOST),
+    "cohorts": (p.Thompson(cohort=7), None, LOST),
+}
+
+
 @pytest.mark.filterwarnings("ignore::jaxcara.JaxcaraWarning")
-@pytest.mark.parametrize("test", sweep([(None,), (jc.analyses.Wald(),)], quick=[0]))
-def test_listing_only_the_occupied_strata_changes_no_measure(test):
-    rng = np.random.default_rng(0)
+@pytest.mark.parametrize("name", sweep(SPARSE, quick=["margins", "urn"]))
+def test_listing_only_the_occupied_strata_changes_no_measure(name):
+    rng, (design, test, settings) = np.random.default_rng(0), SPARSE[name]
+    prevalence = {"centre": [0.5] + [0.5 / 44] * 44}
     scenario = jc.Scenario(
-        rng.normal(size=(180, 2)), rng.uniform(1, 2, (180, 2)), covariates=MANY, missing=0.1
+        rng.uniform(size=(180, 2)), covariates=MANY, prevalence=prevalence, **settings
     )
-    assert plan_for(p.PocockSimon(), Simulated(scenario.truth), 60, may_list=True).lists_strata
+    assert plan_for(design, Simulated(scenario.truth), 60, may_list=True).lists_strata
     # A trial that is tracked keeps every cell as it goes.
     found, expected = (
-        jc.simulate(p.PocockSimon(), scenario, patients=60, trials=300, track=track, analysis=test)
+        jc.simulate(design, scenario, patients=60, trials=300, track=track, analysis=test)
         for track in ((), [60])
     )
     for name, measure in found.measures.items():
         for field, value in vars(measure).items():
             own = getattr(expected[name], field)
             np.testing.assert_allclose(value, own, rtol=1e-6, atol=1e-6, err_msg=f"{name} {field}")
+
+
+def test_cells_are_counted_as_the_trial_goes_for_any_design_that_may_read_them():
+    class Own(p.PocockSimon):
+        pass
+
+    source = Simulated(jc.Scenario({"a": 1, "b": 0}, covariates=MANY).truth)
+    designs = p.PocockSimon(), p.PocockSimon(burn_in=1), p.PermutedBlock(2), Own()
+    assert [plan_for(each, source, 60).counts_cells for each in designs] == [False, *[True] * 3]

@@ -180,7 +180,7 @@ def variance_times_cost(allocation, params):
             (p.Urn(jc.targets.fixed([3, 2, 1]), cohort=5), 2 / 3),
             (p.DropTheLoser(), 2 / 3),
         ],
-        quick=[2, 3, 6],
+        quick=[2, 3],
     ),
 )
 def test_after_a_drop_the_others_reach_their_own_target(design, share):

@@ -160,7 +160,8 @@ def test_the_command_goes_on_after_a_kill_and_fills_its_cache(command, tmp_path)
     assert (
         command(*arguments, trials).results == command(*arguments[:3], "--trials", trials).results
     )
-    assert list(tmp_path.glob("cache/compiled/*run_chunk*"))
+    kinds = {path.name.split("-")[0] for path in tmp_path.glob("cache/compiled/*run_chunk*")}
+    assert kinds == {"jit_run_chunk", "traced_run_chunk"}
 
 
 @pytest.mark.parametrize(
