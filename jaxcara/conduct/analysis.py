@@ -15,7 +15,7 @@ from jaxcara.conduct.real_trial import (
     Patients,
     checked_patients,
     earlier_form_note,
-    events_of,
+    event_count,
     impossible_note,
     lacks_dates,
     need_dates,
@@ -139,7 +139,7 @@ def analyze(
     missing = np.array([1 - is_known[arms == arm].mean() for arm in np.unique(arms)])
     outline, known = outline_of(design, layout, len(patients), missing), int(is_known.sum())
     is_censored = layout.family.is_censored
-    known = events_of(patients) if is_censored else known
+    known = event_count(patients) if is_censored else known
     if design.monitoring is not None and not known:
         raise InputError("no patient has had an event yet, so there is no look to hold.")
     watch_with = functools.partial(

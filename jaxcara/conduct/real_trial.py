@@ -80,7 +80,7 @@ def _planned_watch(
 ) -> Watch | None:
     outline = outline_of(design, patients.trial.params.layout, len(patients))
     monitor = design.monitoring
-    if monitor is not None and monitor.is_sized and events_of(patients) >= monitor.looks[0]:
+    if monitor is not None and monitor.is_sized and event_count(patients) >= monitor.looks[0]:
         need_dates(patients)
     return watch_of(design, analysis, outline, checks.within("alpha", alpha, 0, 1, "()"))
 
@@ -89,7 +89,7 @@ def lacks_dates(patients: Patients) -> bool:
     return patients.trial.params.layout.family.is_censored and not patients.is_dated
 
 
-def events_of(patients: Patients) -> int:
+def event_count(patients: Patients) -> int:
     return int(unsigned(patients.history.responses)[1].sum())
 
 

@@ -10,6 +10,7 @@ from typing import Any
 from jaxcara import checks
 from jaxcara.conduct.real_trial import Patients
 from jaxcara.errors import InputError, warn_of
+from jaxcara.hints import PatientTable
 from jaxcara.inference.automatic import Automatic
 from jaxcara.inference.method import Method
 from jaxcara.inference.monitoring.monitor import Monitor
@@ -72,7 +73,7 @@ class Study:
     endpoint: str | None = None
     monitoring: Monitor | None = None
 
-    def read_patients(self, table: Any, **options: Any) -> Patients:
+    def read_patients(self, table: PatientTable, **options: Any) -> Patients:
         """`jc.read_patients` with the study's `[table]`, which any other arguments change.
 
         A table that lacks the columns named there is read by the usual names.

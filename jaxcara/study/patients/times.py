@@ -93,8 +93,12 @@ def overlooked(header: Header, options: Options, used: Sequence[str], sheet: She
     return []
 
 
-def _by_value(column: Column, wanted: str) -> Floats:
-    """1 where the column has one of these values, which commas part."""
+def _by_value(column: Column, options: Options) -> Floats | None:
+    """After COLUMN=VALUES, which commas part: 1 where the column has one of them."""
+    named = options.event or options.censored or ""
+    if "=" not in named or heading(named) == heading(column.name):
+        return None
+    wanted = named.partition("=")[2]
     keys, known = set(map(label_key, wanted.split(","))), values.distinct(column)
     there = known.keys() | values.distinct(column.coded).keys()
     # A young trial may have had no event yet.
@@ -110,11 +114,11 @@ def _by_value(column: Column, wanted: str) -> Floats:
 
 def _marks(column: Column, is_censoring: bool, options: Options) -> Floats:
     """1 for an event. Any censoring code above 0 is one, as in CDISC, and R has 2 for an event."""
-    named, keys = options.event or options.censored or "", values.distinct(column.coded).keys()
+    keys = values.distinct(column.coded).keys()
     flag = "--censored" if is_censoring else "--event"
     hint = f"Name the values that count, as in {flag} {column.name}=VALUE."
-    if "=" in named and heading(named) != heading(column.name):
-        found = _by_value(column, named.partition("=")[2])
+    if (is_named := _by_value(column, options)) is not None:
+        found = is_named
     elif all(number_of(key) is None for key in keys):
         for place, key in enumerate(column.map(label_key)):
             if yes_or_no(key) is None and not is_missing(key):
@@ -143,9 +147,7 @@ def events_of(table: Sheet, options: Options, times: Floats) -> Floats | None:
 
 def doubts(table: Sheet, options: Options) -> Iterator[str]:
     marked = table.columns.get("=event", table.columns.get("=censored"))
-    named = options.event or options.censored or ""
-    if marked and "=" in named and heading(named) != heading(marked.name):
-        is_named = _by_value(marked, named.partition("=")[2])
+    if marked and (is_named := _by_value(marked, options)) is not None:
         others = values.distinct(
             marked.with_cells([*itertools.compress(marked.cells, is_named == 0)])
         )
