@@ -22,6 +22,7 @@ import jaxcara as jc
 
 HERE = Path(__file__).parent
 STUDY = HERE / "main_job.toml"
+EXAMPLE = HERE.parent / "examples/compound.toml"
 PARTS = (
     "command",
     "main",
@@ -31,6 +32,7 @@ PARTS = (
     "survival",
     "real",
     "growth",
+    "strata",
     "static",
     "float32",
     "memory",
@@ -53,6 +55,11 @@ def peak_megabytes() -> float:
 def main_job() -> tuple[Any, Any]:
     study = jc.read_study(STUDY)
     return study.designs["reinforced"], study.scenarios["expected"]
+
+
+def factors(*levels: int, **settings: Any) -> Any:
+    names = {f"x{i}": [f"level {j}" for j in range(n)] for i, n in enumerate(levels)}
+    return jc.Scenario({"a": 0.6, "b": 0.3}, covariates=names, **settings)
 
 
 def per_patient(
@@ -93,7 +100,7 @@ class Benchmark:
     def command(self) -> None:
         caches = [str(self.folder / str(i)) for i in range(3)]
         for label in "cold", "with its cache":
-            seconds = [run_command(cache, "simulate", STUDY) for cache in caches]
+            seconds = [run_command(cache, "simulate", EXAMPLE) for cache in caches]
             print(f"jaxcara simulate, {label}: {spread(seconds)} s, {peak_megabytes():.0f} MB")
         print(f"jaxcara --help: {spread([run_command('', '--help') for _ in caches])} s")
 
@@ -179,10 +186,6 @@ class Benchmark:
         p, (design, scenario) = jc.procedures, main_job()
         late: Any = {"accrual": 1, "delay": 30, "delay_distribution": "exponential"}
 
-        def factors(*levels: int) -> Any:
-            names = {f"x{i}": [f"level {j}" for j in range(n)] for i, n in enumerate(levels)}
-            return jc.Scenario({"a": 0.3, "b": 0}, covariates=names)
-
         rates, means = {"mean": [[0.7, 0.5]], "response": "binary"}, scenario.params.mean
         rsihr, arms = p.BiasedCoin(jc.targets.rsihr(), burn_in=10), means[:, :1] * [1, 0.5, 0.2, 0]
         cases = {
@@ -226,6 +229,16 @@ class Benchmark:
             run = per_patient(design, wide, max(500, 4 * strata), trials)
             label = f"{strata} strata / 4, a patient and stratum"
             row(label, lambda r=run, s=strata: r() * 4 / s, four, self.rounds)
+
+    def strata(self) -> None:
+        warnings.simplefilter("ignore", jc.JaxcaraWarning)
+        p = jc.procedures
+        for design in p.PocockSimon(), p.PermutedBlock(4), p.PlayTheWinner(), p.Thompson():
+            few, many = (
+                per_patient(design, factors(n, 4, 4, response="binary"), 200, keep_trials=False)
+                for n in (30, 300)
+            )
+            row(f"{type(design).__name__}: 4,800 strata / 480", many, few, self.rounds)
 
     def searches(self) -> None:
         warnings.simplefilter("ignore", jc.JaxcaraWarning)

@@ -174,6 +174,7 @@ def test_frontier_command(command, study):
     assert "0.6667" in command("frontier", study, *options).out
 
 
+@pytest.mark.long
 def test_tune_command(command, study):
     outcome = command("tune", study, "--json", "--trials", 500)
     (result,) = outcome.results

@@ -137,6 +137,7 @@ def test_from_an_earlier_table_to_a_study_that_resamples_it(command, tmp_path):
     assert abs(drawn.event.mean() - chance) < Z * (chance * (1 - chance) / 4000) ** 0.5
 
 
+@pytest.mark.long
 def test_the_example_from_its_size_to_its_analysis(command, tmp_path):
     study, table, page = ROOT / "examples/survival.toml", tmp_path / "t.csv", tmp_path / "r.html"
     picks = "--design", "blocks", "--scenario", "expected"
