@@ -63,10 +63,11 @@ class Chunks:
         most = max(1, _MOST_CHUNK_NUMBERS // numbers)
         each = -(-trials // (self.threads * devices))
         if chunk_size is None:
-            size = min(most, _default_size(procedure, source, plan, each))
+            size = _default_size(procedure, source, plan, each)
         else:
             largest = max(1, _MOST_CHUNK_NUMBERS // cells)
-            size = min(most, checks.whole("chunk_size", chunk_size, 1, largest))
+            size = checks.whole("chunk_size", chunk_size, 1, largest)
+        size = _in_whole_vectors(size, most)
         self._checkpoints = plan.checkpoint_count
         self._mesh = Mesh(np.array(jax.devices()), (TRIALS,)) if devices > 1 else None
         with own_settings(self._is_x64):
@@ -125,6 +126,11 @@ def in_order(
             yield pending.popleft().result()
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _in_whole_vectors(size: int, most: int) -> int:
+    """Trials past the last whole vector would run in scalar code, which can round otherwise."""
+    return max(min(size, most) // 8 * 8, min(8, most))
 
 
 def _reusable_lanes(numbers: int) -> int:

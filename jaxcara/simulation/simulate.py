@@ -74,7 +74,8 @@ def simulate(
         save: A file that keeps the progress. The same call goes on from it after a kill, or with
             more `trials`, to the result that one run would give.
         precision: "float64", or "float32" for the trials themselves. Summaries stay in float64.
-        chunk_size: The most trials in one batch on one device. It affects only speed and memory.
+        chunk_size: The trials in one batch on one device, taken in eights. It affects only speed
+            and memory.
         threads: The batches run at once. The default is the number of cores.
         progress: Called now and then with the number of trials finished.
         exact: Whether to sum over every possible trial, with no Monte Carlo error. That needs two
