@@ -20,7 +20,8 @@ _SKEW = 0.1
 def _efficiency(data: TrialData, sizes: Floats, truth: Truth) -> Floats:
     sd = np.sqrt(truth.params.variance)
     spreads = sizes * data.in_rows(sd)
-    variance = np.where(spreads > 0, spreads**2 / data.assigned, 0).sum((1, 2))
+    # An empty stratum's NaN becomes 0.
+    variance = np.fmax(spreads**2 / data.assigned, 0).sum((1, 2))
     return (sizes[..., 0] * data.in_rows(sd.sum(axis=1) ** 2)).sum(-1) / variance
 
 

@@ -20,6 +20,7 @@ _NOT_WHEN_HOT = "cpu-parallel-task-assigner"
 # and takes them off the vector unit.
 _NOT_ON_LANES = "algsimp,cse_barrier_expander,small-while-loop-hoisting"
 _MOST_HOST_BYTES = 2 * 2**30
+_NEEDED_BYTES: dict[bytes | None, int] = {}
 
 # XLA's library of reductions is slow on short axes, and in jaxlib 0.10 can read freed memory.
 _ALWAYS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
@@ -73,11 +74,21 @@ def jitted(function: Callable[..., Any], kind: str) -> Program:
     return Program(rewritten, compiler_options=_accepted(kind))
 
 
+def _needed_bytes(compiled: Any) -> int:
+    """XLA takes as long to say as to run a few hundred trials, so its answer is kept."""
+    program = compiled.runtime_executable().fingerprint
+    if not program or program not in _NEEDED_BYTES:
+        needs = compiled.memory_analysis()
+        _NEEDED_BYTES[program] = (
+            needs.temp_size_in_bytes + needs.output_size_in_bytes if needs else 0
+        )
+    return _NEEDED_BYTES[program]
+
+
 def memory_share(compiled: Any) -> float:
     """What one run of a compiled program needs, over what all runs at once may have."""
-    needs, device = compiled.memory_analysis(), jax.local_devices()[0].memory_stats() or {}
-    allowed = device.get("bytes_limit", 2 * _MOST_HOST_BYTES) / 2
-    return 0 if needs is None else (needs.temp_size_in_bytes + needs.output_size_in_bytes) / allowed
+    device = jax.local_devices()[0].memory_stats() or {}
+    return _needed_bytes(compiled) / (device.get("bytes_limit", 2 * _MOST_HOST_BYTES) / 2)
 
 
 def _host() -> Any:
