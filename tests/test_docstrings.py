@@ -37,7 +37,7 @@ def test_public_settings_say_what_they_take():
     modules = [each for each in map(jc.__getattr__, jc.__all__) if inspect.ismodule(each)]
     parts = [getattr(module, name) for module in [jc, *modules] for name in module.__all__]
     # Users read these, and do not build them.
-    results = {"Choice", "Conclusion", "Look", "Measure", "Parameters", "Simulation", "TrialData"}
+    results = {"Choice", "Look", "Measure", "Simulation", "TrialData"}
     vague = [
         f"{part.__name__}({name})"
         for part in parts

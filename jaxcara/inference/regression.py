@@ -62,6 +62,11 @@ class Model(NamedTuple):
     weight: Array
     projection: Projection
 
+    @property
+    def variance(self) -> Array:
+        """That of one response, up to the dispersion."""
+        return self.slope / self.gain
+
 
 def _model_at(cells: Cells, line: Array) -> Model:
     link = _link(cells.family)
@@ -168,13 +173,13 @@ def _is_bounded(counts: Array, model: Model, influence: Array) -> Array:
 
     The model's own variance then grows without end, and the sandwich is rounding error.
     """
-    variances = ((counts * model.slope / model.gain)[..., None] * influence**2).sum((0, 1))
+    variances = ((counts * model.variance)[..., None] * influence**2).sum((0, 1))
     return variances.max() < (_WIDEST_ERROR * jnp.where(counts > 0, model.mean, 0).max()) ** 2
 
 
 def _references(counts: Array, model: Model, influence: Array, room: Array) -> tuple[Array, ...]:
     """Match the variances' own variance, under the model, to a chi-square's."""
-    influence = influence * jnp.sqrt(model.slope / model.gain)[..., None]
+    influence = influence * jnp.sqrt(model.variance)[..., None]
     usable = counts * (room > 0)
     expected = cross_products(influence, usable)
 

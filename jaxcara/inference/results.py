@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcara.hints import Values
 from jaxcara.model.linear import inverse
 
 
@@ -63,11 +64,11 @@ class Conclusion(NamedTuple):
         ('estimate', 'covariance', 'statistic', 'p_value')
     """
 
-    estimate: Any
-    covariance: Any
-    statistic: Any
-    p_value: Any
-    rejects: Any
-    arm_p_values: Any
-    arm_rejects: Any
-    left_out: Any
+    estimate: Values
+    covariance: Values
+    statistic: Values
+    p_value: Values
+    rejects: Values
+    arm_p_values: Values
+    arm_rejects: Values
+    left_out: Values

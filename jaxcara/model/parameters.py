@@ -140,7 +140,7 @@ class Parameters(Module):
     populated: Array
     grid: Array
     layout: Layout = static()
-    observed: Any = None
+    observed: Array | None = None
 
     def variance_at(self, mean: Any) -> Any:
         """The variance that other means imply. The chance of an event stays as it is."""

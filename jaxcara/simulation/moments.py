@@ -24,6 +24,7 @@ class Measure:
         values: Its value in each trial, along the first axis, or None if they were not kept.
     """
 
+    # A number or an array, by the quantity. A union would make every reader test which.
     mean: Any
     error: Any
     sd: Any

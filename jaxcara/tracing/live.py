@@ -78,7 +78,7 @@ def _is_array(leaf: Any) -> bool:
     )
 
 
-def _shape(leaf: Any) -> Any:
+def shape_of(leaf: Any) -> Any:
     if not _is_array(leaf):
         return leaf
     kind = jax.typeof(leaf)
@@ -91,7 +91,7 @@ def live(function: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> A
     if readings is None:
         return function(*arguments, **keywords)
     leaves, structure = jax.tree.flatten((arguments, keywords))
-    call = _Call(function, structure, tuple(map(_shape, leaves)))
+    call = _Call(function, structure, tuple(map(shape_of, leaves)))
     if call not in readings.calls:
         raise _Unread(call)
     place = readings.calls.index(call)

@@ -24,6 +24,8 @@ import jax
 import jaxlib
 import numpy as np
 
+from jaxcara.tracing.live import shape_of
+
 _KNOWN_PACKAGES = frozenset({"builtins", "copyreg", "jax", "jaxcara", "jaxlib", "numpy"})
 _folder: Path | None = None
 
@@ -98,10 +100,9 @@ def stored(function: Callable[..., Any], rewritten: Callable[..., Any]) -> Calla
 
     @functools.wraps(function)
     def recalled(*arguments: Any) -> Any:
-        leaves, structure = jax.tree.flatten(arguments)
-        kinds, found = map(jax.typeof, leaves), None
-        shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in kinds]
+        (leaves, structure), found = jax.tree.flatten(arguments), None
         if _folder is not None:
+            shapes = list(map(shape_of, leaves))
             # The store only saves time. An error of the function's own is raised again below.
             with contextlib.suppress(Exception):
                 path = _path(_folder, function, structure, shapes)
