@@ -13,9 +13,10 @@ from jaxcara.conduct.real_trial import Patients, next_patient
 from jaxcara.errors import InputError
 from jaxcara.files import check_writable, write_whole
 from jaxcara.procedures.procedure import sized
-from jaxcara.report import records, trial_tables
+from jaxcara.report import trial_tables
 from jaxcara.report.terminal import plain
 from jaxcara.report.trial_page import trial_page
+from jaxcara.report.trial_records import trial_record
 from jaxcara.study.patients.earlier import read_earlier_trial
 from jaxcara.study.text import read_text
 
@@ -133,7 +134,7 @@ def analyze(
                 progress=advance,
                 final=final,
             )
-        return records.trial_record(found, case.scenario) | {"alpha": alpha, "seed": seed}
+        return trial_record(found, case.scenario) | {"alpha": alpha, "seed": seed}
 
     results = _each_design(job, table, columns, compute)
     job.show(results, functools.partial(trial_tables.analysis_tables, job.study.trial))

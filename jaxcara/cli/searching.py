@@ -10,7 +10,7 @@ from jaxcara.planning.gradient import gradient as differentiate
 from jaxcara.planning.settings import has_setting
 from jaxcara.planning.tuning import tune as tune_design
 from jaxcara.procedures import Procedure
-from jaxcara.report import records, search_tables
+from jaxcara.report import records, search_records, search_tables
 
 
 def _having(job: Job, names: list[Any]) -> dict[str, Procedure]:
@@ -32,7 +32,7 @@ def calibrate(job: Job, patients: int | None, **options: Any) -> None:
                 progress=lambda part: advance(round(100 * part)),
                 **options,
             )
-        record = records.level_record(found, options["seed"])
+        record = search_records.level_record(found, options["seed"])
         record |= {key: options[key] for key in ("patients", "alpha")} | {"scenario": None}
         results.append(job.labelled(case, record, notes))
     job.show(results, search_tables.calibration_tables)
@@ -44,7 +44,7 @@ def gradient(job: Job, patients: int | None, **options: Any) -> None:
 
     def compute(case: Case) -> Record:
         found = differentiate(case.design, case.scenario, analysis=case.analysis, **options)
-        return records.gradient_record(found)
+        return search_records.gradient_record(found)
 
     results = [job.record(case, compute) for case in job.cases_of(_having(job, names))]
     job.show(results, search_tables.gradient_tables)
@@ -84,7 +84,7 @@ def tune(job: Job, patients: int | None, settings: list[str], bounds: Any, **opt
             )
         for case in cases:
             if case.design_name == name and case.scenario_name in tuned.power:
-                record = records.tuning_record(tuned, case.scenario_name)
+                record = search_records.tuning_record(tuned, case.scenario_name)
                 record |= {"goal": options["power"]} | {
                     k: options[k] for k in ("patients", "alpha")
                 }

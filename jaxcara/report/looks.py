@@ -1,4 +1,4 @@
-"""A monitor's looks, simulated or real, as tables and plots."""
+"""A monitor's looks in simulated trials, as tables and plots."""
 
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -7,7 +7,6 @@ import numpy as np
 
 from jaxcara.errors import InputError
 from jaxcara.report import figures
-from jaxcara.report.analysis_words import listed, unit_of
 from jaxcara.report.terminal import Grid, number, with_error
 from jaxcara.simulation.results import Simulation
 
@@ -21,7 +20,7 @@ PENDING = (
 )
 
 
-def _scale(settings: dict[str, Any]) -> str:
+def scale_of(settings: dict[str, Any]) -> str:
     return "Z" if "spending" in settings else "probability" * ("against" in settings)
 
 
@@ -34,10 +33,10 @@ def _bounds(settings: dict[str, Any], boundaries: Any) -> tuple[str, Any, Any]:
     high, low = (
         np.zeros(len(none)) + settings.get(key, none) for key in ("superiority", "inferiority")
     )
-    return _scale(settings), high, low
+    return scale_of(settings), high, low
 
 
-def _shown(bound: float, scale: str) -> str:
+def shown_bound(bound: float, scale: str) -> str:
     return number(bound, 4) if scale == "Z" or not np.isfinite(bound) else f"{bound:.12g}"
 
 
@@ -49,7 +48,7 @@ def stopping_table(own: Mapping[str, Simulation]) -> Grid | None:
         scale, high, low = _bounds(result.monitoring.settings(), result.boundaries)
         for j, count in enumerate(result.monitoring.looks):
             rates = (result[name] for name in ("stop", "efficacy", "futility"))
-            bounds = _shown(high[j], scale), _shown(low[j], scale)
+            bounds = shown_bound(high[j], scale), shown_bound(low[j], scale)
             labels = ("", "") if j else (design, scale)
             rows.append(
                 [
@@ -70,43 +69,6 @@ def stopping_table(own: Mapping[str, Simulation]) -> Grid | None:
         "for futility",
     ]
     return Grid(headers, rows, labels=2) if rows else None
-
-
-def decision_in_words(record: dict[str, Any]) -> str:
-    last, arms = record["looks"][-1], np.array(record["arms"])
-    parts = [
-        f"{listed(list(arms[last[key]]))} {words[int(last[key].sum() > 1)]}"
-        for key, words in (
-            ("wins", ("has won", "have won")),
-            ("dropped", ("is dropped", "are dropped")),
-        )
-        if last[key].any()
-    ]
-    fate = "ends" if last["stops"] else "goes on"
-    news = "; ".join(parts) or "no arm has won or been dropped"
-    return f"At look {len(record['looks'])} the trial {fate}: {news}."
-
-
-def interim_table(record: dict[str, Any]) -> Grid:
-    settings, looks = record["monitoring"], record["looks"]
-    scale = _scale(settings)
-    statistics = np.array([look["statistics"] for look in looks])
-    shown = np.flatnonzero(np.isfinite(statistics).any(axis=0))
-    rows = [
-        [
-            str(j + 1),
-            f"{look['responses']:,}",
-            number(look["fraction"]),
-            f"{look['enrolled']:,}",
-            *(number(statistics[j, k], 4) for k in shown),
-            *(_shown(look[key], scale) for key in ("to_win", "to_drop")),
-        ]
-        for j, look in enumerate(looks)
-    ]
-    named = (f"{scale or 'statistic'}, {record['arms'][k]}" for k in shown)
-    return Grid(
-        ["look", unit_of(record), "information", "patients", *named, "to win", "to drop"], rows
-    )
 
 
 def _ended_by(result: Simulation) -> tuple[Any, Any]:

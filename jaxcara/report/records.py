@@ -6,15 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxcara.conduct.analysis import Analysis
 from jaxcara.inference.method import Method
 from jaxcara.inference.monitoring.monitor import Monitor
 from jaxcara.inference.protocol import settings_of
 from jaxcara.model.scenario import Scenario
 from jaxcara.optimize.solution import Solution, Status
-from jaxcara.planning.calibration import Calibration
-from jaxcara.planning.gradient import Gradient
-from jaxcara.planning.tuning import Tuning
 from jaxcara.report.comparison import missing_responses, undefined
 from jaxcara.simulation.balance import margin_labels
 from jaxcara.simulation.results import Calibrated, Simulation
@@ -83,22 +79,6 @@ def analysis_record(analysis: Method, scenario: Scenario, monitor: Monitor | Non
     }
 
 
-def trial_record(found: Analysis, scenario: Scenario) -> Record:
-    record = {
-        name: value._asdict() if hasattr(value, "_asdict") else value
-        for name, value in vars(found).items()
-    }
-    conclusion = record.pop("conclusion")
-    record |= {name: conclusion[name] for name in ("statistic", "p_value", "rejects")}
-    is_omnibus = found.analysis.is_omnibus(len(scenario.arms))
-    record |= {"arm_p_values": conclusion["arm_p_values"]}
-    record["left_out_by_test"], record["left_out"] = found.left_out, found.left_out[found.test]
-    record["arm_rejects"] = None if is_omnibus else conclusion["arm_rejects"]
-    record["curves"] = [curve._asdict() for curve in found.curves] if found.curves else None
-    record["looks"] = [look._asdict() for look in found.looks]
-    return record | analysis_record(found.analysis, scenario, found.monitoring)
-
-
 def check_record(result: Simulation) -> Record:
     return {
         "trials": result.trials,
@@ -108,59 +88,7 @@ def check_record(result: Simulation) -> Record:
     }
 
 
-def tuning_record(tuned: Tuning, scenario: str) -> Record:
-    record: Record = {
-        "setting": tuned.setting,
-        "value": tuned.value,
-        "power": tuned.power[scenario],
-        "mean_response": tuned.mean_response[scenario],
-        "confirmed": tuned.confirmed,
-        "values": tuned.values,
-        "critical_value": tuned.critical_value,
-        "type_one_error": tuned.type_one_error,
-        "exact": tuned.exact_power is not None,
-        "exact_power": tuned.exact_power and tuned.exact_power[scenario],
-    }
-    result = tuned.simulations.get(scenario)
-    trials = None if record["exact"] or not result else result.trials
-    record["type_one_error_error"] = _rate_error(tuned.type_one_error, trials)
-    record["simulated_mean_response"] = (
-        result and result.measures.get("horizon_response", result["mean_response"]).mean
-    )
-    return record | (check_record(result) if result else {})
-
-
-def _rate_error(rate: float | None, trials: int | None) -> float | None:
-    return None if rate is None else (rate * (1 - rate) / trials) ** 0.5 if trials else 0.0
-
-
-def level_record(found: Calibration, seed: int) -> Record:
-    record = {
-        name: value
-        for name, value in vars(found).items()
-        if name not in ("worst_scenario", "analysis", "warnings")
-    }
-    for name in "worst_type_one_error", "type_one_error":
-        record[f"{name}_error"] = _rate_error(record[name], found.trials)
-    params = found.worst_scenario.params
-    record |= {"worst_null_mean": params.mean, "worst_null_sd": np.sqrt(params.variance)}
-    record |= {"exact": found.exact, "seed": None if found.exact else seed}
-    return record | analysis_record(found.analysis, found.worst_scenario, found.monitoring)
-
-
-def gradient_record(found: Gradient) -> Record:
-    result = found.result
-    record = _run_record(result) | {"values": found.values, "steps": found.steps}
-    record["measures"] = {name: measure.mean for name, measure in result.measures.items()}
-    for field, part in ("gradient", 0), ("gradient_error", 1):
-        record[field] = {
-            name: {setting: slope[part] for setting, slope in slopes.items()}
-            for name, slopes in found.slopes.items()
-        }
-    return record
-
-
-def _run_record(result: Simulation) -> Record:
+def run_record(result: Simulation) -> Record:
     return {
         "patients": result.patients,
         "exact": result.exact,
@@ -173,7 +101,7 @@ def _run_record(result: Simulation) -> Record:
 
 
 def simulation_record(result: Simulation) -> Record:
-    record = _run_record(result)
+    record = run_record(result)
     if "margin_allocation" in result.measures:
         record["margins"] = margin_labels(result.scenario)
     for name in (

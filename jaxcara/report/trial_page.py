@@ -9,11 +9,11 @@ import numpy as np
 from jaxcara.report import figures
 from jaxcara.report.analysis_words import listed, recorded_analysis, unit_of
 from jaxcara.report.html import image, rendered
-from jaxcara.report.looks import decision_in_words, interim_table
 from jaxcara.report.margins import MOST_LEVELS_ON_A_PAGE, Rows
 from jaxcara.report.records import Record
 from jaxcara.report.survival import curves_figure
 from jaxcara.report.terminal import MISSING, Grid
+from jaxcara.report.trial_looks import decision_in_words, interim_table
 from jaxcara.report.trial_tables import (
     by_test,
     cell_table,

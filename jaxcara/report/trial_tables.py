@@ -8,10 +8,10 @@ from rich.console import RenderableType
 
 from jaxcara.model.scenario import Scenario
 from jaxcara.report.analysis_words import TITLES, listed, recorded_analysis, unit_of
-from jaxcara.report.looks import decision_in_words, interim_table
 from jaxcara.report.margins import Rows
 from jaxcara.report.records import Record
 from jaxcara.report.terminal import MISSING, Grid, line, number, table, title, with_error
+from jaxcara.report.trial_looks import decision_in_words, interim_table
 
 
 def digits(value: Any) -> str:
