@@ -19,6 +19,7 @@ from .engine.conformance import check_procedure
 from .engine.single import TrialRun, run_trial
 from .errors import InputError, JaxcaraWarning, SolveError
 from .model.parameters import Parameters
+from .model.ranges import Range
 from .model.scenario import Scenario
 from .optimize.solution import Solution, Status
 from .planning.batch import solve_many
@@ -55,6 +56,7 @@ __all__ = [
     "NextPatient",
     "Parameters",
     "Patients",
+    "Range",
     "Scenario",
     "Sensitivity",
     "Simulation",

@@ -1,5 +1,7 @@
 """Estimators that borrow across strata."""
 
+from typing import Annotated
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +14,7 @@ from jaxcara.model.basis import checked_basis, cross_products
 from jaxcara.model.data import TrialData
 from jaxcara.model.estimators import CellMeans, Estimator, Fit, fill_gaps, ratio
 from jaxcara.model.linear import inverse
+from jaxcara.model.ranges import POSITIVE
 
 _MOST_LOGISTIC_STEPS = 100
 # The most that one Newton step may move a log odds. Longer ones can overshoot.
@@ -157,7 +160,7 @@ class Kernel(Estimator):
         array([0.841, 0.159])
     """
 
-    bandwidth: Setting[Numbers]
+    bandwidth: Annotated[Setting[Numbers], POSITIVE]
 
     def __post_init__(self) -> None:
         self._set(bandwidth=checks.within("bandwidth", self.bandwidth, 1e-100, max_ndim=1))

@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import Any
+from typing import Annotated, Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,6 +12,7 @@ from jaxcara.hints import Number, Numbers, Setting, default
 from jaxcara.model.data import TrialData
 from jaxcara.model.estimators import POOLING, CellMeans, Estimator, checked_estimator, estimate
 from jaxcara.model.parameters import Layout, Parameters
+from jaxcara.model.ranges import FLOOR, NOT_NEGATIVE, Range
 from jaxcara.optimize.simplex import raise_to_floor
 from jaxcara.procedures.procedure import Choice, Procedure, checked_scope, in_scope
 from jaxcara.targets.floors import checked_floor, explain_floor, floor_table
@@ -38,10 +39,10 @@ class Adaptive(Procedure):
     """
 
     _: dataclasses.KW_ONLY
-    burn_in: int = 0
+    burn_in: Annotated[int, NOT_NEGATIVE] = 0
     burn_in_by: str | None = static(default=None)
-    floor: Setting[Numbers | None] = default(None)
-    cohort: int | None = None
+    floor: Annotated[Setting[Numbers | None], FLOOR] = default(None)
+    cohort: Annotated[int | None, Range(1)] = None
 
     def __post_init__(self) -> None:
         self._set(
@@ -110,7 +111,7 @@ class Estimating(Adaptive):
     burn_in: int = 1
     estimator: Estimator = dataclasses.field(default_factory=CellMeans)
     variance: str | None = static(default=None)
-    smoothing: Number = 0.5
+    smoothing: Annotated[Number, NOT_NEGATIVE] = 0.5
 
     def __post_init__(self) -> None:
         super().__post_init__()

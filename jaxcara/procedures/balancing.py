@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import Any
+from typing import Annotated, Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +15,7 @@ from jaxcara.model.basis import checked_basis, cross_products
 from jaxcara.model.data import TrialData
 from jaxcara.model.linear import inverse
 from jaxcara.model.parameters import Layout, Parameters
+from jaxcara.model.ranges import FAVOURED_ARM, NOT_NEGATIVE, POSITIVE
 from jaxcara.procedures.adaptive import Adaptive
 from jaxcara.procedures.margins import margin_counts, margin_row
 from jaxcara.procedures.procedure import Choice, Procedure, checked_scope
@@ -36,10 +37,10 @@ class _Favouring(Adaptive):
     is_local = True
     _reads_responses = False
 
-    p: Number
-    ratio: Setting[Rows | None]
+    p: Annotated[Number, FAVOURED_ARM]
+    ratio: Annotated[Setting[Rows | None], POSITIVE]
     _: dataclasses.KW_ONLY
-    overall: Setting[Number | None] = default(None)
+    overall: Annotated[Setting[Number | None], NOT_NEGATIVE] = default(None)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -174,7 +175,7 @@ class PocockSimon(_Favouring):
 
     p: Number = 0.85
     ratio: Setting[Rows | None] = default(None)
-    weights: Setting[Rows | None] = default(None)
+    weights: Annotated[Setting[Rows | None], NOT_NEGATIVE] = default(None)
     imbalance: str = static(default="squared")
 
     def __post_init__(self) -> None:

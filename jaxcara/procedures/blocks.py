@@ -1,7 +1,7 @@
 """Permuted blocks."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +12,7 @@ from jaxcara.errors import InputError
 from jaxcara.hints import Rows, Setting, default
 from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Layout, Parameters, checked_covariates
+from jaxcara.model.ranges import POSITIVE
 from jaxcara.procedures.margins import margin_counts, margin_row
 from jaxcara.procedures.procedure import Choice, Procedure, checked_scope
 from jaxcara.targets.classical import checked_ratio, fixed, ratio_shares
@@ -80,7 +81,7 @@ class PermutedBlock(Procedure):
     _reads_responses = False
 
     size: Setting[int | Sequence[int]]
-    ratio: Setting[Rows | None] = default(None)
+    ratio: Annotated[Setting[Rows | None], POSITIVE] = default(None)
     by: str | Sequence[str | int] = static(default="stratum")
 
     def __post_init__(self) -> None:

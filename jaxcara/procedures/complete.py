@@ -1,11 +1,12 @@
 """Complete randomization."""
 
-from typing import Any
+from typing import Annotated, Any
 
 from jax import Array
 
 from jaxcara.hints import Rows, Setting, default
 from jaxcara.model.data import TrialData
+from jaxcara.model.ranges import POSITIVE
 from jaxcara.procedures.procedure import Choice, Procedure
 from jaxcara.targets.classical import checked_ratio, fixed, ratio_shares
 from jaxcara.targets.target import Target
@@ -23,7 +24,7 @@ class Complete(Procedure):
     is_local = True
     _reads_responses = False
 
-    ratio: Setting[Rows | None] = default(None)
+    ratio: Annotated[Setting[Rows | None], POSITIVE] = default(None)
 
     def __post_init__(self) -> None:
         self._set(ratio=checked_ratio(self.ratio))

@@ -4,6 +4,7 @@ Source: Aletti, Ghiglietti and Rosenberger (2018), where it is called u.
 """
 
 from collections.abc import Callable
+from typing import Annotated
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ from jaxcara.errors import InputError, SolveError
 from jaxcara.hints import Number
 from jaxcara.model.linear import inverse
 from jaxcara.model.parameters import Parameters
+from jaxcara.model.ranges import POSITIVE
 from jaxcara.optimize.solution import Solution, exact
 from jaxcara.procedures.coupling import Balls, in_every_cell
 from jaxcara.targets.target import Target
@@ -59,7 +61,7 @@ class Probit(Module):
     """
 
     reference: Number
-    sd: Number
+    sd: Annotated[Number, POSITIVE]
 
     def __post_init__(self) -> None:
         reference = checks.within("reference", self.reference, -np.inf, max_ndim=1)

@@ -8,11 +8,13 @@ rules are for two arms. Reading them arm by arm, for more arms, is ours.
 """
 
 from collections.abc import Callable
+from typing import Annotated
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcara import checks
+from jaxcara.model.ranges import Range
 from jaxcara.tracing.pytrees import Module
 
 Rule = Callable[[Array, Array, Array, Array], Array]
@@ -63,7 +65,7 @@ class HuZhang(Module):
         Array([0.8, 0.2], dtype=float32)
     """
 
-    gamma: float = 2.0
+    gamma: Annotated[float, Range(0, search=(0, 10))] = 2.0
 
     def __post_init__(self) -> None:
         self._set(gamma=checks.within("gamma", self.gamma, 0))
@@ -98,7 +100,7 @@ class Erade(Module):
         Array([0.25, 0.75], dtype=float32)
     """
 
-    rho: float = 2 / 3
+    rho: Annotated[float, Range(0, 1, "[)", search=(0, 0.99))] = 2 / 3
 
     def __post_init__(self) -> None:
         self._set(rho=checks.within("rho", self.rho, 0, 1, "[)"))
@@ -119,7 +121,7 @@ class ReinforcedSmooth(Module):
         Array([0.1, 0.9], dtype=float32)
     """
 
-    k: float = 1.0
+    k: Annotated[float, Range(0, ends="(]", search=(0.01, 10))] = 1.0
 
     def __post_init__(self) -> None:
         self._set(k=checks.within("k", self.k, 0, ends="(]"))
@@ -137,7 +139,7 @@ class ReinforcedStep(Module):
         Array([0.75, 0.25], dtype=float32)
     """
 
-    epsilon: float = 2 / 3
+    epsilon: Annotated[float, Range(0, 1, "[)", search=(0, 0.99))] = 2 / 3
 
     def __post_init__(self) -> None:
         self._set(epsilon=checks.within("epsilon", self.epsilon, 0, 1, "[)"))

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import Annotated, Any
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jaxcara.hints import Number, Rows, Setting, default
 from jaxcara.model import posterior
 from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Parameters
+from jaxcara.model.ranges import Range
 from jaxcara.optimize.simplex import raise_to_floor
 from jaxcara.procedures.adaptive import Adaptive
 from jaxcara.procedures.procedure import Choice, Procedure, checked_scope, in_scope
@@ -63,11 +64,13 @@ class Thompson(Adaptive):
 
     is_local = True
 
-    tempering: Setting[Number | str] = default(1.0)
+    tempering: Annotated[Setting[Number | str], Range(0, search=(0, 2))] = default(1.0)
     prior: Setting[Rows | None] = default(None)
     by: str = static(default="stratum")
     _: dataclasses.KW_ONLY
-    reference_share: Setting[Number | None] = default(None)
+    reference_share: Annotated[Setting[Number | None], Range(0, 1, "()", search=(0.05, 0.95))] = (
+        default(None)
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jaxcara.errors import InputError
 from jaxcara.hints import Number, Setting, default
 from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Parameters
+from jaxcara.model.ranges import POSITIVE
 from jaxcara.model.scenario import Scenario
 from jaxcara.procedures import coupling, replacements
 from jaxcara.procedures.adaptive import Estimating
@@ -67,7 +68,7 @@ class Urn(Estimating):
 
     replacement: Setting[str | Target | Callable[..., Array]] = default("play-the-winner")
     distribution: Setting[str | Scenario | Parameters | Callable[..., Array]] = default("model")
-    initial: Number = 1.0
+    initial: Annotated[Number, POSITIVE] = 1.0
     _: dataclasses.KW_ONLY
     burn_in: int = 0
     variance: str | None = static(default="arm")

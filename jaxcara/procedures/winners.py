@@ -1,7 +1,7 @@
 """The classical urns for a binary response."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +11,7 @@ from jaxcara import checks
 from jaxcara.hints import Number
 from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Parameters, positive_variance
+from jaxcara.model.ranges import POSITIVE
 from jaxcara.procedures.adaptive import Adaptive
 from jaxcara.procedures.procedure import Choice, checked_scope, in_scope
 from jaxcara.targets.classical import play_the_winner
@@ -30,7 +31,7 @@ def _pooled_winner(params: Parameters) -> Array:
 class _BinaryUrn(Adaptive, abc.ABC):
     is_local = True
 
-    initial: Number = 1
+    initial: Annotated[Number, POSITIVE] = 1
     by: str = static(default="stratum")
 
     def check(self, params: Parameters) -> None:

@@ -1,6 +1,6 @@
 """Zhang and Hu's covariate-adjusted doubly adaptive biased coin."""
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,6 +8,7 @@ from jax import Array
 from jaxcara import checks
 from jaxcara.hints import Number
 from jaxcara.model.data import TrialData
+from jaxcara.model.ranges import Range
 from jaxcara.procedures.adaptive import Estimating
 from jaxcara.procedures.procedure import Choice, checked_scope, in_scope
 from jaxcara.procedures.remaining import target_over_remaining
@@ -37,7 +38,7 @@ class ZhangHu(Estimating):
     """
 
     target: Target
-    gamma: Number = 2.0
+    gamma: Annotated[Number, Range(0, search=(0, 10))] = 2.0
     by: str = static(default="stratum")
 
     def __post_init__(self) -> None:

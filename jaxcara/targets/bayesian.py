@@ -1,5 +1,7 @@
 """The probability of being the best arm, as a target."""
 
+from typing import Annotated
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -9,13 +11,14 @@ from jaxcara import checks
 from jaxcara.hints import Numbers
 from jaxcara.model import posterior
 from jaxcara.model.parameters import Parameters
+from jaxcara.model.ranges import Range
 from jaxcara.targets.target import Target, closed_form
 
 # Past this many responses the truth is as good as known.
 _ENDLESS = 1e9
 
 
-def _chances(params: Parameters, tempering: Array) -> Array:
+def _chances(params: Parameters, tempering: Annotated[Array, Range(0, search=(0, 2))]) -> Array:
     kind, direction = posterior.kind_of(params.layout), params.layout.direction
     if params.observed is None:
         is_best = params.benefit == params.benefit.max(axis=1, keepdims=True)

@@ -1,6 +1,6 @@
 """Classical targets that minimize nothing."""
 
-from typing import Any
+from typing import Annotated, Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +12,7 @@ from jaxcara import checks
 from jaxcara.errors import InputError
 from jaxcara.hints import Numbers, Rows
 from jaxcara.model.parameters import Floats, Layout, Parameters, positive_variance
+from jaxcara.model.ranges import POSITIVE, SCALE
 from jaxcara.targets.target import ClosedForm, Target, closed_form
 
 
@@ -35,7 +36,7 @@ def ratio_shares(ratio: Any, layout: Layout) -> Array:
     return jnp.broadcast_to(ratio / ratio.sum(axis=-1, keepdims=True), layout.shape)
 
 
-def _fixed(params: Parameters, ratio: Any) -> Array:
+def _fixed(params: Parameters, ratio: Annotated[Any, POSITIVE]) -> Array:
     return ratio_shares(ratio, params.layout)
 
 
@@ -86,7 +87,7 @@ def play_the_winner(*, floor: Numbers | None = None) -> Target:
     return closed_form(_inverse_failure, floor=floor)
 
 
-def _probit(params: Parameters, scale: Array) -> Array:
+def _probit(params: Parameters, scale: Annotated[Array, SCALE]) -> Array:
     params.layout.need_two_arms("bandyopadhyay-biswas")
     return ndtr((params.benefit - params.benefit[:, ::-1]) / scale)
 

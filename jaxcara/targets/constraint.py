@@ -1,6 +1,6 @@
 """The most benefit at a given efficiency."""
 
-from typing import Any
+from typing import Annotated, Any
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jaxcara import checks
 from jaxcara.errors import InputError
 from jaxcara.hints import Numbers
 from jaxcara.model.parameters import Parameters
+from jaxcara.model.ranges import FLOOR, Range
 from jaxcara.optimize.minimize import minimize
 from jaxcara.optimize.roots import increasing_root
 from jaxcara.optimize.solution import Solution, Solver, Status
@@ -26,8 +27,8 @@ class Constrained(Target):
     """The compound target at the weight that makes the constraint bind, by (6.3) and (6.4)."""
 
     information: Criterion
-    efficiency: Any
-    floor: Any
+    efficiency: Annotated[Any, Range(0, 1, "()", search=(1e-4, 1 - 1e-6))]
+    floor: Annotated[Any, FLOOR]
     solver: Solver
 
     def _terms(self, allocation: Array, params: Parameters) -> tuple[Array, Array]:

@@ -3,6 +3,8 @@
 Source: Feng and Hu, "Optimal responses-adaptive designs based on efficiency, ethic, and cost".
 """
 
+from typing import Annotated
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,6 +13,7 @@ from jaxcara import checks
 from jaxcara.errors import InputError
 from jaxcara.hints import Number, Numbers
 from jaxcara.model.parameters import Parameters, positive_variance
+from jaxcara.model.ranges import Range
 from jaxcara.targets.target import BuiltIn, Target, solved
 from jaxcara.tracing.pytrees import static
 
@@ -64,7 +67,7 @@ class Cost(Priced):
         10.0
     """
 
-    ethics: Number
+    ethics: Annotated[Number, Range(0, 1)]
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -1,5 +1,7 @@
 """Constraints that trials often have. Each is met where all its entries are at or below zero."""
 
+from typing import Annotated
+
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtri
@@ -7,6 +9,7 @@ from jax.scipy.special import ndtri
 from jaxcara import checks
 from jaxcara.hints import Number, Setting, default
 from jaxcara.model.parameters import Parameters, positive_variance
+from jaxcara.model.ranges import POSITIVE, Range
 from jaxcara.tracing.pytrees import Module, static
 
 
@@ -21,7 +24,7 @@ class Budget(Module):
         (array([[0.25, 0.75]]), array([3.556]))
     """
 
-    per_patient: Number
+    per_patient: Annotated[Number, POSITIVE]
 
     def __post_init__(self) -> None:
         self._set(per_patient=checks.within("per_patient", self.per_patient, 0, ends="(]"))
@@ -47,10 +50,10 @@ class LeastPower(Module):
         array([[0.7, 0.3]])
     """
 
-    power: Number
+    power: Annotated[Number, Range(0.5, 1, "[)")]
     patients: int
-    effect: Setting[Number | None] = default(None)
-    alpha: Number = 0.05
+    effect: Annotated[Setting[Number | None], POSITIVE] = default(None)
+    alpha: Annotated[Number, Range(0, 1, "()")] = 0.05
     sides: int = static(default=2)
 
     def __post_init__(self) -> None:
@@ -85,7 +88,7 @@ class Fairness(Module):
         array([0.55, 0.45])
     """
 
-    gap: Number
+    gap: Annotated[Number, Range(0, 1)]
 
     def __post_init__(self) -> None:
         self._set(gap=checks.within("gap", self.gap, 0, 1))

@@ -1,7 +1,7 @@
 """Planning when the truth is one of several scenarios."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Annotated, Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jaxcara import checks
 from jaxcara.errors import InputError
 from jaxcara.hints import Numbers, Rows
 from jaxcara.model.parameters import Parameters
+from jaxcara.model.ranges import POSITIVE
 from jaxcara.model.scenario import Scenario, parameters_of
 from jaxcara.optimize.solution import Solver
 from jaxcara.targets.target import BuiltIn, Criterion, Optimal, Target, optimal
@@ -49,7 +50,7 @@ class _InEach(BuiltIn):
 
 
 class Averaged(_InEach):
-    weights: Any
+    weights: Annotated[Any, POSITIVE]
 
     def __call__(self, allocation: Array, params: Parameters) -> Array:
         return self._each(allocation, params) @ (self.weights / self.weights.sum())

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Annotated, Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxcara import checks
 from jaxcara.errors import InputError
 from jaxcara.model.parameters import Parameters, positive_variance
+from jaxcara.model.ranges import NOT_NEGATIVE, SCALE, Range
 from jaxcara.targets.ethics import ethical_risk
 from jaxcara.tracing.pytrees import Module
 
@@ -19,7 +20,7 @@ Weight = Callable[[Parameters], Array]
 
 
 class Fixed(Module):
-    value: float
+    value: Annotated[float, Range(0, 1, "[)", search=(0, 0.9999))]
 
     def __call__(self, params: Parameters) -> Array:
         return jnp.asarray(self.value)
@@ -30,8 +31,8 @@ class _OfRisk(Module, abc.ABC):
 
     _first: ClassVar[float] = 0.0
     _: dataclasses.KW_ONLY
-    scale: float = 1.0
-    threshold: float = 0.0
+    scale: Annotated[float, SCALE] = 1.0
+    threshold: Annotated[float, NOT_NEGATIVE] = 0.0
 
     def __post_init__(self) -> None:
         self._set(
@@ -62,7 +63,7 @@ class ChiSquare(_OfRisk):
         0.95
     """
 
-    df: float = 1.0
+    df: Annotated[float, SCALE] = 1.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -94,7 +95,7 @@ class SShaped(_OfRisk):
         0.4375
     """
 
-    s: float = 1.0
+    s: Annotated[float, Range(0, search=(0, 20))] = 1.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
