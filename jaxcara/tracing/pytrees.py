@@ -2,7 +2,7 @@
 
 import dataclasses
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
 import jax
@@ -108,3 +108,22 @@ def as_float64(tree: Tree) -> Tree:
 def select(condition: Any, if_true: Tree, if_false: Tree) -> Tree:
     """`jnp.where` over two pytrees of one structure."""
     return jax.tree.map(lambda a, b: jax.numpy.where(condition, a, b), if_true, if_false)
+
+
+def overrides(part: object, *names: str, but: Collection[str] = ()) -> bool:
+    """Whether a user's class replaces one of these methods, or with no names any method, of ours.
+
+    A formula that was derived for one of our classes says nothing of such a subclass. A new
+    default for a field is no override.
+    """
+    classes = type(part).__mro__
+    if not names:
+        inherited = {name for cls in classes if is_ours(cls) for name in vars(cls)}
+        fields = getattr(part, "__dataclass_fields__", {})
+        names = tuple(
+            name
+            for name in inherited - fields.keys() - set(but)
+            if name == "__call__" or not name.startswith(("__", "_abc_"))
+        )
+    owners = (next((cls for cls in classes if name in vars(cls)), None) for name in names)
+    return any(owner is not None and not is_ours(owner) for owner in owners)
