@@ -1,4 +1,4 @@
-"""Choose the test from a trial's layout and size."""
+"""Choose the test from a trial's layout, size and planned strata."""
 
 from typing import Any
 
@@ -7,7 +7,7 @@ from jax import Array
 from jaxcara.errors import InputError
 from jaxcara.inference.log_rank import LogRank
 from jaxcara.inference.method import Method
-from jaxcara.inference.outline import FEWEST_IN_A_CELL, Outline
+from jaxcara.inference.outline import Outline
 from jaxcara.inference.regression import Regression
 from jaxcara.inference.results import Contrasts
 from jaxcara.inference.score import MantelHaenszel, Score
@@ -21,11 +21,11 @@ _FEWEST_FOR_PEARSON = 30
 
 
 class Automatic(Method):
-    """The test that suits the trial's layout, size and fixed ratio. It never sees a response.
+    """The test that suits the trial's size, prevalences and fixed ratio. It never sees a response.
 
-    That is `Wald` where cells are well filled. Otherwise it is Welch's test or `Regression` for a
-    normal response, and `Score` or `MantelHaenszel` for the others. Survival times get `LogRank`.
-    This is the default.
+    That is `Wald` where even the smallest cells are well filled. Otherwise it is Welch's test or
+    `Regression` for a normal response, and `Score` or `MantelHaenszel` for the others. Survival
+    times get `LogRank`. This is the default.
 
     Args:
         adjust: The covariates to adjust for, by name or position. The default is all of them.
@@ -51,11 +51,11 @@ class Automatic(Method):
         if layout.family.is_censored:
             return LogRank(**settings)
         # Shares that differ by stratum would confound the arms with what main effects leave out.
-        needs_cross = not outline.has_one_ratio and outline.smallest_cell >= FEWEST_IN_A_CELL
+        needs_cross = not outline.has_one_ratio and not outline.is_sparse
         # At a margin, a variance from the arms' own rates is too small just when it matters.
         is_full = outline.is_well_filled and (self.margin is None or layout.family.has_sd)
         if is_full or (layout.family.has_sd and (needs_cross or layout.strata == 1)):
-            chosen: Method = Wald(**settings)
+            chosen: Method = Wald(large_sample=is_full, **settings)
         elif layout.family.has_sd:
             chosen = Regression(**settings)
         elif has_sparse_cross(outline):
@@ -78,9 +78,10 @@ class Automatic(Method):
 def has_sparse_cross(outline: Outline) -> bool:
     """Whether main effects would serve better than a stratum for each combination."""
     if outline.has_one_ratio:
+        # A stratum then costs about one patient whatever its size, so their number decides.
         is_thin = outline.patients < _FULL_STRATUM * outline.layout.strata
     else:
-        is_thin = outline.smallest_cell < FEWEST_IN_A_CELL
+        is_thin = outline.is_sparse
     return is_thin and len(outline.layout.levels) > 1
 
 

@@ -13,7 +13,7 @@ from jaxcara.inference.method import Method
 from jaxcara.inference.outline import FEWEST_IN_A_CELL, Outline
 from jaxcara.inference.results import Contrasts
 from jaxcara.inference.risk_sets import RiskSets, cox, cox_terms, log_rank_terms, risk_sets
-from jaxcara.inference.subgroups import ChiSquare, Subgroups
+from jaxcara.inference.subgroups import ChiSquare, Subgroups, bears_stratum_tests, tested_strata
 from jaxcara.model.data import TrialData
 from jaxcara.model.linear import inverse
 from jaxcara.model.parameters import Layout
@@ -108,7 +108,9 @@ class SurvivalSubgroups(Subgroups):
     @staticmethod
     def of(outline: Outline) -> Subgroups:
         is_made = bool(outline.layout.strata > 1 and outline.smallest_cell >= FEWEST_IN_A_CELL)
-        return SurvivalSubgroups(LogRank(), is_made or outline.layout.strata == 1, is_made, "cell")
+        return SurvivalSubgroups(
+            LogRank(), bears_stratum_tests(outline), is_made, "cell", tested_strata(outline)
+        )
 
     def contrasts(self, data: TrialData, strata: Array, null: Array) -> Contrasts:
         sets = _fitted(data)[0]
@@ -125,7 +127,9 @@ class SurvivalSubgroups(Subgroups):
             jnp.where(count == layout.arms - 1, statistic, jnp.nan),
             jnp.ones_like(count),
         )
-        return ChiSquare(statistic, (layout.arms - 1) * ones, jnp.inf * ones, 1.0 * ones)
+        return ChiSquare(statistic, (layout.arms - 1) * ones, jnp.inf * ones, 1.0 * ones).only(
+            self.tested
+        )
 
     def interaction(self, data: TrialData) -> ChiSquare:
         (sets, (estimate, _)), layout = _fitted(data), data.layout

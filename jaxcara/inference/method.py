@@ -97,7 +97,11 @@ class Method(Module, abc.ABC):
             raise InputError(f"margin is a difference of rates: below 1, not {self.margin:g}.")
         kept = range(len(layout.levels)) if self.adjust is None else self.adjust
         positions = layout.positions("adjust", kept)
-        return self.replace(adjust=positions)._sized(outline.over(positions))
+        return self.replace(adjust=positions)._sized(outline.planned.over(positions))
+
+    def for_formula(self, outline: Outline) -> "Method":
+        """`for_trial`, with what a trial's own counts would decide settled at the expected ones."""
+        return self.for_trial(outline)
 
     def _check_response(self, layout: Layout) -> None:
         if not layout.family.is_censored:

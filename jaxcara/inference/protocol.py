@@ -9,7 +9,7 @@ from jaxcara.inference.method import Method
 from jaxcara.inference.monitoring.watch import Watch
 from jaxcara.inference.outline import Outline
 from jaxcara.inference.score import MantelHaenszel, Score
-from jaxcara.inference.subgroups import Subgroups
+from jaxcara.inference.subgroups import SMALL_STRATUM, Subgroups
 from jaxcara.model.parameters import Layout
 
 _BEARABLE_STRATUM = 10
@@ -31,7 +31,7 @@ class Protocol:
         own = given.for_trial(outline) if watch is None else watch.analysis
         is_censored = outline.layout.family.is_censored
         score: Method = (LogRank if is_censored else Score)(**own.hypothesis)
-        if own.uses_main_effects and _cross_is_wasteful(outline.over(own.covariates)):
+        if own.uses_main_effects and _cross_is_wasteful(outline.planned.over(own.covariates)):
             score = MantelHaenszel(main_effects=True, **own.hypothesis)
         subgroups = (SurvivalSubgroups if is_censored else Subgroups).of(outline)
         return Protocol(outline, own, score, subgroups, isinstance(given, Automatic), watch)
@@ -41,7 +41,10 @@ class Protocol:
         unwatched = (
             ["score", "stratum"][: 1 + (self.outline.layout.strata > 1)] if self.watch else []
         )
-        return self.subgroups.withheld(self.outline) | dict.fromkeys(unwatched, UNWATCHED)
+        reasons = self.subgroups.withheld(self.outline) | dict.fromkeys(unwatched, UNWATCHED)
+        if "stratum" in reasons:
+            reasons.pop(SMALL_STRATUM, None)
+        return reasons
 
 
 def _cross_is_wasteful(outline: Outline) -> bool:

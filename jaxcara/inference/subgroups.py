@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import NDArray
 
 from jaxcara.inference.cells import Cells, all_cells, divided
 from jaxcara.inference.dispersion import allowance
@@ -22,14 +23,21 @@ from jaxcara.model.estimators import pool
 from jaxcara.model.linear import inverse
 from jaxcara.tracing.pytrees import Module, static
 
+# The name under which the tests in only some of the strata are withheld.
+SMALL_STRATUM = "small-stratum"
+
 
 class ChiSquare(NamedTuple):
-    """A statistic that, over `stretch`, is `count` times an F on `count` and `freedom`."""
+    """A statistic that, over `stretch`, is `count` times an F on `count` and `freedom`.
+
+    If some of several tests are withheld, `is_made` says which are not.
+    """
 
     statistic: Any
     count: Any
     freedom: Any = math.inf
     stretch: Any = 1.0
+    is_made: Any = None
 
     @property
     def p_value(self) -> Any:
@@ -48,8 +56,15 @@ class ChiSquare(NamedTuple):
         least = self.freedom.min(initial=1e6, where=self.freedom > 0)
         is_large = scaled > chdtri(counts, alpha)[places]
         is_open = is_large & (scaled < (counts * fdtri(counts, least, 1 - alpha))[places])
-        is_large[is_open] = ChiSquare(*(part[is_open] for part in self)).p_value < alpha
-        return is_large
+        in_doubt = (part[is_open] for part in (scaled, self.count, self.freedom))
+        is_large[is_open] = chi_square_tail(*in_doubt) < alpha
+        return is_large if self.is_made is None else np.where(self.is_made, is_large, np.nan)
+
+    def only(self, is_made: Any) -> "ChiSquare":
+        if is_made is None:
+            return self
+        statistic = jnp.where(is_made, self.statistic, jnp.nan)
+        return self._replace(statistic=statistic, is_made=is_made)
 
 
 class _ByCounts(Wald):
@@ -65,35 +80,65 @@ class _ByCounts(Wald):
         return found._replace(covariance=jnp.where(has_spread, found.covariance, jnp.nan))
 
 
+def bears_stratum_tests(outline: Outline) -> bool:
+    """Whether the strata are few enough for a test in each to be worth reporting."""
+    return bool(outline.layout.strata == 1 or outline.average_cell >= FEWEST_IN_A_CELL)
+
+
+def tested_strata(outline: Outline) -> NDArray[np.bool_] | None:
+    """The strata that are large enough for a test of their own, or None if all or none are."""
+    if outline.layout.strata == 1 or not bears_stratum_tests(outline):
+        return None
+    is_large = outline.planned.stratum_cells >= FEWEST_IN_A_CELL
+    return None if is_large.all() else is_large
+
+
 class Subgroups(Module):
-    """Which of these tests a trial's cells can bear. `pooling` is that of a normal's variance."""
+    """Which of these tests a trial's cells can bear. `pooling` is that of a normal's variance.
+
+    If only some strata are large enough for a test of their own, `tested` says which.
+    """
 
     within: Any
     has_stratum_tests: bool = static()
     has_interaction: bool = static()
     pooling: str = static()
+    tested: Any = None
 
     @staticmethod
     def of(outline: Outline) -> "Subgroups":
-        layout, cell, is_full = outline.layout, outline.smallest_cell, outline.is_well_filled
+        layout, is_full = outline.layout, outline.is_well_filled
         within: OnCells = Wald(large_sample=True) if is_full else MantelHaenszel()
         if layout.family.has_sd and (layout.strata > 1 or not is_full):
             within = _ByCounts(large_sample=False)
-        least = 1 if layout.family.has_sd else FULL_CELL * math.sqrt(layout.strata)
+        if layout.family.has_sd:
+            # The F test holds in cells of any size, and needs only responses to spare.
+            has_interaction = outline.average_cell >= 1
+        else:
+            # Each stratum inflates Wald's statistic in proportion to one over its cells' size.
+            is_large = outline.harmonic_cell >= FULL_CELL * math.sqrt(layout.strata)
+            has_interaction = is_large and outline.has_no_small_cell
         # The classical F bears unequal variances only at equal shares.
         is_even = outline.shares is not None and outline.skew == 1
         return Subgroups(
             within,
-            bool(layout.strata == 1 or cell >= FEWEST_IN_A_CELL),
-            bool(layout.strata > 1 and cell >= least),
+            bears_stratum_tests(outline),
+            bool(layout.strata > 1 and has_interaction),
             "cell" if is_full or not layout.family.has_sd else "pooled" if is_even else "arm",
+            tested_strata(outline),
         )
 
     def withheld(self, outline: Outline) -> dict[str, str]:
         """The reason for each test that is not made."""
         is_made = {"stratum": self.has_stratum_tests, "interaction": self.has_interaction}
         names = [name for name in is_made if outline.layout.strata > 1 and not is_made[name]]
-        return dict.fromkeys(names, outline.scarcity)
+        reasons = dict.fromkeys(names, outline.scarcity)
+        if self.has_stratum_tests and self.tested is not None:
+            reasons[SMALL_STRATUM] = (
+                f"in {np.count_nonzero(~self.tested):,} of the {len(self.tested):,} strata, a cell "
+                f"is expected to have under {FEWEST_IN_A_CELL} responses"
+            )
+        return reasons
 
     def contrasts(self, data: TrialData, strata: Array, null: Array) -> Contrasts:
         """Those of each of these strata alone, along a new first axis."""
@@ -113,7 +158,8 @@ class Subgroups(Module):
             return found.chi_square, found.joint_freedom, found.stretch
 
         statistic, freedom, stretch = jax.vmap(one)(cells.stratum)
-        return ChiSquare(statistic, jnp.full(len(statistic), cells.arms - 1), freedom, stretch)
+        count = jnp.full(len(statistic), cells.arms - 1)
+        return ChiSquare(statistic, count, freedom, stretch).only(self.tested)
 
     def interaction(self, data: TrialData) -> ChiSquare:
         """The weighted squares that arm effects plus stratum effects leave in the cells' means."""

@@ -2,6 +2,13 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
+# Times that differ by no more than this part of the mean time differ only by rounding. It is the
+# square root of a double's precision, as in R's survival package.
+TIME_TOLERANCE = 2.0**-26
+
 
 def signed(time: Any, is_event: Any) -> Any:
     """One number for both: a censored time has its sign turned, even if it is zero."""
@@ -13,6 +20,23 @@ def unsigned(response: Any) -> tuple[Any, Any]:
     xp = response.__array_namespace__()
     is_known = ~xp.isnan(response)
     return xp.where(is_known, abs(response), 0), is_known & ~xp.signbit(response)
+
+
+def tie_rounded(times: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Give times that differ only by rounding the least of their values.
+
+    An exit less an entry, such as 50.1 - 50, is seldom the same double as another of equal length.
+    The times may be `signed`, and a censored time is then tied with an event too. NaN stays, and
+    times that are in order stay so. Source: `aeqSurv` in R's survival package.
+    """
+    is_known = np.isfinite(times)
+    distinct, place = np.unique(abs(times[is_known]), return_inverse=True)
+    if len(distinct) < 2:
+        return times
+    is_new = np.r_[True, np.diff(distinct) > TIME_TOLERANCE * distinct.mean()]
+    tied = times.astype(float)
+    tied[is_known] = np.copysign(distinct[is_new][is_new.cumsum() - 1][place], times[is_known])
+    return tied
 
 
 class FollowUp(NamedTuple):

@@ -2,14 +2,18 @@
 
 import abc
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
+import numpy as np
 from jax import Array
 
 from jaxcara import checks
 from jaxcara.errors import InputError
+from jaxcara.inference.automatic import checked_analysis
 from jaxcara.inference.monitoring.monitor import Monitor, checked_monitor
 from jaxcara.inference.monitoring.watch import Watch
+from jaxcara.inference.observed import Enrolment, compared_with_plans, notes_on_choice, outline_for
 from jaxcara.inference.outline import Outline
 from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Layout, Parameters
@@ -189,9 +193,44 @@ def with_events(design: Procedure, events: int | None, patients: int | None) -> 
 
 
 def outline_of(design: Procedure, layout: Layout, patients: int, missing: Any = None) -> Outline:
+    """With equally common strata. To choose a test, take `planned_outline` or `real_outline`."""
     target = design.aim()
     shares = None if target is None else target.fixed_shares(layout)
     return Outline(layout, patients, shares, 1.0 if missing is None else 1 - float(missing.max()))
+
+
+def planned_outline(design: Procedure, truths: Truth | Sequence[Truth], patients: int) -> Outline:
+    """What a trial's tests are chosen by. For several scenarios, it has their smallest cells."""
+    truths = [truths] if isinstance(truths, Truth) else truths
+    losses = [truth.missing for truth in truths if truth.missing is not None]
+    shares = (np.asarray(truth.params.prevalence) for truth in truths)
+    prevalence = min(shares, key=lambda each: each[each > 0].min())
+    layout, missing = truths[0].params.layout, np.array(losses) if losses else None
+    return outline_of(design, layout, patients, missing)._replace(prevalence=prevalence)
+
+
+def real_outline(
+    design: Procedure, analysis: Any, plans: Sequence[Truth], enrolment: Enrolment
+) -> tuple[Outline, list[str]]:
+    """What a real trial's tests are chosen by, and the warnings about that choice.
+
+    `plans` are the scenarios that the trial was planned for. The design is `sized`.
+    """
+    monitor, test, patients = design.monitoring, checked_analysis(analysis), len(enrolment.arms)
+    layout = plans[0].params.layout
+    found = compared_with_plans(
+        lambda plan: planned_outline(design, plan, patients),
+        plans,
+        enrolment,
+        first_look=None if monitor is None else int(monitor.looks[0]),
+        keeps_ratio=design.ignores_responses and monitor is None and not design.opening(layout),
+    )
+    outline = outline_for(test, found)
+    used, planned = (
+        test.for_trial(each) if monitor is None else monitor.analysis_for(test, each)
+        for each in (outline, found.plan)
+    )
+    return outline, notes_on_choice(used, planned, found)
 
 
 def watch_of(

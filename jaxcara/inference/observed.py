@@ -1,0 +1,141 @@
+"""Hold a real trial's patients against its plan, to find the outline that chooses its tests.
+
+A simulated trial and its exported table must get one test, and a calibrated critical value belongs
+to one test. So the plan stands unless the patients are far beyond what it could give by chance.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxcara.inference.method import Method
+from jaxcara.inference.outline import FEWEST_IN_A_CELL, FULL_CELL, Outline
+from jaxcara.inference.score import MantelHaenszel
+from jaxcara.model.parameters import Floats, Layout
+from jaxcara.model.truth import Truth
+
+# A trial that follows its plan departs from it so far about once in a million times.
+_BEYOND_CHANCE = 1e-6
+_TINY = 1e-300
+
+
+class Enrolment(NamedTuple):
+    """Each patient's stratum and arm, and whether the response is known, in order of enrolment."""
+
+    strata: NDArray[np.int_]
+    arms: NDArray[np.int_]
+    is_known: NDArray[np.bool_]
+
+    def table(self, layout: Layout, which: Any = slice(None)) -> Floats:
+        """Count some of the patients, `[strata, arms]`."""
+        counts = np.zeros(layout.shape)
+        np.add.at(counts, (self.strata[which], self.arms[which]), 1)
+        return counts
+
+
+class Comparison(NamedTuple):
+    """The outline to use, that of the nearest plan, and how the trial departs from that plan."""
+
+    outline: Outline
+    plan: Outline
+    departures: tuple[str, ...]
+
+
+def _is_beyond_chance(counts: Floats, totals: Any, chances: Floats) -> bool:
+    """Whether some count is in the far tail of its binomial, with Bonferroni's allowance."""
+    from scipy.special import bdtr, bdtrc
+
+    totals = np.asarray(totals, int)
+    tails = np.minimum(bdtr(counts, totals, chances), bdtrc(counts - 1, totals, chances))
+    return bool(2 * tails.size * tails.min() < _BEYOND_CHANCE)
+
+
+def _missing(plan: Truth) -> Floats:
+    return np.zeros(plan.params.layout.shape) if plan.missing is None else plan.missing
+
+
+def compared_with_plans(
+    outline_in: Callable[[Truth], Outline],
+    plans: Sequence[Truth],
+    enrolment: Enrolment,
+    first_look: int | None,
+    keeps_ratio: bool,
+) -> Comparison:
+    """Take the likeliest plan, and replace those of its parts that the patients rule out.
+
+    With a `first_look`, only the patients enrolled before it count, so that later patients cannot
+    change the test of a look that has been held. `keeps_ratio` says that the arms' totals vary no
+    more than under complete randomization.
+    """
+    layout = plans[0].params.layout
+    assigned, known = enrolment.table(layout), enrolment.table(layout, enrolment.is_known)
+    lost, sizes = assigned - known, enrolment.table(layout, slice(first_look)).sum(1)
+
+    def log_likelihood(plan: Truth) -> float:
+        of_strata = sizes @ np.log(plan.params.prevalence + _TINY)
+        if first_look is not None:
+            return float(of_strata)
+        chances = _missing(plan)
+        of_losses = lost * np.log(chances + _TINY) + known * np.log1p(-chances)
+        return float(of_strata + of_losses.sum())
+
+    plan = max(plans, key=log_likelihood)
+    outline = planned = outline_in(plan)
+    departures = []
+    # Recruitment that follows the data has no prevalences to depart from.
+    if plan.recruitment is None and _is_beyond_chance(sizes, sizes.sum(), plan.params.prevalence):
+        outline = outline._replace(prevalence=sizes / sizes.sum())
+        departures.append("the strata's sizes")
+    by_arm = assigned.sum(0)
+    expected_loss = (assigned * _missing(plan)).sum(0) / by_arm.clip(1)
+    if _is_beyond_chance(lost.sum(0), by_arm, expected_loss):
+        outline = outline._replace(answering=1 - float((lost.sum(0) / by_arm.clip(1)).max()))
+        departures.append("the numbers of missing responses")
+    shares = outline.shares if keeps_ratio and outline.has_one_ratio else None
+    if shares is not None and _is_beyond_chance(by_arm, by_arm.sum(), shares[0]):
+        outline = outline._replace(shares=by_arm.clip(1)[None] / by_arm.clip(1).sum())
+        departures.append("the arms' sizes")
+    return Comparison(outline._replace(counts=known), planned, tuple(departures))
+
+
+def outline_for(analysis: Method, found: Comparison) -> Outline:
+    """A calibrated critical value keeps the test that it was calibrated for."""
+    if analysis.critical_value is None:
+        return found.outline
+    return found.plan._replace(counts=found.outline.counts)
+
+
+def _described(test: Method) -> str:
+    if test.is_large_sample:
+        return f"large-sample {test.title} test"
+    if isinstance(test, MantelHaenszel) and test.main_effects:
+        return f"{test.title} test on main effects"
+    return f"{test.title} test"
+
+
+def notes_on_choice(used: Method, planned: Method, found: Comparison) -> list[str]:
+    """Say if the test is not the plan's, and if the trial's cells are too small for it."""
+    notes = []
+    if _described(used) != _described(planned):
+        notes.append(
+            f"The plan would take the {_described(planned)}, but {' and '.join(found.departures)} "
+            f"are far from the plan's. The {_described(used)} suits this trial, and is used. To "
+            "keep another, name it as the analysis."
+        )
+    outline = found.outline.over(used.covariates)
+    if not used.is_large_sample or outline.counts is None:
+        return notes
+    by_arm = outline.counts.sum(0)
+    smallest_arm = min(by_arm[by_arm > 0], default=0)
+    if outline.smallest_cell < FEWEST_IN_A_CELL:
+        shortage = f"a cell has only {outline.smallest_cell:.0f}"
+    elif smallest_arm < FULL_CELL:
+        shortage = f"an arm has only {smallest_arm:.0f}"
+    else:
+        return notes
+    note = f"The {used.title} test is a large-sample one, but {shortage} responses."
+    if used.has_sharp_null(outline.layout):
+        note += " Prefer the re-randomization test."
+    return [*notes, note]
