@@ -44,6 +44,7 @@ class LogRank(Method):
 
     Each event adds observed less expected, and the hypergeometric variance, with the factor
     (n - d) / (n - 1) for ties. An arm's own comparison takes only its patients and the reference's.
+    An arm that is never at risk at an event is left out, and takes a degree of freedom with it.
     Cox's model has a baseline for each stratum, and Efron's rule for ties. Its Wald interval is
     the one reported, and decides a `margin`: the hazard ratio at which an arm is too much worse.
     It is the default for survival times. `Automatic` gives the other arguments.
@@ -67,11 +68,17 @@ class LogRank(Method):
         cells = self.cells(data)
         return jnp.where((cells.assigned > 0).sum(1, keepdims=True) < 2, cells.sizes, 0).sum()
 
+    def arms_left_out(self, data: TrialData) -> Array:
+        """Those that are never at risk beside another arm at an event that tells them apart."""
+        sets = _fitted(data, self.adjust)[0]
+        is_at_risk, has_survivor = sets.at_risk > 0, sets.at_risk.sum(0) > sets.tied.sum(0)
+        is_telling = (sets.own.sum(0) > 0) & (is_at_risk.sum(0) > 1) & has_survivor
+        return ~(is_at_risk & is_telling).any(1)
+
     def together(self, data: TrialData) -> Contrasts:
         sets, (estimate, _) = _fitted(data, self.adjust)
         score, covariance = (terms.sum(-1) for terms in log_rank_terms(sets))
-        is_known = jnp.where((inverse(covariance)[1] > 0).all(), 1, jnp.nan)
-        return Contrasts(estimate, score * is_known, covariance, self._left_out(data))
+        return Contrasts(estimate, score, covariance, self._left_out(data))
 
     def against(self, data: TrialData, null: Array | None) -> Contrasts:
         sets, fit = _fitted(data, self.adjust)
@@ -123,16 +130,14 @@ class SurvivalSubgroups(Subgroups):
     def in_strata(self, data: TrialData) -> ChiSquare:
         sets, layout = _fitted(data)[0], data.layout
         statistic, count = _by_stratum(sets, log_rank_terms(sets), layout.strata)
-        statistic, ones = (
-            jnp.where(count == layout.arms - 1, statistic, jnp.nan),
-            jnp.ones_like(count),
-        )
-        return ChiSquare(statistic, (layout.arms - 1) * ones, jnp.inf * ones, 1.0 * ones).only(
-            self.tested
-        )
+        statistic, ones = jnp.where(count > 0, statistic, jnp.nan), jnp.ones(len(count))
+        return ChiSquare(statistic, count, jnp.inf * ones, ones).only(self.tested)
 
     def interaction(self, data: TrialData) -> ChiSquare:
         (sets, (estimate, _)), layout = _fitted(data), data.layout
-        statistics, counts = _by_stratum(sets, cox_terms(sets, estimate), layout.strata)
-        count = counts.sum() - (layout.arms - 1)
+        # An arm that has no finite hazard ratio is left out, as it is from Cox's fit.
+        is_fitted = jnp.isfinite(estimate)
+        terms = cox_terms(sets.among(jnp.append(is_fitted, True)), jnp.nan_to_num(estimate))
+        statistics, counts = _by_stratum(sets, terms, layout.strata)
+        count = counts.sum() - is_fitted.sum()
         return ChiSquare(jnp.where(count > 0, statistics.sum(), jnp.nan), count.clip(0))

@@ -14,7 +14,7 @@ from jaxcara.errors import InputError
 from jaxcara.inference import distributions
 from jaxcara.inference.cells import Cells, all_cells
 from jaxcara.inference.outline import Outline
-from jaxcara.inference.results import Conclusion, Contrasts, Evidence
+from jaxcara.inference.results import Conclusion, Contrasts, DegreesOfFreedom, Evidence
 from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Layout, checked_covariates
 from jaxcara.tracing.pytrees import Module, is_traced, static
@@ -99,10 +99,6 @@ class Method(Module, abc.ABC):
         positions = layout.positions("adjust", kept)
         return self.replace(adjust=positions)._sized(outline.planned.over(positions))
 
-    def for_formula(self, outline: Outline) -> "Method":
-        """`for_trial`, with what a trial's own counts would decide settled at the expected ones."""
-        return self.for_trial(outline)
-
     def _check_response(self, layout: Layout) -> None:
         if not layout.family.is_censored:
             if not self.takes_complete:
@@ -164,13 +160,25 @@ class Method(Module, abc.ABC):
         return self.against(data, None if self.margin is None else null)
 
     def evidence(self, data: TrialData) -> Evidence:
-        found = tested = self.tested(data)
+        tested, direction = self.tested(data), data.layout.effect_direction
         if self.is_omnibus(data.layout.arms):
             found = self.against(data, None)
-        z = data.layout.effect_direction * found.z
-        largest = jnp.nanmax(z**2 if self.sides == 2 else z)
-        statistic = tested.chi_square if self.is_omnibus(data.layout.arms) else largest
-        return Evidence(statistic, z, found)
+            return Evidence(tested.chi_square, direction * found.z, found, tested.rank)
+        z = direction * tested.z
+        return Evidence(jnp.nanmax(z**2 if self.sides == 2 else z), z, tested)
+
+    def degrees_of_freedom(self, evidence: Evidence) -> DegreesOfFreedom:
+        """Those of one trial's statistic: with several comparisons, of the largest. In NumPy."""
+        found = evidence.contrasts
+        if evidence.rank is not None:
+            return DegreesOfFreedom(int(evidence.rank), float(found.joint_freedom))
+        sizes = abs(evidence.z) if self.sides == 2 else evidence.z
+        largest = np.nan_to_num(sizes, nan=-np.inf).argmax()
+        return DegreesOfFreedom(1, float(np.broadcast_to(found.freedom, sizes.shape)[largest]))
+
+    def arms_left_out(self, data: TrialData) -> Array:
+        """Whether the data say nothing of each arm beside the others, the reference included."""
+        return self.cells(data).observed.sum(0) == 0
 
     def _arm_tails(self, z: Any, found: Contrasts, may_step: bool, decides: Any) -> Any:
         """With an alpha that it `decides` at, a p-value need only be on the right side of that."""
@@ -210,13 +218,13 @@ class Method(Module, abc.ABC):
 
         There, `only_decides` spares the costly p-values that cannot change a decision.
         """
-        statistic, z, found = evidence
+        statistic, z, found, rank = evidence
         tails, count = self._arm_tails(z, found, True, alpha if only_decides else None), z.shape[-1]
         passes = self._passes(z, tails, alpha)
         p_value, rejects = tails.min(-1), passes.any(-1)
         if self.is_omnibus(count + 1):
             tail = distributions.chi_square_tail(
-                statistic / found.stretch, count, found.joint_freedom
+                statistic / found.stretch, rank.clip(1), found.joint_freedom
             )
             p_value, value = z.__array_namespace__().nan_to_num(tail, nan=1), self.critical_value
             rejects = p_value < alpha if value is None else statistic > value

@@ -14,7 +14,7 @@ class Contrasts(NamedTuple):
     """Each arm's difference from the last.
 
     `gap` is its distance from the null as the test measures it, and `covariance` that of the gaps.
-    Their chi-square, over `stretch`, is arms - 1 times an F on `joint_freedom`.
+    Their chi-square, over `stretch`, is `rank` times an F on `rank` and `joint_freedom`.
     """
 
     estimate: Array
@@ -36,13 +36,29 @@ class Contrasts(NamedTuple):
         precision, pivots = inverse(self.covariance)
         return jnp.where((pivots > 0).any(), self.gap @ precision @ self.gap, jnp.nan)
 
+    @property
+    def rank(self) -> Array:
+        """That of the covariance, which is the chi-square's degrees of freedom."""
+        return (inverse(self.covariance)[1] > 0).sum()
+
+
+class DegreesOfFreedom(NamedTuple):
+    """Those of an F. The `denominator` is infinite for a chi-square or a z."""
+
+    numerator: Any
+    denominator: Any
+
 
 class Evidence(NamedTuple):
-    """The test's statistic, and each arm's: `z` is positive in the better direction."""
+    """The test's statistic, and each arm's: `z` is positive in the better direction.
+
+    An omnibus statistic has `rank` degrees of freedom. For any other, `rank` is None.
+    """
 
     statistic: Array
     z: Array
     contrasts: Contrasts
+    rank: Any = None
 
 
 class Conclusion(NamedTuple):

@@ -13,6 +13,9 @@ from jaxcara.model.linear import inverse
 from jaxcara.model.parameters import Layout
 
 _MOST_STEPS = 30
+# A time that is cut off at a look is a difference of dates, and so is off by their rounding. Times
+# within this part of each other are tied.
+_ROUNDING = 2.0**-36
 
 
 class RiskSets(NamedTuple):
@@ -32,20 +35,30 @@ class RiskSets(NamedTuple):
         """One arm and the last, as far as the log-rank test needs them."""
         return RiskSets(self.stratum, *(jnp.stack([table[arm], table[-1]]) for table in self[1:]))
 
+    def among(self, is_kept: Array) -> "RiskSets":
+        """These arms alone, as far as Cox's model needs them."""
+        kept = is_kept[:, None]
+        return self._replace(own=self.own * kept, remaining=self.remaining * kept)
+
+
+def _begins(stratum: Array, time: Array) -> Array:
+    is_later = time[1:] > time[:-1] * (1 + _ROUNDING)
+    return jnp.append(True, (stratum[1:] != stratum[:-1]) | is_later)
+
 
 def _ordered(stratum: Array, time: Array, label: Array, strata: int, arms: int) -> list[Array]:
     """Return the strata, the labels, and whether each time is the first of its value there."""
     if time.dtype != np.float64:
         stratum, time, label = lax.sort((stratum, time, label), num_keys=2)
-        is_new = (stratum[1:] != stratum[:-1]) | (time[1:] != time[:-1])
-        return [stratum, label, jnp.append(True, is_new)]
+        return [stratum, label, _begins(stratum, time)]
     # One key sorts seven times as fast. Times keep at least 33 bits, so a part in 10^10 is a tie.
     low, high = (2 * arms + 1).bit_length(), (strata - 1).bit_length()
     bits = lax.bitcast_convert_type(abs(time), jnp.int64)
     bits = (bits + (1 << low + high - 1)) >> low + high << low
     key = lax.sort(stratum.astype(jnp.int64) << 63 - high | bits | label, is_stable=False)
-    found = (part.astype(jnp.int32) for part in (key >> 63 - high, key & (1 << low) - 1))
-    return [*found, jnp.append(True, key[1:] >> low != key[:-1] >> low)]
+    stratum, label = (part.astype(jnp.int32) for part in (key >> 63 - high, key & (1 << low) - 1))
+    bits = (key & (1 << 63 - high) - 1) >> low << low + high
+    return [stratum, label, _begins(stratum, lax.bitcast_convert_type(bits, jnp.float64))]
 
 
 def risk_sets(patients: FollowUp, layout: Layout, covariates: tuple[int, ...]) -> RiskSets:
@@ -113,9 +126,7 @@ def cox(sets: RiskSets) -> tuple[Array, Array]:
     count, tolerance = len(sets.own) - 1, jnp.finfo(sets.own.dtype).eps ** 0.5
     # In the limit that the likelihood tends to, the other arms drop out of the comparisons.
     is_linked = _is_linked(sets)
-    sets = sets._replace(
-        own=sets.own * is_linked[:, None], remaining=sets.remaining * is_linked[:, None]
-    )
+    sets = sets.among(is_linked)
 
     def advance(state: Any) -> Any:
         score, information = (terms.sum(-1) for terms in cox_terms(sets, state[0]))

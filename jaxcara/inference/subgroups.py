@@ -153,13 +153,11 @@ class Subgroups(Module):
     def in_strata(self, data: TrialData) -> ChiSquare:
         cells = all_cells(data)
 
-        def one(row: Array) -> tuple[Array, Any, Any]:
+        def one(row: Array) -> ChiSquare:
             found = self.within.jointly(cells.alone(row))
-            return found.chi_square, found.joint_freedom, found.stretch
+            return ChiSquare(found.chi_square, found.rank, found.joint_freedom, found.stretch)
 
-        statistic, freedom, stretch = jax.vmap(one)(cells.stratum)
-        count = jnp.full(len(statistic), cells.arms - 1)
-        return ChiSquare(statistic, count, freedom, stretch).only(self.tested)
+        return jax.vmap(one)(cells.stratum).only(self.tested)
 
     def interaction(self, data: TrialData) -> ChiSquare:
         """The weighted squares that arm effects plus stratum effects leave in the cells' means."""
