@@ -1,7 +1,6 @@
 """Estimates and tests for a real trial."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Iterator
 from statistics import NormalDist
 
@@ -10,8 +9,9 @@ import numpy as np
 from jaxcara import checks
 from jaxcara.conduct import findings, survival
 from jaxcara.conduct.findings import Effect
-from jaxcara.conduct.interim import HeldLook, held_looks, interim_notes, replayed
-from jaxcara.conduct.real_trial import (
+from jaxcara.conduct.interim import HeldLook, Interim
+from jaxcara.conduct.interim_notes import interim_notes
+from jaxcara.conduct.patients import (
     Patients,
     checked_patients,
     earlier_form_note,
@@ -22,6 +22,7 @@ from jaxcara.conduct.real_trial import (
 )
 from jaxcara.conduct.rerandomization import NOT_RUN, Rerandomization, rerandomize
 from jaxcara.engine.finished import blank_data
+from jaxcara.engine.replay import replay
 from jaxcara.errors import InputError, warn_of
 from jaxcara.inference.dispersion import Dispersion
 from jaxcara.inference.method import Method
@@ -32,7 +33,7 @@ from jaxcara.inference.results import Conclusion
 from jaxcara.inference.wald import Wald
 from jaxcara.model.data import TrialData, cell_means
 from jaxcara.model.parameters import Floats
-from jaxcara.procedures.procedure import Procedure, checked_procedure, outline_of, sized, watch_of
+from jaxcara.procedures.procedure import Procedure, checked_procedure, outline_of, sized
 
 
 @dataclasses.dataclass(frozen=True)
@@ -117,7 +118,9 @@ def analyze(
     any patient's response or when it is known, even under a drift.
 
     With a monitor, this is a look at the responses that are known, and the runs hold the same
-    looks. `final` makes it the final analysis, though they fall short of the last look's.
+    looks. A planned look that has ended the trial stands: later responses enter the estimates,
+    and not the decision. `final` makes this the final analysis, though the responses fall short
+    of the last look's or exceed them.
 
     Example:
         >>> import pandas
@@ -142,12 +145,15 @@ def analyze(
     known = event_count(patients) if is_censored else known
     if design.monitoring is not None and not known:
         raise InputError("no patient has had an event yet, so there is no look to hold.")
-    watch_with = functools.partial(
-        watch_of, design, analysis, outline, alpha, known=known, ends=final
-    )
-    log, watch = replayed(design, params, patients.history, watch_with)
-    if watch is not None and len(watch.counts) > 1:
-        need_dates(patients)
+    interim = None
+    if design.monitoring is not None:
+        interim = Interim(design, patients.trial, patients.history, known, outline, alpha, final)
+        held = interim.hold(design.monitoring, analysis)
+        log, watch = held.log, held.watch
+        if len(held.looks) > 1 or held.looks[0].responses < known:
+            need_dates(patients)
+    else:
+        log, watch = replay(design, params, patients.history), None
     protocol = Protocol.of(analysis, outline, watch)
     method = protocol.analysis
     data = log.trial.data.replace(capacity=blank_data(params, len(patients)).capacity)
@@ -181,7 +187,7 @@ def analyze(
         notes += survival.cautions(method, data, found)
     else:
         notes += _cautions(method, data, found, counts)
-    notes += interim_notes(log.trial, watch) if watch else ()
+    notes += interim_notes(interim, held, analysis) if interim else ()
     if exact.unconverged:
         notes.append(f"{exact.unconverged:,} solves failed in the re-randomized trials.")
     overall = findings.overall_effect(method, data, alpha)
@@ -206,7 +212,7 @@ def analyze(
         withheld,
         {name: test.left_out for name, test in tests.items() if test.left_out is not None},
         design.monitoring,
-        held_looks(log.trial, watch) if watch else [],
+        held.looks if interim else [],
         **survival.findings(data, overall) if is_censored else {},
     )
 

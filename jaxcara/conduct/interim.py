@@ -1,14 +1,18 @@
 """What a monitor makes of a real trial."""
 
-from collections.abc import Callable, Iterator
+import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax import Array
 
+from jaxcara.conduct.schedule import as_planned, has_later_follow_up, until_now
 from jaxcara.engine.replay import History, Log, replay
-from jaxcara.engine.trial import Trial
-from jaxcara.inference.monitoring.watch import Standing, Watch
-from jaxcara.model.parameters import Parameters
+from jaxcara.inference.method import Method
+from jaxcara.inference.monitoring.monitor import Monitor
+from jaxcara.inference.monitoring.watch import Schedule, Watch
+from jaxcara.inference.outline import Outline
+from jaxcara.model.scenario import Scenario
 from jaxcara.procedures.procedure import Procedure
 from jaxcara.tracing.compiling import run_once
 
@@ -41,77 +45,93 @@ class HeldLook(NamedTuple):
     to_drop: float
 
 
-def _limits(watch: Watch, number: Any) -> tuple[Any, Any]:
+class Held(NamedTuple):
+    """A real trial, replayed with its looks. `plan` has those that `next` would hold."""
+
+    log: Log
+    watch: Watch
+    looks: list[HeldLook]
+    plan: Schedule
+
+    @property
+    def decisions(self) -> list[tuple[list[bool], list[bool], bool]]:
+        """At each look, the arms that have won or been dropped, and whether the trial stops."""
+        return [(look.wins.tolist(), look.dropped.tolist(), look.stops) for look in self.looks]
+
+    def changes_trial_at(self, number: int) -> bool:
+        """Whether the trial had ended by this look, or an arm left at it."""
+        held = self.log.trial.held
+        before = held.active[number - 1] if number else True
+        return not held.goes_on[number] or bool((held.active[number] != before).any())
+
+
+def _limits(watch: Watch, number: Array) -> tuple[Array, Array]:
     boundary = None if watch.boundaries is None else watch.boundaries[number]
-    return watch.monitor.limits(number, watch.is_planned(number), number == watch.final, boundary)
+    return watch.monitor.limits(number, watch.is_planned[number], number == watch.final, boundary)
 
 
-def replayed(
-    design: Procedure, params: Parameters, history: History, watch_with: Callable[..., Watch | None]
-) -> tuple[Log, Watch | None]:
-    """A look just past its plan is that look, unless the planned one had decided something."""
-    watch, moved = watch_with(moves=False), watch_with(moves=True)
-    log = replay(design, params, history, watch=watch)
-    if watch is None or moved is None or len(moved.counts) == len(watch.counts):
-        return log, watch
-    held, look = log.trial.held, len(moved.counts) - 1
-    before = held.active[look - 1] if look else True
-    if not held.goes_on[look] or (held.active[look] != before).any():
-        return log, watch
-    return replay(design, params, history, watch=moved), moved
+@dataclasses.dataclass(frozen=True)
+class Interim:
+    """A real trial with so many responses or events `known`, which is to be analysed now."""
 
+    design: Procedure
+    trial: Scenario
+    history: History
+    known: int
+    outline: Outline
+    alpha: float
+    is_final: bool
 
-def held_looks(trial: Trial, watch: Watch) -> list[HeldLook]:
-    held, last = trial.held, watch.monitor.looks[-1]
-    return [
-        HeldLook(
-            int(watch.counts[j]),
-            float(watch.counts[j] / last),
-            int(held.enrolled[j]),
-            None if watch.boundaries is None else float(watch.boundaries[j]),
-            held.statistics[j],
-            held.wins[j],
-            held.dropped[j],
-            not held.goes_on[j],
-            *map(float, run_once(_limits, watch, np.int32(j))),
-        )
-        for j in range(int(trial.standing.look) + 1)
-    ]
+    def hold(self, monitor: Monitor, analysis: Method | None) -> Held:
+        """Hold the looks so far. What a planned look decides, as `next` holds it, always stands."""
+        monitor, plan = as_planned(monitor, self.history, self.trial.params.layout)
 
+        def replayed(schedule: Schedule) -> Held:
+            watch = Watch.of(monitor, analysis, self.outline, self.alpha, schedule)
+            log = replay(self.design, self.trial.params, self.history, watch=watch)
+            return Held(log, watch, self._looks(log, watch), plan)
 
-def ending(standing: Standing, watch: Watch) -> str:
-    look = int(standing.look)
-    return (
-        f"the monitor ends the trial at look {look + 1}, with {watch.counts[look]:,} {watch.unit}"
-    )
+        if self.known > plan.counts[-1] and not self.is_final:
+            return replayed(plan._replace(reads_all=False))
+        if self.is_final and self._has_run_its_course(plan):
+            return replayed(plan)
+        schedule = until_now(plan, self.known, self.is_final, moves_a_look=False)
+        held = replayed(schedule)
+        moved = until_now(plan, self.known, self.is_final, moves_a_look=True)
+        is_just_past = len(moved.counts) < len(schedule.counts)
+        if is_just_past and not held.changes_trial_at(len(moved.counts) - 1):
+            schedule, held = moved, replayed(moved)
+        if not self.is_final and has_later_follow_up(self.history, self.trial.params.layout):
+            # Every later replay holds this look at the date of its last event.
+            at_its_date = replayed(schedule._replace(reads_all=False))
+            if at_its_date.decisions != held.decisions:
+                return at_its_date
+        return held
 
+    def _has_run_its_course(self, plan: Schedule) -> bool:
+        """Whether it falls short of its last look in a way that `simulate` allows for."""
+        if self.known >= plan.counts[-1]:
+            return False
+        course = self.trial.truth.course
+        if course is not None:
+            return course.duration is not None
+        return len(self.history.arms) >= plan.counts[-1]
 
-def overruling(standing: Standing, watch: Watch) -> str:
-    is_futile = not standing.rejects and standing.look < len(watch.monitor.looks) - 1
-    return " If a bound that does not bind was overruled, take it out of the study." * bool(
-        is_futile
-    )
-
-
-def interim_notes(trial: Trial, watch: Watch) -> Iterator[str]:
-    standing, look = trial.standing, int(trial.standing.look)
-    known, planned = watch.counts[-1], watch.monitor.looks[look]
-    if look < len(watch.counts) - 1:
-        yield (
-            f"By its plan {ending(standing, watch)}. The {known - watch.counts[look]:,} later ones "
-            "are in the estimates, and not in that decision. If that look was held at another "
-            f"number, write that in looks.{overruling(standing, watch)}"
-        )
-    elif known != planned:
-        how = f"in place of {planned:.0f}" if watch.is_planned(look) else "as one more"
-        later = f" If the trial goes on, list {known} in looks, {how}." * bool(standing.goes_on)
-        yield (
-            f"This is look {look + 1}, at {known:,} {watch.unit} where {planned:,.0f} were "
-            f"planned. Any earlier looks are taken to have been held as planned.{later}"
-        )
-    if not np.isfinite(standing.statistics).any():
-        yield "At that look no arm has a statistic."
-    yield (
-        "The estimates, intervals and the test's own p-value make no allowance for the looks. The "
-        "monitor's decision and the re-randomization test do."
-    )
+    def _looks(self, log: Log, watch: Watch) -> list[HeldLook]:
+        held, counts = log.trial.held, np.minimum(watch.counts, self.known)
+        # A look that the responses never reach is skipped, and keeps the number of the one before.
+        numbers = [j for j in range(len(counts)) if held.look[j] == j]
+        return [
+            HeldLook(
+                int(counts[j]),
+                float(counts[j] / watch.monitor.looks[-1]),
+                int(held.enrolled[j]),
+                None if watch.boundaries is None else float(watch.boundaries[j]),
+                held.statistics[j],
+                held.wins[j],
+                held.dropped[j],
+                not held.goes_on[j],
+                *map(float, run_once(_limits, watch, np.int32(j))),
+            )
+            for j in numbers
+        ]

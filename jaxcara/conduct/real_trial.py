@@ -1,4 +1,4 @@
-"""The patients of a real trial so far, and the next one's probabilities."""
+"""The next patient of a real trial: each arm's probability, and the draw."""
 
 import dataclasses
 import hashlib
@@ -7,130 +7,33 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from jaxcara import checks
-from jaxcara.conduct.interim import ending, overruling
+from jaxcara.conduct.interim_notes import ending, overruling
+from jaxcara.conduct.patients import (
+    Patients,
+    checked_patients,
+    earlier_form_note,
+    impossible_note,
+    planned_watch,
+)
 from jaxcara.engine import loop
 from jaxcara.engine.programs import capacity_for
 from jaxcara.engine.randomness import key_of
-from jaxcara.engine.replay import History, replay
 from jaxcara.engine.sources import Script
 from jaxcara.engine.trial import PROBABILITIES, Plan, checked_choice, is_distribution
 from jaxcara.errors import InputError, unknown, warn_of
 from jaxcara.hints import Values
 from jaxcara.inference.method import Method
-from jaxcara.inference.monitoring.watch import Watch
-from jaxcara.model.censoring import unsigned
 from jaxcara.model.data import cell_means
 from jaxcara.model.labels import label_key
 from jaxcara.model.parameters import Floats
 from jaxcara.model.scenario import Scenario
 from jaxcara.procedures.adaptive import Estimating
-from jaxcara.procedures.procedure import Procedure, checked_procedure, outline_of, sized, watch_of
+from jaxcara.procedures.procedure import Procedure, checked_procedure, sized
 from jaxcara.procedures.remaining import target_over_remaining
 from jaxcara.tracing.compiling import run_once
 
 _SHORTEST_SAFE_KEY = 16
-_IMPOSSIBLE = 1e-12
-# A trial run by today's rule reaches these odds at most once in as many trials.
-_TELLING_ODDS = 100
-
-
-@dataclasses.dataclass(frozen=True)
-class Patients:
-    """A checked table of patients, in order of enrolment. Get one from `jc.read_patients`.
-
-    Attributes:
-        trial: A scenario for the trial's arms, covariates, response and costs alone.
-        rows: Each patient's row in the table.
-        is_dated: Whether dates said when each response became known. Survival times need
-            only the dates of enrolment.
-    """
-
-    trial: Scenario
-    history: History = dataclasses.field(repr=False)
-    rows: NDArray[np.int_] = dataclasses.field(repr=False)
-    is_dated: bool
-
-    def __len__(self) -> int:
-        return len(self.rows)
-
-    def probabilities(
-        self, design: Procedure, *, alpha: float = 0.05, analysis: Method | None = None
-    ) -> Floats:
-        """Replay the table: what the design would have given each patient, `[patients, arms]`.
-
-        `alpha` and `analysis` are for its monitor.
-        """
-        design = sized(
-            checked_procedure(design).for_trial(self.trial.params), self.trial.truth, None
-        )
-        watch = _planned_watch(design, self, analysis, alpha)
-        return replay(design, self.trial.params, self.history, watch=watch).probabilities
-
-    def impossible_rows(self, probabilities: Floats) -> list[int]:
-        """The rows whose arm had no chance."""
-        given = probabilities[np.arange(len(self)), self.history.arms]
-        return self.rows[~(given > _IMPOSSIBLE)].tolist()
-
-
-def _planned_watch(
-    design: Procedure, patients: Patients, analysis: Any, alpha: Any
-) -> Watch | None:
-    outline = outline_of(design, patients.trial.params.layout, len(patients))
-    monitor = design.monitoring
-    if monitor is not None and monitor.is_sized and event_count(patients) >= monitor.looks[0]:
-        need_dates(patients)
-    return watch_of(design, analysis, outline, checks.within("alpha", alpha, 0, 1, "()"))
-
-
-def lacks_dates(patients: Patients) -> bool:
-    return patients.trial.params.layout.family.is_censored and not patients.is_dated
-
-
-def event_count(patients: Patients) -> int:
-    return int(unsigned(patients.history.responses)[1].sum())
-
-
-def need_dates(patients: Patients) -> None:
-    if lacks_dates(patients):
-        raise InputError(
-            "an earlier look saw each time only as far as it had run, so it needs the times of "
-            "enrolment: give --enrolled, and for dates --unit."
-        )
-
-
-def checked_patients(patients: Any) -> Patients:
-    if not isinstance(patients, Patients):
-        raise InputError(
-            f"patients must come from jc.read_patients, not be a {type(patients).__name__}."
-        )
-    return patients
-
-
-def impossible_note(patients: Patients, rows: list[int]) -> list[str]:
-    if not rows:
-        return []
-    shown = ", ".join(map(str, rows[:10])) + " and more" * (len(rows) > 10)
-    dates = "" if patients.is_dated else " If responses came late, give the dates."
-    return [f"The design could not have made {len(rows):,} of the assignments: row {shown}.{dates}"]
-
-
-def earlier_form_note(design: Procedure, patients: Patients, probabilities: Floats) -> list[str]:
-    """A trial that began under an earlier release must not change its rule unawares."""
-    earlier = design.earlier_form(patients.trial.params.layout)
-    if earlier is None or design.monitoring is not None or not len(patients):
-        return []
-    now, before = (
-        np.log(each[np.arange(len(patients)), patients.history.arms].clip(_IMPOSSIBLE)).sum()
-        for each in (probabilities, patients.probabilities(earlier[0]))
-    )
-    note = (
-        f"The assignments so far fit this design far better with {earlier[1]}, as an earlier "
-        "jaxcara ran it. If the trial began under that, write so in the design."
-    )
-    return [note] * bool(before - now > np.log(_TELLING_ODDS))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -243,7 +146,7 @@ def next_patient(
     design = sized(design.for_trial(trial.params), trial.truth, None)
     stratum, count = _stratum_of(trial, covariates or {}), len(patients)
     capacity = capacity_for(count + 1)
-    watch = _planned_watch(design, patients, analysis, alpha)
+    watch = planned_watch(design, patients, analysis, alpha)
     plan = Plan(np.int32(count), capacity, keeps_log=True, goes_on=True, watch=watch, overruns=True)
     found = run_once(
         _after, design, patients.history.script(trial.params, capacity), plan, np.int32(stratum)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcara.conduct.real_trial import Patients
+from jaxcara.conduct.patients import Patients
 from jaxcara.engine.chunks import Chunks
 from jaxcara.engine.finished import Finished
 from jaxcara.engine.programs import plan_for

@@ -96,7 +96,8 @@ class Timelines:
         own, end = line.date_of(watch.counts[look]), self._end(line)
         # If events fall short, the final analysis takes those that there are.
         closes = (look == len(watch.counts) - 1) & (not self._plan.goes_on)
-        is_held, now = closes | (jnp.isfinite(own) & (own <= end)), jnp.where(closes, end, own)
+        is_held = closes | (jnp.isfinite(own) & (own <= end))
+        now = jnp.where(closes & watch.reads_all, end, own)
         active = None if trial.data.active is None else standing.active
         data = line.data_at(now, trial.data.replace(active=active, grid=self._source.params.grid))
         date = jnp.where(standing.goes_on & is_held, now, date)

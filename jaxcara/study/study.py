@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxcara import checks
-from jaxcara.conduct.real_trial import Patients
+from jaxcara.conduct.patients import Patients
 from jaxcara.errors import InputError, warn_of
 from jaxcara.hints import PatientTable
 from jaxcara.inference.automatic import Automatic

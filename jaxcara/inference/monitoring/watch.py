@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import NDArray
 
 from jaxcara.errors import InputError
 from jaxcara.inference.automatic import checked_analysis
@@ -14,6 +15,7 @@ from jaxcara.inference.monitoring.look import Decision, Look
 from jaxcara.inference.monitoring.monitor import Monitor
 from jaxcara.inference.outline import Outline
 from jaxcara.model.data import TrialData
+from jaxcara.model.parameters import Floats
 from jaxcara.tracing.pytrees import Module, select, static
 
 
@@ -49,11 +51,26 @@ class Standing(NamedTuple):
         return (self.wins + self.worse).any(-1)
 
 
-def _leeway(looks: Any) -> Any:
-    """How far a real look may be from its plan: a quarter of the way to a neighbour."""
-    xp = looks.__array_namespace__()
-    gaps = xp.diff(looks, prepend=0)
-    return xp.minimum(gaps, xp.append(gaps[1:], gaps[-1])) / 4
+class Schedule(NamedTuple):
+    """The looks that a trial holds. In a real trial they can differ from the monitor's plan.
+
+    Attributes:
+        counts: The known responses, or events, at each look.
+        is_planned: Whether each stands for one of the monitor's looks, and is not an extra one.
+        ends: Whether the last of them is the final analysis.
+        reads_all: For survival times, whether the last look reads all of the follow-up, and not
+            only that up to the date of its event.
+    """
+
+    counts: Floats
+    is_planned: NDArray[np.bool_]
+    ends: bool = True
+    reads_all: bool = True
+
+    @staticmethod
+    def at(counts: Floats) -> "Schedule":
+        """Planned looks, of which the last is the final analysis."""
+        return Schedule(counts, np.ones(len(counts), bool))
 
 
 def _by_arm(name: str, value: Any, arms: int, filler: Any) -> Array:
@@ -69,13 +86,15 @@ def _by_arm(name: str, value: Any, arms: int, filler: Any) -> Array:
 
 
 class Watch(Module):
-    """`counts` are the responses of the looks, and `final` the place of the final analysis."""
+    """`final` is the place of the final analysis. `Schedule` explains the other numbers."""
 
     monitor: Monitor
     analysis: Method
     counts: Any
     boundaries: Any
     final: Any
+    is_planned: Any
+    reads_all: Any
     unit: str = static(default="responses")
 
     @staticmethod
@@ -84,29 +103,21 @@ class Watch(Module):
         analysis: Any,
         outline: Outline,
         alpha: float,
-        known: int | None = None,
-        ends: bool = True,
-        moves: bool = False,
+        schedule: Schedule | None = None,
     ) -> "Watch":
-        """With the responses `known` in a real trial, the last look is at that number.
-
-        If it `moves` one, that is a planned look that it is only just past.
-        """
-        test, held = monitor.analysis_for(checked_analysis(analysis), outline), monitor.looks
-        if known is not None:
-            held, ends = (
-                np.r_[held[:-1][(held + moves * _leeway(held))[:-1] < known], known],
-                ends or known >= held[-1],
-            )
-        bounds = monitor.boundaries(test, outline, alpha, held, ends)
-        final, unit = np.int32(len(held) - ends), outline.layout.family.unit
-        return Watch(monitor, test, held.astype(np.int32), bounds, final, unit)
-
-    def is_planned(self, number: Any) -> Array:
-        looks = jnp.asarray(self.monitor.looks)
-        return (abs(self.counts - looks[: len(self.counts)]) <= _leeway(looks)[: len(self.counts)])[
-            number
-        ]
+        """Without a `schedule`, the looks are held just as the monitor plans them."""
+        test = monitor.analysis_for(checked_analysis(analysis), outline)
+        counts, is_planned, ends, reads_all = schedule or Schedule.at(monitor.looks)
+        return Watch(
+            monitor,
+            test,
+            counts.astype(np.int32),
+            monitor.boundaries(test, outline, alpha, counts, ends),
+            np.int32(len(counts) - ends),
+            is_planned,
+            np.bool_(reads_all),
+            outline.layout.family.unit,
+        )
 
     def start(self, arms: int) -> Standing:
         none, zero = jnp.zeros(arms, bool), jnp.zeros((), jnp.int32)
@@ -139,7 +150,7 @@ class Watch(Module):
         arms, active, looks = data.layout.arms, standing.active, jnp.asarray(self.monitor.looks)
         is_last = number == self.final
         boundary = None if self.boundaries is None else jnp.asarray(self.boundaries)[number]
-        is_planned = self.is_planned(number)
+        is_planned = jnp.asarray(self.is_planned)[number]
         fraction = data.observed.sum() / looks[-1]
         look = Look(data, active, number, fraction, is_last, is_planned, boundary, self.analysis)
         found = self._decision(look)

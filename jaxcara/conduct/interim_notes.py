@@ -1,0 +1,175 @@
+"""What the analyst of a monitored trial is told: how the looks were held, and what to record.
+
+A change to the study is advised only after a replay has shown that it keeps every decision.
+"""
+
+import json
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from jaxcara.conduct.interim import Held, Interim
+from jaxcara.conduct.schedule import BOUNDS_BY_LOOK, bounds_by_look, with_looks
+from jaxcara.errors import InputError
+from jaxcara.inference.method import Method
+from jaxcara.inference.monitoring.monitor import Monitor
+from jaxcara.inference.monitoring.watch import Standing, Watch
+from jaxcara.inference.protocol import settings_of
+
+
+def _changed_keys(old: Mapping[str, object], new: Mapping[str, object]) -> str:
+    """The keys whose values are new, as a study file writes them."""
+    return " and ".join(
+        f"{key} = {json.dumps(value).replace('Infinity', 'inf')}"
+        for key, value in new.items()
+        if value != old.get(key) and value is not None
+    )
+
+
+def ending(standing: Standing, watch: Watch) -> str:
+    look = int(standing.look)
+    return (
+        f"the monitor ends the trial at look {look + 1}, with {watch.counts[look]:,} {watch.unit}"
+    )
+
+
+def overruling(standing: Standing, watch: Watch) -> str:
+    """How to go on after a stop for futility, if that bound does not bind."""
+    monitor, look = watch.monitor, int(standing.look)
+    bounds = bounds_by_look(monitor)
+    optional = bounds.keys() - bounds_by_look(monitor.unbound()).keys()
+    if not optional or standing.rejects or look == len(monitor.looks) - 1:
+        return ""
+    for key in optional:
+        bounds[key][look] = BOUNDS_BY_LOOK[key]
+    lifted = with_looks(monitor, monitor.looks, bounds).settings()
+    keys = _changed_keys(monitor.settings(), lifted)
+    change = f"write {keys} in" if keys else f"take {' and '.join(optional)} out of"
+    return f" That bound does not bind. If it was overruled, {change} the study."
+
+
+def _with_present_look(held: Held) -> Monitor:
+    """The monitor whose plan lists the present look, with the bounds that it had."""
+    monitor, look, number = held.watch.monitor, held.looks[-1], len(held.looks) - 1
+    if held.watch.is_planned[number]:
+        looks = np.array(monitor.looks)
+        looks[number] = look.responses
+        return monitor.replace(looks=looks)
+    bounds = {
+        key: np.insert(values, number, look.to_win if key == "superiority" else look.to_drop)
+        for key, values in bounds_by_look(monitor).items()
+    }
+    return with_looks(monitor, np.insert(monitor.looks, number, look.responses), bounds)
+
+
+def _how_to_record(interim: Interim, held: Held, analysis: Method | None) -> str:
+    watch, layout = held.watch, interim.outline.layout
+    try:
+        listed = _with_present_look(held)
+        again = interim.hold(listed, watch.analysis)
+    except InputError as error:
+        return f"It cannot be listed among the looks: {error}"
+    if again.decisions != held.decisions:
+        return (
+            "Do not list it among the looks as the monitor stands: at a planned look, it would "
+            "decide otherwise."
+        )
+    assert interim.design.monitoring is not None
+    keys = _changed_keys(interim.design.monitoring.settings(), listed.settings())
+    advice = f"So that next and later analyses hold it too, write {keys} in the study."
+    # The default test is chosen for the first look's size, so it could change with that look.
+    default = Watch.of(listed, analysis, interim.outline, interim.alpha).analysis
+    if test := _changed_keys(settings_of(default, layout), settings_of(watch.analysis, layout)):
+        advice += f" To keep the test, also write {test} in its analysis."
+    return advice
+
+
+def _unplanned_look(interim: Interim, held: Held, analysis: Method | None) -> str:
+    number, unit = len(held.looks) - 1, held.watch.unit
+    planned = held.plan.counts[number]
+    if held.watch.is_planned[number]:
+        place = f"It takes the place of the look at {planned:,.0f}, unless that was held as well"
+    else:
+        place = f"It is an extra look, and the one at {planned:,.0f} stays"
+    return (
+        f"This is look {number + 1}, at {interim.known:,} {unit}. {place}. Any earlier looks are "
+        f"taken to have been held as planned. {_how_to_record(interim, held, analysis)}"
+    )
+
+
+def _overrun(interim: Interim, held: Held) -> str:
+    standing, watch = held.log.trial.standing, held.watch
+    said = (
+        f"By its plan {ending(standing, watch)}. The {interim.known - held.looks[-1].responses:,} "
+        "later ones are in the estimates and the test's own p-value, and not in that decision."
+    )
+    if standing.look == len(held.plan.counts) - 1:
+        return f"{said} Use --final only if the protocol holds the last look at all {watch.unit}."
+    return said + overruling(standing, watch)
+
+
+def _final_analysis(interim: Interim, held: Held) -> Iterator[str]:
+    watch, planned = held.watch, held.plan.counts[-1]
+    said = (
+        f"This is the final analysis, at {interim.known:,} {watch.unit} where {planned:,.0f} were "
+        "planned. Any earlier looks are taken to have been held as planned."
+    )
+    if watch.boundaries is None:
+        yield said
+    elif watch.counts[-1] == planned:
+        yield f"{said} It keeps the last look's planned bound, as a simulated trial does."
+    else:
+        yield f"{said} Its bound spends all the alpha that is left, at this information."
+
+
+def _ties(interim: Interim, held: Held) -> Iterator[str]:
+    for planned, count in zip(held.watch.monitor.looks, held.plan.counts, strict=True):
+        if count != planned and count in [look.responses for look in held.looks]:
+            yield (
+                f"The look planned at {planned:,.0f} events has {count:,.0f}: it takes all the "
+                "events of its date."
+            )
+    assert interim.design.monitoring is not None
+    for planned in np.setdiff1d(interim.design.monitoring.looks, held.watch.monitor.looks):
+        yield f"The look planned at {planned:,.0f} events joins the next, which has its date."
+
+
+def _may_be_over(interim: Interim, held: Held) -> Iterator[str]:
+    course, history = interim.trial.truth.course, interim.history
+    if course is None:
+        if len(history.arms) >= held.plan.counts[-1]:
+            yield (
+                "If no more responses will come, this is the final analysis and not an interim "
+                "look: pass --final."
+            )
+    elif course.duration is not None:
+        yield (
+            f"If the trial has reached its duration of {course.duration:g}, this is the final "
+            "analysis and not an interim look: pass --final."
+        )
+
+
+def interim_notes(interim: Interim, held: Held, analysis: Method | None) -> Iterator[str]:
+    standing, watch = held.log.trial.standing, held.watch
+    yield from _ties(interim, held)
+    if held.looks[-1].responses < interim.known:
+        yield _overrun(interim, held)
+    elif interim.is_final:
+        if interim.known != held.plan.counts[-1] and standing.look == watch.final:
+            yield from _final_analysis(interim, held)
+    else:
+        if interim.known not in held.plan.counts:
+            yield _unplanned_look(interim, held, analysis)
+        if not watch.reads_all:
+            yield (
+                "This look is held at the date of its last event, as next holds it. The later "
+                "follow-up is in the estimates and the test's own p-value, and not in the decision."
+            )
+        if standing.goes_on:
+            yield from _may_be_over(interim, held)
+    if not np.isfinite(standing.statistics).any():
+        yield "At that look no arm has a statistic."
+    yield (
+        "The estimates, intervals and the test's own p-value make no allowance for the looks. The "
+        "monitor's decision and the re-randomization test do."
+    )
