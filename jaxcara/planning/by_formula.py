@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxcara.errors import InputError, SolveError
 from jaxcara.inference.method import Method
+from jaxcara.model.ranges import Range
 from jaxcara.model.truth import Truth
 from jaxcara.planning.forecast import Forecast
 from jaxcara.planning.rejection import Demand, chance_to_miss
@@ -35,7 +36,8 @@ class Proposal(NamedTuple):
 
 
 def moves_the_formula(setting: Setting) -> bool:
-    return not setting.entry and (setting.of_target or setting.name in ("floor", "design.floor"))
+    is_one_real = not (setting.entry or setting.is_whole)
+    return is_one_real and (setting.of_target or setting.is_our("floor", "design.floor"))
 
 
 @functools.cache
@@ -97,7 +99,7 @@ def by_formula(
     span, cases = np.array([setting.low, setting.high]), _cases(forecasts, truths, patients)
     # Only its place and the kind of its range shape the program.
     kind = (1.0, 1e3) if setting.is_logarithmic else (0.0, 1.0)
-    search = _search(setting._replace(value=0.0, low=kind[0], high=kind[1]))
+    search = _search(setting._replace(value=0.0, range=Range(), low=kind[0], high=kind[1]))
     # A test's freedom and critical value can move with the shares, so search until they settle.
     for _ in range(_MOST_ROUNDS):
         visits = run_once(search, design, analysis, cases, span, goal)

@@ -15,6 +15,7 @@ from jaxcara.inference.monitoring.monitor import Monitor
 from jaxcara.model.scenario import Scenario
 from jaxcara.planning import nulls, thresholds
 from jaxcara.planning.appraisal import expected_responses
+from jaxcara.planning.formulas import check_judges_by_critical_value
 from jaxcara.planning.levels import (
     CONFIDENCE,
     NullRates,
@@ -131,8 +132,12 @@ def calibrate(
     alpha = checks.within("alpha", alpha, 0, 1, "()")
     design = sized(checked_procedure(design).for_trial(listed[0].params), listed[0].truth, patients)
     test = nulls.one_analysis(analysis, design, [s.truth for s in listed], patients)
-    if design.monitoring is None and test.comparisons == "holm" and len(listed[0].arms) > 2:
-        raise InputError("Holm's steps have no single critical value. Calibrate dunnett instead.")
+    if design.monitoring is None:
+        check_judges_by_critical_value(test)
+        if test.comparisons == "holm" and len(listed[0].arms) > 2:
+            raise InputError(
+                'Holm\'s steps have no single critical value. Set comparisons = "dunnett".'
+            )
     spans = nulls.null_spans(listed, means, sds)
     most = checks.MAX_EXACT_PATIENTS if design.monitoring is None else _MOST_MONITORED_UNASKED
     if wants_exact(exact, design, [s.truth for s in listed], patients, most):

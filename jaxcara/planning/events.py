@@ -8,23 +8,32 @@ import numpy as np
 
 from jaxcara import checks
 from jaxcara.errors import InputError
+from jaxcara.inference.log_rank import LogRank
 from jaxcara.inference.method import Method
-from jaxcara.inference.monitoring.spending import Spending
 from jaxcara.model.course import NEEDS_ACCRUAL
 from jaxcara.model.parameters import Floats
 from jaxcara.model.scenario import Scenario
 from jaxcara.model.truth import Truth
 from jaxcara.planning.forecast import NoSize
+from jaxcara.planning.formulas import spends_alpha
 from jaxcara.planning.nulls import one_analysis
 from jaxcara.planning.rejection import chance_to_miss, demand_of
 from jaxcara.planning.schoenfeld import event_signal
 from jaxcara.planning.signal import Signal
 from jaxcara.planning.staged import Prospect, least_enough, simulated, with_spending
 from jaxcara.procedures.complete import Complete
-from jaxcara.procedures.procedure import Procedure, outline_of, sized, with_events
+from jaxcara.procedures.procedure import (
+    Procedure,
+    allocates_as_ours,
+    known_aim,
+    outline_of,
+    sized,
+    with_events,
+)
 from jaxcara.simulation.stopping import with_looks
 from jaxcara.theory.limits import limit
 from jaxcara.tracing.compiling import run_once
+from jaxcara.tracing.pytrees import overrides
 
 # With so many patients in a stratum, balance within it gains about a point of power.
 _FULL_STRATUM = 35
@@ -60,13 +69,14 @@ class EventForecast:
         )
         # Z is a Brownian motion in the events only if the ratio does not change with time.
         is_steady = np.ptp(truth.course.lifetimes.log_ratios(), axis=0).max() < 1e-9
-        self._spends = isinstance(monitor, Spending) and layout.arms == 2 and is_steady
+        self._spends = spends_alpha(monitor) and layout.arms == 2 and is_steady
         self._has_formula = (
             (monitor is None or self._spends)
             # Shares that follow the estimates rise and fall with the statistic itself.
             and outline_of(design, layout, 0).shares is not None
             and truth.pool is None
-            and self._test.name == "log-rank"
+            and isinstance(self._test, LogRank)
+            and not overrides(self._test, but=("name", "title"))
         )
         self.notes: list[str] = []
         self.is_simulated = not self._has_formula
@@ -75,14 +85,15 @@ class EventForecast:
         """What small strata cost is known only for complete randomization."""
         strata = self._scenario.params.layout.over(self._test.covariates).strata
         is_sparse = strata > 1 and patients < _FULL_STRATUM * strata
-        is_sparse = is_sparse and not isinstance(self._design, Complete)
+        is_complete = isinstance(self._design, Complete) and allocates_as_ours(self._design)
+        is_sparse = is_sparse and not is_complete
         self.is_simulated = not self._has_formula or is_sparse or events < _FEWEST_EVENTS
 
     def analysis(self, patients: int) -> Method:
         return self._test
 
     def _shares(self, truth: Truth) -> Floats:
-        aim, layout = self._design.aim(), truth.params.layout
+        aim, layout = known_aim(self._design), truth.params.layout
         fixed = np.array(1 / layout.arms) if aim is None else aim.fixed_shares(layout)
         if fixed is not None:
             return np.broadcast_to(fixed, layout.shape)

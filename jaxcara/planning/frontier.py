@@ -19,6 +19,7 @@ from jaxcara.model.parameters import Floats, Parameters
 from jaxcara.model.scenario import Scenario, checked_scenario, parameters_of, truth_of
 from jaxcara.model.truth import Truth
 from jaxcara.planning.events import power_at
+from jaxcara.planning.formulas import tests_its_contrasts
 from jaxcara.planning.rejection import chance_to_miss, demand_of
 from jaxcara.planning.schoenfeld import event_signal
 from jaxcara.planning.signal import Population, Signal, signal
@@ -84,6 +85,11 @@ def _signals(analysis: Method, allocations: Array, population: Population) -> An
 def _powers(
     analysis: Method, allocations: Floats, truth: Truth, patients: int, alpha: float
 ) -> Floats:
+    if not tests_its_contrasts(analysis):
+        raise InputError(
+            f"{type(analysis).__name__} decides in a way of its own, so no formula gives its "
+            "power. Leave out patients or the analysis."
+        )
     analysis = large_sample(analysis, truth.params)
     if (course := truth.course) is not None:
         if truth.schedule is None:

@@ -2,10 +2,11 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from jaxcara import checks
 from jaxcara.engine.lattice import states_below
@@ -13,12 +14,14 @@ from jaxcara.engine.recursion import exact_but_for_looks, outcomes, wants_exact
 from jaxcara.errors import InputError, unknown, warn_of
 from jaxcara.inference.method import Method
 from jaxcara.inference.protocol import Protocol
+from jaxcara.model.parameters import Floats
 from jaxcara.model.scenario import Scenario, checked_scenario
 from jaxcara.planning.appraisal import is_far
+from jaxcara.planning.notes import FAILING_SOLVES, unused_by_exact
 from jaxcara.planning.settings import Setting, direction_of, settings_to_move, with_values
 from jaxcara.procedures.procedure import Procedure, checked_procedure, outline_of, sized, watch_of
 from jaxcara.simulation.exact import OF_THE_PATH, measured, weighted_sums
-from jaxcara.simulation.moments import Moments
+from jaxcara.simulation.moments import Measure, Moments
 from jaxcara.simulation.results import Simulation
 from jaxcara.simulation.simulate import unwarned
 from jaxcara.simulation.verdicts import Verdicts
@@ -28,6 +31,10 @@ _MOST_PATIENTS_UNASKED = 200
 _MOST_NUMBERS = 2**25
 # A jump in the probabilities shows in these, even where the arms are equal.
 _WATCHED = ("failures", "efficiency")
+# A step that changes so many trials, or this share of them, gives a slope to about a tenth.
+_ENOUGH_CHANGED, _ENOUGH_SHARE = 400, 0.05
+# With fewer changed trials than this, their own spread understates the error.
+_FEW_CHANGED = 10
 
 
 class Slope(NamedTuple):
@@ -71,6 +78,7 @@ def gradient(
     trials: int = 10_000,
     seed: int = 0,
     step: float = 0.1,
+    bounds: Sequence[float] | Mapping[str, Sequence[float]] | None = None,
 ) -> Gradient:
     """Differentiate the mean of every measure of `simulate` in the numbers of a design.
 
@@ -89,7 +97,10 @@ def gradient(
         trials: The trials on each side of a difference.
         seed: A whole number from 0.
         step: How far a difference reaches each way, as a part of the value, or from 0 as it is.
-            A longer one has less noise, and more bias where the measure bends.
+            A longer one has less noise, and more bias where the measure bends. If the value is so
+            near 0 that few trials change, the reach grows, up to `step` itself.
+        bounds: The lowest and highest value that the named settings can take, or such a pair by
+            name. A difference stays within them, as it does within a declared `jc.Range`.
 
     Example:
         >>> scenario = jc.Scenario([[0.8, 0.3]], response="binary")
@@ -102,7 +113,7 @@ def gradient(
     patients = checks.whole("patients", patients, 1, checks.MAX_PATIENTS)
     design = sized(design, truth, patients)
     step = checks.within("step", step, 0, 1, "()")
-    settings = settings_to_move(design, setting, layout.arms)
+    settings = settings_to_move(design, setting, layout.arms, bounds)
     design = with_values(design, settings, [each.value for each in settings])
     is_exact = wants_exact(
         exact_but_for_looks(exact, design), design, [truth], patients, _MOST_PATIENTS_UNASKED
@@ -113,37 +124,74 @@ def gradient(
     options: dict[str, Any] = {"patients": patients, "trials": trials, "seed": seed, "alpha": alpha}
     run: Any = functools.partial(unwarned, **options, analysis=protocol.analysis, exact=is_exact)
     result = run(design, scenario)
-    steps = {each.name: _neighbours(each, step) for each in settings}
+    steps, notes = {}, unused_by_exact(trials, seed) if is_exact else []
 
     slopes: dict[str, dict[str, Slope]] = {name: {} for name in result.measures}
     for each in settings:
-        low, high = (
-            run(with_values(design, [each], [value]), scenario, keep_trials=not is_exact)
-            for value in steps[each.name]
-        )
+
+        def at(value: float, moved: Setting = each) -> Simulation:
+            return run(with_values(design, [moved], [value]), scenario, keep_trials=not is_exact)
+
+        steps[each.name], low, high = _two_sides(at, each, step)
         for name in slopes:
             slopes[name][each.name] = _difference(low, high, name, np.ptp(steps[each.name]))
-    notes = []
+        if setting is not None and not is_exact and not _changed_share(low, high):
+            notes.append(
+                f"No trial changed as {each.name} went from {steps[each.name][0]:.4g} to "
+                f"{steps[each.name][1]:.4g}. It has no effect here, or needs a longer step."
+            )
     if is_exact:
         smooth = [each for each in settings if not each.is_whole]
-        notes = _differentiate(design, smooth, result, Verdicts(protocol, truth, alpha), slopes)
+        notes += _differentiate(design, smooth, result, Verdicts(protocol, truth, alpha), slopes)
+    if result.unconverged > 1e-8:
+        notes.append(FAILING_SOLVES)
     values = {each.name: each.value for each in settings}
-    return Gradient(values, steps, result, slopes, warn_of([*notes, *_failures(result)]))
+    return Gradient(values, steps, result, slopes, warn_of(notes))
 
 
-def _failures(result: Simulation) -> list[str]:
-    note = "Some of the design's solves fail, and then it steers to equal shares."
-    return [note] * (result.unconverged > 1e-8)
+def _two_sides(
+    at: Callable[[float], Simulation], setting: Setting, step: float
+) -> tuple[tuple[float, float], Simulation, Simulation]:
+    """The two values of a difference, and the results `at` them.
+
+    A part of a value near 0 can be too short a step to change any trial. The value itself cannot
+    tell, as it may just be in small units, so the step grows only if few trials did change.
+    """
+    size = 1 - setting.value if setting.is_our("monitoring.superiority") else abs(setting.value)
+    reach, tried = step * (size or 1), None
+    while (ends := _neighbours(setting, reach)) != tried:
+        tried, low, high = ends, at(ends[0]), at(ends[1])
+        changed = _changed_share(low, high)
+        enough = min(_ENOUGH_SHARE, _ENOUGH_CHANGED / low.trials)
+        if changed >= enough or 10 * reach > step:
+            break
+        reach = min(reach * max(10, enough / changed), step) if changed else step
+        # A number with no declared range may still have to keep its sign.
+        if setting.value > 0:
+            setting = setting._replace(low=max(setting.low, setting.value / 2))
+        else:
+            setting = setting._replace(high=min(setting.high, setting.value / 2))
+    return ends, low, high
 
 
-def _neighbours(setting: Setting, step: float) -> tuple[float, float]:
-    size = 1 - setting.value if setting.stem == "monitoring.superiority" else abs(setting.value)
-    reach = step * (size or 1)
+def _neighbours(setting: Setting, reach: float) -> tuple[float, float]:
     reach = max(round(reach), 1) if setting.is_whole else reach
     room = min(setting.value - setting.low, setting.high - setting.value)
     # Only at the very end of its range is the difference one-sided.
     reach = min(reach, room) if room > reach / 4 else reach
     return max(setting.value - reach, setting.low), min(setting.value + reach, setting.high)
+
+
+def _changed_share(low: Simulation, high: Simulation) -> float:
+    """Of the trials, in their assignments or their end. An exact result counts as one trial."""
+    if low.exact:
+        return float(any(abs(high[name].mean - low[name].mean) > 1e-9 for name in _WATCHED))
+    names = "efficiency", "mean_response", "rejection"
+    return float(np.any([_differs(low[name], high[name]) for name in names], axis=0).mean())
+
+
+def _differs(one: Measure, other: Measure) -> NDArray[np.bool_]:
+    return ~np.isclose(one.values, other.values, rtol=1e-12, atol=0, equal_nan=True)
 
 
 def _difference(low: Simulation, high: Simulation, name: str, width: float) -> Slope:
@@ -156,7 +204,20 @@ def _difference(low: Simulation, high: Simulation, name: str, width: float) -> S
             np.nan_to_num(each.values - each.mean) * (low.trials / each.trials)
             for each in (low[name], high[name])
         )
-    return Slope(value, Moments.of(above - below).measure(None).error / width)
+        error = Moments.of(above - below).measure(None).error
+        error = np.hypot(error, _unseen_error(low[name], high[name]))
+    return Slope(value, error / width)
+
+
+def _unseen_error(low: Measure, high: Measure) -> Floats:
+    """Where few trials changed, the error that four more would add, as in Agresti and Coull.
+
+    Such a trial would change by 1 in a yes-or-no measure, and otherwise by about its SD.
+    """
+    is_indicator = (np.isin(low.values, (0, 1)) | np.isnan(low.values)).all(axis=0)
+    spread = np.where(low.sd > 1e-12 * abs(low.mean), low.sd, abs(low.mean))
+    is_few = _differs(low, high).sum(axis=0) < _FEW_CHANGED
+    return np.where(is_few, 2 * np.where(is_indicator, 1, spread) / low.trials, 0)
 
 
 @np.errstate(invalid="ignore", divide="ignore")
@@ -178,8 +239,8 @@ def _differentiate(
         size = likelihoods * (found.coefficients + sum(map(abs, found.slopes)))
         if not np.isfinite(size).all():
             raise InputError(
-                "the design's probabilities have no finite derivative in some state. Pass "
-                "exact=False to take differences."
+                "the design's probabilities have no finite derivative in some state. To take "
+                "differences, pass --simulated, or in Python exact=False."
             )
         states = np.flatnonzero(size > 1e-17 / len(size))
         weights = np.array([each[states] for each in found.slopes]) * likelihoods[states]
@@ -196,6 +257,7 @@ def _differentiate(
             if any(is_far(slopes[name][each.name].value, trend[name]) for name in _WATCHED):
                 notes.append(
                     f"Results jump or bend sharply in {each.name}, so their slope at this very "
-                    "value is not their trend. Pass exact=False, or compare two exact results."
+                    "value is not their trend. For that, pass --simulated, or in Python "
+                    "exact=False."
                 )
     return notes

@@ -117,10 +117,14 @@ def safe_critical_value(null: Simulation) -> float:
 
 
 def safe_rejections(null: Simulation) -> int:
-    """The most that still show the level to be at most alpha, with `CONFIDENCE`."""
+    return safe_count(null.trials, null.alpha)
+
+
+def safe_count(trials: int, alpha: float) -> int:
+    """The most rejections that still show the level to be at most alpha, with `CONFIDENCE`."""
     from scipy.stats import binom
 
-    return max(int(binom.ppf(1 - CONFIDENCE, null.trials, null.alpha)) - 1, 0)
+    return max(int(binom.ppf(1 - CONFIDENCE, trials, alpha)) - 1, 0)
 
 
 def upper_bound(rate: float, trials: int) -> float:

@@ -7,8 +7,9 @@ from jaxcara.model.parameters import Parameters
 from jaxcara.model.scenario import Scenario, checked_scenario, truth_of
 from jaxcara.planning.events import EventForecast, SurvivalSize
 from jaxcara.planning.forecast import Forecast
+from jaxcara.planning.formulas import tests_its_contrasts
 from jaxcara.planning.staged import Staged
-from jaxcara.procedures.procedure import Procedure
+from jaxcara.procedures.procedure import Procedure, known_aim
 from jaxcara.targets.target import Target
 from jaxcara.theory.limits import as_design, left_out
 
@@ -25,7 +26,11 @@ def forecast_of(
     forecast: Forecast | Staged | EventForecast
     if truth.params.layout.family.is_censored:
         forecast = EventForecast(design, checked_scenario(scenario), analysis, alpha)
-    elif design.monitoring is None and design.aim() is not None:
+    elif (
+        design.monitoring is None
+        and known_aim(design) is not None
+        and tests_its_contrasts(analysis)
+    ):
         forecast = Forecast(design, truth, analysis, alpha)
     else:
         forecast = Staged(design, scenario, truth, analysis, alpha)
@@ -72,8 +77,9 @@ def sample_size(
     burn-in and the shares' spread, so confirm it with `simulate`.
 
     With a monitor it is the most that the trial enrols, and the looks keep their spacing. Two arms
-    under alpha spending take Z to be a Brownian motion. Any other monitor, and a design with no
-    target, is searched to 1% on 10,000 simulated trials with a fixed seed.
+    under alpha spending take Z to be a Brownian motion. Any other monitor, a design with no
+    target, and a subclass that changes how one of ours allocates, stops or rejects, is searched to
+    1% on 10,000 simulated trials with a fixed seed.
 
     For survival times, see `survival_size`.
 

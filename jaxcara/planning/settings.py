@@ -9,57 +9,28 @@ import numpy as np
 
 from jaxcara import checks
 from jaxcara.errors import InputError, unknown
+from jaxcara.model.ranges import Range
+from jaxcara.planning.leaves import leaves_of
 from jaxcara.procedures.procedure import Procedure
 
-# Parts of a path that are our plumbing, and no name that a user wrote.
-_UNSPOKEN = {"best", "criterion", "formula", "function", "keywords", "target", "terms", "value"}
-_NO_SETTINGS = {"distribution", "looks", "patients", "prior", "scenarios", "solver"}
+# The settings of ours that `tune` takes by default: the first that the design has.
 _USUAL = ("weight", "efficiency", "ethics", "weight.scale", "scale", "tempering")
-_WHOLE = ("burn_in", "cohort")
-_MULTIPLES = ("scale", "df")
-
-
-class _Range(NamedTuple):
-    """The values that a setting can have, and those to search unless told."""
-
-    least: float = -math.inf
-    most: float = math.inf
-    ends: str = "[]"
-    usual: tuple[float, float] | None = None
-
-
-_RANGES = {
-    "weight": _Range(0, 1, "[)", (0, 0.9999)),
-    "efficiency": _Range(0, 1, "()", (1e-4, 1 - 1e-6)),
-    "ethics": _Range(0, 1, "[]", (0, 1)),
-    "s": _Range(0, usual=(0, 20)),
-    "threshold": _Range(0),
-    "tempering": _Range(0, usual=(0, 2)),
-    "reference_share": _Range(0, 1, "()", (0.05, 0.95)),
-    "superiority": _Range(0.5, 1, "[]", (0.9, 0.9999)),
-    "inferiority": _Range(0, 0.5, "[)", (0, 0.1)),
-    "futility": _Range(usual=(-1.5, 1.5)),
-    "alpha": _Range(0, 1, "()"),
-    "burn_in": _Range(0),
-    "cohort": _Range(1),
-    "rule.gamma": _Range(0, usual=(0, 10)),
-    "rule.rho": _Range(0, 1, "[)", (0, 0.99)),
-    "rule.epsilon": _Range(0, 1, "[)", (0, 0.99)),
-    "rule.k": _Range(0, ends="(]", usual=(0.01, 10)),
-    **dict.fromkeys(_MULTIPLES, _Range(0, ends="()")),
-    **dict.fromkeys(("ratio", "initial", "bandwidth", "per_patient"), _Range(0, ends="(]")),
-    **dict.fromkeys(("smoothing", "overall", "gap"), _Range(0)),
-}
 
 
 class Setting(NamedTuple):
-    """A number's name and value, the design's leaves that hold it, and its place in them."""
+    """A number's name and value, the design's leaves that hold it, and its place in them.
+
+    `range` is what its owner declares, and `low` and `high` are the ends between which it moves.
+    """
 
     name: str
     value: float
     leaves: tuple[int, ...]
     entry: tuple[int, ...]
     of_target: bool
+    is_built_in: bool
+    is_whole: bool
+    range: Range
     low: float = -math.inf
     high: float = math.inf
 
@@ -68,12 +39,12 @@ class Setting(NamedTuple):
         return self.name.partition("[")[0]
 
     @property
-    def is_whole(self) -> bool:
-        return self.name in _WHOLE
-
-    @property
     def is_logarithmic(self) -> bool:
         return self.low > 0 and self.high >= max(1000 * self.low, 1)
+
+    def is_our(self, *stems: str) -> bool:
+        """Whether it is one of these settings of ours, and not a user's of the same name."""
+        return self.is_built_in and self.stem in stems
 
     def at(self, place: float) -> float:
         """The value at a place from 0 to 1 in its range."""
@@ -87,47 +58,22 @@ class Setting(NamedTuple):
         return float((own - low) / (high - low))
 
 
-def _words(path: Any) -> list[str]:
-    words: list[str] = []
-    for key in path:
-        name = getattr(key, "name", getattr(key, "key", None))
-        if isinstance(name, str):
-            words.append(name)
-        elif words and words[-1] in ("rules", "constraints") and hasattr(key, "idx"):
-            words.append(str(key.idx + 1))
-    return words
-
-
 def _numbers(design: Procedure) -> dict[str, Setting]:
-    """The target's come first, and keep a name that the procedure has too."""
     found: dict[str, Setting] = {}
-    leaves = [(_words(path), leaf) for path, leaf in jax.tree.leaves_with_path(design)]
-    for of_target in True, False:
-        for position, (words, leaf) in enumerate(leaves):
-            array = np.asarray(leaf)
-            stem = ".".join(word for word in words[of_target:] if word not in _UNSPOKEN)
-            # A block's size or an urn's balls cannot be moved a little.
-            is_real = array.dtype.kind in ("f" if stem in ("size", "initial") else "fi")
-            is_in_turn = (words[0] in ("target", "replacement")) == of_target
-            if not (stem and is_real and is_in_turn and _NO_SETTINGS.isdisjoint(words)):
-                continue
-            if not of_target and any(s.stem == stem and s.of_target for s in found.values()):
-                stem = f"design.{stem}"
-            # A bound of -inf is no bound.
-            for entry in (i for i in np.ndindex(array.shape) if np.isfinite(array[i])):
-                name = stem + f"[{','.join(map(str, entry))}]" * bool(entry)
-                places = (*found[name].leaves, position) if name in found else (position,)
-                found[name] = Setting(name, float(array[entry]), places, entry, of_target)
+    for leaf in leaves_of(design):
+        kind = leaf.of_target, leaf.is_built_in, leaf.is_whole, leaf.range
+        # A bound of -inf is no bound.
+        for entry in (i for i in np.ndindex(leaf.array.shape) if np.isfinite(leaf.array[i])):
+            name = f"{leaf.stem}[{','.join(map(str, entry))}]" if entry else leaf.stem
+            places = (*found[name].leaves, leaf.position) if name in found else (leaf.position,)
+            found[name] = Setting(name, float(leaf.array[entry]), places, entry, *kind)
     return found
 
 
 def _matches(numbers: dict[str, Setting], name: str | None) -> list[Setting]:
     if name is None:
-        return [
-            numbers[n]
-            for n in _USUAL
-            if n in numbers and (numbers[n].of_target or n == "tempering")
-        ][:1]
+        ours = (numbers[n] for n in _USUAL if n in numbers and numbers[n].is_built_in)
+        return [each for each in ours if each.of_target or each.name == "tempering"][:1]
     whole = [each for each in numbers.values() if name in (each.name, each.stem)]
     ends = [s for s in numbers.values() if any(n.endswith(f".{name}") for n in (s.name, s.stem))]
     targets = ([each for each in found if each.of_target] for found in (whole, ends))
@@ -145,22 +91,12 @@ def _named(design: Procedure, name: str | None) -> list[Setting]:
     if not numbers:
         raise InputError("the design has no target with a number to tune, and no other number.")
     if name is None and not found:
-        raise InputError(f"name the setting to tune. Choose from: {', '.join(stems)}.")
+        found = [each for each in numbers.values() if not each.is_built_in]
+        if len(found) != 1:
+            raise InputError(f"name the setting to tune. Choose from: {', '.join(stems)}.")
     if len({each.stem for each in found}) != 1:
         raise InputError(unknown("setting", name, stems))
     return found
-
-
-def _range(setting: Setting, arms: int) -> _Range:
-    last = setting.stem.rpartition(".")[2]
-    if last == "floor":
-        return _Range(0, 1, "[]", (0, 1 / arms))
-    if last in _MULTIPLES:
-        return _RANGES[last]._replace(usual=(setting.value / 1000, setting.value * 1000))
-    if setting.name == "p" and not setting.of_target:
-        return _Range(1 / arms, 1, "[]", (1 / arms, 1))
-    in_rule = f"rule.{last}" if setting.name.startswith("rule.") else last
-    return _RANGES.get(in_rule, _RANGES.get(last, _Range()))
 
 
 def listed_names(names: Any) -> list[Any]:
@@ -170,44 +106,66 @@ def listed_names(names: Any) -> list[Any]:
     return list(listed)
 
 
-def settings_to_move(design: Procedure, names: Any, arms: int) -> list[Setting]:
-    """By default, all. Their ranges are all the values that they can have."""
-    named = [] if names is None else [s for n in listed_names(names) for s in _named(design, n)]
-    found = {each.name: each for each in named} or _numbers(design)
-    if not found:
-        raise InputError("the design has no number in it.")
-    ranged = []
-    for each in found.values():
-        least, most, ends, _ = _range(each, arms)
-        low = (least + each.value) / 2 if ends[0] == "(" else least
-        ranged.append(
-            each._replace(low=low, high=(most + each.value) / 2 if ends[1] == ")" else most)
-        )
-    return ranged
+def _with_bounds(design: Procedure, names: Any, bounds: Any) -> list[tuple[Setting, Any]]:
+    """`bounds` is one pair for all, or a pair for some of the names.
 
-
-def settings_to_search(design: Procedure, names: Any, bounds: Any, arms: int) -> list[Setting]:
-    """`bounds` is one pair for all, or a pair for some of the names."""
-    names, found = listed_names(names), {}
+    A setting that two names reach, as `ratio` and `ratio[0]` do, cannot have two pairs.
+    """
+    names, found = listed_names(names), dict[str, tuple[Setting, Any]]()
     for extra in bounds.keys() - set(names) if isinstance(bounds, Mapping) else ():
         raise InputError(f"bounds are given for {extra!r}, which is not among the settings.")
     for name in names:
+        given = bounds.get(name) if isinstance(bounds, Mapping) else bounds
         for each in _named(design, name):
-            given = bounds.get(name) if isinstance(bounds, Mapping) else bounds
-            found[each.name] = _bounded(each, given, _range(each, arms))
+            earlier = found.get(each.name, (each, None))[1]
+            if not (earlier is None or given is None or np.array_equal(earlier, given)):
+                raise InputError(f"{each.name} is given two pairs of bounds. Give it one.")
+            found[each.name] = each, earlier if given is None else given
     return list(found.values())
 
 
-def _bounded(setting: Setting, bounds: Any, allowed: _Range) -> Setting:
-    if bounds is not None:
-        bounds = checks.within(f"bounds of {setting.name}", bounds, *allowed[:3], max_ndim=1)
-        if np.shape(bounds) != (2,) or bounds[0] >= bounds[1]:
-            raise InputError("bounds must be two numbers, the lower first.")
-    elif (bounds := allowed.usual) is None:
-        raise InputError(
-            f"give bounds for {setting.stem!r}: the lowest and the highest value to try."
-        )
-    return setting._replace(low=float(bounds[0]), high=float(bounds[1]))
+def settings_to_move(design: Procedure, names: Any, arms: int, bounds: Any = None) -> list[Setting]:
+    """By default, all. Each may move through its `bounds`, or else through its whole range."""
+    if not _numbers(design):
+        raise InputError("the design has no number in it.")
+    if names is None and bounds is not None:
+        raise InputError("bounds are for the settings that you name: give setting too.")
+    chosen = [(each, None) for each in _numbers(design).values()]
+    found = []
+    for each, given in chosen if names is None else _with_bounds(design, names, bounds):
+        allowed = each.range.for_trial(each.value, arms)
+        if given is not None:
+            allowed = Range(*allowed.checked_bounds(f"bounds of {each.name}", given))
+        checks.within(each.name, each.value, allowed.low, allowed.high, allowed.ends)
+        # An end that is not allowed itself is approached halfway.
+        low = (allowed.low + each.value) / 2 if allowed.ends[0] == "(" else allowed.low
+        high = (allowed.high + each.value) / 2 if allowed.ends[1] == ")" else allowed.high
+        found.append(_between(each, low, high))
+    return found
+
+
+def settings_to_search(design: Procedure, names: Any, bounds: Any, arms: int) -> list[Setting]:
+    """Each is searched between its `bounds`, or else where its range says."""
+    found = []
+    for each, given in _with_bounds(design, names, bounds):
+        allowed = each.range.for_trial(each.value, arms)
+        if given is not None:
+            found.append(_between(each, *allowed.checked_bounds(f"bounds of {each.name}", given)))
+        elif allowed.search is not None:
+            found.append(_between(each, *allowed.search))
+        else:
+            raise InputError(
+                f"give bounds for {each.stem!r}: the lowest and the highest value to try."
+            )
+    return found
+
+
+def _between(setting: Setting, low: float, high: float) -> Setting:
+    if setting.is_whole:
+        low, high = np.ceil(low), np.floor(high)
+        if low >= high:
+            raise InputError(f"the bounds of {setting.name} must hold two whole numbers or more.")
+    return setting._replace(low=float(low), high=float(high))
 
 
 def with_values(design: Procedure, settings: Sequence[Setting], values: Any) -> Procedure:

@@ -16,10 +16,11 @@ from jaxcara.model.parameters import Floats
 from jaxcara.model.scenario import Scenario, checked_scenario
 from jaxcara.model.truth import Truth
 from jaxcara.planning.forecast import Forecast, NoSize
+from jaxcara.planning.formulas import spends_alpha, tests_its_contrasts
 from jaxcara.planning.levels import search_seed
 from jaxcara.planning.nulls import one_analysis
 from jaxcara.procedures.complete import Complete
-from jaxcara.procedures.procedure import Procedure, outline_of
+from jaxcara.procedures.procedure import Procedure, known_aim, outline_of
 from jaxcara.simulation.simulate import unwarned
 
 TRIALS = 10_000
@@ -42,8 +43,10 @@ class Staged:
     ) -> None:
         self._design, self._truth = design.for_trial(truth.params), truth
         self._analysis, self._alpha = analysis, alpha
-        is_spending = isinstance(design.monitoring, Spending) and design.aim() is not None
-        self.is_simulated = not (is_spending and truth.params.layout.arms == 2)
+        is_spending = spends_alpha(design.monitoring) and known_aim(design) is not None
+        self.is_simulated = not (
+            is_spending and truth.params.layout.arms == 2 and tests_its_contrasts(analysis)
+        )
         self._scenario: Scenario = checked_scenario(scenario) if self.is_simulated else scenario
         self._plain = Complete() if self.is_simulated else design.replace(monitoring=None)
         self._fixed = Forecast(self._plain, truth, analysis, alpha)

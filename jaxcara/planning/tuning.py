@@ -18,11 +18,12 @@ from jaxcara.planning.appraisal import Appraiser, BySimulation, Exactly, WithLoo
 from jaxcara.planning.by_formula import by_formula, moves_the_formula
 from jaxcara.planning.calibration import exact_calibration
 from jaxcara.planning.forecast import Forecast
+from jaxcara.planning.formulas import check_judges_by_critical_value, tests_its_contrasts
 from jaxcara.planning.levels import search_seed
 from jaxcara.planning.search import between, climb
 from jaxcara.planning.settings import Setting, settings_to_search, values_in, with_values
 from jaxcara.planning.signal import has_effect
-from jaxcara.procedures.procedure import Procedure, checked_procedure, sized
+from jaxcara.procedures.procedure import Procedure, checked_procedure, known_aim, sized
 from jaxcara.simulation.results import Simulation
 from jaxcara.simulation.simulate import unwarned
 from jaxcara.targets.ethics import mean_response
@@ -87,7 +88,8 @@ class _Task:
     @property
     def has_formula(self) -> bool:
         is_censored = any(each.truth.course for each in self.effects.values())
-        return self.design.aim() is not None and self.design.monitoring is None and not is_censored
+        is_known = known_aim(self.design) is not None and tests_its_contrasts(self.analysis)
+        return is_known and self.design.monitoring is None and not is_censored
 
     def outcome(self, values: Sequence[float]) -> Tuning:
         """What the formulas say of these values."""
@@ -176,6 +178,8 @@ def tune(
     params, design = truth.params, sized(design.for_trial(truth.params), truth, patients)
     settings = settings_to_search(design, setting, bounds, params.layout.arms)
     test = nulls.one_analysis(analysis, design, [s.truth for s in named.values()], patients)
+    if design.monitoring is None:
+        check_judges_by_critical_value(test)
     effects = {name: each for name, each in named.items() if has_effect(test, each.truth)}
     if not effects:
         raise InputError("no scenario has an overall effect, so none has any power.")
@@ -200,7 +204,8 @@ def tune(
         is_at_end = np.isclose(tuned.values[each.name], [each.low, each.high], 1e-9, 0).any()
         if (
             is_at_end
-            and each.name not in (*flat, "monitoring.superiority")
+            and each.name not in flat
+            and not each.is_our("monitoring.superiority")
             and tuned.confirmed is not False
         ):
             why = "power is not what limits it" if len(settings) == 1 else "a wider one may gain"

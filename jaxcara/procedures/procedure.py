@@ -20,7 +20,10 @@ from jaxcara.model.parameters import Layout, Parameters
 from jaxcara.model.truth import Truth
 from jaxcara.targets.target import Target
 from jaxcara.tracing.live import is_ours
-from jaxcara.tracing.pytrees import Module
+from jaxcara.tracing.pytrees import Module, overrides
+
+# A subclass may replace these, and still give every patient its parent's probabilities.
+_ASIDE_FROM_ALLOCATION = ("check", "has_large_state", "is_local", "measures", "state_from_counts")
 
 
 class Choice(NamedTuple):
@@ -192,9 +195,19 @@ def with_events(design: Procedure, events: int | None, patients: int | None) -> 
     return design
 
 
+def allocates_as_ours(design: Procedure) -> bool:
+    """Whether a formula for one of our procedures holds of it, though it may be a subclass."""
+    return not overrides(design, but=_ASIDE_FROM_ALLOCATION)
+
+
+def known_aim(design: Procedure) -> Target | None:
+    """Its target, unless it only inherits one from a class that allocates in another way."""
+    return design.aim() if overrides(design, "aim") or allocates_as_ours(design) else None
+
+
 def outline_of(design: Procedure, layout: Layout, patients: int, missing: Any = None) -> Outline:
     """With equally common strata. To choose a test, take `planned_outline` or `real_outline`."""
-    target = design.aim()
+    target = known_aim(design)
     shares = None if target is None else target.fixed_shares(layout)
     return Outline(layout, patients, shares, 1.0 if missing is None else 1 - float(missing.max()))
 

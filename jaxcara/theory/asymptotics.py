@@ -8,7 +8,7 @@ from jaxcara.errors import warn_of
 from jaxcara.model.parameters import Floats, Parameters
 from jaxcara.model.scenario import Scenario, parameters_of, some_strata, truth_of
 from jaxcara.procedures import BiasedCoin, Complete, Efron, PermutedBlock, Procedure, Urn
-from jaxcara.procedures.procedure import checked_procedure
+from jaxcara.procedures.procedure import allocates_as_ours, checked_procedure
 from jaxcara.targets.information import coefficients_of_means
 from jaxcara.targets.target import Target
 from jaxcara.theory.coin_theory import KINK, Spread, coin_spread
@@ -59,6 +59,8 @@ def _spread(
     design: Procedure, scenario: Scenario | Parameters, allocation: Floats
 ) -> Spread | None:
     params, zeros = parameters_of(scenario), np.zeros_like(allocation)
+    if not allocates_as_ours(design):
+        return None
     if isinstance(design, BiasedCoin) and not params.layout.family.is_censored:
         return coin_spread(design, truth_of(scenario), allocation)
     if isinstance(design, Complete):

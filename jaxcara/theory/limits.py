@@ -13,12 +13,13 @@ from jaxcara.model.parameters import Floats, Parameters
 from jaxcara.model.scenario import Scenario, truth_of
 from jaxcara.procedures.adaptive import Adaptive, Estimating
 from jaxcara.procedures.biased_coin import BiasedCoin
-from jaxcara.procedures.procedure import Procedure, checked_procedure
+from jaxcara.procedures.procedure import Procedure, checked_procedure, known_aim
 from jaxcara.procedures.urn import Urn
 from jaxcara.targets.planning import solve
 from jaxcara.targets.target import Target
 from jaxcara.tracing.compiling import run_once
 from jaxcara.tracing.extremes import sound_extremes
+from jaxcara.tracing.pytrees import overrides
 
 # An arm with a smaller share than this is, for the theory, never given.
 NEGLIGIBLE_SHARE = 1e-5
@@ -32,7 +33,12 @@ def as_design(design: Procedure | Target) -> Procedure:
 
 
 def aim_of(design: Procedure) -> Target:
-    target = design.aim()
+    target = known_aim(design)
+    if target is None and design.aim() is not None:
+        raise InputError(
+            f"{type(design).__name__} does not allocate as its parent class does, so its long-run "
+            "shares are not known. Simulate it, or write its own method aim."
+        )
     if target is None:
         raise InputError("the design has no target, so its long-run shares are not known.")
     return target
@@ -83,7 +89,7 @@ def _fit_can_move_limit(design: Estimating, params: Parameters) -> bool:
     if isinstance(design, Urn) and (design.is_informed or not design.has_target):
         return False
     pools = params.layout.family.has_sd and design.variance not in (None, "cell")
-    return pools or not isinstance(design.estimator, CellMeans)
+    return pools or not isinstance(design.estimator, CellMeans) or overrides(design.estimator)
 
 
 def limit(design: Procedure, params: Parameters) -> tuple[Floats, list[str]]:

@@ -9,6 +9,7 @@ from jaxcara import checks
 from jaxcara.errors import InputError, unknown, warn_of
 from jaxcara.model.parameters import Floats, Parameters
 from jaxcara.model.scenario import Scenario, some_strata, truth_of
+from jaxcara.procedures.procedure import allocates_as_ours
 from jaxcara.procedures.replacements import generating_matrix
 from jaxcara.procedures.urn import Urn
 from jaxcara.targets.planning import solve
@@ -149,6 +150,8 @@ def unwarned_theory(urn: Urn, scenario: Scenario | Parameters, known: bool) -> U
     truth = truth_of(scenario)
     params = truth.params
     urn.check(params)
+    if not allocates_as_ours(urn):
+        raise NoTheory(f"{type(urn).__name__} changes how the urn works, so it has no theory.")
     if params.mean.size > _MOST_CELLS:
         raise NoTheory(f"the urn's covariances take up to {_MOST_CELLS} cells (strata times arms).")
     if params.layout.family.is_count and not params.layout.family.is_built_in:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +15,11 @@ from jaxcara.inference.monitoring.look import Decision, Look, is_adjusted
 from jaxcara.inference.monitoring.monitor import Monitor, by_look, plain_settings, short
 from jaxcara.inference.outline import Outline
 from jaxcara.model import posterior
+from jaxcara.model.ranges import Range
 from jaxcara.tracing.pytrees import is_traced, static
+
+_SUPERIORITY = Range(0.5, 1, search=(0.9, 0.9999))
+_INFERIORITY = Range(0, 0.5, "[)", search=(0, 0.1))
 
 
 class Posterior(Monitor):
@@ -45,8 +49,8 @@ class Posterior(Monitor):
 
     name = "posterior"
 
-    superiority: Setting[Numbers | None] = default(None)
-    inferiority: Setting[Numbers | None] = default(None)
+    superiority: Annotated[Setting[Numbers | None], _SUPERIORITY] = default(None)
+    inferiority: Annotated[Setting[Numbers | None], _INFERIORITY] = default(None)
     _: dataclasses.KW_ONLY
     against: str = static(default="all")
     prior: Setting[Rows | None] = default(None)

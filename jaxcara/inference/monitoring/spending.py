@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +16,7 @@ from jaxcara.inference.monitoring.look import Decision, Look
 from jaxcara.inference.monitoring.monitor import Monitor, by_look, plain_settings, short
 from jaxcara.inference.outline import Outline
 from jaxcara.model.parameters import Floats
+from jaxcara.model.ranges import Range
 from jaxcara.tracing.pytrees import is_traced, static
 
 # Each function's own number, and its default.
@@ -64,11 +65,11 @@ class Spending(Monitor):
 
     spending: str = static(default="obrien-fleming")
     _: dataclasses.KW_ONLY
-    gamma: Setting[Number | None] = default(None)
-    rho: Setting[Number | None] = default(None)
-    futility: Setting[Numbers | None] = default(None)
+    gamma: Annotated[Setting[Number | None], Range(-100, 100, "(]")] = default(None)
+    rho: Annotated[Setting[Number | None], Range(0, 100, "(]")] = default(None)
+    futility: Annotated[Setting[Numbers | None], Range(search=(-1.5, 1.5))] = default(None)
     binding: bool = static(default=False)
-    alpha: Setting[Number | None] = default(None)
+    alpha: Annotated[Setting[Number | None], Range(0, 1, "()")] = default(None)
     after_win: str = static(default="stop")
 
     def __post_init__(self) -> None:

@@ -1,0 +1,132 @@
+"""The numbers inside a design, each with what its owner declares of it."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.tree_util import Partial
+from numpy.typing import NDArray
+
+from jaxcara.model.parameters import Parameters
+from jaxcara.model.ranges import Range, annotation_of, is_whole_number, range_in
+from jaxcara.optimize.solution import Solver
+from jaxcara.procedures.procedure import Procedure
+from jaxcara.targets.target import Target
+from jaxcara.tracing.live import is_ours
+
+# Parts of a path that are our plumbing, and no name that a user wrote.
+_UNSPOKEN = {
+    *("best", "criterion", "formula", "function", "keywords"),
+    *("replacement", "target", "terms", "value"),
+}
+# Fields of ours that describe the trial, and are not there to be tuned.
+_NO_SETTINGS = {"distribution", "looks", "patients", "prior", "scenarios"}
+# Where these fields of ours are whole, they count a block's places or an urn's balls.
+_COUNTS = {"size", "initial"}
+
+
+class Leaf(NamedTuple):
+    """An array of a design that holds settings. `position` is its place among all the leaves."""
+
+    position: int
+    stem: str
+    array: NDArray[Any]
+    of_target: bool
+    is_built_in: bool
+    is_whole: bool
+    range: Range
+
+
+class _Step(NamedTuple):
+    """From a part to one of its children. `owners` are the classes or function that declare it."""
+
+    name: str
+    child: Any
+    owners: tuple[Any, ...] = ()
+
+    @property
+    def is_built_in(self) -> bool:
+        return any(map(is_ours, self.owners))
+
+    @property
+    def annotations(self) -> list[Any]:
+        return [annotation_of(owner, self.name) for owner in self.owners]
+
+
+def _steps(part: Any, name: str) -> Iterator[_Step]:
+    """In the order of `jax.tree.leaves`. `name` is the part's own."""
+    if isinstance(part, Partial):
+        yield _Step("", part.args)
+        yield from (_Step(key, part.keywords[key], (part.func,)) for key in sorted(part.keywords))
+        return
+    for (key,), child in jax.tree.leaves_with_path(part, lambda node: node is not part):
+        own = getattr(key, "name", getattr(key, "key", None))
+        if isinstance(own, str):
+            yield _Step(own, child, tuple(c for c in type(part).__mro__ if _declares(c, own)))
+        else:
+            is_numbered = name in ("rules", "constraints") and hasattr(key, "idx")
+            yield _Step(str(key.idx + 1) if is_numbered else "", child)
+
+
+def _declares(cls: type, name: str) -> bool:
+    if dataclasses.is_dataclass(cls):
+        return name in {field.name for field in dataclasses.fields(cls)}
+    return name in getattr(cls, "_fields", ())
+
+
+def _paths(part: Any, path: tuple[_Step, ...] = ()) -> Iterator[tuple[_Step, ...]]:
+    for step in _steps(part, path[-1].name if path else ""):
+        if jax.tree_util.all_leaves([step.child]):
+            yield (*path, step)
+        else:
+            yield from _paths(step.child, (*path, step))
+
+
+def _leaf(position: int, path: tuple[_Step, ...]) -> Leaf | None:
+    array, named = np.asarray(path[-1].child), [step for step in path if step.name]
+    *outer, last = named
+    if array.dtype.kind not in "fi" or any(
+        isinstance(step.child, Parameters | Solver)
+        or (step.is_built_in and step.name in _NO_SETTINGS)
+        for step in path
+    ):
+        return None
+    if last.is_built_in and last.name in _COUNTS and array.dtype.kind == "i":
+        return None
+    words = [step.name for step in outer if step.name not in _UNSPOKEN]
+    if not (last.is_built_in and last.name in _UNSPOKEN):
+        words.append(last.name)
+    if not words:
+        return None
+    first, annotations = path[0], last.annotations
+    of_target = isinstance(first.child, Target) or (
+        first.is_built_in and first.name == "replacement"
+    )
+    # A subclass that gives a field a new default keeps the range that its parent declared.
+    declared = next(filter(None, map(range_in, annotations)), Range())
+    is_whole = array.dtype.kind == "i" and not array.ndim and any(map(is_whole_number, annotations))
+    return Leaf(position, ".".join(words), array, of_target, last.is_built_in, is_whole, declared)
+
+
+def leaves_of(design: Procedure) -> list[Leaf]:
+    """The target's come first, and keep a name that the procedure has too.
+
+    A user's number that has the name of one of ours beside it is called `settings.NAME`.
+    """
+    found = [leaf for pair in enumerate(_paths(design)) if (leaf := _leaf(*pair))]
+    ours = {(leaf.stem, leaf.of_target) for leaf in found if leaf.is_built_in}
+    found = [
+        leaf._replace(stem=f"settings.{leaf.stem}")
+        if not leaf.is_built_in and (leaf.stem, leaf.of_target) in ours
+        else leaf
+        for leaf in found
+    ]
+    targets = [leaf for leaf in found if leaf.of_target]
+    taken = {leaf.stem for leaf in targets}
+    return targets + [
+        leaf._replace(stem=f"design.{leaf.stem}") if leaf.stem in taken else leaf
+        for leaf in found
+        if not leaf.of_target
+    ]
