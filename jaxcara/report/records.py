@@ -13,7 +13,8 @@ from jaxcara.model.scenario import Scenario
 from jaxcara.optimize.solution import Solution, Status
 from jaxcara.report.comparison import missing_responses, undefined
 from jaxcara.simulation.balance import margin_labels
-from jaxcara.simulation.results import Calibrated, Simulation
+from jaxcara.simulation.moments import Measure
+from jaxcara.simulation.results import Calibrated, Simulation, power_of
 from jaxcara.simulation.stopping import BY_LOOK
 from jaxcara.theory.asymptotics import Asymptotics
 from jaxcara.theory.sensitivity import Sensitivity
@@ -79,12 +80,17 @@ def analysis_record(analysis: Method, scenario: Scenario, monitor: Monitor | Non
     }
 
 
+def _with_error(field: str, measure: Measure | None) -> Record:
+    return {field: measure and measure.mean, f"{field}_error": measure and measure.error}
+
+
 def check_record(result: Simulation) -> Record:
+    power = power_of(result)
     return {
         "trials": result.trials,
         "seed": result.seed,
-        "simulated_power": result.rejection_rate,
-        "simulated_power_error": result["rejection"].error,
+        "simulated_power": math.nan if power is None else power.mean,
+        "simulated_power_error": math.nan if power is None else power.error,
     }
 
 
@@ -129,8 +135,7 @@ def simulation_record(result: Simulation) -> Record:
         *((f"{test}_rejection_rate", f"{test}_rejection") for test in _OTHER_TESTS),
         *((name, name) for name in _AS_NAMED),
     ):
-        found = result.measures.get(name)
-        record |= {field: found and found.mean, f"{field}_error": found and found.error}
+        record |= _with_error(field, result.measures.get(name))
     for test in _OTHER_TESTS:
         is_made = f"{test}_statistic" in result.measures
         record[f"{test}_undefined"] = undefined(result, f"{test}_") if is_made else None

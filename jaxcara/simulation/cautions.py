@@ -5,6 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxcara.inference.hypotheses import has_no_interaction, null_strata
+from jaxcara.inference.monitoring.bayesian import Posterior
+from jaxcara.inference.monitoring.spending import Spending
 from jaxcara.inference.protocol import Protocol
 from jaxcara.model.scenario import some_strata
 from jaxcara.simulation.balance import has_many_strata
@@ -32,6 +34,13 @@ def cautions(result: Simulation, protocol: Protocol) -> Iterator[str]:
             f"The test statistic is undefined in {count} trials: the arms could not be compared, "
             "or no response varied."
         ) + " They count as not rejecting." * (protocol.watch is None)
+    comparisons, arms = result.analysis.comparisons, len(result.scenario.arms)
+    if isinstance(result.monitoring, Posterior) and arms > 2 and comparisons != "dunnett":
+        yield (
+            f'The setting comparisons = "{comparisons}" adjusts only the intervals and p-values. '
+            "A posterior rule's bounds make no allowance for the number of arms: run calibrate to "
+            "find bounds that do, and leave comparisons out."
+        )
     yield from _follow_up(result)
     yield from _inflation(result, protocol)
     yield from _waste(result, protocol)
@@ -67,6 +76,26 @@ def _follow_up(result: Simulation) -> Iterator[str]:
         )
 
 
+def _remedy(result: Simulation) -> str:
+    """What would hold the level: only what this design and analysis can take."""
+    analysis, layout = result.analysis, result.scenario.params.layout
+    if isinstance(result.monitoring, Posterior | Spending):
+        advice = "Run calibrate, and give the monitor the bounds that it finds"
+    elif result.monitoring is not None:
+        advice = "Make the monitor's bounds stricter"
+    elif analysis.comparisons == "holm" and layout.arms > 2:
+        advice = (
+            'Set comparisons = "dunnett", run calibrate, and give the analysis the critical_value '
+            "that it finds"
+        )
+    else:
+        advice = "Run calibrate, and give the analysis the critical_value that it finds"
+    # Re-randomization tests only the null in which no arm differs from another.
+    if result.is_null and analysis.has_sharp_null(layout):
+        return f"{advice}, or decide by the re-randomization test of analyze."
+    return f"{advice}."
+
+
 def _inflation(result: Simulation, protocol: Protocol) -> Iterator[str]:
     def above(name: str, index: int | tuple[()] = ()) -> str:
         rate, error = (np.asarray(part)[index] for part in (result[name].mean, result[name].error))
@@ -78,17 +107,15 @@ def _inflation(result: Simulation, protocol: Protocol) -> Iterator[str]:
 
     truth = result.scenario.truth
     if result.is_inflated:
-        other = ", or a re-randomization test" * result.analysis.has_sharp_null(truth.params.layout)
-        cure = "Calibrate the monitor" if protocol.watch else "Use a calibrated critical value"
-        yield f"The type I error is {above('rejection')}. {cure}{other}."
-    elif is_high("familywise_error"):
-        yield f"The family-wise error is {above('familywise_error')}."
+        error = "type I error" if result.is_null else "family-wise error"
+        rate = above("rejection" if result.is_null else "familywise_error")
+        yield f"The {error} is {rate}. {_remedy(result)}"
     if result.is_null and has_own_score_test(result) and is_high("score_rejection"):
         yield f"The score test's type I error is {above('score_rejection')}."
     if has_no_interaction(truth) and is_high("interaction_rejection"):
         yield f"The interaction test's type I error is {above('interaction_rejection')}."
     is_null = null_strata(truth)
-    rates = np.where(is_null, result["stratum_rejection"].mean, 0)
+    rates = np.where(is_null, np.nan_to_num(result["stratum_rejection"].mean), 0)
     is_inflated = result.exceeds_level(rates, tests=max(is_null.sum(), 1))
     if len(rates) > 1 and is_inflated.any():
         yield (
@@ -117,5 +144,5 @@ def _waste(result: Simulation, protocol: Protocol) -> Iterator[str]:
         yield (
             f"The {title} test's power, {result.rejection_rate:.3f}, is below the score test's, "
             f"{other.mean:.3f}, which takes the variance under the null. Check that test's level "
-            "in a null scenario before you name it in its place."
+            'in a null scenario before you set test = "score".'
         )

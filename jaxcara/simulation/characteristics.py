@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxcara.engine.trial import Trial
+from jaxcara.errors import InputError
 from jaxcara.model.data import TrialData, cell_means
 from jaxcara.model.parameters import Floats
 from jaxcara.model.truth import Truth
@@ -15,6 +16,20 @@ from jaxcara.simulation.verdicts import Verdicts
 
 # The worst arm's lead over the best, as a share of the patients, at which a trial counts as skewed.
 _SKEW = 0.1
+# Results are read by these names, so a procedure's own measure may take none of them, even in a
+# trial that lacks the measure. "urn" is left out, since it is a procedure's own.
+RESERVED = frozenset(
+    {"allocation", "margin_allocation", "patients", "estimate", "efficiency", "unconverged"}
+    | {"effect", "bias", "squared_error", "coverage", "statistic", "rejection", "left_out"}
+    | {"arm_rejection", "familywise_error", "correct_rejection", "correct_statistic"}
+    | {"score_statistic", "score_rejection", "score_left_out"}
+    | {"stratum_statistic", "stratum_rejection", "interaction_statistic", "interaction_rejection"}
+    | {"mean_response", "failures", "better_arm_share", "skewed_to_worse", "total_cost"}
+    | {"imbalance", "covariate_imbalance", "predictability"}
+    | {"enrolled", "stop", "efficacy", "futility", "winner", "dropped", "horizon_response"}
+    | {"events", "arm_events", "duration", "short_of_events"}
+    | {"path_allocation", "path_imbalance", "path_squared_error"}
+)
 
 
 def _efficiency(data: TrialData, sizes: Floats, truth: Truth) -> Floats:
@@ -61,6 +76,11 @@ def _patients(data: TrialData, truth: Truth) -> dict[str, Any]:
 @np.errstate(invalid="ignore", divide="ignore", over="ignore")
 def characteristics(trials: Trial, truth: Truth, verdicts: Verdicts) -> dict[str, Any]:
     """Measure trials that run along the first axis. `Simulation` documents the names."""
+    if taken := sorted(RESERVED.intersection(trials.state)):
+        raise InputError(
+            f"the procedure's measure {taken[0]!r} has the name of one of jaxcara's own. Rename it "
+            f"in the procedure's measures, for instance to 'my_{taken[0]}'."
+        )
     data = trials.data
     assigned = np.asarray(data.assigned)
     margins, sizes = (
@@ -85,7 +105,8 @@ def characteristics(trials: Trial, truth: Truth, verdicts: Verdicts) -> dict[str
     if balance.has_many_strata(data.layout):
         measures["margin_allocation"] = margins / margins.sum(-1, keepdims=True)
     if (watch := verdicts.protocol.watch) is not None:
-        measures = monitored(measures, trials, watch, truth, verdicts.protocol.outline.patients)
+        planned = verdicts.protocol.outline.patients
+        measures = monitored(measures, trials, watch, truth, verdicts.claims, planned)
     measures = {name: np.asarray(values, float) for name, values in measures.items()}
     if data.rows is not None:
         listing = Listing.of(data.rows, sizes[..., 0] > 0, data.layout.strata)

@@ -44,7 +44,7 @@ class Exact(Simulation):
         return rate > self.alpha + _TIE
 
     def falls_short_of(self, power: float) -> bool:
-        return self.rejection_rate < power
+        return (self.power or 0) < power
 
     def critical_value(self, alpha: float | None = None) -> float:
         order = np.argsort(statistics := self._statistics())

@@ -33,6 +33,14 @@ class Measure:
     values: Any = dataclasses.field(repr=False)
 
 
+def entry_of(measure: Measure, index: int) -> Measure:
+    """One entry of a quantity that is a list, such as one arm's."""
+    summary = measure.mean, measure.error, measure.sd, measure.sd_error, measure.trials
+    mean, error, sd, sd_error, trials = (part[index] for part in summary)
+    values = None if measure.values is None else measure.values[:, index]
+    return Measure(mean, error, sd, sd_error, trials, values)
+
+
 class Moments(NamedTuple):
     """A count, a mean, and the sums of the second to fourth powers about it."""
 

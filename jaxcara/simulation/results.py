@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 import numpy as np
 
 from jaxcara.errors import InputError, unknown
-from jaxcara.inference.hypotheses import is_on_edge, null_arms
+from jaxcara.inference.hypotheses import Claims, is_on_edge, null_arms
 from jaxcara.inference.method import Method
 from jaxcara.inference.wald import Wald
 from jaxcara.model.parameters import Floats
 from jaxcara.model.scenario import Scenario
 from jaxcara.simulation import display
 from jaxcara.simulation.balance import margin_labels
-from jaxcara.simulation.moments import Measure
+from jaxcara.simulation.moments import Measure, entry_of
 from jaxcara.simulation.stopping import BY_LOOK
 
 if TYPE_CHECKING:
@@ -48,6 +48,8 @@ class Simulation:
     | `left_out` | | the responses that it could not use |
     | `arm_rejection` | arms - 1 | with a comparison for each of several arms, 1 if that rejects |
     | `familywise_error` | | then, 1 if a true hypothesis is rejected |
+    | `correct_rejection` | | 1 if it counts toward `power`; absent if another measure says that |
+    | `correct_statistic` | | then, with no monitor, `statistic` over those comparisons alone |
     | `score_...` | | `statistic`, `rejection` and `left_out` for the score test beside it |
     | `interaction_...` | | the first two for the test of interaction, if there are strata |
     | `stratum_...` | strata | the same for the test in each stratum |
@@ -173,8 +175,34 @@ class Simulation:
 
     @property
     def rejection_rate(self) -> float:
-        """The share of all trials that reject: the power, or under a null the type I error."""
+        """The share of all trials that reject, whichever arm they favour."""
         return float(self["rejection"].mean)
+
+    @property
+    def power(self) -> float | None:
+        """The share of trials that show a truly better arm to be better, or None if none can.
+
+        If no arm is better than the reference, a two-sided test's power is that to show harm. An
+        omnibus test names no arm, so its power is the rejection rate.
+
+        Example:
+            >>> scenario = jc.Scenario([[0.01, 0]])
+            >>> result = jc.simulate(jc.procedures.Complete(), scenario, patients=99)
+            >>> 0 < result.power < result.rejection_rate  # some rejections favour the wrong arm
+            True
+        """
+        found = power_of(self)
+        return None if found is None else float(found.mean)
+
+    @property
+    def type_one_error(self) -> float | None:
+        """The share of trials that reject a true hypothesis, or None if no hypothesis is true.
+
+        That is the rejection rate in a null, and the family-wise error in a partial null, where
+        only some of the arms' hypotheses are true.
+        """
+        found = type_one_error_of(self)
+        return None if found is None else float(found.mean)
 
     @property
     def mean_response(self) -> float:
@@ -213,8 +241,9 @@ class Simulation:
 
     @property
     def is_inflated(self) -> bool:
-        """Whether this is a null, and rejects too often: by a one-sided test at 1%."""
-        return self.is_null and bool(self.exceeds_level(self.rejection_rate))
+        """Whether there is a `type_one_error`, and it is too high: by a one-sided test at 1%."""
+        rate = self.type_one_error
+        return rate is not None and bool(self.exceeds_level(rate))
 
     def exceeds_level(self, rate: Any, tests: int = 1) -> Any:
         """Whether a rate is above alpha, by a one-sided test at 1% over this many of them."""
@@ -270,8 +299,8 @@ class Simulation:
         return self.analysis.ranked(values)
 
     def falls_short_of(self, power: float) -> bool:
-        """Whether the rejection rate is below `power` by over two Monte Carlo errors."""
-        return self.rejection_rate < power - 2 * (power * (1 - power) / self.trials) ** 0.5
+        """Whether its own power is below `power` by over two Monte Carlo errors."""
+        return (self.power or 0) < power - 2 * (power * (1 - power) / self.trials) ** 0.5
 
     def _labels(self, name: str, index: tuple[int, ...], margins: list[str]) -> tuple[str, str]:
         shape, arms = np.shape(self[name].mean), self.scenario.arms
@@ -335,6 +364,38 @@ class Simulation:
 
 def _upper_point(statistics: Floats, level: float) -> float:
     return float(np.quantile(statistics, np.clip(1 - level, 0, 1), method="inverted_cdf"))
+
+
+def claims_of(result: Simulation) -> Claims:
+    return Claims.of(result.analysis, result.scenario.truth, result.monitoring)
+
+
+def power_of(result: Simulation) -> Measure | None:
+    """The measure whose mean is `Simulation.power`."""
+    claims = claims_of(result)
+    if not claims.favoured.any():
+        return None
+    if "correct_rejection" in result.measures:
+        return result["correct_rejection"]
+    if result.monitoring is not None and claims.sole_winner is not None:
+        return entry_of(result["winner"], claims.sole_winner)
+    return result["rejection"]
+
+
+def type_one_error_of(result: Simulation) -> Measure | None:
+    """The measure whose mean is `Simulation.type_one_error`."""
+    if result.is_null:
+        return result["rejection"]
+    return result["familywise_error"] if claims_of(result).is_partial_null else None
+
+
+def calibrated_power(result: Simulation, nulls: Sequence[Simulation]) -> Calibrated | None:
+    """`Simulation.calibrated`, counting only the rejections that count toward the power."""
+    if result.power is None:
+        return None
+    statistic = result.measures.get("correct_statistic", result["statistic"])
+    measures = {**result.measures, "statistic": statistic}
+    return dataclasses.replace(result, measures=measures).calibrated(*nulls)
 
 
 def has_own_score_test(result: Simulation) -> bool:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxcara.engine.trial import Trial
-from jaxcara.inference.hypotheses import null_arms
+from jaxcara.inference.hypotheses import Claims
 from jaxcara.inference.monitoring.monitor import Monitor
 from jaxcara.inference.monitoring.watch import Watch
 from jaxcara.model.parameters import Floats
@@ -38,7 +38,12 @@ def _horizon_response(
 
 
 def monitored(
-    measures: dict[str, Floats], trials: Trial, watch: Watch, truth: Truth, patients: int
+    measures: dict[str, Floats],
+    trials: Trial,
+    watch: Watch,
+    truth: Truth,
+    claims: Claims,
+    patients: int,
 ) -> dict[str, Floats]:
     """The monitor's decisions take the place of a test at the end."""
     standing, assigned = trials.standing, np.asarray(trials.data.assigned)
@@ -57,8 +62,9 @@ def monitored(
     }
     if wins.shape[1] > 2:
         found["arm_rejection"] = (wins | worse)[:, :-1]
-        claims = found["arm_rejection"] | wins[:, -1:]
-        found["familywise_error"] = (claims & null_arms(watch.analysis, truth)).any(-1)
+        found["familywise_error"] = claims.has_error(wins, worse)
+    if claims.favoured.any() and claims.sole_winner is None:
+        found["correct_rejection"] = claims.is_correct(wins, worse)
     return measures | found
 
 

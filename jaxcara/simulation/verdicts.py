@@ -2,9 +2,10 @@
 
 import numpy as np
 from jax import Array
+from numpy.typing import NDArray
 
 from jaxcara.engine.finished import Finished
-from jaxcara.inference.hypotheses import null_arms, true_effects
+from jaxcara.inference.hypotheses import Claims, true_effects
 from jaxcara.inference.method import Method
 from jaxcara.inference.protocol import Protocol
 from jaxcara.inference.subgroups import ChiSquare, Subgroups
@@ -42,7 +43,9 @@ class Verdicts:
     def __init__(
         self, protocol: Protocol, truth: Truth, alpha: float, lists_strata: bool = False
     ) -> None:
-        self.protocol, self._truth, self._alpha = protocol, truth, alpha
+        self.protocol, self._alpha = protocol, alpha
+        monitor = None if protocol.watch is None else protocol.watch.monitor
+        self.claims = Claims.of(protocol.analysis, truth, monitor)
         params, self._effects = truth.params, true_effects(truth)
         # If recruitment follows the data, there is no population but the trial's own.
         prevalence = params.prevalence if truth.recruitment is None else None
@@ -56,6 +59,28 @@ class Verdicts:
             prevalence,
             lists_strata=lists_strata,
         )
+
+    def _correct_statistic(self, z: Floats) -> Floats:
+        """The largest statistic among the comparisons that point to a right conclusion."""
+        wins, harms = self.claims.right_wins[:-1], self.claims.right_harms[:-1]
+        if self.protocol.analysis.sides == 2:
+            return np.where(np.where(z > 0, wins, harms & (z < 0)), z**2, 0).max(-1)
+        return np.fmax.reduce(z[:, wins], axis=-1)
+
+    def _by_arm(self, rejects: NDArray[np.bool_], z: Floats) -> dict[str, NDArray[np.generic]]:
+        """What follows from each arm's own test, whose `z` is positive in the better direction."""
+        measures: dict[str, NDArray[np.generic]] = {}
+        is_two_sided = self.protocol.analysis.sides == 2
+        is_harm = rejects & (z < 0) & is_two_sided
+        wins, harms = (np.pad(each, [(0, 0), (0, 1)]) for each in (rejects & ~is_harm, is_harm))
+        if rejects.shape[1] > 1:
+            measures["arm_rejection"] = rejects
+            measures["familywise_error"] = self.claims.has_error(wins, harms)
+        is_always_right = not is_two_sided and self.claims.right_wins[:-1].all()
+        if self.protocol.watch is None and self.claims.favoured.any() and not is_always_right:
+            measures["correct_rejection"] = self.claims.is_correct(wins, harms)
+            measures["correct_statistic"] = self._correct_statistic(z)
+        return measures
 
     def __call__(self, data: TrialData) -> dict[str, Floats]:
         analysis, layout, alpha = self.protocol.analysis, data.layout, self._alpha
@@ -81,10 +106,8 @@ class Verdicts:
             measures["coverage"] = np.where(
                 np.isnan(self._effects[0]), np.nan, measures["coverage"]
             )
-        if layout.arms > 2 and not analysis.is_omnibus(layout.arms):
-            measures["arm_rejection"] = main.arm_rejects
-            is_null = null_arms(analysis, self._truth)
-            measures["familywise_error"] = (main.arm_rejects & is_null).any(-1)
+        if not analysis.is_omnibus(layout.arms):
+            measures |= self._by_arm(np.asarray(main.arm_rejects), np.asarray(found["main"].z))
         shapes = {
             "stratum": (len(data.assigned), layout.strata),
             "interaction": data.assigned.shape[:1],

@@ -8,7 +8,7 @@ from settings import Z
 
 import jaxcara as jc
 from jaxcara import analyses as a
-from jaxcara.inference.hypotheses import null_arms, null_scenario
+from jaxcara.inference.hypotheses import Claims, null_arms, null_scenario
 
 TABLE = pd.DataFrame({"arm": ["new", "control"] * 6, "y": [9, 1, 7, 2, 8, 3, 6, 1, 9, 2, 5, 3]})
 
@@ -40,3 +40,42 @@ def test_a_hypothesis_is_true_only_in_every_stratum_and_throughout():
     assert list(null_arms(a.Wald(), truth)) == [False, False, True, False, False]
     assert list(null_arms(a.Wald(sides=1), truth)) == [True, True, True, False, False]
     assert list(null_arms(a.Wald(margin=0.5), truth)) == [True, False, False, False, False]
+
+
+EACH = a.Wald(comparisons="dunnett")
+BEST = jc.monitors.Posterior(2, superiority=0.99)
+
+
+@pytest.mark.parametrize("better", ["higher", "lower"])
+@pytest.mark.parametrize(
+    ("means", "test", "monitor", "errors", "favoured", "is_partial"),
+    [
+        ([1, 0], a.Wald(), None, [], [0], False),
+        ([-1, 0], a.Wald(), None, [], [1], False),
+        ([-1, 0], a.Wald(sides=1), None, [0, 1], [], False),
+        ([0, 0], a.Wald(margin=0.5), None, [], [0], False),
+        ([1, 0, 0], EACH, None, [1, 2], [0], True),
+        ([1, -1, 0], EACH, None, [], [0], False),
+        ([-1, 0, 0], EACH, None, [1, 2], [2], True),
+        ([1, -1, 0], EACH.replace(sides=1), None, [1, 2], [0], True),
+        ([1, 0, 0], a.Wald(comparisons="omnibus"), None, [1, 2], [0], False),
+        ([0, 1, 1], EACH, BEST, [0, 1, 2], [], True),
+        ([1, 2, 0], EACH, BEST, [0, 2], [1], True),
+        ([0, 0, 1], EACH, BEST, [0, 1], [2], True),
+        ([0, 0, 1], EACH.replace(sides=1), BEST, [0, 1], [], False),
+    ],
+)
+def test_the_right_and_wrong_claims(means, test, monitor, errors, favoured, is_partial, better):
+    sign = 1 if better == "higher" else -1
+    claims = Claims.of(test, jc.Scenario([sign * np.array(means)], better=better).truth, monitor)
+    assert list(np.flatnonzero(claims.true_nulls)) == errors
+    assert list(np.flatnonzero(claims.favoured)) == favoured
+    assert claims.is_partial_null == is_partial
+
+
+def test_an_arm_that_helps_only_a_rare_stratum_has_no_right_win():
+    truth = jc.Scenario([[1, 0], [-1, 0]], prevalence=[0.2, 0.8]).truth
+    assert list(Claims.of(a.Wald(), truth).favoured) == [False, True]
+    one_sided = Claims.of(a.Wald(sides=1), truth)
+    assert not one_sided.favoured.any()
+    assert not one_sided.true_nulls.any()

@@ -30,6 +30,10 @@ class Posterior(Monitor):
     "reference", it is that of beating the last arm, which stays. Both bounds are strict, and hold
     at the last look too. They hold no level of themselves: see `jc.calibrate`.
 
+    Against the reference the rule has one side. Against all it has the analysis's `sides`. With
+    one, the reference never wins: where it would, the trial ends with no rejection. The analysis's
+    `comparisons` adjust its intervals and p-values, and never these bounds.
+
     Args:
         looks: As in `Monitor`.
         superiority: One number, or one for each look. 1 is no bound.
@@ -88,7 +92,7 @@ class Posterior(Monitor):
         return zeros + high, zeros + (0 if self.inferiority is None else self.inferiority)
 
     def analysis_for(self, analysis: Method, outline: Outline) -> Method:
-        """Its sides are the rule's, so that a null is one in which a winner is an error."""
+        """The reference cannot win against itself, so a rule against it has one side."""
         layout, low = outline.layout, self._bounds(np)[1].max()
         if analysis.margin is not None:
             raise InputError("a posterior rule takes no margin. Use spending, or your own monitor.")
@@ -98,7 +102,7 @@ class Posterior(Monitor):
             raise InputError(
                 f"an inferiority of {low:g} could drop every arm: keep it below 1/{layout.arms}."
             )
-        sides = 2 if self.against == "all" else 1
+        sides = analysis.sides if self.against == "all" else 1
         found = super().analysis_for(analysis.replace(sides=sides), outline)
         if not is_adjusted(found, layout):
             posterior.check_prior(self.prior, layout)
@@ -123,7 +127,13 @@ class Posterior(Monitor):
         stays = look.active & ~(chances < low)
         if self.inferiority is not None and len(stays) > 2:
             left = look.probability_best(self.prior, stays)
-        return Decision(stays & ((left > high) | (stays.sum() == 1)), ~stays, None, chances)
+        wins = stays & ((left > high) | (stays.sum() == 1))
+        if look.analysis.sides == 2:
+            return Decision(wins, ~stays, None, chances)
+        # If the reference is the best, the other arms are given up. Its probability is no evidence
+        # against a one-sided null, so it is left out of the statistics that rank the trials.
+        drops = ~stays | (wins[-1] & ~wins)
+        return Decision(wins[:-1], drops, None, chances[:-1])
 
     def loosened(self, factor: float, alpha: float) -> Self:
         """Against all, a drop can make a winner, so inferiority moves too."""
