@@ -1,0 +1,47 @@
+"""The same seed gives what a release gave: the same trials, analyses, searches and JSON."""
+
+import commands  # noqa: F401
+import pytest
+import subclasses  # noqa: F401
+from pins import differences, pinned, plain
+from seeded import CASES
+
+RELEASES = pinned("results.json")
+# Each of these takes a few seconds to compile. The others run with the long tests.
+QUICK = {
+    "queue_in_cohorts_with_looks_and_missing_responses",
+    "timeline_with_looks",
+    "subclassed_procedure_monitor_and_analysis",
+    "command_simulate",
+}
+
+
+def pinned_cases():
+    for commit, results in RELEASES.items():
+        for name, result in results.items():
+            marks = () if name in QUICK else pytest.mark.long
+            yield pytest.param(name, result, id=f"{commit}-{name}", marks=marks)
+
+
+@pytest.mark.parametrize(("name", "released"), list(pinned_cases()))
+def test_a_case_gives_what_the_release_gave(name, released):
+    assert list(differences(released, plain(CASES[name]()), name)) == []
+
+
+def test_every_case_is_pinned():
+    assert {name for results in RELEASES.values() for name in results} == set(CASES) >= QUICK
+
+
+@pytest.mark.parametrize(
+    ("now", "found"),
+    [
+        ({"rate": 0.25 + 1e-9, "counts": [3, 4], "rejects": True, "added": 0}, []),
+        ({"rate": 0.2501, "counts": [3, 4], "rejects": True}, [".rate was 0.25, and is 0.2501"]),
+        ({"rate": 0.25, "counts": [3, 5], "rejects": True}, [".counts[1] was 4, and is 5"]),
+        ({"rate": 0.25, "counts": [3], "rejects": True}, [".counts was [3, 4], and is [3]"]),
+        ({"rate": 0.25, "counts": [3, 4], "rejects": 1}, [".rejects was True, and is 1"]),
+        ({"counts": [3, 4], "rejects": True}, [".rate is gone"]),
+    ],
+)
+def test_what_counts_as_a_difference(now, found):
+    assert list(differences({"rate": 0.25, "counts": [3, 4], "rejects": True}, now)) == found
