@@ -112,7 +112,8 @@ accrual = 1
 procedure = "complete"
 """
 _SURVIVAL_TABLE = "arm,response,event,enrolled\n" + "\n".join(
-    f"{'new' if number % 2 else 'control'},{1.5 + number * 7 % 8},yes,{number}" for number in range(8)
+    f"{'new' if number % 2 else 'control'},{1.5 + number * 7 % 8},yes,{number}"
+    for number in range(8)
 )
 
 
@@ -209,7 +210,9 @@ def flag_forms():
         types = typing.get_type_hints(command.callback)
         written = {each.name: form(each, types.get(each.name)) for each in command.params}
         positional = [each for each in command.params if each.param_type_name == "argument"]
-        named = {each.opts[0]: written[each.name] for each in command.params if each not in positional}
+        named = {
+            each.opts[0]: written[each.name] for each in command.params if each not in positional
+        }
         return named | {f"argument {n}": written[each.name] for n, each in enumerate(positional, 1)}
 
     return {name: forms(command) for name, command in _commands().items()}

@@ -242,7 +242,9 @@ def spending_functions():
     found = {}
     for name, shape in shapes.items():
         design = procedures.Complete(monitoring=spending(spending=name, binding=True, **shape))
-        found[name] = simulated(design, binary(), 160, alpha=0.025, analysis=analyses.Score(sides=1))
+        found[name] = simulated(
+            design, binary(), 160, alpha=0.025, analysis=analyses.Score(sides=1)
+        )
     return found
 
 

@@ -101,6 +101,7 @@ VALUES = {
 
 # Where a key means something else, or needs others beside it. None takes a key away.
 SPECIAL = {
+    ("posterior", "after_win"): {"after_win": "continue", "against": "reference"},
     ("cost", "ethics"): {"ethics": 0.5},
     ("efron", "by"): {"by": "stratum"},
     ("efron", "overall"): {"by": "stratum", "overall": 0.5},

@@ -189,7 +189,8 @@ def subclassed_monitor_in_a_search_and_a_real_trial():
     found = jc.calibrate(design, binary(), patients=60, analysis=test)
     null = jc.Scenario([[0.1, 0]])
     table = jc.simulate_patients(jc.procedures.Complete(), null, patients=30)
-    looks = jc.analyze(design, jc.read_patients(table, null), trials=100, analysis=test).looks
+    with pytest.warns(jc.JaxcaraWarning, match="no allowance for the looks"):
+        looks = jc.analyze(design, jc.read_patients(table, null), trials=100, analysis=test).looks
     return {"settings": found.monitoring.settings(), "level": found.type_one_error, "looks": looks}
 
 

@@ -10,7 +10,7 @@ RELEASES = pinned("results.json")
 # Each of these takes a few seconds to compile. The others run with the long tests.
 QUICK = {
     "queue_in_cohorts_with_looks_and_missing_responses",
-    "timeline_with_looks",
+    "analyze_survival_times",
     "subclassed_procedure_monitor_and_analysis",
     "command_simulate",
 }
