@@ -18,7 +18,14 @@ from jaxcara.inference.monitoring.watch import Standing
 from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Parameters
 from jaxcara.model.scenario import Scenario, truth_of
-from jaxcara.procedures.procedure import Procedure, checked_procedure, outline_of, sized, watch_of
+from jaxcara.procedures.procedure import (
+    Procedure,
+    checked_procedure,
+    planned_outline,
+    planned_size,
+    sized,
+    watch_of,
+)
 from jaxcara.tracing.pytrees import is_traced
 from jaxcara.tracing.settings import own_rules
 
@@ -106,7 +113,7 @@ def run_trial(
     design = design.for_size(patients) if is_traced(truth) else sized(design, truth, patients)
     watch = None
     if design.monitoring is not None:
-        outline = outline_of(design, truth.params.layout, patients, truth.missing)
+        outline = planned_outline(design, truth, patients)
         watch = watch_of(design, analysis, outline, checks.within("alpha", alpha, 0, 1, "()"))
     design, source = jax.tree.map(jnp.asarray, (design, Simulated(truth)))
     plan = Plan(jnp.int32(patients), capacity_for(patients), keeps_log=True, watch=watch)
@@ -120,6 +127,7 @@ def run_trial(
     responses = log[:, RESPONSE]
     if is_censored:
         responses = jnp.where(arms < 0, jnp.nan, done.data.follow_up.time[:patients])
+    data = done.data.replace(planned=planned_size(design, truth, patients))
     return TrialRun(
-        done.data, strata, arms, responses, chances, converged, done.invalid == 0, done.standing
+        data, strata, arms, responses, chances, converged, done.invalid == 0, done.standing
     )

@@ -56,6 +56,11 @@ class Cells(Module):
         return self.observed.sum(1, keepdims=True)
 
     @property
+    def has_response(self) -> Array:
+        """Whether each arm has any."""
+        return (self.observed > 0).any(0)
+
+    @property
     def pooled(self) -> Array:
         """Each row's mean response over all arms."""
         return divided((self.observed * self.average).sum(1, keepdims=True), self.sizes)

@@ -11,7 +11,6 @@ from jax import Array
 from jaxcara import checks
 from jaxcara.errors import InputError
 from jaxcara.inference.method import Method
-from jaxcara.inference.outline import Outline
 from jaxcara.inference.results import Contrasts
 from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Layout
@@ -24,8 +23,8 @@ class Custom(Method):
     degrees of freedom of a t. The statistic, p-values, intervals and power follow from those. The
     differences can be on any scale on which 0 is no effect; a margin, the bias and the coverage
     take them to be differences of means. For survival times they are taken to be log hazard ratios,
-    so that a longer time gives less. NaN counts as undefined. `Automatic` gives the other
-    arguments, but for `adjust`.
+    so that a longer time gives less. NaN counts as undefined. An omnibus test has as many degrees
+    of freedom as the covariance has rank. `Automatic` gives the other arguments, but for `adjust`.
 
     Example:
         >>> def log_ratio(data):
@@ -48,11 +47,13 @@ class Custom(Method):
         super().__post_init__()
         self._set(function=checks.function("function", self.function))
 
-    def for_trial(self, outline: Outline) -> Method:
-        found = super().for_trial(outline)
-        if len(found.adjust or ()) < len(outline.layout.levels):
+    def _check(self, layout: Layout) -> None:
+        super()._check(layout)
+        if self.adjust is not None and len(set(self.adjust)) < len(layout.levels):
             raise InputError("a custom test is given every stratum, so it takes no adjust.")
-        return found
+
+    def has_one_null_variance(self, layout: Layout) -> bool:
+        return False
 
     def widest(self, layout: Layout) -> float:
         return math.inf

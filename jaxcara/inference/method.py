@@ -23,8 +23,22 @@ from jaxcara.tracing.settings import own_rules
 COMPARISONS = ("omnibus", "dunnett", "holm", "bonferroni")
 
 
+def _check_margin(margin: float, layout: Layout) -> None:
+    if margin >= layout.family.highest:
+        raise InputError(f"margin is a difference of rates: below 1, not {margin:g}.")
+    if layout.family.is_censored and (margin - 1) * layout.direction <= 0:
+        side = "above 1, such as 1.3" if layout.better == "higher" else "below 1, such as 0.8"
+        raise InputError(
+            f"margin is the hazard ratio at which an arm is too much worse. As a "
+            f"{layout.better} time is better, it must be {side}, not {margin:g}."
+        )
+
+
 class Method(Module, abc.ABC):
-    """An analysis: `method(data, alpha)` is a JAX function that gives a `Conclusion`."""
+    """An analysis: `method(data, alpha)` is a JAX function that gives a `Conclusion`.
+
+    On the data of `jc.run_trial` it is the test that `simulate` makes of that trial.
+    """
 
     name: ClassVar[str]
     title: ClassVar[str]
@@ -85,6 +99,13 @@ class Method(Module, abc.ABC):
     def for_trial(self, outline: Outline) -> "Method":
         """Check the settings against a trial, and settle whatever its layout and size decide."""
         layout = outline.layout
+        kept = range(len(layout.levels)) if self.adjust is None else self.adjust
+        positions = layout.positions("adjust", kept)
+        self._check(layout)
+        return self.replace(adjust=positions)._sized(outline.planned.over(positions))
+
+    def _check(self, layout: Layout) -> None:
+        """Refuse settings that make no sense in such a trial. A traced margin cannot be checked."""
         self._check_response(layout)
         if self.sides == 1 and self.is_omnibus(layout.arms):
             raise InputError(
@@ -93,11 +114,8 @@ class Method(Module, abc.ABC):
             )
         if self.comparisons == "holm" and self.critical_value is not None and layout.arms > 2:
             raise InputError("Holm's steps have no single critical_value. Use dunnett.")
-        if self.margin is not None and self.margin >= layout.family.highest:
-            raise InputError(f"margin is a difference of rates: below 1, not {self.margin:g}.")
-        kept = range(len(layout.levels)) if self.adjust is None else self.adjust
-        positions = layout.positions("adjust", kept)
-        return self.replace(adjust=positions)._sized(outline.planned.over(positions))
+        if self.margin is not None and not is_traced(self.margin):
+            _check_margin(self.margin, layout)
 
     def _check_response(self, layout: Layout) -> None:
         if not layout.family.is_censored:
@@ -108,12 +126,6 @@ class Method(Module, abc.ABC):
                 )
         elif not self.takes_censored:
             raise InputError(f"the {self.title} test cannot read censored times. Use log-rank.")
-        elif self.margin is not None and (self.margin - 1) * layout.direction <= 0:
-            side = "above 1, such as 1.3" if layout.better == "higher" else "below 1, such as 0.8"
-            raise InputError(
-                f"margin is the hazard ratio at which an arm is too much worse. As a "
-                f"{layout.better} time is better, it must be {side}, not {self.margin:g}."
-            )
 
     def _sized(self, outline: Outline) -> "Self | Method":
         return self
@@ -133,15 +145,21 @@ class Method(Module, abc.ABC):
         """Whether the null says what each patient would have shown on another arm."""
         return self.margin is None or layout.family.has_sd
 
+    def has_one_null_variance(self, layout: Layout) -> bool:
+        """Whether the null gives every arm's response the reference's variance."""
+        return self.margin is None and not layout.family.has_sd
+
     def widest(self, layout: Layout) -> float:
         """The largest difference that is possible."""
         return layout.family.highest
 
+    def positions(self, layout: Layout) -> tuple[int, ...]:
+        """Those of the covariates that it adjusts for, under JAX, where they have no names."""
+        kept = range(len(layout.levels)) if self.adjust is None else self.adjust
+        return layout.traced_positions("adjust", kept)
+
     def cells(self, data: TrialData) -> Cells:
-        cells = all_cells(data)
-        if self.adjust is not None:
-            cells = cells.merged(data.layout.traced_positions("adjust", self.adjust))
-        return cells.occupied(data.capacity)
+        return all_cells(data).merged(self.positions(data.layout)).occupied(data.capacity)
 
     @abc.abstractmethod
     def against(self, data: TrialData, null: Array | None) -> Contrasts:
@@ -178,7 +196,7 @@ class Method(Module, abc.ABC):
 
     def arms_left_out(self, data: TrialData) -> Array:
         """Whether the data say nothing of each arm beside the others, the reference included."""
-        return self.cells(data).observed.sum(0) == 0
+        return ~self.cells(data).has_response
 
     def _arm_tails(self, z: Any, found: Contrasts, may_step: bool, decides: Any) -> Any:
         """With an alpha that it `decides` at, a p-value need only be on the right side of that."""
@@ -238,11 +256,17 @@ class Method(Module, abc.ABC):
 
     @own_rules()
     def __call__(self, data: TrialData, alpha: float = 0.05) -> Conclusion:
+        if data.planned is not None:
+            self._check(data.layout)
         return self.judge(self.evidence(data), alpha)
 
 
 class OnCells(Method):
-    """An analysis of the strata that it adjusts for."""
+    """An analysis of the strata that it adjusts for.
+
+    An arm with no response has NaN for its own contrast, and is left out of the omnibus test. If it
+    is the reference, there is no test.
+    """
 
     reads_cells = True
 
@@ -250,7 +274,7 @@ class OnCells(Method):
     def contrasts(self, cells: Cells, null: Array | None = None) -> Contrasts: ...
 
     def jointly(self, cells: Cells) -> Contrasts:
-        return self.contrasts(cells)
+        return self.contrasts(cells).only(cells.has_response[:-1], 0)
 
     def against(self, data: TrialData, null: Array | None) -> Contrasts:
         found = self.contrasts(self.cells(data), null)

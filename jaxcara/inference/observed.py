@@ -85,7 +85,8 @@ def compared_with_plans(
     outline = planned = outline_in(plan)
     departures = []
     # Recruitment that follows the data has no prevalences to depart from.
-    if plan.recruitment is None and _is_beyond_chance(sizes, sizes.sum(), plan.params.prevalence):
+    prevalence = np.asarray(plan.params.prevalence)
+    if plan.recruitment is None and _is_beyond_chance(sizes, sizes.sum(), prevalence):
         outline = outline._replace(prevalence=sizes / sizes.sum())
         departures.append("the strata's sizes")
     by_arm = assigned.sum(0)

@@ -4,6 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax import Array
 
 from jaxcara.model.families import Family
 from jaxcara.model.parameters import Floats, Layout
@@ -18,10 +19,11 @@ FEWEST_IN_A_CELL = 5
 _FULL_CELL_OF_EVENTS = 25
 # Strata with no more than this share of the patients do not decide how the others are adjusted.
 _NEGLIGIBLE_SHARE = 0.03
-_ROUNDING = 1e-9
+# A plan that is just at a threshold must fall on one side of it, in single precision too.
+_ROUNDING = 1e-4
 
 
-def has_large_arms(family: Family, strata: int, smallest_arm: Any, skew: Any) -> Any:
+def _has_large_arms(family: Family, strata: int, smallest_arm: Any, skew: Any) -> Any:
     """Whether the arms are large enough for the large-sample Wald test over so many strata.
 
     Where a cell's variance follows its mean, each cell leaves a bias. Those add up faster than
@@ -29,6 +31,32 @@ def has_large_arms(family: Family, strata: int, smallest_arm: Any, skew: Any) ->
     """
     cell = FULL_CELL if family.has_sd else _FULL_CELL_OF_EVENTS * math.sqrt(strata) * skew**2
     return (smallest_arm > LARGE_SAMPLE - _ROUNDING) & (smallest_arm / strata > cell - _ROUNDING)
+
+
+def _pooled(table: Any, layout: Layout, covariates: tuple[int, ...]) -> Any:
+    """Add up the rows of the strata that differ only in other covariates."""
+    others, rest = (
+        tuple(j for j in range(len(layout.levels)) if j not in covariates),
+        table.shape[1:],
+    )
+    return table.reshape(layout.levels + rest).sum(others).reshape(-1, *rest)
+
+
+class PlannedSize(NamedTuple):
+    """The numbers of an `Outline` that choose the form of Wald's test. They may be traced."""
+
+    smallest_arm: Array
+    skew: Array
+    prevalence: Array
+
+    def is_well_filled(self, layout: Layout, covariates: tuple[int, ...]) -> Array:
+        """As `Outline.is_well_filled`, over these covariates."""
+        sizes = _pooled(self.prevalence, layout, covariates)
+        has_no_small_cell = (
+            (self.smallest_arm * sizes + _ROUNDING >= FULL_CELL) | (sizes == 0)
+        ).all()
+        is_large = _has_large_arms(layout.family, len(sizes), self.smallest_arm, self.skew)
+        return is_large & has_no_small_cell
 
 
 class Outline(NamedTuple):
@@ -57,17 +85,12 @@ class Outline(NamedTuple):
 
     def over(self, covariates: tuple[int, ...]) -> "Outline":
         """With the strata pooled that differ only in other covariates."""
-        levels, layout = self.layout.levels, self.layout.over(covariates)
-        others = tuple(j for j in range(len(levels)) if j not in covariates)
-
-        def pooled(table: Floats | None) -> Floats | None:
-            if table is None:
-                return None
-            rest = table.shape[1:]
-            return table.reshape(levels + rest).sum(others).reshape(layout.strata, *rest)
-
+        prevalence, counts = (
+            None if table is None else _pooled(table, self.layout, covariates)
+            for table in (self.prevalence, self.counts)
+        )
         return self._replace(
-            layout=layout, prevalence=pooled(self.prevalence), counts=pooled(self.counts)
+            layout=self.layout.over(covariates), prevalence=prevalence, counts=counts
         )
 
     @property
@@ -143,5 +166,5 @@ class Outline(NamedTuple):
     def is_well_filled(self) -> bool:
         """Whether the large-sample Wald test can be trusted."""
         family, strata = self.layout.family, self.layout.strata
-        is_large = has_large_arms(family, strata, self.smallest_arm, self.skew)
+        is_large = _has_large_arms(family, strata, self.smallest_arm, self.skew)
         return bool(is_large) and self.has_no_small_cell

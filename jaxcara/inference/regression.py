@@ -142,6 +142,8 @@ class Regression(OnCells):
             :, :-1
         ]
         influence = jax.vmap(model.projection.fitted, 2, 2)(by_line) * model.gain[..., None]
+        is_absent = ~cells.has_response[:-1]
+        influence = jnp.where(is_absent, 0, influence)
         leverage = model.weight * model.projection.leverage
         room = jnp.where(counts * (1 - leverage) > 1e-6, 1 - leverage, 0)
         squares = cells.squares_about(model.mean)
@@ -149,15 +151,16 @@ class Regression(OnCells):
         # The mix of patients over which the difference is averaged is a sample too.
         covariance += cross_products(effects - estimate, mix / counts.sum())
 
-        is_estimable = (model.projection.pivots > 0).all()
+        is_estimable = ((model.projection.pivots > 0) | is_absent).all()
         if not cells.family.has_sd:
             is_estimable &= _is_bounded(counts, model, influence)
         # A model that fits every response, or an arm of one, shows no error.
         least = 0 if cells.family.has_sd else 1e-6 * cells.squares_about(cells.pooled).sum()
         is_sound = cells.exceeds_rounding((squares.sum() - least) / counts.sum())
-        is_sound &= is_estimable & (counts.sum(0) > 1).all()
+        is_sound &= is_estimable & ((counts.sum(0) > 1) | ~cells.has_response).all()
         # Nor does a difference that rests only on responses which the model must fit exactly.
-        is_sound &= (jnp.diagonal(covariance) > 1e-12 * squares.sum() / counts.sum() ** 2).all()
+        has_error = jnp.diagonal(covariance) > 1e-12 * squares.sum() / counts.sum() ** 2
+        is_sound &= (has_error | is_absent).all()
         estimate = estimate * jnp.where(is_estimable, 1, jnp.nan)
         return Contrasts(
             estimate,
@@ -165,7 +168,7 @@ class Regression(OnCells):
             covariance * jnp.where(is_sound, 1, jnp.nan),
             cells.merged(absorbed(cells.levels)).uncompared,
             *_references(counts, model, influence, room),
-        )
+        ).only(~is_absent, jnp.nan)
 
 
 def _is_bounded(counts: Array, model: Model, influence: Array) -> Array:
@@ -193,7 +196,7 @@ def _references(counts: Array, model: Model, influence: Array, room: Array) -> t
     joint = by_arm[0]
     if len(by_arm) > 1:
         joint = noise(((influence @ inverse(expected)[0]) * influence).sum(-1))
-    return 1 / by_arm, *welch_reference(joint, len(by_arm))
+    return 1 / by_arm, *welch_reference(joint, (counts[:, :-1] > 0).any(0).sum())
 
 
 def quasi_poisson(cells: Cells) -> tuple[Array, Array]:

@@ -41,6 +41,14 @@ class Contrasts(NamedTuple):
         """That of the covariance, which is the chi-square's degrees of freedom."""
         return (inverse(self.covariance)[1] > 0).sum()
 
+    def only(self, is_kept: Array, filler: float) -> "Contrasts":
+        """With `filler` for the other arms: NaN makes them undefined, and 0 leaves them out."""
+        return self._replace(
+            estimate=jnp.where(is_kept, self.estimate, jnp.nan),
+            gap=jnp.where(is_kept, self.gap, filler),
+            covariance=jnp.where(is_kept & is_kept[:, None], self.covariance, filler),
+        )
+
 
 class DegreesOfFreedom(NamedTuple):
     """Those of an F. The `denominator` is infinite for a chi-square or a z."""

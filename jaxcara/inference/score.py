@@ -57,13 +57,14 @@ def _least_squares(cells: Cells, arms: Array, values: Array, variance: Array) ->
     """Regress on the arms' indicators, `[rows, arms, arms - 1]`, with the strata taken out."""
     counts = cells.observed
     precision, pivots = inverse(cross_products(arms, counts))
-    is_known = jnp.where((pivots > 1e-9).all(), 1, jnp.nan)
+    has_response = cells.has_response[:-1]
+    is_known = jnp.where(has_response & ((pivots > 1e-9) | ~has_response).all(), 1, jnp.nan)
     score, reach = (jnp.tensordot(f(counts * values), f(arms), 2) for f in (jnp.positive, jnp.abs))
     # Strata that cancel leave only rounding error.
     is_noise = abs(score) < 100 * jnp.finfo(score.dtype).eps * reach
     estimate = precision @ (score - lax.stop_gradient(score * is_noise))
     covariance = precision @ cross_products(arms, counts * variance) @ precision
-    return _Fit(estimate * is_known, covariance * is_known)
+    return _Fit(estimate * is_known, covariance * is_known * is_known[:, None])
 
 
 def centred_arms(weights: Array) -> Array:
@@ -138,7 +139,7 @@ class Score(OnCells):
         return cells.uncompared
 
     def jointly(self, cells: Cells) -> Contrasts:
-        return self._found(cells, self._fit(cells, None)[0], None)
+        return self._found(cells, self._fit(cells, None)[0], None).only(cells.has_response[:-1], 0)
 
     def contrasts(self, cells: Cells, null: Array | None = None) -> Contrasts:
         # Each pair stands alone, so that a third arm's effect cannot enter its variance.

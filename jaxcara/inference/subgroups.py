@@ -67,16 +67,21 @@ class ChiSquare(NamedTuple):
         return self._replace(statistic=statistic, is_made=is_made)
 
 
+def _fewest(cells: Cells) -> Array:
+    """The responses in the smallest cell that has any."""
+    return jnp.where(cells.observed > 0, cells.observed, jnp.inf).min()
+
+
 class _ByCounts(Wald):
     """Bell and McCaffrey's freedom, which unlike Welch's holds with two patients on an arm."""
 
     def _references(self, cells: Cells, terms: Array) -> dict[str, Array]:
         counts = cells.observed[0]
-        freedom = jnp.where(counts.min() < LARGE_SAMPLE, counts - 1, jnp.inf)
-        return welch_references(1 / counts, freedom)
+        freedom = jnp.where(_fewest(cells) < LARGE_SAMPLE, counts - 1, jnp.inf)
+        return welch_references(1 / counts, freedom, cells.has_response)
 
     def contrasts(self, cells: Cells, null: Array | None = None) -> Contrasts:
-        found, has_spread = super().contrasts(cells, null), cells.observed.min() > 1
+        found, has_spread = super().contrasts(cells, null), _fewest(cells) > 1
         return found._replace(covariance=jnp.where(has_spread, found.covariance, jnp.nan))
 
 
@@ -165,7 +170,8 @@ class Subgroups(Module):
         counts, own = cells.observed, (cells.observed - 1).clip(0)
         mean, variance = cell_estimates(cells)
         if self.pooling == "cell":
-            is_used = ((counts > 0) & (variance > 0)).all(1, keepdims=True) & (counts > 0)
+            is_usable = ((counts > 0) & (variance > 0)) | ~cells.has_response
+            is_used = is_usable.all(1, keepdims=True) & (counts > 0)
         else:
             variance = pool(cells.squares, own, self.pooling) / counts.clip(1)
             is_used = (counts > 0) & (variance > 0)

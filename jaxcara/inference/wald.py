@@ -12,19 +12,24 @@ from jaxcara.inference.dispersion import allowance
 from jaxcara.inference.distributions import welch_reference
 from jaxcara.inference.method import Method, OnCells
 from jaxcara.inference.outline import Outline
-from jaxcara.inference.results import Contrasts
+from jaxcara.inference.results import Conclusion, Contrasts
 from jaxcara.model.data import TrialData
 from jaxcara.model.estimators import pool
-from jaxcara.tracing.pytrees import static
+from jaxcara.tracing.pytrees import select, static
+from jaxcara.tracing.settings import own_rules
 
 
 def stratum_weights(data: Any) -> Any:
     """Each stratum's share of the patients, among strata that have a response on every arm.
 
+    An arm that has none in any stratum is ignored, unless it is the reference or the only other.
     It is NaN if there is no such stratum. It also takes many trials at once in NumPy.
     """
     xp = data.observed.__array_namespace__()
-    sizes = xp.where((data.observed > 0).all(-1), data.assigned.sum(-1), 0)
+    is_seen = data.observed > 0
+    is_absent = ~is_seen.any(-2, keepdims=True)
+    is_whole = (is_seen | is_absent).all(-1) & is_seen[..., -1] & is_seen[..., :-1].any(-1)
+    sizes = xp.where(is_whole, data.assigned.sum(-1), 0)
     return (sizes / sizes.sum(-1, keepdims=True))[..., None]
 
 
@@ -46,7 +51,8 @@ class Wald(OnCells):
     Args:
         large_sample: Whether to take a chi-square, and adjust each cell's rate. Otherwise a normal
             response takes Welch's t or F, and each arm's rate is adjusted once. The default is
-            True where cells are well filled.
+            True where the trial's plan fills its cells well. Data that are not a finished trial's,
+            such as those that a procedure sees, have no plan, and get False.
 
     Example:
         >>> scenario, design = jc.Scenario([[2, 0]]), jc.procedures.PermutedBlock(2)
@@ -68,6 +74,15 @@ class Wald(OnCells):
     def _sized(self, outline: Outline) -> Method:
         is_open = self.large_sample is None
         return self.replace(large_sample=bool(outline.is_well_filled)) if is_open else self
+
+    @own_rules()
+    def __call__(self, data: TrialData, alpha: float = 0.05) -> Conclusion:
+        if self.large_sample is not None or data.planned is None:
+            return super().__call__(data, alpha)
+        # The plan may be traced, so both forms are worked out.
+        large, small = (self.replace(large_sample=flag)(data, alpha) for flag in (True, False))
+        is_full = data.planned.is_well_filled(data.layout, self.positions(data.layout))
+        return select(is_full, large, small)
 
     @property
     def is_large_sample(self) -> bool:
@@ -96,7 +111,7 @@ class Wald(OnCells):
             jnp.where(weights > 0, 0, cells.sizes).sum(),
             freedom,
             freedom,
-        )
+        ).only(cells.has_response[:-1], jnp.nan)
         if self.large_sample or not family.has_sd:
             return found
         return found._replace(**self._references(cells, terms))
@@ -107,14 +122,16 @@ class Wald(OnCells):
         shares = divided(terms, variance)
         borrowed = jnp.where(own > 0, 0, shares).sum(0)
         noise = divided(shares**2, own).sum(0) + borrowed**2 / own.sum(0).clip(1)
-        return welch_references(variance, divided(1, noise, jnp.inf))
+        return welch_references(variance, divided(1, noise, jnp.inf), cells.has_response)
 
 
-def welch_references(variance: Array, freedom: Array) -> dict[str, Array]:
+def welch_references(variance: Array, freedom: Array, has_response: Array) -> dict[str, Array]:
     """The fields of `Contrasts` for independent estimates of the arms, with this freedom each."""
+    variance = jnp.where(has_response, variance, 0)
+    freedom = jnp.where(has_response, freedom, jnp.inf)
     share = divided(variance[:-1], variance[:-1] + variance[-1], 0.5)
-    precision = 1 / divided(variance, variance.max(), 1).clip(1e-30)
+    precision = has_response / divided(variance, variance.max(), 1).clip(1e-30)
     noise = ((1 - precision / precision.sum()) ** 2 / freedom).sum()
-    joint, stretch = welch_reference(noise, len(share))
+    joint, stretch = welch_reference(noise, has_response[:-1].sum())
     by_arm = 1 / (share**2 / freedom[:-1] + (1 - share) ** 2 / freedom[-1])
     return {"freedom": by_arm, "joint_freedom": joint, "stretch": stretch}

@@ -33,6 +33,8 @@ class TrialData(Module):
             `average` is the time at risk for each, and `squares` is zero.
         follow_up: For an analysis of survival times, arrays of each patient's `stratum`, `arm`,
             `time` and `event`. A place with no patient has the arm -1.
+        planned: In the data of `jc.run_trial`, what its plan expects of the cells' sizes. With
+            that, an analysis that is called on them is the test that `simulate` would make.
     """
 
     assigned: Array
@@ -51,6 +53,7 @@ class TrialData(Module):
     rows: Any = None
     # Where several analyses of these data keep the costly steps that they have in common.
     _worked_out: Any = None
+    planned: Any = None
 
     @staticmethod
     def empty(

@@ -5,6 +5,7 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -14,13 +15,13 @@ from jaxcara.inference.automatic import checked_analysis
 from jaxcara.inference.monitoring.monitor import Monitor, checked_monitor
 from jaxcara.inference.monitoring.watch import Watch
 from jaxcara.inference.observed import Enrolment, compared_with_plans, notes_on_choice, outline_for
-from jaxcara.inference.outline import Outline
+from jaxcara.inference.outline import Outline, PlannedSize
 from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Layout, Parameters
 from jaxcara.model.truth import Truth
 from jaxcara.targets.target import Target
 from jaxcara.tracing.live import is_ours
-from jaxcara.tracing.pytrees import Module, overrides
+from jaxcara.tracing.pytrees import Module, is_traced, overrides
 
 # A subclass may replace these, and still give every patient its parent's probabilities.
 _ASIDE_FROM_ALLOCATION = ("check", "has_large_state", "is_local", "measures", "state_from_counts")
@@ -213,13 +214,30 @@ def outline_of(design: Procedure, layout: Layout, patients: int, missing: Any = 
 
 
 def planned_outline(design: Procedure, truths: Truth | Sequence[Truth], patients: int) -> Outline:
-    """What a trial's tests are chosen by. For several scenarios, it has their smallest cells."""
+    """What a trial's tests are chosen by. For several scenarios, it has their smallest cells.
+
+    A test cannot be chosen by traced prevalences, so those count as equal.
+    """
     truths = [truths] if isinstance(truths, Truth) else truths
     losses = [truth.missing for truth in truths if truth.missing is not None]
-    shares = (np.asarray(truth.params.prevalence) for truth in truths)
-    prevalence = min(shares, key=lambda each: each[each > 0].min())
+    given = (truth.params.prevalence for truth in truths)
+    shares = (np.asarray(each) for each in given if not is_traced(each))
+    prevalence = min(shares, key=lambda each: each[each > 0].min(), default=None)
     layout, missing = truths[0].params.layout, np.array(losses) if losses else None
     return outline_of(design, layout, patients, missing)._replace(prevalence=prevalence)
+
+
+def planned_size(design: Procedure, truth: Truth, patients: int) -> PlannedSize:
+    """`planned_outline` as far as Wald's test needs it, where design and truth may be traced."""
+    params, target = truth.params, known_aim(design)
+    shares = jnp.full(params.layout.arms, 1 / params.layout.arms)
+    if target is not None and type(target).fixed_shares is not Target.fixed_shares:
+        shares = target.solve(params, target.neutral(params.layout)).allocation
+    responses = patients * (1 if truth.missing is None else 1 - truth.missing.max())
+    if design.monitoring is not None:
+        responses = design.monitoring.looks[0]
+    prevalence = jnp.asarray(params.prevalence)
+    return PlannedSize(responses * shares.min(), shares.max() / shares.min(), prevalence)
 
 
 def real_outline(

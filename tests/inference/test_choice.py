@@ -1,14 +1,16 @@
 """Which tests a trial gets: by its planned strata, and by a real trial's own counts."""
 
+import jax
 import numpy as np
 import pytest
+from tables import data_of, random_table
 
 import jaxcara as jc
 from jaxcara import analyses as a
 from jaxcara import procedures as p
 from jaxcara.inference.observed import Enrolment
 from jaxcara.inference.protocol import Protocol, settings_of
-from jaxcara.procedures.procedure import planned_outline, real_outline
+from jaxcara.procedures.procedure import planned_outline, planned_size, real_outline
 
 COIN = p.BiasedCoin(jc.targets.neyman())
 EQUAL = [0.25] * 4
@@ -71,7 +73,7 @@ def test_only_the_covariates_that_are_adjusted_for_make_cells():
 
 def test_one_test_for_several_scenarios_suits_the_smallest_cell_of_any():
     truths = [plan(), plan(prevalence=UNEVEN), plan(missing=0.5)]
-    assert planned_outline(p.Complete(), truths, 400).smallest_cell == pytest.approx(5)
+    assert planned_outline(p.Complete(), truths, 400).smallest_cell == pytest.approx(5, abs=1e-3)
 
 
 def test_in_small_cells_the_interaction_pools_the_variance():
@@ -180,3 +182,48 @@ def test_later_patients_do_not_change_the_test_of_a_look():
         outline, notes = real_outline(design, None, [plan(prevalence=UNEVEN), plan()], patients)
         assert design.monitoring.analysis_for(a.Automatic(), outline).is_large_sample
         assert not notes
+
+
+@pytest.mark.parametrize(
+    ("truth", "design", "fewest"),
+    [
+        (plan(prevalence=UNEVEN), COIN, 600),
+        (plan(prevalence=[0.5, 0.25, 0.25, 0]), p.Complete(), 120),
+        (plan(missing=0.25), p.Complete(), 160),
+        (plan(), p.Complete([3, 1]), 240),
+        # A cell needs 25 sqrt(4) 2^2 responses, and is a twelfth of the trial.
+        (plan("binary"), p.PermutedBlock(3, [2, 1]), 2400),
+    ],
+)
+def test_a_traced_plan_is_well_filled_from_the_same_size(truth, design, fewest):
+    @jax.jit
+    def is_well_filled(design, truth, patients):
+        return planned_size(design, truth, patients).is_well_filled(truth.params.layout, (0,))
+
+    design = design.for_trial(truth.params)
+    for patients, expected in (fewest, True), (fewest - 1, False):
+        assert planned_outline(design, truth, patients).is_well_filled == expected
+        assert is_well_filled(design, truth, patients) == expected
+
+
+@pytest.mark.filterwarnings("ignore:.*rejects:jaxcara.errors.JaxcaraWarning")
+@pytest.mark.parametrize("patients", [100, pytest.param(99, marks=pytest.mark.long)])
+def test_an_analysis_called_on_a_trial_is_the_test_that_simulate_makes(patients, x64):
+    scenario, test = jc.Scenario([[0.3, 0]], sd=[[1, 3]]), a.Wald()
+
+    def called(trial):
+        data = jc.run_trial(p.Complete(), scenario, patients=patients, trial=trial).data
+        return test(data), test.replace(large_sample=patients < 100)(data)
+
+    found, other_form = jax.jit(jax.vmap(called))(np.arange(1000))
+    result = jc.simulate(p.Complete(), scenario, patients=patients, trials=1000, analysis=test)
+    np.testing.assert_array_equal(found.rejects, result["rejection"].values)
+    assert (found.rejects != other_form.rejects).any()
+
+
+def test_what_simulate_refuses_is_refused_on_a_trials_data_too():
+    data = data_of(random_table("binary", 30), "binary").replace(
+        planned=planned_size(p.Complete(), plan("binary"), 30)
+    )
+    with pytest.raises(jc.InputError, match="difference of rates: below 1"):
+        a.Score(margin=10)(data)

@@ -11,9 +11,11 @@ from jaxcara.inference.outline import Outline
 from jaxcara.monitors import Posterior, Spending
 
 
-def bounds(monitor, arms=2, shares=None, alpha=0.025, **test):
-    outline = Outline(jc.Scenario([[0] * arms]).params.layout, 3000, shares)
-    monitor, test = monitor.for_size(3000), jc.analyses.Wald(**{"sides": 1} | test)
+def bounds(
+    monitor, arms=2, shares=None, alpha=0.025, response="binary", kind=jc.analyses.Wald, **test
+):
+    outline = Outline(jc.Scenario([[0.5] * arms], response=response).params.layout, 3000, shares)
+    monitor, test = monitor.for_size(3000), kind(**{"sides": 1} | test)
     return monitor.boundaries(
         monitor.analysis_for(test, outline), outline, alpha, monitor.looks, True
     )
@@ -61,6 +63,58 @@ def test_several_arms_spend_just_the_level(binding):
         is_in &= (z > low) | (not binding)
         spent = 0.025 * np.log1p((np.e - 1) * look / 3)
         assert rejects.mean() == pytest.approx(spent, abs=Z * (spent / trials) ** 0.5)
+
+
+EQUAL = np.full((1, 4), 0.25)
+SIDAK = stats.norm.ppf(0.975 ** (1 / 3))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"response": "normal", "shares": EQUAL},
+        {"margin": 0.1, "shares": EQUAL},
+        {"kind": jc.analyses.Custom, "function": len, "shares": EQUAL},
+        {"shares": None},
+        {"shares": np.array([[0.25] * 4, [0.1, 0.1, 0.1, 0.7]])},
+    ],
+)
+def test_arms_whose_correlation_is_unknown_count_as_independent(options):
+    assert bounds(Spending(1), 4, **options) == pytest.approx([SIDAK], abs=1e-6)
+
+
+def test_equal_variances_can_be_assumed():
+    monitor = Spending(1, equal_variances=True)
+    assert bounds(monitor, 4, EQUAL, response="normal") == pytest.approx([2.3490], abs=1e-4)
+    assert monitor.for_size(10).settings()["equal_variances"]
+
+
+def test_bonferroni_gives_each_arm_its_part_of_alpha():
+    found = bounds(Spending(3), 3, np.full((1, 3), 1 / 3), alpha=0.05, comparisons="bonferroni")
+    assert found == pytest.approx([3.7103, 2.5114, 1.9930], abs=5.1e-5)
+
+
+def test_unequal_arms_take_the_least_correlation():
+    # The first arm's Z has 0.1 / (0.1 + 0.2) of its variance from the reference, as in 1:1:2.
+    assert bounds(Spending(1), 3, np.array([[0.1, 0.7, 0.2]])) == pytest.approx([2.2267], abs=1e-4)
+
+
+def test_a_monitors_own_alpha_is_the_one_spent():
+    assert bounds(Spending(1, alpha=0.01)) == pytest.approx([stats.norm.isf(0.01)])
+
+
+@pytest.mark.parametrize(
+    ("sds", "shares"), [([2, 2, 2, 2, 1], [0.2] * 5), ([1, 3, 9, 1], [0.1, 0.3, 0.4, 0.2])]
+)
+def test_the_family_wise_error_holds_at_unequal_variances(sds, shares):
+    trials, options = 200_000, {"alpha": 0.05, "response": "normal", "sides": 2}
+    highs = bounds(Spending(2), len(sds), np.array([shares]), **options)
+    variances = np.square(sds) / shares
+    steps = np.random.default_rng(0).normal(0, variances**0.5, (trials, 2, len(sds)))
+    sums = steps.cumsum(1)
+    z = (sums[..., :-1] - sums[..., -1:]) / np.outer([1, 2], variances[:-1] + variances[-1]) ** 0.5
+    rate = (abs(z) >= highs[:, None]).any((1, 2)).mean()
+    assert rate < 0.05 + Z * (0.05 * 0.95 / trials) ** 0.5
 
 
 @pytest.mark.parametrize("freedom", [5, 10, 300, np.inf])

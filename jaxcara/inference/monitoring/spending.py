@@ -43,8 +43,10 @@ class Spending(Monitor):
     | hwang-shih-decani | a (1 - exp(-gamma t)) / (1 - exp(-gamma)) |
     | kim-demets | a t^rho |
 
-    The analysis gives Z, its sides, and how several arms share the level: by Bonferroni, or by
-    Dunnett's correlation if the design fixes its ratio, and otherwise as if independent.
+    The analysis gives Z, its sides, and whether several arms share the level by Bonferroni or by
+    Dunnett. Dunnett's bound needs the arms' correlation, which is known only if the design fixes
+    its ratio and the null gives every arm one variance. It does not for a normal response, a margin
+    or a custom test. The arms then count as independent, which is safe at any variances.
 
     Args:
         looks: As in `Monitor`.
@@ -54,6 +56,8 @@ class Spending(Monitor):
         binding: Whether the bounds on Z count on those drops.
         alpha: The level to spend, if that is not the trial's: a calibrated one.
         after_win: With several arms, whether to "stop" or to "continue" with the others.
+        equal_variances: Take Dunnett's correlation even so, as Magirr, Jaki and Whitehead (2012)
+            do. The bounds are a little lower, and too low if the reference varies the least.
 
     Example:
         >>> design = jc.procedures.PermutedBlock(2, monitoring=jc.monitors.Spending(3))
@@ -71,12 +75,14 @@ class Spending(Monitor):
     binding: bool = static(default=False)
     alpha: Annotated[Setting[Number | None], Range(0, 1, "()")] = default(None)
     after_win: str = static(default="stop")
+    equal_variances: bool = static(default=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         own = SHAPES[checks.one_of("spending", self.spending, SHAPES)]
         checks.one_of("value of after_win", self.after_win, ("stop", "continue"))
         checks.truth("binding", self.binding)
+        checks.truth("equal_variances", self.equal_variances)
         if self._count > _MOST_LOOKS:
             raise InputError(f"spending takes up to {_MOST_LOOKS} looks, not {self._count}.")
         for name, low in ("gamma", -100), ("rho", 0):
@@ -126,21 +132,27 @@ class Spending(Monitor):
             raise InputError("Holm's steps do not carry over looks. Use dunnett or bonferroni.")
         return super().analysis_for(analysis, outline)
 
+    def _correlation(self, analysis: Method, outline: Outline) -> float:
+        """The least that two arms' Zs can have under the null. A lower one only raises a bound."""
+        has_one_variance = self.equal_variances or analysis.has_one_null_variance(outline.layout)
+        if outline.shares is None or not (outline.has_one_ratio and has_one_variance):
+            return 0.0
+        shares = outline.shares[0]
+        return float(min((shares / (shares + shares[-1]))[:-1].min(), _MOST_CORRELATION))
+
     def boundaries(
         self, analysis: Method, outline: Outline, alpha: float, held: Floats, ends: bool
     ) -> Floats:
-        count, sides, correlation = outline.layout.arms - 1, analysis.sides or 2, 0.0
+        count, sides = outline.layout.arms - 1, analysis.sides or 2
         level = (alpha if self.alpha is None else self.alpha) / sides
         if analysis.comparisons == "bonferroni":
             level, count = level / count, 1
-        elif outline.has_one_ratio and outline.shares is not None:
-            shares = outline.shares[0]
-            correlation = min((shares / (shares + shares[-1]))[:-1].min(), _MOST_CORRELATION)
+        correlation = self._correlation(analysis, outline) if count > 1 else 0.0
         times, lows = held / self._last, self.lower_bounds()[: len(held)]
         spent = self._spent(np.r_[times[:-1], 1 if ends else times[-1]], level)
         counted = lows if self.binding else np.full(len(held), -np.inf)
         numbers = map(tuple, (times, spent, counted))
-        found = np.array(crossing.boundaries(*numbers, sides, count, float(correlation)))
+        found = np.array(crossing.boundaries(*numbers, sides, count, correlation))
         for look in np.flatnonzero(lows[:-1] >= found[:-1])[:1]:
             raise InputError(
                 f"the bounds cross at look {look + 1}: futility is {lows[look]:g}, and a Z of "
@@ -173,4 +185,5 @@ class Spending(Monitor):
 
     def settings(self) -> dict[str, Any]:
         names = "spending", "gamma", "rho", "futility", "binding", "alpha", "after_win"
-        return super().settings() | plain_settings(self, *names)
+        assumed = {"equal_variances": True} if self.equal_variances else {}
+        return super().settings() | plain_settings(self, *names) | assumed
