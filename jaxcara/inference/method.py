@@ -180,16 +180,16 @@ class Method(Module, abc.ABC):
     def evidence(self, data: TrialData) -> Evidence:
         tested, direction = self.tested(data), data.layout.effect_direction
         if self.is_omnibus(data.layout.arms):
-            found = self.against(data, None)
-            return Evidence(tested.chi_square, direction * found.z, found, tested.rank)
+            found = self.against(data, None)._replace(omnibus_rank=tested.rank)
+            return Evidence(tested.chi_square, direction * found.z, found)
         z = direction * tested.z
         return Evidence(jnp.nanmax(z**2 if self.sides == 2 else z), z, tested)
 
     def degrees_of_freedom(self, evidence: Evidence) -> DegreesOfFreedom:
         """Those of one trial's statistic: with several comparisons, of the largest. In NumPy."""
         found = evidence.contrasts
-        if evidence.rank is not None:
-            return DegreesOfFreedom(int(evidence.rank), float(found.joint_freedom))
+        if found.omnibus_rank is not None:
+            return DegreesOfFreedom(int(found.omnibus_rank), float(found.joint_freedom))
         sizes = abs(evidence.z) if self.sides == 2 else evidence.z
         largest = np.nan_to_num(sizes, nan=-np.inf).argmax()
         return DegreesOfFreedom(1, float(np.broadcast_to(found.freedom, sizes.shape)[largest]))
@@ -236,13 +236,13 @@ class Method(Module, abc.ABC):
 
         There, `only_decides` spares the costly p-values that cannot change a decision.
         """
-        statistic, z, found, rank = evidence
+        statistic, z, found = evidence
         tails, count = self._arm_tails(z, found, True, alpha if only_decides else None), z.shape[-1]
         passes = self._passes(z, tails, alpha)
         p_value, rejects = tails.min(-1), passes.any(-1)
         if self.is_omnibus(count + 1):
             tail = distributions.chi_square_tail(
-                statistic / found.stretch, rank.clip(1), found.joint_freedom
+                statistic / found.stretch, found.omnibus_rank.clip(1), found.joint_freedom
             )
             p_value, value = z.__array_namespace__().nan_to_num(tail, nan=1), self.critical_value
             rejects = p_value < alpha if value is None else statistic > value

@@ -14,7 +14,8 @@ class Contrasts(NamedTuple):
     """Each arm's difference from the last.
 
     `gap` is its distance from the null as the test measures it, and `covariance` that of the gaps.
-    Their chi-square, over `stretch`, is `rank` times an F on `rank` and `joint_freedom`.
+    Their chi-square, over `stretch`, is `rank` times an F on `rank` and `joint_freedom`. In the
+    `Evidence` of an omnibus test, `omnibus_rank` is the rank of the contrasts that it tested.
     """
 
     estimate: Array
@@ -24,6 +25,7 @@ class Contrasts(NamedTuple):
     freedom: Any = math.inf
     joint_freedom: Any = math.inf
     stretch: Any = 1.0
+    omnibus_rank: Any = None
 
     @property
     def z(self) -> Array:
@@ -58,15 +60,11 @@ class DegreesOfFreedom(NamedTuple):
 
 
 class Evidence(NamedTuple):
-    """The test's statistic, and each arm's: `z` is positive in the better direction.
-
-    An omnibus statistic has `rank` degrees of freedom. For any other, `rank` is None.
-    """
+    """The test's statistic, and each arm's: `z` is positive in the better direction."""
 
     statistic: Array
     z: Array
     contrasts: Contrasts
-    rank: Any = None
 
 
 class Conclusion(NamedTuple):
