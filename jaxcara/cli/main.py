@@ -203,6 +203,8 @@ def size(
     """Find the patients for a power, and for survival times the events and duration."""
     from jaxcara.cli import sizing
 
+    if confirm and trials == 0:
+        raise InputError("--confirm needs trials: leave out --trials 0.")
     trials = 10_000 * confirm if trials is None else trials
     _check_counts(trials, seed, fewest_trials=0)
     sizing.size(sizing.Job(study, design, scenario, as_json), power, trials, seed)
@@ -250,7 +252,7 @@ def calibrate(
 def gradient(
     study: StudyFile,
     setting: Annotated[
-        list[str] | None, text("NAME", "Only this number. It can be repeated.")
+        list[str] | None, text("NAME[=LOW:HIGH]", "Only this number. It can be repeated.")
     ] = None,
     exact: Exact = None,
     step: Annotated[

@@ -8,16 +8,19 @@ import typer
 from jaxcara import checks
 from jaxcara.cli.job import Case, Job, Record
 from jaxcara.errors import warn_of
+from jaxcara.inference.hypotheses import null_strata
+from jaxcara.model.parameters import Parameters
 from jaxcara.optimize.solution import Status
 from jaxcara.planning.frontier import MAX_POINTS, even_efficiencies, large_sample
 from jaxcara.planning.frontier import frontier as solve_frontier
 from jaxcara.planning.power import forecast_of
-from jaxcara.procedures.procedure import sized
+from jaxcara.procedures.adaptive import Adaptive
+from jaxcara.procedures.procedure import Procedure, known_aim, sized
 from jaxcara.report import planning_tables, records
 from jaxcara.targets.information import checked_information, name_of
 from jaxcara.targets.planning import failure_in_words, raise_failure, solve
 from jaxcara.theory.asymptotics import asymptotics
-from jaxcara.theory.limits import limit
+from jaxcara.theory.limits import left_out, limit
 from jaxcara.theory.merits import merits, target_merits
 from jaxcara.theory.sensitivity import sensitivity
 from jaxcara.tracing.compiling import run_once
@@ -25,7 +28,7 @@ from jaxcara.tracing.compiling import run_once
 
 def target(job: Job, with_sensitivity: bool) -> None:
     def compute(case: Case) -> Record:
-        aim, params = case.design.aim(), case.scenario.params
+        aim, params = known_aim(case.design), case.scenario.params
         if aim is None:
             return records.target_record(case.scenario, None)
         solution = solve(aim, params, check=False)
@@ -40,6 +43,10 @@ def target(job: Job, with_sensitivity: bool) -> None:
             size, alpha = job.study.patients, job.study.alpha
             forecast = forecast_of(case.design, case.scenario, case.analysis, alpha)
             record |= {"patients": size, "alpha": alpha, "power": forecast.power(size)}
+            record["simulated"] = forecast.is_simulated
+            warn_of(forecast.notes_at(size))
+            if not forecast.is_simulated:
+                warn_of(left_out(case.scenario, "missing responses", "drift", "recruitment"))
             record |= records.analysis_record(
                 forecast.analysis(size),
                 case.scenario,
@@ -55,12 +62,25 @@ def target(job: Job, with_sensitivity: bool) -> None:
         raise typer.Exit(1)
 
 
+def _off_the_frontier(design: Procedure, params: Parameters, has_power: bool) -> list[str]:
+    """Name the design's settings that the frontier does not follow."""
+    aim, notes = design.aim(), []
+    if aim and aim.limits(params):
+        notes.append("The frontier leaves out the design's constraints: its points may break them.")
+    floors = getattr(aim, "floor", None), design.floor if isinstance(design, Adaptive) else None
+    if any(floor is not None and np.any(floor) for floor in floors):
+        notes.append("The frontier leaves out the design's floor: its points may be under it.")
+    if design.monitoring is not None and has_power:
+        notes.append("The frontier leaves out the design's monitoring: its power is of one test.")
+    return notes
+
+
 def frontier(job: Job, information: str | None, points: int) -> None:
     levels = even_efficiencies(checks.whole("--points", points, 1, MAX_POINTS))
     chosen = None if information is None else checked_information(information)
 
     def compute(case: Case) -> Record:
-        aim, params = case.design.aim(), case.scenario.params
+        aim, params = known_aim(case.design), case.scenario.params
         criterion = chosen or (aim and aim.information_criterion()) or checked_information("D")
         found = solve_frontier(
             case.scenario,
@@ -70,17 +90,12 @@ def frontier(job: Job, information: str | None, points: int) -> None:
             alpha=job.study.alpha,
             analysis=case.analysis,
         )
-        if aim and aim.limits(params):
-            warn_of(
-                ["The frontier leaves out the design's constraints: its points may break them."]
-            )
+        warn_of(_off_the_frontier(case.design, params, has_power=found.power is not None))
         own = aim and run_once(merits, limit(case.design, params)[0], params, criterion)
         record = {"information": name_of(criterion), **vars(found), "design_point": own}
         test = records.analysis_record(large_sample(case.analysis, params), case.scenario)
-        return (
-            record
-            | test
-            | {"alpha": job.study.alpha, "is_null": not np.ptp(params.mean, axis=1).any()}
-        )
+        record["is_null"] = bool(null_strata(case.scenario.truth).all())
+        record["has_frontier"] = bool(np.ptp(params.mean, axis=1).any())
+        return record | test | {"alpha": job.study.alpha}
 
     job.show(job.each(compute), planning_tables.frontier_tables)

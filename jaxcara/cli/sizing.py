@@ -1,5 +1,6 @@
 """The command that finds a sample size."""
 
+import functools
 from typing import Any
 
 from jaxcara import checks
@@ -7,12 +8,14 @@ from jaxcara.cli.job import Case, Job, Record
 from jaxcara.errors import warn_of
 from jaxcara.inference.hypotheses import null_scenario
 from jaxcara.inference.method import Method
+from jaxcara.planning import partial_nulls, thresholds
 from jaxcara.planning.events import EventForecast
 from jaxcara.planning.forecast import Forecast, NoSize
+from jaxcara.planning.levels import error_rate, power_in
 from jaxcara.planning.power import forecast_of
 from jaxcara.planning.staged import Staged
 from jaxcara.report import planning_tables, records
-from jaxcara.simulation.simulate import simulate
+from jaxcara.simulation.simulate import simulate, unwarned
 
 
 def size(job: Job, power: float, trials: int, seed: int) -> None:
@@ -23,6 +26,8 @@ def size(job: Job, power: float, trials: int, seed: int) -> None:
         record: Record = {"patients": None, "power": power, "alpha": alpha}
         forecast = forecast_of(case.design, case.scenario, case.analysis, alpha)
         warn_of(forecast.notes)
+        if seed and not trials:
+            warn_of(["--seed is not used: it is that of the trials of --confirm."])
         try:
             if isinstance(forecast, EventForecast):
                 record |= {"events": None, "duration": None}
@@ -43,6 +48,7 @@ def size(job: Job, power: float, trials: int, seed: int) -> None:
                     "better. This is the size to detect harm."
                 ]
             )
+        warn_of(forecast.notes_at(patients))
         record |= {"patients": patients, "simulated": forecast.is_simulated}
         if isinstance(forecast, EventForecast):
             design, scenario = forecast.resized(planned)
@@ -106,13 +112,20 @@ def _confirmation(
     case: Case, patients: int, power: float, trials: int, seed: int, alpha: float
 ) -> Record:
     options: dict[str, Any] = {"patients": patients, "trials": trials, "seed": seed, "alpha": alpha}
-    result, null = (
-        simulate(case.design, scenario, analysis=case.analysis, keep_trials=False, **options)
-        for scenario in (case.scenario, null_scenario(case.analysis, case.scenario))
-    )
+    options |= {"analysis": case.analysis, "keep_trials": False}
+    # The level must hold even if a stop for futility that does not bind is overruled.
+    unbound = thresholds.unbound(case.design)
+    result = simulate(case.design, case.scenario, **options)
+    null = simulate(unbound, null_scenario(case.analysis, case.scenario), **options)
     if result.falls_short_of(power):
-        warn_of([f"The simulated power, {result.rejection_rate:.4f}, falls short of {power:g}."])
+        warn_of([f"The simulated power, {power_in(result):.4f}, falls short of {power:g}."])
     record = records.check_record(result)
+    run: thresholds.Run = functools.partial(unwarned, unbound, **options)
+    errs_in_part = False
+    if result.type_one_error is not None:
+        partial = run(case.scenario)
+        record["familywise_error"], errs_in_part = error_rate(partial), partial.is_inflated
+    warn_of(partial_nulls.not_held(run, [case.scenario], result.analysis, unbound.monitoring))
     for name in ("events", "duration") if case.scenario.truth.course else ():
         record[f"simulated_{name}"] = result[name].mean
     if not null.is_null:
@@ -124,5 +137,5 @@ def _confirmation(
     return record | {
         "type_one_error": null.rejection_rate,
         "type_one_error_error": null["rejection"].error,
-        "confirmed": not (result.falls_short_of(power) or null.is_inflated),
+        "confirmed": not (result.falls_short_of(power) or null.is_inflated or errs_in_part),
     }

@@ -13,7 +13,7 @@ from jaxcara.inference.method import Method
 from jaxcara.model.parameters import Floats
 from jaxcara.model.scenario import Scenario
 from jaxcara.planning import thresholds
-from jaxcara.planning.levels import WholeNull, safe_critical_value, statistics_of
+from jaxcara.planning.levels import WholeNull, power_in, safe_critical_value
 from jaxcara.planning.settings import Setting, direction_of, with_values
 from jaxcara.procedures.procedure import Procedure
 from jaxcara.simulation.simulate import unwarned
@@ -85,11 +85,14 @@ class BySimulation(Appraiser):
         settings: Sequence[Setting],
         scenarios: list[Scenario],
         nulls: list[Scenario],
+        partial_nulls: list[Scenario],
         **options: Any,
     ) -> None:
         super().__init__(design, settings)
-        self._scenarios, self._nulls = scenarios, nulls
-        self._options: Any = options | {"keep_trials": ["statistic"]}
+        self._scenarios, self._nulls, self._partial_nulls = scenarios, nulls, partial_nulls
+        self._test: Method = options["analysis"]
+        self._alpha: float = options["alpha"]
+        self._run: thresholds.Run = functools.partial(unwarned, **options)
         self._last: tuple[Floats, Floats] | None = None
 
     def slopes(self, place: Floats) -> Floats:
@@ -102,21 +105,22 @@ class BySimulation(Appraiser):
         """A few nulls cannot vouch for a value below the large-sample one."""
         from scipy import stats
 
-        results = [unwarned(design, null, **self._options) for null in self._nulls]
-        test, alpha, arms = results[0].analysis, results[0].alpha, len(self._nulls[0].arms)
+        results = [self._run(design, null, keep_trials=["statistic"]) for null in self._nulls]
+        test, alpha, arms = self._test, self._alpha, len(self._nulls[0].arms)
         freedom = arms - 1 if test.is_omnibus(arms) else 1
         usual = stats.chi2.isf(alpha, freedom) if test.sides == 2 else stats.norm.isf(alpha)
-        return max(float(np.ceil(1000 * usual) / 1000), *map(safe_critical_value, results))
+        value = max(float(np.ceil(1000 * usual) / 1000), *map(safe_critical_value, results))
+        return thresholds.raised_for(self._run, design, test, value, self._partial_nulls)
 
     def _appraise(self, place: Floats) -> Appraisal:
         design, responses, powers = self.design(place), [], []
         value = self.critical_value(design)
         for scenario in self._scenarios:
-            result = unwarned(design, scenario, **self._options)
+            result = self._run(design, scenario, analysis=self._test.replace(critical_value=value))
             # The true means of the patients' cells vary less than their responses.
             total = (result["patients"].mean * scenario.truth.average_mean).sum()
             responses.append(total / result.patients)
-            powers.append((statistics_of(result) > value).mean())
+            powers.append(power_in(result))
         return Appraisal(place, np.array(responses), np.array(powers), value)
 
 
@@ -127,20 +131,19 @@ class WithLooks(BySimulation):
 
     @functools.cached_property
     def _checks(self) -> list[thresholds.Check]:
-        return thresholds.in_simulation(functools.partial(unwarned, **self._options), self._nulls)
+        return thresholds.in_simulation(self._run, self._nulls + self._partial_nulls)
 
     def critical_value(self, design: Procedure) -> float:
         assert design.monitoring
-        alpha = self._options["alpha"]
-        most = design.monitoring.loosest(alpha)
-        self._factor = thresholds.loosest(design, alpha, self._checks, self._factor, most)
+        most = design.monitoring.loosest(self._alpha)
+        self._factor = thresholds.loosest(design, self._alpha, self._checks, self._factor, most)
         return self._factor
 
     def _appraise(self, place: Floats) -> Appraisal:
         factor = self.critical_value(self.design(place))
-        design = thresholds.loosened(self.design(place), factor, self._options["alpha"])
-        results = [unwarned(design, scenario, **self._options) for scenario in self._scenarios]
-        means = np.array([[r["horizon_response"].mean, r.rejection_rate] for r in results])
+        design = thresholds.loosened(self.design(place), factor, self._alpha)
+        results = [self._run(design, scenario) for scenario in self._scenarios]
+        means = np.array([[r["horizon_response"].mean, power_in(r)] for r in results])
         return Appraisal(place, means[:, 0], means[:, 1], factor)
 
 

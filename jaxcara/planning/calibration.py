@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from jaxcara.errors import InputError, warn_of
 from jaxcara.inference.method import Method
 from jaxcara.inference.monitoring.monitor import Monitor
 from jaxcara.model.scenario import Scenario
-from jaxcara.planning import nulls, thresholds
+from jaxcara.planning import nulls, partial_nulls, thresholds
 from jaxcara.planning.appraisal import expected_responses
 from jaxcara.planning.formulas import check_judges_by_critical_value
 from jaxcara.planning.levels import (
@@ -21,18 +21,19 @@ from jaxcara.planning.levels import (
     NullRates,
     WholeNull,
     Worst,
+    error_rate,
     safe_critical_value,
     search_seed,
     statistics_of,
     upper_bound,
 )
+from jaxcara.planning.notes import FAILING_SOLVES, cost_of_few_trials, unused_by_exact
 from jaxcara.procedures.procedure import Procedure, checked_procedure, outline_of, sized, watch_of
 from jaxcara.simulation.results import Simulation
 from jaxcara.simulation.simulate import true_target, unwarned
 
 # Every step of that search is a recursion of its own.
 _MOST_MONITORED_UNASKED = 100
-_FAILING = "Some of the design's solves can fail, and then it steers to equal shares."
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,13 +49,15 @@ class Calibration:
         type_one_error: The highest level at that value.
         type_one_error_bound: A 95% upper confidence bound on it. If exact, it is the level itself.
         confirmed: False if the level at that value is significantly above alpha in some null.
-        power: The rejection rate at that value, in each scenario.
+        power: The rejection rate at that value, in each scenario, whichever arm it favours.
         mean_response: The expected response of a patient, in each scenario.
         analysis: The test with that value in place.
         means: The range of the last arm's mean that was searched.
         sds: The same for a normal response's standard deviations, or None.
         trials: The trials of each null, or None if the result is exact.
         monitoring: The design's monitor with the bounds that hold the level, if it has one.
+        partial_nulls: The family-wise error at that value, in each scenario in which only some
+            hypotheses are true. These count among the nulls above.
     """
 
     worst_type_one_error: float
@@ -72,6 +75,7 @@ class Calibration:
     trials: int | None = None
     warnings: tuple[str, ...] = ()
     monitoring: Monitor | None = None
+    partial_nulls: dict[str, float] = dataclasses.field(default_factory=dict)
 
     @property
     def exact(self) -> bool:
@@ -97,7 +101,11 @@ def calibrate(
 
     Where `simulate(exact=True)` applies, that is over every null. Otherwise it is over a grid of
     nulls and the scenarios' own: each gets a value that holds its level with 95% confidence, and
-    the largest is checked on fresh trials. With several arms, all of them are null.
+    the largest is checked on fresh trials. Fewer `trials` give a stricter value.
+
+    With several arms, the grid's nulls have them all equal. The family-wise error is held too in
+    each of the scenarios that is a partial null. Two other partial nulls are tried, and a warning
+    says if the error is too high in one.
 
     A monitor has its bounds moved instead, all by one factor: the tails of `superiority`, or the
     `alpha` that it spends. The level does not count on futility that does not bind. That search
@@ -144,6 +152,9 @@ def calibrate(
         found = (exact_calibration if design.monitoring is None else _exact_with_looks)(
             design, named, test, patients, alpha, (0, 1) if means is None else spans[0]
         )
+        found = dataclasses.replace(
+            found, warnings=(*found.warnings, *unused_by_exact(trials, seed))
+        )
     else:
         run = functools.partial(
             unwarned, patients=patients, trials=trials, alpha=alpha, analysis=test
@@ -165,7 +176,7 @@ def exact_calibration(
     notes = true_target(design, first.params, patients)[1]
     found = outcomes(design, first.params, patients)
     if found.totals.pop("unconverged", None) is not None:
-        notes.append(_FAILING)
+        notes.append(FAILING_SOLVES)
     null = WholeNull(test, first.params, patients, alpha, span)
     nominal = null.worst(found.coefficients * null.rejects)
     value, held = null.calibrated(found.coefficients)
@@ -234,75 +245,110 @@ def _exact_with_looks(
         {name: each.mean_response for name, each in own.items()},
         test,
         (float(null.span[0]), float(null.span[1])),
-        warnings=(_FAILING,) * (result.unconverged > 0),
+        warnings=(FAILING_SOLVES,) if result.unconverged else (),
         monitoring=held.monitoring,
     )
 
 
+class _Held(NamedTuple):
+    """A design and its test, with the bounds or the critical value that a search has found."""
+
+    design: Procedure
+    test: Method
+
+
+def _search(
+    run: thresholds.Run,
+    design: Procedure,
+    test: Method,
+    global_nulls: list[Scenario],
+    partial: list[Scenario],
+    progress: Callable[[float], None],
+) -> tuple[_Held, int]:
+    """Also give the place, among all the nulls, of the one with the highest level as it stands."""
+    tried, nominal, values = global_nulls + partial, [], []
+    for count, null in enumerate(tried, 1):
+        result = run(thresholds.unbound(design), null, keep_trials=["statistic"])
+        nominal.append(error_rate(result))
+        if count <= len(global_nulls):
+            values.append(safe_critical_value(result))
+        progress(count / len(tried) / 2)
+    worst = int(np.argmax(nominal))
+    if design.monitoring is None:
+        value = thresholds.raised_for(run, design, test, max(values), partial)
+        return _Held(design, test.replace(critical_value=value)), worst
+    in_turn = thresholds.in_simulation(run, [tried[i] for i in np.argsort(nominal)[::-1]])
+    factor = thresholds.loosest(design, result.alpha, in_turn)
+    return _Held(thresholds.loosened(design, factor, result.alpha), test), worst
+
+
+def _faults(level: float, result: Simulation, nulls_tried: int) -> list[str]:
+    """Why fresh trials, such as those of `result`, do not confirm this level."""
+    if result.exceeds_level(level, nulls_tried):
+        return [f"On fresh trials the level is {level:.4f}. Calibrate with more trials."]
+    if (1 - result.alpha) ** result.trials > 1 - CONFIDENCE:
+        return [f"{result.trials:,} trials are too few to bound a level of {result.alpha:g}."]
+    return []
+
+
 def _by_simulation(
-    run: Any,
+    run: thresholds.Run,
     design: Procedure,
     named: dict[str, Scenario],
     test: Method,
-    spans: Any,
+    spans: tuple[nulls.Span, nulls.Span | None],
     seed: int,
     progress: Callable[[float], None],
 ) -> Calibration:
     listed, notes = list(named.values()), []
     grid = nulls.null_grid(test, listed, *spans)
-    tried = nulls.distinct(nulls.on_edge(test, listed) + grid)
-    if not tried:
+    global_nulls = nulls.distinct(nulls.on_edge(test, listed) + grid)
+    if not global_nulls:
         raise InputError("at none of these means can an arm be worse by the margin.")
     if not grid:
-        notes.append("Only the scenarios' own nulls were tried: their responses cannot be moved.")
-        own_means = [null.params.mean[:, -1] for null in tried]
+        notes.append(
+            "Only the scenarios' own nulls were tried: their responses cannot be moved to other "
+            "means or sds."
+        )
+        own_means = [null.params.mean[:, -1] for null in global_nulls]
         spans = (float(np.min(own_means)), float(np.max(own_means))), None
-    nominal, values, failed = [], [], 0
-    search = functools.partial(run, seed=search_seed(seed))
+    partial = partial_nulls.among(named, test, design.monitoring)
+    search, fresh = (functools.partial(run, seed=each) for each in (search_seed(seed), seed))
+    held, worst = _search(search, design, test, global_nulls, [*partial.values()], progress)
+    as_held = functools.partial(fresh, thresholds.unbound(held.design), analysis=held.test)
+
+    tried, nominal, levels, failed = [*global_nulls, *partial.values()], [], [], 0.0
     for count, null in enumerate(tried, 1):
-        result = search(thresholds.unbound(design), null, keep_trials=["statistic"])
-        nominal.append(result.rejection_rate)
-        values.append(safe_critical_value(result))
-        progress(count / len(tried) / 2)
-    value, worst, levels = max(values), int(np.argmax(nominal)), []
-    held, calibrated = design, test.replace(critical_value=value)
-    if design.monitoring is not None:
-        in_turn = thresholds.in_simulation(search, [tried[i] for i in np.argsort(nominal)[::-1]])
-        factor = thresholds.loosest(design, result.alpha, in_turn)
-        held, calibrated = thresholds.loosened(design, factor, result.alpha), test
-    for count, null in enumerate(tried):
-        result = run(thresholds.unbound(design), null, seed=seed, keep_trials=["statistic"])
-        nominal[count], failed = result.rejection_rate, failed + result.unconverged
-        if held is design:
-            levels.append(float((statistics_of(result) > value).mean()))
+        result = fresh(thresholds.unbound(design), null, keep_trials=["statistic"])
+        nominal.append(error_rate(result))
+        failed += result.unconverged
+        if held.test.critical_value is not None and result.is_null:
+            levels.append(float((statistics_of(result) > held.test.critical_value).mean()))
         else:
-            result = run(thresholds.unbound(held), null, seed=seed)
-            levels.append(result.rejection_rate)
-        progress((1 + (count + 1) / len(tried)) / 2)
-    is_held = not result.exceeds_level(max(levels), len(tried))
-    if not is_held:
-        notes.append(f"On fresh trials the level is {max(levels):.4f}. Calibrate with more trials.")
-    elif (1 - result.alpha) ** result.trials > 1 - CONFIDENCE:
-        is_held = False
-        notes.append(f"{result.trials:,} trials are too few to bound a level of {result.alpha:g}.")
+            levels.append(error_rate(as_held(null)))
+        progress((1 + count / len(tried)) / 2)
+    faults = _faults(max(levels), result, len(tried))
+    notes += faults + cost_of_few_trials(result.trials, result.alpha)
+    notes += partial_nulls.not_held(as_held, listed, test, design.monitoring, spans[0])
     if failed:
-        notes.append(f"{failed:,} solves failed. Those patients were steered to equal shares.")
+        notes.append(f"{failed:,.0f} solves failed. Those patients were steered to equal shares.")
     params = tried[worst].params
-    own = {name: run(held, each, seed=seed, analysis=calibrated) for name, each in named.items()}
+    own = {name: fresh(held.design, each, analysis=held.test) for name, each in named.items()}
     return Calibration(
         nominal[worst],
         float(params.prevalence @ params.mean[:, -1]),
         tried[worst],
-        value if held is design else _last_bound(result),
+        held.test.critical_value or _last_bound(next(iter(own.values()))),
         max(levels),
         upper_bound(max(levels), result.trials),
-        is_held,
+        not faults,
         {name: each.rejection_rate for name, each in own.items()},
         {name: each.mean_response for name, each in own.items()},
-        calibrated,
+        held.test,
         spans[0],
         spans[1],
         result.trials,
         tuple(notes),
-        held.monitoring,
+        held.design.monitoring,
+        dict(zip(partial, levels[len(global_nulls) :], strict=True)),
     )

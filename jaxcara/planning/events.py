@@ -20,7 +20,7 @@ from jaxcara.planning.nulls import one_analysis
 from jaxcara.planning.rejection import chance_to_miss, demand_of
 from jaxcara.planning.schoenfeld import event_signal
 from jaxcara.planning.signal import Signal
-from jaxcara.planning.staged import Prospect, least_enough, simulated, with_spending
+from jaxcara.planning.staged import Prospect, check_can_win, least_enough, simulated, with_spending
 from jaxcara.procedures.complete import Complete
 from jaxcara.procedures.procedure import (
     Procedure,
@@ -88,6 +88,10 @@ class EventForecast:
         is_complete = isinstance(self._design, Complete) and allocates_as_ours(self._design)
         is_sparse = is_sparse and not is_complete
         self.is_simulated = not self._has_formula or is_sparse or events < _FEWEST_EVENTS
+
+    def notes_at(self, patients: int) -> list[str]:
+        """There are none, as a design that adapts is simulated."""
+        return []
 
     def analysis(self, patients: int) -> Method:
         return self._test
@@ -238,6 +242,7 @@ class EventForecast:
 
     def plan(self, goal: float) -> SurvivalSize:
         patients, end = self._by_formula(goal)
+        check_can_win(self._test, self._scenario.truth, self._design.monitoring)
         if self._course.duration is not None:
             size_at, guess, most = self._with_patients, patients, int(self._span()[1])
         else:

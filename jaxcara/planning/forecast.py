@@ -14,10 +14,14 @@ from jaxcara.model.parameters import Floats
 from jaxcara.model.truth import Truth
 from jaxcara.planning.pilot import needs_pilot, pilot
 from jaxcara.planning.rejection import Demand, arm_powers, chance_to_miss, demand_of
-from jaxcara.planning.signal import Population, Signal, signal
-from jaxcara.procedures.procedure import Procedure, outline_of
+from jaxcara.planning.signal import Population, Signal, has_effect, signal
+from jaxcara.procedures.adaptive import Adaptive
+from jaxcara.procedures.procedure import Procedure, planned_outline
 from jaxcara.theory.limits import limit
 from jaxcara.tracing.compiling import run_once
+
+# A start at equal shares for this part of the trial moves the power by a point or more.
+_LONG_START = 0.25
 
 
 class NoSize(InputError):
@@ -33,10 +37,24 @@ class Forecast:
         self._design, self._truth = design.for_trial(truth.params), truth
         self._analysis, self._alpha = checked_analysis(analysis), alpha
         self._population = Population.of(truth)
-        self._outline = outline_of(design, truth.params.layout, 0, truth.missing)
+        self._outline = planned_outline(design, truth, 0)
         self._signals: dict[Any, Signal] = {}
         self._demands: dict[int, Demand | None] = {}
         self.allocation, self.notes = limit(design, truth.params)
+
+    def notes_at(self, patients: int) -> list[str]:
+        """What the formula leaves out at this size."""
+        opening = self._design.opening(self._outline.layout)
+        cohort = (self._design.cohort or 1) if isinstance(self._design, Adaptive) else 1
+        name, first = ("burn_in", opening) if opening >= cohort else ("cohort", cohort)
+        if self._design.ignores_responses and not opening:
+            return []
+        if first <= _LONG_START * patients or np.ptp(self.allocation, axis=1).max() < 0.02:
+            return []
+        return [
+            f"The formula takes the long-run shares, but the design's {name} keeps "
+            f"{min(first, patients):,} of {patients:,} patients from them: simulate."
+        ]
 
     def analysis(self, patients: int) -> Method:
         return self._analysis.for_trial(self._outline._replace(patients=patients))
@@ -94,6 +112,8 @@ class Forecast:
     def size(self, goal: float, arm: int | None = None) -> int:
         """The patients for this power of the test as a whole, or of one arm's comparison."""
         gaps = self.gaps() if arm is None else self.gaps()[[arm]]
+        if not gaps.any() and arm is None and has_effect(self._analysis, self._truth):
+            raise NoSize("the arms differ only by drift, which the formulas leave out: simulate.")
         if not gaps.any():
             why = "equal" if self._analysis.margin is None else "just the margin apart"
             raise NoSize(f"the arms' weighted means are {why}, so no trial has that power.")

@@ -19,7 +19,13 @@ from jaxcara.model.scenario import Scenario, checked_scenario
 from jaxcara.planning.appraisal import is_far
 from jaxcara.planning.notes import FAILING_SOLVES, unused_by_exact
 from jaxcara.planning.settings import Setting, direction_of, settings_to_move, with_values
-from jaxcara.procedures.procedure import Procedure, checked_procedure, outline_of, sized, watch_of
+from jaxcara.procedures.procedure import (
+    Procedure,
+    checked_procedure,
+    planned_outline,
+    sized,
+    watch_of,
+)
 from jaxcara.simulation.exact import OF_THE_PATH, measured, weighted_sums
 from jaxcara.simulation.moments import Measure, Moments
 from jaxcara.simulation.results import Simulation
@@ -119,7 +125,7 @@ def gradient(
         exact_but_for_looks(exact, design), design, [truth], patients, _MOST_PATIENTS_UNASKED
     )
     # The test must not change with the setting, as an automatic one can with a ratio.
-    outline = outline_of(design, layout, patients, truth.missing)
+    outline = planned_outline(design, truth, patients)
     protocol = Protocol.of(analysis, outline, watch_of(design, analysis, outline, alpha))
     options: dict[str, Any] = {"patients": patients, "trials": trials, "seed": seed, "alpha": alpha}
     run: Any = functools.partial(unwarned, **options, analysis=protocol.analysis, exact=is_exact)

@@ -110,6 +110,16 @@ def statistics_of(result: Simulation) -> Floats:
     return result.analysis.ranked(result["statistic"].values)
 
 
+def error_rate(result: Simulation) -> float:
+    """The type I error in a null, the family-wise error in a partial null, and otherwise 0."""
+    return result.type_one_error or 0.0
+
+
+def power_in(result: Simulation) -> float:
+    """The share of right conclusions. In a null it is the level, as in any power function."""
+    return result.rejection_rate if result.is_null else result.power or 0.0
+
+
 def safe_critical_value(null: Simulation) -> float:
     """The order statistic whose true level is at most alpha, with `CONFIDENCE`."""
     ascending = np.sort(statistics_of(null))

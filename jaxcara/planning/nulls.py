@@ -14,7 +14,7 @@ from jaxcara.inference.method import Method
 from jaxcara.model.conformance import check_moments
 from jaxcara.model.scenario import Scenario, checked_scenario
 from jaxcara.model.truth import Truth
-from jaxcara.procedures.procedure import Procedure, outline_of
+from jaxcara.procedures.procedure import Procedure, planned_outline
 
 _MEANS = 9
 Span = tuple[float, float]
@@ -33,10 +33,8 @@ def named_scenarios(scenarios: Any) -> dict[str, Scenario]:
 def one_analysis(
     analysis: Method | None, design: Procedure, truths: Sequence[Truth], patients: int
 ) -> Method:
-    """One test must serve all scenarios, so it is that of the fewest responses."""
-    losses = [truth.missing for truth in truths if truth.missing is not None]
-    layout, missing = truths[0].params.layout, np.array(losses) if losses else None
-    test, outline = checked_analysis(analysis), outline_of(design, layout, patients, missing)
+    """One test must serve all scenarios, so it is that of the smallest cells."""
+    test, outline = checked_analysis(analysis), planned_outline(design, truths, patients)
     monitor = design.monitoring
     return test.for_trial(outline) if monitor is None else monitor.analysis_for(test, outline)
 
@@ -63,7 +61,7 @@ def around(analysis: Method, scenarios: Iterable[Scenario]) -> list[Scenario]:
         if not family.has_sd and scenario.truth.pool is None:
             levels = (summary(mean, axis=1, keepdims=True) for summary in (np.min, np.mean, np.max))
             found += [at_level(scenario, level) for level in levels]
-    return [null for null in on_edge(analysis, found) if _stays_in_range(null)]
+    return [null for null in on_edge(analysis, found) if stays_in_range(null)]
 
 
 def checked_span(name: str, span: Any, low: float = -np.inf, high: float = np.inf) -> Span:
@@ -97,6 +95,11 @@ def null_spans(scenarios: list[Scenario], means: Any, sds: Any) -> tuple[Span, S
     return means, None
 
 
+def can_move(scenario: Scenario) -> bool:
+    """Whether its responses follow its means, as resampled and tabulated ones do not."""
+    return scenario.truth.pool is None and scenario.params.layout.family.table is None
+
+
 def at_level(scenario: Scenario, mean: Any, sd: Any = None) -> Scenario:
     """The scenario with other means, and SDs if it has them. All else stays."""
     truth, params = scenario.truth, scenario.params
@@ -120,12 +123,12 @@ def null_grid(
         tables = [np.r_[[first] * (layout.arms - 1), last] for first, last in pairs]
         points = [(mean, sd) for mean in np.linspace(*means, 3) for sd in tables]
     for scenario in scenarios:
-        if scenario.truth.pool is None and scenario.params.layout.family.table is None:
+        if can_move(scenario):
             grid += [at_level(scenario, *point) for point in points]
-    return [null for null in on_edge(analysis, grid) if _stays_in_range(null)]
+    return [null for null in on_edge(analysis, grid) if stays_in_range(null)]
 
 
-def _stays_in_range(scenario: Scenario) -> bool:
+def stays_in_range(scenario: Scenario) -> bool:
     try:
         drift = 0 if scenario.truth.drift is None else scenario.truth.drift
         scenario.params.layout.family.check(scenario.params.mean + drift)

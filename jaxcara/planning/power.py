@@ -55,7 +55,7 @@ def power(
     """
     patients = checks.whole("patients", patients, 1, checks.MAX_PATIENTS)
     forecast = forecast_of(design, scenario, analysis, alpha)
-    warn_of(forecast.notes)
+    warn_of(forecast.notes + forecast.notes_at(patients))
     return forecast.power(patients)
 
 
@@ -73,8 +73,9 @@ def sample_size(
     variance for one patient as the test takes it, and V the true one, with missing responses and
     the chance mix of strata. Both come from the analysis itself, at the design's long-run shares.
     A small trial takes the noncentral t or F, and sparse strata a short seeded run that measures
-    what they cost. With several comparisons, the power is that of at least one. It leaves out the
-    burn-in and the shares' spread, so confirm it with `simulate`.
+    what they cost. With several comparisons, the power is that to find at least one better arm,
+    or if there is none a harmful one. It leaves out the burn-in and the shares' spread, so confirm
+    it with `simulate`.
 
     With a monitor it is the most that the trial enrols, and the looks keep their spacing. Two arms
     under alpha spending take Z to be a Brownian motion. Any other monitor, a design with no
@@ -97,7 +98,7 @@ def sample_size(
     forecast = forecast_of(design, scenario, analysis, alpha)
     goal = checks.within("power", power, alpha, 1, "()")
     size = forecast.size(goal)
-    warn_of(forecast.notes)
+    warn_of(forecast.notes + forecast.notes_at(size))
     return size
 
 

@@ -11,8 +11,11 @@ from jaxcara.inference import distributions
 from jaxcara.inference.method import Method
 from jaxcara.model.linear import inverse
 from jaxcara.planning.signal import Signal
+from jaxcara.tracing.compiling import run_once
 
 _PLACES, _WEIGHTS = np.polynomial.legendre.leggauss(64)
+# No normal variable passes this bound.
+_UNREACHED = 40.0
 
 
 class Demand(NamedTuple):
@@ -27,6 +30,10 @@ class Demand(NamedTuple):
     weights: Any
 
 
+def _rank(covariance: Array) -> Array:
+    return (inverse(covariance)[1] > 0).sum()
+
+
 def demand_of(
     analysis: Method, found: Signal, patients: float, freedom: float, alpha: float
 ) -> Demand:
@@ -35,10 +42,13 @@ def demand_of(
 
     count, sides, nu = len(found.gap), analysis.sides or 2, np.array(freedom)
     scales, weights = distributions.scale_nodes(nu)
+    is_omnibus = analysis.is_omnibus(count + 1)
+    if is_omnibus:
+        count = max(int(run_once(_rank, found.assumed)), 1)
 
     def excess(z: Any) -> float:
         z = np.array(z)
-        if analysis.is_omnibus(count + 1):
+        if is_omnibus:
             # Welch's factor, in terms of his freedom.
             stretch = 1 + 2 * (count - 1) / (3 * freedom)
             return distributions.chi_square_tail(z * abs(z) / stretch, count, nu) - alpha
@@ -71,20 +81,30 @@ def arm_powers(analysis: Method, found: Signal, demand: Demand) -> Array:
 
 
 def chance_to_miss(analysis: Method, found: Signal, demand: Demand) -> Array:
-    """One minus the chance that the test rejects, for any arm."""
+    """One minus the power. Of several comparisons, only those that reach a right conclusion count.
+
+    As in `Claims`, a finding of harm is right only if no arm is better. In a null, all count.
+    """
     count = len(found.gap)
     if analysis.is_omnibus(count + 1):
         return _omnibus_miss(found, demand)
     low, high = _bounds(analysis, found, demand)
     if count == 1:
         return _weights(demand) @ (ndtr(high) - (0 if low is None else ndtr(low)))[:, 0]
+    rounding = 1e-9 * abs(found.gap).max()
+    is_better, is_worse = found.gap > rounding, (found.gap < -rounding) & (low is not None)
+    is_null = ~(is_better | is_worse).any()
+    high = jnp.where(is_better | is_null, high, _UNREACHED)
+    if low is not None:
+        low = jnp.where((is_worse & ~is_better.any()) | is_null, low, -_UNREACHED)
     loading = distributions.loadings(found.actual)
     return 1 - _weights(demand) @ distributions.some_beyond(low, high, loading)
 
 
 def _omnibus_miss(found: Signal, demand: Demand) -> Array:
     """The statistic is a normal's square along the effect, plus a chi-square across it."""
-    along, across = inverse(found.assumed)[0] @ found.gap, len(found.gap) - 1
+    along, rank = inverse(found.assumed)[0] @ found.gap, _rank(found.assumed)
+    across = jnp.maximum(rank - 1, 1)
     strength = along @ found.gap
     variance = jnp.where(strength > 0, along @ found.actual @ along / (strength + 1e-300), 1)
     centre, sd = jnp.sqrt(demand.patients * strength + 1e-300), jnp.sqrt(variance)
@@ -93,5 +113,9 @@ def _omnibus_miss(found: Signal, demand: Demand) -> Array:
     side, reach = radius * np.sin(angle), radius * np.cos(angle)
     log_density = (across - 1) * jnp.log(side) - side**2 / 2
     density = jnp.exp(log_density - (across / 2 - 1) * np.log(2) - gammaln(across / 2))
-    inside = ndtr((reach - centre) / sd) - ndtr((-reach - centre) / sd)
-    return _weights(demand) @ (density * reach * inside) @ _WEIGHTS * np.pi / 4
+
+    def inside(reach: Array) -> Array:
+        return ndtr((reach - centre) / sd) - ndtr((-reach - centre) / sd)
+
+    in_circle = (density * reach * inside(reach)) @ _WEIGHTS * np.pi / 4
+    return _weights(demand) @ jnp.where(rank > 1, in_circle, inside(radius[:, 0]))

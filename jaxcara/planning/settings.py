@@ -73,7 +73,9 @@ def _numbers(design: Procedure) -> dict[str, Setting]:
 def _matches(numbers: dict[str, Setting], name: str | None) -> list[Setting]:
     if name is None:
         ours = (numbers[n] for n in _USUAL if n in numbers and numbers[n].is_built_in)
-        return [each for each in ours if each.of_target or each.name == "tempering"][:1]
+        usual = [each for each in ours if each.of_target or each.name == "tempering"]
+        theirs = [each for each in numbers.values() if not each.is_built_in]
+        return usual[:1] or (theirs if len(theirs) == 1 else [])
     whole = [each for each in numbers.values() if name in (each.name, each.stem)]
     ends = [s for s in numbers.values() if any(n.endswith(f".{name}") for n in (s.name, s.stem))]
     targets = ([each for each in found if each.of_target] for found in (whole, ends))
@@ -91,9 +93,7 @@ def _named(design: Procedure, name: str | None) -> list[Setting]:
     if not numbers:
         raise InputError("the design has no target with a number to tune, and no other number.")
     if name is None and not found:
-        found = [each for each in numbers.values() if not each.is_built_in]
-        if len(found) != 1:
-            raise InputError(f"name the setting to tune. Choose from: {', '.join(stems)}.")
+        raise InputError(f"name the setting to tune. Choose from: {', '.join(stems)}.")
     if len({each.stem for each in found}) != 1:
         raise InputError(unknown("setting", name, stems))
     return found

@@ -79,12 +79,11 @@ def signal(analysis: Method, allocation: Array, population: Population) -> Signa
 
 
 def has_effect(analysis: Method, truth: Truth) -> bool:
-    """Whether some arm's mean over the population is outside the test's null."""
+    """Whether some arm's mean over the population and the whole trial is outside the null."""
     params, layout = truth.params, truth.params.layout
     if truth.course is not None:
         return not null_arms(analysis, truth).all()
-    effects = params.prevalence @ (params.mean[:, :-1] - params.mean[:, -1:])
+    mean = truth.average_mean
+    effects = params.prevalence @ (mean[:, :-1] - mean[:, -1:])
     leads = layout.direction * (effects - analysis.null_difference(layout))
-    return bool(
-        ((abs(leads) if analysis.sides == 2 else leads) > 1e-14 * abs(params.mean).max()).any()
-    )
+    return bool(((abs(leads) if analysis.sides == 2 else leads) > 1e-14 * abs(mean).max()).any())

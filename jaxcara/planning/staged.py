@@ -8,8 +8,10 @@ import numpy as np
 
 from jaxcara import checks
 from jaxcara.errors import InputError
+from jaxcara.inference.hypotheses import Claims
 from jaxcara.inference.method import Method
 from jaxcara.inference.monitoring import crossing
+from jaxcara.inference.monitoring.monitor import Monitor
 from jaxcara.inference.monitoring.spending import Spending
 from jaxcara.inference.outline import Outline
 from jaxcara.model.parameters import Floats
@@ -17,10 +19,10 @@ from jaxcara.model.scenario import Scenario, checked_scenario
 from jaxcara.model.truth import Truth
 from jaxcara.planning.forecast import Forecast, NoSize
 from jaxcara.planning.formulas import spends_alpha, tests_its_contrasts
-from jaxcara.planning.levels import search_seed
+from jaxcara.planning.levels import power_in, search_seed
 from jaxcara.planning.nulls import one_analysis
 from jaxcara.procedures.complete import Complete
-from jaxcara.procedures.procedure import Procedure, known_aim, outline_of
+from jaxcara.procedures.procedure import Procedure, known_aim, planned_outline
 from jaxcara.simulation.simulate import unwarned
 
 TRIALS = 10_000
@@ -65,6 +67,9 @@ class Staged:
                 "patients. So give the looks as numbers of responses."
             )
 
+    def notes_at(self, patients: int) -> list[str]:
+        return self._fixed.notes_at(patients)
+
     def resized(self, patients: int) -> Procedure:
         """The looks keep their spacing, up to the responses that are expected."""
         design, monitor = self._design, self._design.monitoring
@@ -85,7 +90,7 @@ class Staged:
         """The final Z has the mean that gives a fixed trial its own power."""
         monitor: Any = design.monitoring
         test, looks = self.analysis(patients, design), monitor.looks
-        outline = outline_of(design, self._truth.params.layout, patients)
+        outline = planned_outline(design, self._truth, patients)
         known = min(looks[-1], patients * self._answering)
         drift = 0.0 if is_null else self._drift(test, round(known / self._answering))
         power, responses, stops = with_spending(monitor, test, outline, self._alpha, known, drift)
@@ -133,8 +138,17 @@ class Staged:
                 return False
             return self.prospect(design, patients).power >= goal
 
-        guess = self._fixed.size(goal)
+        guess, endless = self._fixed.size(goal), self.resized(checks.MAX_PATIENTS)
+        check_can_win(self.analysis(checks.MAX_PATIENTS, endless), self._truth, endless.monitoring)
         return least_enough(is_enough, guess, checks.MAX_PATIENTS, self.is_simulated, "patients")
+
+
+def check_can_win(test: Method, truth: Truth, monitor: Monitor | None) -> None:
+    """Refuse a scenario whose arms differ, but not in a way that this monitor looks for."""
+    claims = Claims.of(test, truth, monitor)
+    if not claims.favoured.any():
+        tie = "the best arms tie" if claims.is_partial_null else "no arm beats the reference"
+        raise NoSize(f"{tie}, so every win is an error and no trial has that power.")
 
 
 def simulated(
@@ -142,7 +156,7 @@ def simulated(
 ) -> Prospect:
     options: Any = {"trials": TRIALS, "alpha": alpha, "analysis": analysis}
     result = unwarned(design, scenario, patients=patients, seed=search_seed(0), **options)
-    return Prospect(result.rejection_rate, result.enrolled_mean)
+    return Prospect(power_in(result), result.enrolled_mean)
 
 
 def least_enough(

@@ -10,16 +10,17 @@ import numpy as np
 from jaxcara import checks
 from jaxcara.engine.recursion import exact_but_for_looks, wants_exact
 from jaxcara.errors import InputError, warn_of
-from jaxcara.inference.hypotheses import is_on_edge
+from jaxcara.inference.hypotheses import Claims, is_on_edge
 from jaxcara.inference.method import Method
 from jaxcara.model.scenario import Scenario
-from jaxcara.planning import nulls, thresholds
+from jaxcara.planning import nulls, partial_nulls, thresholds
 from jaxcara.planning.appraisal import Appraiser, BySimulation, Exactly, WithLooks
 from jaxcara.planning.by_formula import by_formula, moves_the_formula
 from jaxcara.planning.calibration import exact_calibration
 from jaxcara.planning.forecast import Forecast
 from jaxcara.planning.formulas import check_judges_by_critical_value, tests_its_contrasts
-from jaxcara.planning.levels import search_seed
+from jaxcara.planning.levels import error_rate, power_in, search_seed
+from jaxcara.planning.notes import FAILING_SOLVES, cost_of_few_trials
 from jaxcara.planning.search import between, climb
 from jaxcara.planning.settings import Setting, settings_to_search, values_in, with_values
 from jaxcara.planning.signal import has_effect
@@ -56,8 +57,9 @@ class Tuning:
         critical_value: The one that holds the level: a chi-square, or with one side a z. With a
             monitor it is None, and the bounds are in `design.monitoring`.
         type_one_error: The highest level at it: over the whole null if the search was exact, and
-            otherwise in fresh trials of the nulls.
+            otherwise in fresh trials of the nulls, among which are the `partial_nulls`.
         exact_power: The power at it, if the search was exact.
+        partial_nulls: As in `Calibration`.
     """
 
     design: Procedure
@@ -73,6 +75,7 @@ class Tuning:
     critical_value: float | None = None
     type_one_error: float | None = None
     exact_power: dict[str, float] | None = None
+    partial_nulls: dict[str, float] = dataclasses.field(default_factory=dict)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,6 +83,7 @@ class _Task:
     design: Procedure
     settings: list[Setting]
     effects: dict[str, Scenario]
+    partial_nulls: dict[str, Scenario]
     analysis: Method
     patients: int
     alpha: float
@@ -143,6 +147,7 @@ def tune(
         design: One of `jc.procedures`.
         scenarios: Those with an effect must have the power, and count equally in the mean
             response. Those that are nulls must hold the level. If none is, each gives its own.
+            Partial nulls must hold the family-wise error, as in `calibrate`.
         patients: The size of the trial.
         power: The least power.
         setting: A number of the design, or several: "weight", "weight.scale", "floor",
@@ -180,15 +185,18 @@ def tune(
     test = nulls.one_analysis(analysis, design, [s.truth for s in named.values()], patients)
     if design.monitoring is None:
         check_judges_by_critical_value(test)
-    effects = {name: each for name, each in named.items() if has_effect(test, each.truth)}
-    if not effects:
-        raise InputError("no scenario has an overall effect, so none has any power.")
+    effects = _with_power(named, test, design)
+    partial = partial_nulls.among(named, test, design.monitoring)
     given = {name: each for name, each in named.items() if is_on_edge(test, each.truth)}
-    why = "no overall effect" + " on the test's side" * (test.sides == 1)
-    unused = [name for name in named if name not in effects and not (trials and name in given)]
-    notes = [f"The scenario {name!r} has {why}, so it is left out." for name in unused]
+    used = effects | given | partial if trials else effects
+    why = "no overall effect" if test.sides == 2 else "no overall effect on the test's side"
+    notes = [
+        f"The scenario {name!r} has {why}, so it is left out." for name in named if name not in used
+    ]
+    if seed and not trials:
+        notes.append("With 0 trials nothing is simulated, so the seed is not used.")
 
-    task = _Task(design, settings, effects, test, patients, alpha, goal)
+    task = _Task(design, settings, effects, partial, test, patients, alpha, goal)
     truths = [each.truth for each in (effects | given).values()]
     exact = exact_but_for_looks(exact, design)
     is_exact = wants_exact(exact, design, truths, patients, _MOST_PATIENTS_UNASKED * bool(trials))
@@ -213,6 +221,21 @@ def tune(
     return dataclasses.replace(tuned, warnings=warn_of(dict.fromkeys([*notes, *tuned.warnings])))
 
 
+def _with_power(named: dict[str, Scenario], test: Method, design: Procedure) -> dict[str, Scenario]:
+    """The scenarios in which a trial can reach a right conclusion."""
+    effects = {name: each for name, each in named.items() if has_effect(test, each.truth)}
+    if not effects:
+        raise InputError("no scenario has an overall effect, so none has any power.")
+    found = {
+        name: each
+        for name, each in effects.items()
+        if Claims.of(test, each.truth, design.monitoring).favoured.any()
+    }
+    if not found:
+        raise InputError("in no scenario is one arm better than all others, so none has any power.")
+    return found
+
+
 def _propose(task: _Task) -> tuple[Tuning, list[str]]:
     """Take the settings in turn. Also name those on which the formula's response is flat."""
     values, flat = [each.at(each.place_of(each.value)) for each in task.settings], []
@@ -222,7 +245,8 @@ def _propose(task: _Task) -> tuple[Tuning, list[str]]:
             design = with_values(task.design, task.settings, values)
             numbers = task.patients, task.alpha, task.goal
             values[i], is_flat = by_formula(design, each, truths, task.analysis, *numbers)
-            flat += [each.name] * bool(is_flat)
+            if is_flat:
+                flat.append(each.name)
     return task.outcome(values), flat
 
 
@@ -232,8 +256,11 @@ def _by_formula_alone(task: _Task, proposed: Tuning) -> Tuning:
             raise InputError(f"the formula knows nothing of {each.name}, so it needs trials.")
     if not _has_power(proposed.power, task.goal - 1e-5):
         raise task.refusal(proposed.power, proposed.values)
-    unseen = (left_out(each, "missing responses") for each in task.effects.values())
-    return dataclasses.replace(proposed, warnings=sum(map(tuple, unseen), proposed.warnings))
+    notes = list(proposed.warnings)
+    for scenario in task.effects.values():
+        forecast = Forecast(proposed.design, scenario.truth, task.analysis, task.alpha)
+        notes += left_out(scenario, "missing responses") + forecast.notes_at(task.patients)
+    return dataclasses.replace(proposed, warnings=tuple(notes))
 
 
 def _has_power(powers: Mapping[str, float], goal: float) -> bool:
@@ -256,11 +283,12 @@ def _on_trials(
         notes.append("Holm's steps have no single critical value, so the test is Bonferroni's.")
     options: dict[str, Any] = {"patients": task.patients, "alpha": task.alpha, "analysis": test}
     parts = task.design, task.settings, scenarios
+    all_nulls = levels, list(task.partial_nulls.values())
     simulated = BySimulation if task.design.monitoring is None else WithLooks
     if is_exact:
         appraiser: Appraiser = Exactly(*parts, **options)
     elif levels:
-        appraiser = simulated(*parts, levels, **options, trials=trials, seed=search_seed(seed))
+        appraiser = simulated(*parts, *all_nulls, **options, trials=trials, seed=search_seed(seed))
     else:
         raise InputError("no arm can be worse by the margin here. Add a scenario that is a null.")
     starts = [
@@ -273,7 +301,7 @@ def _on_trials(
     if not is_exact:
         # The search favours a design that was lucky. New trials measure that luck, to take it out.
         many = min(_FINAL_TRIALS * trials, checks.MAX_TRIALS)
-        final = simulated(*parts, levels, **options, trials=many, seed=search_seed(seed, 1))
+        final = simulated(*parts, *all_nulls, **options, trials=many, seed=search_seed(seed, 1))
         luck = best.powers - final(best.place).powers
         aim = goal + _MARGIN * (goal * (1 - goal) / many) ** 0.5
         moved = climb(appraiser, [best.place], aim + luck, layout.direction, is_near=True)
@@ -294,15 +322,18 @@ def _on_trials(
         )
     fresh: Any = functools.partial(unwarned, **options, trials=trials, seed=seed)
     checked = {name: fresh(tuned.design, each) for name, each in task.effects.items() if trials}
+    familywise: dict[str, Simulation] = {}
     if is_exact:
         level, faults = best.level, [_short(n, p, task.goal) for n, p in powers.items() if p < goal]
     else:
-        level, faults = _check(
-            checked, [fresh(thresholds.unbound(tuned.design), null) for null in levels], task.goal
-        )
+        as_held = functools.partial(fresh, thresholds.unbound(tuned.design))
+        familywise = {name: as_held(each) for name, each in task.partial_nulls.items()}
+        level, faults = _check(checked, [*map(as_held, levels), *familywise.values()], task.goal)
+        notes += cost_of_few_trials(trials, task.alpha, _FINAL_TRIALS)
+        notes += partial_nulls.not_held(as_held, scenarios, test, task.design.monitoring)
         notes += _elsewhere(tuned.design, scenarios, options)
     if any(result.unconverged for result in checked.values()):
-        notes.append("Some of the design's solves fail, and then it steers to equal shares.")
+        notes.append(FAILING_SOLVES)
     return dataclasses.replace(
         tuned,
         mean_response=tuned.mean_response
@@ -314,6 +345,7 @@ def _on_trials(
         critical_value=test.critical_value,
         type_one_error=level,
         exact_power=powers if is_exact else None,
+        partial_nulls={name: error_rate(each) for name, each in familywise.items()},
     )
 
 
@@ -336,11 +368,13 @@ def _elsewhere(design: Procedure, scenarios: list[Scenario], options: Any) -> li
         options["alpha"],
         (0, 1),
     )
-    note = (
+    if found.worst_type_one_error <= 1.1 * options["alpha"]:
+        return []
+    return [
         f"Away from the scenarios' rates the level is not held: at {found.worst_null:.3g} it is "
-        f"{found.worst_type_one_error:.4f}. An exact search holds it at every rate."
-    )
-    return [note] * (found.worst_type_one_error > 1.1 * options["alpha"])
+        f"{found.worst_type_one_error:.4f}. To hold it at every rate, pass --exact, or in Python "
+        "exact=True."
+    ]
 
 
 def _short(name: str, power: float, goal: float) -> str:
@@ -353,10 +387,8 @@ def _short(name: str, power: float, goal: float) -> str:
 def _check(
     checked: dict[str, Simulation], levels: list[Simulation], goal: float
 ) -> tuple[float, list[str]]:
-    faults = [
-        _short(n, r.rejection_rate, goal) for n, r in checked.items() if r.falls_short_of(goal)
-    ]
-    level = max(result.rejection_rate for result in levels)
+    faults = [_short(n, power_in(r), goal) for n, r in checked.items() if r.falls_short_of(goal)]
+    level = max(map(error_rate, levels))
     if levels[0].exceeds_level(level, len(levels)):
         faults.append(f"On fresh trials the type I error is {level:.4f}. Tune with more trials.")
     return level, faults

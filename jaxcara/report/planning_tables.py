@@ -73,7 +73,8 @@ def _merits(record: Record) -> list[str]:
     if record["weight"] is not None:
         first.append(f"weight {number(record['weight'])}")
     if "power" in record:
-        second.append(f"power by formula {number(record['power'])}")
+        how = "simulation" if record["simulated"] else "formula"
+        second.append(f"power by {how} {number(record['power'])}")
     if record["residual"]:
         second.append(f"solver's residual {record['residual']:.1e}")
     if record["multipliers"] is not None:
@@ -120,6 +121,27 @@ def _count(patients: int | None) -> str:
     return MISSING if patients is None else f"{patients:,}"
 
 
+def _levels_checked(results: list[Record]) -> list[RenderableType]:
+    """Say of which nulls the type I error was checked, where that is not plain."""
+    if not any("confirmed" in record for record in results):
+        if any(record["simulated"] and record["monitoring"] for record in results):
+            return [line("No type I error was checked. For that, add --confirm.")]
+        return []
+    if len(results[0]["arms"]) == 2:
+        return []
+    return [
+        line("The type I error is that of the global null, where no arm has an effect."),
+        *(
+            line(
+                f"Scenario {r['scenario']} is a partial null, in which design {r['design']} has a "
+                f"family-wise error of {number(r['familywise_error'], 4)}."
+            )
+            for r in results
+            if "familywise_error" in r
+        ),
+    ]
+
+
 def size_tables(results: list[Record]) -> list[RenderableType]:
     is_checked = any("confirmed" in record for record in results)
     has_looks = any("enrolled_mean" in record for record in results)
@@ -156,6 +178,7 @@ def size_tables(results: list[Record]) -> list[RenderableType]:
                 f"The size of {listed(simulated)} is from simulated trials, at the bounds as given."
             )
         )
+    parts += _levels_checked(sized)
     by_arm = [
         [
             r["design"],
@@ -172,7 +195,7 @@ def size_tables(results: list[Record]) -> list[RenderableType]:
     if by_arm:
         headers = ["design", "scenario", "arm", "by", "power at that size", "patients for the goal"]
         parts += [
-            line("That is the power to find some difference."),
+            line("That is the power to find some difference, and not that of each arm."),
             title(f"Each arm against {results[0]['arms'][-1]}"),
             table(headers, by_arm, labels=4),
         ]
@@ -186,9 +209,11 @@ def frontier_tables(results: list[Record]) -> list[RenderableType]:
     for record in results:
         key = record["scenario"], record["information"], record["efficiency"].tobytes()
         groups.setdefault((*key, record["allocation"].tobytes()), []).append(record)
-    for scenario in dict.fromkeys(r["scenario"] for r in results if r["is_null"]):
-        parts.append(line(f"Scenario {scenario} has no frontier: its arms are equal."))
-    for group in (group for group in groups.values() if not group[0]["is_null"]):
+    flat = {r["scenario"]: r["is_null"] for r in results if not r["has_frontier"]}
+    for scenario, is_null in flat.items():
+        why = "its arms are equal" if is_null else "its arms differ only over time, as by drift"
+        parts.append(line(f"Scenario {scenario} has no frontier: {why}."))
+    for group in (group for group in groups.values() if group[0]["has_frontier"]):
         first = group[0]
         names = ["efficiency", "weight", "ethical_efficiency", "mean_response"]
         headers, columns = (

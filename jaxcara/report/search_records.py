@@ -18,6 +18,7 @@ def tuning_record(tuned: Tuning, scenario: str) -> Record:
         "values": tuned.values,
         "critical_value": tuned.critical_value,
         "type_one_error": tuned.type_one_error,
+        "partial_nulls": tuned.partial_nulls,
         "exact": tuned.exact_power is not None,
         "exact_power": tuned.exact_power and tuned.exact_power[scenario],
     }

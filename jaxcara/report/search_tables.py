@@ -1,9 +1,11 @@
 """The records of calibrate, gradient and tune, laid out as tables."""
 
+import json
+
 import numpy as np
 from rich.console import RenderableType
 
-from jaxcara.report.analysis_words import recorded_analysis
+from jaxcara.report.analysis_words import listed, recorded_analysis
 from jaxcara.report.planning_tables import simulated_power
 from jaxcara.report.records import Record
 from jaxcara.report.terminal import case_title, line, number, table, title, with_error
@@ -23,15 +25,34 @@ def _level(record: Record, name: str) -> str:
     return number(rate, 5) if record["exact"] else with_error(rate, record[f"{name}_error"])
 
 
-def _to_state(record: Record) -> RenderableType:
-    value = record["critical_value"]
+def _inline_table(keys: Record) -> str:
+    """As TOML. JSON writes its numbers, text and lists alike, but for an infinite bound."""
+    pairs = (f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in keys.items())
+    return f"{{ {', '.join(pairs)} }}".replace("-Infinity", "-inf")
+
+
+def _to_state(record: Record, study_patients: int | None) -> list[RenderableType]:
+    """What a study file must say to run the trial that was found."""
     if monitor := record["monitoring"]:
-        moved = (
-            key for key in ("alpha", "futility", "superiority", "inferiority") if key in monitor
-        )
-        keys = ", ".join(f"{key} = {monitor[key]}" for key in moved)
-        return line(f"To use it, give the design monitoring = {{ {keys} }}.")
-    return line(f"To use it, give the design analysis = {{ critical_value = {value} }}.")
+        moved = "alpha", "futility", "superiority", "inferiority"
+        name, keys = "monitoring", {key: monitor[key] for key in moved if key in monitor}
+    else:
+        name, keys = "analysis", record["analysis_keys"]
+    also = f"Keep any other keys that the design's {name} has."
+    if record["patients"] != study_patients:
+        also += f" It holds only with patients = {record['patients']} under [trial]."
+    return [line(f"To use it, give the design {name} = {_inline_table(keys)}."), line(also)]
+
+
+def _nulls_held(record: Record) -> list[RenderableType]:
+    """With several arms, a level is of the global null unless it says otherwise."""
+    if len(record["arms"]) == 2:
+        return []
+    held = "The level is held in the global null, where no arm has an effect"
+    if not record["partial_nulls"]:
+        return [line(f"{held}, and in no partial null.")]
+    errors = [f"{name} ({number(rate, 4)})" for name, rate in record["partial_nulls"].items()]
+    return [line(f"{held}, and so is the family-wise error in {listed(errors)}.")]
 
 
 def _searched(record: Record) -> str:
@@ -45,10 +66,13 @@ def _searched(record: Record) -> str:
     )
 
 
-def calibration_tables(results: list[Record]) -> list[RenderableType]:
+def calibration_tables(study_patients: int | None, results: list[Record]) -> list[RenderableType]:
     parts: list[RenderableType] = []
     for record in results:
         where = f"a mean of {record['worst_null']:.4g}"
+        if record["partial_nulls"] and np.ptp(record["worst_null_mean"], axis=1).any():
+            means = np.mean(record["worst_null_mean"], axis=0)
+            where = f"means of {listed([f'{mean:.4g}' for mean in means])}"
         if record["sds"]:
             where += f", SDs {' and '.join(f'{sd:.3g}' for sd in record['worst_null_sd'][0])}"
         rows = [
@@ -72,7 +96,8 @@ def calibration_tables(results: list[Record]) -> list[RenderableType]:
             line(_searched(record)),
             table(["", record["design"]], rows),
             line(f"Analysis: {recorded_analysis(record)}."),
-            _to_state(record),
+            *_nulls_held(record),
+            *_to_state(record, study_patients),
         ]
     return parts
 
@@ -102,7 +127,7 @@ def gradient_tables(results: list[Record]) -> list[RenderableType]:
     return parts
 
 
-def tuning_tables(results: list[Record]) -> list[RenderableType]:
+def tuning_tables(study_patients: int | None, results: list[Record]) -> list[RenderableType]:
     parts: list[RenderableType] = []
     for design in dict.fromkeys(record["design"] for record in results):
         own = [record for record in results if record["design"] == design]
@@ -137,6 +162,7 @@ def tuning_tables(results: list[Record]) -> list[RenderableType]:
             level = _level(first, "type_one_error")
             parts += [
                 line(f"With that analysis the type I error is {level} {where}."),
-                _to_state(first),
+                *_nulls_held(first),
+                *_to_state(first, study_patients),
             ]
     return parts

@@ -12,7 +12,6 @@ from jaxcara.procedures import BiasedCoin, Complete, PermutedBlock
 
 SCORE = jc.analyses.Score()
 RATES = jc.Scenario([[0.8, 0.3]], response="binary")
-quietly = pytest.mark.filterwarnings("ignore::jaxcara.errors.JaxcaraWarning")
 
 
 def pearsons_level(sizes, value, first, second, sides=2):
@@ -46,7 +45,6 @@ def test_the_exact_level_is_that_of_two_binomials(sides):
     assert found.power["scenario 1"] == pytest.approx(power)
 
 
-@quietly
 @pytest.mark.parametrize(("better", "gap"), [("higher", -0.2), ("lower", 0.2)])
 def test_a_margins_null_lies_that_far_apart(better, gap):
     scenario = jc.Scenario([[0.5, 0.5]], response="binary", better=better)
@@ -88,7 +86,6 @@ def test_the_search_finds_the_standard_deviations_that_break_a_test():
     assert abs(found.worst_type_one_error - level) < Z * (level / 4000) ** 0.5
 
 
-@quietly
 def test_exact_gradients_match_differences_and_simulation():
     def design(weight=0.5, gamma=1.0, floor=0.2):
         target = jc.targets.compound_ratio("D", weight)
@@ -109,6 +106,13 @@ def test_exact_gradients_match_differences_and_simulation():
             assert (abs(noisy.value - slope) < Z * noisy.error).all()
     noisy = simulated["failures"]["burn_in"]
     assert abs(noisy.value - exact["failures"]["burn_in"].value) < Z * noisy.error < noisy.value
+
+
+def test_the_slope_of_a_mean_over_only_some_trials():
+    """With four patients an arm is often empty. In the other trials the estimate is unbiased."""
+    found = jc.gradient(Complete([3, 1]), RATES, patients=4, analysis=SCORE, setting="ratio[0]")
+    assert found.result["effect"].trials == pytest.approx(1 - 0.75**4 - 0.25**4)
+    assert found["effect"]["ratio[0]"].value == pytest.approx(0, abs=1e-12)
 
 
 def test_a_simulated_slope_has_the_error_of_its_closed_form():
@@ -133,7 +137,6 @@ def test_the_names_of_a_designs_numbers():
     assert {"floor[1]", "design.floor", "rule.gamma", "constraints.1.per_patient"} < found.keys()
 
 
-@quietly
 @pytest.mark.long
 def test_an_exact_search_beats_a_grid():
     def design(scale, gamma):
@@ -159,7 +162,6 @@ def test_an_exact_search_beats_a_grid():
 
 
 @pytest.mark.long
-@quietly
 def test_the_examples_family_treats_the_arms_alike_and_can_be_searched():
     start = Scored(np.array([[0.1, 0, 1], [0.1, 0, 1]]), burn_in=2)
     options = {"patients": 20, "analysis": SCORE}
@@ -191,7 +193,6 @@ def test_a_simulated_search_holds_the_level_where_the_formula_does_not():
     assert abs(power - 0.9 - 2 * (0.09 / 20_000) ** 0.5) < Z * (2.5 * 0.09 / 20_000) ** 0.5
 
 
-@quietly
 def test_a_simulated_search_holds_the_level_between_the_arms_rates():
     design, scenario = Complete([1, 1]), jc.Scenario([[0.6, 0.02]], response="binary")
     options = {"patients": 30, "analysis": SCORE}

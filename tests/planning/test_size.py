@@ -8,9 +8,8 @@ from statsmodels.stats.power import TTestIndPower
 
 import jaxcara as jc
 from jaxcara import analyses as a
+from jaxcara.planning.power import forecast_of
 from jaxcara.procedures import BiasedCoin, Complete, PermutedBlock
-
-quiet = pytest.mark.filterwarnings("ignore::jaxcara.errors.JaxcaraWarning")
 
 
 @pytest.mark.parametrize(("effect", "sides"), [(2, 2), (1, 2), (0.8, 1)])
@@ -75,7 +74,6 @@ CASES = {
 }
 
 
-@quiet
 @pytest.mark.parametrize("name", sweep(CASES, quick=["a covariate left out", "three small arms"]))
 def test_simulation_has_the_power_that_the_size_promises(name):
     design, mean, settings, test = CASES[name]
@@ -114,3 +112,18 @@ def test_a_small_omnibus_test_takes_welchs_f():
     expected = stats.ncf.sf(stretch * stats.f.isf(0.05, 2, freedom), 2, freedom, 8 * 2)
     found = jc.power(PermutedBlock(3), jc.Scenario([[1, 0, -1]]), patients=24)
     assert found == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(("missing", "pending"), [(0, 0), (0, 29), (0.2, 29)])
+def test_the_expected_size_counts_patients_whose_responses_are_pending(missing, pending):
+    """At the first look, 100 responses are known, and Z has a mean of 2.5 against 2.9626."""
+    late = {"delay": pending + 1, "accrual": 1} if pending else {}
+    scenario, patients = (
+        jc.Scenario([[0.5, 0]], missing=missing, **late),
+        round(200 / (1 - missing)),
+    )
+    design = Complete(monitoring=jc.monitors.Spending([100, 200]))
+    forecast = forecast_of(design, scenario, jc.analyses.Wald(large_sample=True), 0.05)
+    stops = stats.norm.sf(2.9626 - 2.5)
+    expected = stops * (100 / (1 - missing) + pending) + (1 - stops) * patients
+    assert forecast.prospect(design, patients).enrolled == pytest.approx(expected, abs=0.01)
