@@ -11,7 +11,7 @@ from jaxcara.cli.job import Case, Job, Record, progress_bar, reported
 from jaxcara.conduct.analysis import analyze as analyze_trial
 from jaxcara.conduct.patients import Patients
 from jaxcara.conduct.real_trial import next_patient
-from jaxcara.errors import InputError
+from jaxcara.errors import InputError, warn_of
 from jaxcara.files import check_writable, write_whole
 from jaxcara.procedures.procedure import sized
 from jaxcara.report import trial_tables
@@ -93,6 +93,9 @@ def next_(
         )
 
     def compute(case: Case, patients: Patients) -> Record:
+        planned = job.study.patients
+        if planned is not None and len(patients) >= planned:
+            warn_of([f"The study plans {planned:,} patients, and the table has {len(patients):,}."])
         return {"response": case.scenario.params.layout.family.name} | vars(
             next_patient(
                 case.design,

@@ -19,6 +19,8 @@ from jaxcara.conduct.patients import (
     impossible_note,
     lacks_dates,
     need_dates,
+    outline_and_notes,
+    response_count,
 )
 from jaxcara.conduct.rerandomization import NOT_RUN, Rerandomization, rerandomize
 from jaxcara.engine.finished import blank_data
@@ -27,13 +29,12 @@ from jaxcara.errors import InputError, warn_of
 from jaxcara.inference.dispersion import Dispersion
 from jaxcara.inference.method import Method
 from jaxcara.inference.monitoring.monitor import Monitor
-from jaxcara.inference.outline import FEWEST_IN_A_CELL
 from jaxcara.inference.protocol import Protocol
-from jaxcara.inference.results import Conclusion
+from jaxcara.inference.results import Conclusion, DegreesOfFreedom
 from jaxcara.inference.wald import Wald
 from jaxcara.model.data import TrialData, cell_means
 from jaxcara.model.parameters import Floats
-from jaxcara.procedures.procedure import Procedure, checked_procedure, outline_of, sized
+from jaxcara.procedures.procedure import Procedure, checked_procedure, sized
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,6 +65,12 @@ class Analysis:
         exposure: Their time at risk.
         curves: Each arm's Kaplan-Meier `survival` from each of its `times` on, with those `at_risk`
             and `censored` there, and its `median`.
+        medians: Those medians, each with Brookmeyer and Crowley's (1982) interval at 1 - `alpha`.
+            An end that the follow-up does not reach is NaN.
+        degrees_of_freedom: Each test's `numerator` and `denominator`. The second is infinite for
+            a chi-square or a z, and the first is 1 for a t.
+        arms_left_out: The arms of which the trial's test learns nothing.
+        arm_statistics: Each arm's z or t against the reference, positive in the better direction.
     """
 
     assigned: Floats
@@ -86,6 +93,10 @@ class Analysis:
     hazard_ratio: Effect | None = None
     exposure: Floats | None = None
     curves: list[survival.Curve] | None = None
+    medians: Effect | None = None
+    degrees_of_freedom: dict[str, DegreesOfFreedom] = dataclasses.field(default_factory=dict)
+    arms_left_out: list[str] = dataclasses.field(default_factory=list)
+    arm_statistics: Floats | None = None
 
     @property
     def test(self) -> str:
@@ -138,11 +149,9 @@ def analyze(
     if np.isnan(patients.history.responses).all():
         raise InputError("no patient has a response yet, so there is nothing to analyze.")
     design, layout = sized(design.for_trial(params), patients.trial.truth, None), params.layout
-    is_known, arms = ~np.isnan(patients.history.responses), patients.history.arms
-    missing = np.array([1 - is_known[arms == arm].mean() for arm in np.unique(arms)])
-    outline, known = outline_of(design, layout, len(patients), missing), int(is_known.sum())
+    outline, choice = outline_and_notes(design, patients, analysis)
     is_censored = layout.family.is_censored
-    known = event_count(patients) if is_censored else known
+    known = event_count(patients) if is_censored else response_count(patients)
     if design.monitoring is not None and not known:
         raise InputError("no patient has had an event yet, so there is no look to hold.")
     interim = None
@@ -158,9 +167,10 @@ def analyze(
     method = protocol.analysis
     data = log.trial.data.replace(capacity=blank_data(params, len(patients)).capacity)
 
-    found = findings.conclusion(method, data, alpha)
+    own = findings.tested(method, data, alpha)
+    found = own.conclusion
     tests, withheld = findings.other_tests(protocol, data, alpha)
-    tests[method.name], observed = findings.outcome(found), found.statistic
+    tests[method.name], observed = own.outcome, found.statistic
     if watch is not None:
         observed = log.trial.standing
         found = found._replace(
@@ -181,8 +191,14 @@ def analyze(
 
     impossible = patients.impossible_rows(log.probabilities)
     notes = impossible_note(patients, impossible)
-    notes += ["The re-randomization test assumes that the design was followed."] * bool(impossible)
+    if impossible:
+        notes.append("The re-randomization test assumes that the design was followed.")
     notes += earlier_form_note(design, patients, log.probabilities)
+    notes += choice
+    arms_left_out = [patients.trial.arms[k] for k in np.flatnonzero(own.arms_left_out)]
+    if not np.isnan(found.statistic):
+        reason = "is never at risk beside another at an event" if is_censored else "has no response"
+        notes += [f"The arm {arm!r} {reason}, so the test leaves it out." for arm in arms_left_out]
     if is_censored:
         notes += survival.cautions(method, data, found)
     else:
@@ -213,7 +229,10 @@ def analyze(
         {name: test.left_out for name, test in tests.items() if test.left_out is not None},
         design.monitoring,
         held.looks if interim else [],
-        **survival.findings(data, overall) if is_censored else {},
+        **survival.findings(data, overall, alpha) if is_censored else {},
+        degrees_of_freedom={name: test.freedom for name, test in tests.items() if test.freedom},
+        arms_left_out=arms_left_out,
+        arm_statistics=own.z,
     )
 
 
@@ -221,7 +240,7 @@ def _cautions(
     method: Method, data: TrialData, found: Conclusion, counts: Dispersion | None
 ) -> Iterator[str]:
     test, observed = f"The {method.title} test", np.asarray(data.observed)
-    advice = " Prefer the re-randomization test." * method.has_sharp_null(data.layout)
+    advice = " Prefer the re-randomization test." if method.has_sharp_null(data.layout) else ""
     if pending := int((data.assigned - observed).sum()):
         yield f"{pending:,} of the patients have no response, and are not in the estimates."
     if np.isnan(found.p_value):
@@ -235,14 +254,6 @@ def _cautions(
         )
     elif method.name in ("wald", "regression") and events < findings.FEW_EVENTS:
         yield f"{test} can reject too often with {events:.2g} events on an arm: see the score test."
-    elif method.is_large_sample:
-        is_crossed = len(method.covariates) == len(data.layout.levels)
-        cells = observed[(observed > 0).all(1)] if is_crossed else observed.sum(0)
-        if cells.min() < FEWEST_IN_A_CELL:
-            yield (
-                f"{test} is a large-sample one, but a cell has only {cells.min():.0f} responses."
-                f"{advice}"
-            )
     if left_out := int(found.left_out):
         yield f"{left_out:,} of the responses are left out of the test: their strata lack an arm."
     if counts is not None and counts.z > NormalDist().inv_cdf(0.95):

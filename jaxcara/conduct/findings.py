@@ -4,6 +4,8 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax import Array
+from numpy.typing import NDArray
 
 from jaxcara.inference.dispersion import Dispersion, dispersion
 from jaxcara.inference.intervals import interval
@@ -12,7 +14,7 @@ from jaxcara.inference.method import Method
 from jaxcara.inference.outline import FEWEST_IN_A_CELL, FULL_CELL
 from jaxcara.inference.protocol import UNWATCHED, Protocol
 from jaxcara.inference.regression import quasi_poisson
-from jaxcara.inference.results import Conclusion, Contrasts
+from jaxcara.inference.results import Conclusion, Contrasts, DegreesOfFreedom, Evidence
 from jaxcara.inference.subgroups import ChiSquare, Subgroups
 from jaxcara.inference.wald import Wald
 from jaxcara.model.basis import MAX_REGRESSORS
@@ -33,19 +35,33 @@ class Effect(NamedTuple):
 
 
 class Outcome(NamedTuple):
+    """One test's line in the table of tests."""
+
     statistic: float = np.nan
     p_value: float = np.nan
     left_out: int | None = None
+    freedom: DegreesOfFreedom | None = None
 
 
-def outcome(found: Conclusion) -> Outcome:
-    return Outcome(float(found.statistic), float(found.p_value), int(found.left_out))
+class Tested(NamedTuple):
+    """A test's conclusion, with each arm's z and the arms of which the test learns nothing."""
+
+    conclusion: Conclusion
+    z: Floats
+    freedom: DegreesOfFreedom
+    arms_left_out: NDArray[np.bool_]
+
+    @property
+    def outcome(self) -> Outcome:
+        found = self.conclusion
+        freedom = None if np.isnan(found.statistic) else self.freedom
+        return Outcome(float(found.statistic), float(found.p_value), int(found.left_out), freedom)
 
 
-def _evidence(analysis: Method, data: TrialData) -> Any:
+def _evidence(analysis: Method, data: TrialData) -> tuple[Evidence, Array, Array]:
     is_censored = data.layout.family.is_censored
     varies = data.observed.any() if is_censored else analysis.cells(data).varies
-    return analysis.evidence(data), varies
+    return analysis.evidence(data), varies, analysis.arms_left_out(data)
 
 
 def _against(analysis: Method, data: TrialData, null: Any) -> Contrasts:
@@ -60,14 +76,15 @@ def _quasi_poisson(analysis: Method, data: TrialData) -> Any:
     return quasi_poisson(analysis.cells(data))
 
 
-def conclusion(analysis: Method, data: TrialData, alpha: float) -> Conclusion:
+def tested(analysis: Method, data: TrialData, alpha: float) -> Tested:
     """With no statistic there is no p-value, unless responses that are all alike make it 1."""
-    evidence, varies = run_once(_evidence, analysis, data)
+    evidence, varies, arms_left_out = run_once(_evidence, analysis, data)
     found, varies = analysis.judge(evidence, alpha), varies | (analysis.margin is not None)
-    return found._replace(
+    found = found._replace(
         p_value=np.where(varies & np.isnan(found.statistic), np.nan, found.p_value)[()],
         arm_p_values=np.where(varies & np.isnan(evidence.z), np.nan, found.arm_p_values),
     )
+    return Tested(found, evidence.z, analysis.degrees_of_freedom(evidence), arms_left_out)
 
 
 def _effect(
@@ -141,22 +158,27 @@ def other_tests(
     elif fewest_events(data) < FEW_EVENTS:
         withheld["wald"] = f"an arm expects as few as {fewest_events(data):.2g} events"
     else:
-        made["wald"] = Wald(**analysis.hypothesis).for_trial(protocol.outline)
+        made["wald"] = Wald(large_sample=outline.is_well_filled, **analysis.hypothesis).for_trial(
+            protocol.outline
+        )
     if protocol.watch is not None:
         made, withheld = {}, withheld | dict.fromkeys(beside, UNWATCHED)
     for table in made, withheld:
         table.pop(analysis.name, None)
     for name, method in made.items():
-        tests[name] = outcome(conclusion(method, data, alpha))
+        tests[name] = tested(method, data, alpha).outcome
     others = {}
     if protocol.subgroups.has_interaction:
         others["interaction"] = run_once(
             type(protocol.subgroups).interaction, protocol.subgroups, data
         )
     if layout.family.name == "poisson" and regressor_count(outline.layout.levels) <= MAX_REGRESSORS:
-        statistic, freedom = run_once(_quasi_poisson, analysis, data)
-        others["quasi-poisson"] = ChiSquare(statistic, layout.arms - 1, freedom)
-    tests |= {
-        name: Outcome(float(test.statistic), float(test.p_value)) for name, test in others.items()
-    }
+        statistic, residual = run_once(_quasi_poisson, analysis, data)
+        others["quasi-poisson"] = ChiSquare(statistic, layout.arms - 1, residual)
+    for name, test in others.items():
+        freedom = DegreesOfFreedom(int(test.count), float(test.freedom))
+        has_statistic = not np.isnan(test.statistic)
+        tests[name] = Outcome(
+            float(test.statistic), float(test.p_value), None, freedom if has_statistic else None
+        )
     return tests, withheld

@@ -11,10 +11,12 @@ from jaxcara.engine.replay import History, replay
 from jaxcara.errors import InputError
 from jaxcara.inference.method import Method
 from jaxcara.inference.monitoring.watch import Watch
-from jaxcara.model.censoring import unsigned
+from jaxcara.inference.observed import Enrolment
+from jaxcara.inference.outline import Outline
+from jaxcara.model.censoring import tie_rounded, unsigned
 from jaxcara.model.parameters import Floats
 from jaxcara.model.scenario import Scenario
-from jaxcara.procedures.procedure import Procedure, checked_procedure, outline_of, sized
+from jaxcara.procedures.procedure import Procedure, checked_procedure, real_outline, sized
 
 _IMPOSSIBLE = 1e-12
 # A trial run by today's rule reaches these odds at most once in as many trials.
@@ -30,12 +32,20 @@ class Patients:
         rows: Each patient's row in the table.
         is_dated: Whether dates said when each response became known. Survival times need
             only the dates of enrolment.
+        plans: The scenarios that the trial was planned for, if a study gives them. Their
+            prevalences and missing responses choose the default test, as they do in `simulate`.
     """
 
     trial: Scenario
     history: History = dataclasses.field(repr=False)
     rows: NDArray[np.int_] = dataclasses.field(repr=False)
     is_dated: bool
+    plans: tuple[Scenario, ...] = dataclasses.field(default=(), repr=False)
+
+    def __post_init__(self) -> None:
+        if self.trial.params.layout.family.is_censored:
+            tied = self.history._replace(responses=tie_rounded(self.history.responses))
+            object.__setattr__(self, "history", tied)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -59,6 +69,15 @@ class Patients:
         return self.rows[~(given > _IMPOSSIBLE)].tolist()
 
 
+def outline_and_notes(
+    design: Procedure, patients: Patients, analysis: Method | None
+) -> tuple[Outline, list[str]]:
+    """What the trial's tests are chosen by, and any warnings about that choice."""
+    strata, arms, responses, _ = patients.history
+    plans = [scenario.truth for scenario in patients.plans or [patients.trial]]
+    return real_outline(design, analysis, plans, Enrolment(strata, arms, ~np.isnan(responses)))
+
+
 def planned_watch(
     design: Procedure, patients: Patients, analysis: Method | None, alpha: float
 ) -> Watch | None:
@@ -67,13 +86,17 @@ def planned_watch(
         return None
     if monitor.is_sized and event_count(patients) >= monitor.looks[0]:
         need_dates(patients)
-    layout = patients.trial.params.layout
-    monitor, schedule = as_planned(monitor, patients.history, layout)
-    return Watch.of(monitor, analysis, outline_of(design, layout, len(patients)), alpha, schedule)
+    outline = outline_and_notes(design, patients, analysis)[0]
+    monitor, schedule = as_planned(monitor, patients.history, outline.layout)
+    return Watch.of(monitor, analysis, outline, alpha, schedule)
 
 
 def lacks_dates(patients: Patients) -> bool:
     return patients.trial.params.layout.family.is_censored and not patients.is_dated
+
+
+def response_count(patients: Patients) -> int:
+    return int((~np.isnan(patients.history.responses)).sum())
 
 
 def event_count(patients: Patients) -> int:
@@ -84,7 +107,8 @@ def need_dates(patients: Patients) -> None:
     if lacks_dates(patients):
         raise InputError(
             "an earlier look saw each time only as far as it had run, so it needs the times of "
-            "enrolment: give --enrolled, and for dates --unit."
+            "enrolment: give --enrolled, and for dates --unit. If no look was held before this one, "
+            "list only this and the later ones in looks."
         )
 
 

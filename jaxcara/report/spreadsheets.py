@@ -16,7 +16,13 @@ from jaxcara.inference.method import Method
 from jaxcara.model.censoring import unsigned
 from jaxcara.model.labels import label_key
 from jaxcara.model.scenario import Scenario, checked_scenario
-from jaxcara.procedures.procedure import Procedure, checked_procedure, outline_of, sized, watch_of
+from jaxcara.procedures.procedure import (
+    Procedure,
+    checked_procedure,
+    planned_outline,
+    sized,
+    watch_of,
+)
 
 if TYPE_CHECKING:
     import pandas
@@ -55,7 +61,7 @@ def simulate_patients(
         checks.whole("trial", trial, 0, checks.MAX_TRIALS),
     )
     design = sized(design.for_trial(truth.params), truth, patients)
-    outline = outline_of(design, truth.params.layout, patients, truth.missing)
+    outline = planned_outline(design, truth, patients)
     watch = watch_of(design, analysis, outline, checks.within("alpha", alpha, 0, 1, "()"))
     log = logged(design, Simulated(truth), patients, seed, trial, watch)
     if log.trial.invalid:

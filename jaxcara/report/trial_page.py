@@ -28,6 +28,7 @@ from jaxcara.study.study import Study
 
 _ENDS = ("estimate", "low", "high")
 _MOST_LINES = 30
+_UNADJUSTED = " Each arm's own p-value and interval make no allowance for their number."
 
 
 def _p(value: float) -> str:
@@ -42,33 +43,63 @@ def _arms(record: Record) -> Grid:
     for k, arm in enumerate(record["arms"]):
         known = observed[:, k].sum()
         row = [arm, f"{record['assigned'][:, k].sum():,.0f}", f"{known:,.0f}"]
+        if record["successes"] is not None:
+            row.append(f"{record['successes'][:, k].sum():,.0f}")
         mean = digits(totals[k] / known) if known else MISSING
-        row.append(median_in_words(record["curves"][k]) if record["curves"] else mean)
+        row.append(median_in_words(record, k) if record["curves"] else mean)
         if k == len(record["arms"]) - 1:
             rows.append([*row, "", "", ""])
             continue
         estimate, low, high = effect_cells(record, record["overall"], k)
         rows.append([*row, estimate, f"{low} to {high}", _p(record["arm_p_values"][k])])
     own = ["median", "hazard ratio"] if record["curves"] else ["mean", "difference"]
+    if record["successes"] is not None:
+        own = ["successes", "rate", "difference"]
     return Grid(["arm", "patients", unit_of(record), *own, "interval", "p-value"], rows)
 
 
-def _sentences(group: list[Record], direction: int) -> Iterator[str]:
+def _by_arm(record: Record) -> Iterator[str]:
+    """An arm is said to differ from the reference only where the trial's decision says so."""
+    *arms, reference = record["arms"]
+    settings = record["analysis"]
+    if record["arm_rejects"] is None:
+        yield (
+            "This test does not say which arms differ. For that, compare each arm with "
+            f'{reference} by comparisons = "dunnett".'
+        )
+        return
+    rejects = record["arm_rejects"]
+    if record["looks"]:
+        # Later responses can turn an estimate round, and they do not change the decision.
+        is_better = record["looks"][-1]["wins"][:-1]
+    else:
+        is_better = rejects & ((record["arm_statistics"] > 0) | (settings["sides"] == 1))
+    if settings["margin"] is None:
+        better, undecided = "did better than", "shown to differ from"
+        undecided = "shown to be better than" if settings["sides"] == 1 else undecided
+    else:
+        better, undecided = "did no worse, within the margin, than", "shown to be non-inferior to"
+    for which, words in (is_better, better), (rejects & ~is_better, "did worse than"):
+        if which.any():
+            yield f"By the test, {listed(list(np.array(arms)[which]))} {words} {reference}."
+    if rejects.any() and not rejects.all():
+        named = list(np.array(arms)[~rejects])
+        yield f"{listed(named)} {'were' if len(named) > 1 else 'was'} not {undecided} {reference}."
+
+
+def _sentences(group: list[Record]) -> Iterator[str]:
     first = group[0]
-    arms, margin, alpha = first["arms"], first["analysis"]["margin"], first["alpha"]
+    margin, alpha = first["analysis"]["margin"], first["alpha"]
     if not math.isfinite(first["p_value"]):
         yield "The test has no statistic, so it concludes nothing."
         return
     null = "no difference" if margin is None else f"an arm worse by the margin of {margin:g}"
     null = "no arm being better" if margin is None and first["analysis"]["sides"] == 1 else null
     verdict = "rejects" if first["rejects"] else "does not reject"
-    caveat = " That does not show the hypothesis to be true." * (not first["rejects"])
+    caveat = "" if first["rejects"] else " That does not show the hypothesis to be true."
     said = f"The test {verdict} the hypothesis of {null} (p-value {_p(first['p_value'])}).{caveat}"
     yield decision_in_words(first) if first["looks"] else said
-    for word, sign in ("better", 1), ("worse", -1):
-        leads = sign * direction * first["overall"]["estimate"]
-        if named := [arm for arm, lead in zip(arms, leads, strict=False) if lead > 0]:
-            yield f"By the estimates, {listed(named)} did {word} than {arms[-1]}."
+    yield from _by_arm(first)
     for record in group:
         run = record["rerandomization"]
         # Before the end, a look has only a part of the level.
@@ -108,7 +139,8 @@ def _forest(record: Record, study: Study) -> tuple[str, str]:
             f" In {which}, a {100 - 100 * record['alpha']:g}% interval with no allowance for their "
             "number, where there is one."
         )
-    caption += " The dashed line is the margin." * bool(null)
+    if null:
+        caption += " The dashed line is the margin."
     return image(figures.forest(labels, np.transpose(lines), null, axis, is_ratio)), caption
 
 
@@ -121,10 +153,14 @@ def _section(group: list[Record], study: Study) -> dict[str, Any]:
             f"Each {'hazard ratio is to' if first['curves'] else 'difference is from'} "
             f"{first['arms'][-1]}, as the test estimates it, with "
             f"{interval_in_words(first)}. Analysis: {recorded_analysis(first)}."
-            + " Each arm's own p-value and interval make no allowance for their number."
-            * (first["arm_rejects"] is None)
+            + (_UNADJUSTED if first["arm_rejects"] is None else "")
+            + (
+                f" The medians have {100 - 100 * first['alpha']:g}% intervals."
+                if first["curves"]
+                else ""
+            )
         ),
-        "sentences": list(_sentences(group, study.trial.params.layout.effect_direction)),
+        "sentences": list(_sentences(group)),
         "notes": list(dict.fromkeys(note for record in group for note in record["warnings"])),
         "forest": _forest(first, study),
         "looks": interim_table(first) if first["looks"] else None,

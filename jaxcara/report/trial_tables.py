@@ -14,12 +14,35 @@ from jaxcara.report.terminal import MISSING, Grid, line, number, table, title, w
 from jaxcara.report.trial_looks import decision_in_words, interim_table
 
 
-def digits(value: Any) -> str:
-    return f"{value:z.{4 if abs(value) < 100 else 9}g}" if math.isfinite(value) else MISSING
+def digits(value: float) -> str:
+    """Four significant digits, but every digit before the point."""
+    if not math.isfinite(value):
+        return MISSING
+    return f"{value:.0f}" if 1000 <= abs(value) < 1e15 else f"{value:z.4g}"
 
 
-def median_in_words(curve: Record) -> str:
-    return digits(curve["median"]) if math.isfinite(curve["median"]) else "not reached"
+def span(estimate: float, low: float, high: float) -> list[str]:
+    """An estimate and its interval, with the further digits that it takes to tell them apart."""
+    values, width = (estimate, low, high), high - low
+    size = max(abs(low), abs(high))
+    if not 0 < width < size / 10:
+        return [digits(value) for value in values]
+    places = min(max(2 - math.floor(math.log10(width)), 0), 12)
+    return [f"{value:z.{places}f}" if math.isfinite(value) else MISSING for value in values]
+
+
+def median_in_words(record: Record, arm: int) -> str:
+    ends = (record["medians"][end][arm] for end in ("estimate", "low", "high"))
+    median, low, high = (digits(end) if math.isfinite(end) else "not reached" for end in ends)
+    return median if low == "not reached" else f"{median} ({low} to {high})"
+
+
+def freedom_in_words(freedom: Record | None) -> str:
+    if freedom is None:
+        return ""
+    if not math.isfinite(freedom["denominator"]):
+        return str(freedom["numerator"])
+    return f"{freedom['numerator']} and {round(freedom['denominator'], 1):g}"
 
 
 def cell_table(rows: Rows, record: Record, target: np.ndarray | None) -> Grid:
@@ -30,18 +53,21 @@ def cell_table(rows: Rows, record: Record, target: np.ndarray | None) -> Grid:
         estimates = rows.total(record["exposure"])
     sizes = record["assigned"].sum(axis=1, keepdims=True)
     extra = {} if target is None else {"target": rows.mean(target, sizes)}
+    counts = {"patients": assigned, unit_of(record): observed}
+    if record.get("successes") is not None:
+        counts["successes"] = rows.total(record["successes"])
     cells = [
         [
             "" if arm else rows.labels[row],
             record["arms"][arm],
-            *(f"{counts[row, arm]:,.0f}" for counts in (assigned, observed)),
+            *(f"{values[row, arm]:,.0f}" for values in counts.values()),
             digits(estimates[row, arm]),
             *(number(values[row, arm], 4) for values in extra.values()),
         ]
         for row, arm in np.ndindex(assigned.shape)
     ]
     shown = "time at risk" if is_timed else "estimate"
-    headers = [rows.heading, "arm", "patients", unit_of(record), shown, *extra]
+    headers = [rows.heading, "arm", *counts, shown, *extra]
     return table(headers, cells, labels=2)
 
 
@@ -87,12 +113,15 @@ def analysis_tables(trial: Scenario, results: list[Record]) -> list[RenderableTy
         *map(line, rows.notes),
         cell_table(rows, results[0], None),
     ]
-    if curves := results[0]["curves"]:
-        medians = (f"{arm} {median_in_words(c)}" for arm, c in zip(trial.arms, curves, strict=True))
-        parts.append(line(f"Kaplan-Meier medians: {'; '.join(medians)}."))
+    if results[0]["curves"]:
+        medians = "; ".join(
+            f"{arm} {median_in_words(results[0], k)}" for k, arm in enumerate(trial.arms)
+        )
+        level = f"{100 - 100 * results[0]['alpha']:g}%"
+        parts.append(line(f"Kaplan-Meier medians, with {level} intervals: {medians}."))
     for group in groups:
         first, names = group[0], ", ".join(record["design"] for record in group)
-        whose = f" of {names}" * (len(groups) > 1)
+        whose = f" of {names}" if len(groups) > 1 else ""
         parts += [title(f"Analysis{whose}: {recorded_analysis(first)}"), *_effects(rows, first)]
         if first["looks"]:
             parts += [title("Looks"), interim_table(first), line(decision_in_words(first))]
@@ -108,14 +137,14 @@ def interval_in_words(record: Record) -> str:
         if settings["critical_value"] and record["arm_rejects"] is not None
         else f"a {100 - 100 * alpha * 2 / settings['sides']:g}%"
     )
-    kind = " simultaneous" * (len(arms) > 2 and settings["comparisons"] != "omnibus")
+    kind = " simultaneous" if len(arms) > 2 and settings["comparisons"] != "omnibus" else ""
     return f"{level}{kind} interval"
 
 
 def effect_cells(record: Record, effect: Record, *index: int) -> list[str]:
     """An estimate and its interval. A hazard ratio is shown as such, and not as its logarithm."""
     scale: Any = np.positive if record["hazard_ratio"] is None else np.exp
-    return [digits(scale(effect[key][index])) for key in ("estimate", "low", "high")]
+    return span(*(scale(effect[key][index]) for key in ("estimate", "low", "high")))
 
 
 def _effects(rows: Rows, record: Record) -> list[RenderableType]:
@@ -162,13 +191,18 @@ def test_table(group: list[Record]) -> tuple[Grid, list[str]]:
     is_shown = dict.fromkeys([first["test"], *first["statistics"]], True)
     is_shown |= {"interaction": len(first["strata"]) > 1} | dict.fromkeys(first["withheld"], False)
     rows = [
-        [titles.get(name, name), digits(first["statistics"][name]), digits(first["p_values"][name])]
+        [
+            titles.get(name, name),
+            digits(first["statistics"][name]),
+            freedom_in_words(first["degrees_of_freedom"].get(name)),
+            digits(first["p_values"][name]),
+        ]
         for name in is_shown
         if is_shown[name]
     ]
     runs = {r["design"]: r["rerandomization"] for r in group if r["rerandomization"]["trials"]}
     rows += [
-        [f"re-randomization by {design}", "", with_error(run["p_value"], run["error"])]
+        [f"re-randomization by {design}", "", "", with_error(run["p_value"], run["error"])]
         for design, run in runs.items()
     ]
     notes = [
@@ -184,6 +218,8 @@ def test_table(group: list[Record]) -> tuple[Grid, list[str]]:
         notes.append(
             f"The counts' variance within cells is {first['dispersion']:.3g} times a Poisson's."
         )
+    if any(" and " in row[2] for row in rows):
+        notes.append("Where df has two numbers, the p-value is from a t or an F distribution.")
     if runs:
         notes.append(
             f"{first['rerandomization']['trials']:,} re-randomized trials; seed {first['seed']}; "
@@ -191,4 +227,4 @@ def test_table(group: list[Record]) -> tuple[Grid, list[str]]:
             "errors are in brackets."
         )
     scale = "chi-square" if first["analysis"]["sides"] == 2 else "statistic"
-    return table(["test", scale, "p-value"], rows), notes
+    return table(["test", scale, "df", "p-value"], rows), notes

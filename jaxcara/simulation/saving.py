@@ -1,17 +1,20 @@
 """A simulation's progress in a file, from which it can go on.
 
-The file is a NumPy archive with no pickle. `header` is JSON with `format`, `settings`, `block` and
-`count`. `moments/NAME` and `kept/NAME` hold the first `count` trials, a whole number of blocks.
-`witness/NAME` holds the scenario's numbers and the first trials' measures. A later run must match
-those, which also catches an edit to the user's own functions, and outlasts our classes.
-Format 2 adds the analysis and any monitor to the settings and the witness.
+The file is a NumPy archive with no pickle. `header` is JSON with `format`, `revision`, `settings`,
+`identity`, `block` and `count`. `moments/NAME` and `kept/NAME` hold the first `count` trials, a
+whole number of blocks. `witness/NAME` holds the scenario's numbers and the first trials' measures.
+A later run must match the settings, the identity and the witness, which outlasts our classes.
+
+Format 1 has no analysis or monitor in its settings. A file of an earlier `revision`, or with none,
+may lack measures or hold results that have been corrected since. Its trials are run again, and it
+is replaced only once they have been compared with it.
 """
 
 import itertools
 import json
 import time
 import zipfile
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -22,6 +25,8 @@ from jaxcara.errors import InputError
 from jaxcara.files import check_writable, whole_file
 from jaxcara.model.parameters import Floats
 from jaxcara.model.truth import Truth
+from jaxcara.simulation.corrections import REVISION, Corrections
+from jaxcara.simulation.identity import Identity, first_difference
 from jaxcara.simulation.moments import Moments
 from jaxcara.simulation.tally import Tally, is_kept
 
@@ -46,87 +51,141 @@ def witness_of(truth: Truth, first_trials: dict[str, Floats]) -> dict[str, Any]:
     return given | {"statistic": 1 + abs(first_trials["statistic"])}
 
 
-class Upgrade(NamedTuple):
-    """For a format-1 file: its trials as they would be now, or None if they must be run again."""
+class _Contents(NamedTuple):
+    format: int
+    revision: int
+    settings: dict[str, object]
+    identity: Identity
+    witness: dict[str, Floats]
+    tally: Tally
 
-    carried_over: Callable[[Tally], Tally | None]
-    draws_may_differ: bool
+
+def _read(path: Path) -> _Contents:
+    with np.load(path, allow_pickle=False) as archive:
+        header = json.loads(archive["header"].item())
+        if header["format"] not in (1, FORMAT) or header.get("revision", 0) > REVISION:
+            raise _refusal(path, "is from a later jaxcara")
+        parts: dict[str, dict[str, Floats]] = {"moments": {}, "kept": {}, "witness": {}}
+        for key in archive.files[1:]:
+            group, _, name = key.partition("/")
+            parts[group][name] = archive[key]
+    moments = {name: Moments(*stack) for name, stack in parts["moments"].items()}
+    return _Contents(
+        header["format"],
+        header.get("revision", 0),
+        {"monitoring": None} | header["settings"],
+        header.get("identity", {}),
+        parts["witness"],
+        Tally(header["block"], header["count"], moments, parts["kept"]),
+    )
+
+
+def _refusal(path: Path, problem: str) -> InputError:
+    return InputError(f"{path} {problem}. It was left as it is: save to another name.")
+
+
+def _agree(saved: Tally, again: Tally) -> bool:
+    """Whether the counts and means of every measure that both have differ only by rounding."""
+    pairs = (
+        (np.stack(moments[:2]), np.stack(again.moments[name][:2]))
+        for name, moments in saved.moments.items()
+        if name in again.moments
+    )
+    return all(
+        a.shape == b.shape and np.allclose(a, b, 1e-6, 1e-9, equal_nan=True) for a, b in pairs
+    )
 
 
 class SavedRun:
-    def __init__(self, path: Path, settings: dict[str, Any], witness: dict[str, Any]) -> None:
+    """Call `load` once, and then `save` before every block and `compare` after it.
+
+    Attributes:
+        resumed: The trials of the file that stand.
+        earlier: The trials of an earlier revision's file, until they have been run again.
+    """
+
+    def __init__(
+        self,
+        path: Path,
+        settings: dict[str, object],
+        identity: Identity,
+        witness: dict[str, Floats],
+    ) -> None:
         check_writable(path)
-        self._path, self._settings, self._witness = path, settings, witness
+        self._path, self._settings, self._identity, self._witness = (
+            path,
+            settings,
+            identity,
+            witness,
+        )
         self._due = time.monotonic() + SECONDS_BETWEEN_SAVES
         self._count = -1
+        self.resumed = 0
+        self.earlier: Tally | None = None
         self.notes: list[str] = []
 
-    def _refusal(self, problem: str) -> InputError:
-        return InputError(f"{self._path} {problem}. It was left as it is: save to another name.")
-
-    def load(self, trials: int, keep: bool | Collection[str], upgrade: Upgrade) -> Tally | None:
+    def load(
+        self, fresh: Tally, trials: int, keep: bool | Collection[str], corrections: Corrections
+    ) -> tuple[Tally, bool | Collection[str]]:
+        """The trials to go on from, and what to keep of each. A run keeps what it has kept."""
         if not self._path.exists():
-            return None
+            return fresh, keep
         try:
-            with np.load(self._path, allow_pickle=False) as archive:
-                header = json.loads(archive["header"].item())
-                if header["format"] not in (1, FORMAT):
-                    raise self._refusal(f"has the format {header['format']}, from a later jaxcara")
-                parts: dict[str, dict[str, Any]] = {"moments": {}, "kept": {}, "witness": {}}
-                for key in archive.files[1:]:
-                    group, _, name = key.partition("/")
-                    parts[group][name] = archive[key]
-            moments = {name: Moments(*stack) for name, stack in parts["moments"].items()}
-            tally = Tally(header["block"], header["count"], moments, parts["kept"])
-            is_old, witness = header["format"] == 1, parts["witness"]
-            self._check_same(header["settings"], witness, is_old and upgrade.draws_may_differ)
-            is_same = not self._differing(header["settings"], witness)
-            current = tally if not is_old else upgrade.carried_over(tally) if is_same else None
+            saved = _read(self._path)
         except InputError:
             raise
         except (OSError, EOFError, ValueError, LookupError, TypeError, zipfile.BadZipFile):
-            raise self._refusal("is not a saved simulation, or is damaged") from None
+            raise _refusal(self._path, "is not a saved simulation, or is damaged") from None
+        tally, is_current = saved.tally, saved.revision == REVISION
+        if difference := self._difference(saved, Corrections() if is_current else corrections):
+            raise _refusal(self._path, f"was run with {difference}")
         if tally.count > trials:
-            raise self._refusal(f"already holds {tally.count:,} trials, more than {trials:,}")
-        if current is None:
-            self._set_aside(tally.count)
-            return None
-        for name in moments:
+            raise _refusal(
+                self._path, f"already holds {tally.count:,} trials, more than {trials:,}"
+            )
+        if not tally.count:
+            return fresh, keep
+        if not is_current:
+            self.earlier = tally
+            asked = keep if isinstance(keep, Collection) else ()
+            return Tally(tally.block), keep is True or [*asked, *tally.kept]
+        for name in tally.moments:
             if is_kept(name, keep) and name not in tally.kept:
-                raise self._refusal(f"was run without keeping each trial's {name}")
-        self._count = tally.count
-        return current
+                raise _refusal(self._path, f"was run without keeping each trial's {name}")
+        self.resumed = self._count = tally.count
+        return tally, list(tally.kept)
 
-    def _set_aside(self, count: int) -> None:
-        names = (f"{self._path.name}.old{number or ''}" for number in itertools.count())
-        copies, content = map(self._path.with_name, names), self._path.read_bytes()
-        copy = next(path for path in copies if not path.exists() or path.read_bytes() == content)
-        if not jax.process_index():
-            with whole_file(copy) as file:
-                file.write(content)
-        self.notes.append(
-            f"{self._path} is from an earlier jaxcara, whose results for this study may differ. "
-            f"Its {count:,} trials were run again from their seeds, and it is kept as {copy.name}."
-        )
-
-    def _check_same(
-        self, settings: dict[str, Any], witness: dict[str, Any], may_draw_anew: bool
-    ) -> None:
-        for name, value in ({"monitoring": None} | settings).items():
-            if self._settings.get(name) != value:
-                raise self._refusal(f"was run with {name} = {value}, not {self._settings[name]}")
-        for name in self._differing(settings, witness):
+    def _difference(self, saved: _Contents, corrections: Corrections) -> str | None:
+        """What shows that the file is of another run, in words."""
+        changed = [
+            name for name, value in saved.settings.items() if self._settings.get(name) != value
+        ]
+        for name in changed:
+            if name not in corrections.settings:
+                return f"{name} = {saved.settings[name]}, not {self._settings.get(name)}"
+        if saved.revision == REVISION and (
+            found := first_difference(saved.identity, self._identity)
+        ):
+            return found
+        # Format 1 knew one test only. Under a monitor, another test gives other trials.
+        is_other_test = bool(changed) or saved.format == 1
+        is_redrawn = corrections.trials or (is_other_test and self._settings["monitoring"])
+        for name in self._differing(saved.witness):
             if name.startswith("true_"):
-                raise self._refusal("was run with another scenario")
-            if not may_draw_anew:
-                what = "analysis" if name == "statistic" else "design or scenario"
-                raise self._refusal(f"was run with another {what}")
+                if not corrections.scenario:
+                    return "another scenario"
+            elif name == "statistic":
+                if not (is_other_test or corrections.statistic):
+                    return "another analysis"
+            elif not is_redrawn:
+                return "another design or scenario"
+        return None
 
-    def _differing(self, settings: dict[str, Any], witness: dict[str, Any]) -> list[str]:
+    def _differing(self, witness: dict[str, Floats]) -> list[str]:
         # Solves differ by their own error between machines and releases.
-        is_double = settings["precision"] == "float64"
+        is_double = self._settings["precision"] == "float64"
         tolerance = 1e-6 if is_double else 1e-4
-        found = ["true_timing"] * ("true_timing" in self._witness.keys() - witness.keys())
+        found = sorted({"true_timing"} & (self._witness.keys() - witness.keys()))
         for name, saved in witness.items():
             now, is_truth = self._witness.get(name, ()), name.startswith("true_")
             if np.shape(now) == saved.shape:
@@ -137,10 +196,34 @@ class SavedRun:
             found.append(name)
         return found
 
+    def compare(self, tally: Tally) -> None:
+        """Once an earlier revision's trials have been run again, its file stands or is set aside."""
+        if self.earlier is None or tally.count < self.earlier.count:
+            return
+        if _agree(self.earlier, tally):
+            self.resumed = tally.count
+        else:
+            self._set_aside(tally.count)
+        self.earlier = None
+
+    def _set_aside(self, count: int) -> None:
+        names = (f"{self._path.name}.old{number or ''}" for number in itertools.count())
+        copies, content = map(self._path.with_name, names), self._path.read_bytes()
+        copy = next(path for path in copies if not path.exists() or path.read_bytes() == content)
+        if not jax.process_index():
+            with whole_file(copy) as file:
+                file.write(content)
+        self.notes.append(
+            f"{self._path} is from an earlier jaxcara. Its {count:,} trials were run again from "
+            "their seeds, and gave other results: either the study has changed, or we have "
+            f"corrected something. The new results stand, and the file is kept as {copy.name}."
+        )
+
     def save(self, tally: Tally, now: bool) -> None:
         """Write if it is time, or `now`. Of several hosts, the first writes."""
         if (
             tally.count == self._count
+            or self.earlier is not None
             or not (now or (tally.count and time.monotonic() > self._due))
             or jax.process_index()
         ):
@@ -148,7 +231,9 @@ class SavedRun:
         began = time.monotonic()
         header = {
             "format": FORMAT,
+            "revision": REVISION,
             "settings": self._settings,
+            "identity": self._identity,
             "block": tally.block,
             "count": tally.count,
         }

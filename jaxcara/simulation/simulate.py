@@ -6,7 +6,6 @@ import os
 from collections.abc import Callable, Collection, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -21,15 +20,22 @@ from jaxcara.inference.method import Method
 from jaxcara.inference.protocol import Protocol, settings_of
 from jaxcara.model.parameters import Floats, Parameters
 from jaxcara.model.scenario import Scenario, checked_scenario
-from jaxcara.procedures.procedure import Procedure, checked_procedure, outline_of, sized, watch_of
-from jaxcara.simulation import format_1
+from jaxcara.procedures.procedure import (
+    Procedure,
+    checked_procedure,
+    planned_outline,
+    sized,
+    watch_of,
+)
 from jaxcara.simulation.cautions import cautions
 from jaxcara.simulation.characteristics import characteristics
+from jaxcara.simulation.corrections import since_revision_0
 from jaxcara.simulation.exact import Exact, exact_measures
+from jaxcara.simulation.identity import identity_of
 from jaxcara.simulation.listed import dense
 from jaxcara.simulation.paths import path_measures
 from jaxcara.simulation.results import Simulation
-from jaxcara.simulation.saving import WITNESSES, SavedRun, Upgrade, witness_of
+from jaxcara.simulation.saving import WITNESSES, SavedRun, witness_of
 from jaxcara.simulation.stopping import look_notes, with_looks
 from jaxcara.simulation.tally import Block, Tally, block_size, in_blocks, joined
 from jaxcara.simulation.verdicts import Verdicts
@@ -129,7 +135,7 @@ def unwarned(
     keep_trials = [keep_trials] if isinstance(keep_trials, str) else keep_trials
     steps = sorted({checks.whole("each of track", step, 1, patients) for step in track})
     design = sized(design.for_trial(truth), scenario.truth, patients)
-    outline = outline_of(design, truth.layout, patients, scenario.truth.missing)
+    outline = planned_outline(design, scenario.truth, patients)
     watch = watch_of(design, analysis, outline, alpha)
     protocol, early = (
         Protocol.of(analysis, outline, watch),
@@ -192,7 +198,7 @@ def unwarned(
     held = numbers + patients * truth.layout.family.is_censored
     if plan.lists_strata:
         held = 4 * truth.layout.arms * patients
-    tally, saved = Tally(block_size(held)), None
+    tally, kept, saved = Tally(block_size(held)), keep_trials, None
     if save is not None:
         settings = {
             "patients": patients,
@@ -208,25 +214,23 @@ def unwarned(
         first = characteristics(witnesses, scenario.truth, verdicts)
         first = {name: dense(values) for name, values in first.items()}
         first |= path_measures(witnesses, design, scenario.truth)
-        saved = SavedRun(Path(save), settings, witness_of(scenario.truth, first))
-        upgrade = Upgrade(
-            lambda old: format_1.carried_over(old, protocol, scenario.truth, list(first)),
-            format_1.draws_may_differ(design, scenario.truth, precision),
-        )
-        tally = saved.load(trials, keep_trials, upgrade) or tally
-        notes += saved.notes
-    # A saved run goes on keeping what it has kept.
-    kept: Any = list(tally.kept) if tally.count else keep_trials
-    resumed = tally.count
+        identity = identity_of(design, scenario.truth, protocol)
+        saved = SavedRun(Path(save), settings, identity, witness_of(scenario.truth, first))
+        corrections = since_revision_0(design, protocol, precision == "float32")
+        tally, kept = saved.load(tally, trials, keep_trials, corrections)
     for block in measured(tally.count, trials):
         # Only whole blocks are saved, so that a longer run adds up in the same order.
         if saved:
             saved.save(tally, now=trials - tally.count < tally.block)
         tally.add(block, trials)
-        if progress:
+        # Trials that are run again to check a file were finished before.
+        if progress and not (saved and saved.earlier):
             progress(tally.count)
+        if saved:
+            saved.compare(tally)
     if saved and trials % tally.block == 0:
         saved.save(tally, now=True)
+    resumed, notes = (saved.resumed, notes + saved.notes) if saved else (0, notes)
     run = scenario, patients, trials, seed, alpha, target, tally.measures(), tuple(steps)
     return _completed(Simulation(*run, resumed=resumed), protocol, early + notes)
 

@@ -2,6 +2,7 @@
 
 import inspect
 import math
+from collections.abc import Iterator
 from typing import Any
 
 from jax.tree_util import Partial
@@ -9,6 +10,7 @@ from jax.tree_util import Partial
 from jaxcara import checks
 from jaxcara.errors import InputError, unknown
 from jaxcara.inference.method import Method
+from jaxcara.inference.monitoring.bayesian import Posterior
 from jaxcara.inference.monitoring.monitor import Monitor
 from jaxcara.inference.outline import Outline
 from jaxcara.model.inputs import cell_table
@@ -37,6 +39,17 @@ def _monitor_kind(settings: dict[str, Any]) -> str | None:
     return next(iter(found), None)
 
 
+def _with_flat_spending(settings: dict[str, Any]) -> dict[str, Any]:
+    """A spending function can be written like any other part, as a name with its own keys."""
+    if not isinstance(settings.get("spending"), dict):
+        return settings
+    with at("spending"):
+        shape = dict(with_keys(settings["spending"], ["name"], ["gamma", "rho"]))
+        for key in shape.keys() & settings.keys() - {"name"}:
+            raise InputError(f"{key} is given twice, inside spending and beside it.")
+    return settings | {"spending": shape.pop("name")} | shape
+
+
 class DesignReader:
     def __init__(self, code: UserCode, scenarios: dict[str, Scenario], trial: Scenario) -> None:
         self._code, self._scenarios, self._trial = code, scenarios, trial
@@ -56,7 +69,8 @@ class DesignReader:
 
     def monitor(self, settings: Any, shared: dict[str, Any]) -> Monitor:
         """Its keys tell its kind. If `shared` is of another, only its looks carry over."""
-        own, usual = _monitor_kind(table(settings)), _monitor_kind(shared) or "spending"
+        settings, shared = _with_flat_spending(table(settings)), _with_flat_spending(shared)
+        own, usual = _monitor_kind(settings), _monitor_kind(shared) or "spending"
         if own not in (None, usual):
             shared = {"looks": shared["looks"]} if shared else {}
         # A shape belongs to one function, and a calibrated level to one set of bounds.
@@ -82,6 +96,22 @@ class DesignReader:
         found = self._build("test", {"test": "automatic"} | shared | settings, "test")
         found.for_trial(Outline(self._trial.params.layout, checks.MAX_PATIENTS))
         return found
+
+    def overridden(self, design: Procedure, analysis: dict[str, Any]) -> Iterator[str]:
+        """Name each written key of the analysis that the design's monitor cannot follow."""
+        monitor = design.monitoring
+        is_one_sided = isinstance(monitor, Posterior) and monitor.against == "reference"
+        if is_one_sided and analysis.get("sides") == 2:
+            yield (
+                "sides = 2 is not used: a posterior rule against the reference has one side. Give "
+                "this design analysis = { sides = 1 }."
+            )
+        has_several_arms = len(self._trial.arms) > 2
+        if monitor and has_several_arms and analysis.get("comparisons") == "omnibus":
+            yield (
+                'comparisons = "omnibus" is not used: a monitor decides on each arm. Give this '
+                'design analysis = { comparisons = "dunnett" }.'
+            )
 
     def _build(self, kind: str, settings: dict[str, Any], name_key: str) -> Any:
         choices = CATALOGUE[kind]

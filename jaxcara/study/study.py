@@ -87,7 +87,8 @@ class Study:
         for dropped in (), ("sheet", "id"), OF_ONE_FILE:
             kept = {key: value for key, value in own.items() if key not in dropped}
             try:
-                return patients_of(table, self.trial, Options(**kept | options))
+                patients = patients_of(table, self.trial, Options(**kept | options))
+                return dataclasses.replace(patients, plans=tuple(self.scenarios.values()))
             except OtherLayout as error:
                 errors.append(error)
         raise errors[1]
@@ -227,6 +228,10 @@ def _study(text: str, file: Path) -> Study:
             if "analysis" in settings:
                 with at("analysis"):
                     analyses[name] = reader.analysis(settings["analysis"], shared)
+        written = shared | settings.get("analysis", {})
+        warn_of(
+            f"{file}: designs.{name}: {note}" for note in reader.overridden(designs[name], written)
+        )
     files = file, *code.paths, *tables
     return Study(
         scenarios,

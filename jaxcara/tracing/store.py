@@ -47,7 +47,7 @@ class _KnownCode(pickle.Pickler):
 
 
 @functools.cache
-def _edition() -> tuple[str, ...]:
+def edition() -> tuple[str, ...]:
     sources = sorted(Path(__file__).parent.parent.rglob("*.py"))
     if not sources:
         raise FileNotFoundError("An archive hides the source.")
@@ -63,7 +63,7 @@ def _path(folder: Path, function: Callable[..., Any], structure: Any, shapes: li
     pickler = _KnownCode(key)
     # Equal objects must give equal bytes, whether or not they are the same object.
     pickler.fast = True
-    pickler.dump((_edition(), settings, function, structure, forms))
+    pickler.dump((edition(), settings, function, structure, forms))
     return folder / f"traced_{function.__name__}-{hashlib.sha256(key.getvalue()).hexdigest()}-cache"
 
 

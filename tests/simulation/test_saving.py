@@ -1,5 +1,6 @@
 """Saved runs."""
 
+import dataclasses
 import json
 import os
 import shutil
@@ -7,14 +8,19 @@ import subprocess
 import sys
 import time
 
+import jax
 import numpy as np
 import pytest
 from settings import ROOT, paper_target
 
 import jaxcara as jc
+from jaxcara.inference.protocol import Protocol
+from jaxcara.procedures.procedure import planned_outline, watch_of
 from jaxcara.simulation import saving
+from jaxcara.simulation.identity import first_difference, identity_of
 
 SCENARIO = jc.Scenario([[0.7, 0.5]], response="binary")
+LOWER = jc.Scenario([[0.7, 0.5]], response="binary", better="lower")
 DESIGN = jc.procedures.BiasedCoin(jc.targets.rsihr(), burn_in=5)
 
 
@@ -56,6 +62,7 @@ def test_a_saved_file_of_another_run_is_refused_and_kept(tmp_path):
         ({"keep_trials": True}, "without keeping"),
         ({"scenario": jc.Scenario([[0.70001, 0.5]], response="binary")}, "another scenario"),
         ({"design": DESIGN.replace(rule=jc.rules.HuZhang(2.001))}, "another design"),
+        ({"scenario": LOWER}, "its layout.better was 'higher', not 'lower'"),
         ({"analysis": jc.analyses.Regression()}, "test = score, not regression"),
     ]:
         with pytest.raises(jc.InputError, match=message):
@@ -82,12 +89,91 @@ def test_a_float32_run_goes_on_though_rounding_moved_a_trial(tmp_path):
         run(DESIGN.replace(rule=jc.rules.HuZhang(2.1)), save=path, precision="float32")
 
 
+def nudged(tree):
+    """Each copy of a pytree in which one number differs in its ninth digit."""
+    leaves, structure = jax.tree.flatten(tree)
+    for place, leaf in enumerate(leaves):
+        if np.size(leaf) and np.isfinite(np.ravel(leaf)[-1]):
+            other = np.array(leaf, float)
+            other.flat[-1] += 1e-8 * max(abs(other.flat[-1]), 1)
+            yield jax.tree.unflatten(structure, [*leaves[:place], other, *leaves[place + 1 :]])
+
+
+def test_every_number_of_a_design_or_scenario_is_in_its_identity():
+    design = DESIGN.replace(monitoring=jc.monitors.Spending([20, 40], futility=-1))
+    scenario = jc.Scenario([[0.7, 0.5]], response="binary", accrual=2, delay=1, missing=0.1)
+    design, truth = design.for_trial(scenario.params), scenario.truth
+    outline = planned_outline(design, truth, 40)
+    protocol = Protocol.of(None, outline, watch_of(design, None, outline, 0.05))
+    saved = json.loads(json.dumps(identity_of(design, truth, protocol)))
+    assert first_difference(saved, identity_of(design, truth, protocol)) is None
+    others = list(nudged((design, truth, protocol.watch)))
+    assert len(others) > 15
+    for design, truth, watch in others:
+        changed = identity_of(design, truth, dataclasses.replace(protocol, watch=watch))
+        assert first_difference(saved, changed)
+
+
+def test_an_edit_to_own_code_is_noticed_though_no_early_trial_shows_it(tmp_path):
+    def design(bound):
+        def decide(look):
+            return jc.monitors.Decision(wins=look.z > bound)
+
+        return jc.procedures.Complete(monitoring=jc.monitors.Custom([20, 40], decide))
+
+    options = {"save": tmp_path / "run.npz", "trials": 2048}
+    run(design(9.0), **options)
+    assert run(design(9.0), **options).resumed == 2048
+    with pytest.raises(jc.InputError, match="code of your own has changed"):
+        run(design(8.0), **options)
+
+
+def as_released(path):
+    """Take out of a saved file what the first releases did not write."""
+    with np.load(path) as archive:
+        arrays = {name: archive[name] for name in archive if "correct_rejection" not in name}
+    header = json.loads(arrays["header"].item())
+    del header["revision"], header["identity"]
+    np.savez(path, **arrays | {"header": json.dumps(header)})
+    return path.read_bytes()
+
+
+def test_an_earlier_file_is_checked_by_running_it_again(tmp_path):
+    path, design = tmp_path / "run.npz", jc.procedures.Complete()
+    run(design, save=path, trials=4096)
+    saved = as_released(path)
+    with pytest.raises(jc.InputError, match="another design"):
+        run(jc.procedures.Complete(ratio=[2, 1]), save=path)
+    # Nothing in such a file says which direction was better.
+    with pytest.warns(jc.JaxcaraWarning, match="4,096 trials were run again"):
+        lower = run(design, LOWER, save=path)
+    assert_same(lower, run(design, LOWER))
+    assert (lower.resumed, (tmp_path / "run.npz.old").read_bytes()) == (0, saved)
+    path.write_bytes(saved)
+    assert run(design, save=path, keep_trials=False).resumed == 4096
+    assert_same(run(design, save=path), run(design))
+
+
+def test_an_earlier_file_outlasts_a_kill_while_it_is_checked(tmp_path, monkeypatch):
+    monkeypatch.setattr(saving, "SECONDS_BETWEEN_SAVES", 0)
+    run(save=(path := tmp_path / "run.npz"))
+    saved = as_released(path)
+
+    def kill(*tallies):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(saving, "_agree", kill)
+    with pytest.raises(KeyboardInterrupt):
+        run(save=path)
+    assert path.read_bytes() == saved
+
+
 def test_an_edit_to_a_custom_analysis_is_noticed(tmp_path):
     def custom(variance):
         return jc.analyses.Custom(lambda data: (data.average[0] @ np.array([1, -1]), variance))
 
     run(save=tmp_path / "run.npz", analysis=custom(0.02))
-    with pytest.raises(jc.InputError, match="another analysis"):
+    with pytest.raises(jc.InputError, match="code of your own"):
         run(save=tmp_path / "run.npz", analysis=custom(0.03))
 
 
@@ -162,20 +248,3 @@ def test_the_command_goes_on_after_a_kill_and_fills_its_cache(command, tmp_path)
     )
     kinds = {path.name.split("-")[0] for path in tmp_path.glob("cache/compiled/*run_chunk*")}
     assert kinds == {"jit_run_chunk", "traced_run_chunk"}
-
-
-@pytest.mark.parametrize(
-    "changes",
-    [{"patients": 400}, {"scenario": jc.Scenario([[3, 3]], response="poisson")}],
-    ids=["a cell under 50", "counts"],
-)
-def test_format_1_values_that_may_be_outdated_are_never_carried_over(changes, tmp_path):
-    path = tmp_path / "run.npz"
-    options = {"scenario": jc.Scenario([[1, 0]] * 2), "patients": 600, "trials": 2048} | changes
-    run(jc.procedures.Complete(), save=path, **options)
-    with np.load(path) as archive:
-        arrays = dict(archive)
-    arrays["header"] = json.dumps(json.loads(arrays["header"].item()) | {"format": 1})
-    np.savez(path, **arrays)
-    with pytest.warns(jc.JaxcaraWarning, match="run again"):
-        run(jc.procedures.Complete(), save=path, **options)

@@ -48,7 +48,7 @@ def test_another_precision_or_edition_is_traced_anew(solve, monkeypatch):
     solve()
     with jax.enable_x64(False):
         assert solve() == (0.75, True)
-    monkeypatch.setattr(store, "_edition", lambda: ("another",))
+    monkeypatch.setattr(store, "edition", lambda: ("another",))
     assert solve() == (0.75, True)
 
 
@@ -58,7 +58,7 @@ def test_the_edition_follows_every_source_file(tmp_path, monkeypatch):
     editions = set()
     for text in "a = 1", "a = 2":
         (tmp_path / "part/file.py").write_text(text)
-        editions.add(store._edition.__wrapped__())
+        editions.add(store.edition.__wrapped__())
     assert len(editions) == 2
 
 
