@@ -107,8 +107,7 @@ def need_dates(patients: Patients) -> None:
     if lacks_dates(patients):
         raise InputError(
             "an earlier look saw each time only as far as it had run, so it needs the times of "
-            "enrolment: give --enrolled, and for dates --unit. If no look was held before this one, "
-            "list only this and the later ones in looks."
+            "enrolment: give --enrolled, and for dates --unit."
         )
 
 

@@ -61,7 +61,7 @@ def cell_table(rows: Rows, record: Record, target: np.ndarray | None) -> Grid:
             "" if arm else rows.labels[row],
             record["arms"][arm],
             *(f"{values[row, arm]:,.0f}" for values in counts.values()),
-            digits(estimates[row, arm]),
+            digits(float(estimates[row, arm])),
             *(number(values[row, arm], 4) for values in extra.values()),
         ]
         for row, arm in np.ndindex(assigned.shape)

@@ -13,6 +13,7 @@ import types
 from collections.abc import Iterator, Mapping
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -92,7 +93,7 @@ def _entries(
 
 
 def _whole_trial(design: Procedure, source: Simulated, plan: Plan, analysis: Method) -> object:
-    trial = loop.run(design, source, plan, key_of(0), np.uint32(0))
+    trial = loop.run(design, source, plan, jnp.asarray(key_of(0)), jnp.uint32(0))
     return trial, design.measures(trial.state), analysis.evidence(trial.data.for_analyses())
 
 
@@ -140,7 +141,7 @@ def first_difference(saved: Identity, now: Identity) -> str | None:
     for path in now:
         if path in saved and not _is_same(saved[path], now[path]):
             if path.startswith(_TRACED):
-                return "another design, scenario or analysis: code of your own has changed"
+                return "another analysis, design or scenario: code of your own has changed"
             part, _, field = path.partition(".")
             values = f"{_shown(saved[path])}, not {_shown(now[path])}"
             return f"another {part}: its {field.rpartition('params.')[2] or 'kind'} was {values}"

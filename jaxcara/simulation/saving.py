@@ -148,7 +148,8 @@ class SavedRun:
         if not is_current:
             self.earlier = tally
             asked = keep if isinstance(keep, Collection) else ()
-            return Tally(tally.block), keep is True or [*asked, *tally.kept]
+            keeps_all = keep is True or tally.kept.keys() >= tally.moments.keys()
+            return Tally(tally.block), keeps_all or [*asked, *tally.kept]
         for name in tally.moments:
             if is_kept(name, keep) and name not in tally.kept:
                 raise _refusal(self._path, f"was run without keeping each trial's {name}")
@@ -197,7 +198,7 @@ class SavedRun:
         return found
 
     def compare(self, tally: Tally) -> None:
-        """Once an earlier revision's trials have been run again, its file stands or is set aside."""
+        """Once an earlier file's trials have been run again, it stands or is set aside."""
         if self.earlier is None or tally.count < self.earlier.count:
             return
         if _agree(self.earlier, tally):
