@@ -25,15 +25,16 @@ import jaxlib
 import numpy as np
 
 from jaxcara.tracing.live import shape_of
+from jaxcara.tracing.privacy import is_private_file, is_private_folder
 
 _KNOWN_PACKAGES = frozenset({"builtins", "copyreg", "jax", "jaxcara", "jaxlib", "numpy"})
 _folder: Path | None = None
 
 
 def store_programs_in(folder: Path | None) -> None:
-    """It must be as private as JAX's cache: what is found there is run."""
+    """What is found there is run, so a folder that others can write to is not used."""
     global _folder
-    _folder = folder
+    _folder = folder if folder is not None and is_private_folder(folder) else None
 
 
 class _KnownCode(pickle.Pickler):
@@ -69,7 +70,11 @@ def _path(folder: Path, function: Callable[..., Any], structure: Any, shapes: li
 
 def _read(path: Path) -> tuple[Any, Any] | None:
     try:
-        program, results = pickle.loads(zlib.decompress(path.read_bytes()))
+        with path.open("rb") as file:
+            # The open file is checked, and not its path, which could be given to another meanwhile.
+            if not is_private_file(os.fstat(file.fileno())):
+                return None
+            program, results = pickle.loads(zlib.decompress(file.read()))
         return jax.export.deserialize(program), results
     except Exception:
         # It is missing or damaged, and will be written anew.
@@ -79,6 +84,7 @@ def _read(path: Path) -> tuple[Any, Any] | None:
 def _write(path: Path, exported: Any, results: Any) -> None:
     draft = path.with_name(f"{os.getpid()}.{threading.get_ident()}.{path.name}")
     with contextlib.suppress(OSError):
+        draft.touch(mode=0o600)
         draft.write_bytes(zlib.compress(pickle.dumps((exported.serialize(), results)), 1))
         draft.replace(path)
 
