@@ -13,6 +13,7 @@ _MISSING = re.compile(r"|na|n/a|nan|null|#n/a|<na>|nat|\.[a-z_]?")
 _TRUTHS = dict.fromkeys(["1", "yes", "y", "true", "t", "ja", "oui", "wahr", "vrai"], True)
 _TRUTHS |= dict.fromkeys(["0", "no", "n", "false", "f", "nein", "non", "falsch", "faux"], False)
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
+_LONG_INTEGER = re.compile(r"[1-9][0-9]{12,}")
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?")
 
 
@@ -25,6 +26,9 @@ def tidy(text: str) -> str:
 def label_key(text: str) -> str:
     """What two spellings of one label share."""
     key = unicodedata.normalize("NFKC", tidy(text)).casefold().replace("\u2212", "-")
+    if _LONG_INTEGER.fullmatch(key):
+        # Rounding would make neighbouring ids alike.
+        return key
     return f"{float(key.replace(',', '.')) + 0:.12g}" if _NUMBER.fullmatch(key) else key
 
 

@@ -9,7 +9,7 @@ import pyreadstat
 import pytest
 
 import jaxcara as jc
-from jaxcara.study.patients import formats, sheet
+from jaxcara.study.patients import formats, reading
 
 TRIAL = jc.Scenario(0, arms=["new", "control"], covariates={"site": ["Lyon", "Zürich"]})
 BINARY = jc.Scenario(0.5, response="binary", arms=["new", "control"])
@@ -147,7 +147,7 @@ def test_what_is_ambiguous_gets_its_place(tmp_path, text, message):
 
 
 def test_limits(tmp_path, monkeypatch):
-    monkeypatch.setattr(sheet, "MOST_ROWS", 3)
+    monkeypatch.setattr(reading, "MOST_ROWS", 3)
     with pytest.raises(jc.InputError, match="more rows than the limit of 3"):
         read(tmp_path, CLEAN)
     with (tmp_path / "huge.csv").open("wb") as file:

@@ -3,20 +3,17 @@
 import csv
 import io
 import re
-import warnings
-import zipfile
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from jaxcara import checks
 from jaxcara.errors import InputError
 from jaxcara.study.patients.packages import packaged
-from jaxcara.study.patients.reading import Reading, Rows, Uncomputed, of_frame, refuse_sheet
+from jaxcara.study.patients.reading import Reading, Rows, check_rows, of_frame, refuse_sheet
+from jaxcara.study.patients.workbooks import worksheets
 from jaxcara.study.text import read_text
 
 MOST_BYTES = 256 * 2**20
-_MOST_UNZIPPED_BYTES = 2**30
 _FROM_R = "In R, write it with write.csv(data, row.names = FALSE)."
 _UNREAD = {
     b"\xd0\xcf\x11\xe0": "is an old or password-protected Excel file. Save it as xlsx or CSV.",
@@ -31,11 +28,11 @@ _UNREAD = {
     **dict.fromkeys([b"[{", b"[\n", b'{"', b"{\n"], "is JSON. Save its table as CSV."),
     **dict.fromkeys([b"<?xml", b"<html", b"<!DOCTYPE"], "is XML or HTML. Save its table as CSV."),
 }
-_ZIPPED = {"mimetype": "an OpenDocument file", "word/document.xml": "a Word document"}
 
 
 def readings(source: Any, sheet: str | None, encoding: str | None) -> list[Reading]:
     if hasattr(source, "itertuples"):
+        check_rows(len(source))
         return [of_frame(source)]
     try:
         path = Path(source)
@@ -58,7 +55,7 @@ def readings(source: Any, sheet: str | None, encoding: str | None) -> list[Readi
         if start.startswith(mark):
             raise InputError(problem)
     if start.startswith(b"PK\x03\x04"):
-        return _workbook(path, sheet)
+        return worksheets(path, sheet)
     refuse_sheet(sheet)
     text = read_text(path, MOST_BYTES, encoding)
     declared = re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE)
@@ -94,56 +91,3 @@ def _is_well_quoted(text: str, separator: str, cells: list[str]) -> bool:
     return not any(line.count(separator) >= max(len(cells) - 1, 1) for line in inner) and (
         not cells[-1].endswith("\n") or text.rstrip().endswith('"')
     )
-
-
-def _workbook(path: Path, sheet: str | None) -> list[Reading]:
-    import openpyxl
-
-    try:
-        with zipfile.ZipFile(path) as archive:
-            if sum(member.file_size for member in archive.infolist()) > _MOST_UNZIPPED_BYTES:
-                raise InputError("unpacks to over the limit of 1 GiB. Save it as CSV.")
-            members = archive.namelist()
-            if "xl/workbook.xml" not in members:
-                kind = next((_ZIPPED[name] for name in members if name in _ZIPPED), None)
-                kind = kind or "a binary Excel workbook" * ("xl/workbook.bin" in members)
-                way_out = "Save its table as xlsx or CSV." if kind else "Unpack it first."
-                raise InputError(f"is {kind or 'a zip archive'}. {way_out}")
-            # A program that computes nothing stores zeros, and asks the spreadsheet to do it.
-            is_stale = re.search(rb'fullCalcOnLoad="(1|true)"', archive.read("xl/workbook.xml"))
-        with warnings.catch_warnings(action="ignore"):
-            values, formulas = (
-                openpyxl.load_workbook(
-                    io.BytesIO(path.read_bytes()), read_only=True, data_only=flag
-                )
-                for flag in (True, False)
-            )
-    except InputError:
-        raise
-    except Exception as error:  # openpyxl lets through whatever its parsers raise.
-        raise InputError(f"is not a readable xlsx workbook ({error}).") from None
-
-    def rows(name: str) -> Rows:
-        # Some writers record a wrong size, which would cut rows off.
-        for book in (values, formulas):
-            book[name].reset_dimensions()
-        try:
-            both = zip(values[name].iter_rows(), formulas[name].values, strict=True)
-            for row, (cells, written) in enumerate(both, 1):
-                yield (
-                    row,
-                    [_value(*pair, bool(is_stale)) for pair in zip(cells, written, strict=False)],
-                )
-        except Exception as error:
-            raise InputError(f"is a damaged workbook ({error}).") from None
-
-    names = [each.title for each in values.worksheets]
-    chosen = names if sheet is None else [checks.one_of("sheet", sheet, names)]
-    return [Reading(lambda name=name: rows(name), sheet=name) for name in chosen]  # type: ignore[misc]
-
-
-def _value(cell: Any, written: Any, is_stale: bool) -> Any:
-    # A formula that gave an empty text has no value either, but is marked as text.
-    is_uncomputed = cell.value is None and written is not None and cell.data_type == "n"
-    is_uncomputed |= is_stale and cell.value == 0 and written != 0
-    return Uncomputed(written) if is_uncomputed else cell.value

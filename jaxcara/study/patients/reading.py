@@ -3,13 +3,17 @@
 import dataclasses
 import datetime
 import itertools
+import math
 import numbers
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 from jaxcara.errors import InputError
+from jaxcara.study.patients.storage import Converter, single_precision
 
 Rows = Iterator[tuple[int, Sequence[Any]]]
+MOST_ROWS = 1_000_000
+_SINGLE_PRECISION = ("float32", "float[pyarrow]")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -19,6 +23,7 @@ class Reading:
     rows: Callable[[], Rows]
     separator: str | None = None
     sheet: str | None = None
+    notes: Sequence[str] = ()
 
 
 class OtherLayout(InputError):
@@ -61,23 +66,53 @@ def _labelled(code: Any, label: str) -> Labelled:
     return cell
 
 
+def check_rows(count: int) -> None:
+    if count > MOST_ROWS:
+        raise InputError(f"has more rows than the limit of {MOST_ROWS:,}.")
+
+
+def _interpreter(labels: Mapping[Any, str], convert: Converter | None) -> Callable[[Any], Any]:
+    """From what one column stores to what it means."""
+    known = {code: _labelled(code, label) for code, label in labels.items()}
+
+    def interpret(cell: Any) -> Any:
+        if known and cell in known:
+            return known[cell]
+        if convert is None or not isinstance(cell, numbers.Real) or not math.isfinite(cell):
+            return cell
+        try:
+            return convert(float(cell))
+        except (OverflowError, ValueError):
+            # An impossible date stays a number, and is refused only if its column is read.
+            return cell
+
+    return interpret
+
+
 def of_frame(
-    frame: Any, labels: Mapping[str, Mapping[Any, str]] | None = None, sheet: str | None = None
+    frame: Any,
+    labels: Mapping[str, Mapping[Any, str]] | None = None,
+    converters: Mapping[str, Converter] | None = None,
 ) -> Reading:
     """The header counts as row 1, as it would in a file. `labels` are by column and code."""
-    known = [
-        {code: _labelled(code, label) for code, label in (labels or {}).get(name, {}).items()}
-        for name in frame.columns
-    ]
+    interpreters = {}
+    for place, (name, dtype) in enumerate(frame.dtypes.items()):
+        is_single = str(dtype).lower() in _SINGLE_PRECISION
+        convert = (converters or {}).get(name, single_precision if is_single else None)
+        if (own := (labels or {}).get(name, {})) or convert:
+            interpreters[place] = _interpreter(own, convert)
 
-    def with_labels(row: Sequence[Any]) -> list[Any]:
-        return [own.get(cell, cell) if own else cell for own, cell in zip(known, row, strict=True)]
+    def interpreted(row: Sequence[Any]) -> list[Any]:
+        cells = list(row)
+        for place, interpret in interpreters.items():
+            cells[place] = interpret(cells[place])
+        return cells
 
     def rows() -> Rows:
         body = frame.itertuples(index=False, name=None)
-        return enumerate(itertools.chain([list(frame.columns)], map(with_labels, body)), 1)
+        return enumerate(itertools.chain([list(frame.columns)], map(interpreted, body)), 1)
 
-    return Reading(rows, sheet=sheet)
+    return Reading(rows)
 
 
 def refuse_sheet(sheet: str | None) -> None:

@@ -1,5 +1,6 @@
 """A running trial's table, matched to its study."""
 
+import contextlib
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -15,6 +16,7 @@ from jaxcara.model.labels import Levels, is_missing, label_key
 from jaxcara.model.parameters import Floats
 from jaxcara.model.scenario import Scenario, checked_scenario
 from jaxcara.study.patients import suspects, times, values
+from jaxcara.study.patients.dates import moments
 from jaxcara.study.patients.options import Options
 from jaxcara.study.patients.people import read_people
 from jaxcara.study.patients.reading import code_of
@@ -25,8 +27,12 @@ def level_indices(column: Column, levels: Levels, may_miss: bool = False) -> NDA
     """With `may_miss`, a missing value is -1."""
 
     def index(text: str) -> int:
+        # The study may list labels or codes. If it has neither, a label's meaning comes first.
+        if levels.lacks(code_of(text)) or not levels.lacks(text):
+            with contextlib.suppress(InputError):
+                return levels.index(text)
         try:
-            return levels.index(code_of(text) if levels.lacks(text) else text)
+            return levels.index(code_of(text))
         except InputError:
             if may_miss and is_missing(label_key(text)):
                 return -1
@@ -81,7 +87,7 @@ def _order_of_events(
     decimal: str | None,
 ) -> tuple[NDArray[np.intp], Floats | None]:
     """The order of enrolment and, in that order, each response's time as `History` has it."""
-    enrolled, *rest = values.moments([entered, *filter(None, [answered])], dates, decimal)
+    enrolled, *rest = moments([entered, *filter(None, [answered])], dates, decimal)
     for index in np.flatnonzero(np.isnan(enrolled)):
         raise entered.at(index, "the date of enrolment is missing.")
     order = np.argsort(enrolled, kind="stable")

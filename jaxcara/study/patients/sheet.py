@@ -6,15 +6,14 @@ import difflib
 import functools
 import itertools
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, SupportsIndex, TypeVar
 
 from jaxcara.errors import InputError, unknown
-from jaxcara.model.labels import label_key, tidy
+from jaxcara.model.labels import is_missing, label_key, number_of, tidy
 from jaxcara.study.patients.formats import readings
-from jaxcara.study.patients.reading import OtherLayout, Reading, Uncomputed, code_of, text_of
+from jaxcara.study.patients.reading import Labelled, OtherLayout, Reading, Uncomputed, check_rows, code_of, text_of
 
-MOST_ROWS = 1_000_000
 _MOST_TITLE_ROWS = 100
 _ROWS_LOOKED_AT = 1000
 
@@ -38,6 +37,22 @@ class Column:
     def coded(self) -> "Column":
         """With each labelled value's code in the label's place."""
         return self.with_cells(list(map(code_of, self.cells)))
+
+    @property
+    def numeric(self) -> "Column":
+        """The codes, unless the labels are themselves numbers, as those of an R factor can be."""
+
+        def is_numeric_label(cell: str) -> bool:
+            key = label_key(cell)
+            return is_missing(key) or (isinstance(cell, Labelled) and number_of(key) is not None)
+
+        return self if all(map(is_numeric_label, self.cells)) else self.coded
+
+    def matches(self, values: Iterable[str]) -> list[bool]:
+        """Which cells have one of these values. One that is no cell's label may be a code."""
+        labels = set(map(label_key, values))
+        codes = labels - set(self.map(label_key)) if labels else labels
+        return self.map(lambda text: label_key(text) in labels or label_key(code_of(text)) in codes)
 
     def map(self, convert: Callable[[str], Value]) -> list[Value]:
         """Convert each distinct cell once. A complaint gets the cell's place."""
@@ -180,9 +195,8 @@ def _take(reading: Reading, header_row: int, keys: list[str], places: dict[str, 
         if is_like_header and list(map(heading, values)) == list(map(heading, places)):
             repeats.append(row)
             continue
-        if len(rows) == MOST_ROWS:
-            raise InputError(f"has more rows than the limit of {MOST_ROWS:,}.")
         rows.append(row)
+        check_rows(len(rows))
         for name, value in zip(places, values, strict=True):
             if isinstance(value, Uncomputed):
                 raise InputError(
@@ -190,10 +204,11 @@ def _take(reading: Reading, header_row: int, keys: list[str], places: dict[str, 
                     "in a spreadsheet, and save it."
                 )
             kept[name].append(value)
-    notes = [f"The header is repeated in {some_rows(repeats)}, which was skipped."] * bool(repeats)
-    notes += [
-        "Each row has one cell more than the header. The first was taken as its name."
-    ] * bool(shift)
+    notes = list(reading.notes)
+    if repeats:
+        notes.append(f"The header is repeated in {some_rows(repeats)}, which was skipped.")
+    if shift:
+        notes.append("Each row has one cell more than the header. The first was taken as its name.")
     columns = {name: Column(name, cells, rows, reading.separator) for name, cells in kept.items()}
     return Sheet(columns, rows, notes)
 

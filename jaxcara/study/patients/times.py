@@ -11,7 +11,7 @@ from jaxcara import checks
 from jaxcara.errors import InputError, unknown
 from jaxcara.model.labels import is_missing, label_key, number_of, yes_or_no
 from jaxcara.model.parameters import Floats
-from jaxcara.study.patients import values
+from jaxcara.study.patients import dates, values
 from jaxcara.study.patients.options import Options
 from jaxcara.study.patients.reading import code_of
 from jaxcara.study.patients.sheet import Column, Header, Sheet, heading, some_rows
@@ -195,13 +195,13 @@ def entries_of(
 ) -> tuple[Floats, bool, list[str]]:
     """When each patient enrolled, whether that is in the times' own unit, and any notes."""
     columns = [entered, *filter(None, [left])]
-    enrolled, *rest = values.moments(columns, options.dates, options.decimal)
+    enrolled, *rest = dates.moments(columns, options.dates, options.decimal)
     for index in np.flatnonzero(np.isnan(enrolled)):
         raise entered.at(index, "the date of enrolment is missing.")
     spans = rest[0] - enrolled if rest else np.nan * enrolled
     for index in np.flatnonzero(spans < 0):
         raise columns[-1].at(index, "the event or last contact is dated before the enrolment.")
-    has_dates = values.are_dates(columns)
+    has_dates = dates.are_dates(columns)
     if (
         not has_dates
         and len(enrolled)

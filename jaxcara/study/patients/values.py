@@ -1,8 +1,6 @@
-"""Read a column as numbers, outcomes or dates. What could be read two ways is refused."""
+"""Read a column as numbers or outcomes. What could be read two ways is refused."""
 
 import collections
-import contextlib
-import datetime
 import math
 import re
 import unicodedata
@@ -26,24 +24,9 @@ _NUMBERS = {
     )
     for mark, group in (".,", ",.")
 }
-_SLASHED = re.compile(r"(\d{1,2})[/.-](\d{1,2})[/.-](\d{4}|\d{2})\b(.*)")
-_WRITTEN = (
-    "%Y/%m/%d",
-    "%Y.%m.%d",
-    "%Y-%m-%d",
-    "%d%b%Y",
-    "%d-%b-%Y",
-    "%d-%b-%y",
-    "%d %b %Y",
-    "%d %B %Y",
-    "%b %d, %Y",
-    "%B %d, %Y",
-)
-_TIMES = ("", " %H:%M", " %H:%M:%S", ":%H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
-_EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
 
 
-def _each_way(column: Column, readers: dict[str, Callable[[str], float]], option: str) -> Floats:
+def each_way(column: Column, readers: dict[str, Callable[[str], float]], option: str) -> Floats:
     """Read the column by every convention. Those that take all of it must agree."""
     found, failures = [], []
     for reader in readers.values():
@@ -67,9 +50,7 @@ def _number(text: str, mark: str) -> float:
     if not isinstance(text, Typed):
         if not _NUMBERS[mark].fullmatch(plain):
             kind = "point" if mark == "." else "comma"
-            hint = f" with a decimal {kind}, like the others" * any(
-                p.fullmatch(plain) for p in _NUMBERS.values()
-            )
+            hint = f" with a decimal {kind}, like the others" if is_number(plain) else ""
             raise InputError(f"{text!r} is not a number{hint}. Name a missing code with --missing.")
         plain = re.sub(rf"[^\deE+{mark}-]", "", plain).replace(",", ".")
     if not abs(float(plain)) <= checks.MAX_MAGNITUDE:
@@ -77,9 +58,13 @@ def _number(text: str, mark: str) -> float:
     return float(plain)
 
 
+def is_number(text: str) -> bool:
+    return isinstance(text, Typed) or any(form.fullmatch(tidy(text)) for form in _NUMBERS.values())
+
+
 def numbers(column: Column, decimal: str | None) -> Floats:
     """NaN stands for a missing value."""
-    marks, column = {"point": ".", "comma": ","}, column.coded
+    marks, column = {"point": ".", "comma": ","}, column.numeric
     if decimal is not None:
         name = {".": "point", ",": "comma"}.get(decimal, decimal)
         marks = {name: marks[checks.one_of("decimal mark", name, marks)]}
@@ -88,7 +73,7 @@ def numbers(column: Column, decimal: str | None) -> Floats:
     elif column.separator == ";" and not any("." in cell.strip(" .") for cell in column.cells):
         del marks["point"]
     readers = {name: (lambda text, mark=mark: _number(text, mark)) for name, mark in marks.items()}
-    return _each_way(column, readers, "--decimal")  # type: ignore[arg-type]
+    return each_way(column, readers, "--decimal")  # type: ignore[arg-type]
 
 
 def distinct(column: Column, keep: Sequence[str] = ()) -> dict[str, str]:
@@ -179,9 +164,8 @@ def _binary(column: Column, options: Options) -> Floats:
 
 def never_seen(column: Column, options: Options) -> list[str]:
     column, success = _successes(column, options)
-    return [each for each in success if label_key(each) not in distinct(column)] * (
-        len(success) > 1
-    )
+    unseen = [each for each in success if label_key(each) not in distinct(column)]
+    return unseen if len(success) > 1 else []
 
 
 def responses(column: Column, family: Family, options: Options) -> Floats:
@@ -200,52 +184,3 @@ def responses(column: Column, family: Family, options: Options) -> Floats:
             index, f"a {family.name} response must be {need}, not {column.cells[index]!r}."
         )
     return values
-
-
-def _moment(text: str, order: str) -> float:
-    plain = tidy(text)
-    if is_missing(plain.casefold()):
-        return math.nan
-    formats: tuple[str, ...] = _WRITTEN
-    if slashed := _SLASHED.fullmatch(plain):
-        plain = f"{slashed[1]}/{slashed[2]}/{slashed[3]}{slashed[4]}"
-        formats = (f"{order}/{'%Y' if len(slashed[3]) == 4 else '%y'}",)
-    try:
-        moment = datetime.datetime.fromisoformat(plain)
-    except ValueError:
-        for form in (date + time for time in _TIMES for date in formats):
-            with contextlib.suppress(ValueError):
-                moment = datetime.datetime.strptime(plain, form)
-                break
-        else:
-            raise InputError(
-                f"{text!r} is not a date like the others. Write it as 2024-01-31."
-            ) from None
-    return (moment.replace(tzinfo=moment.tzinfo or datetime.UTC) - _EPOCH).total_seconds()
-
-
-def are_dates(columns: list[Column]) -> bool:
-    cells = (cell for column in columns for cell in column.cells)
-    first = next((cell for cell in cells if not is_missing(label_key(cell))), "0")
-    is_number = any(pattern.fullmatch(tidy(first)) for pattern in _NUMBERS.values())
-    return not (isinstance(first, Typed) or is_number)
-
-
-def moments(columns: list[Column], dates: str | None, decimal: str | None) -> list[Floats]:
-    """Read columns of dates, or of times as numbers, on one scale."""
-    cells = [cell for column in columns for cell in column.cells]
-    joint = Column(
-        " or ".join(c.name for c in columns),
-        cells,
-        columns[0].rows * len(columns),
-        columns[0].separator,
-    )
-    if not are_dates(columns):
-        return np.split(numbers(joint, decimal), len(columns))
-    orders = {"day-first": "%d/%m", "month-first": "%m/%d"}
-    if dates is not None:
-        orders = {dates: orders[checks.one_of("order of dates", dates, orders)]}
-    readers = {
-        name: (lambda text, order=order: _moment(text, order)) for name, order in orders.items()
-    }
-    return np.split(_each_way(joint, readers, "--dates"), len(columns))  # type: ignore[arg-type]
