@@ -30,7 +30,9 @@ Responded = Annotated[str | None, text("COLUMN", "Dates of response, if not in '
 Success = Annotated[
     list[str] | None, text("VALUE", "A binary response that counts as 1. Repeatable.")
 ]
-Failure = Annotated[list[str] | None, text("VALUE", "One that counts as 0. Repeatable.")]
+Failure = Annotated[
+    list[str] | None, text("VALUE", 'One that counts as 0; "" for an empty cell. Repeatable.')
+]
 Id = Annotated[
     str | None, typer.Option("--id", metavar="COLUMN", help="The patients' ids, or none.")
 ]

@@ -19,13 +19,13 @@ from jaxcara.model.scenario import Scenario
 from jaxcara.procedures import Procedure
 from jaxcara.study.designs import DesignReader
 from jaxcara.study.letter_case import in_our_case
+from jaxcara.study.patients.events import refuse_censoring
 from jaxcara.study.patients.options import KEYS, OF_ONE_FILE, Options, texts
 from jaxcara.study.patients.people import read_people
 from jaxcara.study.patients.reading import OtherLayout
 from jaxcara.study.patients.running import patients_of
 from jaxcara.study.patients.sample import sample_of
 from jaxcara.study.patients.sheet import named
-from jaxcara.study.patients.times import refuse_censoring
 from jaxcara.study.tables import at, table, with_keys
 from jaxcara.study.text import read_text
 from jaxcara.study.user_code import UserCode

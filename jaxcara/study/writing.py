@@ -11,10 +11,6 @@ import numpy as np
 from jaxcara.model.scenario import Scenario
 from jaxcara.study.patients.options import Options
 
-_POWER = 0.8
-_FEWEST_ON_AN_ARM = 10
-_MOST_SUGGESTED = 5000
-
 
 class Origin(NamedTuple):
     """The table behind a study. `path` is given if scenarios are to resample it."""
@@ -23,25 +19,6 @@ class Origin(NamedTuple):
     options: Options
     path: str | None
     notes: list[str]
-
-
-def suggested_size(scenario: Scenario, own: int, what: str = "size") -> tuple[int, str]:
-    """The size at which designs can be told apart by their power, and a sentence on it."""
-    from scipy import optimize, stats
-
-    params, arms = scenario.params, len(scenario.arms)
-    means, weights = (
-        params.prevalence @ params.mean,
-        1 / (params.prevalence @ params.variance + 1e-300),
-    )
-    strength = weights @ (means - np.average(means, weights=weights)) ** 2 / arms
-    critical = stats.chi2.isf(0.05, arms - 1)
-    needed = optimize.brentq(lambda x: stats.ncx2.sf(critical, arms - 1, x) - _POWER, 0.1, 100)
-    if needed > strength * (most := max(own, _MOST_SUGGESTED)):
-        return own, f"The {what} is the table's own: a power of {_POWER} would need over {most:,}."
-    size = arms * max(math.ceil(needed / strength / arms), _FEWEST_ON_AN_ARM)
-    power = f"{'at least' if size == arms * _FEWEST_ON_AN_ARM else 'about'} {_POWER}"
-    return size, f"The {what} is {size:,}: at the estimates, equal shares have a power of {power}."
 
 
 def _string(text: str) -> str:
@@ -111,7 +88,7 @@ procedure = "complete"
 procedure = "permuted-block"
 size = {2 * params.layout.arms}
 
-{minimization * bool(scenario.covariates)}[designs.{classical}]
+{minimization if scenario.covariates else ""}[designs.{classical}]
 procedure = "biased-coin"
 target = "{classical}"
 rule = {{ name = "hu-zhang", gamma = 2 }}

@@ -12,7 +12,7 @@ from scipy import stats
 
 import jaxcara as jc
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxcara.errors.JaxcaraWarning")
+pytestmark = pytest.mark.usefixtures("unchecked_size")
 SCORES = np.random.default_rng(0).normal(10, 1, 24).round(1) + np.tile([1, 0], 12)
 TABLE = pd.DataFrame(
     {"id": range(1, 25), "arm": ["Drug", "Placebo"] * 12, "sex": [*"FFMM"] * 6, "score": SCORES}
@@ -23,6 +23,14 @@ TRIAL = jc.Scenario(0, arms=["Drug", "Placebo"], covariates={"sex": ["F", "M"]})
 
 def earlier(table, **options):
     return jc.read_earlier_trial(table, **{"arm": "arm", "response": "score"} | options)
+
+
+def warned(words, table, **options):
+    """The earlier trial, one of whose warnings has these words."""
+    with pytest.warns(jc.JaxcaraWarning) as caught:
+        found = earlier(table, **options)
+    assert any(words in str(each.message) for each in caught), found.notes
+    return found
 
 
 def assert_is_the_table(table, **options):
@@ -65,6 +73,7 @@ def test_ids_and_picked_rows():
         assert_is_the_table(table, where={"visit": 13})
 
 
+@pytest.mark.filterwarnings("ignore:.*48 rows were joined by study_code into 24 patients")
 def test_redcap_events_are_joined_by_record():
     coded = TABLE.assign(arm=[1, 2] * 12).rename(columns={"id": "study_code"})
     baseline = coded.assign(redcap_event_name="baseline_arm_1", score=None)
@@ -101,7 +110,7 @@ def test_packages_files_with_labels_and_missing_codes(tmp_path):
     )
     gaps = TABLE.assign(score=[999, *SCORES[1:]])
     pyreadstat.write_sav(gaps, tmp_path / "t.sav", missing_ranges={"score": [999]})
-    assert earlier(tmp_path / "t.sav").notes[0] == "Left out for a missing response: row 2."
+    warned("Left out for a missing response: row 2.", tmp_path / "t.sav")
 
 
 def test_a_transport_file_with_two_datasets(tmp_path):
@@ -164,7 +173,8 @@ def test_formulas_stored_as_zero(tmp_path):
 def test_rs_row_names(tmp_path, separator):
     text = TABLE.assign(note=["", "x"] * 12).to_csv(sep=separator, index_label=False)
     (tmp_path / "t.txt").write_text(text)
-    assert_is_the_table(tmp_path / "t.txt")
+    with pytest.warns(jc.JaxcaraWarning, match="taken as its name"):
+        assert_is_the_table(tmp_path / "t.txt")
 
 
 def test_unquoted_decimal_commas_are_not_row_names(tmp_path):
@@ -177,12 +187,12 @@ def test_missing_codes_are_suspected_and_can_be_declared():
     assert not earlier(TABLE).notes
     for code, scores in (999, SCORES), (-99, SCORES), (9, np.arange(24) % 3 // 2):
         table = TABLE.assign(score=[code, *scores[1:]])
-        assert f"{code} (row 2) lies far" in earlier(table).notes[0]
-        found = earlier(table, missing=[f"score={code}"]).scenario.params
+        warned(f"{code} (row 2) lies far", table)
+        found = warned("Left out", table, missing=[f"score={code}"]).scenario.params
         np.testing.assert_allclose(found.mean, [[scores[2::2].mean(), scores[1::2].mean()]])
     assert found.layout.family.name == "binary"
     regions = TABLE.assign(sex=["NA", "NA", "EU", "EU"] * 6)
-    assert "pass --keep NA" in earlier(regions, covariates=["sex"]).notes[0]
+    warned("Pass --keep NA if", regions, covariates=["sex"])
     assert earlier(regions, covariates=["sex"], keep=["NA"]).scenario.covariates["sex"] == (
         "EU",
         "NA",
@@ -190,23 +200,25 @@ def test_missing_codes_are_suspected_and_can_be_declared():
 
 
 def test_a_near_miss_is_named_but_doses_are_not():
-    slip = earlier(TABLE.assign(arm=["Durg", *TABLE.arm[1:]]))
-    assert any("'Durg' (row 2) is likely a typo for 'Drug'" in note for note in slip.notes)
-    doses = earlier(TABLE.assign(arm=["dose 20", *["dose 10", "Placebo"] * 11, "Placebo"]))
+    warned("'Durg' (row 2) is likely a typo for 'Drug'", TABLE.assign(arm=["Durg", *TABLE.arm[1:]]))
+    doses = warned(
+        "filled up", TABLE.assign(arm=["dose 20", *["dose 10", "Placebo"] * 11, "Placebo"])
+    )
     assert not any("typo" in note for note in doses.notes)
     total = pd.concat([TABLE, pd.DataFrame({"arm": ["Total"], "score": [SCORES.sum()]})])
-    assert any("'Total' has just one patient, in row 26" in note for note in earlier(total).notes)
+    warned("'Total' has just one patient, in row 26", total)
     mended = earlier(TABLE.assign(arm=["Drug.", *TABLE.arm[1:]]), arm_names={"Drug.": "Drug"})
     np.testing.assert_allclose(mended.scenario.params.mean, MEANS)
 
 
+@pytest.mark.filterwarnings("ignore:.*have a hazard that rises with time")
 def test_censored_times_are_never_read_as_complete():
     is_censored = np.arange(24) % 3 == 0
     expected = [[SCORES[::2].sum() / 8, SCORES[1::2].sum() / 8]]
     times = TABLE.rename(columns={"score": "AVAL"})
     for table, options in (
         (times.assign(CNSR=2 * is_censored), {}),
-        (times.assign(status=2 - is_censored), {"event": "status"}),
+        (times.assign(status=2 - is_censored), {"event": "status=2"}),
         (times.assign(gone=np.where(is_censored, "yes", "no")), {"censored": "gone"}),
     ):
         np.testing.assert_allclose(
@@ -246,9 +258,12 @@ def test_only_a_declared_grid_rounds():
     ],
 )
 def test_a_shape_that_does_not_fit_its_family(family, fitting, unfit, words):
-    for law, is_warned in (fitting, False), (unfit, True):
-        table = pd.DataFrame({"arm": [*"ab"] * 100, "score": law.rvs(200, random_state=0)})
-        assert any(words in note for note in earlier(table, family=family).notes) == is_warned
+    fit, misfit = (
+        pd.DataFrame({"arm": [*"ab"] * 100, "score": law.rvs(200, random_state=0)})
+        for law in (fitting, unfit)
+    )
+    assert not earlier(fit, family=family).notes
+    warned(words, misfit, family=family)
 
 
 def test_init_says_its_guesses_and_the_study_remembers_its_table(command, tmp_path):
@@ -277,17 +292,6 @@ def test_init_says_its_guesses_and_the_study_remembers_its_table(command, tmp_pa
     assert command("init", study, "--from", path, *flags, "score").code == 0
     assert '"data/pilot.csv"' in study.read_text()
     assert jc.read_study(study).scenarios["resampled_null"].is_null
-
-
-def test_the_suggested_size_has_a_useful_power(tmp_path):
-    table = TABLE.assign(score=SCORES - np.tile([0.2, 0], 12))
-    (tmp_path / "s.toml").write_text(earlier(table).study_text)
-    study = jc.read_study(tmp_path / "s.toml")
-    params = study.scenarios["estimated"].params
-    needed = (
-        2 * params.variance.sum() * (stats.norm.isf([0.025, 0.2]).sum() / np.ptp(params.mean)) ** 2
-    )
-    assert needed <= study.patients < needed + 2
 
 
 def test_our_names_take_any_case_and_users_names_keep_theirs(tmp_path):

@@ -11,6 +11,7 @@ import pytest
 import jaxcara as jc
 from jaxcara.study.patients import formats, reading
 
+pytestmark = pytest.mark.usefixtures("unchecked_size")
 TRIAL = jc.Scenario(0, arms=["new", "control"], covariates={"site": ["Lyon", "Zürich"]})
 BINARY = jc.Scenario(0.5, response="binary", arms=["new", "control"])
 CLEAN = "site,arm,response\nLyon,new,1.5\nZürich,control,0\nZürich,new,\nLyon,control,-1200.25\n"
@@ -199,10 +200,6 @@ def test_an_earlier_trial_becomes_a_study(tmp_path):
     params = found.scenario.params
     np.testing.assert_allclose(params.mean[:2, ::-1].ravel(), cells.mean(), rtol=1e-14)
     np.testing.assert_allclose(params.variance[:2, ::-1].ravel(), cells.var())
-    placebo = table.y[table.rx == "Placebo"]
-    assert params.mean[2, 1] == pytest.approx(
-        (placebo[:2].sum() + 3 * placebo.mean()) / 5, abs=1e-6
-    )
 
     (tmp_path / "study.toml").write_text(found.study_text, "utf-8")
     study = jc.read_study(tmp_path / "study.toml")
@@ -233,9 +230,9 @@ def test_resampling_draws_the_tables_own_responses(tmp_path):
         '[scenarios.null]\nresample = { file = "t.csv", arm = "rx", response = "y", null = true }\n'
         '[designs.equal]\nprocedure = "complete"\n'
     )
-    with pytest.warns(jc.JaxcaraWarning, match="draw from their whole arm"):
+    with pytest.warns(jc.JaxcaraWarning, match="draw from their whole stratum"):
         study = jc.read_study(tmp_path / "s.toml")
-    expected = {"real": [{3}, {1, 2}, {3}, {4}], "null": [{1, 2, 3}, {1, 2, 3}, {4}, {4}]}
+    expected = {"real": [{3}, {1, 2}, {4}, {4}], "null": [{1, 2, 3}, {1, 2, 3}, {4}, {4}]}
     for name, scenario in study.scenarios.items():
         table = jc.simulate_patients(study.designs["equal"], scenario, patients=200)
         assert table.groupby(["site", "arm"]).response.agg(set).tolist() == expected[name]

@@ -2,11 +2,13 @@
 
 import numpy as np
 import pandas as pd
+import pyreadstat
 import pytest
 from settings import ROOT, Z
 from slow_survival import tied_table
 
 import jaxcara as jc
+from jaxcara.study.patients import size
 
 TRIAL = jc.Scenario(1, response="survival", arms=[0, 1])
 TABLE = tied_table(0, 60).drop(columns="site")
@@ -22,7 +24,12 @@ def read(table, **options):
     ("columns", "options"),
     [
         ({"CNSR": 2 * ~IS_EVENT}, {}),
-        ({"status": 1 + IS_EVENT}, {"event": "status"}),
+        ({"status": 1 + IS_EVENT}, {"event": "status=2"}),
+        ({"DTHFL": np.where(IS_EVENT, "Y", "")}, {"censored": "DTHFL="}),
+        (
+            {"fate": np.where(IS_EVENT, "Dead, any cause", "Alive")},
+            {"event": "fate=Dead, any cause"},
+        ),
         ({"status": IS_EVENT}, {"event": "Status"}),
         ({"lost": np.where(IS_EVENT, "No", "yes")}, {"censored": "lost"}),
         ({"fate": np.where(IS_EVENT, "Dead", "alive")}, {"event": "fate=dead"}),
@@ -50,7 +57,9 @@ def changed(table, column, value):
         (changed(TABLE, "event", 2), {}, "row 6.*not 0 or 1"),
         (changed(TABLE, "event", None), {}, "row 6.*not said whether"),
         (changed(TABLE.assign(event=1), "response", None), {}, "row 6.*event has no time"),
-        (BARE.assign(s=np.where(IS_EVENT, "dead", "alive")), {"event": "s"}, "--event s=VALUE"),
+        (BARE.assign(s=np.where(IS_EVENT, "dead", "alive")), {"event": "s"}, "--event s=dead "),
+        (BARE.assign(s=np.where(IS_EVENT, "tot", "lebt")), {"event": "s"}, "--event s=VALUE "),
+        (BARE.assign(s=np.where(IS_EVENT, "Y", "")), {"event": "s"}, "--censored s= instead"),
         (BARE.assign(s=np.where(IS_EVENT, "dead", "alive")), {"event": "s=died"}, "'dead'"),
         (
             changed(TABLE.assign(enrolled=START, responded=START), "responded", START[0]),
@@ -66,7 +75,7 @@ def test_refusals(table, options, words):
 
 
 def test_doubts():
-    with pytest.warns(jc.JaxcaraWarning, match="If that is R's 1 for a censored time"):
+    with pytest.warns(jc.JaxcaraWarning, match="if that is R's 1 for a censored time"):
         read(TABLE.assign(event=1))
     with pytest.warns(jc.JaxcaraWarning, match="No time is given in row 6"):
         read(changed(changed(TABLE, "response", None), "event", None))
@@ -76,6 +85,67 @@ def test_doubts():
         read(BARE.assign(s=["dead", "alive"] * 29 + ["Died"] * 2), event="s=dead")
     with pytest.warns(jc.JaxcaraWarning, match="runs past today"):
         read(TABLE.assign(enrolled=START, response=99), unit="years")
+
+
+def test_rs_rule_is_always_said():
+    with pytest.warns(jc.JaxcaraWarning, match="as in R: 2 is an event.*--event event=1 if"):
+        found = read(TABLE.assign(event=1 + IS_EVENT)).responses
+    np.testing.assert_array_equal(np.signbit(found), ~IS_EVENT)
+    with pytest.warns(jc.JaxcaraWarning, match="no 0, so every time is read as censored"):
+        read(BARE.assign(CNSR=1 + IS_EVENT))
+
+
+def labelled(folder, of_event, of_censoring):
+    """A file whose column of events has these two pairs of a code and a label."""
+    table = BARE.assign(s=np.where(IS_EVENT, of_event[0], of_censoring[0]).astype(float))
+    labels = {"s": {code: label for code, label in (of_event, of_censoring) if label}}
+    pyreadstat.write_sav(table, folder / "t.sav", variable_value_labels=labels)
+    return folder / "t.sav"
+
+
+@pytest.mark.parametrize(
+    ("of_event", "of_censoring", "options"),
+    [
+        ((1, "Yes"), (2, "No"), {"event": "s"}),
+        ((2, "Yes"), (1, "No"), {"event": "s"}),
+        ((0, "yes"), (1, "no"), {"event": "s"}),
+        ((2, "No"), (1, "Yes"), {"censored": "s"}),
+        ((1, "Dead"), (0, "Alive"), {"event": "s"}),
+        ((0, "Event"), (2, "Censored"), {"censored": "s"}),
+        ((1, "Dead"), (2, "Alive"), {"event": "s=1"}),
+        # R stores a factor of 0 and 1 with the codes 1 and 2.
+        ((2, "1"), (1, "0"), {"event": "s"}),
+        ((2, "1"), (1, "0"), {"event": "s=1"}),
+    ],
+)
+def test_labels_come_before_codes(tmp_path, of_event, of_censoring, options):
+    found = read(labelled(tmp_path, of_event, of_censoring), **options).responses
+    np.testing.assert_array_equal(np.signbit(found), ~IS_EVENT)
+
+
+@pytest.mark.parametrize(
+    ("of_event", "of_censoring", "named"),
+    [
+        ((1, "Dead"), (2, "Alive"), "Dead"),
+        ((2, "Dead"), (1, "Alive"), "Dead"),
+        ((0, "Relapse"), (1, "Relapse-free"), "Relapse"),
+        ((1, "Tot"), (2, "Lebt"), "VALUE"),
+        ((1, "Yes"), (2, None), "VALUE"),
+    ],
+)
+def test_other_labels_are_asked_about(tmp_path, of_event, of_censoring, named):
+    path = labelled(tmp_path, of_event, of_censoring)
+    with pytest.raises(jc.InputError, match=f"has the labels.*--event s={named} "):
+        read(path, event="s")
+    found = read(path, event=f"s={of_event[1]}").responses
+    np.testing.assert_array_equal(np.signbit(found), ~IS_EVENT)
+
+
+def test_unknown_labels_on_0_and_1_are_shown(tmp_path):
+    with pytest.warns(
+        jc.JaxcaraWarning, match="0 = Tot, 1 = Lebt, and only 0 is read as censoring"
+    ):
+        read(labelled(tmp_path, (0, "Tot"), (1, "Lebt")), event="s")
 
 
 @pytest.mark.parametrize(
@@ -99,9 +169,11 @@ def test_censoring_is_never_passed_over_in_silence(time, mark, codes):
 def test_dates_take_the_unit_of_the_times():
     dated, weeks = TABLE.assign(enrolled=START), np.arange(60)
     np.testing.assert_allclose(read(dated, unit="weeks").times, weeks)
-    np.testing.assert_allclose(
-        read(TABLE.assign(enrolled=45292 + 7 * weeks), unit="weeks").times, weeks
-    )
+    with pytest.warns(jc.JaxcaraWarning, match="read as a spreadsheet's dates"):
+        found = read(TABLE.assign(enrolled=45292 + 7 * weeks), unit="weeks")
+    np.testing.assert_allclose(found.times, weeks)
+    with pytest.warns(jc.JaxcaraWarning, match="dates that have lost their format"):
+        read(TABLE.assign(enrolled=23011 + 7 * weeks), unit="weeks")
     ends = START + pd.to_timedelta(7 * TABLE.response.values, "D")
     np.testing.assert_allclose(read(dated.assign(responded=ends)).times, weeks)
     with pytest.warns(jc.JaxcaraWarning, match="pass --unit"):
@@ -110,7 +182,8 @@ def test_dates_take_the_unit_of_the_times():
         read(dated.assign(responded=ends), unit="days")
 
 
-def test_from_an_earlier_table_to_a_study_that_resamples_it(command, tmp_path):
+def test_from_an_earlier_table_to_a_study_that_resamples_it(command, tmp_path, monkeypatch):
+    monkeypatch.setattr(size, "simulated_power", lambda *_: 0.8)
     scenario = jc.Scenario.survival({"drug": 12, "placebo": 8}, shape=2, accrual=20, duration=22)
     table = jc.simulate_patients(jc.procedures.Complete(), scenario, patients=300)
     table.assign(CNSR=1 - table.pop("event")).to_csv(tmp_path / "old.csv", index=False)
@@ -141,8 +214,8 @@ def test_from_an_earlier_table_to_a_study_that_resamples_it(command, tmp_path):
 def test_the_example_from_its_size_to_its_analysis(command, tmp_path):
     study, table, page = ROOT / "examples/survival.toml", tmp_path / "t.csv", tmp_path / "r.html"
     picks = "--design", "blocks", "--scenario", "expected"
-    (size,) = command("size", study, *picks, "--power", 0.8, "--json").results
-    assert (size["events"], size["patients"], round(size["duration"], 1)) == (247, 390, 35.5)
+    (plan,) = command("size", study, *picks, "--power", 0.8, "--json").results
+    assert (plan["events"], plan["patients"], round(plan["duration"], 1)) == (247, 390, 35.5)
     flags = "--trials", 500, "--export", table, "--report", page, "--json"
     (run,) = command("simulate", study, *picks, *flags).results
     assert (run["events_mean"], run["events_sd"], run["short_of_events"]) == (247, 0, 0)

@@ -1,6 +1,7 @@
 """A stored program spares the tracing, and is never taken for another."""
 
 import functools
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -105,3 +106,17 @@ def test_a_folder_that_is_gone_costs_only_time(solve, tmp_path):
 def test_an_error_in_tracing_is_raised_as_it_is(solve):
     with pytest.raises(jc.InputError, match="has only one stratum"):
         solve(jc.targets.compound("As", 0.5))
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no such modes")
+def test_nothing_that_others_can_write_is_unpickled(solve, tmp_path, monkeypatch):
+    solve()
+    (entry,) = tmp_path.iterdir()
+    loaded, loads = [], store.pickle.loads
+    monkeypatch.setattr(store.pickle, "loads", lambda data: loaded.append(data) or loads(data))
+    entry.chmod(0o666)
+    assert (solve(), len(loaded)) == ((0.75, True), 0)
+    assert (solve(), len(loaded)) == ((0.75, False), 1)
+    tmp_path.chmod(0o777)
+    store.store_programs_in(tmp_path)
+    assert (solve(), len(loaded)) == ((0.75, True), 1)

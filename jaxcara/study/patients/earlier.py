@@ -21,8 +21,9 @@ from jaxcara.study.patients.people import read_people
 from jaxcara.study.patients.running import named_arms
 from jaxcara.study.patients.sample import Sample, sample_of
 from jaxcara.study.patients.sheet import name_of, named
+from jaxcara.study.patients.size import suggested_size
 from jaxcara.study.patients.smoothing import Estimates, smoothed
-from jaxcara.study.writing import Origin, study_text, suggested_size
+from jaxcara.study.writing import Origin, study_text
 
 
 class _Default(str):
@@ -88,9 +89,11 @@ def read_earlier_trial(
 ) -> EarlierTrial:
     """Estimate a scenario from an earlier trial's patients.
 
-    A cell with under five responses is filled up to five with its arm's mean, and takes its arm's
-    pooled SD. A rate of 0 or 1 becomes (S + 0.5) / (N + 1). An empty stratum counts as half a
-    patient. Rows with a missing value are left out. `notes` names every such cell and row.
+    A cell with under five responses is filled up to five from a model with a level for each stratum
+    and an effect for each arm, on the scale of the link. It takes its arm's pooled SD. A rate of 0
+    or 1 becomes (S + 0.5) / (N + 1), but passes no other arm's. An empty stratum counts as half a
+    patient. Rows with a missing value are left out. `notes` names every such cell and row. The
+    study's size is checked on simulated trials, which takes a few seconds.
     Survival times are taken as exponential, with the time at risk over the events as their mean.
 
     Args:
@@ -124,10 +127,11 @@ def read_earlier_trial(
             raise InputError("has a header, but no patients.")
         outcomes, arms = found.columns[response], named_arms(found, options)
         is_timed = not found.columns.keys().isdisjoint(("=event", "=censored"))
-        doubts += suspects.slips(arms, True, list(options.arm_names.values()))
+        doubts += suspects.slips(arms, options.arm_names)
         doubts += suspects.lone_arms(arms)
         for column in (found.columns[name] for name in names if label_key(name) not in bands):
-            doubts += [*suspects.slips(column, False), *suspects.coded_gaps(column)]
+            suspects.refuse_flag_as_covariate(column)
+            doubts += [*suspects.slips(column), *suspects.coded_gaps(column, options)]
         kind = family or guesses.family(outcomes, options, is_timed, said)
         trial = Scenario(
             0.5,
@@ -149,7 +153,7 @@ def read_earlier_trial(
             )
         sample, notes = sample_of(found, trial, options)
         unseen = values.never_seen(outcomes, options)
-        for value in unseen or options.success * (not sample.responses.any()):
+        for value in unseen or (() if sample.responses.any() else options.success):
             raise InputError(f"column {response!r} never has the value {value!r}.")
         if sample.events is not None and kind not in ("survival", "exponential"):
             raise InputError(f"censored times are a survival response, and not a {kind} one.")
@@ -157,13 +161,17 @@ def read_earlier_trial(
             raise InputError("every time is 0, so no hazard can be estimated.")
         estimates = smoothed(sample)
         options = dataclasses.replace(options, failure=values.failures(outcomes, options))
+    if found.may_be_censored:
+        # The study's header keeps the doubt, so later commands need not repeat it.
+        options = dataclasses.replace(options, event="none")
     shape, path = _shape(sample, table, folder, found.columns)
     notes += [*estimates.notes, *doubts, *shape]
     warn_of(f"{name_of(table)}: {note}" for note in notes)
     if kind == "survival":
         size, timing = _timing(sample, estimates, said)
     else:
-        size, why = suggested_size(sample.scenario(*estimates.fit), len(sample.arms))
+        fit = sample.scenario(*estimates.fit)
+        size, why = suggested_size(fit, len(sample.arms), lambda size: (fit, size), "size")
         said.append(f"{why} The key patients changes that.")
         timing = {}
     scenario, null = (
@@ -177,20 +185,25 @@ def read_earlier_trial(
 def _timing(sample: Sample, estimates: Estimates, said: list[str]) -> tuple[int, dict[str, Any]]:
     """A survival trial's patients, and its events and accrual."""
     own, layout = max(int(np.sum(sample.events)), 1), sample.trial.params.layout  # type: ignore[arg-type]
+    period = float(f"{sample.responses.max() / 2:.2g}")
+
+    def timing(events: int) -> tuple[int, dict[str, Any]]:
+        size = layout.arms * math.ceil(events * len(sample.arms) / own / layout.arms)
+        return min(size, checks.MAX_PATIENTS), {"events": events, "accrual": {"period": period}}
+
+    def trial_of(events: int) -> tuple[Scenario, int]:
+        patients, settings = timing(events)
+        return sample.scenario(*estimates.fit, **settings), patients
+
     # The log of an arm's mean has a variance of 1 over its events.
     logs = Scenario(np.log(estimates.mean), prevalence=estimates.prevalence)
-    events, why = suggested_size(logs, own, "number of events")
-    size = layout.arms * math.ceil(events * len(sample.arms) / own / layout.arms)
-    size, period = min(size, checks.MAX_PATIENTS), float(f"{sample.responses.max() / 2:.2g}")
-    said.append(
-        f"{why} That takes the strata's mean hazard ratio, and the table's share of patients with "
-        "an event: jaxcara size is closer."
-    )
+    events, why = suggested_size(logs, own, trial_of, "number of events")
+    said.append(f"{why} The share of patients with an event is the table's.")
     said.append(
         f"Patients enrol over {period:g} units of time, half of the longest follow-up, and none "
         "drops out. The table does not say: set accrual and dropout."
     )
-    return size, {"events": events, "accrual": {"period": period}}
+    return timing(events)
 
 
 def _shape(sample: Sample, table: Any, folder: Any, columns: Any) -> tuple[list[str], str | None]:

@@ -1,11 +1,13 @@
 """What a table suggests of its trial. Each guess is said, with the flag that changes it."""
 
+import itertools
 import re
 
 from jaxcara import checks
 from jaxcara.errors import InputError
 from jaxcara.model.labels import Levels, label_key, number_of, yes_or_no
 from jaxcara.study.patients import values
+from jaxcara.study.patients.advice import flag
 from jaxcara.study.patients.options import Options
 from jaxcara.study.patients.reading import code_of
 from jaxcara.study.patients.sheet import Column
@@ -41,11 +43,12 @@ def levels(column: Column, keep: tuple[str, ...] = ()) -> list[str]:
 
 def covariate(column: Column, keep: tuple[str, ...]) -> list[str]:
     found = levels(column, keep)
-    numeric = sum(number_of(level) is not None for level in found)
-    if len(found) > _MOST_NUMERIC_LEVELS and 2 * numeric > len(found):
+    numbers = sorted(n for level in found if (n := number_of(label_key(level))) is not None)
+    if len(found) > _MOST_NUMERIC_LEVELS and 2 * len(numbers) > len(found):
+        cut = flag("cut", f"{column.name}={numbers[len(numbers) // 2]:.12g}")
         raise InputError(
             f"column {column.name!r} has {len(found):,} different numbers. Cut it into bands, as "
-            f"in --cut {column.name}={found[len(found) // 2]}."
+            f"{cut} does."
         )
     return found
 
@@ -76,7 +79,7 @@ def arms(column: Column, options: Options, reference: str | None, said: list[str
 
 
 def family(column: Column, options: Options, is_censored: bool, said: list[str]) -> str:
-    keys = values.distinct(column.coded)
+    keys = values.distinct(column.numeric)
     # Mostly words, or just two values, is a binary response: perhaps with a slip that gets named.
     numeric = sum(bool(re.search(r"\d", key)) and yes_or_no(key) is None for key in keys)
     if options.success or options.failure:
@@ -84,10 +87,13 @@ def family(column: Column, options: Options, is_censored: bool, said: list[str])
     if is_censored:
         name, hint = "survival", ", as it is a time that can be censored"
     elif len(keys) <= 2 or not numeric:
-        ones = (text for text in column.cells if yes_or_no(label_key(text)) or code_of(text) == "1")
+        by_label = (text for text in column.cells if yes_or_no(label_key(text)))
+        by_code = (text for text in column.cells if code_of(text) == "1")
+        ones = itertools.chain(by_label, by_code)
         name, hint = "binary", f", and {str(next(ones, 1))!r} counts as 1"
     else:
-        name, hint = "normal", ", though its values could be counts" * all(map(str.isdigit, keys))
+        name = "normal"
+        hint = ", though its values could be counts" if all(map(str.isdigit, keys)) else ""
     flags = "--family or --success changes" if name == "binary" else "--family changes"
     said.append(f"The response is {name}{hint}. {flags} that.")
     return name
@@ -97,7 +103,7 @@ def direction(response: str, kind: str, said: list[str], notes: list[str]) -> st
     said.append(f"A higher {response!r} is better. --better lower changes that.")
     if kind != "survival" and _HARM.search(label_key(response)):
         notes.append(
-            f"{response!r} sounds like a harm, yet more of it is taken as better. If less is, pass "
-            "--better lower."
+            f"{response!r} sounds like a harm, yet more of it is taken as better. Pass "
+            "--better lower if less is."
         )
     return "higher"

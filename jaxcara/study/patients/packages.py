@@ -74,6 +74,9 @@ def _read(
     import pyreadstat
 
     encodings: list[str | None] = [None, "utf-8", _FALLBACK]
+    if package is _TRANSPORT:
+        # It declares no encoding, and reading it as "utf-8" drops a last letter such as an é.
+        encodings.remove("utf-8")
     if package is _PORTABLE:
         # A portable file carries its own table of characters.
         encodings = [None]

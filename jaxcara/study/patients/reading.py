@@ -13,6 +13,8 @@ from jaxcara.study.patients.storage import Converter, single_precision
 
 Rows = Iterator[tuple[int, Sequence[Any]]]
 MOST_ROWS = 1_000_000
+# A declared code, or a visit with no row. It stays missing whatever an empty cell is said to mean.
+GAP = "._"
 _SINGLE_PRECISION = ("float32", "float[pyarrow]")
 
 
@@ -52,8 +54,9 @@ def text_of(cell: Any) -> str:
     if isinstance(cell, datetime.date):
         return cell.isoformat()
     if isinstance(cell, numbers.Real) and not isinstance(cell, bool):
-        return Typed(str(cell).removesuffix(".0"))
-    return "" if cell is None else str(cell)
+        return "" if math.isnan(cell) else Typed(str(cell).removesuffix(".0"))
+    # That is how pandas prints its own missing value.
+    return "" if cell is None or str(cell) == "<NA>" else str(cell)
 
 
 def code_of(cell: str) -> str:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxcara.conduct.real_trial import Patients
+from jaxcara.conduct.patients import Patients
 from jaxcara.engine.replay import History
 from jaxcara.errors import InputError, warn_of
 from jaxcara.hints import PatientTable
@@ -17,6 +17,8 @@ from jaxcara.model.parameters import Floats
 from jaxcara.model.scenario import Scenario, checked_scenario
 from jaxcara.study.patients import suspects, times, values
 from jaxcara.study.patients.dates import moments
+from jaxcara.study.patients.events import doubts as event_doubts
+from jaxcara.study.patients.events import events_of, refuse_censoring
 from jaxcara.study.patients.options import Options
 from jaxcara.study.patients.people import read_people
 from jaxcara.study.patients.reading import code_of
@@ -54,11 +56,14 @@ def named_arms(table: Sheet, options: Options) -> Column:
 def doubts(table: Sheet, trial: Scenario, options: Options, responses: Floats) -> list[str]:
     column, notes = table.columns[options.response], list[str]()
     if trial.params.layout.family.name != "binary":
-        notes += [*suspects.missing_codes(column, responses), *times.doubts(table, options)]
+        notes += [
+            *suspects.missing_codes(column, responses, options),
+            *event_doubts(table, options),
+        ]
     elif not options.failure and (zeros := values.failures(column, options)):
         notes.append(f"These responses count as 0: {', '.join(zeros)}. --failure names them.")
     for name in trial.cuts:
-        notes += suspects.coded_gaps(table.columns[name])
+        notes += suspects.coded_gaps(table.columns[name], options)
     return notes
 
 
@@ -149,11 +154,12 @@ def read_patients(
             one that is named like an id. A patient with several rows is refused.
         where: The rows to take, by a value or a list of values for some columns.
         missing: Codes that stand for a missing value, such as 999, or "age=999" for one column.
-        failure: The values of a binary response that count as 0. Any other is then refused.
+        failure: The values of a binary response that count as 0. Any other is then refused. An
+            empty text makes empty cells count as 0, as in CDISC's flags.
         arm_names: The arm that each code stands for.
         event: The column in which 1, yes or R's 2 marks an event, or "none". Or with the values
             that do, as in "status=dead". For survival times the default is "event". Any other
-            response must be complete.
+            response must be complete. A file's own labels of yes and no come before its codes.
         censored: In its place, the column in which 1 marks a censored time. The default is CNSR.
         unit: That of survival times, if `enrolled` has dates: "hours", "days", "weeks", "months"
             or "years". Numbers there are in the times' own unit.
@@ -184,13 +190,15 @@ def patients_of(table: Any, trial: Scenario, options: Options) -> Patients:
         strata = strata_of(found, trial, decimal)
         arms = level_indices(named_arms(found, options), Levels("arm", trial.arms))
         outcomes = values.responses(columns[options.response], family, options)
-        events = times.events_of(found, options, outcomes)
+        events = events_of(found, options, outcomes)
         notes = found.notes + doubts(found, trial, options, outcomes)
+        if family.name == "binary":
+            notes += suspects.pending_or_flag(columns[options.response], outcomes, options)
         order, known = np.arange(len(arms)), None
         if family.is_censored:
             notes += times.untimed(found, outcomes)
         else:
-            times.refuse_censoring(events, outcomes)
+            refuse_censoring(events, outcomes)
         if enrolled in columns and family.is_censored:
             entries, is_dated, more = times.entries_of(
                 columns[enrolled], columns.get(responded), outcomes, options

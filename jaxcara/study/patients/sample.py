@@ -12,7 +12,8 @@ from jaxcara.model.labels import Levels
 from jaxcara.model.parameters import Floats
 from jaxcara.model.scenario import Scenario
 from jaxcara.model.truth import Pool
-from jaxcara.study.patients import suspects, times, values
+from jaxcara.study.patients import suspects, values
+from jaxcara.study.patients.events import events_of, refuse_censoring
 from jaxcara.study.patients.options import Options
 from jaxcara.study.patients.running import (
     doubts,
@@ -70,21 +71,21 @@ class Sample:
         if is_censored:
             responses = signed(responses, self.events)
         else:
-            times.refuse_censoring(self.events, responses)
+            refuse_censoring(self.events, responses)
         strata, arms = self.trial.params.layout.shape
         sizes = np.bincount(self.strata, minlength=strata)
-        # Sorted by cell, a stratum's patients are together too. A copy by arm serves empty cells.
-        by_cell = np.lexsort((responses, self.arms, self.strata))
-        pool = np.r_[responses[by_cell], responses[np.lexsort((responses, self.arms))]]
+        # Sorted by cell, a stratum's patients are together too.
+        pool = responses[np.lexsort((responses, self.arms, self.strata))]
         count = np.bincount(self.strata * arms + self.arms, minlength=strata * arms).reshape(
             strata, arms
         )
-        first, by_arm = (count.cumsum() - count.ravel()).reshape(count.shape), count.sum(axis=0)
-        if null:
-            first, count = (np.tile(part, arms) for part in (first[:, :1], sizes[:, None]))
-        is_empty = count == 0
-        spare = (0, len(by_cell)) if null else (len(by_cell) + by_arm.cumsum() - by_arm, by_arm)
-        first, count = np.where(is_empty, spare[0], first), np.where(is_empty, spare[1], count)
+        first = (count.cumsum() - count.ravel()).reshape(count.shape)
+        # An empty cell draws from its stratum, as another stratum's level would pass for an effect.
+        is_pooled = (count == 0) | null
+        first = np.where(is_pooled, first[:, :1], first)
+        count = np.where(is_pooled, sizes[:, None], count)
+        # No patient is ever drawn for an empty stratum, but it needs a mean.
+        first, count = np.where(count == 0, 0, first), np.where(count == 0, len(pool), count)
         moments = {
             span: (_rates if is_censored else _moments)(pool[span[0] : sum(span)])
             for span in set(zip(first.flat, count.flat, strict=True))
@@ -99,9 +100,9 @@ class Sample:
         scenario.truth = scenario.truth.replace(
             pool=Pool(pool, first.astype(np.int32), count.astype(np.int32))
         )
-        borrowing = int((is_empty & (sizes[:, None] > 0)).sum())
-        note = f"{borrowing} cells have no patient to resample, and draw from their whole arm."
-        return scenario, [note] * bool(borrowing)
+        borrowing = 0 if null else (is_pooled & (sizes[:, None] > 0)).sum()
+        note = f"{borrowing} cells have no patient to resample, and draw from their whole stratum."
+        return scenario, [note] if borrowing else []
 
 
 def sample_of(table: Sheet, trial: Scenario, options: Options) -> tuple[Sample, list[str]]:
@@ -109,7 +110,9 @@ def sample_of(table: Sheet, trial: Scenario, options: Options) -> tuple[Sample, 
     arms = level_indices(named_arms(table, options), Levels("arm", trial.arms), may_miss=True)
     family = trial.params.layout.family
     responses = values.responses(table.columns[options.response], family, options)
-    events = times.events_of(table, options, responses)
+    if family.name == "binary":
+        suspects.refuse_flag(table.columns[options.response], responses, options)
+    events = events_of(table, options, responses)
     if family.is_censored:
         events = np.ones(len(arms)) if events is None else events
     elif events is not None and events[~np.isnan(responses)].all():
@@ -121,14 +124,17 @@ def sample_of(table: Sheet, trial: Scenario, options: Options) -> tuple[Sample, 
         ("response", np.isnan(responses), []),
     ):
         if rows := np.array(table.rows)[is_gap & is_kept].tolist():
-            hints = (suspects.lost_levels(table.columns[name], is_gap.tolist()) for name in names)
+            hints = (
+                suspects.lost_levels(table.columns[name], is_gap.tolist(), options)
+                for name in names
+            )
             notes.append(f"Left out for a missing {what}: {some_rows(rows)}.{''.join(hints)}")
         is_kept &= ~is_gap
     for lacking in np.flatnonzero(np.bincount(arms[is_kept], minlength=len(trial.arms)) == 0):
         why = " Its arm and its response may be on different rows: see --id and --where."
         is_apart = (arms >= 0).any() and np.isnan(responses[arms >= 0]).all()
         raise InputError(
-            f"no complete row has the arm {trial.arms[lacking]!r}.{why * bool(is_apart)}"
+            f"no complete row has the arm {trial.arms[lacking]!r}.{why if is_apart else ''}"
         )
     kept = [None if each is None else each[is_kept] for each in (strata, arms, responses, events)]
     return Sample(trial, *kept), notes + doubts(table, trial, options, responses)  # type: ignore[arg-type]

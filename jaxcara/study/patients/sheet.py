@@ -12,7 +12,15 @@ from typing import Any, SupportsIndex, TypeVar
 from jaxcara.errors import InputError, unknown
 from jaxcara.model.labels import is_missing, label_key, number_of, tidy
 from jaxcara.study.patients.formats import readings
-from jaxcara.study.patients.reading import Labelled, OtherLayout, Reading, Uncomputed, check_rows, code_of, text_of
+from jaxcara.study.patients.reading import (
+    Labelled,
+    OtherLayout,
+    Reading,
+    Uncomputed,
+    check_rows,
+    code_of,
+    text_of,
+)
 
 _MOST_TITLE_ROWS = 100
 _ROWS_LOOKED_AT = 1000
@@ -74,6 +82,8 @@ class Sheet:
     columns: dict[str, Column]
     rows: list[int]
     notes: list[str]
+    # Whether a note says that a column which was not read may mark censoring.
+    may_be_censored: bool = False
 
 
 @contextlib.contextmanager
@@ -91,7 +101,7 @@ def name_of(source: Any) -> str:
 
 def some_rows(rows: Sequence[int]) -> str:
     more = f" and {len(rows) - 8:,} more" if len(rows) > 8 else ""
-    return f"row{'s' * (len(rows) > 1)} {', '.join(map(str, rows[:8]))}{more}"
+    return f"{'rows' if len(rows) > 1 else 'row'} {', '.join(map(str, rows[:8]))}{more}"
 
 
 def heading(name: str) -> str:
@@ -185,7 +195,7 @@ def _take(reading: Reading, header_row: int, keys: list[str], places: dict[str, 
     width, first_place = len(keys), next(iter(places.values()))
     shift = int(_has_row_names(reading, header_row, width))
     for row, cells in reading.rows():
-        if row <= header_row or all(cell is None or not str(cell).strip() for cell in cells):
+        if row <= header_row or not any(text_of(cell).strip() for cell in cells):
             continue
         cells = cells[shift:]
         if reading.separator:

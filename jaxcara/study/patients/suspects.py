@@ -3,25 +3,45 @@
 import collections
 import difflib
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
 from jaxcara.errors import InputError
-from jaxcara.model.labels import is_missing, label_key, number_of, tidy
+from jaxcara.model.labels import is_missing, label_key, number_of, tidy, yes_or_no
 from jaxcara.model.parameters import Floats
 from jaxcara.study.patients import values
-from jaxcara.study.patients.reading import Typed
+from jaxcara.study.patients.advice import flag, flags
+from jaxcara.study.patients.options import Options
+from jaxcara.study.patients.reading import GAP, Labelled
 from jaxcara.study.patients.sheet import Column, some_rows
 
 _CODES = re.compile(r"-?(9{1,6}|9+[678]|8{2,4}|7{2,4})(\.9+)?|-[1-8]")
+_LABEL_OF_GAP = re.compile(
+    r"missing|unknown|refus|no (answer|response|data)|do(n.t| not) know"
+    r"|not (known|done|applicable|available|assessed|answered|recorded)"
+)
 _FEWEST_OTHERS = 5
 # A slip is rarer than a fifth of the label that was meant.
 _RARE = 0.2
 
 
-def missing_codes(column: Column, numbers: Floats) -> Iterator[str]:
-    """A usual code counts if it lies further from the other values than they spread."""
+def _declaring(column: Column, code: str, options: Options) -> str:
+    """The code is tied to its column, since in another it could be a patient's real value."""
+    declared = flags("missing", [*options.missing, f"{column.name}={code}"])
+    return f"Pass {declared} if it stands for a missing one."
+
+
+def missing_codes(column: Column, numbers: Floats, options: Options) -> Iterator[str]:
+    """A code counts if its label says so, or if it is usual and lies far from the other values."""
+    labels = {cell.code: cell for cell in column.cells if isinstance(cell, Labelled)}
+    for stored, label in labels.items():
+        if _LABEL_OF_GAP.search(key := label_key(label)) or is_missing(key):
+            numbers = np.where(column.coded.matches([stored]), np.nan, numbers)
+            yield (
+                f"In column {column.name!r}, {stored} is labelled {str(label)!r}, but is read as a "
+                f"value. {_declaring(column, stored, options)}"
+            )
     distinct = np.unique(numbers[~np.isnan(numbers)])
     ends = {*distinct[:4], *distinct[-4:]}
     codes = sorted(value for value in ends if _CODES.fullmatch(f"{value:.12g}"))
@@ -32,33 +52,80 @@ def missing_codes(column: Column, numbers: Floats) -> Iterator[str]:
         if (gap >= np.ptp(others) > 0 or is_lone_negative) and rows.sum() < len(others):
             place = some_rows(np.array(column.rows)[rows].tolist())
             yield (
-                f"In column {column.name!r}, {code:g} ({place}) lies far from the other values. If "
-                f"it stands for a missing one, pass --missing={code:g}."
+                f"In column {column.name!r}, {code:.12g} ({place}) lies far from the other values. "
+                + _declaring(column, f"{code:.12g}", options)
             )
 
 
-def coded_gaps(column: Column) -> Iterator[str]:
+def coded_gaps(column: Column, options: Options) -> Iterator[str]:
     """The same for a covariate, if it holds numbers."""
-    keys = column.coded.map(label_key)
+    keys = column.numeric.map(label_key)
     found = [np.nan if is_missing(key) else number_of(key) for key in keys]
-    return iter(()) if None in found else missing_codes(column, np.array(found, float))
+    return iter(()) if None in found else missing_codes(column, np.array(found, float), options)
 
 
-def lost_levels(column: Column, is_gap: Sequence[bool]) -> str:
+def lost_levels(column: Column, is_gap: Sequence[bool], options: Options) -> str:
     """A hint, if a word among words was taken as missing."""
-    lost = {
-        tidy(c)
-        for c, gap in zip(column.cells, is_gap, strict=True)
-        if gap and not isinstance(c, Typed)
-    }
+    lost = {tidy(cell) for cell, gap in zip(column.cells, is_gap, strict=True) if gap}
     words = sorted(text for text in lost if text.isalpha() and is_missing(label_key(text)))
     if not words or all(number_of(key) is not None for key in values.distinct(column)):
         return ""
-    return f" If {words[0]!r} is a level of {column.name!r}, pass --keep {words[0]}."
+    kept = flags("keep", [*options.keep, words[0]])
+    return f" Pass {kept} if {words[0]!r} is a level of {column.name!r}."
 
 
-def slips(column: Column, is_arm: bool, exempt: Sequence[str] = ()) -> Iterator[str]:
-    """Rare labels that are nearly a common one. An arm that differs only in marks is refused."""
+def _blanks(column: Column) -> list[str]:
+    """The ways in which the column leaves a cell empty, such as R's NA."""
+    return sorted({tidy(cell) for cell in set(column.cells) if is_missing(label_key(cell))} - {GAP})
+
+
+def _flag_in_doubt(column: Column, responses: Floats, options: Options) -> str | None:
+    """The problem, if every response is a 1 or an empty cell, and no value was named as a 0."""
+    known = responses[~np.isnan(responses)]
+    if options.failure or not len(known) or not known.all() or not _blanks(column):
+        return None
+    found = values.distinct(column)
+    other = flag("failure", "1" if False in map(yes_or_no, found) else "0")
+    return (
+        f"column {column.name!r} holds only {', '.join(found.values())} and empty cells. Pass "
+        f"{flags('failure', _blanks(column))} if an empty cell counts as 0, or {other} if it is "
+        "a response that is not known."
+    )
+
+
+def refuse_flag(column: Column, responses: Floats, options: Options) -> None:
+    """Leaving out the empty cells of a Y-or-blank flag would leave out every 0."""
+    if problem := _flag_in_doubt(column, responses, options):
+        raise InputError(problem)
+
+
+def pending_or_flag(column: Column, responses: Floats, options: Options) -> Iterator[str]:
+    """In a running trial the empty cells may well be pending, above all if they come last."""
+    if re.search(r"fl(ag)?$", label_key(column.name)):
+        refuse_flag(column, responses, options)
+    elif problem := _flag_in_doubt(column, responses, options):
+        answered = np.flatnonzero(~np.isnan(responses))
+        is_mark = values.distinct(column).keys() <= {"y", "x"}
+        if answered[-1] >= len(answered) and (is_mark or len(answered) >= _FEWEST_OTHERS):
+            yield f"Empty responses are read as pending, but {problem}"
+
+
+def refuse_flag_as_covariate(column: Column) -> None:
+    found = values.distinct(column)
+    is_mark = len(found) == 1 and all(yes_or_no(key) or key == "x" for key in found)
+    if is_mark and _blanks(column):
+        raise InputError(
+            f"column {column.name!r} holds only {', '.join(found.values())} and empty cells, whose "
+            "patients would be left out. If an empty cell means no, write N in it."
+        )
+
+
+def slips(column: Column, arm_names: Mapping[str, str] | None = None) -> Iterator[str]:
+    """Rare labels that are nearly a common one. An arm that differs only in marks is refused.
+
+    `arm_names` is given only with the column of arms.
+    """
+    is_arm, exempt = arm_names is not None, (arm_names or {}).values()
     keys, spellings = column.map(label_key), values.distinct(column)
     counts = collections.Counter(keys)
 
@@ -85,7 +152,9 @@ def slips(column: Column, is_arm: bool, exempt: Sequence[str] = ()) -> Iterator[
             )
             note = f"in column {column.name!r}, {typed!r} ({some_rows(rows)}) is likely a typo "
             note += f"for {spellings[meant]!r}."
-            note += f" Mend it, or pass --arm-name '{typed}={spellings[meant]}'." * is_arm
+            if arm_names is not None and "=" not in typed:
+                pairs = {**arm_names, typed: spellings[meant]}.items()
+                note += f" Mend it, or pass {flags('arm-name', map('='.join, pairs))} to join them."
             if same and is_arm:
                 raise InputError(note)
             yield note[0].upper() + note[1:]

@@ -152,11 +152,14 @@ def _binary(column: Column, options: Options) -> Floats:
     for value in success or ["1"]:
         if sides.setdefault(label_key(value), 1.0) == 0:
             raise InputError(f"{value!r} cannot be both a success and a failure.")
+    by_truth = {yes_or_no(key): side for key, side in sides.items()}
 
     def outcome(text: str) -> float:
         for key in map(label_key, (text, code_of(text))):
             if key in sides or is_missing(key):
                 return sides.get(key, math.nan)
+        if (truth := yes_or_no(label_key(text))) is not None and truth in by_truth:
+            return by_truth[truth]
         raise InputError(unknown("response", text, [*success, *zeros]))
 
     return np.array(column.map(outcome), float)
