@@ -23,7 +23,7 @@ from jaxcara.study.user_code import UserCode
 _CODE_KEYS = ("criterion", "formula", "function", "minimax")
 
 _MONITOR_KEYS = {
-    "spending": ("spending", "gamma", "rho", "futility", "binding", "alpha"),
+    "spending": ("spending", "gamma", "rho", "futility", "binding", "alpha", "equal_variances"),
     "posterior": ("superiority", "inferiority", "against", "prior"),
     "custom": ("function", "settings"),
 }

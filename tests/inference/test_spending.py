@@ -89,6 +89,20 @@ def test_equal_variances_can_be_assumed():
     assert monitor.for_size(10).settings()["equal_variances"]
 
 
+@pytest.mark.parametrize(
+    ("arms", "monitor", "test", "is_large_sample"),
+    [
+        (4, Spending([1000, 2000]), jc.analyses.Automatic(), False),
+        (4, Spending([1000, 2000]), jc.analyses.Wald(large_sample=True), True),
+        (4, Spending([1000, 2000], equal_variances=True), jc.analyses.Automatic(), True),
+        (2, Spending([1000, 2000]), jc.analyses.Automatic(), True),
+    ],
+)
+def test_the_bound_for_any_variances_goes_with_welchs_t(arms, monitor, test, is_large_sample):
+    outline = Outline(jc.Scenario([[0] * arms]).params.layout, 2000, np.full((1, arms), 1 / arms))
+    assert monitor.analysis_for(test, outline).is_large_sample == is_large_sample
+
+
 def test_bonferroni_gives_each_arm_its_part_of_alpha():
     found = bounds(Spending(3), 3, np.full((1, 3), 1 / 3), alpha=0.05, comparisons="bonferroni")
     assert found == pytest.approx([3.7103, 2.5114, 1.9930], abs=5.1e-5)

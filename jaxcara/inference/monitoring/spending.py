@@ -15,6 +15,7 @@ from jaxcara.inference.monitoring import crossing
 from jaxcara.inference.monitoring.look import Decision, Look
 from jaxcara.inference.monitoring.monitor import Monitor, by_look, plain_settings, short
 from jaxcara.inference.outline import Outline
+from jaxcara.inference.wald import Wald
 from jaxcara.model.parameters import Floats
 from jaxcara.model.ranges import Range
 from jaxcara.tracing.pytrees import is_traced, static
@@ -130,7 +131,18 @@ class Spending(Monitor):
             )
         if analysis.comparisons == "holm" and outline.layout.arms > 2:
             raise InputError("Holm's steps do not carry over looks. Use dunnett or bonferroni.")
-        return super().analysis_for(analysis, outline)
+        chosen = super().analysis_for(analysis, outline)
+        is_open = getattr(analysis, "large_sample", None) is None
+        if is_open and isinstance(chosen, Wald) and self._allows_any_variances(chosen, outline):
+            # That bound has little to spare, and taking estimated variances as known would pass it.
+            return chosen.replace(large_sample=False)
+        return chosen
+
+    def _allows_any_variances(self, analysis: Method, outline: Outline) -> bool:
+        """Whether Dunnett's bound is raised only because normal arms may differ in variance."""
+        layout = outline.layout
+        is_shared = layout.arms > 2 and analysis.comparisons == "dunnett" and outline.has_one_ratio
+        return is_shared and layout.family.has_sd and not self.equal_variances
 
     def _correlation(self, analysis: Method, outline: Outline) -> float:
         """The least that two arms' Zs can have under the null. A lower one only raises a bound."""
