@@ -11,8 +11,7 @@ from jaxcara.errors import InputError, warn_of
 from jaxcara.files import check_writable, write_whole
 from jaxcara.inference.hypotheses import null_arms
 from jaxcara.model.labels import label_key, yes_or_no
-from jaxcara.report import page, records
-from jaxcara.report.comparison import calibration
+from jaxcara.report import additions, page, records
 from jaxcara.report.simulation_tables import simulation_tables
 from jaxcara.report.spreadsheets import MOST_LISTED, simulate_patients, write_csv
 from jaxcara.report.terminal import plain
@@ -58,12 +57,13 @@ def simulate(job: Job, outputs: Outputs, patients: int | None, **options: Any) -
                 f"--save needs a folder, and {outputs.save}: {error.strerror}."
             ) from None
         check_writable(outputs.save / _file_name(job.cases[0]))
-    cases = job.cases
+    cases, lineup = job.cases, None
     if outputs.report:
-        designs = page.with_baseline(job.study, job.designs)[0]
-        cases = job.cases_of(designs, page.with_null(job.study, job.scenarios))
+        lineup = additions.lineup(job.study, job.designs, job.scenarios)
+        cases = [Case(*case) for case in lineup.cases()]
     has_null = any(null_arms(case.analysis, case.scenario.truth).all() for case in cases)
-    options |= {"keep_trials": page.KEPT if outputs.report else ["statistic"] * has_null}
+    statistics = page.STATISTICS if has_null else ()
+    options |= {"keep_trials": page.KEPT if outputs.report else statistics}
     options |= {
         "track": page.track_for(size, job.study.trial) if outputs.report else (),
         "alpha": job.study.alpha,
@@ -84,7 +84,7 @@ def simulate(job: Job, outputs: Outputs, patients: int | None, **options: Any) -
         )
         advance(before + trials)
         warn_of(result.warnings)
-        return records.simulation_record(result)
+        return records.simulation_record(result) | records.design_record(case.design, result)
 
     with progress_bar(trials * len(cases)) as advance:
         every = {case[:2]: job.record(case, compute) for case in cases}
@@ -94,13 +94,11 @@ def simulate(job: Job, outputs: Outputs, patients: int | None, **options: Any) -
         words = f"{resumed:,} of the {trials * len(cases):,} trials came from {outputs.save}"
         print(plain(f"Resumed: {words}."), file=sys.stderr)
     for record in found:
-        record |= records.calibration_record(
-            calibration(asked, record["design"], record["scenario"])
-        )
+        record |= records.calibration_record(asked, record["design"], record["scenario"])
 
-    if outputs.report:
+    if outputs.report and lineup:
         with reported("", []):
-            write_whole(outputs.report, page.page(job.study, results))
+            write_whole(outputs.report, page.page(job.study, lineup, results))
     if outputs.csv:
         import pandas
 
@@ -117,6 +115,6 @@ def simulate(job: Job, outputs: Outputs, patients: int | None, **options: Any) -
             other = next(iter(job.study.table.failure), other)
             table["response"] = table["response"].map({1: successes[0], 0: other})
         write_csv(table, outputs.export)
-    job.show(found, lambda _: simulation_tables(asked))
+    job.show(found, lambda _: simulation_tables(asked, job.designs))
     for path in paths:
         print(plain(f"Wrote {path}."), file=sys.stderr)

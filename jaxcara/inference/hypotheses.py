@@ -55,6 +55,11 @@ def _advantages(analysis: Method, truth: Truth) -> tuple[NDArray[np.bool_], NDAr
     return somewhere, somewhere & ((overall > rounding).any(0) | cancels)
 
 
+def picks_best(monitor: Monitor | None) -> bool:
+    """Whether a win claims that the arm is the best of all, and not only better than the last."""
+    return isinstance(monitor, Posterior) and monitor.against == "all"
+
+
 class Claims(NamedTuple):
     """What a trial may rightly conclude in one scenario. Each array has an entry for each arm.
 
@@ -81,7 +86,7 @@ class Claims(NamedTuple):
         arms, nulls = truth.params.layout.arms, null_arms(analysis, truth)
         somewhere, overall = _advantages(analysis, truth)
         is_two_sided, harms = analysis.sides == 2, np.zeros(arms, bool)
-        if isinstance(monitor, Posterior) and monitor.against == "all":
+        if picks_best(monitor):
             itself = np.eye(arms, dtype=bool)
             can_win = np.append(np.ones(arms - 1, bool), is_two_sided)
             true_nulls = can_win & ~(somewhere | itself).all(1)
@@ -157,7 +162,9 @@ def null_scenario(analysis: Method, scenario: Scenario) -> Scenario:
     shift, pool = mean - params.mean, truth.pool
     variance = params.variance if family.has_sd else family.variance(mean)
     if isinstance(family, Tabulated):
-        moved = Tabulated(lambda level: family.function(level) + jnp.asarray(shift), family.shape)
+        moved = dataclasses.replace(
+            family, function=lambda level: family.function(level) + jnp.asarray(shift)
+        )
         layout = dataclasses.replace(layout, family=moved)
     if pool is not None:
         # Every arm draws from the reference's patients. Only a normal response can be moved.

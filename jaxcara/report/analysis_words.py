@@ -1,11 +1,13 @@
 """An analysis in plain words, from the settings that its record holds."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from jaxcara.analyses import Custom, LogRank, MantelHaenszel, Regression, Score, Wald
+from jaxcara.report.priors import monitor_prior, prior_in_words
 
 TITLES = {
     test.name: test.title for test in (Wald, Score, MantelHaenszel, Regression, LogRank, Custom)
@@ -20,8 +22,8 @@ _SPENDING = {
 }
 
 
-def listed(names: list[str]) -> str:
-    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+def listed(names: list[str], last: str = "and") -> str:
+    return f" {last} ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 
 def _bounds(values: Any) -> str:
@@ -34,33 +36,43 @@ def _looks(looks: list[int], unit: str) -> str:
     return f"{many if len(looks) > 6 else 'looks at ' + listed(counts)} {unit}"
 
 
-def _with_monitor(
-    test: str, level: str, monitor: dict[str, Any], arms: tuple[str, ...], unit: str
+def _spending_rule(monitor: dict[str, Any], looks: str) -> Iterator[str]:
+    shape = "".join(f" ({key} = {monitor[key]:g})" for key in ("gamma", "rho") if key in monitor)
+    spent = f" of {100 * monitor['alpha']:g}%" if "alpha" in monitor else ""
+    yield f"{looks} and {_SPENDING[monitor['spending']]} spending{shape}{spent}"
+    if "futility" in monitor:
+        binds = "binding" if monitor["binding"] else "not binding"
+        yield f"an arm is dropped at a Z of at most {_bounds(monitor['futility'])} ({binds})"
+
+
+def _posterior_rule(
+    monitor: dict[str, Any], looks: str, sides: int, arms: tuple[str, ...]
+) -> Iterator[str]:
+    event = "being the best" if monitor["against"] == "all" else f"beating {arms[-1]}"
+    yield f"the posterior probability of {event}, with {looks}"
+    for key, fate in ("superiority", "wins above"), ("inferiority", "is dropped below"):
+        if key in monitor:
+            yield f"an arm {fate} {_bounds(monitor[key])}"
+    if monitor["against"] == "all" and sides == 1:
+        yield f"where {arms[-1]} would win, the trial ends with no rejection"
+
+
+def stopping_rule(
+    monitor: dict[str, Any], analysis: dict[str, Any], arms: tuple[str, ...], response: str
 ) -> str:
-    looks, parts = _looks(monitor["looks"], unit), []
+    """`monitor` holds a monitor's `settings`, and `analysis` those of `settings_of`."""
+    looks = _looks(monitor["looks"], _unit(response))
     if "spending" in monitor:
-        shape = "".join(
-            f" ({key} = {monitor[key]:g})" for key in ("gamma", "rho") if key in monitor
-        )
-        name = _SPENDING[monitor["spending"]]
-        spent = f" of {100 * monitor['alpha']:g}%" if "alpha" in monitor else ""
-        parts.append(f"{test}, {level}, with {looks} and {name} spending{shape}{spent}")
-        if "futility" in monitor:
-            binds = "binding" if monitor["binding"] else "not binding"
-            parts.append(
-                f"an arm is dropped at a Z of at most {_bounds(monitor['futility'])} ({binds})"
-            )
+        parts = list(_spending_rule(monitor, looks))
     elif "against" in monitor:
-        event = "being the best" if monitor["against"] == "all" else f"beating {arms[-1]}"
-        parts.append(f"the posterior probability of {event}, with {looks}")
-        for key, fate in ("superiority", "wins above"), ("inferiority", "is dropped below"):
-            parts += [f"an arm {fate} {_bounds(monitor[key])}"] if key in monitor else []
-        parts += [f"the prior is {monitor['prior']}"] if "prior" in monitor else []
-        parts.append(f"estimates are those of the {test}")
+        rows = monitor_prior(monitor, analysis, response, len(arms))
+        prior = prior_in_words(rows, response, arms) if rows else "flat on the adjusted effects"
+        parts = [*_posterior_rule(monitor, looks, analysis["sides"], arms), f"the prior is {prior}"]
     else:
-        parts.append(f"the study's own monitor, with {looks}, on the {test}")
-    goes_on = monitor.get("after_win") == "continue"
-    return "; ".join(parts + ["after a win the other arms go on"] * goes_on)
+        parts = [f"the study's own monitor, with {looks}"]
+    if monitor.get("after_win") == "continue":
+        parts.append("after a win the other arms go on")
+    return "; ".join(parts)
 
 
 def analysis_in_words(
@@ -68,7 +80,7 @@ def analysis_in_words(
     alpha: float,
     arms: tuple[str, ...],
     monitor: dict[str, Any] | None = None,
-    unit: str = "responses",
+    response: str = "normal",
 ) -> str:
     """`settings` are those of `settings_of`, and `monitor` those of its own `settings`."""
     name, covariates = settings["test"], listed(settings["adjust"])
@@ -84,20 +96,29 @@ def analysis_in_words(
         method = _COMPARISONS.get(settings["comparisons"])
         parts.append(f"of each arm against {arms[-1]} by {method}" if method else "omnibus")
     if settings["margin"] is not None:
-        scale = " on the hazard ratio" * (unit == "events")
+        scale = " on the hazard ratio" * (response == "survival")
         parts.append(f"of non-inferiority by a margin of {settings['margin']:g}{scale}")
         parts[0] = "Wald test in Cox's model" if name == "log-rank" else parts[0]
     value = settings["critical_value"]
     level = f"{100 * alpha:g}%" if value is None else f"a critical value of {value:.12g}"
     test, level = ", ".join(parts), f"{'two' if settings['sides'] == 2 else 'one'}-sided at {level}"
-    return (
-        f"{test}, {level}" if monitor is None else _with_monitor(test, level, monitor, arms, unit)
-    )
+    if monitor is None:
+        return f"{test}, {level}"
+    rule = stopping_rule(monitor, settings, arms, response)
+    if "spending" in monitor:
+        return f"{test}, {level}, with {rule}"
+    if "against" in monitor:
+        return f"{rule}; estimates are those of the {test}"
+    return f"{rule}, on the {test}"
+
+
+def _unit(response: str) -> str:
+    return "events" if response == "survival" else "responses"
 
 
 def unit_of(record: dict[str, Any]) -> str:
     """What its `observed` and its looks count."""
-    return "events" if record["response"] == "survival" else "responses"
+    return _unit(record["response"])
 
 
 def recorded_analysis(record: dict[str, Any]) -> str:
@@ -106,7 +127,7 @@ def recorded_analysis(record: dict[str, Any]) -> str:
         record["alpha"],
         record["arms"],
         record.get("monitoring"),
-        unit_of(record),
+        record["response"],
     )
 
 

@@ -1,17 +1,24 @@
 """Simulations of several designs in several scenarios, as one table."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
-from jaxcara.inference.hypotheses import is_on_edge, null_arms, true_effects
+from jaxcara.inference.hypotheses import is_on_edge, true_effects
 from jaxcara.inference.protocol import UNWATCHED, settings_of
 from jaxcara.report.analysis_words import analysis_in_words, by_design
+from jaxcara.report.benefit import benefit_title, shown_benefit
 from jaxcara.report.looks import PENDING, UNADJUSTED
 from jaxcara.report.terminal import MISSING, Grid, number, with_error
 from jaxcara.simulation.balance import has_many_strata
-from jaxcara.simulation.results import Calibrated, Simulation, has_own_score_test
+from jaxcara.simulation.results import (
+    Calibrated,
+    Simulation,
+    calibrated_power,
+    has_own_score_test,
+    power_of,
+)
 
 # By design, then scenario.
 Results = Mapping[tuple[str, str], Simulation]
@@ -64,16 +71,49 @@ def nulls_first(results: Results) -> list[str]:
     return sorted(names, key=lambda n: not any(r.is_null for r in in_scenario(results, n).values()))
 
 
-def nulls_of(results: Results, design: str) -> list[Simulation]:
-    return [result for (name, _), result in results.items() if name == design and result.is_null]
+def of_design(results: Results, design: str) -> dict[str, Simulation]:
+    return {scenario: result for (name, scenario), result in results.items() if name == design}
+
+
+def main_scenario(results: Results) -> str:
+    """The first in which every design has a power, or else some design, or else an effect."""
+
+    def interest(name: str) -> tuple[bool, bool, bool]:
+        own = in_scenario(results, name).values()
+        has_power = [result.power is not None for result in own]
+        return all(has_power), any(has_power), not all(result.is_null for result in own)
+
+    return max(dict.fromkeys(name for _, name in results), key=interest)
+
+
+def worst_null(results: Results, design: str) -> str | None:
+    """The null or partial null in which the design's type I error is the highest."""
+    rates = {name: result.type_one_error for name, result in of_design(results, design).items()}
+    known = {name: rate for name, rate in rates.items() if rate is not None}
+    return max(known, key=known.__getitem__, default=None)
+
+
+def can_be_calibrated(results: Results) -> bool:
+    """Whether some design rejects too often in a null, where a critical value could mend that."""
+    return any(r.is_null and r.is_inflated and not r.monitoring for r in results.values())
+
+
+def _calibrating_nulls(results: Results, design: str, scenario: str) -> list[Simulation]:
+    result = results[design, scenario]
+    # Only the same test's statistic is on the same scale.
+    nulls = [r for r in of_design(results, design).values() if r.is_null and r.test == result.test]
+    has_edge = any(is_on_edge(null.analysis, null.scenario.truth) for null in nulls)
+    return nulls if has_edge and result.monitoring is None else []
 
 
 def calibration(results: Results, design: str, scenario: str) -> Calibrated | None:
-    result = results[design, scenario]
-    # Only the same test's statistic is on the same scale.
-    nulls = [null for null in nulls_of(results, design) if null.test == result.test]
-    has_edge = any(is_on_edge(null.analysis, null.scenario.truth) for null in nulls)
-    return result.calibrated(*nulls) if has_edge and result.monitoring is None else None
+    nulls = _calibrating_nulls(results, design, scenario)
+    return results[design, scenario].calibrated(*nulls) if nulls else None
+
+
+def power_at_calibration(results: Results, design: str, scenario: str) -> Calibrated | None:
+    nulls = _calibrating_nulls(results, design, scenario)
+    return calibrated_power(results[design, scenario], nulls) if nulls else None
 
 
 def undefined(result: Simulation, test: str) -> np.ndarray:
@@ -94,7 +134,7 @@ def remarks(own: dict[str, Simulation]) -> list[str]:
             r.alpha,
             r.scenario.arms,
             r.monitoring and r.monitoring.settings(),
-            r.scenario.params.layout.family.unit,
+            r.scenario.params.layout.family.name,
         )
         for design, r in own.items()
     }
@@ -122,7 +162,7 @@ def _is_telling(result: Simulation, name: str) -> bool:
         return False
     return {
         "score_rejection": has_own_score_test(result) and not is_watched,
-        "familywise_error": bool(null_arms(result.analysis, result.scenario.truth).any()),
+        "familywise_error": result.type_one_error is not None,
         "left_out": bool(result["left_out"].mean),
         "score_left_out": result["score_left_out"].mean not in (0, result["left_out"].mean)
         and not is_watched,
@@ -142,15 +182,45 @@ def _count(number: Any) -> str:
     return f"{number:.2g}" if isinstance(number, float) else f"{number:,}"
 
 
+def _headline_rows(results: Results, scenario: str) -> Iterator[list[str]]:
+    """The rows that the first screen draws on, where they apply."""
+    own = in_scenario(results, scenario)
+    first, powers = next(iter(own.values())), list(map(power_of, own.values()))
+    if any(powers):
+        yield ["power", *(with_error(m.mean, m.error) if m else MISSING for m in powers)]
+    if can_be_calibrated(results):
+        found = [calibration(results, design, scenario) for design in own]
+        scales = {"z" if r.analysis.sides == 1 else "chi-square" for r in own.values()}
+        values = (_critical(c, first.exact) if c else MISSING for c in found)
+        if any(found):
+            yield [f"calibrated critical value ({' or '.join(sorted(scales))})", *values]
+        found = [power_at_calibration(results, design, scenario) for design in own]
+        rates = (with_error(c.rejection_rate, c.error) if c else MISSING for c in found)
+        if any(found):
+            yield ["calibrated power", *rates]
+    if not all(result.is_null for result in own.values()):
+        yield [benefit_title(first), *map(shown_benefit, own.values())]
+
+
+def _labels(own: dict[str, Simulation]) -> dict[str, str]:
+    """The rows' labels by measure. Each says whom it counts, if that is not every patient."""
+    first, labels = next(iter(own.values())), dict(_ROWS)
+    if any(result.monitoring for result in own.values()):
+        labels["failures"] += " of those enrolled"
+        labels["mean_response"] += " of those enrolled"
+    elif len({result.analysis.title for result in own.values()}) == 1:
+        labels["rejection"] += f", {first.analysis.title} test"
+    if first.scenario.truth.missing is not None:
+        labels["failures"] = f"known {labels['failures']}"
+    return labels | (_FOR_SURVIVAL if "events" in first.measures else {})
+
+
 def compare(results: Results, scenario: str) -> Grid:
     """A row for each measure that is defined, and a column for each design."""
     own = in_scenario(results, scenario)
     first, rows = next(iter(own.values())), []
-    titles = {result.analysis.title for result in own.values()}
-    for name, label in (_ROWS | (_FOR_SURVIVAL if "events" in first.measures else {})).items():
+    for name, label in _labels(own).items():
         telling = [result[name] for result in own.values() if _is_telling(result, name)]
-        if name == "rejection" and len(titles) == 1 and not any(r.monitoring for r in own.values()):
-            label += f", {first.analysis.title} test"
         for index in np.ndindex(np.shape(telling[0].mean)) if telling else ():
             arm = (
                 f", {first.scenario.arms[index[0]]}"
@@ -164,15 +234,7 @@ def compare(results: Results, scenario: str) -> Grid:
             if name in ("enrolled", "events", "duration"):
                 places = 1 + (name == "duration")
                 rows.append(["its SD", *(number(m.sd if m else None, places) for m in measures)])
-    if any(n.is_inflated and not n.monitoring for design in own for n in nulls_of(results, design)):
-        found = [calibration(results, design, scenario) for design in own]
-        rates = [with_error(c.rejection_rate, c.error) if c else MISSING for c in found]
-        values = [_critical(c, first.exact) if c else MISSING for c in found]
-        scales = {"z" if r.analysis.sides == 1 else "chi-square" for r in own.values()}
-        calibrated = [[f"calibrated critical value ({' or '.join(sorted(scales))})", *values]]
-        rows[1:1] = calibrated + [["rejection rate at that value", *rates]] * (
-            not all(result.is_null for result in own.values())
-        )
+    rows[1:1] = _headline_rows(results, scenario)
     counts = {
         f"trials with no {label} statistic": [
             undefined(r, test) * (label not in r.withheld) for r in own.values()

@@ -11,8 +11,10 @@ import numpy as np
 
 from jaxcara.errors import InputError
 from jaxcara.planning.frontier import Frontier
+from jaxcara.report.benefit import response_over_horizon
 from jaxcara.report.terminal import plain
-from jaxcara.simulation.results import Simulation
+from jaxcara.simulation.moments import Measure
+from jaxcara.simulation.results import Simulation, power_of, type_one_error_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -155,8 +157,13 @@ def _draw_spread(
     return entries + [(ax.plot([], [], "k|")[0], "target")] * has_targets
 
 
-def _response_label(result: Simulation) -> str:
-    return f"mean response ({result.scenario.params.layout.better} is better)"
+def _rates(results: list[Simulation]) -> tuple[list[Measure], str]:
+    """The most telling rate that all the results have, and its name."""
+    for title, rate_of in ("power", power_of), ("type I error", type_one_error_of):
+        rates = [rate for rate in map(rate_of, results) if rate is not None]
+        if len(rates) == len(results):
+            return rates, title
+    return [result["rejection"] for result in results], "rejection rate"
 
 
 def power_and_benefit(results: Mapping[str, Simulation]) -> "Figure":
@@ -174,16 +181,19 @@ def power_and_benefit(results: Mapping[str, Simulation]) -> "Figure":
 
 def _draw_power(ax: Any, results: Mapping[str, Simulation]) -> list[tuple[Any, str]]:
     first, entries = first_of(results), []
-    for (name, result), style in zip(results.items(), styles(), strict=False):
-        x, y = result["mean_response"], result["rejection"]
+    rates, title = _rates(list(results.values()))
+    for (name, result), y, style in zip(results.items(), rates, styles(), strict=False):
+        x = response_over_horizon(result)
         point = ax.errorbar(x.mean, y.mean, 2 * y.error, 2 * x.error, linestyle="", **style)
         point[0].set_clip_on(False)
         entries.append((point[0], name))
     low, high = ax.get_ylim()
     ax.set_ylim(max(min(low, min(high, 1) - 0.02), 0), min(high, 1))
     ax.locator_params(axis="x", nbins=5)
-    ax.set_xlabel(_response_label(first))
-    ax.set_ylabel("type I error" if first.is_null else "power")
+    is_monitored = any(result.monitoring for result in results.values())
+    whose = ", with those spared" if is_monitored else ""
+    ax.set_xlabel(f"mean response{whose} ({first.scenario.params.layout.better} is better)")
+    ax.set_ylabel(title)
     return entries
 
 

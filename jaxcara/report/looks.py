@@ -6,11 +6,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxcara.errors import InputError
+from jaxcara.model.parameters import Floats
 from jaxcara.report import figures
 from jaxcara.report.terminal import Grid, number, with_error
 from jaxcara.simulation.results import Simulation
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 UNADJUSTED = "Bias and coverage are those of estimates that make no allowance for the looks."
@@ -73,11 +75,27 @@ def stopping_table(own: Mapping[str, Simulation]) -> Grid | None:
 
 def _ended_by(result: Simulation) -> tuple[Any, Any]:
     """Sizes from 0, and the chance to have ended with at most so many patients."""
-    if result.monitoring is None:
+    if "enrolled" not in result.measures or result["enrolled"].values is None:
         return [0, result.patients], [0, 1]
     sizes, places = np.unique(result["enrolled"].values, return_inverse=True)
     chances = np.bincount(places, result.chances).cumsum()
     return np.r_[0, sizes], np.r_[0, chances / chances[-1]]
+
+
+def _probability_axis(ax: "Axes", bounds: Floats) -> None:
+    """Log odds, with limits of our own: Matplotlib finds none for a bound that is constant."""
+    shown = np.unique(np.r_[bounds[(bounds > 0) & (bounds < 1)], 0.5])
+    log_odds = np.log(shown / (1 - shown))
+    room = max(0.1 * np.ptp(log_odds), 0.5)
+    ax.set_yscale("logit")
+    ax.set_ylim(*(1 / (1 + np.exp(-end)) for end in (log_odds[0] - room, log_odds[-1] + room)))
+    # The bounds themselves are the ticks, but for those that would overlap.
+    ticks = [0]
+    for place in range(1, len(shown)):
+        if log_odds[place] - log_odds[ticks[-1]] > 0.7 * room:
+            ticks.append(place)
+    ax.set_yticks(shown[ticks], [f"{tick:.12g}" for tick in shown[ticks]])
+    ax.minorticks_off()
 
 
 def stopping(results: Mapping[str, Simulation]) -> "Figure":
@@ -125,9 +143,8 @@ def stopping(results: Mapping[str, Simulation]) -> "Figure":
         for ax, scale in zip(panels, scales, strict=True):
             ax.set(xlabel=f"known {unit}", ylabel=f"{scale} bound", xlim=(0, 1.05 * most))
             if scale == "probability":
-                ax.set_yscale("logit", one_half="0.5")
-                ax.yaxis.set_major_formatter("{x:g}")
-                ax.minorticks_off()
+                drawn = [np.r_[high, low] for kind, high, low in bounds.values() if kind == scale]
+                _probability_axis(ax, np.concatenate(drawn))
         sizes.set(
             xlabel="patients", ylabel="chance to have ended", xlim=(0, 1.05 * most), ylim=(0, 1.02)
         )

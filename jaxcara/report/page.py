@@ -12,20 +12,30 @@ import numpy as np
 from jaxcara import checks
 from jaxcara.errors import InputError, SolveError
 from jaxcara.files import check_writable, write_whole
-from jaxcara.inference.hypotheses import null_arms, null_scenario
+from jaxcara.model.parameters import Floats
 from jaxcara.model.scenario import Scenario
 from jaxcara.planning.frontier import frontier
-from jaxcara.procedures import Complete, Procedure
-from jaxcara.report import figures, survival
+from jaxcara.procedures import Procedure
+from jaxcara.report import additions, figures, survival
+from jaxcara.report.additions import Lineup
 from jaxcara.report.analysis_words import listed
-from jaxcara.report.answer import RULES, answer, percent
-from jaxcara.report.comparison import Results, compare, in_scenario, nulls_first, remarks
+from jaxcara.report.answer import answer
+from jaxcara.report.benefit import benefit_title, response_over_horizon
+from jaxcara.report.comparison import (
+    Results,
+    compare,
+    in_scenario,
+    main_scenario,
+    nulls_first,
+    remarks,
+)
+from jaxcara.report.findings import RULES
 from jaxcara.report.html import image, rendered
 from jaxcara.report.looks import stopping, stopping_table
 from jaxcara.report.margins import MOST_LEVELS_ON_A_PAGE, Rows
-from jaxcara.report.terminal import Grid, with_error
+from jaxcara.report.terminal import MISSING, Grid, percent, with_error
 from jaxcara.report.words import conduct_in_words, design_in_words
-from jaxcara.simulation.results import Simulation
+from jaxcara.simulation.results import Simulation, power_of
 from jaxcara.simulation.simulate import simulate
 from jaxcara.study.study import Study
 from jaxcara.targets.information import checked_information, name_of
@@ -41,26 +51,6 @@ def track_for(patients: int, trial: Scenario) -> list[int]:
     if trial.params.layout.strata > checks.MAX_JOINT_STRATA:
         return []
     return sorted({max(1, patients * step // _TRACKED) for step in range(1, _TRACKED + 1)})
-
-
-def with_baseline(study: Study, designs: dict[str, Procedure]) -> tuple[dict[str, Procedure], str]:
-    """The designs, with equal randomization added if it is not there, and the name of that."""
-    for name, design in designs.items():
-        if isinstance(design, Complete) and design.ratio is None:
-            return designs, name
-    names = ("equal randomization" + "*" * count for count in itertools.count())
-    name = next(name for name in names if name not in designs)
-    return designs | {name: Complete(monitoring=study.monitoring)}, name
-
-
-def with_null(study: Study, scenarios: dict[str, Scenario]) -> dict[str, Scenario]:
-    """A report needs a type I error. If no scenario is a null, the first gives its own."""
-    if not scenarios or any(null_arms(study.analysis, s.truth).all() for s in scenarios.values()):
-        return scenarios
-    name, first = next(iter(scenarios.items()))
-    null = null_scenario(study.analysis, first)
-    is_sound = null_arms(study.analysis, null.truth).all() and f"null of {name}" not in scenarios
-    return scenarios | {f"null of {name}": null} if is_sound else scenarios
 
 
 def _decimals(scale: float, digits: int) -> int:
@@ -85,35 +75,43 @@ def _assumptions(scenario: Scenario, rows: Rows) -> Grid:
     return Grid([rows.heading, "patients", *scenario.arms], cells)
 
 
-def _against(own: dict[str, Simulation], baseline: str) -> Grid:
-    base = own[baseline]
-    names = {
-        "rejection": "rejection rate",
-        "mean_response": "mean response",
-        "failures": "failures",
-    }
-    if base.scenario.truth.course is not None:
-        names |= {"mean_response": "true mean time", "events": "events", "duration": "duration"}
-    names |= {"enrolled": "size"} if all(result.monitoring for result in own.values()) else {}
-    names |= {"total_cost": "total cost"} if np.ptp(base.scenario.params.cost) else {}
-    names = {name: label for name, label in names.items() if name in base.measures}
+def _paired_measures(result: Simulation, has_looks: bool) -> dict[str, Floats | None]:
+    """Each trial's values of what designs are compared on, by label."""
+    params, power = result.scenario.params, power_of(result)
+    benefit = response_over_horizon(result).values
+    if params.layout.family.name == "binary":
+        benefit = params.layout.direction * result.patients * benefit
+    found = {"power": power and power.values, benefit_title(result): benefit}
+    if result.scenario.truth.course is not None:
+        found |= {name: result[name].values for name in ("events", "duration")}
+    if has_looks:
+        found["size"] = result["enrolled"].values if "enrolled" in result.measures else None
+    if np.ptp(params.cost):
+        found["total cost"] = result["total_cost"].values
+    return found
 
-    def change(result: Simulation, name: str) -> str:
-        # The designs saw the same patients, so the differences are paired.
-        gaps = result[name].values - base[name].values
-        gaps = gaps[~np.isnan(gaps)]
-        if len(gaps) < 2:
-            return "-"
-        return "+" * bool(gaps.mean() > 0) + with_error(
-            gaps.mean(), gaps.std(ddof=1) / len(gaps) ** 0.5
-        )
 
-    rows = [
-        [design, *(change(result, name) for name in names)]
-        for design, result in own.items()
-        if design != baseline
-    ]
-    return Grid(["design", *names.values()], rows)
+def _paired_change(values: Floats | None, base: Floats | None) -> str:
+    """The designs saw the same patients, so the differences are paired."""
+    if values is None or base is None:
+        return MISSING
+    gaps = (values - base)[~np.isnan(values - base)]
+    if len(gaps) < 2:
+        return MISSING
+    sign = "+" if gaps.mean() > 0 else ""
+    return sign + with_error(gaps.mean(), gaps.std(ddof=1) / len(gaps) ** 0.5)
+
+
+def _against(own: dict[str, Simulation], comparators: dict[str, str]) -> Grid | None:
+    has_looks, rows = any(result.monitoring for result in own.values()), []
+    values = {design: _paired_measures(result, has_looks) for design, result in own.items()}
+    labels = list(next(iter(values.values())))
+    for design, result in own.items():
+        base = comparators[design]
+        if base != design and not result.is_null:
+            changes = (_paired_change(values[design][key], values[base][key]) for key in labels)
+            rows.append([design, base, *changes])
+    return Grid(["design", "comparator", *labels], rows, labels=2) if rows else None
 
 
 def _by_stratum(own: dict[str, Simulation]) -> Grid:
@@ -182,14 +180,13 @@ def _notes(own: dict[str, Simulation]) -> list[str]:
     return [f"{listed(names)}: {note}" for note, names in designs.items()]
 
 
-def _section(
-    results: Results, name: str, designs: dict[str, Procedure], baseline: str, is_main: bool
-) -> dict[str, Any]:
+def _section(results: Results, name: str, lineup: Lineup, is_main: bool) -> dict[str, Any]:
     own = in_scenario(results, name)
-    scenario, is_null, notes = own[baseline].scenario, own[baseline].is_null, _notes(own)
-    plots = [] if is_null else _plots(own, designs.values(), is_main, notes)
+    scenario, notes = next(iter(own.values())).scenario, _notes(own)
+    is_null = all(result.is_null for result in own.values())
+    plots = [] if is_null else _plots(own, lineup.designs.values(), is_main, notes)
     if looks := stopping_table(own):
-        caption = "The bounds to win, solid, and to be dropped, dotted; and the trials' sizes."
+        caption = "The bounds to win, solid, and any to be dropped, dotted; and the trials' sizes."
         plots.insert(0, (stopping(own), caption))
     rows, course = Rows(scenario, MOST_LEVELS_ON_A_PAGE), scenario.truth.course
     is_made = any("stratum" not in result.withheld for result in own.values())
@@ -201,7 +198,7 @@ def _section(
         "curves": course and image(survival.survival(scenario)),
         "comparison": compare(results, name),
         "looks": looks,
-        "against": _against(own, baseline) if len(own) > 1 and not is_null else None,
+        "against": _against(own, lineup.comparators),
         "by_stratum": _by_stratum(own) if has_stratum_tests else None,
         "remarks": remarks(own),
         "notes": notes,
@@ -209,9 +206,14 @@ def _section(
     }
 
 
+# The measures whose values in each trial are needed: to calibrate a test, and for the whole page.
+STATISTICS = ("statistic", "correct_statistic")
 KEPT = (
-    "statistic",
+    *STATISTICS,
     "rejection",
+    "correct_rejection",
+    "winner",
+    "horizon_response",
     "mean_response",
     "failures",
     "total_cost",
@@ -221,25 +223,21 @@ KEPT = (
 )
 
 
-def page(study: Study, results: Results) -> str:
-    """`results` must hold `with_baseline`'s designs, run with `track_for` and keeping `KEPT`."""
-    designs, baseline = with_baseline(
-        study, {d: study.designs[d] for d, _ in results if d in study.designs}
-    )
-    names, costs = nulls_first(results), study.trial.params.cost
-    main = next((name for name in names if not results[baseline, name].is_null), None)
-    sections = [_section(results, name, designs, baseline, name == main) for name in names]
+def page(study: Study, lineup: Lineup, results: Results) -> str:
+    """`results` must hold the lineup's cases, run with `track_for` and keeping `KEPT`."""
+    main, costs = main_scenario(results), study.trial.params.cost
+    sections = [_section(results, name, lineup, name == main) for name in nulls_first(results)]
     for later, earlier in itertools.pairwise(sections[::-1]):
         if later["remarks"] == earlier["remarks"]:
             later["remarks"] = ["The analysis is as above."]
     return rendered(
         "simulation.html",
         study,
-        answer=answer(results),
+        answer=answer(results, lineup.designs),
         rules=RULES,
         costs=", ".join(f"{cost:g}" for cost in costs) if (costs != 1).any() else None,
         run=next(iter(results.values())),
-        designs={name: design_in_words(design) for name, design in designs.items()},
+        designs={name: design_in_words(design) for name, design in lineup.designs.items()},
         sections=sections,
     )
 
@@ -273,17 +271,17 @@ def write_report(
         "alpha": study.alpha,
         "keep_trials": KEPT,
     }
+    lineup = additions.lineup(study, study.designs, study.scenarios)
     results = {
         (name, key): simulate(
             design,
             scenario,
             patients=size,
             track=track_for(size, study.trial),
-            analysis=study.analysis_of(name),
+            analysis=analysis,
             **options,
         )
-        for name, design in with_baseline(study, study.designs)[0].items()
-        for key, scenario in with_null(study, study.scenarios).items()
+        for name, key, design, scenario, analysis in lineup.cases()
     }
-    write_whole(Path(path), page(study, results))
+    write_whole(Path(path), page(study, lineup, results))
     return {key: result for key, result in results.items() if key[1] in study.scenarios}

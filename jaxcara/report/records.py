@@ -6,15 +6,26 @@ from typing import Any
 
 import numpy as np
 
+from jaxcara.inference.hypotheses import is_on_edge
 from jaxcara.inference.method import Method
 from jaxcara.inference.monitoring.monitor import Monitor
 from jaxcara.inference.protocol import settings_of
 from jaxcara.model.scenario import Scenario
 from jaxcara.optimize.solution import Solution, Status
-from jaxcara.report.comparison import missing_responses, undefined
+from jaxcara.procedures import Procedure
+from jaxcara.report.benefit import failures_avoided, mean_response_change
+from jaxcara.report.comparison import (
+    Results,
+    calibration,
+    missing_responses,
+    power_at_calibration,
+    undefined,
+)
+from jaxcara.report.priors import allocation_prior, monitor_prior
 from jaxcara.simulation.balance import margin_labels
+from jaxcara.simulation.burn_in import burn_in_share
 from jaxcara.simulation.moments import Measure
-from jaxcara.simulation.results import Calibrated, Simulation, power_of
+from jaxcara.simulation.results import Simulation, claims_of, power_of, type_one_error_of
 from jaxcara.simulation.stopping import BY_LOOK
 from jaxcara.theory.asymptotics import Asymptotics
 from jaxcara.theory.sensitivity import Sensitivity
@@ -151,8 +162,37 @@ def simulation_record(result: Simulation) -> Record:
     }
     if "duration" in result.measures:
         record |= _course_record(result)
-    record |= {"inflated": result.is_inflated}
+    record |= _truth_record(result) | {"inflated": result.is_inflated}
     return record | {"unconverged": result.unconverged, "undefined": result.undefined}
+
+
+def _truth_record(result: Simulation) -> Record:
+    """What the scenario makes true, and the rates of right and wrong conclusions that follow."""
+    truth, claims = result.scenario.truth, claims_of(result)
+    return {
+        "better": truth.params.layout.better,
+        "prevalence": truth.params.prevalence,
+        "true_mean": truth.average_mean,
+        "is_null": result.is_null,
+        "is_partial_null": claims.is_partial_null,
+        "is_on_edge": is_on_edge(result.analysis, truth),
+        "favoured": claims.favoured,
+        **_with_error("power", power_of(result)),
+        **_with_error("type_one_error", type_one_error_of(result)),
+        "mean_response_change": mean_response_change(result),
+        "failures_avoided": failures_avoided(result),
+    }
+
+
+def design_record(design: Procedure, result: Simulation) -> Record:
+    params, monitor = result.scenario.params, result.monitoring
+    response, arms = params.layout.family.name, params.layout.arms
+    analysis = settings_of(result.analysis, params.layout)
+    return {
+        "burn_in_share": burn_in_share(design, params, result.patients),
+        "allocation_prior": allocation_prior(design, response, arms),
+        "monitoring_prior": monitor_prior(monitor and monitor.settings(), analysis, response, arms),
+    }
 
 
 def _course_record(result: Simulation) -> Record:
@@ -164,13 +204,16 @@ def _course_record(result: Simulation) -> Record:
     return record
 
 
-def calibration_record(found: Calibrated | None) -> Record:
-    names = (
-        "calibrated_critical_value",
-        "calibrated_rejection_rate",
-        "calibrated_rejection_rate_error",
-    )
-    return dict(zip(names, found or [None] * 3, strict=True))
+def calibration_record(results: Results, design: str, scenario: str) -> Record:
+    found = calibration(results, design, scenario)
+    power = power_at_calibration(results, design, scenario)
+    return {
+        "calibrated_critical_value": found and found.critical_value,
+        "calibrated_rejection_rate": found and found.rejection_rate,
+        "calibrated_rejection_rate_error": found and found.error,
+        "calibrated_power": power and power.rejection_rate,
+        "calibrated_power_error": power and power.error,
+    }
 
 
 def to_json(results: list[Record]) -> str:

@@ -1,8 +1,11 @@
 """Simulations, laid out as tables."""
 
+from collections.abc import Mapping
+
 import numpy as np
 from rich.console import RenderableType
 
+from jaxcara.procedures import Procedure
 from jaxcara.report.answer import answer
 from jaxcara.report.comparison import Results, compare, in_scenario, nulls_first, remarks
 from jaxcara.report.looks import stopping_table
@@ -11,14 +14,14 @@ from jaxcara.report.terminal import case_title, line, number, table, title, with
 from jaxcara.simulation.results import Simulation
 
 
-def simulation_tables(results: Results) -> list[RenderableType]:
+def simulation_tables(results: Results, designs: Mapping[str, Procedure]) -> list[RenderableType]:
     first = next(iter(results.values()))
     simulated = (
         f"{first.trials:,} simulated trials of {first.patients:,} patients; seed {first.seed}. "
-        "Monte Carlo errors are in brackets."
+        "In the scenarios' tables, Monte Carlo errors are in brackets."
     )
     exact = f"Exact results for {first.patients:,} patients. Counts of trials are for one trial."
-    found = answer(results)
+    found = answer(results, designs)
     parts: list[RenderableType] = [
         line(exact if first.exact else simulated),
         line(""),
@@ -27,6 +30,8 @@ def simulation_tables(results: Results) -> list[RenderableType]:
         line(""),
         *(line(f"- {sentence}") for sentence in found.sentences),
     ]
+    if found.methods:
+        parts += map(line, ["", *found.methods])
     said: list[str] = []
     for scenario in nulls_first(results):
         own = in_scenario(results, scenario)

@@ -51,6 +51,12 @@ def number(value: Any, decimals: int = 3) -> str:
     return f"{value:z.{decimals}f}" if value is not None and math.isfinite(value) else MISSING
 
 
+def percent(share: float | None, decimals: int = 1) -> str:
+    if share is None or not math.isfinite(share):
+        return MISSING
+    return f"{100 * share:z.{decimals}f}%"
+
+
 def with_error(value: float, error: float) -> str:
     """A value with its error in brackets, to the error's first digit, or second after a 1."""
     if not math.isfinite(value):

@@ -27,6 +27,7 @@ from jaxcara.procedures.procedure import (
     sized,
     watch_of,
 )
+from jaxcara.simulation.burn_in import burn_in_notes
 from jaxcara.simulation.cautions import cautions
 from jaxcara.simulation.characteristics import characteristics
 from jaxcara.simulation.corrections import since_revision_0
@@ -139,7 +140,7 @@ def unwarned(
     watch = watch_of(design, analysis, outline, alpha)
     protocol, early = (
         Protocol.of(analysis, outline, watch),
-        list(look_notes(design, scenario.truth, patients)),
+        [*look_notes(design, scenario.truth, patients), *burn_in_notes(design, truth, patients)],
     )
     if wants_exact(exact, design, [scenario.truth], patients, 0):
         if steps or save is not None or precision != "float64":

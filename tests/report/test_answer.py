@@ -28,20 +28,23 @@ def test_the_table_and_its_sentences_follow_the_numbers(better, rates):
             patients=40,
             analysis=jc.analyses.Score(critical_value=2 if name == "skewed" else 4.5),
             exact=True,
+            keep_trials=["statistic", "correct_statistic"],
         )
         for name, design in designs.items()
         for key, means in scenarios.items()
     }
-    table, _, sentences = answer(results)
+    table, _, sentences, _ = answer(results, designs)
     even, skewed = (dict(zip(table.headers, row, strict=True)) for row in table.rows)
-    assert (even["patients helped"], skewed["patients helped"]) == ("0.0", "-6.4")
+    assert (even["failures avoided"], skewed["failures avoided"]) == ("0.0", "-6.4")
     assert skewed["type I error"] == f"{results['skewed', 'null'].rejection_rate:.1%} !"
-    assert even["power"] == f"{results['even', 'hoped'].rejection_rate:.1%}"
+    assert even["power"] == f"{results['even', 'hoped'].power:.1%}"
     assert "above the level of 5% for skewed (" in sentences[0]
     assert "worse arm under skewed (90%) than under equal randomization (50%)" in sentences[1]
     assert sentences[2].startswith("No design has a power of 80%")
     assert sentences[3].startswith("Power is lower for skewed")
-    alone = answer({key: result for key, result in results.items() if key == ("even", "hoped")})
+    alone = answer(
+        {key: result for key, result in results.items() if key == ("even", "hoped")}, designs
+    )
     assert "not checked" in alone.sentences[0]
     assert not any("worse" in sentence or "lower" in sentence for sentence in alone.sentences)
 

@@ -112,7 +112,7 @@ def test_inflation_is_warned_of_and_power_is_calibrated(command, tmp_path):
         abs(null["calibrated_rejection_rate"] - 0.05) < Z * null["calibrated_rejection_rate_error"]
     )
     assert effect["calibrated_rejection_rate"] < effect["rejection_rate"]
-    assert "rejection rate at that value" in command("simulate", tmp_path / "s.toml").out
+    assert "calibrated power" in command("simulate", tmp_path / "s.toml").out
 
     study = jc.read_study(tmp_path / "s.toml")
     with pytest.warns(jc.JaxcaraWarning):
