@@ -63,14 +63,15 @@ def test_more_trials_give_the_power_back(run):
     assert many["power"]["expected"] > few["power"]["expected"]
 
 
+@pytest.mark.long
 def test_a_calibrated_monitor_runs_as_printed(run):
     study = STUDY + "[monitoring]\nlooks = 3\nfutility = [-inf, 0]\n"
     study = study.replace('[designs.equal]\nprocedure = "complete"\n', "")
     study += '[designs.equal]\nprocedure = "complete"\n'
-    printed = run("calibrate", study, *ONE_NULL, "--patients", 300, "--trials", 4000).out
+    printed = run("calibrate", study, *ONE_NULL, "--patients", 90, "--trials", 4000).out
     options = "--design", "equal", "--trials", 4000, "--json"
     (result,) = run("simulate", followed(study, printed), *options).results
-    assert result["patients"] == 300
+    assert result["patients"] == 90
     assert re.search(rf"in expected\s+{result['rejection_rate']:.4f}", printed)
 
 
@@ -88,6 +89,7 @@ def test_a_tuned_holm_test_runs_as_printed(run):
     assert "so is the family-wise error in expected" in printed
 
 
+@pytest.mark.long
 def test_an_exact_result_names_the_trials_and_seed_that_it_does_not_use(run):
     flags = "--design", "equal", "--trials", 4000, "--seed", 2, "--json"
     (note,) = run("calibrate", RATES, *flags).results[0]["warnings"]

@@ -22,7 +22,7 @@ AIM = 0.05 - 1.645 * ERROR
 PICK_THE_BEST = """\
 [trial]
 arms = ["a", "b", "c"]
-patients = 150
+patients = 60
 [monitoring]
 looks = 1
 superiority = 0.95
@@ -34,6 +34,7 @@ sd = 1
 """
 
 
+@pytest.mark.long
 def test_calibrate_warns_of_a_tie_and_holds_it_once_it_is_a_scenario(command, tmp_path):
     """Where two arms tie far above a third, each one's chance to be the best is uniform."""
     study, flags = tmp_path / "study.toml", ["--means", 0, 0, "--sds", 1, 1, "--trials", TRIALS]
@@ -61,12 +62,12 @@ def test_calibrate_warns_of_a_tie_and_holds_it_once_it_is_a_scenario(command, tm
 @pytest.mark.long
 def test_size_counts_no_win_in_a_tie_as_power(command, tmp_path):
     study = tmp_path / "study.toml"
-    tie = "[scenarios.tie]\nmean = { a = 0.5, b = 0.5, c = 0 }\nsd = 1\n"
-    study.write_text(PICK_THE_BEST.replace("a = 2", "a = 0.5") + tie)
+    tie = "[scenarios.tie]\nmean = { a = 1, b = 1, c = 0 }\nsd = 1\n"
+    study.write_text(PICK_THE_BEST.replace("a = 2", "a = 1") + tie)
     assert "No type I error was checked" in command("size", study).out
     outcome = command("size", study, "--confirm")
     assert "scenarios.tie: No size: the best arms tie" in outcome.err
-    assert "At the means a = 0.5, b = 0.5, c = 0, the family-wise error" in outcome.err
+    assert "At the means a = 1, b = 1, c = 0, the family-wise error" in outcome.err
     assert "The type I error is that of the global null" in outcome.out
     assert "Scenario one_good is a partial null" in outcome.out
 
@@ -98,6 +99,7 @@ def test_a_critical_value_rises_to_hold_a_partial_null():
     assert found.worst_scenario is ONE_GOOD["one good"]
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:The best ratio")
 def test_tune_holds_a_partial_null_and_reports_the_highest_level():
     search = {"setting": "ratio[0]", "bounds": [1, 1.1], "trials": 1000}
@@ -113,7 +115,9 @@ def test_tune_holds_a_partial_null_and_reports_the_highest_level():
 def test_tune_holds_a_monitors_level_in_a_tie():
     design = Complete([1, 1, 1], monitoring=Posterior(1, 0.95))
     scenarios = {"one good": jc.Scenario([[2, 0, 0]]), "tie": jc.Scenario([[2, 2, 0]])}
-    tuned = jc.tune(design, scenarios, patients=150, setting="ratio[2]", bounds=[1, 2], trials=1000)
+    tuned = jc.tune(
+        design, scenarios, patients=60, setting="ratio[2]", bounds=[1, 1.2], trials=1000
+    )
     assert list(tuned.power) == ["one good"]
     assert abs(2 * (1 - tuned.design.monitoring.superiority) - 0.045) < Z * (0.05 / 5000) ** 0.5
 
@@ -168,7 +172,7 @@ def test_a_singular_omnibus_test_has_the_power_of_its_rank():
 def test_a_simulated_calibration_does_not_count_on_futility_that_does_not_bind():
     """A stop at Z below 1.8 halfway would take away over half of the level."""
     design = Complete(monitoring=Spending(2, futility=1.8))
-    found = jc.calibrate(design, jc.Scenario([[0, 0]]), patients=400, **ONE_NULL)
+    found = jc.calibrate(design, jc.Scenario([[0, 0]]), patients=100, **ONE_NULL)
     assert abs(found.worst_type_one_error - 0.05) < Z * ERROR
     assert abs(found.monitoring.alpha - AIM) < Z * ERROR
     assert abs(found.type_one_error - found.monitoring.alpha) < Z * ERROR

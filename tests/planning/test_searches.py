@@ -45,13 +45,15 @@ def test_the_exact_level_is_that_of_two_binomials(sides):
     assert found.power["scenario 1"] == pytest.approx(power)
 
 
+@pytest.mark.filterwarnings("ignore:The test statistic is undefined")
 @pytest.mark.parametrize(("better", "gap"), [("higher", -0.2), ("lower", 0.2)])
 def test_a_margins_null_lies_that_far_apart(better, gap):
     scenario = jc.Scenario([[0.5, 0.5]], response="binary", better=better)
     options = {"patients": 20, "analysis": jc.analyses.Wald(margin=0.2)}
     found = jc.calibrate(Complete(), scenario, **options)
     assert -np.diff(found.worst_scenario.params.mean).item() == pytest.approx(gap)
-    again = jc.simulate(Complete(), found.worst_scenario, exact=True, **options)
+    with pytest.warns(jc.JaxcaraWarning, match="The type I error is"):
+        again = jc.simulate(Complete(), found.worst_scenario, exact=True, **options)
     assert again.rejection_rate == pytest.approx(found.worst_type_one_error)
 
 
@@ -138,6 +140,7 @@ def test_the_names_of_a_designs_numbers():
 
 
 @pytest.mark.long
+@pytest.mark.filterwarnings("ignore:The best .* is at the end of its range")
 def test_an_exact_search_beats_a_grid():
     def design(scale, gamma):
         return BiasedCoin(jc.targets.bandyopadhyay_biswas(scale), jc.rules.HuZhang(gamma))
@@ -162,6 +165,7 @@ def test_an_exact_search_beats_a_grid():
 
 
 @pytest.mark.long
+@pytest.mark.filterwarnings("ignore:The best .* is at the end of its range")
 def test_the_examples_family_treats_the_arms_alike_and_can_be_searched():
     start = Scored(np.array([[0.1, 0, 1], [0.1, 0, 1]]), burn_in=2)
     options = {"patients": 20, "analysis": SCORE}

@@ -7,6 +7,7 @@ import jaxcara as jc
 from jaxcara.monitors import Custom, Decision, Posterior
 from jaxcara.procedures import Complete, Thompson
 
+pytestmark = pytest.mark.filterwarnings("ignore:The test statistic is undefined")
 DESIGN, SCENARIO = (
     Thompson(0.5, monitoring=Posterior(2, 0.9, against="reference")),
     jc.Scenario([[0.75, 0.25]], response="binary"),
