@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxcara.engine.at_risk import AtRisk
@@ -36,7 +37,7 @@ class _Progress(NamedTuple):
     """`path` has the data at the checkpoints, of which some are `passed`."""
 
     trial: Trial
-    enrolled: Array
+    enrolled: Array | np.int32
     passed: Array
     path: Any
     watched: Any
@@ -137,7 +138,8 @@ class _Loop:
 
     def enrol(self, now: _Progress) -> _Progress:
         if self.news.cohort is None and now.path is None and self.looks is None:
-            return self._stretch(now)
+            # With constant ends the loop is a scan, which `jax.grad` can run backwards.
+            return self._stretch(now._replace(enrolled=np.int32(0)))
         return lax.while_loop(lambda now: now.enrolled < self._plan.patients, self._stretch, now)
 
 

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcara import checks
@@ -27,6 +28,7 @@ from jaxcara.procedures.procedure import (
     watch_of,
 )
 from jaxcara.tracing.pytrees import is_traced
+from jaxcara.tracing.reverse import reversible
 from jaxcara.tracing.settings import own_rules
 
 
@@ -77,10 +79,11 @@ def run_trial(
     alpha: float = 0.05,
     analysis: Method | None = None,
 ) -> TrialRun:
-    """Simulate one trial, under your own `jit` and `vmap`, and in your precision.
+    """Simulate one trial, under your own `jit`, `vmap` and `grad`, and in your precision.
 
     It is the trial of that number in `simulate`, which is far faster for many of them. The design,
     the parameters, `seed` and `trial` can all be traced. Settings are checked only if they are not.
+    A derivative holds each patient's stratum and arm fixed, as a likelihood-ratio gradient needs.
 
     Args:
         design: One of `jc.procedures`.
@@ -115,9 +118,10 @@ def run_trial(
     if design.monitoring is not None:
         outline = planned_outline(design, truth, patients)
         watch = watch_of(design, analysis, outline, checks.within("alpha", alpha, 0, 1, "()"))
-    design, source = jax.tree.map(jnp.asarray, (design, Simulated(truth)))
-    plan = Plan(jnp.int32(patients), capacity_for(patients), keeps_log=True, watch=watch)
-    done = loop.run(design, source, plan, _key(seed), jnp.asarray(trial, jnp.uint32))
+    design, source, watch = jax.tree.map(jnp.asarray, (design, Simulated(truth), watch))
+    plan = Plan(np.int32(patients), capacity_for(patients), keeps_log=True, watch=watch)
+    key, number = _key(seed), jnp.asarray(trial, jnp.uint32)
+    done = reversible(lambda: loop.run(design, source, plan, key, number))
     log = done.log[:patients]
     if watch is not None or is_censored:
         nobody = jnp.full(log.shape[1], jnp.nan).at[:RESPONSE].set(-1).at[CONVERGED].set(1)

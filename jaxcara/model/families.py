@@ -19,6 +19,17 @@ from jaxcara.tracing.live import enliven, is_ours, live
 
 _NODES = 1000
 _COUNT_NODES = 256
+_HALVINGS = 42
+
+
+def normal_nodes() -> tuple[Array, Array]:
+    """Levels and weights for an expectation over a quantile function.
+
+    Evenly spaced normal scores make the trapezoid rule all but exact for a smooth function.
+    """
+    reach = -NormalDist().inv_cdf(8 * float(jnp.finfo(float).eps))
+    scores = jnp.linspace(-reach, reach, _NODES)
+    return ndtr(scores), jax.nn.softmax(-(scores**2) / 2)
 
 
 @dataclass_transform(frozen_default=True)
@@ -94,13 +105,26 @@ class Family(abc.ABC):
 
     def nodes(self, params: Any) -> tuple[Array, Array]:
         """Responses and weights, `[nodes, strata, arms]`, whose sums are expectations."""
-        # Evenly spaced normal scores make the trapezoid rule all but exact for a smooth function.
-        reach = -NormalDist().inv_cdf(8 * float(jnp.finfo(float).eps))
-        scores = jnp.linspace(-reach, reach, _NODES)
-        values = jax.vmap(lambda level: self.quantiles(level, params))(ndtr(scores))
-        return values, jnp.broadcast_to(
-            jax.nn.softmax(-(scores**2) / 2)[:, None, None], values.shape
-        )
+        levels, weights = normal_nodes()
+        values = jax.vmap(lambda level: self.quantiles(level, params))(levels)
+        if self.is_count:
+            return values, self._masses(levels, values, params)
+        return values, jnp.broadcast_to(weights[:, None, None], values.shape)
+
+    def _masses(self, levels: Array, counts: Array, params: Any) -> Array:
+        """The probability of the counts nearest to each node's, by bisection between the nodes."""
+        mean, sd = lax.stop_gradient((params.mean, jnp.sqrt(params.variance)))
+        halfway = (counts[:-1] + counts[1:]) / 2
+
+        def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+            low, high = ends
+            middle = (low + high) / 2
+            is_below = jnp.vectorize(self.quantile)(middle, mean, sd) <= halfway
+            return jnp.where(is_below, middle, low), jnp.where(is_below, high, middle)
+
+        table = jnp.broadcast_to(levels[:, None, None], counts.shape)
+        _, steps = lax.fori_loop(0, _HALVINGS, halve, (table[:-1], table[1:]))
+        return jnp.diff(steps, axis=0, prepend=0.0, append=1.0)
 
     def variance(self, mean: Any) -> Any:
         """The variance that a mean implies, unless `has_sd`. It gets NumPy's arrays too."""
@@ -131,10 +155,14 @@ class Normal(Family):
 
 
 class Tabulated(Normal):
-    """Any distribution, by its quantile function. Estimates and tests treat it as normal."""
+    """Any distribution, by its quantile function. Estimates and tests treat it as normal.
+
+    `jumps` has the levels just below and just above each jump of the function.
+    """
 
     function: Callable[[Array], Array]
     shape: tuple[int, int]
+    jumps: tuple[tuple[float, float], ...] = dataclasses.field(default=(), repr=False)
 
     @property
     def table(self) -> Callable[[Array], Array]:
@@ -146,6 +174,18 @@ class Tabulated(Normal):
 
     def draw(self, level: Array, params: Any, stratum: Array, arm: Array) -> Array:
         return self.table(level)[stratum, arm]
+
+    def nodes(self, params: Any) -> tuple[Array, Array]:
+        """At each jump, two more nodes move the weight that the others put on its wrong side."""
+        levels, weights = normal_nodes()
+        if self.jumps:
+            below, above = jnp.array(self.jumps).T
+            weight_above = jnp.append(jnp.cumsum(weights[::-1])[::-1], 0)
+            misplaced = 1 - above - weight_above[jnp.searchsorted(levels, below, "right")]
+            levels = jnp.concatenate([levels, below, above])
+            weights = jnp.concatenate([weights, -misplaced, misplaced])
+        values = jax.vmap(self.table)(levels)
+        return values, jnp.broadcast_to(weights[:, None, None], values.shape)
 
 
 class Binary(Family):
@@ -204,6 +244,8 @@ class Poisson(Family):
         checks.within("mean of a Poisson response", mean, 0, 1e6, max_ndim=2)
 
     def quantile(self, level: Array, mean: Array, sd: Array) -> Array:
+        # A count has no derivative, and JAX could not run the loops backwards to find that out.
+        mean, sd = lax.stop_gradient((mean, sd))
         # Add up probabilities from nine SDs below the mean, where they are below rounding error.
         first = jnp.maximum(jnp.floor(mean - 9 * sd), 0)
         last = mean + 9 * sd + 30

@@ -30,6 +30,7 @@ from jaxcara.model.inputs import (
     grid_values,
     stratum_labels,
 )
+from jaxcara.model.jumps import jumps_of
 from jaxcara.model.labels import Levels
 from jaxcara.model.lifetimes import Lifetimes
 from jaxcara.model.parameters import Layout, Parameters
@@ -278,6 +279,7 @@ class Scenario:
 
         Args:
             quantile: A JAX `function(level)` that gives every cell's quantile, `[strata, arms]`.
+                It may jump, as that of a score or a count does.
             settings: `Scenario`'s other arguments, but not `mean`, `sd`, `response` or `shift`.
 
         Example:
@@ -292,12 +294,11 @@ class Scenario:
             raise InputError(
                 f"quantile must return an array [strata, arms], not one of shape {shape}."
             )
-        family = Tabulated(quantile, shape)
+        family = Tabulated(quantile, shape, jumps_of(Tabulated(quantile, shape)))
         values, weights = run_once(family.nodes, None)
-        if not (np.diff(values, axis=0) >= 0).all():
-            raise InputError("quantile must be finite, and must not fall as the level rises.")
         mean = (weights * values).sum(axis=0)
-        scenario = cls(mean, np.sqrt((weights * (values - mean) ** 2).sum(axis=0)), **settings)
+        variance = (weights * (values - mean) ** 2).sum(axis=0)
+        scenario = cls(mean, np.sqrt(variance.clip(0)), **settings)
         layout = dataclasses.replace(scenario.params.layout, family=family)
         scenario.truth = scenario.truth.replace(params=scenario.params.replace(layout=layout))
         return scenario

@@ -40,7 +40,7 @@ from jaxcara.simulation.saving import WITNESSES, SavedRun, witness_of
 from jaxcara.simulation.stopping import look_notes, with_looks
 from jaxcara.simulation.tally import Block, Tally, block_size, in_blocks, joined
 from jaxcara.simulation.verdicts import Verdicts
-from jaxcara.targets.planning import Infeasible, raise_failure, solved_on_host
+from jaxcara.targets.planning import Infeasible, is_finite_nearby, raise_failure, solved_on_host
 
 _MOST_KEPT_BYTES = 2 * 2**30
 
@@ -246,7 +246,7 @@ def _completed(result: Simulation, protocol: Protocol, notes: list[str]) -> Simu
 def true_target(
     design: Procedure, truth: Parameters, patients: int
 ) -> tuple[Floats | None, list[str]]:
-    """Solve at the truth first: a criterion that is not finite there is refused."""
+    """Solve at the truth first: a criterion that is not finite even near it is refused."""
     target = design.aim()
     if target is None:
         return None, []
@@ -257,4 +257,11 @@ def true_target(
         raise_failure(solution, target, params)
     except (SolveError, Infeasible) as error:
         return None, [f"The target at the true parameters was not found: {error}"]
+    except InputError:
+        if not is_finite_nearby(target, params):
+            raise
+        return None, [
+            "The target is undefined at the true parameters, so no true target is shown. It is "
+            "defined at estimates near them, which the simulated trials follow."
+        ]
     return np.asarray(solution.allocation), notes

@@ -2,14 +2,24 @@
 
 from typing import Any
 
+import numpy as np
+
 from jaxcara.errors import InputError, SolveError, warn_of
-from jaxcara.model.parameters import Parameters
+from jaxcara.model.parameters import Floats, Parameters
 from jaxcara.model.scenario import Scenario, parameters_of
 from jaxcara.optimize.solution import Solution, Status
-from jaxcara.targets.target import Target, checked_target
+from jaxcara.targets.target import Optimal, Target, checked_target
 from jaxcara.tracing.compiling import run_once
 from jaxcara.tracing.pytrees import is_staging, is_traced
 from jaxcara.tracing.settings import own_settings
+
+# Estimates count as near the truth within this share of an SD, or of a positive mean.
+_NEARBY = 0.01
+_NOT_UNIQUE = (
+    "The optimum is not unique: other allocations are just as good by this criterion. In a trial, "
+    "small changes in the estimates can then move the target far. To settle on one, add a small "
+    "multiple of jc.criteria.a_optimality to the criterion."
+)
 
 
 class Infeasible(InputError):
@@ -70,7 +80,35 @@ def solved_on_host(target: Target, params: Parameters) -> tuple[Solution, list[s
                 "The criterion has no slope, so the target is just equal shares. Either no "
                 "allocation is better here, or round, floor, argmax or a comparison hides it."
             ]
+    is_unknown = isinstance(target, Optimal) and target.may_have_many_optima
+    if solution.converged and is_unknown:
+        if run_once(Optimal.has_other_optima, target, params, raw.allocation):
+            return solution, [_NOT_UNIQUE]
     return solution, []
+
+
+def is_finite_nearby(target: Target, params: Parameters) -> bool:
+    """Whether a target that is not finite at `params` is so at estimates on either side of them.
+
+    A criterion that divides by an effect is infinite in a null, but a trial sees only estimates.
+    """
+    family, shape = params.layout.family, params.layout.shape
+    # No two cells move alike, so that no contrast between them stays at zero.
+    moves = _NEARBY * (1 + np.sqrt(np.linspace(0, 1, params.mean.size)).reshape(shape))
+
+    def is_finite(change: Floats) -> bool:
+        if family.has_sd:
+            mean = params.mean + change * np.sqrt(params.variance)
+            variance = params.variance * (1 + change)
+        else:
+            mean = np.where(params.mean > 0, params.mean * (1 + change), abs(change))
+            mean = np.where(mean < family.highest, mean, params.mean * (1 - abs(change)))
+            with own_settings():
+                variance = np.asarray(params.variance_at(mean))
+        solution = run_once(_solve, target, params.replace(mean=mean, variance=variance))
+        return bool(solution.status != Status.NOT_FINITE)
+
+    return is_finite(moves) and is_finite(-moves)
 
 
 def failure_in_words(solution: Solution, target: Target, params: Parameters) -> str:
@@ -85,7 +123,7 @@ def _unmet(target: Target, nearest: Any, params: Parameters) -> str:
     excess = [part.max() for part in run_once(_limits, target, params, nearest)]
     unmet = [f"constraint {i} is {x:.4g}" for i, x in enumerate(excess, 1) if x > 0]
     rule = "each must be at most 0. Ease one, or lower the floor."
-    return f" At the nearest, {' and '.join(unmet)}; {rule}" * bool(unmet)
+    return f" At the nearest, {' and '.join(unmet)}; {rule}" if unmet else ""
 
 
 def raise_failure(solution: Solution, target: Target, params: Parameters) -> None:

@@ -20,6 +20,7 @@ from jaxcara.optimize.newton import Newton
 from jaxcara.optimize.simplex import centre, raise_to_floor
 from jaxcara.optimize.solution import Objective, Solution, Solver, Status, exact
 from jaxcara.targets.floors import checked_floor, explain_floor, floor_table
+from jaxcara.targets.ties import evened, is_tied
 from jaxcara.targets.weights import explain_weight, weight_value
 from jaxcara.tracing.live import is_ours
 from jaxcara.tracing.pytrees import Module, is_traced, unwrapped
@@ -144,6 +145,11 @@ class Optimal(Target):
         own = (unwrapped(part) for part in (self.criterion, *parts) if callable(part))
         return not all(map(is_ours, own))
 
+    @property
+    def may_have_many_optima(self) -> bool:
+        """Our own compound criteria are strictly convex. Of any other, nothing is known."""
+        return self.is_custom or self._built_in() is None
+
     def _objective(self, params: Parameters) -> Objective:
         return functools.partial(_value, "the criterion", self.criterion, (), params)
 
@@ -155,7 +161,17 @@ class Optimal(Target):
 
     def solve(self, params: Parameters, start: Array | None = None) -> Solution:
         floor = self.least(params.layout)
-        return minimize(self._objective(params), floor, self.solver, start, self.limits(params))
+        objective, limits = self._objective(params), self.limits(params)
+        found = minimize(objective, floor, self.solver, start, limits)
+        # A solve inside a trial keeps near its start, and two identical arms never part at a tie.
+        if start is not None or params.layout.arms == 2 or not self.may_have_many_optima:
+            return found
+        return found.replace(allocation=evened(objective, limits, found.allocation, floor, params))
+
+    def has_other_optima(self, params: Parameters, optimum: Array) -> Array:
+        """Whether a clearly different allocation is found that is just as good."""
+        floor = self.least(params.layout)
+        return is_tied(self._objective(params), self.limits(params), optimum, floor, params)
 
     def symptoms(self, params: Parameters, last: Array) -> Symptoms:
         return symptoms(
@@ -191,6 +207,8 @@ def optimal(
     solver: Solver | None = None,
 ) -> Target:
     """The allocation that minimizes `criterion(allocation, params)`.
+
+    If many are equally good, `jc.solve` warns, and identical arms get equal shares where they can.
 
     Args:
         criterion: A JAX function that returns one number. It may take the largest or the least of
@@ -235,8 +253,8 @@ def minimax(
     """The allocation that minimizes the largest entry of `terms(allocation, params)`.
 
     The terms must be smooth, or be `jnp.linalg.eigvalsh` of a smooth matrix. Shares that the
-    worst terms do not depend on have many optima: they get one near equal shares. `optimal` gives
-    the other arguments.
+    worst terms do not depend on have many optima: they get one near equal shares, with a warning.
+    `optimal` gives the other arguments.
 
     Example:
         >>> target = jc.targets.minimax(lambda allocation, params: params.variance / allocation)
