@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -37,7 +37,7 @@ class _Progress(NamedTuple):
     """`path` has the data at the checkpoints, of which some are `passed`."""
 
     trial: Trial
-    enrolled: Array | np.int32
+    enrolled: Array
     passed: Array
     path: Any
     watched: Any
@@ -139,7 +139,7 @@ class _Loop:
     def enrol(self, now: _Progress) -> _Progress:
         if self.news.cohort is None and now.path is None and self.looks is None:
             # With constant ends the loop is a scan, which `jax.grad` can run backwards.
-            return self._stretch(now._replace(enrolled=np.int32(0)))
+            return self._stretch(now._replace(enrolled=cast(Array, np.int32(0))))
         return lax.while_loop(lambda now: now.enrolled < self._plan.patients, self._stretch, now)
 
 

@@ -80,29 +80,29 @@ def solved_on_host(target: Target, params: Parameters) -> tuple[Solution, list[s
                 "The criterion has no slope, so the target is just equal shares. Either no "
                 "allocation is better here, or round, floor, argmax or a comparison hides it."
             ]
-    is_unknown = isinstance(target, Optimal) and target.may_have_many_optima
-    if solution.converged and is_unknown:
-        if run_once(Optimal.has_other_optima, target, params, raw.allocation):
-            return solution, [_NOT_UNIQUE]
+    is_in_doubt = solution.converged and isinstance(target, Optimal) and target.may_have_many_optima
+    if is_in_doubt and run_once(Optimal.has_other_optima, target, params, raw.allocation):
+        return solution, [_NOT_UNIQUE]
     return solution, []
 
 
 def is_finite_nearby(target: Target, params: Parameters) -> bool:
-    """Whether a target that is not finite at `params` is so at estimates on either side of them.
+    """Whether the target is finite at estimates on either side of these parameters.
 
     A criterion that divides by an effect is infinite in a null, but a trial sees only estimates.
     """
-    family, shape = params.layout.family, params.layout.shape
+    family = params.layout.family
+    means, variances = np.asarray(params.mean), np.asarray(params.variance)
     # No two cells move alike, so that no contrast between them stays at zero.
-    moves = _NEARBY * (1 + np.sqrt(np.linspace(0, 1, params.mean.size)).reshape(shape))
+    moves = _NEARBY * (1 + np.sqrt(np.linspace(0, 1, means.size)).reshape(means.shape))
 
     def is_finite(change: Floats) -> bool:
         if family.has_sd:
-            mean = params.mean + change * np.sqrt(params.variance)
-            variance = params.variance * (1 + change)
+            mean, variance = means + change * np.sqrt(variances), variances * (1 + change)
         else:
-            mean = np.where(params.mean > 0, params.mean * (1 + change), abs(change))
-            mean = np.where(mean < family.highest, mean, params.mean * (1 - abs(change)))
+            # A mean at an end of its range has estimates on one side only.
+            mean = np.where(means > 0, means * (1 + change), abs(change))
+            mean = np.where(mean < family.highest, mean, means * (1 - abs(change)))
             with own_settings():
                 variance = np.asarray(params.variance_at(mean))
         solution = run_once(_solve, target, params.replace(mean=mean, variance=variance))

@@ -13,6 +13,8 @@ import jaxcara as jc
 
 ONE = jc.Scenario([[1, 0]])
 
+NOT_UNIQUE = "The optimum is not unique"
+
 
 def solved(criterion, scenario=ONE, **settings):
     return jc.solve(jc.targets.optimal(criterion, **settings), scenario).allocation
@@ -69,6 +71,7 @@ def test_a_quadratic_of_few_sums_takes_one_newton_step(strata, arms, x64):
     assert solution.steps == 2
 
 
+@pytest.mark.filterwarnings(f"ignore:{NOT_UNIQUE}")
 @pytest.mark.parametrize(("strata", "arms"), [(12, 2), (6, 3)])
 def test_few_sums_end_at_a_minimum_even_with_flat_or_concave_rows(strata, arms, x64):
     rng, scenario = np.random.default_rng(1), jc.Scenario(np.zeros((strata, arms)))
@@ -91,7 +94,9 @@ def test_it_leaves_a_saddle_that_only_a_sum_bends():
     def criterion(a, p):
         return ((a[:, 0] - 0.5) ** 2).sum() - 0.5 * (a[:, 0] - 0.5).sum() ** 2
 
-    assert set(solved(criterion, jc.Scenario(np.zeros((12, 2))))[:, 0]) in ({0}, {1})
+    with pytest.warns(jc.JaxcaraWarning, match=NOT_UNIQUE):
+        found = solved(criterion, jc.Scenario(np.zeros((12, 2))))
+    assert set(found[:, 0]) in ({0}, {1})
 
 
 @pytest.mark.parametrize("solver", [None, optax.lbfgs()], ids=["newton", "lbfgs"])
@@ -106,12 +111,14 @@ def test_it_leaves_a_maximum_at_the_start(strata):
     def double_well(a, p):
         return (((a[:, 0] - 0.5) ** 2 - 0.09) ** 2).sum()
 
-    found = solved(double_well, jc.Scenario(np.zeros((strata, 2))))
+    with pytest.warns(jc.JaxcaraWarning, match=NOT_UNIQUE):
+        found = solved(double_well, jc.Scenario(np.zeros((strata, 2))))
     np.testing.assert_allclose(np.abs(found - 0.5), 0.3, atol=1e-9)
 
 
 def test_it_leaves_a_saddle_with_a_zero_diagonal():
-    found = solved(lambda a, p: (a[0, 0] - 0.5) * (a[1, 0] - 0.5), jc.Scenario(np.zeros((2, 2))))
+    with pytest.warns(jc.JaxcaraWarning, match=NOT_UNIQUE):
+        found = solved(lambda a, p: (a[0, 0] - 0.5) * (a[1, 0] - 0.5), jc.Scenario(np.zeros((2, 2))))
     assert sorted(found[:, 0]) == [0, 1]
 
 
@@ -124,7 +131,8 @@ def test_it_backs_out_of_a_region_where_the_criterion_is_nan():
 @pytest.mark.parametrize("prevalence", [[0.2, 0.3, 0.5], np.arange(1, 13) / 78])
 def test_a_singular_hessian_is_no_failure(prevalence):
     scenario = jc.Scenario(np.zeros((len(prevalence), 2)), prevalence=prevalence)
-    found = solved(lambda a, p: jnp.cosh(p.prevalence @ a[:, 0] - 0.7), scenario)
+    with pytest.warns(jc.JaxcaraWarning, match=NOT_UNIQUE):
+        found = solved(lambda a, p: jnp.cosh(p.prevalence @ a[:, 0] - 0.7), scenario)
     assert scenario.params.prevalence @ found[:, 0] == pytest.approx(0.7, abs=1e-9)
 
 

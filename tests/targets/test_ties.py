@@ -39,7 +39,8 @@ def test_identical_arms_get_equal_shares_wherever_they_stand(alone):
 @pytest.mark.long
 def test_identical_arms_get_equal_shares_under_jit_and_in_a_batch(x64):
     rates = np.array([0.35, 0.73, 0.73])
-    params, expected = jc.Scenario([rates], response="binary").params, neyman_against_a_pair(rates, 0)
+    params = jc.Scenario([rates], response="binary").params
+    expected = neyman_against_a_pair(rates, 0)
     np.testing.assert_allclose(jax.jit(MOST_POWER.__call__)(params)[0], expected, rtol=1e-8)
     many = jc.solve_many(MOST_POWER, params, mean=[[rates]])
     np.testing.assert_allclose(many.allocation[0, 0], expected, rtol=1e-8)
