@@ -10,7 +10,7 @@ from jax import Array
 from jaxcara.errors import InputError
 from jaxcara.inference.cells import divided
 from jaxcara.inference.method import Method
-from jaxcara.inference.outline import FEWEST_IN_A_CELL, Outline
+from jaxcara.inference.outline import Outline
 from jaxcara.inference.results import Contrasts
 from jaxcara.inference.risk_sets import RiskSets, cox, cox_terms, log_rank_terms, risk_sets
 from jaxcara.inference.subgroups import ChiSquare, Subgroups, bears_stratum_tests, tested_strata
@@ -114,7 +114,8 @@ class SurvivalSubgroups(Subgroups):
 
     @staticmethod
     def of(outline: Outline) -> Subgroups:
-        is_made = bool(outline.layout.strata > 1 and outline.smallest_cell >= FEWEST_IN_A_CELL)
+        # With five patients in a cell, the interaction test has a level of up to 0.11.
+        is_made = bool(outline.layout.strata > 1 and outline.has_no_small_cell)
         return SurvivalSubgroups(
             LogRank(), bears_stratum_tests(outline), is_made, "cell", tested_strata(outline)
         )

@@ -89,7 +89,7 @@ def test_in_small_cells_the_interaction_pools_the_variance():
         # The cells' harmonic mean is 30 at 60 (1 / 0.85 + 3 / 0.05) / 4 = 917.6 patients.
         ("binary", UNEVEN, 918),
         ("binary", [0.33, 0.33, 0.33, 0.01], 3000),
-        ("survival", UNEVEN, 200),
+        ("survival", UNEVEN, 600),
     ],
 )
 def test_other_interaction_tests_are_withheld_in_small_cells(family, prevalence, fewest):
@@ -206,7 +206,6 @@ def test_a_traced_plan_is_well_filled_from_the_same_size(truth, design, fewest):
         assert is_well_filled(design, truth, patients) == expected
 
 
-@pytest.mark.filterwarnings("ignore:.*rejects:jaxcara.errors.JaxcaraWarning")
 @pytest.mark.parametrize("patients", [100, pytest.param(99, marks=pytest.mark.long)])
 def test_an_analysis_called_on_a_trial_is_the_test_that_simulate_makes(patients, x64):
     scenario, test = jc.Scenario([[0.3, 0]], sd=[[1, 3]]), a.Wald()

@@ -118,7 +118,6 @@ class UntilProven(p.Procedure):
         return p.Choice(jnp.where(is_proven, jnp.array([0.9, 0.1]), 0.5), state)
 
 
-@pytest.mark.filterwarnings("ignore::jaxcara.errors.JaxcaraWarning")
 def test_an_analysis_runs_inside_the_patient_loop():
     scenario = jc.Scenario({"a": 1, "b": 0})
     table = jc.simulate_patients(UntilProven(), scenario, patients=60)

@@ -10,8 +10,8 @@ from jaxcara import analyses as a
 from jaxcara import procedures as p
 from jaxcara.inference.dispersion import dispersion
 
-quiet = pytest.mark.filterwarnings("ignore::jaxcara.errors.JaxcaraWarning")
 TRIALS = 4000
+loses_patients = pytest.mark.filterwarnings("ignore:The .* test leaves out")
 
 
 def trial(mean, *levels, arms=2, **settings):
@@ -42,7 +42,8 @@ NULLS = {
 }
 
 
-@quiet
+@loses_patients
+@pytest.mark.filterwarnings("ignore:The score test's type I error is")
 @pytest.mark.parametrize(
     "name",
     sweep(
@@ -67,14 +68,15 @@ def test_every_test_that_is_made_holds_its_level(name):
     assert ("interaction" in result.withheld) != scenario.params.layout.family.has_sd
 
 
-@quiet
+@loses_patients
 def test_a_named_wald_test_holds_there_too_unless_it_is_the_large_sample_one():
     def run(test):
         design, scenario, patients = NULLS["rare events on a grid at 3:1"]
         return jc.simulate(design, scenario, patients=patients, trials=TRIALS, analysis=test)
 
     assert not run(a.Wald()).is_inflated
-    assert run(a.Wald(large_sample=True)).is_inflated
+    with pytest.warns(jc.JaxcaraWarning, match="The type I error is"):
+        assert run(a.Wald(large_sample=True)).is_inflated
 
 
 def test_minimization_on_eight_factors_has_the_power_of_a_t_test():
@@ -113,7 +115,6 @@ def test_each_arms_power_and_the_family_wise_error(comparisons):
     assert not result.is_null
 
 
-@quiet
 @pytest.mark.parametrize("better", ["higher", "lower"])
 def test_with_a_margin_the_null_is_on_its_edge_and_equal_arms_have_power(better):
     def run(new):
@@ -130,7 +131,7 @@ def test_with_a_margin_the_null_is_on_its_edge_and_equal_arms_have_power(better)
     assert_rate(equal.rejection_rate, 0.8)
 
 
-@quiet
+@pytest.mark.filterwarnings("ignore:The type I error is")
 def test_a_critical_value_takes_the_place_of_alphas():
     for sides, value, arms in (2, 2.0, 2), (1, 1.0, 2), (2, 3.0, 3):
         test, scenario = a.Wald(sides=sides, critical_value=value), trial(0, arms=arms)
@@ -187,7 +188,6 @@ def test_float32_draws_large_counts_rightly():
     assert abs(response.sd - 30**0.5) < Z * response.sd_error
 
 
-@quiet
 def test_a_stratum_test_of_six_on_an_arm_holds_its_level():
     # A chi-square in place of its t would reject 8%.
     result = jc.simulate(p.PermutedBlock(2), trial(0, 4), patients=48, trials=TRIALS)
@@ -205,3 +205,25 @@ def test_walds_coverage_is_of_the_trials_own_mix_of_strata():
 def test_missing_responses_do_not_fill_a_cell():
     result = jc.simulate(p.PermutedBlock(2), trial(0, missing=0.7), patients=100, trials=4 * TRIALS)
     assert_rate(result.rejection_rate, 0.05, 4 * TRIALS)
+
+
+RARE = [0.3, 0.25, 0.2, 0.1] + [0.0125] * 12
+LOPSIDED = [0.85, 0.05, 0.05, 0.05]
+UNEVEN = {
+    "normal": (p.Complete(), trial(0, 16, arms=3, prevalence=RARE), 1000, "regression"),
+    "normal at 3:1": (p.Complete([3, 1]), trial(0, 16, prevalence=RARE), 1000, "regression"),
+    "binary": (p.Complete(), trial(0.3, 4, response="binary", prevalence=LOPSIDED), 920, "wald"),
+    "counts": (p.Complete(), trial(3, 4, response="poisson", prevalence=LOPSIDED), 920, "wald"),
+}
+
+
+@pytest.mark.parametrize("name", sweep(UNEVEN, quick=["normal"]))
+def test_the_levels_hold_in_uneven_strata(name):
+    design, scenario, patients, test = UNEVEN[name]
+    result = jc.simulate(design, scenario, patients=patients, trials=TRIALS)
+    assert result.test == test
+    assert_rate(result.rejection_rate, 0.05)
+    assert_rate(result["interaction_rejection"].mean, 0.05)
+    rates = result["stratum_rejection"].mean
+    assert np.isnan(rates).sum() == (12 if "small-stratum" in result.withheld else 0)
+    assert_rate(np.nanmean(rates), 0.05)
