@@ -14,18 +14,26 @@ QUICK = {
     "subclassed_procedure_monitor_and_analysis",
     "command_simulate",
 }
+# The released values that were wrong, by commit and place. Other tests have the right ones.
+CORRECTED = {
+    "fe72df3": {
+        "subclassed_analysis.size": "The formula left out what the subclass changes in the test.",
+    },
+}
 
 
 def pinned_cases():
     for commit, results in RELEASES.items():
         for name, result in results.items():
             marks = () if name in QUICK else pytest.mark.long
-            yield pytest.param(name, result, id=f"{commit}-{name}", marks=marks)
+            yield pytest.param(commit, name, result, id=f"{commit}-{name}", marks=marks)
 
 
-@pytest.mark.parametrize(("name", "released"), list(pinned_cases()))
-def test_a_case_gives_what_the_release_gave(name, released):
-    assert list(differences(released, plain(CASES[name]()), name)) == []
+@pytest.mark.parametrize(("commit", "name", "released"), list(pinned_cases()))
+def test_a_case_gives_what_the_release_gave(commit, name, released):
+    corrected = tuple(place + end for place in CORRECTED.get(commit, ()) for end in " .[")
+    found = differences(released, plain(CASES[name]()), name)
+    assert [each for each in found if not each.startswith(corrected)] == []
 
 
 def test_every_case_is_pinned():
