@@ -102,7 +102,8 @@ def _paired_change(values: Floats | None, base: Floats | None) -> str:
     return sign + with_error(gaps.mean(), gaps.std(ddof=1) / len(gaps) ** 0.5)
 
 
-def _against(own: dict[str, Simulation], comparators: dict[str, str]) -> Grid | None:
+def paired_changes(own: dict[str, Simulation], comparators: dict[str, str]) -> Grid | None:
+    """Each design less its comparator, in one scenario."""
     has_looks, rows = any(result.monitoring for result in own.values()), []
     values = {design: _paired_measures(result, has_looks) for design, result in own.items()}
     labels = list(next(iter(values.values())))
@@ -198,7 +199,7 @@ def _section(results: Results, name: str, lineup: Lineup, is_main: bool) -> dict
         "curves": course and image(survival.survival(scenario)),
         "comparison": compare(results, name),
         "looks": looks,
-        "against": _against(own, lineup.comparators),
+        "against": paired_changes(own, lineup.comparators),
         "by_stratum": _by_stratum(own) if has_stratum_tests else None,
         "remarks": remarks(own),
         "notes": notes,

@@ -5,6 +5,7 @@ import sys
 
 import numpy as np
 import pytest
+from first_screen import check_first_screen
 from settings import ROOT
 
 import jaxcara as jc
@@ -13,9 +14,10 @@ from jaxcara.report import figures, terminal
 from jaxcara.report.answer import answer
 from jaxcara.report.words import conduct_in_words
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxcara.errors.JaxcaraWarning")
 
-
+@pytest.mark.filterwarnings(
+    "ignore:The (score test.s )?type I error is", "ignore:The test statistic is undefined"
+)
 @pytest.mark.parametrize(("better", "rates"), [("higher", [0.2, 0.6]), ("lower", [0.8, 0.4])])
 def test_the_table_and_its_sentences_follow_the_numbers(better, rates):
     """Of 40 patients, 16 more than at equal shares get an arm that fails 0.4 more often."""
@@ -39,9 +41,10 @@ def test_the_table_and_its_sentences_follow_the_numbers(better, rates):
     assert skewed["type I error"] == f"{results['skewed', 'null'].rejection_rate:.1%} !"
     assert even["power"] == f"{results['even', 'hoped'].power:.1%}"
     assert "above the level of 5% for skewed (" in sentences[0]
-    assert "worse arm under skewed (90%) than under equal randomization (50%)" in sentences[1]
-    assert sentences[2].startswith("No design has a power of 80%")
-    assert sentences[3].startswith("Power is lower for skewed")
+    assert sentences[1] == "No arm beats arm 2: the power is to show harm."
+    assert "worse arm under skewed (90%) than under equal randomization (50%)" in sentences[2]
+    assert sentences[3].startswith("No design has a power of 80%")
+    assert sentences[4].startswith("Power is lower for skewed")
     alone = answer(
         {key: result for key, result in results.items() if key == ("even", "hoped")}, designs
     )
@@ -97,6 +100,7 @@ def test_the_commands_lead_with_the_answer_and_repeat_nothing(command, tmp_path)
     first, again = command(*options), command(*options)
     out = first.out
     assert out.index("type I error") < out.index("Scenario null") < out.index("Scenario hoped")
+    check_first_screen(out, command(*options, "--json").results)
     assert "Resumed" not in first.err
     assert "Resumed: 8,192 of the 8,192 trials" in again.err
     frontier = command("frontier", study, "--points", 2).out

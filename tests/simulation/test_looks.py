@@ -12,7 +12,6 @@ import jaxcara as jc
 from jaxcara import procedures as p
 from jaxcara.monitors import Custom, Decision, Posterior, Spending
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxcara.errors.JaxcaraWarning")
 SEQUENTIAL = p.PermutedBlock(2, monitoring=Spending(3, futility=[0, 0.5]))
 
 
