@@ -60,6 +60,7 @@ def test_rpacts_sizes():
     )
 
 
+@pytest.mark.filterwarnings("ignore:A size is for looks")
 def test_the_formula_counts_harm_and_missing_responses():
     design = p.PermutedBlock(2, monitoring=Spending(3, futility=-2.0))
     scenario, test = jc.Scenario([[-0.3, 0]], missing=0.2), jc.analyses.Custom(known_sd)
@@ -97,6 +98,7 @@ def test_exact_results_match_an_enumeration():
         ((0.3, 0.3), ([0.0293, 0.0297], 0.0027), (193.9, 0.4), (97.0, 0.5)),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The type I error is")
 def test_adaptrs_two_arm_trials(means, wins, size, on_b):
     design = p.Thompson(0.5, cohort=40, monitoring=Posterior([40, 80, 120, 160, 200], 0.99, 0.01))
     found = jc.simulate(design, rates(*means), patients=200, trials=20_000)
@@ -241,6 +243,7 @@ def test_a_monitor_that_never_acts_changes_no_trial():
         np.testing.assert_allclose(watched[name].values, plain[name].values, 1e-12)
 
 
+@pytest.mark.filterwarnings("ignore:The first look, at 30 responses")
 def test_a_look_in_the_burn_in_is_warned_of_and_a_saved_run_knows_its_monitor(tmp_path):
     design, options = (
         p.Efron(burn_in=20, monitoring=Spending([30, 60])),

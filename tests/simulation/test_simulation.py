@@ -12,7 +12,6 @@ import jaxcara as jc
 
 COMPLETE = jc.procedures.Complete()
 WALD = jc.analyses.Wald()
-quiet = pytest.mark.filterwarnings("ignore::jaxcara.errors.JaxcaraWarning")
 
 DEGENERATE = {
     "equal arms": {"mean": [[1, 1], [1, 1]]},
@@ -27,7 +26,11 @@ DEGENERATE = {
 }
 
 
-@quiet
+@pytest.mark.filterwarnings(
+    "ignore:The (interaction test's )?type I error is",
+    "ignore:1 of the strata had no patient",
+    "ignore:The test statistic is undefined",
+)
 @pytest.mark.parametrize("case", DEGENERATE)
 @pytest.mark.parametrize("burn_in", [0, 1])
 def test_degenerate_trials_solve_every_time(case, burn_in):
@@ -94,7 +97,9 @@ def test_without_kept_trials_memory_does_not_grow():
     assert peak(210_000)[0] < peak(10_000)[0] + 800_000
 
 
-@quiet
+@pytest.mark.filterwarnings(
+    "ignore:The test statistic is undefined", "ignore:The .* test leaves out 1.0 of the 1"
+)
 @pytest.mark.parametrize(
     ("settings", "distribution"),
     [
