@@ -388,7 +388,7 @@ def analyze(
     trials: Annotated[int, typer.Option(help="Runs of the re-randomization test.")] = 10_000,
     final: Annotated[
         bool,
-        typer.Option("--final", help="With looks: this is the last, though responses fall short."),
+        typer.Option("--final", help="With looks: hold the last one now, early or late."),
     ] = False,
     seed: Seed = 0,
     arm: ArmColumn = "arm",

@@ -109,7 +109,6 @@ class Analysis:
         return self.p_values[self.test]
 
 
-@np.errstate(invalid="ignore", divide="ignore")
 def analyze(
     design: Procedure,
     patients: Patients,
@@ -141,14 +140,31 @@ def analyze(
         >>> result.overall.estimate, round(result.rerandomization.p_value, 1)  # 2 of 16 orders
         (array([6.75]), 0.1)
     """
-    design, params = checked_procedure(design), checked_patients(patients).trial.params
+    design, trial = checked_procedure(design), checked_patients(patients).trial
     trials = checks.whole("trials", trials, 1, checks.MAX_TRIALS)
     seed = checks.whole("seed", seed, 0, checks.MAX_SEED)
     alpha = checks.within("alpha", alpha, 0, 1, "()")
     checks.truth("final", final)
     if np.isnan(patients.history.responses).all():
         raise InputError("no patient has a response yet, so there is nothing to analyze.")
-    design, layout = sized(design.for_trial(params), patients.trial.truth, None), params.layout
+    design = sized(design.for_trial(trial.params), trial.truth, None)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        result = _analyzed(design, patients, analysis, alpha, final, trials, seed, progress)
+    warn_of(result.warnings)
+    return result
+
+
+def _analyzed(
+    design: Procedure,
+    patients: Patients,
+    analysis: Method | None,
+    alpha: float,
+    final: bool,
+    trials: int,
+    seed: int,
+    progress: Callable[[int], None] | None,
+) -> Analysis:
+    params, layout = patients.trial.params, patients.trial.params.layout
     outline, choice = outline_and_notes(design, patients, analysis)
     is_censored = layout.family.is_censored
     known = event_count(patients) if is_censored else response_count(patients)
@@ -176,16 +192,10 @@ def analyze(
         found = found._replace(
             rejects=observed.rejects, arm_rejects=(observed.wins | observed.worse)[:-1]
         )
-    if np.isnan(found.p_value):
-        withheld["re-randomization"] = "the trial's own test has no statistic"
-    elif not method.has_sharp_null(layout):
-        withheld["re-randomization"] = (
-            f"a margin does not say what a {layout.family.name} response would be on another arm"
-        )
-    elif lacks_dates(patients) and not design.ignores_responses:
-        withheld["re-randomization"] = "without the dates, what the design knew is not known"
     exact = NOT_RUN
-    if "re-randomization" not in withheld:
+    if reason := _why_not_rerandomized(design, patients, method, found):
+        withheld["re-randomization"] = reason
+    else:
         exact = rerandomize(design, method, patients, observed, trials, seed, progress, watch)
     counts = findings.counts_check(method, data)
 
@@ -221,7 +231,7 @@ def analyze(
         {name: test.p_value for name, test in tests.items()},
         exact,
         impossible,
-        warn_of(notes),
+        tuple(notes),
         method,
         found,
         None if counts is None else float(counts.ratio),
@@ -234,6 +244,19 @@ def analyze(
         arms_left_out=arms_left_out,
         arm_statistics=own.z,
     )
+
+
+def _why_not_rerandomized(
+    design: Procedure, patients: Patients, method: Method, found: Conclusion
+) -> str | None:
+    layout = patients.trial.params.layout
+    if np.isnan(found.p_value):
+        return "the trial's own test has no statistic"
+    if not method.has_sharp_null(layout):
+        return f"a margin does not say what a {layout.family.name} response would be on another arm"
+    if lacks_dates(patients) and not design.ignores_responses:
+        return "without the dates, what the design knew is not known"
+    return None
 
 
 def _cautions(

@@ -158,9 +158,8 @@ def other_tests(
     elif fewest_events(data) < FEW_EVENTS:
         withheld["wald"] = f"an arm expects as few as {fewest_events(data):.2g} events"
     else:
-        made["wald"] = Wald(large_sample=outline.is_well_filled, **analysis.hypothesis).for_trial(
-            protocol.outline
-        )
+        wald = Wald(large_sample=outline.is_well_filled, **analysis.hypothesis)
+        made["wald"] = wald.for_trial(protocol.outline)
     if protocol.watch is not None:
         made, withheld = {}, withheld | dict.fromkeys(beside, UNWATCHED)
     for table in made, withheld:

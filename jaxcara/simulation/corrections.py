@@ -34,8 +34,8 @@ def since_revision_0(design: Procedure, protocol: Protocol, is_float32: bool) ->
         settings |= {"sides"}
     # The moments of a user's distribution, the optimum between equal arms, and the bounds and
     # degrees of freedom for several arms have all been corrected.
-    is_own_family, has_several_arms = not layout.family.is_built_in, layout.arms > 2
+    is_own_family = not layout.family.is_built_in or layout.family.table is not None
     is_redrawn = is_float32 and layout.family.name == "poisson"
-    trials = is_own_family or has_several_arms or is_redrawn
+    trials = is_own_family or layout.arms > 2 or is_redrawn
     trials |= design.earlier_form(layout) is not None
     return Corrections(settings, is_own_family, trials, trials or layout.family.is_censored)

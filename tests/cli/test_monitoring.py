@@ -79,6 +79,39 @@ def test_a_design_changes_the_shared_monitor_or_has_none(study):
         jc.read_study(study)
 
 
+def test_a_spending_function_can_be_written_like_any_other_part(study):
+    flat = 'spending = "OBrien-Fleming"'
+    text = STUDY.replace(flat, 'spending = { name = "Hwang-Shih-DeCani", gamma = -2 }')
+    study.write_text(
+        text + "[designs.own]\nprocedure = 'efron'\nmonitoring.spending.name = 'pocock'"
+    )
+    shared, own = (design.monitoring for design in jc.read_study(study).designs.values())
+    assert (shared.spending, shared.gamma) == ("hwang-shih-decani", -2)
+    assert (own.spending, own.gamma) == ("pocock", None)
+    study.write_text(text.replace("futility", "gamma = 1\nfutility"))
+    with pytest.raises(jc.InputError, match="spending: gamma is given twice"):
+        jc.read_study(study)
+
+
+def test_a_key_that_a_monitor_cannot_follow_is_named(study):
+    own = "monitoring = { superiority = 0.99, against = 'reference' }\n"
+    study.write_text(STUDY.replace("sides = 1", "sides = 2") + own)
+    with pytest.warns(jc.JaxcaraWarning, match="designs.blocks: sides = 2 is not used"):
+        jc.read_study(study)
+    study.write_text(study.read_text() + "analysis = { sides = 1 }")
+    jc.read_study(study)
+    three = STUDY.replace('["new",', '["new", "other",').replace("[0.45,", "[0.45, 0.4,")
+    study.write_text(three.replace("sides = 1", "comparisons = 'omnibus'").replace("= 2", "= 3"))
+    with pytest.warns(jc.JaxcaraWarning, match='"omnibus" is not used'):
+        jc.read_study(study)
+
+
+def test_next_says_when_the_trial_is_full(command, study, tmp_path):
+    study.write_text(STUDY + "monitoring = false")
+    assert "plans" not in command("next", study, table(tmp_path, 179, 0.4, 0.3)).err
+    assert "plans 360 patients" in command("next", study, table(tmp_path, 180, 0.4, 0.3)).err
+
+
 def test_an_interim_has_the_bound_at_the_information_reached(command, study, tmp_path):
     arguments = "analyze", study, table(tmp_path, 54, 0.5, 1 / 3), "--trials", 200
     (found,) = command(*arguments, "--json").results
@@ -106,7 +139,6 @@ def test_a_trial_that_has_ended_has_no_next_patient(command, study, tmp_path):
     assert "The 80 later ones" in found.err
 
 
-@pytest.mark.filterwarnings("ignore::jaxcara.errors.JaxcaraWarning")
 def test_replay_and_next_respect_a_dropped_arm():
     scenario = jc.Scenario({"a": -2, "b": 0.1, "c": 0}, accrual=1, delay=3, missing=0.1)
     design = jc.procedures.Efron(cohort=4, monitoring=jc.monitors.Spending([30, 200], futility=-2))
@@ -119,7 +151,8 @@ def test_replay_and_next_respect_a_dropped_arm():
     assert found.active.tolist() == [False, True, True]
 
 
-@pytest.mark.filterwarnings("ignore::jaxcara.errors.JaxcaraWarning")
+@pytest.mark.filterwarnings("ignore:An arm expects as few")
+@pytest.mark.filterwarnings("ignore:The estimates, intervals and")
 def test_rerandomization_runs_the_monitor():
     """Against all 1,024 orders of ten pairs, ranked stage by stage."""
     pairs = np.array([[1, 0]] * 4 + [[0, 0]] + [[1, 0]] * 3 + [[0, 1], [1, 0]])

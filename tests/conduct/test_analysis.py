@@ -15,7 +15,6 @@ import jaxcara as jc
 from jaxcara import analyses as a
 
 approx = pytest.approx
-quiet = pytest.mark.filterwarnings("ignore::jaxcara.errors.JaxcaraWarning")
 
 
 def centres(*kinds):
@@ -57,15 +56,15 @@ def test_responses_that_are_all_alike_are_no_evidence(counts):
         )
 
 
-@quiet
 @pytest.mark.parametrize("test", [None, a.Wald(), a.Wald(large_sample=True), a.Score()])
+@pytest.mark.filterwarnings("ignore:An arm expects as few")
+@pytest.mark.filterwarnings("ignore:The Wald test is a large-sample one")
 def test_a_difference_of_rates_stays_within_one(test):
     found = analyze(two_by_two((11, 11, 0, 1)), "binary", analysis=test)
     for effect in found.overall, found.by_stratum:
         assert -1 < effect.low.item() < effect.estimate.item() == effect.high.item() == 1
 
 
-@quiet
 @pytest.mark.parametrize(
     ("family", "test"),
     sweep(
@@ -125,7 +124,6 @@ def test_overdispersed_counts(patients, test):
     assert min(found.p_values["score"], found.p_value) > found.p_values["quasi-poisson"] / 3
 
 
-@quiet
 @pytest.mark.filterwarnings("ignore:The design matrix is rank-deficient")
 def test_the_interaction_in_small_cells_is_the_f_test():
     table = random_table("normal", 70, (12,), ratio=(1, 1, 1))
@@ -148,7 +146,6 @@ def test_in_large_cells_strata_get_walds_intervals_and_chi_square():
     assert found.p_values["interaction"] == approx(stats.chi2.sf(q, 2))
 
 
-@quiet
 def test_in_small_cells_strata_get_t_intervals_or_none():
     y = [1.0, 4, 2, 6, 0, 1, 3, 2, 5, 7, 8]
     table = pd.DataFrame({"x0": [0] * 8 + [1] * 3, "arm": [0] * 4 + [1] * 4 + [0, 0, 1], "y": y})
@@ -217,7 +214,6 @@ def test_in_well_filled_cells_under_50_the_interaction_takes_welchs_freedom():
     assert found.p_values["interaction"] == approx(2 * stats.t.sf(abs(t), exact))
 
 
-@quiet
 def test_at_unequal_shares_the_interaction_takes_a_variance_for_each_arm():
     table = random_table("normal", 50, (2,), ratio=(3, 1))
     cells = table.groupby(["x0", "arm"]).y
@@ -235,8 +231,8 @@ def test_a_rerandomization_p_value_is_never_zero():
     assert found.rerandomization.p_value == 0.01
 
 
-@quiet
 @pytest.mark.parametrize("test", [a.Automatic(margin=0.05), a.Wald(margin=0.05)])
+@pytest.mark.filterwarnings("ignore:An arm expects as few")
 def test_no_event_on_either_arm_is_evidence_of_non_inferiority(test):
     found = analyze(two_by_two((0, 300, 0, 300)), "binary", better="lower", analysis=test)
     assert found.p_values["score"] == approx(stats.norm.sf((300 * 0.05 / 0.95) ** 0.5))
@@ -244,7 +240,8 @@ def test_no_event_on_either_arm_is_evidence_of_non_inferiority(test):
     assert found.p_value <= found.p_values["score"]
 
 
-@quiet
+@pytest.mark.filterwarnings("ignore:The plan would take")
+@pytest.mark.filterwarnings("ignore:108 of the patients have no response")
 def test_patients_with_no_response_do_not_make_a_sample_large():
     known = random_table("normal", 12)
     pending = pd.concat([known, *[known.assign(y=np.nan)] * 9])

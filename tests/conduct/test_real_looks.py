@@ -2,7 +2,6 @@
 
 import re
 import tomllib
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -19,11 +18,13 @@ ONE_SIDED = {"analysis": jc.analyses.Score(sides=1), "alpha": 0.025}
 
 
 def analyzed(monitor, patients, **options):
-    """The notes are read from the result, so they need not be raised."""
-    with warnings.catch_warnings(record=True):
-        warnings.simplefilter("always")
-        design = jc.procedures.Complete(monitoring=monitor)
-        return jc.analyze(design, patients, trials=8, **options)
+    with pytest.warns(jc.JaxcaraWarning):
+        found = jc.analyze(
+            jc.procedures.Complete(monitoring=monitor), patients, trials=8, **options
+        )
+    assert "make no allowance for the looks" in " ".join(found.warnings)
+    assert not found.impossible_rows
+    return found
 
 
 def pairs(*stretches):

@@ -24,7 +24,6 @@ def test_replay_gives_the_probabilities_that_the_simulation_used(name, tmp_path)
         np.testing.assert_allclose(found, table.iloc[:, -2:], atol=1e-12)
 
 
-@pytest.mark.filterwarnings("ignore::jaxcara.errors.JaxcaraWarning")
 @pytest.mark.parametrize("name", ["urn", "biased coin"])
 def test_a_listed_trial_is_the_one_that_was_simulated_and_next_continues_it(name):
     design = EVERY[name]
@@ -86,7 +85,6 @@ def test_assignments_that_the_design_could_not_have_made_are_flagged():
 
 
 @pytest.mark.long
-@pytest.mark.filterwarnings("ignore::jaxcara.errors.JaxcaraWarning")
 def test_under_a_drift_rerandomization_holds_its_level_and_wald_does_not():
     null = jc.Scenario([[0.1, 0.1]], response="binary", drift=0.8)
     design = p.BiasedCoin(

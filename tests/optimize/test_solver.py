@@ -118,7 +118,9 @@ def test_it_leaves_a_maximum_at_the_start(strata):
 
 def test_it_leaves_a_saddle_with_a_zero_diagonal():
     with pytest.warns(jc.JaxcaraWarning, match=NOT_UNIQUE):
-        found = solved(lambda a, p: (a[0, 0] - 0.5) * (a[1, 0] - 0.5), jc.Scenario(np.zeros((2, 2))))
+        found = solved(
+            lambda a, p: (a[0, 0] - 0.5) * (a[1, 0] - 0.5), jc.Scenario(np.zeros((2, 2)))
+        )
     assert sorted(found[:, 0]) == [0, 1]
 
 

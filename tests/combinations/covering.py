@@ -1,0 +1,174 @@
+"""A seeded set of studies in which every two values of the factors meet at least once.
+
+To cover a new feature, add its values to `FACTORS`, say in `makes_sense` what it cannot go with,
+and write its keys in `study_text`.
+"""
+
+import functools
+import itertools
+import random
+from typing import NamedTuple
+
+PATIENTS, FIRST_LOOK = 120, 72
+EVENTS, EVENTS_AT_FIRST_LOOK = 80, 48
+
+ARMS = {2: ["new", "control"], 3: ["new", "other", "control"]}
+PROCEDURES = {
+    "complete": "",
+    "permuted-block": "size = 6",
+    "efron": "",
+    "pocock-simon": "",
+    "atkinson": "",
+    "robust": "",
+    "modified-atkinson": "",
+    "play-the-winner": "",
+    "drop-the-loser": "",
+    "biased-coin": 'target = { name = "probability-best", tempering = 0.5, floor = 0.15 }',
+    "zhang-hu": 'target = "neyman"\nburn_in = 3\nburn_in_by = "trial"\nfloor = 0.1',
+    "thompson": 'tempering = 0.5\nfloor = 0.1\ncohort = 12\nby = "trial"',
+    "urn": 'replacement = "neyman"',
+}
+# Each has the reference's mean, a much higher one and a much lower one.
+MEANS = {
+    "normal": (0.5, 1.4, -0.4),
+    "binary": (0.5, 0.85, 0.15),
+    "exponential": (2, 5, 0.8),
+    "poisson": (3, 5, 1.6),
+    "survival": (10, 28, 3.5),
+}
+MARGINS = {"normal": 0.3, "binary": 0.12, "exponential": 0.4, "poisson": 0.5, "survival": 1.3}
+STRATA = {
+    "none": ("", ""),
+    "two": ('sex = ["female", "male"]', ""),
+    "uneven": (
+        'sex = ["female", "male"]\nstage = ["early", "late"]',
+        "prevalence = [0.62, 0.24, 0.1, 0.04]",
+    ),
+}
+MONITORS = {
+    "none": "",
+    "spending": 'spending = "pocock"',
+    "futility": 'spending = { name = "hwang-shih-decani", gamma = -2 }\nfutility = -0.3',
+    "posterior": "superiority = 0.985\ninferiority = 0.01",
+    "posterior-reference": 'superiority = 0.985\ninferiority = 0.1\nagainst = "reference"',
+}
+ARRIVALS = {
+    "at-once": "",
+    "delayed": 'accrual = 4\ndelay = 3\ndelay_distribution = "exponential"',
+    "missing": "missing = 0.12",
+    "delayed-missing": "accrual = 4\ndelay = 2\nmissing = 0.12",
+}
+
+
+class Case(NamedTuple):
+    procedure: str
+    response: str
+    arms: int
+    strata: str
+    better: str
+    test: str
+    hypothesis: str
+    monitor: str
+    arrival: str
+
+    def __str__(self):
+        return "_".join(map(str, self))
+
+
+FACTORS = Case(
+    procedure=tuple(PROCEDURES),
+    response=tuple(MEANS),
+    arms=tuple(ARMS),
+    strata=tuple(STRATA),
+    better=("higher", "lower"),
+    # The automatic test of survival times is the log-rank test, which is their only one.
+    test=("automatic", "wald", "score", "mantel-haenszel", "regression"),
+    hypothesis=("default", "one-sided", "margin"),
+    monitor=tuple(MONITORS),
+    arrival=tuple(ARRIVALS),
+)
+
+
+def makes_sense(case):
+    """The limits that the manual states."""
+    is_survival, is_robust = case.response == "survival", case.procedure in ROBUST
+    return not (
+        (case.procedure in BINARY_URNS and case.response != "binary")
+        or (is_survival and (is_robust or case.procedure == "urn"))
+        or (is_survival and (case.test != "automatic" or "missing" in case.arrival))
+        or (case.hypothesis == "margin" and case.monitor.startswith("posterior"))
+    )
+
+
+ROBUST = ("robust", "modified-atkinson")
+BINARY_URNS = ("play-the-winner", "drop-the-loser")
+
+
+def pairs_of(case):
+    return set(itertools.combinations(enumerate(case), 2))
+
+
+@functools.cache
+def covering_set():
+    """Greedily: of many sensible studies, take the one that brings the most new pairs together."""
+    rng = random.Random(20)
+    drawn = (Case(*map(rng.choice, FACTORS)) for _ in range(4000))
+    candidates = {case: pairs_of(case) for case in drawn if makes_sense(case)}
+    chosen, left = [], set().union(*candidates.values())
+    while left:
+        chosen.append(best := max(candidates, key=lambda case: len(candidates[case] & left)))
+        left -= candidates[best]
+    return chosen
+
+
+def _scenario(case, means):
+    table = ", ".join(f"{arm} = {means[arm]}" for arm in ARMS[case.arms])
+    keys = [STRATA[case.strata][1]]
+    if case.response == "survival":
+        # A survival time is its own delay, which matters if patients enrol as others have events.
+        accrual = 1000 if case.arrival == "at-once" else 4
+        return [*keys, f"median = {{ {table} }}", f"accrual = {accrual}", "dropout = 0.005"]
+    keys += [f"mean = {{ {table} }}", ARRIVALS[case.arrival]]
+    return [*keys, "sd = 1"] if case.response == "normal" else keys
+
+
+def _null_mean(case):
+    """That of an arm on the edge of the null."""
+    usual, sign = MEANS[case.response][0], 1 if case.better == "higher" else -1
+    if case.hypothesis != "margin":
+        return usual
+    margin = MARGINS[case.response]
+    return usual / margin**sign if case.response == "survival" else usual - sign * margin
+
+
+def study_text(case):
+    """In `effect` the arm `new` is much better. With three arms, that is a partial null."""
+    usual, higher, lower = MEANS[case.response]
+    is_survival, null = case.response == "survival", _null_mean(case)
+    good = higher if case.better == "higher" else lower
+    arms = ARMS[case.arms]
+    margin = MARGINS[case.response]
+    if is_survival and case.better == "lower":
+        margin = 1 / margin
+    hypothesis = {"default": "", "one-sided": "sides = 1", "margin": f"margin = {margin}"}
+    looks = [EVENTS_AT_FIRST_LOOK, EVENTS] if is_survival else [FIRST_LOOK, PATIENTS]
+    lines = [
+        "[trial]",
+        f"arms = {arms}\nresponse = {case.response!r}\nbetter = {case.better!r}",
+        f"patients = {PATIENTS}" + (f"\nevents = {EVENTS}" if is_survival else ""),
+        "[covariates]",
+        STRATA[case.strata][0],
+        "[scenarios.effect]",
+        *_scenario(case, {"new": good, "other": null, "control": usual}),
+        "[scenarios.null]",
+        *_scenario(case, {"new": null, "other": null, "control": usual}),
+        "[analysis]",
+        f"test = {case.test!r}",
+        hypothesis[case.hypothesis],
+        "[designs.design]",
+        f"procedure = {case.procedure!r}",
+        PROCEDURES[case.procedure],
+    ]
+    if case.monitor != "none":
+        lines += ["[monitoring]", f"looks = {looks}", MONITORS[case.monitor]]
+    return "\n".join(filter(None, lines)) + "\n"
