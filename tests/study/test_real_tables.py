@@ -71,6 +71,8 @@ def test_ids_and_picked_rows():
     )
     with pytest.raises(jc.InputError, match="unknown value of visit '13'"):
         assert_is_the_table(table, where={"visit": 13})
+    with pytest.raises(jc.InputError, match="'visit', which is empty"):
+        assert_is_the_table(TABLE.assign(visit=None), where={"visit": 12})
 
 
 @pytest.mark.filterwarnings("ignore:.*48 rows were joined by study_code into 24 patients")

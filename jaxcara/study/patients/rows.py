@@ -60,6 +60,8 @@ def _matching(column: Column, values: Sequence[str]) -> list[bool]:
     for value in values:
         if column.cells and label_key(value) not in there:
             known = dict.fromkeys(filter(None, map(tidy, column.cells)))
+            if not known:
+                raise InputError(f"--where names the column {column.name!r}, which is empty.")
             raise InputError(f"--where has an {unknown(f'value of {column.name}', value, known)}")
     return column.matches(values)
 
