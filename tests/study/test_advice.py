@@ -81,6 +81,8 @@ def redcap_instances():
         (adam(), ["PARAMCD=BP", "AVISIT=Week 12 (LOCF)"]),
         (redcap_arms(), ["redcap_event_name=visit_arm_1", "redcap_event_name=end_arm_2"]),
         (redcap_instances(), ["redcap_repeat_instance=2.0"]),
+        (pd.concat([TABLE.assign(visit="V2"), other(visit="V1", ABLFL="Y")]), ["visit=V2"]),
+        (pd.concat([other(day=3, run=1)[:2], TABLE.assign(day=range(12), run=2)]), ["run=2"]),
         (pd.concat([other(DTYPE="WOCF")[:3], TABLE]), ["DTYPE="]),
         (pd.concat([TABLE.assign(week=4), other(week=8)[:9]]), ["week=4"]),
         (pd.concat([TABLE.assign(visit="final"), other(visit="Screening")]), ["visit=final"]),
@@ -109,6 +111,29 @@ def test_a_visit_that_some_missed_is_advised_with_its_loss_and_not_the_baseline(
     assert "leaves 2 of the patients without a response" in message
     means = [SCORES[:10:2].mean(), SCORES[1:10:2].mean()]
     assert_has(init(table, *hint("where", message)), 10, means)
+
+
+def test_a_hint_has_no_condition_that_it_does_not_need(init):
+    late = TABLE.assign(visit="week 12", sick_days=[0] * 8 + [1] * 4)[:11]
+    early = other(visit="baseline", sick_days=0)
+    middle = other(visit="week 4", sick_days=1)[:8]
+    flags = hint("where", init(pd.concat([early, middle, late])).err)
+    assert flags == ["--where", "visit=week 12"]
+
+
+def test_each_redcap_arm_gets_the_same_event(init):
+    arm = pd.Series(["_arm_1"] * 6 + ["_arm_2"] * 6)
+    table = pd.concat(
+        [other(redcap_event_name="dose" + arm), TABLE.assign(redcap_event_name="end" + arm)]
+    )
+    extra = other(redcap_event_name="extra_arm_2")[6:7]
+    flags = hint("where", init(pd.concat([table, extra])).err)
+    assert flags[1::2] == ["redcap_event_name=end_arm_1", "redcap_event_name=end_arm_2"]
+
+
+def test_a_site_on_one_of_a_patients_rows_makes_no_second_patient(init):
+    table = pd.concat([other(visit=1, site="Lyon"), TABLE.assign(visit=2)])
+    assert_has(init(table, *hint("where", init(table).err)))
 
 
 def test_rows_are_never_picked_by_a_result(init):
@@ -167,8 +192,9 @@ def test_a_missing_code_is_declared_for_its_own_column(init):
 
 def test_hints_with_awkward_names(init):
     table = TABLE.assign(arm=["Drug too", "Placebo", *TABLE.arm[2:]])
-    flags = hint("arm-name", init(pd.concat([table, TABLE]).drop(columns="id")).err)
-    assert_has(init(table, *flags))
+    table, given = table.replace("Placebo", "2"), ["--arm-name", "2=Placebo"]
+    message = init(pd.concat([table, TABLE]).drop(columns="id"), *given).err
+    assert_has(init(table, *hint("arm-name", message)))
     twice = pd.concat([TABLE] * 2).drop(columns="id")
     table = twice.assign(**{"body mass": [f"{20 + i},5" for i in range(24)]})
     flags = hint("cut", init(table, "--covariates", "body mass").err)

@@ -71,11 +71,19 @@ def test_a_filled_cell_has_the_effect_of_the_others(family, link, effect, cells)
 
 @pytest.mark.usefixtures("unchecked_size")
 def test_a_small_cell_keeps_its_own_patients():
-    mean = earlier([([4, 6] * 5, [0, 2] * 5), ([20], [9, 11] * 2)], "normal").scenario.params.mean
+    cells = [([4, 6] * 5, [0, 2] * 5), ([20], [8, 12] * 2)]
+    found = earlier(cells, "normal", cuts={"stage": [1, 2]})
+    mean = found.scenario.params.mean
     # Least squares weights each stratum's difference by n1 n2 / (n1 + n2).
     effect = np.average([4, 10], weights=[5, 0.8])
     fitted = 12 + effect * np.array([0.8, -0.2])
-    np.testing.assert_allclose(mean, [[5, 1], [(20 + 4 * fitted[0]) / 5, (40 + fitted[1]) / 5]])
+    small = [(20 + 4 * fitted[0]) / 5, (40 + fitted[1]) / 5]
+    np.testing.assert_allclose(mean[:2], [[5, 1], small])
+    # The empty stratum has the mean level of all 25 patients.
+    reference = (20 * (3 - effect / 2) + 5 * fitted[1]) / 25
+    np.testing.assert_allclose(mean[2], [reference + effect, reference])
+    np.testing.assert_allclose(found.null.params.mean[1], np.average(small, weights=[1, 4]))
+    np.testing.assert_allclose(found.scenario.params.variance[1], [10 / 9, (10 + 16) / (9 + 3)])
 
 
 @pytest.mark.usefixtures("unchecked_size")
@@ -160,6 +168,8 @@ LONG = pytest.mark.long
 )
 @pytest.mark.filterwarnings("ignore:.*their strata lack an arm")
 @pytest.mark.filterwarnings("ignore:.*strata had no patient in some trials")
+@pytest.mark.filterwarnings("ignore:.*is below the score test")
+@pytest.mark.filterwarnings("ignore:The interaction test.s type I error")
 def test_the_study_has_the_power_that_it_claims(tmp_path, family, cells):
     (tmp_path / "s.toml").write_text(text := earlier(cells, family).study_text)
     study, claim = (

@@ -75,6 +75,7 @@ def test_the_packages_origins(dates, count, expected):
         ([20230101, 20230201, 20230301], {}),
         (["202301011200", "202302011200", "202303011200"], {}),
         ([1012023, 1022023, 1032023], {"dates": "day-first"}),
+        (["1 Jan 2023 1:30 PM", "1 Feb 2023 13:30", "01MAR2023:13:30:00"], {}),
         ([1012023, 2012023, 3012023], {"dates": "month-first"}),
         (["2023-01-01T23:00-05:00", "2023-02-02T13:00+09:00", "2023-03-02 04:00:00 UTC"], {}),
     ],
@@ -111,10 +112,25 @@ def test_single_precision_is_read_as_it_was_typed(tmp_path):
         np.testing.assert_array_equal(history[:3], [[1, 0, 1], [0, 1, 0], [0.1, np.nan, 3]])
 
 
-def test_a_short_sas_number_is_read_as_it_was_typed():
-    shortened = np.frombuffer(np.array(6.1, ">f8").tobytes()[:4] + bytes(4), ">f8").item()
-    assert shortened < 6.1
-    assert storage.truncated(4, shortened) == 6.1
+def test_a_short_sas_number_is_read_as_it_was_typed(tmp_path):
+    path = tmp_path / "t.xpt"
+    pyreadstat.write_xport(
+        pd.DataFrame({"response": [6.1], "arm": "a"}), path, file_format_version=5
+    )
+    content = bytearray(path.read_bytes())
+    # The first variable's length becomes 4, and its value loses the last four bytes.
+    content[content.index(b"HEADER RECORD*******NAMESTR") + 85] = 4
+    start = content.index(b"HEADER RECORD*******OBS") + 80
+    path.write_bytes(content[: start + 4] + content[start + 8 :] + b"    ")
+    assert pyreadstat.read_xport(path)[0].response[0] < 6.1
+    assert jc.read_patients(path, NORMAL).history.responses.tolist() == [6.1]
+
+
+def test_entries_count_from_the_earliest_in_mean_months():
+    table = TIMES.assign(enrolled=["2023-03-01", "2023-01-01", "2023-02-01"])
+    with pytest.warns(jc.JaxcaraWarning, match="sorted by date"):
+        found = jc.read_patients(table, SURVIVAL, unit="months").history.times
+    np.testing.assert_allclose(found, np.array([0, 31, 59]) * 12 / 365.25)
 
 
 def test_long_ids_stay_apart_beside_a_null(tmp_path):
@@ -125,7 +141,7 @@ def test_long_ids_stay_apart_beside_a_null(tmp_path):
     assert one.history.responses.tolist() == [2]
 
 
-def test_a_strict_workbook(tmp_path):
+def test_a_strict_workbook_that_records_a_wrong_size(tmp_path):
     TIMES.assign(enrolled=pd.date_range("2023", periods=3, freq="MS")).to_excel(
         usual := io.BytesIO()
     )
@@ -136,6 +152,7 @@ def test_a_strict_workbook(tmp_path):
                 text = text.replace(
                     f"schemas.openxmlformats.org/{part}/2006", f"purl.oclc.org/ooxml/{part}"
                 )
+            text = text.replace('ref="A1:E4"', 'ref="A1:E2"')
             new.writestr(name, text.replace("<workbook ", '<workbook conformance="strict" '))
     np.testing.assert_allclose(entry_days(tmp_path / "t.xlsx"), [0, 31, 59])
 
@@ -151,6 +168,14 @@ def test_a_sas_catalogue_gives_the_labels(tmp_path, monkeypatch, key):
     about = types.SimpleNamespace(value_labels={key: {1.0: "b", 2.0: "a"}})
     monkeypatch.setattr(pyreadstat, "read_sas7bcat", lambda *_, **__: (None, about))
     assert jc.read_patients(tmp_path / "t.xpt", NORMAL).history.arms.tolist() == [1, 0, 1]
+    # A catalogue with the data's own name comes before the shared one.
+    (tmp_path / "t.sas7bcat").touch()
+    own = types.SimpleNamespace(value_labels={key: {1.0: "a", 2.0: "b"}})
+    catalogues = {str(tmp_path / "t.sas7bcat"): own}
+    monkeypatch.setattr(
+        pyreadstat, "read_sas7bcat", lambda path, **_: (None, catalogues.get(path, about))
+    )
+    assert jc.read_patients(tmp_path / "t.xpt", NORMAL).history.arms.tolist() == [0, 1, 0]
 
 
 def test_a_transport_file_says_when_its_encoding_is_guessed(tmp_path):

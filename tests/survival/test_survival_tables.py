@@ -55,6 +55,7 @@ def changed(table, column, value):
         (BARE.assign(os_status=IS_EVENT), {}, "Pass --event os_status"),
         (changed(TABLE, "response", -2), {}, "row 6.*cannot be negative"),
         (changed(TABLE, "event", 2), {}, "row 6.*not 0 or 1"),
+        (changed(TABLE, "event", None), {"event": "event=1"}, "row 6.*not said whether"),
         (changed(TABLE, "event", None), {}, "row 6.*not said whether"),
         (changed(TABLE.assign(event=1), "response", None), {}, "row 6.*event has no time"),
         (BARE.assign(s=np.where(IS_EVENT, "dead", "alive")), {"event": "s"}, "--event s=dead "),
@@ -131,6 +132,7 @@ def test_labels_come_before_codes(tmp_path, of_event, of_censoring, options):
         ((0, "Relapse"), (1, "Relapse-free"), "Relapse"),
         ((1, "Tot"), (2, "Lebt"), "VALUE"),
         ((1, "Yes"), (2, None), "VALUE"),
+        ((2, "Yes"), (1, None), "VALUE"),
     ],
 )
 def test_other_labels_are_asked_about(tmp_path, of_event, of_censoring, named):

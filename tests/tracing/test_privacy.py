@@ -60,3 +60,21 @@ def test_the_command_drops_open_entries_and_passes_over_an_open_folder(
         (folder / name).chmod(mode)
     cache.use_compilation_cache()
     assert (stores, [path.name for path in folder.iterdir()]) == ([folder], ["own-cache"])
+
+
+def test_a_parent_must_be_the_users_own_or_roots(monkeypatch):
+    monkeypatch.setattr(os, "geteuid", lambda: 1000)
+    parents = [types.SimpleNamespace(st_uid=owner, st_mode=0o755) for owner in (0, 1000, 1001)]
+    assert list(map(privacy._protects_entries, parents)) == [True, True, False]
+
+
+@pytest.mark.parametrize(
+    ("name", "members", "is_private"),
+    [("me", [], True), ("me", ["you"], False), ("lab", [], False)],
+)
+def test_a_group_may_write_only_if_it_is_the_user_alone(monkeypatch, name, members, is_private):
+    group = types.SimpleNamespace(gr_name=name, gr_mem=members)
+    monkeypatch.setattr("grp.getgrgid", lambda _: group)
+    monkeypatch.setattr("pwd.getpwuid", lambda _: types.SimpleNamespace(pw_name="me"))
+    status = types.SimpleNamespace(st_uid=os.geteuid(), st_gid=1000, st_mode=0o664)
+    assert privacy.is_private_file(status) == is_private
