@@ -156,3 +156,13 @@ def test_size_confirms_the_level_without_futility_that_does_not_bind(run):
     study = STUDY + "monitoring = { looks = 2, futility = 1.8 }\n"
     (found,) = run("size", study, "--design", "equal", "--confirm", "--json").results
     assert abs(found["type_one_error"] - 0.05) < Z * (0.05 / 10_000) ** 0.5
+
+
+@pytest.mark.long
+def test_the_advice_names_the_test_if_the_scenarios_would_choose_two(run):
+    lossy = "[scenarios.lossy]\nmean = { new = 0.4, control = 0 }\nsd = 1\nmissing = 0.8\n"
+    study = STUDY.replace("[designs.coin]", lossy + "[designs.coin]")
+    printed = run("calibrate", study, *ONE_NULL).out
+    full, short = run("simulate", followed(study, printed), "--design", "equal", "--json").results
+    assert full["analysis"] == short["analysis"]
+    assert re.search(rf"in expected\s+{full['rejection_rate']:.4f}", printed)

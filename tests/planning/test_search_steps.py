@@ -7,7 +7,15 @@ from scipy import stats
 import jaxcara as jc
 from jaxcara.analyses import Wald
 from jaxcara.monitors import Spending
-from jaxcara.planning import calibration, nulls, thresholds, tuning
+from jaxcara.planning import (
+    appraisal,
+    calibration,
+    nulls,
+    partial_nulls,
+    staged,
+    thresholds,
+    tuning,
+)
 from jaxcara.planning.appraisal import Appraisal
 from jaxcara.planning.forecast import NoSize
 from jaxcara.planning.levels import power_in, safe_count, safe_critical_value, search_seed
@@ -131,3 +139,44 @@ def test_one_test_serves_the_scenario_with_the_smallest_cells():
         for scenarios in ([even], [even, uneven])
     )
     assert (alone.is_large_sample, both.is_large_sample) == (True, False)
+
+
+def test_a_simulated_size_counts_only_right_conclusions(monkeypatch):
+    result = made(PARTIAL, rejection=0.75, correct_rejection=0.5)
+    monkeypatch.setattr(staged, "unwarned", lambda *_, **__: result)
+    assert staged.simulated(Complete(), PARTIAL, 10, DUNNETT, 0.05).power == 0.5
+
+
+def test_the_worse_of_two_other_partial_nulls_is_warned_of():
+    def run(scenario):
+        good_arms = scenario.params.mean.sum()
+        return made(scenario, familywise_error=0.04 * good_arms)
+
+    (note,) = partial_nulls.not_held(
+        run, [jc.Scenario({"a": 0, "b": 1, "c": 0, "d": 0})], DUNNETT, None
+    )
+    assert "a = 1, b = 1, c = 0, d = 0, the family-wise error is 0.080" in note
+
+
+def test_each_candidate_of_a_search_holds_the_partial_nulls(monkeypatch):
+    """In the partial null the error is twice the global null's."""
+
+    def run(design, scenario, analysis, **_):
+        if design.monitoring is None:
+            level = stats.chi2.sf(analysis.critical_value or 1, 1)
+        else:
+            level = design.monitoring.alpha
+        return made(scenario, rejection=level, familywise_error=2 * level)
+
+    monkeypatch.setattr(appraisal, "unwarned", run)
+    scenarios = [PARTIAL], [jc.Scenario([[0, 0, 0]])], [PARTIAL]
+    safe = safe_count(TRIALS, 0.05) / TRIALS
+    plain, monitored = (
+        kind(design, [], *scenarios, alpha=0.05, analysis=DUNNETT).critical_value(design)
+        for kind, design in (
+            (appraisal.BySimulation, Complete()),
+            (appraisal.WithLooks, Complete(monitoring=Spending(2))),
+        )
+    )
+    assert stats.chi2.sf(plain, 1) == pytest.approx(safe / 2, rel=0.01)
+    assert 0.05 * monitored == pytest.approx(safe / 2, rel=0.015)

@@ -127,3 +127,9 @@ def test_the_expected_size_counts_patients_whose_responses_are_pending(missing, 
     stops = stats.norm.sf(2.9626 - 2.5)
     expected = stops * (100 / (1 - missing) + pending) + (1 - stops) * patients
     assert forecast.prospect(design, patients).enrolled == pytest.approx(expected, abs=0.01)
+
+
+def test_a_sizes_looks_end_with_the_responses_that_are_expected():
+    design = Complete(monitoring=jc.monitors.Spending([50, 100]))
+    forecast = forecast_of(design, jc.Scenario([[0.5, 0]], missing=0.2), None, 0.05)
+    assert forecast.resized(250).monitoring.looks.tolist() == [100, 200]
