@@ -11,6 +11,7 @@ from jaxcara.errors import warn_of
 from jaxcara.inference.hypotheses import null_strata
 from jaxcara.model.parameters import Parameters
 from jaxcara.optimize.solution import Status
+from jaxcara.planning.formulas import is_undefined_at
 from jaxcara.planning.frontier import MAX_POINTS, even_efficiencies, large_sample
 from jaxcara.planning.frontier import frontier as solve_frontier
 from jaxcara.planning.power import forecast_of
@@ -36,6 +37,9 @@ def target(job: Job, with_sensitivity: bool) -> None:
         if solution.status in (Status.MAX_STEPS, Status.STALLED):
             warn_of([f"No target: {failure_in_words(solution, aim, params)}"])
             return record
+        if not solution.converged and is_undefined_at(case.design, params):
+            warn_of(["No target: it is undefined at these parameters, though not near them."])
+            return record
         raise_failure(solution, aim, params)
         record |= target_merits(aim, solution.allocation, params)
         record |= records.theory_record(asymptotics(case.design, case.scenario))
@@ -58,7 +62,7 @@ def target(job: Job, with_sensitivity: bool) -> None:
 
     results = job.each(compute)
     job.show(results, functools.partial(planning_tables.target_tables, job.study.trial))
-    if any(result["converged"] is False for result in results):
+    if any(result["status"] in ("max_steps", "stalled") for result in results):
         raise typer.Exit(1)
 
 
@@ -91,7 +95,9 @@ def frontier(job: Job, information: str | None, points: int) -> None:
             analysis=case.analysis,
         )
         warn_of(_off_the_frontier(case.design, params, has_power=found.power is not None))
-        own = aim and run_once(merits, limit(case.design, params)[0], params, criterion)
+        own = None
+        if aim is not None and not is_undefined_at(case.design, params):
+            own = run_once(merits, limit(case.design, params)[0], params, criterion)
         record = {"information": name_of(criterion), **vars(found), "design_point": own}
         test = records.analysis_record(large_sample(case.analysis, params), case.scenario)
         record["is_null"] = bool(null_strata(case.scenario.truth).all())

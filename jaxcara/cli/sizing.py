@@ -6,11 +6,12 @@ from typing import Any
 from jaxcara import checks
 from jaxcara.cli.job import Case, Job, Record
 from jaxcara.errors import warn_of
-from jaxcara.inference.hypotheses import null_scenario
+from jaxcara.inference.hypotheses import null_scenario, null_strata
 from jaxcara.inference.method import Method
 from jaxcara.planning import partial_nulls, thresholds
 from jaxcara.planning.events import EventForecast
 from jaxcara.planning.forecast import Forecast, NoSize
+from jaxcara.planning.formulas import is_undefined_at
 from jaxcara.planning.levels import error_rate, power_in
 from jaxcara.planning.power import forecast_of
 from jaxcara.planning.staged import Staged
@@ -24,13 +25,13 @@ def size(job: Job, power: float, trials: int, seed: int) -> None:
 
     def compute(case: Case) -> Record:
         record: Record = {"patients": None, "power": power, "alpha": alpha}
-        forecast = forecast_of(case.design, case.scenario, case.analysis, alpha)
-        warn_of(forecast.notes)
         if seed and not trials:
             warn_of(["--seed is not used: it is that of the trials of --confirm."])
+        if case.scenario.truth.course is not None:
+            record |= {"events": None, "duration": None}
         try:
+            forecast = _forecast(case, alpha)
             if isinstance(forecast, EventForecast):
-                record |= {"events": None, "duration": None}
                 planned = forecast.plan(power)
                 patients, gaps = planned.patients, forecast.gaps(planned)
             else:
@@ -66,6 +67,15 @@ def size(job: Job, power: float, trials: int, seed: int) -> None:
         )
 
     job.show(job.each(compute), planning_tables.size_tables)
+
+
+def _forecast(case: Case, alpha: float) -> Forecast | Staged | EventForecast:
+    truth = case.scenario.truth
+    if null_strata(truth).all() and is_undefined_at(case.design, truth.params):
+        raise NoSize("the arms are equal, and the design's target is undefined where they are.")
+    forecast = forecast_of(case.design, case.scenario, case.analysis, alpha)
+    warn_of(forecast.notes)
+    return forecast
 
 
 def _with_looks(case: Case, forecast: Staged, patients: int) -> Record:

@@ -4,7 +4,19 @@ from jaxcara.errors import InputError
 from jaxcara.inference.method import Method
 from jaxcara.inference.monitoring.monitor import Monitor
 from jaxcara.inference.monitoring.spending import Spending
+from jaxcara.model.parameters import Parameters
+from jaxcara.optimize.solution import Status
+from jaxcara.procedures.procedure import Procedure, known_aim
+from jaxcara.targets.planning import is_finite_nearby, solve
 from jaxcara.tracing.pytrees import overrides
+
+
+def is_undefined_at(design: Procedure, params: Parameters) -> bool:
+    """Whether its target is sound, but has no value at just these parameters, as in some nulls."""
+    aim = known_aim(design)
+    if aim is None or solve(aim, params, check=False).status != Status.NOT_FINITE:
+        return False
+    return is_finite_nearby(aim, params)
 
 
 def spends_alpha(monitor: Monitor | None) -> bool:

@@ -12,6 +12,7 @@ from jaxcara.report.records import Record
 from jaxcara.report.terminal import MISSING, case_title, line, number, table, title, with_error
 
 _MOST_SENSITIVITIES = 40
+_NO_TARGET = {None: "It has no target.", "not_finite": "Its target is undefined here."}
 
 
 def target_tables(trial: Scenario, results: list[Record]) -> list[RenderableType]:
@@ -20,8 +21,7 @@ def target_tables(trial: Scenario, results: list[Record]) -> list[RenderableType
     for record in results:
         parts.append(case_title(record))
         if record["target"] is None:
-            failed = record["converged"] is False
-            parts.append(line("The solve did not converge." if failed else "It has no target."))
+            parts.append(line(_NO_TARGET.get(record["status"], "The solve did not converge.")))
             continue
         shares = _margins(record, rows) if rows.are_margins else _shares(record)
         parts += [*map(line, rows.notes), shares, *map(line, _merits(record))]

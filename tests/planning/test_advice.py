@@ -166,3 +166,20 @@ def test_the_advice_names_the_test_if_the_scenarios_would_choose_two(run):
     full, short = run("simulate", followed(study, printed), "--design", "equal", "--json").results
     assert full["analysis"] == short["analysis"]
     assert re.search(rf"in expected\s+{full['rejection_rate']:.4f}", printed)
+
+
+@pytest.mark.long
+def test_a_null_in_which_the_target_is_undefined_stops_no_command(run, tmp_path):
+    (tmp_path / "own.py").write_text(
+        "def by_effect(params):\n"
+        "    weights = abs(params.mean - params.mean.mean())\n"
+        "    return weights / weights.sum()\n"
+    )
+    study = re.sub(
+        "target = .*", 'target = { name = "custom", formula = "own.py:by_effect" }', STUDY
+    )
+    study += "[scenarios.null]\nmean = 0\nsd = 1\n"
+    for name, field in ("target", "target"), ("size", "patients"), ("frontier", "design_point"):
+        outcome = run(name, study, "--design", "coin", "--json")
+        assert outcome.code == 0
+        assert [result[field] is None for result in outcome.results] == [False, True]
