@@ -126,7 +126,7 @@ def test_each_redcap_arm_gets_the_same_event(init):
     table = pd.concat(
         [other(redcap_event_name="dose" + arm), TABLE.assign(redcap_event_name="end" + arm)]
     )
-    extra = other(redcap_event_name="extra_arm_2")[6:7]
+    extra = other(redcap_event_name="extra" + arm)[5:7]
     flags = hint("where", init(pd.concat([table, extra])).err)
     assert flags[1::2] == ["redcap_event_name=end_arm_1", "redcap_event_name=end_arm_2"]
 
@@ -134,6 +134,12 @@ def test_each_redcap_arm_gets_the_same_event(init):
 def test_a_site_on_one_of_a_patients_rows_makes_no_second_patient(init):
     table = pd.concat([other(visit=1, site="Lyon"), TABLE.assign(visit=2)])
     assert_has(init(table, *hint("where", init(table).err)))
+
+
+def test_a_hint_that_leaves_two_different_scores_still_runs(init):
+    table = pd.concat([other(visit=1), TABLE.assign(visit=2, score=[6, 6, 2] * 4)]).query("id < 4")
+    assert_has(init(table, *hint("where", init(table).err)), 4, [4, 6])
+    assert "--success" in init(TABLE.assign(score=[6, 6, 2] * 4)).err
 
 
 def test_rows_are_never_picked_by_a_result(init):

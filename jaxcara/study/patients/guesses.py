@@ -13,6 +13,7 @@ from jaxcara.study.patients.reading import code_of
 from jaxcara.study.patients.sheet import Column
 
 _MOST_NUMERIC_LEVELS = 12
+_FEWEST_FOR_CODES = 10
 # The plainest names first.
 _CONTROLS = (
     r"placebo|control|standard|usual|sham|reference|^(soc|pbo|ctrl|none|no|false|0)$",
@@ -78,6 +79,17 @@ def arms(column: Column, options: Options, reference: str | None, said: list[str
     return [*(name for name in found if name != last), last]
 
 
+def _has_two_codes(column: Column) -> bool:
+    """A handful of measurements can have just two values by chance."""
+    keys = values.distinct(column.numeric).keys()
+    known = sum(key in keys for key in column.numeric.map(label_key))
+    return len(keys) <= 2 and (
+        known >= _FEWEST_FOR_CODES
+        or keys <= {"0", "1", "2"}
+        or any(number_of(key) is None for key in values.distinct(column))
+    )
+
+
 def family(column: Column, options: Options, is_censored: bool, said: list[str]) -> str:
     keys = values.distinct(column.numeric)
     # Mostly words, or just two values, is a binary response: perhaps with a slip that gets named.
@@ -86,7 +98,7 @@ def family(column: Column, options: Options, is_censored: bool, said: list[str])
         return "binary"
     if is_censored:
         name, hint = "survival", ", as it is a time that can be censored"
-    elif len(keys) <= 2 or not numeric:
+    elif _has_two_codes(column) or not numeric:
         by_label = (text for text in column.cells if yes_or_no(label_key(text)))
         by_code = (text for text in column.cells if code_of(text) == "1")
         ones = itertools.chain(by_label, by_code)
