@@ -55,8 +55,8 @@ SPARSE = {
 }
 
 
-@pytest.mark.filterwarnings("ignore::jaxcara.JaxcaraWarning")
 @pytest.mark.parametrize("name", sweep(SPARSE, quick=["margins", "urn"]))
+@pytest.mark.filterwarnings("ignore:The .* test leaves out")
 def test_listing_only_the_occupied_strata_changes_no_measure(name):
     rng, (design, test, settings) = np.random.default_rng(0), SPARSE[name]
     prevalence = {"centre": [0.5] + [0.5 / 44] * 44}

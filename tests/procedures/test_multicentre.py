@@ -12,8 +12,6 @@ from jaxcara import procedures as p
 from jaxcara.engine.replay import logged
 from jaxcara.engine.sources import Simulated
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxcara.errors.JaxcaraWarning")
-
 
 def trial(arms=2, **levels):
     return jc.Scenario(0, arms=range(arms), covariates={k: range(n) for k, n in levels.items()})
@@ -22,6 +20,7 @@ def trial(arms=2, **levels):
 @pytest.mark.parametrize(
     "design", [p.PocockSimon(ratio=[3, 2, 2]), p.Efron(0.85, [3, 2, 2], by="stratum")]
 )
+@pytest.mark.filterwarnings("ignore:The .* test leaves out")
 def test_an_unequal_ratio_is_kept_in_sparse_margins(design):
     def counts(design):
         return jc.simulate(design, trial(3, centre=60), patients=140)["patients"].values
@@ -33,6 +32,8 @@ def test_an_unequal_ratio_is_kept_in_sparse_margins(design):
     assert (kept[..., 0] - 3 / 7 * kept.sum(-1)).var() < 0.571 / 2
 
 
+@pytest.mark.filterwarnings("ignore:.* of the responses are left out")
+@pytest.mark.filterwarnings("ignore:The assignments so far fit this design far better")
 def test_a_trial_that_began_without_the_overall_margin_is_recognized():
     design, scenario = p.PocockSimon(ratio=[2, 1]), trial(centre=30)
     for own, count in (design, 0), (design.replace(overall=0), 1):
@@ -79,6 +80,7 @@ def test_random_sizes_give_each_order_its_true_chance():
     jc.check_procedure(p.PermutedBlock([2, 4, 6], by=["x"]))
 
 
+@pytest.mark.filterwarnings("ignore:The design could not have made 1 of")
 def test_a_broken_run_of_random_blocks_is_flagged_and_goes_on():
     patients = jc.read_patients(pd.DataFrame({"arm": list("0001"), "response": 0}), trial())
     found = jc.next_patient(p.PermutedBlock([2, 4]), patients)
@@ -96,6 +98,7 @@ def test_blocks_by_some_covariates_balance_only_those():
         jc.simulate(p.PermutedBlock(2, by=["center"]), scenario, patients=4)
 
 
+@pytest.mark.filterwarnings("ignore:The .* test leaves out")
 def test_many_strata_give_the_trials_that_few_would():
     scenario = jc.Scenario(
         {"a": 1, "b": 0},

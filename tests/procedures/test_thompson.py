@@ -98,7 +98,8 @@ def test_it_conforms(response):
     jc.check_procedure(Thompson("thall-wathen", by="trial"), scenario)
 
 
-@pytest.mark.filterwarnings("ignore::jaxcara.errors.JaxcaraWarning")
+@pytest.mark.filterwarnings("ignore:The test statistic is undefined")
+@pytest.mark.filterwarnings("ignore:The .* test leaves out")
 def test_two_patients_exactly():
     """The second patient stays with a success, and leaves a failure, two times in three."""
     found = jc.simulate(

@@ -12,7 +12,6 @@ from settings import Z
 import jaxcara as jc
 from jaxcara.procedures import BiasedCoin, Choice, Complete, Efron, PermutedBlock, PlayTheWinner
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxcara.errors.JaxcaraWarning")
 SCORE = jc.analyses.Score()
 
 
@@ -36,6 +35,8 @@ def exactly(design, scenario, patients, analysis=SCORE, **options):
     )
 
 
+@pytest.mark.filterwarnings("ignore:The test statistic is undefined")
+@pytest.mark.filterwarnings("ignore:The .* test leaves out")
 def test_every_path_of_a_small_urn():
     chances, patients, sums = (0.7, 0.2), 6, np.zeros(4)
     for path in itertools.product(itertools.product((0, 1), repeat=2), repeat=patients):
@@ -89,6 +90,7 @@ def bandit(favour, fewest, patients=60):
         ((0.9, 9), [26.870100, 18.936396, 0.739175, 0.137330, 0.332857, 0.043394, 0.229829]),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The (score test.s )?type I error is")
 def test_known_values_at_sixty_patients(rule, expected):
     design = bandit(*rule) if rule else Complete()
     null, found = (exactly(design, rates(0.3, rate), 60, WALD) for rate in (0.3, 0.5))
@@ -127,6 +129,7 @@ class AsPublished(jc.procedures.Adaptive):
         ("score_rsihr", SCORE, [0.0497, 0.7294, 55.290]),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The (score test.s )?type I error is")
 def test_the_score_targets_as_published(name, test, expected):
     design = AsPublished(getattr(jc.targets, name)(), name == "score_rsihr", burn_in=2)
     null, found = (exactly(design, rates(0.635, rate), 68, test) for rate in (0.635, 0.893))
@@ -137,6 +140,7 @@ def test_the_score_targets_as_published(name, test, expected):
 @pytest.mark.parametrize(
     "design", [BiasedCoin(jc.targets.score_rsihr(), burn_in=2, floor=0.1), Efron(0.8, [2, 1])]
 )
+@pytest.mark.filterwarnings("ignore:The test statistic is undefined")
 def test_simulation_agrees(design):
     scenario, trials = rates(0.05, 0.3, better="lower"), 20_000
     exact = exactly(design, scenario, 30)
@@ -146,6 +150,7 @@ def test_simulation_agrees(design):
     assert stats.binomtest(simulated.undefined, trials, exact.undefined).pvalue > 1e-4
 
 
+@pytest.mark.filterwarnings("ignore:The test statistic is undefined")
 def test_blocks_give_two_binomials():
     found = exactly(PermutedBlock(6, [2, 1]), rates(0.9, 0.4), 12, keep_trials=["estimate"])
     table = found.to_frame()
@@ -153,6 +158,8 @@ def test_blocks_give_two_binomials():
     np.testing.assert_allclose(table["chance"], stats.binom.pmf(ones, [8, 4], [0.9, 0.4]).prod(1))
 
 
+@pytest.mark.filterwarnings("ignore:The test statistic is undefined")
+@pytest.mark.filterwarnings("ignore:On average .* solves in a trial did not converge")
 def test_failed_solves_are_counted():
     def formula(params):
         return jnp.where(params.mean[0, 0] < 0.3, jnp.nan, jnp.ones((1, 2)))
