@@ -136,13 +136,13 @@ def _waste(result: Simulation, protocol: Protocol) -> Iterator[str]:
         )
     # Under a design that follows the responses, two tests' levels can differ as much.
     is_comparable = protocol.is_automatic and protocol.outline.shares is not None
-    is_comparable &= protocol.analysis.critical_value is None and not result.is_null
+    is_comparable &= protocol.analysis.critical_value is None and result.power is not None
     other = result["score_rejection"]
     if is_comparable and other.mean - result.rejection_rate > max(
         _NOTABLE_LOSS_OF_POWER, 2 * other.error
     ):
         yield (
-            f"The {title} test's power, {result.rejection_rate:.3f}, is below the score test's, "
-            f"{other.mean:.3f}, which takes the variance under the null. Check that test's level "
-            'in a null scenario before you set test = "score".'
+            f"The {title} test's rejection rate, {result.rejection_rate:.3f}, is below the score "
+            f"test's, {other.mean:.3f}, which takes the variance under the null. Check that test's "
+            'level in a null scenario before you set test = "score".'
         )

@@ -23,8 +23,12 @@ def share(rate):
 
 
 def made_up(means, rejects, power=None, *, error=0, analysis=EACH_ARM, monitor=None, **given):
-    """A binary trial with one stratum. `given` has each trial's values of any other measures."""
-    scenario = jc.Scenario([means], response="binary", better=given.pop("better", "higher"))
+    """`means` are a binary trial's rates, or a scenario. `given` has any other measure's values."""
+    scenario = means
+    if not isinstance(means, jc.Scenario):
+        scenario = jc.Scenario([means], response="binary", better=given.pop("better", "higher"))
+    cells, prevalence = scenario.truth.average_mean, scenario.params.prevalence
+    means = prevalence @ cells
     arms, size = len(means), given.get("enrolled", PATIENTS)
     shares = np.array(given.pop("shares", np.full(arms, 1 / arms)))
     power, benefit = (
@@ -33,9 +37,9 @@ def made_up(means, rejects, power=None, *, error=0, analysis=EACH_ARM, monitor=N
     )
     statistic = np.arange(TRIALS, 0, -1) * 3.84 / (TRIALS * (1 - rejects) + 0.5)
     values = {
-        "allocation": shares[None, None],
-        "patients": size * shares[None, None],
-        "estimate": np.array(means)[None, None],
+        "allocation": shares + 0 * cells[None],
+        "patients": size * np.outer(prevalence, shares)[None],
+        "estimate": cells[None],
         "effect": np.zeros((1, arms - 1)),
         "statistic": statistic,
         "score_statistic": statistic,
@@ -44,7 +48,7 @@ def made_up(means, rejects, power=None, *, error=0, analysis=EACH_ARM, monitor=N
         "correct_rejection": share(power),
         "correct_statistic": np.where(share(rejects) & ~share(power), 0, statistic),
         "familywise_error": share(error),
-        "stratum_rejection": np.zeros((1, 1)),
+        "stratum_rejection": np.zeros((1, len(cells))),
         "mean_response": shares @ means,
         "better_arm_share": shares @ (benefit == benefit.max()),
         **dict.fromkeys(["left_out", "score_left_out", "skewed_to_worse", "unconverged"], 0),

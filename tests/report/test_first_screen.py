@@ -84,6 +84,39 @@ def test_failures_avoided_are_counted_over_one_horizon_in_every_table(better, si
     assert list(drawn) == pytest.approx([0.5 + sign / 30])
 
 
+def test_those_spared_come_from_the_strata_by_their_prevalence():
+    """Equal shares give a mean of 0.9 * 0.2 + 0.1 * 0.8 = 0.26."""
+    strata = {"prevalence": [0.9, 0.1], "covariates": {"stage": ["early", "late"]}}
+    scenario = jc.Scenario([[0.3, 0.1], [0.9, 0.7]], response="binary", **strata)
+    options = {"analysis": EACH_ARM.replace(adjust=[0], sides=1), "monitor": BEST}
+    result = made_up(scenario, 0.9, enrolled=60, horizon_response=0.31, **options)
+    text = screen({("d", "e"): result})
+    assert " d - 90.0% +6.0 60 120 " in text
+    assert "where arm 2 would win, the trial ends with no rejection; the prior is flat on" in text
+
+
+def test_a_survival_trial_counts_the_patients_who_enrol_before_it_ends():
+    """The mean times are the medians over log 2, and a quarter more get the longer."""
+    scenario = jc.Scenario.survival([[18, 12]], accrual=10, events=80).for_size(120)
+    course = {"enrolled": 100, "events": 80, "arm_events": [[50, 30]], "duration": 30}
+    options = {"analysis": jc.analyses.LogRank(adjust=[]), "short_of_events": share(0.02)}
+    text = screen({("d", "e"): made_up(scenario, 0.9, shares=[0.75, 0.25], **course, **options)})
+    assert f" d - 90.0% {0.25 * 6 / np.log(2):+.2f} 100 120 80 30.0 " in text
+    assert "Some trials of d never reach their events." in text
+
+
+def test_the_critical_value_suits_the_worst_null_of_the_same_test():
+    """Statistics run evenly up to 3.84 / (1 - rate), and the critical value is 0.95 of that."""
+    results = {
+        ("d", "mild"): made_up(NULL, 0.1),
+        ("d", "worst"): made_up(NULL, 0.2),
+        ("d", "other test"): made_up(NULL, 0.5, analysis=jc.analyses.Score(adjust=[])),
+        ("d", "e"): made_up(EFFECT, 0.9),
+    }
+    found = printed(results)[1][-1]["calibrated_critical_value"]
+    assert found == pytest.approx(0.95 * 3.84 / 0.8, abs=0.01)
+
+
 def test_the_rule_and_the_priors_are_stated():
     monitor = BEST.replace(prior=[[1, 2], [3, 4]], inferiority=0.01)
     text = screen({("d", "e"): made_up(EFFECT, 0.9, monitor=monitor)}, d=Thompson())
