@@ -9,6 +9,7 @@ import jaxcara as jc
 from jaxcara import analyses as a
 from jaxcara import procedures as p
 from jaxcara.inference.observed import Enrolment
+from jaxcara.inference.outline import Outline
 from jaxcara.inference.protocol import Protocol, settings_of
 from jaxcara.procedures.procedure import planned_outline, planned_size, real_outline
 
@@ -172,6 +173,22 @@ def test_an_arm_that_the_design_leaves_small_keeps_the_test_and_changes_those_be
     )
     notes = real(enrolment([[97, 3]] * 4), [plan()], COIN, a.Automatic(adjust=[]))[1]
     assert "an arm has only 12 responses" in notes[0]
+
+
+@pytest.mark.parametrize(("smallest", "pooling"), [(10, "cell"), (9, "pooled")])
+def test_the_interaction_test_follows_the_smallest_observed_cell(smallest, pooling):
+    chosen, notes = real(enrolment([[20, 20]] * 3 + [[30, smallest]]), [plan()])
+    assert (chosen.analysis.is_large_sample, chosen.subgroups.pooling, notes) == (True, pooling, [])
+
+
+def test_an_arm_with_no_response_makes_no_cell_small():
+    layout = jc.Scenario(np.zeros((2, 3))).params.layout
+    assert Outline(layout, 100, counts=np.array([[30, 0, 20], [25, 0, 25]])).smallest_cell == 20
+
+
+def test_arms_that_a_monitor_may_drop_are_not_held_to_their_ratio():
+    design = p.Complete(monitoring=jc.monitors.Spending([200, 400]))
+    assert real_outline(design, None, [plan()], enrolment([[80, 20]] * 4))[0].skew == 1
 
 
 def test_later_patients_do_not_change_the_test_of_a_look():

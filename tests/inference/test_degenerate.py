@@ -135,6 +135,16 @@ def test_an_arm_that_is_at_risk_stays_in_though_it_has_no_event():
     assert (freedom.numerator, any(left_out)) == (2, False)
 
 
+def test_an_arm_at_risk_only_when_everybody_has_the_event_is_left_out():
+    table = survival_table(0, arms=3)
+    table["site"] = (table.arm == 0) | (table.index < 10)
+    table = table.astype({"site": int})
+    table.loc[table.site == 1, ["time", "event"]] = 0.5, True
+    found, freedom, left_out = judged(a.LogRank(), survival_data(table))
+    assert (found.statistic, found.p_value) == pytest.approx(log_rank(table[table.site == 0]))
+    assert (freedom.numerator, left_out) == (1, [True, False, False])
+
+
 @pytest.mark.long
 def test_the_survival_tests_beside_it_leave_that_arm_out_too():
     table = survival_table(0, arms=3)

@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 from scipy import stats
 from settings import Z
+from tables import data_of, random_table
 
 import jaxcara as jc
 from jaxcara.inference.distributions import normal_score
 from jaxcara.inference.outline import Outline
-from jaxcara.monitors import Posterior, Spending
+from jaxcara.monitors import Look, Posterior, Spending
 
 
 def bounds(
@@ -129,6 +130,48 @@ def test_the_family_wise_error_holds_at_unequal_variances(sds, shares):
     z = (sums[..., :-1] - sums[..., -1:]) / np.outer([1, 2], variances[:-1] + variances[-1]) ** 0.5
     rate = (abs(z) >= highs[:, None]).any((1, 2)).mean()
     assert rate < 0.05 + Z * (0.05 * 0.95 / trials) ** 0.5
+
+
+def test_a_trial_that_ends_early_spends_all_of_its_level():
+    outline = Outline(jc.Scenario([[0, 0]]).params.layout, 200)
+    monitor, test = Spending([100, 200], "kim-demets"), jc.analyses.Wald(sides=1)
+    for ends, spent in (True, 0.025), (False, 0.025 * 0.4**2):
+        found = monitor.boundaries(test, outline, 0.025, np.array([80]), ends)
+        assert found == pytest.approx([stats.norm.isf(spent)])
+
+
+def test_a_trial_that_has_stopped_on_one_side_cannot_cross_on_the_other():
+    # That matters only at a level so high that the two bounds are close together.
+    highs, trials = bounds(Spending(8, "pocock"), alpha=0.8, sides=2), 100_000
+    z = np.random.default_rng(0).standard_normal((trials, 8)).cumsum(1) / np.arange(1, 9) ** 0.5
+    rate = (abs(z) >= highs).any(1).mean()
+    assert rate == pytest.approx(0.8, abs=Z * (0.8 * 0.2 / trials) ** 0.5)
+
+
+def look_at(data, test, is_planned=True):
+    active = np.ones(data.layout.arms, bool)
+    return Look(data, active, 0, 0.5, False, np.bool_(is_planned), 2.5, test)
+
+
+@pytest.mark.parametrize(("sides", "is_planned"), [(1, True), (2, False)])
+def test_what_a_look_decides(sides, is_planned):
+    def known_z(data):
+        return np.array([3.0, -3.0, -1.0, 1.0]), np.eye(4)
+
+    data = data_of(random_table("normal", 40, ratio=[1] * 5))
+    look = look_at(
+        data, jc.analyses.Custom(known_z, sides=sides, comparisons="dunnett"), is_planned
+    )
+    found = Spending([20, 40], futility=0).decide(look)
+    assert found.wins.tolist() == [True, False, False, False]
+    assert found.worse.tolist() == [False, sides == 2, False, False]
+    assert found.drops.tolist() == [False, is_planned, is_planned, False]
+
+
+def test_a_look_takes_a_t_as_the_normal_with_its_tail():
+    test = jc.analyses.Custom(lambda data: (3.0, 1.0, 8.0))
+    z = look_at(data_of(random_table("normal", 20)), test).z
+    assert z == pytest.approx([stats.norm.isf(stats.t.sf(3, 8))], abs=1e-3)
 
 
 @pytest.mark.parametrize("freedom", [5, 10, 300, np.inf])
