@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from jaxcara.inference.monitoring.bayesian import Posterior
 from jaxcara.inference.protocol import Protocol
+from jaxcara.model.truth import Truth
 from jaxcara.procedures import Procedure
 
 # Raise this in a release that corrects a simulated result, adds a measure, or gives another meaning
@@ -27,15 +28,16 @@ class Corrections(NamedTuple):
     statistic: bool = False
 
 
-def since_revision_0(design: Procedure, protocol: Protocol, is_float32: bool) -> Corrections:
-    layout = protocol.outline.layout
+def since_revision_0(
+    design: Procedure, truth: Truth, protocol: Protocol, is_float32: bool
+) -> Corrections:
+    layout, family = truth.params.layout, truth.params.layout.family
     settings = _CHOICE_OF_TEST if protocol.is_automatic else frozenset({"large_sample"})
     if isinstance(design.monitoring, Posterior):
         settings |= {"sides"}
-    # The moments of a user's distribution, the optimum between equal arms, and the bounds and
-    # degrees of freedom for several arms have all been corrected.
-    is_own_family = not layout.family.is_built_in or layout.family.table is not None
-    is_redrawn = is_float32 and layout.family.name == "poisson"
-    trials = is_own_family or layout.arms > 2 or is_redrawn
+    # We corrected the moments of a user's distribution, and how resampled tables are read.
+    scenario = not family.is_built_in or family.table is not None or truth.pool is not None
+    # With several arms, we corrected the bounds, and the optimum between equal arms.
+    trials = scenario or layout.arms > 2 or (is_float32 and family.name == "poisson")
     trials |= design.earlier_form(layout) is not None
-    return Corrections(settings, is_own_family, trials, trials or layout.family.is_censored)
+    return Corrections(settings, scenario, trials, trials or family.is_censored)

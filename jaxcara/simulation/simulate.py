@@ -217,7 +217,7 @@ def unwarned(
         first |= path_measures(witnesses, design, scenario.truth)
         identity = identity_of(design, scenario.truth, protocol)
         saved = SavedRun(Path(save), settings, identity, witness_of(scenario.truth, first))
-        corrections = since_revision_0(design, protocol, precision == "float32")
+        corrections = since_revision_0(design, scenario.truth, protocol, precision == "float32")
         tally, kept = saved.load(tally, trials, keep_trials, corrections)
     for block in measured(tally.count, trials):
         # Only whole blocks are saved, so that a longer run adds up in the same order.
