@@ -20,6 +20,7 @@ def exactly(design, *means):
 
 
 @pytest.mark.long
+@pytest.mark.filterwarnings("ignore:The type I error is")
 def test_the_exact_threshold_is_the_loosest_that_holds_the_level():
     found = jc.calibrate(DESIGN, SCENARIO, patients=30)
     assert found.exact
@@ -43,6 +44,7 @@ def test_a_simulated_threshold_holds_the_exact_level():
 
 
 @pytest.mark.long
+@pytest.mark.filterwarnings("ignore:The best tempering is at the end")
 def test_tune_moves_the_tempering_and_the_threshold():
     tuned = jc.tune(DESIGN.replace(cohort=15), SCENARIO, patients=30, power=0.7, trials=1000)
     assert (tuned.confirmed, tuned.setting) == (True, "tempering")
@@ -50,7 +52,8 @@ def test_tune_moves_the_tempering_and_the_threshold():
         jc.Scenario([[0.5, 0.5]], response="binary"),
         {"patients": 30, "trials": 20_000, "seed": 1},
     )
-    assert jc.simulate(DESIGN.replace(cohort=15), null, **options).is_inflated
+    with pytest.warns(jc.JaxcaraWarning, match="The type I error is"):
+        assert jc.simulate(DESIGN.replace(cohort=15), null, **options).is_inflated
     assert not jc.simulate(tuned.design, null, **options).is_inflated
     assert not jc.simulate(tuned.design, SCENARIO, **options).falls_short_of(0.7)
     assert tuned.mean_response["scenario 1"] > 0.55
