@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxcara.inference.hypotheses import has_no_interaction, null_strata
 from jaxcara.inference.monitoring.bayesian import Posterior
+from jaxcara.inference.monitoring.look import is_adjusted
 from jaxcara.inference.monitoring.spending import Spending
 from jaxcara.inference.protocol import Protocol
 from jaxcara.model.scenario import some_strata
@@ -129,7 +130,9 @@ def _waste(result: Simulation, protocol: Protocol) -> Iterator[str]:
     events = result.measures.get("events")
     size = events.mean if events else result.patients
     whole = f"{size:,.0f} {'events' if events else 'patients'}"
-    if left_out > _NOTABLE_SHARE_LEFT_OUT * size:
+    # With no strata the advice could not be followed. The count is still among the measures.
+    has_strata = is_adjusted(protocol.analysis, protocol.outline.layout)
+    if has_strata and left_out > _NOTABLE_SHARE_LEFT_OUT * size:
         yield (
             f"The {title} test leaves out {left_out:,.1f} of the {whole} on "
             "average: their strata lack an arm. With fewer covariates in adjust it keeps more."

@@ -60,7 +60,7 @@ def test_wins_for_the_wrong_arm_are_not_power_even_after_calibration():
 
 @pytest.mark.parametrize(("better", "sign"), [("higher", 1), ("lower", -1)])
 def test_failures_avoided_are_counted_over_one_horizon_in_every_table(better, sign):
-    """Equal shares would give 120 patients a mean of 0.5. The slow design favours the better arm."""
+    """Equal shares would give 120 patients a mean of 0.5. The slow design favours the better."""
     means, options = [0.5 + 0.1 * sign, 0.5 - 0.1 * sign], {"monitor": BEST, "better": better}
     own = {
         "slow": made_up(

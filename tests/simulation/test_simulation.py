@@ -97,9 +97,7 @@ def test_without_kept_trials_memory_does_not_grow():
     assert peak(210_000)[0] < peak(10_000)[0] + 800_000
 
 
-@pytest.mark.filterwarnings(
-    "ignore:The test statistic is undefined", "ignore:The .* test leaves out 1.0 of the 1"
-)
+@pytest.mark.filterwarnings("ignore:The test statistic is undefined")
 @pytest.mark.parametrize(
     ("settings", "distribution"),
     [
