@@ -106,6 +106,16 @@ def test_a_key_that_a_monitor_cannot_follow_is_named(study):
         jc.read_study(study)
 
 
+def test_a_real_trial_takes_the_test_that_its_plan_gave_the_simulation(study):
+    """With a tenth of the responses missing by plan, the arms are too small for Wald's test."""
+    head = STUDY.split("[analysis]")[0].replace("360", "104")
+    study.write_text(head + "missing = 0.1\n[designs.d]\nprocedure = 'complete'")
+    found, path = jc.read_study(study), table(study.parent, 52, 0.4, 0.3)
+    design, unplanned = found.designs["d"], jc.read_patients(path, found.trial)
+    assert jc.analyze(design, found.read_patients(path), trials=8).test == "score"
+    assert jc.analyze(design, unplanned, trials=8).test == "wald"
+
+
 def test_next_says_when_the_trial_is_full(command, study, tmp_path):
     study.write_text(STUDY + "monitoring = false")
     assert "plans" not in command("next", study, table(tmp_path, 179, 0.4, 0.3)).err

@@ -1,5 +1,6 @@
 """A real trial's looks: every command makes one decision, and our advice keeps it."""
 
+import dataclasses
 import re
 import tomllib
 
@@ -110,6 +111,33 @@ def test_following_the_advice_on_a_look_changes_no_decision(monitor, request):
     assert followed >= 4
 
 
+def test_the_advice_on_an_extra_look_lists_the_bounds_that_it_had():
+    monitor = jc.monitors.Posterior([40, 80, 120], superiority=[0.999, 0.99, 0.9], inferiority=0.1)
+    found = analyzed(monitor, pairs((20, 11, 9), (10, 5, 5)), **ONE_SIDED)
+    assert advised(found) == {
+        "looks": [40, 60, 80, 120],
+        "superiority": [0.999, 0.999, 0.99, 0.9],
+        "inferiority": [0.1, 0, 0.1, 0.1],
+    }
+
+
+def test_advice_that_would_change_a_decision_is_not_given():
+    def futile_if_planned(look):
+        return jc.monitors.Decision(wins=look.z > 9, drops=look.is_planned & (look.z < 1))
+
+    found = analyzed(jc.monitors.Custom([80, 120], futile_if_planned), pairs((20, 11, 9)))
+    assert not found.looks[0].stops
+    assert "Do not list it among the looks" in " ".join(found.warnings)
+
+
+def test_the_advice_on_an_early_look_keeps_the_default_test():
+    """That test is chosen for the size of the first look, which the advice changes."""
+    monitor, patients = jc.monitors.Spending([120, 240]), pairs((20, 11, 9))
+    found = analyzed(monitor, patients)
+    assert (found.test, advised(found)) == ("wald", {"looks": [40, 120, 240]})
+    assert 'also write test = "wald" and large_sample = true' in " ".join(found.warnings)
+
+
 def test_only_a_bound_that_does_not_bind_is_said_to_be_overruled():
     monitor = jc.monitors.Spending([40, 80, 120], futility=[0, 0.5])
     patients = pairs((20, 8, 12), (20, 18, 6))
@@ -142,6 +170,42 @@ def test_a_look_counts_all_the_events_of_its_date():
     joined = analyzed(monitor, tied_events(12, 4), **options)
     assert [(k.responses, k.to_drop) for k in joined.looks] == [(12, -2), (16, -1)]
     assert [look.boundary for look in joined.looks] == pytest.approx(bounds)
+
+
+def test_dates_that_differ_by_rounding_are_one_date():
+    """In doubles, 0.1 + 0.2 is later than 0 + 0.3."""
+    frame = pd.DataFrame({"arm": ["new", "control"] * 15, "enrolled": np.repeat([0, 0.1], 15)})
+    frame["response"] = np.repeat([0.3, 0.5, 0.2, 0.4], [6, 9, 6, 9])
+    frame["event"] = np.repeat([1, 1, 0, 1, 1, 0], [6, 2, 7, 6, 2, 7])
+    options = {"analysis": jc.analyses.LogRank(sides=1), "alpha": 0.025}
+    found = analyzed(
+        jc.monitors.Spending([6, 16, 24]), jc.read_patients(frame, SURVIVAL), **options
+    )
+    assert [look.responses for look in found.looks] == [12, 16]
+
+
+def test_follow_up_after_the_date_of_a_look_does_not_change_its_decision():
+    """Late entrants on one arm go on without an event, which adds them to every risk set."""
+    early = pd.DataFrame({"arm": ["new", "control"] * 6, "enrolled": 0, "event": 1})
+    early["response"] = np.arange(12) + 10.0
+    late = pd.DataFrame({"arm": ["new"] * 18, "enrolled": 20, "event": 0, "response": 30.0})
+    patients = jc.read_patients(pd.concat([early, late]), SURVIVAL)
+    monitor = jc.monitors.Spending([12, 24], "pocock")
+    options = {"analysis": jc.analyses.LogRank(sides=1), "alpha": 0.025}
+    found = analyzed(monitor, patients, **options)
+    at_its_date = stats.logrank(early["response"][::2], early["response"][1::2]).statistic
+    assert found.arm_statistics[0] > found.looks[0].boundary
+    assert found.looks[0].statistics[0] == pytest.approx(-at_its_date)
+    assert not found.conclusion.rejects
+    jc.next_patient(jc.procedures.Complete(monitoring=monitor), patients, **options)
+
+
+def test_a_survival_trial_that_ends_at_its_duration_keeps_its_planned_bound():
+    options = {"analysis": jc.analyses.LogRank(sides=1), "alpha": 0.025, "final": True}
+    trial = jc.Scenario.survival({"new": 12, "control": 12}, accrual=9, events=24, duration=20)
+    patients = dataclasses.replace(tied_events(12, 4), trial=trial)
+    found = analyzed(jc.monitors.Spending([12, 24]), patients, **options)
+    assert found.looks[-1].boundary == pytest.approx(obrien_fleming(0.5, 1)[1], abs=1e-3)
 
 
 def test_a_final_analysis_that_is_short_of_responses_keeps_its_planned_bound():

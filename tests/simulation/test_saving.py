@@ -114,6 +114,16 @@ def test_every_number_of_a_design_or_scenario_is_in_its_identity():
         assert first_difference(saved, changed)
 
 
+def test_a_large_table_is_in_the_identity_too():
+    def identity(last):
+        truth = jc.Scenario([[0.6, 0.5]] * 299 + [[0.6, last]]).truth
+        design = jc.procedures.Complete()
+        return identity_of(design, truth, Protocol.of(None, planned_outline(design, truth, 40)))
+
+    assert "mean" in first_difference(identity(0.5), identity(0.50001))
+    assert first_difference(identity(0.5), identity(0.5 + 1e-15)) is None
+
+
 def test_an_edit_to_own_code_is_noticed_though_no_early_trial_shows_it(tmp_path):
     def design(bound):
         def decide(look):
