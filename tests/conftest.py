@@ -19,13 +19,23 @@ gc.set_threshold(200_000)
 os.environ.setdefault("XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1")
 
 
-@pytest.fixture(autouse=True, scope="module")
-def _room_for_programs():
+def make_room_for_programs():
     """Each compiled kernel holds a few memory maps, of which Linux allows 65,530 by default."""
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
         jax.clear_caches()
         gc.collect()
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _room_for_a_module():
+    make_room_for_programs()
+
+
+@pytest.fixture(autouse=True)
+def _room_for_a_long_test(request):
+    if request.node.get_closest_marker("long"):
+        make_room_for_programs()
 
 
 @pytest.fixture

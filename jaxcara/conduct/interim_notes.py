@@ -13,6 +13,7 @@ from jaxcara.conduct.schedule import BOUNDS_BY_LOOK, bounds_by_look, with_looks
 from jaxcara.errors import InputError
 from jaxcara.inference.method import Method
 from jaxcara.inference.monitoring.monitor import Monitor
+from jaxcara.inference.monitoring.spending import Spending
 from jaxcara.inference.monitoring.watch import Standing, Watch
 from jaxcara.inference.protocol import settings_of
 
@@ -149,6 +150,26 @@ def _may_be_over(interim: Interim, held: Held) -> Iterator[str]:
         )
 
 
+def _earlier_bounds(interim: Interim, held: Held, analysis: Method | None) -> Iterator[str]:
+    """A trial that began under an earlier release must not change its decisions unawares."""
+    monitor, layout = interim.design.monitoring, interim.outline.layout
+    if not isinstance(monitor, Spending) or monitor.equal_variances or layout.arms == 2:
+        return
+    if held.watch.analysis.has_one_null_variance(layout) or not interim.outline.has_one_ratio:
+        return
+    try:
+        before = interim.hold(monitor.replace(equal_variances=True), analysis)
+    except InputError:
+        # Those bounds would cross the futility bounds, so the trial cannot have had them.
+        return
+    if before.decisions != held.decisions:
+        yield (
+            "An earlier jaxcara took the arms' variances as equal, and its bounds decide otherwise "
+            "here. Only if the trial's protocol has those bounds, write equal_variances = true "
+            "under monitoring."
+        )
+
+
 def interim_notes(interim: Interim, held: Held, analysis: Method | None) -> Iterator[str]:
     standing, watch = held.log.trial.standing, held.watch
     yield from _ties(interim, held)
@@ -167,6 +188,7 @@ def interim_notes(interim: Interim, held: Held, analysis: Method | None) -> Iter
             )
         if standing.goes_on:
             yield from _may_be_over(interim, held)
+    yield from _earlier_bounds(interim, held, analysis)
     if not np.isfinite(standing.statistics).any():
         yield "At that look no arm has a statistic."
     yield (

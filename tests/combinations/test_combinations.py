@@ -10,6 +10,7 @@ from first_screen import check_first_screen
 from settings import Z
 
 import jaxcara as jc
+from jaxcara.conduct.rerandomization import NOT_RUN
 from jaxcara.study.catalogue import CATALOGUE
 
 TRIALS, ALPHA = 2000, 0.05
@@ -83,7 +84,7 @@ class Run:
         return self.study.read_patients(self.path.with_suffix(".csv"))
 
     def analyze(self, table, final):
-        return jc.analyze(self.design, self.read(table), trials=8, final=final, **self.test)
+        return jc.analyze(self.design, self.read(table), final=final, **self.test)
 
 
 def one_trial_of_each_outcome(result):
@@ -187,6 +188,8 @@ def check_direction(case, result):
     ids=str,
 )
 def test_a_study_agrees_with_itself(case, command, tmp_path, monkeypatch):
+    # The re-randomization test has tests of its own, and compiling it would double the time here.
+    monkeypatch.setattr("jaxcara.conduct.analysis.rerandomize", lambda *arguments: NOT_RUN)
     # Trials this small draw many cautions. Those that would show a fault are looked for below.
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", jc.JaxcaraWarning)

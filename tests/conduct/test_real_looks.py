@@ -149,6 +149,21 @@ def test_only_a_bound_that_does_not_bind_is_said_to_be_overruled():
     assert (len(bound.looks), "overruled" in " ".join(bound.warnings)) == (1, False)
 
 
+@pytest.mark.long
+def test_a_decision_that_an_earlier_release_made_otherwise_is_pointed_out():
+    """At two sides, Dunnett's value for two arms is 2.212, and that for independent ones 2.236."""
+    noise, trial = np.tile([-1.0, 1.0], 300), jc.Scenario({"a": 0, "b": 0, "control": 0})
+
+    def notes(z, **keys):
+        arms = np.c_[noise + z * (2 / 599) ** 0.5, noise, noise]
+        frame = pd.DataFrame({"arm": list(trial.arms) * 600, "response": arms.ravel()})
+        found = analyzed(jc.monitors.Spending([1800], **keys), jc.read_patients(frame, trial))
+        return found.conclusion.rejects, "An earlier jaxcara" in " ".join(found.warnings)
+
+    assert [notes(2.2), notes(2.225), notes(2.25)] == [(0, 0), (0, 1), (1, 0)]
+    assert notes(2.225, equal_variances=True) == (1, 0)
+
+
 def tied_events(*counts):
     """Thirty patients enrol at once. So many events fall at the times 10, 20 and so on."""
     times = np.repeat(10 * np.arange(1, len(counts) + 1), counts)
