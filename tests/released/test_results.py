@@ -18,6 +18,7 @@ QUICK = {
 CORRECTED = {
     "fe72df3": {
         "subclassed_analysis.size": "The formula left out what the subclass changes in the test.",
+        "command_target_of_three_arms.results[0].power": "It counted wrong conclusions as power.",
     },
 }
 
@@ -29,6 +30,8 @@ def pinned_cases():
             yield pytest.param(commit, name, result, id=f"{commit}-{name}", marks=marks)
 
 
+# The cases keep to few trials, which the releases did not all warn of.
+@pytest.mark.filterwarnings("ignore:With 2,000 trials, being 95% sure")
 @pytest.mark.parametrize(("commit", "name", "released"), list(pinned_cases()))
 def test_a_case_gives_what_the_release_gave(commit, name, released):
     corrected = tuple(place + end for place in CORRECTED.get(commit, ()) for end in " .[")

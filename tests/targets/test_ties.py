@@ -46,6 +46,17 @@ def test_identical_arms_get_equal_shares_under_jit_and_in_a_batch(x64):
     np.testing.assert_allclose(many.allocation[0, 0], expected, rtol=1e-8)
 
 
+@pytest.mark.long
+def test_the_advice_settles_on_one_optimum():
+    def criterion(allocation, params):
+        variance = jc.criteria.a_optimality(allocation, params)
+        return 1e-4 * variance - noncentrality(allocation, params)
+
+    rates = np.array([0.35, 0.73, 0.73])
+    found = jc.solve(jc.targets.optimal(criterion), jc.Scenario([rates], response="binary"))
+    np.testing.assert_allclose(found.allocation[0], neyman_against_a_pair(rates, 0), atol=0.01)
+
+
 def test_arms_that_nearly_tie_have_one_optimum():
     found = jc.solve(MOST_POWER, jc.Scenario([[0.35, 0.73, 0.7301]], response="binary"))
     assert found.allocation[0, 1] == pytest.approx(0.1)
