@@ -65,8 +65,8 @@ class Analysis:
         exposure: Their time at risk.
         curves: Each arm's Kaplan-Meier `survival` from each of its `times` on, with those `at_risk`
             and `censored` there, and its `median`.
-        medians: Those medians, each with Brookmeyer and Crowley's (1982) interval at 1 - `alpha`.
-            An end that the follow-up does not reach is NaN.
+        medians: Those medians, each with Brookmeyer and Crowley's (1982) interval, at twice `alpha`
+            if the test has one side. An end that the follow-up does not reach is NaN.
         degrees_of_freedom: Each test's `numerator` and `denominator`. The second is infinite for
             a chi-square or a z, and the first is 1 for a t.
         arms_left_out: The arms of which the trial's test learns nothing.
@@ -239,7 +239,7 @@ def _analyzed(
         {name: test.left_out for name, test in tests.items() if test.left_out is not None},
         design.monitoring,
         held.looks if interim else [],
-        **survival.findings(data, overall, alpha) if is_censored else {},
+        **survival.findings(data, overall, 2 * alpha / (method.sides or 2)) if is_censored else {},
         degrees_of_freedom={name: test.freedom for name, test in tests.items() if test.freedom},
         arms_left_out=arms_left_out,
         arm_statistics=own.z,

@@ -18,13 +18,28 @@ from jaxcara.inference.monitoring.watch import Standing, Watch
 from jaxcara.inference.protocol import settings_of
 
 
-def _changed_keys(old: Mapping[str, object], new: Mapping[str, object]) -> str:
-    """The keys whose values are new, as a study file writes them."""
-    return " and ".join(
-        f"{key} = {json.dumps(value).replace('Infinity', 'inf')}"
-        for key, value in new.items()
-        if value != old.get(key) and value is not None
+def _changed_keys(old: Mapping[str, object], new: Mapping[str, object]) -> dict[str, object]:
+    return {key: value for key, value in new.items() if value != old.get(key) and value is not None}
+
+
+def _inline_table(keys: Mapping[str, object]) -> str:
+    """As a study file writes it."""
+    pairs = (
+        f"{key} = {json.dumps(value).replace('Infinity', 'inf')}" for key, value in keys.items()
     )
+    return f"{{ {', '.join(pairs)} }}"
+
+
+def _monitoring_keys(old: Monitor, new: Monitor) -> str:
+    """The advice goes in the design's own table, since that prevails over the study's."""
+    keys = _changed_keys(old.settings(), new.settings())
+    if "futility" in old.settings().keys() - new.settings().keys():
+        keys["futility"] = -np.inf
+    # A design that changes any key does not inherit the study's calibrated level.
+    if "alpha" in old.settings():
+        keys["alpha"] = old.settings()["alpha"]
+    table = _inline_table(keys)
+    return f"give this design monitoring = {table}, with any other keys that it has there"
 
 
 def ending(standing: Standing, watch: Watch) -> str:
@@ -43,10 +58,8 @@ def overruling(standing: Standing, watch: Watch) -> str:
         return ""
     for key in optional:
         bounds[key][look] = BOUNDS_BY_LOOK[key]
-    lifted = with_looks(monitor, monitor.looks, bounds).settings()
-    keys = _changed_keys(monitor.settings(), lifted)
-    change = f"write {keys} in" if keys else f"take {' and '.join(optional)} out of"
-    return f" That bound does not bind. If it was overruled, {change} the study."
+    keys = _monitoring_keys(monitor, with_looks(monitor, monitor.looks, bounds))
+    return f" That bound does not bind. If it was overruled, {keys}."
 
 
 def _with_present_look(held: Held) -> Monitor:
@@ -76,12 +89,12 @@ def _how_to_record(interim: Interim, held: Held, analysis: Method | None) -> str
             "decide otherwise."
         )
     assert interim.design.monitoring is not None
-    keys = _changed_keys(interim.design.monitoring.settings(), listed.settings())
-    advice = f"So that next and later analyses hold it too, write {keys} in the study."
+    keys = _monitoring_keys(interim.design.monitoring, listed)
+    advice = f"So that next and later analyses hold it too, {keys}."
     # The default test is chosen for the first look's size, so it could change with that look.
     default = Watch.of(listed, analysis, interim.outline, interim.alpha).analysis
     if test := _changed_keys(settings_of(default, layout), settings_of(watch.analysis, layout)):
-        advice += f" To keep the test, also write {test} in its analysis."
+        advice += f" To keep the test, also give it analysis = {_inline_table(test)}."
     return advice
 
 
@@ -113,7 +126,8 @@ def _final_analysis(interim: Interim, held: Held) -> Iterator[str]:
     watch, planned = held.watch, held.plan.counts[-1]
     said = (
         f"This is the final analysis, at {interim.known:,} {watch.unit} where {planned:,.0f} were "
-        "planned. Any earlier looks are taken to have been held as planned."
+        "planned. The study does not record that, so pass --final in every later analysis. Any "
+        "earlier looks are taken to have been held as planned."
     )
     if watch.boundaries is None:
         yield said
@@ -166,7 +180,7 @@ def _earlier_bounds(interim: Interim, held: Held, analysis: Method | None) -> It
         yield (
             "An earlier jaxcara took the arms' variances as equal, and its bounds decide otherwise "
             "here. Only if the trial's protocol has those bounds, write equal_variances = true "
-            "under monitoring."
+            "beside the monitor's other keys."
         )
 
 

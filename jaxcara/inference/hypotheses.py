@@ -40,8 +40,8 @@ def null_arms(analysis: Method, truth: Truth) -> NDArray[np.bool_]:
 def _advantages(analysis: Method, truth: Truth) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
     """Whether arm i beats arm j in some stratum, and whether it does so in the population.
 
-    Where an advantage cancels out over the strata, or changes sides as hazards cross, each of the
-    two arms beats the other.
+    Where hazards cross, each of the two arms beats the other. Where an advantage cancels out over
+    the strata neither does, except for an omnibus test, which claims only that the arms differ.
     """
     layout, (effects, rounding) = truth.params.layout, _effects(truth)
     leads = layout.effect_direction * (effects - analysis.null_difference(layout))
@@ -51,7 +51,7 @@ def _advantages(analysis: Method, truth: Truth) -> tuple[NDArray[np.bool_], NDAr
     overall = np.einsum("s,tsij->tij", truth.params.prevalence, gaps)
     if truth.course is None:
         overall = overall.mean(0, keepdims=True)
-    cancels = (abs(overall) <= rounding).all(0)
+    cancels = (abs(overall) <= rounding).all(0) & analysis.is_omnibus(layout.arms)
     return somewhere, somewhere & ((overall > rounding).any(0) | cancels)
 
 

@@ -9,17 +9,26 @@ from jaxcara.report.looks import scale_of, shown_bound
 from jaxcara.report.terminal import Grid, number
 
 
+def _events(
+    record: dict[str, Any], key: str, now: tuple[str, str], then: tuple[str, str]
+) -> list[str]:
+    """Which arms won or were dropped, and at which look. Each verb has a singular and a plural."""
+    by_look = np.array([look[key] for look in record["looks"]])
+    first, parts = np.where(by_look.any(0), by_look.argmax(0) + 1, 0), []
+    for look in np.unique(first[first > 0])[::-1]:
+        names = [arm for arm, own in zip(record["arms"], first, strict=True) if own == look]
+        is_plural = len(names) > 1
+        verb = now[is_plural] if look == len(by_look) else f"{then[is_plural]} at look {look}"
+        parts.append(f"{listed(names)} {verb}")
+    return parts
+
+
 def decision_in_words(record: dict[str, Any]) -> str:
-    last, arms = record["looks"][-1], np.array(record["arms"])
     parts = [
-        f"{listed(list(arms[last[key]]))} {words[int(last[key].sum() > 1)]}"
-        for key, words in (
-            ("wins", ("has won", "have won")),
-            ("dropped", ("is dropped", "are dropped")),
-        )
-        if last[key].any()
+        *_events(record, "wins", ("has won", "have won"), ("won", "won")),
+        *_events(record, "dropped", ("is dropped", "are dropped"), ("was dropped", "were dropped")),
     ]
-    fate = "ends" if last["stops"] else "goes on"
+    fate = "ends" if record["looks"][-1]["stops"] else "goes on"
     news = "; ".join(parts) or "no arm has won or been dropped"
     return f"At look {len(record['looks'])} the trial {fate}: {news}."
 

@@ -17,6 +17,7 @@ from jaxcara.report.trial_looks import decision_in_words, interim_table
 from jaxcara.report.trial_tables import (
     by_test,
     cell_table,
+    confidence,
     digits,
     effect_cells,
     interval_in_words,
@@ -68,7 +69,7 @@ def _by_arm(record: Record) -> Iterator[str]:
             f'{reference} by comparisons = "dunnett".'
         )
         return
-    rejects = record["arm_rejects"]
+    rejects, judge = record["arm_rejects"], "monitor's rule" if record["looks"] else "test"
     if record["looks"]:
         # Later responses can turn an estimate round, and they do not change the decision.
         is_better = record["looks"][-1]["wins"][:-1]
@@ -81,7 +82,7 @@ def _by_arm(record: Record) -> Iterator[str]:
         better, undecided = "did no worse, within the margin, than", "shown to be non-inferior to"
     for which, words in (is_better, better), (rejects & ~is_better, "did worse than"):
         if which.any():
-            yield f"By the test, {listed(list(np.array(arms)[which]))} {words} {reference}."
+            yield f"By the {judge}, {listed(list(np.array(arms)[which]))} {words} {reference}."
     if rejects.any() and not rejects.all():
         named = list(np.array(arms)[~rejects])
         yield f"{listed(named)} {'were' if len(named) > 1 else 'was'} not {undecided} {reference}."
@@ -154,11 +155,7 @@ def _section(group: list[Record], study: Study) -> dict[str, Any]:
             f"{first['arms'][-1]}, as the test estimates it, with "
             f"{interval_in_words(first)}. Analysis: {recorded_analysis(first)}."
             + (_UNADJUSTED if first["arm_rejects"] is None else "")
-            + (
-                f" The medians have {100 - 100 * first['alpha']:g}% intervals."
-                if first["curves"]
-                else ""
-            )
+            + (f" The medians have {confidence(first)} intervals." if first["curves"] else "")
         ),
         "sentences": list(_sentences(group)),
         "notes": list(dict.fromkeys(note for record in group for note in record["warnings"])),

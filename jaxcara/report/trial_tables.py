@@ -117,7 +117,7 @@ def analysis_tables(trial: Scenario, results: list[Record]) -> list[RenderableTy
         medians = "; ".join(
             f"{arm} {median_in_words(results[0], k)}" for k, arm in enumerate(trial.arms)
         )
-        level = f"{100 - 100 * results[0]['alpha']:g}%"
+        level = confidence(results[0])
         parts.append(line(f"Kaplan-Meier medians, with {level} intervals: {medians}."))
     for group in groups:
         first, names = group[0], ", ".join(record["design"] for record in group)
@@ -130,12 +130,17 @@ def analysis_tables(trial: Scenario, results: list[Record]) -> list[RenderableTy
     return parts
 
 
+def confidence(record: Record) -> str:
+    """A one-sided test goes with the two-sided interval at twice its level."""
+    return f"{100 - 100 * record['alpha'] * 2 / record['analysis']['sides']:g}%"
+
+
 def interval_in_words(record: Record) -> str:
-    settings, arms, alpha = record["analysis"], record["arms"], record["alpha"]
+    settings, arms = record["analysis"], record["arms"]
     level = (
         "the critical value's"
         if settings["critical_value"] and record["arm_rejects"] is not None
-        else f"a {100 - 100 * alpha * 2 / settings['sides']:g}%"
+        else f"a {confidence(record)}"
     )
     kind = " simultaneous" if len(arms) > 2 and settings["comparisons"] != "omnibus" else ""
     return f"{level}{kind} interval"
@@ -219,7 +224,10 @@ def test_table(group: list[Record]) -> tuple[Grid, list[str]]:
             f"The counts' variance within cells is {first['dispersion']:.3g} times a Poisson's."
         )
     if any(" and " in row[2] for row in rows):
-        notes.append("Where df has two numbers, the p-value is from a t or an F distribution.")
+        notes.append(
+            "Where df has two numbers, the p-value is from a t or an F distribution. The F is the "
+            "chi-square over the first number, less any allowance for small samples."
+        )
     if runs:
         notes.append(
             f"{first['rerandomization']['trials']:,} re-randomized trials; seed {first['seed']}; "

@@ -1,5 +1,7 @@
 """A study with looks, from its file to its real trial."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -114,6 +116,17 @@ def test_a_real_trial_takes_the_test_that_its_plan_gave_the_simulation(study):
     design, unplanned = found.designs["d"], jc.read_patients(path, found.trial)
     assert jc.analyze(design, found.read_patients(path), trials=8).test == "score"
     assert jc.analyze(design, unplanned, trials=8).test == "wald"
+
+
+@pytest.mark.parametrize("rates", [(0.4, 0.3), (0.2, 0.4)], ids=["extra look", "overruled"])
+def test_advice_can_be_pasted_into_the_design_and_keeps_its_level(command, study, rates):
+    study.write_text(text := STUDY.replace("futility = [0, 0.5]", "futility = 0\nalpha = 0.015"))
+    arguments = "analyze", study, table(study.parent, 85, *rates), "--trials", 200, "--json"
+    before = command(*arguments)
+    study.write_text(text + re.search(r"monitoring = {.*?}", before.err)[0])
+    looks, after = before.results[0]["looks"], command(*arguments).results[0]["looks"]
+    assert [look["boundary"] for look in after[: len(looks)]] == [k["boundary"] for k in looks]
+    assert [(look["responses"], look["stops"]) for look in after] == [(120, False), (170, False)]
 
 
 def test_next_says_when_the_trial_is_full(command, study, tmp_path):

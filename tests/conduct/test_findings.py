@@ -7,6 +7,7 @@ from scipy import stats
 
 import jaxcara as jc
 from jaxcara.conduct.survival import kaplan_meier, median_interval
+from jaxcara.report.trial_looks import decision_in_words
 from jaxcara.report.trial_tables import digits, span
 
 
@@ -49,6 +50,16 @@ def test_times_that_differ_by_rounding_are_tied():
     )
     assert found.p_value == pytest.approx(stats.logrank(length[::2], length[1::2]).pvalue)
     assert [len(curve.times) for curve in found.curves] == [4, 4]
+
+
+def test_a_one_sided_tests_medians_have_the_interval_at_twice_its_level():
+    time = np.random.default_rng(2).exponential(9, 40)
+    table = pd.DataFrame({"arm": ["a", "b"] * 20, "response": time})
+    trial = jc.Scenario({"a": 1, "b": 1}, response="survival")
+    patients, test = jc.read_patients(table, trial, event="none"), jc.analyses.LogRank(sides=1)
+    found = jc.analyze(jc.procedures.Complete(), patients, analysis=test, alpha=0.1, trials=8)
+    twice, once = (median_interval(found.curves[0], alpha) for alpha in (0.2, 0.1))
+    assert (found.medians.low[0], found.medians.high[0]) == twice != once
 
 
 STUDY = """\
@@ -99,6 +110,16 @@ def test_an_arm_with_no_response_is_named_and_takes_no_degree_of_freedom(command
     assert (found["arms_left_out"], found["degrees_of_freedom"]["score"]["numerator"]) == (["b"], 1)
     assert "The arm 'b' has no response" in " ".join(found["warnings"])
     assert ("did better" in page, "does not say which arms differ" in page) == (False, True)
+
+
+def test_an_arm_that_left_earlier_is_said_to_have_left_then():
+    looks = [
+        {"wins": [0, 0, 0, 0], "dropped": [0, 1, 1, 0], "stops": False},
+        {"wins": [1, 0, 0, 0], "dropped": [0, 1, 1, 0], "stops": True},
+    ]
+    assert decision_in_words({"arms": list("abcd"), "looks": looks}) == (
+        "At look 2 the trial ends: a has won; b and c were dropped at look 1."
+    )
 
 
 def test_the_degrees_of_freedom_are_welchs():

@@ -41,9 +41,9 @@ def decisions(found):
 
 
 def advised(found):
-    """The keys that the notes say to write in the study."""
-    (keys,) = re.findall(r"write (.*?) in the study", " ".join(found.warnings))
-    return tomllib.loads(keys.replace(" and ", "\n"))
+    """The keys that the notes say to give the design."""
+    (keys,) = re.findall(r"monitoring = {.*?}", " ".join(found.warnings))
+    return tomllib.loads(keys)["monitoring"]
 
 
 def obrien_fleming(first, second, level=0.025):
@@ -135,7 +135,7 @@ def test_the_advice_on_an_early_look_keeps_the_default_test():
     monitor, patients = jc.monitors.Spending([120, 240]), pairs((20, 11, 9))
     found = analyzed(monitor, patients)
     assert (found.test, advised(found)) == ("wald", {"looks": [40, 120, 240]})
-    assert 'also write test = "wald" and large_sample = true' in " ".join(found.warnings)
+    assert 'analysis = { test = "wald", large_sample = true }' in " ".join(found.warnings)
 
 
 def test_only_a_bound_that_does_not_bind_is_said_to_be_overruled():

@@ -79,3 +79,10 @@ def test_an_arm_that_helps_only_a_rare_stratum_has_no_right_win():
     one_sided = Claims.of(a.Wald(sides=1), truth)
     assert not one_sided.favoured.any()
     assert not one_sided.true_nulls.any()
+
+
+def test_effects_that_cancel_over_the_strata_leave_no_power_but_an_omnibus_tests():
+    truth = jc.Scenario([[0.6, 0, 0], [-0.6, 0, 0]]).truth
+    for test in a.Wald(sides=1), a.Wald(comparisons="dunnett"):
+        assert not Claims.of(test, truth).favoured.any()
+    assert Claims.of(a.Wald(comparisons="omnibus"), truth).favoured.any()
