@@ -39,6 +39,7 @@ def study(tmp_path):
     return write
 
 
+@pytest.mark.long
 def test_a_design_takes_the_shared_analysis_or_changes_some_of_it(command, study, tmp_path):
     path = study(
         f"""{TRIAL}
@@ -142,6 +143,7 @@ def test_a_margins_null_is_made_on_its_edge(command, study):
     assert outcome.err == ""
 
 
+@pytest.mark.long
 def test_the_starter_study_holds_its_levels(command, tmp_path):
     command("init", tmp_path / "s.toml")
     outcome = command("simulate", tmp_path / "s.toml", "--json", "--scenario", "null")

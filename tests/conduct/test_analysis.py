@@ -74,7 +74,7 @@ def test_a_difference_of_rates_stays_within_one(test):
             ("poisson", a.MantelHaenszel(comparisons="holm")),
             ("exponential", a.Score(comparisons="dunnett")),
         ],
-        quick=[1],
+        quick=[],
     ),
 )
 def test_an_interval_ends_where_its_own_test_turns(family, test):

@@ -80,25 +80,19 @@ def test_a_look_just_short_of_the_last_is_an_extra_one():
     assert analyzed(monitor, patients, final=True, **ONE_SIDED).conclusion.rejects
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "monitor",
     [
         jc.monitors.Spending([40, 80, 120], futility=[-1.5, 0]),
-        pytest.param(
-            jc.monitors.Spending([40, 80, 120], "pocock", futility=-0.5, binding=True),
-            marks=pytest.mark.long,
-        ),
-        pytest.param(
-            jc.monitors.Posterior([40, 80, 120], [0.999, 0.99, 0.95], inferiority=0.1),
-            marks=pytest.mark.long,
-        ),
+        jc.monitors.Spending([40, 80, 120], "pocock", futility=-0.5, binding=True),
+        jc.monitors.Posterior([40, 80, 120], [0.999, 0.99, 0.95], inferiority=0.1),
     ],
     ids=["futility", "binding", "posterior"],
 )
-def test_following_the_advice_on_a_look_changes_no_decision(monitor, request):
+def test_following_the_advice_on_a_look_changes_no_decision(monitor):
     rng, followed = np.random.default_rng(20), 0
-    sizes = (33, 38, 42, 50, 58) if request.node.get_closest_marker("long") else (38, 50)
-    for size in np.repeat(sizes, 4):
+    for size in np.repeat([33, 38, 42, 50, 58], 4):
         ones = rng.random((size, 2)) < [0.6, 0.45]
         frame = pd.DataFrame({"arm": ["new", "control"] * size, "response": ones.ravel() * 1})
         patients = jc.read_patients(frame, BINARY)

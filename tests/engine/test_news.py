@@ -30,7 +30,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("name", sweep(CASES, quick=["normal", "binary", "blocks"]))
+@pytest.mark.parametrize("name", sweep(CASES, quick=["normal"]))
 def test_the_data_are_the_queues(name):
     news, design, scenario = CASES[name]
     source = Simulated(scenario.truth)
@@ -55,7 +55,7 @@ SPARSE = {
 }
 
 
-@pytest.mark.parametrize("name", sweep(SPARSE, quick=["margins", "urn"]))
+@pytest.mark.parametrize("name", sweep(SPARSE, quick=["urn"]))
 @pytest.mark.filterwarnings("ignore:The .* test leaves out")
 def test_listing_only_the_occupied_strata_changes_no_measure(name):
     rng, (design, test, settings) = np.random.default_rng(0), SPARSE[name]

@@ -44,7 +44,7 @@ np.savez(path, devices=jax.device_count(), **{k: m.values for k, m in result.mea
 """
 
 
-@pytest.mark.parametrize("hosts", sweep([1, 2], quick=[1]))
+@pytest.mark.parametrize("hosts", sweep([1, 2], quick=[]))
 def test_devices_and_hosts_give_the_single_devices_result(hosts, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -93,6 +93,7 @@ def test_float32_gives_the_same_summaries():
     np.testing.assert_array_less(abs(single.mean - double.mean), Z * double.error)
 
 
+@pytest.mark.long
 def test_many_strata_run_as_under_vmap_whatever_the_chunk(x64):
     source = Simulated(
         random_scenario(

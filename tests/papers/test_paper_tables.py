@@ -99,6 +99,7 @@ def test_fh_targets():
     np.testing.assert_allclose(found, fh.TARGETS_4, atol=0.005)
 
 
+@pytest.mark.long
 def test_a_new_criterion_takes_under_30_lines(capsys):
     path = ROOT / "examples" / "new_criterion.py"
     assert len(path.read_text().splitlines()) < 30

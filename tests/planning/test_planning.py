@@ -28,7 +28,7 @@ def test_power_for_more_arms_is_the_noncentral_chi_square():
     assert expected(size - 1) < 0.8 <= expected(size)
 
 
-@pytest.mark.parametrize("arms", [2, 3])
+@pytest.mark.parametrize("arms", [2, pytest.param(3, marks=pytest.mark.long)])
 def test_sample_size_holds_when_effects_cross(arms):
     # Leaving out the chance mix of strata would promise 0.9 for 0.84 here.
     mean = np.array([[2.1, 0, 0], [-1.9, 0, 0]])[:, :arms]

@@ -10,7 +10,7 @@ from xml.etree import ElementTree
 
 import pytest
 from cases import CASES, EVERY, INFLATED
-from settings import ROOT
+from settings import ROOT, sweep
 
 import jaxcara as jc
 from jaxcara.report.words import design_in_words
@@ -100,7 +100,9 @@ def test_the_tutorials_commands_run(command, tmp_path, monkeypatch):
         assert "could not have made" not in outcome.err
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/python.md", "docs/looks.md"])
+@pytest.mark.parametrize(
+    "page", sweep(["README.md", "docs/python.md", "docs/looks.md"], quick=[0, 2])
+)
 def test_the_manuals_python_runs(page, monkeypatch):
     monkeypatch.chdir(ROOT)
     names = {}

@@ -214,6 +214,7 @@ def test_pending_patients_count_in_the_size_and_the_estimates_but_not_the_decisi
     assert ((at_once["effect"].values != late["effect"].values)[:, 0] == is_early).all()
 
 
+@pytest.mark.long
 def test_each_look_reads_just_its_responses_when_they_are_late_or_lost():
     def counts(look):
         return Decision(stops=look.data.average[0, 0] > 0, statistics=look.data.observed.sum())

@@ -9,6 +9,7 @@ import sys
 import time
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from settings import ROOT, paper_target
@@ -125,9 +126,11 @@ def test_a_large_table_is_in_the_identity_too():
 
 
 def test_an_edit_to_own_code_is_noticed_though_no_early_trial_shows_it(tmp_path):
-    def design(bound):
+    def design(late):
+        bounds = np.array([9, late])
+
         def decide(look):
-            return jc.monitors.Decision(wins=look.z > bound)
+            return jc.monitors.Decision(wins=look.z > jnp.asarray(bounds)[look.number])
 
         return jc.procedures.Complete(monitoring=jc.monitors.Custom([20, 40], decide))
 

@@ -71,6 +71,7 @@ def test_thompson_has_a_gamma_prior_on_the_hazard_and_takes_cohorts():
         assert chances(table)[patient, 0] == pytest.approx(expected, abs=1e-4)
 
 
+@pytest.mark.long
 def test_looks_read_the_log_rank_test_at_their_events_and_drop_arms():
     monitor = jc.monitors.Spending([25, 50, 75], futility=-0.5)
     design, test = p.PermutedBlock(3, monitoring=monitor), jc.analyses.LogRank(sides=1)

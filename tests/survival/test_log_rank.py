@@ -1,7 +1,5 @@
 """The log-rank test and Cox's model, against SciPy and statsmodels."""
 
-import warnings
-
 import jax
 import numpy as np
 import pytest
@@ -113,11 +111,10 @@ def test_analyze():
     assert at_the_end.p_value == pytest.approx(0.025)
     assert "margin" in at_the_end.withheld["re-randomization"]
 
-    with warnings.catch_warnings(action="ignore"):
-        patients = jc.read_patients(table.assign(event=0), trial_of(2))
+    patients = jc.read_patients(table.assign(event=0), trial_of(2))
+    with pytest.warns(jc.JaxcaraWarning, match="There is no event"):
         nothing = jc.analyze(design, patients, trials=4000)
     assert (nothing.p_value, nothing.rerandomization.p_value) == (1, 1)
-    assert "There is no event" in nothing.warnings[0]
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,5 @@
 """Targets, sizes and simulated trials, against rpact 3.3.4 and closed forms."""
 
-import warnings
-
 import numpy as np
 import pytest
 from scipy import integrate, stats
@@ -143,11 +141,12 @@ def test_the_formulas_power_is_the_simulated_one(name):
 
 
 @pytest.mark.long
+@pytest.mark.filterwarnings("ignore:The trial ends before all 60 patients")
+@pytest.mark.filterwarnings("ignore:.* a hazard ratio has no finite estimate")
 def test_a_trial_of_few_events_is_sized_by_simulation():
     scenario, design = rpacts(0.25), p.PermutedBlock(2)
     events = jc.survival_size(design, scenario, power=0.8, patients=60).events
-    with warnings.catch_warnings(action="ignore"):
-        result = jc.simulate(design, rpacts(0.25, events=events), patients=60, trials=TRIALS)
+    result = jc.simulate(design, rpacts(0.25, events=events), patients=60, trials=TRIALS)
     assert events > 17  # Schoenfeld's
     assert result.rejection_rate > 0.8 - Z * 2**0.5 * error(0.8)
 
@@ -183,10 +182,10 @@ NULLS = {
 
 
 @pytest.mark.parametrize("name", sweep(NULLS, quick=[]))
+@pytest.mark.filterwarnings("ignore:The log-rank test leaves out")
 def test_levels(name):
     design, scenario, test = NULLS[name]
-    with warnings.catch_warnings(action="ignore"):
-        result = jc.simulate(design, scenario, patients=390, trials=TRIALS, analysis=test)
+    result = jc.simulate(design, scenario, patients=390, trials=TRIALS, analysis=test)
     assert result.is_null
     assert abs(result.rejection_rate - 0.05) < Z * error(0.05)
 
