@@ -19,6 +19,17 @@ gc.set_threshold(200_000)
 os.environ.setdefault("XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """This must come before pytest selects the tests by their marks."""
+    seen = set()
+    for item in items:
+        if item.get_closest_marker("long_after_first") and not item.get_closest_marker("long"):
+            if item.function in seen:
+                item.add_marker(pytest.mark.long)
+            seen.add(item.function)
+
+
 def make_room_for_programs():
     """Each compiled kernel holds a few memory maps, of which Linux allows 65,530 by default."""
     maps = Path("/proc/self/maps")

@@ -102,6 +102,7 @@ def overdispersed(patients):
 
 
 @pytest.mark.parametrize(("patients", "test"), [(20, "mantel-haenszel"), (200, "wald")])
+@pytest.mark.long_after_first
 def test_overdispersed_counts(patients, test):
     table = overdispersed(patients)
     with pytest.warns(jc.JaxcaraWarning, match="overdispersed"):

@@ -16,6 +16,7 @@ from jaxcara import procedures as p
 
 
 @pytest.mark.parametrize("name", EVERY)
+@pytest.mark.long_after_first
 def test_replay_gives_the_probabilities_that_the_simulation_used(name, tmp_path):
     for scenario in AT_ONCE, LATE:
         table = jc.simulate_patients(EVERY[name], scenario, patients=60, seed=4)

@@ -55,7 +55,7 @@ SPARSE = {
 }
 
 
-@pytest.mark.parametrize("name", sweep(SPARSE, quick=["urn"]))
+@pytest.mark.parametrize("name", sweep(SPARSE, quick=[]))
 @pytest.mark.filterwarnings("ignore:The .* test leaves out")
 def test_listing_only_the_occupied_strata_changes_no_measure(name):
     rng, (design, test, settings) = np.random.default_rng(0), SPARSE[name]

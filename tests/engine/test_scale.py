@@ -70,6 +70,7 @@ def test_devices_and_hosts_give_the_single_devices_result(hosts, tmp_path):
 
 
 @pytest.mark.parametrize("name", EVERY)
+@pytest.mark.long_after_first
 def test_every_loop_lowers_for_cuda(name, x64):
     source = Simulated(LATE.truth)
     plan = plan_for(EVERY[name], source, 100).replace(batching=Batching())

@@ -60,6 +60,7 @@ def random_trial(rng, response, levels=7, patients=60):
     return data, stratum, arm, y
 
 
+@pytest.mark.long
 def test_linear_regression_and_the_common_effect_are_least_squares(x64):
     data, stratum, arm, y = random_trial(np.random.default_rng(0), "normal")
     site, age = np.asarray(data.grid).T

@@ -78,6 +78,7 @@ PROBLEMS = {
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.long_after_first
 def test_optima_match_slsqp_above_floors_that_differ_by_stratum(name):
     terms, limits, ours, levels, arms = PROBLEMS[name]
     rng = np.random.default_rng(1)
@@ -113,6 +114,7 @@ def _information(x, params):
         optimal(jc.criteria.g_optimality, solver=optax.lbfgs()),
     ],
 )
+@pytest.mark.long_after_first
 def test_an_optimum_at_a_tie_however_it_is_written(target):
     found = jc.solve(target, jc.Scenario([[1, 0]], sd=[[3, 1]]))
     np.testing.assert_allclose(found.allocation, [[0.9, 0.1]], atol=1e-6)
@@ -158,6 +160,7 @@ def test_multipliers_and_derivatives_have_their_closed_forms(x64):
         quick=[1],
     ),
 )
+@pytest.mark.long_after_first
 def test_gradients_match_differences(x64, target, levels):
     rng = np.random.default_rng(3)
     params = random_scenario(rng, levels).params

@@ -25,6 +25,7 @@ def quadratic(root, centre, allocation, params):
 
 
 @pytest.mark.parametrize(("strata", "arms"), [(3, 2), (2, 4), (12, 2), (5, 4)])
+@pytest.mark.long_after_first
 def test_coupled_quadratics_with_floors_match_scipy(strata, arms):
     rng = np.random.default_rng(strata)
     size, scenario = strata * arms, jc.Scenario(np.zeros((strata, arms)))

@@ -86,6 +86,7 @@ def test_fh_sample_sizes(table):
     [(fh.CASES_2, 526, fh.TABLE_2), (fh.CASES_4, 117, fh.TABLE_4)],
     ids=["2", "4"],
 )
+@pytest.mark.long_after_first
 def test_fh_simulations(cases, patients, printed):
     mean, sd = feng_hu.simulated(cases, patients)
     np.testing.assert_array_less(

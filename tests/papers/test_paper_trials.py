@@ -27,6 +27,7 @@ def coin(rule):
 
 @pytest.mark.parametrize("rule", RULES)
 @pytest.mark.parametrize("setting", SHARES, ids="-".join)
+@pytest.mark.long_after_first
 def test_tables_5_to_8(setting, rule):
     scenario = paper_scenario(*setting)
     result = jc.simulate(coin(RULES[rule]), scenario, patients=500, trials=2048)
@@ -59,6 +60,7 @@ def documented_uniforms(seed, trials, patients):
 
 
 @pytest.mark.parametrize("rule", slow_coin.FORMULAS)
+@pytest.mark.long_after_first
 def test_each_trial_equals_the_slow_copy(rule):
     scenario = paper_scenario("crossing", "skewed")
     result = jc.simulate(coin(RULES[rule]), scenario, patients=150, trials=600, seed=5)

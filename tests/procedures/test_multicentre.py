@@ -21,6 +21,7 @@ def trial(arms=2, **levels):
     "design", [p.PocockSimon(ratio=[3, 2, 2]), p.Efron(0.85, [3, 2, 2], by="stratum")]
 )
 @pytest.mark.filterwarnings("ignore:The .* test leaves out")
+@pytest.mark.long
 def test_an_unequal_ratio_is_kept_in_sparse_margins(design):
     def counts(design):
         return jc.simulate(design, trial(3, centre=60), patients=140)["patients"].values
@@ -34,6 +35,7 @@ def test_an_unequal_ratio_is_kept_in_sparse_margins(design):
 
 @pytest.mark.filterwarnings("ignore:.* of the responses are left out")
 @pytest.mark.filterwarnings("ignore:The assignments so far fit this design far better")
+@pytest.mark.long
 def test_a_trial_that_began_without_the_overall_margin_is_recognized():
     design, scenario = p.PocockSimon(ratio=[2, 1]), trial(centre=30)
     for own, count in (design, 0), (design.replace(overall=0), 1):
@@ -88,6 +90,7 @@ def test_a_broken_run_of_random_blocks_is_flagged_and_goes_on():
     assert found.probabilities[1] > 0.5
 
 
+@pytest.mark.long
 def test_blocks_by_some_covariates_balance_only_those():
     scenario = trial(sex=2, centre=40)
     for name, axis in ("sex", 2), ("centre", 1):
@@ -99,6 +102,7 @@ def test_blocks_by_some_covariates_balance_only_those():
 
 
 @pytest.mark.filterwarnings("ignore:The .* test leaves out")
+@pytest.mark.long
 def test_many_strata_give_the_trials_that_few_would():
     scenario = jc.Scenario(
         {"a": 1, "b": 0},

@@ -22,6 +22,7 @@ def one_trial(design, scenario, patients=60):
 
 
 @pytest.mark.parametrize("name", EVERY)
+@pytest.mark.long_after_first
 def test_conformance_at_two_and_three_arms(name):
     jc.check_procedure(EVERY[name])
     jc.check_procedure(

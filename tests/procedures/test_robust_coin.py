@@ -26,6 +26,7 @@ def history(strata, arms, responses):
         (ModifiedAtkinson, 3, 1, "median"),
     ],
 )
+@pytest.mark.long_after_first
 def test_patient_by_patient_against_the_papers_formulas(rule, arms, regressors, residuals):
     rng = np.random.default_rng(arms)
     z, first = rng.normal(size=(4, regressors)), 4 * arms

@@ -49,6 +49,7 @@ def law_of(kind, n, average, squares, prior):
     ],
 )
 @pytest.mark.parametrize(("arms", "direction"), [(2, 1), (4, -1)])
+@pytest.mark.long_after_first
 def test_the_probability_of_being_best(x64, kind, prior, arms, direction):
     rng = np.random.default_rng(0)
     ours = jax.jit(

@@ -30,6 +30,7 @@ KNOWN = jc.Scenario(**TWO_RATES)
         (Urn(PROBIT, "empirical"), "poisson", slow.empirical, 1 / 20_160),
     ],
 )
+@pytest.mark.long_after_first
 def test_patient_by_patient_against_the_papers_formulas(design, response, matrix, tolerance):
     log = logged(design, Simulated(jc.Scenario(MEANS, response=response).truth), 60)
     expected = list(slow.urn((3, 3), log.history, matrix))

@@ -130,6 +130,7 @@ class AsPublished(jc.procedures.Adaptive):
     ],
 )
 @pytest.mark.filterwarnings("ignore:The (score test.s )?type I error is")
+@pytest.mark.long_after_first
 def test_the_score_targets_as_published(name, test, expected):
     design = AsPublished(getattr(jc.targets, name)(), name == "score_rsihr", burn_in=2)
     null, found = (exactly(design, rates(0.635, rate), 68, test) for rate in (0.635, 0.893))

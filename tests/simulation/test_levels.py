@@ -50,6 +50,7 @@ NULLS = {
         NULLS, quick=["rare events on a grid at 3:1", "rates that differ along it", "unequal SDs"]
     ),
 )
+@pytest.mark.long_after_first
 def test_every_test_that_is_made_holds_its_level(name):
     design, scenario, patients = NULLS[name]
     result = jc.simulate(design, scenario, patients=patients, trials=TRIALS)
@@ -101,6 +102,7 @@ def test_a_default_that_loses_power_says_so():
 
 
 @pytest.mark.parametrize("comparisons", ["dunnett", "holm", "bonferroni"])
+@pytest.mark.long_after_first
 def test_each_arms_power_and_the_family_wise_error(comparisons):
     scenario = trial({"good": -2, "a": 0, "b": 0, "control": 0}, better="lower")
     test = a.Automatic(sides=1, comparisons=comparisons)

@@ -184,6 +184,7 @@ def variance_times_cost(allocation, params):
         quick=[2, 3],
     ),
 )
+@pytest.mark.long_after_first
 def test_after_a_drop_the_others_reach_their_own_target(design, share):
     design = design.replace(monitoring=Custom([7, 1000], drops_the_first))
     found = jc.simulate(design, rates(0.5, 0.6, 0.2, costs=[1, 9, 1]), patients=1000, trials=100)

@@ -206,6 +206,7 @@ MINIMIZED = {
 
 
 @pytest.mark.parametrize(("name", "options"), [("", PAPER), ("-minimized", MINIMIZED)])
+@pytest.mark.long_after_first
 def test_a_format_1_run_whose_results_are_outdated_is_run_again_and_kept(name, options, tmp_path):
     released, path = ROOT / f"tests/released/run-format-1{name}.npz", tmp_path / "run.npz"
     shutil.copy(released, path)

@@ -129,6 +129,7 @@ def test_the_binary_test_is_feng_and_hus():
 
 
 @pytest.mark.parametrize("shift", [0, 0.1])
+@pytest.mark.long_after_first
 def test_three_arms_in_many_strata_have_the_power_of_a_chi_square(shift):
     mean = np.arange(6)[:, None] + np.array([shift, 0, 0])
     result = jc.simulate(COMPLETE, jc.Scenario(mean), patients=3000, trials=3000)

@@ -15,6 +15,7 @@ from jaxcara.tracing.compiling import run_once
 @pytest.mark.parametrize(
     "name", sweep(CASES, quick=CASES.keys() - {"robust mse", "constrained, three arms"})
 )
+@pytest.mark.long_after_first
 def test_gradients_match_finite_differences(name, x64):
     target, scenario = CASES[name]
     params = scenario.params

@@ -146,6 +146,7 @@ def test_a_wrong_pooling_moves_the_limit():
         ),
     ],
 )
+@pytest.mark.long_after_first
 def test_where_the_theory_fails_it_says_so(design, mean, reason):
     with pytest.warns(jc.JaxcaraWarning) as caught:
         theory = jc.asymptotics(design, jc.Scenario(mean))
@@ -162,6 +163,7 @@ def test_a_kink_spares_other_strata_and_a_floor_is_noted():
     assert "on its floor in 'stratum=2'" in theory.warnings[-1]
 
 
+@pytest.mark.long
 def test_theorem_7_1_is_the_inverse_of_the_design_matrixs_information():
     scenario = random_scenario(np.random.default_rng(0), (2, 3))
     theory, params = jc.asymptotics(BiasedCoin(jc.targets.neyman()), scenario), scenario.params
@@ -180,6 +182,7 @@ def test_theorem_7_1_is_the_inverse_of_the_design_matrixs_information():
 
 
 @pytest.mark.parametrize("response", ["normal", "binary"])
+@pytest.mark.long_after_first
 def test_sensitivity_matches_finite_differences_of_whole_scenarios(response):
     def criterion(allocation, params):
         price = params.prevalence @ allocation @ params.cost

@@ -45,6 +45,7 @@ def strictest():
         yield
 
 
+@pytest.mark.long
 def test_our_calls_ignore_the_users_settings():
     def everything():
         table = jc.simulate_patients(DESIGN, SCENARIO, patients=60)
@@ -84,6 +85,7 @@ def test_pure_functions_run_under_the_users_strictness(x64):
 
 
 @pytest.mark.parametrize("primitive", [lax.cumsum_p, lax.transpose_p])
+@pytest.mark.long_after_first
 def test_a_new_parameter_costs_only_speed(primitive, monkeypatch):
     expected, survey = counts(fresh_design()), batching.survey
 
@@ -135,6 +137,7 @@ def test_nothing_of_ours_opens_a_closed_jaxpr(monkeypatch):
     assert counts(fresh_design()).sum() == 6000
 
 
+@pytest.mark.long
 def test_an_accelerators_path_on_the_cpu(monkeypatch):
     expected, source = counts(), Simulated(SCENARIO.truth)
     monkeypatch.setattr(compiling, "on_cpu", lambda: False)

@@ -108,6 +108,7 @@ def assert_as_vmap(one, how):
 
 
 @pytest.mark.parametrize("how", sweep(UNROLLINGS, quick=["scalars", "rows"]))
+@pytest.mark.long_after_first
 def test_lanes_of_an_unrolled_function_equal_vmap(how):
     def one(i):
         return {name: function(jnp.asarray(TABLES)[i], i) for name, function in FUNCTIONS.items()}
@@ -126,6 +127,7 @@ def test_long_reductions_miss_no_row(rows):
     assert_as_vmap(one, Unrolling(32, rows))
 
 
+@pytest.mark.long
 def test_shared_work_with_many_results_is_a_few_kernels():
     def one(x):
         shares = jnp.exp(x * np.linspace(0, 1, 150).reshape(10, 15))
@@ -234,6 +236,7 @@ STEPS = [
 ]
 
 
+@pytest.mark.long
 def test_a_square_table_is_split_only_along_its_rows():
     rng, split = np.random.default_rng(0), 0
     x, y = rng.uniform(0.5, 1, (2, 3, 3))
