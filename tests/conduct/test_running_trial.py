@@ -86,6 +86,9 @@ def test_assignments_that_the_design_could_not_have_made_are_flagged():
 
 
 @pytest.mark.long
+@pytest.mark.filterwarnings("ignore:The Wald test can reject too often")
+@pytest.mark.filterwarnings("ignore:The Wald test is a large-sample one")
+@pytest.mark.filterwarnings("ignore:An arm expects as few")
 def test_under_a_drift_rerandomization_holds_its_level_and_wald_does_not():
     null = jc.Scenario([[0.1, 0.1]], response="binary", drift=0.8)
     design = p.BiasedCoin(
