@@ -24,6 +24,7 @@ MODULES = ["jaxcara"] + [
 @pytest.mark.parametrize(
     "name", [name for name in MODULES if ">>>" in inspect.getsource(importlib.import_module(name))]
 )
+@pytest.mark.long_after_first
 def test_examples(name, monkeypatch):
     monkeypatch.chdir(ROOT)
     names = {"jax": jax, "jc": jc, "jnp": jnp, "np": np}

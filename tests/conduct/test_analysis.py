@@ -26,6 +26,7 @@ def centres(*kinds):
     return analyze(table, "binary", (100,), design=design, better="lower", trials=2000)
 
 
+@pytest.mark.long
 def test_a_drug_that_doubles_the_harm_in_100_centres():
     found = centres(((1, 8, 1, 4), 20), ((1, 8, 0, 4), 60), ((0, 8, 0, 4), 20))
     # The drug's events less their expectation, and their hypergeometric variance.
@@ -159,6 +160,7 @@ def test_in_small_cells_strata_get_t_intervals_or_none():
 
 
 @pytest.mark.parametrize(("better", "margin"), [("lower", None), ("higher", 1.5), ("higher", 6)])
+@pytest.mark.long_after_first
 def test_rerandomization_takes_the_trials_own_side_and_margin(better, margin):
     y, arm = np.array([4.1, 2.0, 0.3, 3.9, 2.2, 1.1, 2.2, 2.6, 3.3, 0.9]), np.tile([0, 1], 5)
     sign, design = (1 if better == "higher" else -1), jc.procedures.PermutedBlock(2)

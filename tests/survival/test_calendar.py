@@ -26,6 +26,7 @@ def chances(table):
     return table.filter(like="probability").values
 
 
+@pytest.mark.long
 def test_a_coin_sees_the_events_and_the_time_at_risk_so_far_and_replay_agrees():
     table = jc.simulate_patients(COIN, SCENARIO, patients=120, trial=3)
     expected = [least_hazard(*totals_before(table, i, ARMS)) for i in range(6, len(table))]
