@@ -133,7 +133,7 @@ def _confirmation(
     run: thresholds.Run = functools.partial(unwarned, unbound, **options)
     errs_in_part = False
     if result.type_one_error is not None:
-        partial = run(case.scenario)
+        partial = result if unbound is case.design else run(case.scenario)
         record["familywise_error"], errs_in_part = error_rate(partial), partial.is_inflated
     warn_of(partial_nulls.not_held(run, [case.scenario], result.analysis, unbound.monitoring))
     for name in ("events", "duration") if case.scenario.truth.course else ():

@@ -3,7 +3,6 @@
 A change to the study is advised only after a replay has shown that it keeps every decision.
 """
 
-import json
 from collections.abc import Iterator, Mapping
 
 import numpy as np
@@ -16,18 +15,11 @@ from jaxcara.inference.monitoring.monitor import Monitor
 from jaxcara.inference.monitoring.spending import Spending
 from jaxcara.inference.monitoring.watch import Standing, Watch
 from jaxcara.inference.protocol import settings_of
+from jaxcara.inline_toml import inline_table
 
 
 def _changed_keys(old: Mapping[str, object], new: Mapping[str, object]) -> dict[str, object]:
     return {key: value for key, value in new.items() if value != old.get(key) and value is not None}
-
-
-def _inline_table(keys: Mapping[str, object]) -> str:
-    """As a study file writes it."""
-    pairs = (
-        f"{key} = {json.dumps(value).replace('Infinity', 'inf')}" for key, value in keys.items()
-    )
-    return f"{{ {', '.join(pairs)} }}"
 
 
 def _monitoring_keys(old: Monitor, new: Monitor) -> str:
@@ -38,7 +30,7 @@ def _monitoring_keys(old: Monitor, new: Monitor) -> str:
     # A design that changes any key does not inherit the study's calibrated level.
     if "alpha" in old.settings():
         keys["alpha"] = old.settings()["alpha"]
-    table = _inline_table(keys)
+    table = inline_table(keys)
     return f"give this design monitoring = {table}, with any other keys that it has there"
 
 
@@ -94,7 +86,7 @@ def _how_to_record(interim: Interim, held: Held, analysis: Method | None) -> str
     # The default test is chosen for the first look's size, so it could change with that look.
     default = Watch.of(listed, analysis, interim.outline, interim.alpha).analysis
     if test := _changed_keys(settings_of(default, layout), settings_of(watch.analysis, layout)):
-        advice += f" To keep the test, also give it analysis = {_inline_table(test)}."
+        advice += f" To keep the test, also give it analysis = {inline_table(test)}."
     return advice
 
 

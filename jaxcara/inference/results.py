@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcara.hints import Values
-from jaxcara.model.linear import inverse
+from jaxcara.model.linear import inverse, rank_of
 
 
 class Contrasts(NamedTuple):
@@ -41,7 +41,7 @@ class Contrasts(NamedTuple):
     @property
     def rank(self) -> Array:
         """That of the covariance, which is the chi-square's degrees of freedom."""
-        return (inverse(self.covariance)[1] > 0).sum()
+        return rank_of(self.covariance)
 
     def only(self, is_kept: Array, filler: float) -> "Contrasts":
         """With `filler` for the other arms: NaN makes them undefined, and 0 leaves them out."""

@@ -35,3 +35,8 @@ def inverse(matrix: Array, sizes: Array | None = None) -> tuple[Array, Array]:
         for k in range(size):
             state = sweep(k, state)
     return -state[0], state[1]
+
+
+def rank_of(matrix: Array) -> Array:
+    """The number of pivots that `inverse` keeps."""
+    return (inverse(matrix)[1] > 0).sum()

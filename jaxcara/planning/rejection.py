@@ -9,7 +9,7 @@ from jax.scipy.special import gammaln, ndtr
 
 from jaxcara.inference import distributions
 from jaxcara.inference.method import Method
-from jaxcara.model.linear import inverse
+from jaxcara.model.linear import inverse, rank_of
 from jaxcara.planning.signal import Signal
 from jaxcara.tracing.compiling import run_once
 
@@ -30,10 +30,6 @@ class Demand(NamedTuple):
     weights: Any
 
 
-def _rank(covariance: Array) -> Array:
-    return (inverse(covariance)[1] > 0).sum()
-
-
 def demand_of(
     analysis: Method, found: Signal, patients: float, freedom: float, alpha: float
 ) -> Demand:
@@ -44,7 +40,7 @@ def demand_of(
     scales, weights = distributions.scale_nodes(nu)
     is_omnibus = analysis.is_omnibus(count + 1)
     if is_omnibus:
-        count = max(int(run_once(_rank, found.assumed)), 1)
+        count = max(int(run_once(rank_of, found.assumed)), 1)
 
     def excess(z: Any) -> float:
         z = np.array(z)
@@ -103,7 +99,7 @@ def chance_to_miss(analysis: Method, found: Signal, demand: Demand) -> Array:
 
 def _omnibus_miss(found: Signal, demand: Demand) -> Array:
     """The statistic is a normal's square along the effect, plus a chi-square across it."""
-    along, rank = inverse(found.assumed)[0] @ found.gap, _rank(found.assumed)
+    along, rank = inverse(found.assumed)[0] @ found.gap, rank_of(found.assumed)
     across = jnp.maximum(rank - 1, 1)
     strength = along @ found.gap
     variance = jnp.where(strength > 0, along @ found.actual @ along / (strength + 1e-300), 1)

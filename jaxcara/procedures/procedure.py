@@ -264,12 +264,10 @@ def real_outline(
     return outline, notes_on_choice(used, planned, found)
 
 
-def watch_of(
-    design: Procedure, analysis: Any, outline: Outline, alpha: float, **real: Any
-) -> Watch | None:
-    """The design's monitor at work, if it has one. `real` is as in `Watch.of`."""
+def watch_of(design: Procedure, analysis: Any, outline: Outline, alpha: float) -> Watch | None:
+    """The design's monitor at work, if it has one."""
     monitor = design.monitoring
-    return None if monitor is None else Watch.of(monitor, analysis, outline, alpha, **real)
+    return None if monitor is None else Watch.of(monitor, analysis, outline, alpha)
 
 
 def checked_procedure(design: Any) -> Procedure:

@@ -5,6 +5,7 @@ import numpy as np
 from jaxcara.planning.calibration import Calibration
 from jaxcara.planning.gradient import Gradient
 from jaxcara.planning.tuning import Tuning
+from jaxcara.report.benefit import response_over_horizon
 from jaxcara.report.records import Record, analysis_record, check_record, run_record
 
 
@@ -25,9 +26,7 @@ def tuning_record(tuned: Tuning, scenario: str) -> Record:
     result = tuned.simulations.get(scenario)
     trials = None if record["exact"] or not result else result.trials
     record["type_one_error_error"] = _rate_error(tuned.type_one_error, trials)
-    record["simulated_mean_response"] = (
-        result and result.measures.get("horizon_response", result["mean_response"]).mean
-    )
+    record["simulated_mean_response"] = result and response_over_horizon(result).mean
     return record | (check_record(result) if result else {})
 
 

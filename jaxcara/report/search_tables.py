@@ -1,10 +1,9 @@
 """The records of calibrate, gradient and tune, laid out as tables."""
 
-import json
-
 import numpy as np
 from rich.console import RenderableType
 
+from jaxcara.inline_toml import inline_table
 from jaxcara.report.analysis_words import listed, recorded_analysis
 from jaxcara.report.planning_tables import simulated_power
 from jaxcara.report.records import Record
@@ -25,12 +24,6 @@ def _level(record: Record, name: str) -> str:
     return number(rate, 5) if record["exact"] else with_error(rate, record[f"{name}_error"])
 
 
-def _inline_table(keys: Record) -> str:
-    """As TOML. JSON writes its numbers, text and lists alike, but for an infinite bound."""
-    pairs = (f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in keys.items())
-    return f"{{ {', '.join(pairs)} }}".replace("-Infinity", "-inf")
-
-
 def _to_state(record: Record, study_patients: int | None) -> list[RenderableType]:
     """What a study file must say to run the trial that was found."""
     if monitor := record["monitoring"]:
@@ -41,7 +34,7 @@ def _to_state(record: Record, study_patients: int | None) -> list[RenderableType
     also = f"Keep any other keys that the design's {name} has."
     if record["patients"] != study_patients:
         also += f" It holds only with patients = {record['patients']} under [trial]."
-    return [line(f"To use it, give the design {name} = {_inline_table(keys)}."), line(also)]
+    return [line(f"To use it, give the design {name} = {inline_table(keys)}."), line(also)]
 
 
 def _nulls_held(record: Record) -> list[RenderableType]:
