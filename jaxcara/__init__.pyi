@@ -23,20 +23,20 @@ from .model.parameters import Parameters
 from .model.ranges import Range
 from .model.scenario import Scenario
 from .optimize.solution import Solution, Status
-from .planning.batch import solve_many
-from .planning.calibration import Calibration, calibrate
-from .planning.frontier import Frontier, frontier
-from .planning.gradient import Gradient, gradient
-from .planning.power import power, sample_size, survival_size
-from .planning.tuning import Tuning, tune
 from .report.page import write_report
 from .report.spreadsheets import simulate_patients, write_csv
+from .search.calibration import Calibration, calibrate
+from .search.gradient import Gradient, gradient
+from .search.tuning import Tuning, tune
 from .simulation.moments import Measure
 from .simulation.results import Simulation
 from .simulation.simulate import simulate
-from .study.patients.earlier import EarlierTrial, read_earlier_trial
-from .study.patients.running import read_patients
+from .sizing.batch import solve_many
+from .sizing.frontier import Frontier, frontier
+from .sizing.power import power, sample_size, survival_size
+from .study.earlier import EarlierTrial, read_earlier_trial
 from .study.study import Study, read_study
+from .tables.running import read_patients
 from .targets.planning import solve
 from .theory.asymptotics import Asymptotics, asymptotics
 from .theory.sensitivity import Sensitivity, sensitivity

@@ -11,13 +11,13 @@ from jaxcara.errors import warn_of
 from jaxcara.inference.hypotheses import null_strata
 from jaxcara.model.parameters import Parameters
 from jaxcara.optimize.solution import Status
-from jaxcara.planning.formulas import is_undefined_at
-from jaxcara.planning.frontier import MAX_POINTS, even_efficiencies, large_sample
-from jaxcara.planning.frontier import frontier as solve_frontier
-from jaxcara.planning.power import forecast_of
 from jaxcara.procedures.adaptive import Adaptive
 from jaxcara.procedures.procedure import Procedure, known_aim, sized
 from jaxcara.report import planning_tables, records
+from jaxcara.sizing.formulas import is_undefined_at
+from jaxcara.sizing.frontier import MAX_POINTS, even_efficiencies, large_sample
+from jaxcara.sizing.frontier import frontier as solve_frontier
+from jaxcara.sizing.power import forecast_of
 from jaxcara.targets.information import checked_information, name_of
 from jaxcara.targets.planning import failure_in_words, raise_failure, solve
 from jaxcara.theory.asymptotics import asymptotics

@@ -18,8 +18,8 @@ from jaxcara.report import trial_tables
 from jaxcara.report.terminal import plain
 from jaxcara.report.trial_page import trial_page
 from jaxcara.report.trial_records import trial_record
-from jaxcara.study.patients.earlier import read_earlier_trial
-from jaxcara.study.text import read_text
+from jaxcara.study.earlier import read_earlier_trial
+from jaxcara.tables.text import read_text
 
 _MOST_KEY_BYTES = 2**20
 

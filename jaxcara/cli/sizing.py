@@ -8,15 +8,15 @@ from jaxcara.cli.job import Case, Job, Record
 from jaxcara.errors import warn_of
 from jaxcara.inference.hypotheses import null_scenario, null_strata
 from jaxcara.inference.method import Method
-from jaxcara.planning import partial_nulls, thresholds
-from jaxcara.planning.events import EventForecast
-from jaxcara.planning.forecast import Forecast, NoSize
-from jaxcara.planning.formulas import is_undefined_at
-from jaxcara.planning.levels import error_rate, power_in
-from jaxcara.planning.power import forecast_of
-from jaxcara.planning.staged import Staged
 from jaxcara.report import planning_tables, records
+from jaxcara.search import partial_nulls, thresholds
 from jaxcara.simulation.simulate import simulate, unwarned
+from jaxcara.sizing.events import EventForecast
+from jaxcara.sizing.forecast import Forecast, NoSize
+from jaxcara.sizing.formulas import is_undefined_at
+from jaxcara.sizing.levels import error_rate, power_in
+from jaxcara.sizing.power import forecast_of
+from jaxcara.sizing.staged import Staged
 
 
 def size(job: Job, power: float, trials: int, seed: int) -> None:

@@ -28,13 +28,13 @@ from jaxcara.engine.replay import replay
 from jaxcara.errors import InputError, warn_of
 from jaxcara.inference.dispersion import Dispersion
 from jaxcara.inference.method import Method
-from jaxcara.inference.monitoring.monitor import Monitor
-from jaxcara.inference.protocol import Protocol
 from jaxcara.inference.results import Conclusion, DegreesOfFreedom
 from jaxcara.inference.wald import Wald
 from jaxcara.model.data import TrialData, cell_means
 from jaxcara.model.parameters import Floats
+from jaxcara.monitoring.monitor import Monitor
 from jaxcara.procedures.procedure import Procedure, checked_procedure, sized
+from jaxcara.spec.protocol import Protocol
 
 
 @dataclasses.dataclass(frozen=True)
@@ -165,21 +165,23 @@ def _analyzed(
     progress: Callable[[int], None] | None,
 ) -> Analysis:
     params, layout = patients.trial.params, patients.trial.params.layout
-    outline, choice = outline_and_notes(design, patients, analysis)
+    expected_counts, choice = outline_and_notes(design, patients, analysis)
     is_censored = layout.family.is_censored
     known = event_count(patients) if is_censored else response_count(patients)
     if design.monitoring is not None and not known:
         raise InputError("no patient has had an event yet, so there is no look to hold.")
     interim = None
     if design.monitoring is not None:
-        interim = Interim(design, patients.trial, patients.history, known, outline, alpha, final)
+        interim = Interim(
+            design, patients.trial, patients.history, known, expected_counts, alpha, final
+        )
         held = interim.hold(design.monitoring, analysis)
-        log, watch = held.log, held.watch
+        log, stopping_rule = held.log, held.stopping_rule
         if len(held.looks) > 1 or held.looks[0].responses < known:
             need_dates(patients)
     else:
-        log, watch = replay(design, params, patients.history), None
-    protocol = Protocol.of(analysis, outline, watch)
+        log, stopping_rule = replay(design, params, patients.history), None
+    protocol = Protocol.of(analysis, expected_counts, stopping_rule)
     method = protocol.analysis
     data = log.trial.data.replace(capacity=blank_data(params, len(patients)).capacity)
 
@@ -187,8 +189,8 @@ def _analyzed(
     found = own.conclusion
     tests, withheld = findings.other_tests(protocol, data, alpha)
     tests[method.name], observed = own.outcome, found.statistic
-    if watch is not None:
-        observed = log.trial.standing
+    if stopping_rule is not None:
+        observed = log.trial.monitor_state
         found = found._replace(
             rejects=observed.rejects, arm_rejects=(observed.wins | observed.worse)[:-1]
         )
@@ -196,7 +198,9 @@ def _analyzed(
     if reason := _why_not_rerandomized(design, patients, method, found):
         withheld["re-randomization"] = reason
     else:
-        exact = rerandomize(design, method, patients, observed, trials, seed, progress, watch)
+        exact = rerandomize(
+            design, method, patients, observed, trials, seed, progress, stopping_rule
+        )
     counts = findings.counts_check(method, data)
 
     impossible = patients.impossible_rows(log.probabilities)

@@ -8,11 +8,10 @@ from jax import Array
 from numpy.typing import NDArray
 
 from jaxcara.inference.dispersion import Dispersion, dispersion
+from jaxcara.inference.expected_counts import FEWEST_IN_A_CELL, FULL_CELL
 from jaxcara.inference.intervals import interval
 from jaxcara.inference.main_effects import regressor_count
 from jaxcara.inference.method import Method
-from jaxcara.inference.outline import FEWEST_IN_A_CELL, FULL_CELL
-from jaxcara.inference.protocol import UNWATCHED, Protocol
 from jaxcara.inference.regression import quasi_poisson
 from jaxcara.inference.results import Conclusion, Contrasts, DegreesOfFreedom, Evidence
 from jaxcara.inference.subgroups import ChiSquare, Subgroups
@@ -20,6 +19,7 @@ from jaxcara.inference.wald import Wald
 from jaxcara.model.basis import MAX_REGRESSORS
 from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Floats
+from jaxcara.spec.protocol import UNWATCHED, Protocol
 from jaxcara.tracing.compiling import run_once
 
 # Under this many events on an arm, a variance from its own rate is too uncertain.
@@ -148,19 +148,19 @@ def other_tests(
     beside = () if layout.family.is_censored else ("wald", "score")
     tests = dict.fromkeys((*beside, "interaction"), Outcome())
     withheld = {name: why for name, why in protocol.withheld.items() if name in tests}
-    outline = protocol.outline.over(analysis.covariates)
+    expected_counts = protocol.expected_counts.over(analysis.covariates)
     least = FEWEST_IN_A_CELL if layout.family.has_sd else FULL_CELL
     made: dict[str, Method] = {"score": protocol.score}
     if layout.family.is_censored:
         made = {"log-rank": protocol.score}
-    elif outline.smallest_cell < least:
-        withheld["wald"] = outline.scarcity
+    elif expected_counts.smallest_cell < least:
+        withheld["wald"] = expected_counts.scarcity
     elif fewest_events(data) < FEW_EVENTS:
         withheld["wald"] = f"an arm expects as few as {fewest_events(data):.2g} events"
     else:
-        wald = Wald(large_sample=outline.is_well_filled, **analysis.hypothesis)
-        made["wald"] = wald.for_trial(protocol.outline)
-    if protocol.watch is not None:
+        wald = Wald(large_sample=expected_counts.is_well_filled, **analysis.hypothesis)
+        made["wald"] = wald.for_trial(protocol.expected_counts)
+    if protocol.stopping_rule is not None:
         made, withheld = {}, withheld | dict.fromkeys(beside, UNWATCHED)
     for table in made, withheld:
         table.pop(analysis.name, None)
@@ -171,7 +171,10 @@ def other_tests(
         others["interaction"] = run_once(
             type(protocol.subgroups).interaction, protocol.subgroups, data
         )
-    if layout.family.name == "poisson" and regressor_count(outline.layout.levels) <= MAX_REGRESSORS:
+    if (
+        layout.family.name == "poisson"
+        and regressor_count(expected_counts.layout.levels) <= MAX_REGRESSORS
+    ):
         statistic, residual = run_once(_quasi_poisson, analysis, data)
         others["quasi-poisson"] = ChiSquare(statistic, layout.arms - 1, residual)
     for name, test in others.items():

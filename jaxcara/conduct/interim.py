@@ -8,11 +8,11 @@ from jax import Array
 
 from jaxcara.conduct.schedule import as_planned, has_later_follow_up, until_now
 from jaxcara.engine.replay import History, Log, replay
+from jaxcara.inference.expected_counts import ExpectedCounts
 from jaxcara.inference.method import Method
-from jaxcara.inference.monitoring.monitor import Monitor
-from jaxcara.inference.monitoring.watch import Schedule, Watch
-from jaxcara.inference.outline import Outline
 from jaxcara.model.scenario import Scenario
+from jaxcara.monitoring.monitor import Monitor
+from jaxcara.monitoring.stopping_rule import Schedule, StoppingRule
 from jaxcara.procedures.procedure import Procedure
 from jaxcara.tracing.compiling import run_once
 
@@ -49,7 +49,7 @@ class Held(NamedTuple):
     """A real trial, replayed with its looks. `plan` has those that `next` would hold."""
 
     log: Log
-    watch: Watch
+    stopping_rule: StoppingRule
     looks: list[HeldLook]
     plan: Schedule
 
@@ -65,9 +65,11 @@ class Held(NamedTuple):
         return not held.goes_on[number] or bool((held.active[number] != before).any())
 
 
-def _limits(watch: Watch, number: Array) -> tuple[Array, Array]:
-    boundary = None if watch.boundaries is None else watch.boundaries[number]
-    return watch.monitor.limits(number, watch.is_planned[number], number == watch.final, boundary)
+def _limits(stopping_rule: StoppingRule, number: Array) -> tuple[Array, Array]:
+    boundary = None if stopping_rule.boundaries is None else stopping_rule.boundaries[number]
+    return stopping_rule.monitor.limits(
+        number, stopping_rule.is_planned[number], number == stopping_rule.final, boundary
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,7 +80,7 @@ class Interim:
     trial: Scenario
     history: History
     known: int
-    outline: Outline
+    expected_counts: ExpectedCounts
     alpha: float
     is_final: bool
 
@@ -87,9 +89,11 @@ class Interim:
         monitor, plan = as_planned(monitor, self.history, self.trial.params.layout)
 
         def replayed(schedule: Schedule) -> Held:
-            watch = Watch.of(monitor, analysis, self.outline, self.alpha, schedule)
-            log = replay(self.design, self.trial.params, self.history, watch=watch)
-            return Held(log, watch, self._looks(log, watch), plan)
+            stopping_rule = StoppingRule.of(
+                monitor, analysis, self.expected_counts, self.alpha, schedule
+            )
+            log = replay(self.design, self.trial.params, self.history, stopping_rule=stopping_rule)
+            return Held(log, stopping_rule, self._looks(log, stopping_rule), plan)
 
         if self.known > plan.counts[-1] and not self.is_final:
             return replayed(plan._replace(reads_all=False))
@@ -117,21 +121,21 @@ class Interim:
             return course.duration is not None
         return len(self.history.arms) >= plan.counts[-1]
 
-    def _looks(self, log: Log, watch: Watch) -> list[HeldLook]:
-        held, counts = log.trial.held, np.minimum(watch.counts, self.known)
+    def _looks(self, log: Log, stopping_rule: StoppingRule) -> list[HeldLook]:
+        held, counts = log.trial.held, np.minimum(stopping_rule.counts, self.known)
         # A look that the responses never reach is skipped, and keeps the number of the one before.
         numbers = [j for j in range(len(counts)) if held.look[j] == j]
         return [
             HeldLook(
                 int(counts[j]),
-                float(counts[j] / watch.monitor.looks[-1]),
+                float(counts[j] / stopping_rule.monitor.looks[-1]),
                 int(held.enrolled[j]),
-                None if watch.boundaries is None else float(watch.boundaries[j]),
+                None if stopping_rule.boundaries is None else float(stopping_rule.boundaries[j]),
                 held.statistics[j],
                 held.wins[j],
                 held.dropped[j],
                 not held.goes_on[j],
-                *map(float, run_once(_limits, watch, np.int32(j))),
+                *map(float, run_once(_limits, stopping_rule, np.int32(j))),
             )
             for j in numbers
         ]

@@ -11,11 +11,11 @@ from jaxcara.conduct.interim import Held, Interim
 from jaxcara.conduct.schedule import BOUNDS_BY_LOOK, bounds_by_look, with_looks
 from jaxcara.errors import InputError
 from jaxcara.inference.method import Method
-from jaxcara.inference.monitoring.monitor import Monitor
-from jaxcara.inference.monitoring.spending import Spending
-from jaxcara.inference.monitoring.watch import Standing, Watch
-from jaxcara.inference.protocol import settings_of
 from jaxcara.inline_toml import inline_table
+from jaxcara.monitoring.monitor import Monitor
+from jaxcara.monitoring.spending import Spending
+from jaxcara.monitoring.stopping_rule import MonitorState, StoppingRule
+from jaxcara.spec.protocol import settings_of
 
 
 def _changed_keys(old: Mapping[str, object], new: Mapping[str, object]) -> dict[str, object]:
@@ -34,19 +34,17 @@ def _monitoring_keys(old: Monitor, new: Monitor) -> str:
     return f"give this design monitoring = {table}, with any other keys that it has there"
 
 
-def ending(standing: Standing, watch: Watch) -> str:
-    look = int(standing.look)
-    return (
-        f"the monitor ends the trial at look {look + 1}, with {watch.counts[look]:,} {watch.unit}"
-    )
+def ending(monitor_state: MonitorState, stopping_rule: StoppingRule) -> str:
+    look = int(monitor_state.look)
+    return f"the monitor ends the trial at look {look + 1}, with {stopping_rule.counts[look]:,} {stopping_rule.unit}"
 
 
-def overruling(standing: Standing, watch: Watch) -> str:
+def overruling(monitor_state: MonitorState, stopping_rule: StoppingRule) -> str:
     """How to go on after a stop for futility, if that bound does not bind."""
-    monitor, look = watch.monitor, int(standing.look)
+    monitor, look = stopping_rule.monitor, int(monitor_state.look)
     bounds = bounds_by_look(monitor)
     optional = bounds.keys() - bounds_by_look(monitor.unbound()).keys()
-    if not optional or standing.rejects or look == len(monitor.looks) - 1:
+    if not optional or monitor_state.rejects or look == len(monitor.looks) - 1:
         return ""
     for key in optional:
         bounds[key][look] = BOUNDS_BY_LOOK[key]
@@ -56,8 +54,8 @@ def overruling(standing: Standing, watch: Watch) -> str:
 
 def _with_present_look(held: Held) -> Monitor:
     """The monitor whose plan lists the present look, with the bounds that it had."""
-    monitor, look, number = held.watch.monitor, held.looks[-1], len(held.looks) - 1
-    if held.watch.is_planned[number]:
+    monitor, look, number = held.stopping_rule.monitor, held.looks[-1], len(held.looks) - 1
+    if held.stopping_rule.is_planned[number]:
         looks = np.array(monitor.looks)
         looks[number] = look.responses
         return monitor.replace(looks=looks)
@@ -69,10 +67,10 @@ def _with_present_look(held: Held) -> Monitor:
 
 
 def _how_to_record(interim: Interim, held: Held, analysis: Method | None) -> str:
-    watch, layout = held.watch, interim.outline.layout
+    stopping_rule, layout = held.stopping_rule, interim.expected_counts.layout
     try:
         listed = _with_present_look(held)
-        again = interim.hold(listed, watch.analysis)
+        again = interim.hold(listed, stopping_rule.analysis)
     except InputError as error:
         return f"It cannot be listed among the looks: {error}"
     if again.decisions != held.decisions:
@@ -84,16 +82,18 @@ def _how_to_record(interim: Interim, held: Held, analysis: Method | None) -> str
     keys = _monitoring_keys(interim.design.monitoring, listed)
     advice = f"So that next and later analyses hold it too, {keys}."
     # The default test is chosen for the first look's size, so it could change with that look.
-    default = Watch.of(listed, analysis, interim.outline, interim.alpha).analysis
-    if test := _changed_keys(settings_of(default, layout), settings_of(watch.analysis, layout)):
+    default = StoppingRule.of(listed, analysis, interim.expected_counts, interim.alpha).analysis
+    if test := _changed_keys(
+        settings_of(default, layout), settings_of(stopping_rule.analysis, layout)
+    ):
         advice += f" To keep the test, also give it analysis = {inline_table(test)}."
     return advice
 
 
 def _unplanned_look(interim: Interim, held: Held, analysis: Method | None) -> str:
-    number, unit = len(held.looks) - 1, held.watch.unit
+    number, unit = len(held.looks) - 1, held.stopping_rule.unit
     planned = held.plan.counts[number]
-    if held.watch.is_planned[number]:
+    if held.stopping_rule.is_planned[number]:
         place = f"It takes the place of the look at {planned:,.0f}, unless that was held as well"
     else:
         place = f"It is an extra look, and the one at {planned:,.0f} stays"
@@ -104,40 +104,40 @@ def _unplanned_look(interim: Interim, held: Held, analysis: Method | None) -> st
 
 
 def _overrun(interim: Interim, held: Held) -> str:
-    standing, watch = held.log.trial.standing, held.watch
+    monitor_state, stopping_rule = held.log.trial.monitor_state, held.stopping_rule
     said = (
-        f"By its plan {ending(standing, watch)}. The {interim.known - held.looks[-1].responses:,} "
+        f"By its plan {ending(monitor_state, stopping_rule)}. The {interim.known - held.looks[-1].responses:,} "
         "later ones are in the estimates and the test's own p-value, and not in that decision."
     )
-    if standing.look == len(held.plan.counts) - 1:
-        return f"{said} Use --final only if the protocol holds the last look at all {watch.unit}."
-    return said + overruling(standing, watch)
+    if monitor_state.look == len(held.plan.counts) - 1:
+        return f"{said} Use --final only if the protocol holds the last look at all {stopping_rule.unit}."
+    return said + overruling(monitor_state, stopping_rule)
 
 
 def _final_analysis(interim: Interim, held: Held) -> Iterator[str]:
-    watch, planned = held.watch, held.plan.counts[-1]
+    stopping_rule, planned = held.stopping_rule, held.plan.counts[-1]
     said = (
-        f"This is the final analysis, at {interim.known:,} {watch.unit} where {planned:,.0f} were "
+        f"This is the final analysis, at {interim.known:,} {stopping_rule.unit} where {planned:,.0f} were "
         "planned. The study does not record that, so pass --final in every later analysis. Any "
         "earlier looks are taken to have been held as planned."
     )
-    if watch.boundaries is None:
+    if stopping_rule.boundaries is None:
         yield said
-    elif watch.counts[-1] == planned:
+    elif stopping_rule.counts[-1] == planned:
         yield f"{said} It keeps the last look's planned bound, as a simulated trial does."
     else:
         yield f"{said} Its bound spends all the alpha that is left, at this information."
 
 
 def _ties(interim: Interim, held: Held) -> Iterator[str]:
-    for planned, count in zip(held.watch.monitor.looks, held.plan.counts, strict=True):
+    for planned, count in zip(held.stopping_rule.monitor.looks, held.plan.counts, strict=True):
         if count != planned and count in [look.responses for look in held.looks]:
             yield (
                 f"The look planned at {planned:,.0f} events has {count:,.0f}: it takes all the "
                 "events of its date."
             )
     assert interim.design.monitoring is not None
-    for planned in np.setdiff1d(interim.design.monitoring.looks, held.watch.monitor.looks):
+    for planned in np.setdiff1d(interim.design.monitoring.looks, held.stopping_rule.monitor.looks):
         yield f"The look planned at {planned:,.0f} events joins the next, which has its date."
 
 
@@ -158,10 +158,13 @@ def _may_be_over(interim: Interim, held: Held) -> Iterator[str]:
 
 def _earlier_bounds(interim: Interim, held: Held, analysis: Method | None) -> Iterator[str]:
     """A trial that began under an earlier release must not change its decisions unawares."""
-    monitor, layout = interim.design.monitoring, interim.outline.layout
+    monitor, layout = interim.design.monitoring, interim.expected_counts.layout
     if not isinstance(monitor, Spending) or monitor.equal_variances or layout.arms == 2:
         return
-    if held.watch.analysis.has_one_null_variance(layout) or not interim.outline.has_one_ratio:
+    if (
+        held.stopping_rule.analysis.has_one_null_variance(layout)
+        or not interim.expected_counts.has_one_ratio
+    ):
         return
     try:
         before = interim.hold(monitor.replace(equal_variances=True), analysis)
@@ -177,25 +180,25 @@ def _earlier_bounds(interim: Interim, held: Held, analysis: Method | None) -> It
 
 
 def interim_notes(interim: Interim, held: Held, analysis: Method | None) -> Iterator[str]:
-    standing, watch = held.log.trial.standing, held.watch
+    monitor_state, stopping_rule = held.log.trial.monitor_state, held.stopping_rule
     yield from _ties(interim, held)
     if held.looks[-1].responses < interim.known:
         yield _overrun(interim, held)
     elif interim.is_final:
-        if interim.known != held.plan.counts[-1] and standing.look == watch.final:
+        if interim.known != held.plan.counts[-1] and monitor_state.look == stopping_rule.final:
             yield from _final_analysis(interim, held)
     else:
         if interim.known not in held.plan.counts:
             yield _unplanned_look(interim, held, analysis)
-        if not watch.reads_all:
+        if not stopping_rule.reads_all:
             yield (
                 "This look is held at the date of its last event, as next holds it. The later "
                 "follow-up is in the estimates and the test's own p-value, and not in the decision."
             )
-        if standing.goes_on:
+        if monitor_state.goes_on:
             yield from _may_be_over(interim, held)
     yield from _earlier_bounds(interim, held, analysis)
-    if not np.isfinite(standing.statistics).any():
+    if not np.isfinite(monitor_state.statistics).any():
         yield "At that look no arm has a statistic."
     yield (
         "The estimates, intervals and the test's own p-value make no allowance for the looks. The "

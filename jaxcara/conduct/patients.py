@@ -9,13 +9,13 @@ from jaxcara import checks
 from jaxcara.conduct.schedule import as_planned
 from jaxcara.engine.replay import History, replay
 from jaxcara.errors import InputError
+from jaxcara.inference.expected_counts import ExpectedCounts
 from jaxcara.inference.method import Method
-from jaxcara.inference.monitoring.watch import Watch
 from jaxcara.inference.observed import Enrolment
-from jaxcara.inference.outline import Outline
 from jaxcara.model.censoring import tie_rounded, unsigned
 from jaxcara.model.parameters import Floats
 from jaxcara.model.scenario import Scenario
+from jaxcara.monitoring.stopping_rule import StoppingRule
 from jaxcara.procedures.procedure import Procedure, checked_procedure, real_outline, sized
 
 _IMPOSSIBLE = 1e-12
@@ -60,8 +60,10 @@ class Patients:
         design = sized(
             checked_procedure(design).for_trial(self.trial.params), self.trial.truth, None
         )
-        watch = planned_watch(design, self, analysis, alpha)
-        return replay(design, self.trial.params, self.history, watch=watch).probabilities
+        stopping_rule = planned_watch(design, self, analysis, alpha)
+        return replay(
+            design, self.trial.params, self.history, stopping_rule=stopping_rule
+        ).probabilities
 
     def impossible_rows(self, probabilities: Floats) -> list[int]:
         """The rows whose arm had no chance."""
@@ -71,7 +73,7 @@ class Patients:
 
 def outline_and_notes(
     design: Procedure, patients: Patients, analysis: Method | None
-) -> tuple[Outline, list[str]]:
+) -> tuple[ExpectedCounts, list[str]]:
     """What the trial's tests are chosen by, and any warnings about that choice."""
     strata, arms, responses, _ = patients.history
     plans = [scenario.truth for scenario in patients.plans or [patients.trial]]
@@ -80,15 +82,15 @@ def outline_and_notes(
 
 def planned_watch(
     design: Procedure, patients: Patients, analysis: Method | None, alpha: float
-) -> Watch | None:
+) -> StoppingRule | None:
     alpha, monitor = checks.within("alpha", alpha, 0, 1, "()"), design.monitoring
     if monitor is None:
         return None
     if monitor.is_sized and event_count(patients) >= monitor.looks[0]:
         need_dates(patients)
-    outline = outline_and_notes(design, patients, analysis)[0]
-    monitor, schedule = as_planned(monitor, patients.history, outline.layout)
-    return Watch.of(monitor, analysis, outline, alpha, schedule)
+    expected_counts = outline_and_notes(design, patients, analysis)[0]
+    monitor, schedule = as_planned(monitor, patients.history, expected_counts.layout)
+    return StoppingRule.of(monitor, analysis, expected_counts, alpha, schedule)
 
 
 def lacks_dates(patients: Patients) -> bool:

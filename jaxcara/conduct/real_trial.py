@@ -146,16 +146,23 @@ def next_patient(
     design = sized(design.for_trial(trial.params), trial.truth, None)
     stratum, count = _stratum_of(trial, covariates or {}), len(patients)
     capacity = capacity_for(count + 1)
-    watch = planned_watch(design, patients, analysis, alpha)
-    plan = Plan(np.int32(count), capacity, keeps_log=True, goes_on=True, watch=watch, overruns=True)
+    stopping_rule = planned_watch(design, patients, analysis, alpha)
+    plan = Plan(
+        np.int32(count),
+        capacity,
+        keeps_log=True,
+        goes_on=True,
+        stopping_rule=stopping_rule,
+        overruns=True,
+    )
     found = run_once(
         _after, design, patients.history.script(trial.params, capacity), plan, np.int32(stratum)
     )
     data, probabilities = found["trial"].seen, found["choice"].probabilities
-    if watch is not None and not found["trial"].standing.goes_on:
+    if stopping_rule is not None and not found["trial"].monitor_state.goes_on:
         raise InputError(
-            f"{ending(found['trial'].standing, watch)}, so there is no next patient. See analyze."
-            + overruling(found["trial"].standing, watch)
+            f"{ending(found['trial'].monitor_state, stopping_rule)}, so there is no next patient. See analyze."
+            + overruling(found["trial"].monitor_state, stopping_rule)
         )
     active = np.ones(len(trial.arms), bool) if data.active is None else data.active
     if not is_distribution(probabilities):

@@ -10,8 +10,8 @@ from jaxcara.engine.chunks import Chunks
 from jaxcara.engine.finished import Finished
 from jaxcara.engine.programs import plan_for
 from jaxcara.inference.method import Method
-from jaxcara.inference.monitoring.watch import Watch
 from jaxcara.model.data import TrialData
+from jaxcara.monitoring.stopping_rule import StoppingRule
 from jaxcara.procedures.procedure import Procedure
 
 
@@ -44,7 +44,7 @@ def rerandomize(
     trials: int,
     seed: int,
     progress: Callable[[int], None] | None,
-    watch: Watch | None = None,
+    stopping_rule: StoppingRule | None = None,
 ) -> Rerandomization:
     """With a margin, every arm is taken to move each response by just that much.
 
@@ -57,10 +57,10 @@ def rerandomize(
     if shift is not None:
         responses = responses - shift * (history.arms < params.layout.arms - 1)
     history = history._replace(arms=np.full(count, -1), responses=responses)
-    plan = plan_for(design, history.script(params, count), count, watch=watch)
+    plan = plan_for(design, history.script(params, count), count, stopping_rule=stopping_rule)
     script = history.script(params, plan.capacity or 0).replace(shift=shift)
     chunks = Chunks(design, script, plan, trials=trials, seed=seed)
-    if watch is None:
+    if stopping_rule is None:
         statistic = Finished(_statistic, params, count, analysis)
     else:
         look, observed = observed.first_rejection, np.nan_to_num(observed.strength, neginf=np.nan)
@@ -68,13 +68,13 @@ def rerandomize(
     least = analysis.ranked(observed) - 1e-9 * abs(np.nan_to_num(observed)) - 1e-12
     as_extreme = undefined = unconverged = finished = 0
     for chunk in chunks.run(0, trials):
-        if watch is None:
+        if stopping_rule is None:
             found = statistic(chunk.data)
             as_extreme += (analysis.ranked(found) >= least).sum()
         else:
             found, own = (
-                np.nan_to_num(chunk.standing.strength, neginf=np.nan),
-                chunk.standing.first_rejection,
+                np.nan_to_num(chunk.monitor_state.strength, neginf=np.nan),
+                chunk.monitor_state.first_rejection,
             )
             as_extreme += ((own < look) | ((own == look) & (analysis.ranked(found) >= least))).sum()
         undefined += np.isnan(found).sum()

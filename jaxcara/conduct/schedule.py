@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxcara.engine.replay import History
-from jaxcara.inference.monitoring.monitor import Monitor
-from jaxcara.inference.monitoring.watch import Schedule
 from jaxcara.model.censoring import unsigned
 from jaxcara.model.parameters import Floats, Layout
+from jaxcara.monitoring.monitor import Monitor
+from jaxcara.monitoring.stopping_rule import Schedule
 
 # A date is a sum of two times, so equal ones can differ by rounding.
 _SAME_DATE = 1 + 1e-12

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxcara.engine.news import News
 from jaxcara.engine.sources import Draws
-from jaxcara.engine.trial import ARM, RESPONSE, STRATUM, Trial
+from jaxcara.engine.trial import ARM, RESPONSE, STRATUM, TrialState
 from jaxcara.model.censoring import unsigned
 
 
@@ -33,7 +33,7 @@ class AtRisk(News):
         self._is_read = plan.goes_on or source.reads_data or not self._procedure.ignores_responses
         self._entries = source.entries(draws, plan.capacity, plan.patients)
 
-    def start(self, trial: Trial) -> Trial:
+    def start(self, trial: TrialState) -> TrialState:
         nobody = jnp.full(2 * len(self._entries) + 1, -1, jnp.int32)
         exits = _Exits(trial.data.observed, nobody) if self._is_read else None
         return super().start(trial)._replace(heard=exits)
@@ -44,7 +44,7 @@ class AtRisk(News):
         stratum, arm = (row[column].astype(jnp.int32) for column in (STRATUM, ARM))
         return stratum, arm, self._entries[patient] + time, is_event
 
-    def hear_due(self, trial: Trial, enrolled: Array, until: Any = None) -> Trial:
+    def hear_due(self, trial: TrialState, enrolled: Array, until: Any = None) -> TrialState:
         """File the patient who has just enrolled, and go on to the next one's arrival."""
         if not self._is_read:
             return trial
@@ -76,5 +76,5 @@ class AtRisk(News):
         data = data.with_exposure(events, exposure.clip(0))
         return trial._replace(data=data, heard=_Exits(at_risk, links))
 
-    def after_end(self, trial: Trial, enrolled: Array | None) -> Trial:
+    def after_end(self, trial: TrialState, enrolled: Array | None) -> TrialState:
         return trial._replace(heard=None)

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxcara.engine.news import News
 from jaxcara.engine.sources import Draws, Source
-from jaxcara.engine.trial import Trial
+from jaxcara.engine.trial import TrialState
 from jaxcara.procedures.procedure import Procedure
 
 # Each patient passes over every cell, and each trial holds all of them for every arrival.
@@ -40,18 +40,18 @@ class Calendar(News):
         # Sums about the true mean lose no digits, and those of counts stay exact.
         self._centre = mean.round() if family.is_count else mean
 
-    def start(self, trial: Trial) -> Trial:
+    def start(self, trial: TrialState) -> TrialState:
         entries = jnp.zeros((len(self._due), *trial.data.layout.shape, self._sums))
         return super().start(trial)._replace(heard=entries)
 
-    def take(self, trial: Trial, patient: Array, entry: Any) -> Trial:
+    def take(self, trial: TrialState, patient: Array, entry: Any) -> TrialState:
         stratum, arm, response = entry
         is_known, deviation = ~jnp.isnan(response), response - self._centre[stratum, arm]
         terms = jnp.where(is_known, jnp.stack([1, deviation, deviation**2][: self._sums]), 0)
         place = trial.heard.at[self._due[patient], stratum, arm]
         return trial._replace(heard=place.add(terms, wrap_negative_indices=False))
 
-    def hear_due(self, trial: Trial, enrolled: Array, until: Any = None) -> Trial:
+    def hear_due(self, trial: TrialState, enrolled: Array, until: Any = None) -> TrialState:
         """Join two groups' moments, as Chan, Golub and LeVeque do."""
         data, due = trial.data, trial.heard[enrolled]
         count, total = due[..., 0], due[..., 1]

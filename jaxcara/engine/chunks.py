@@ -14,7 +14,7 @@ from jaxcara import checks
 from jaxcara.engine.programs import TRIALS, on_every_device, run_chunk
 from jaxcara.engine.randomness import key_of
 from jaxcara.engine.sources import Source
-from jaxcara.engine.trial import Plan, Trial
+from jaxcara.engine.trial import Plan, TrialState
 from jaxcara.errors import InputError
 from jaxcara.model.data import TrialData
 from jaxcara.procedures.procedure import Procedure
@@ -93,7 +93,7 @@ class Chunks:
         numbers = np.arange(first, first + self._size, dtype=np.uint32)
         return *self._before, self._placed(numbers, TRIALS)
 
-    def _chunk(self, first: int, stop: int) -> Trial:
+    def _chunk(self, first: int, stop: int) -> TrialState:
         # The setting is per thread.
         with own_settings(self._is_x64):
             chunk = self._compiled(*self._arguments(first))
@@ -106,7 +106,7 @@ class Chunks:
         path = chunk.path[:, : self._checkpoints] if self._checkpoints else None
         return chunk._replace(path=path)
 
-    def run(self, start: int, stop: int) -> Iterator[Trial]:
+    def run(self, start: int, stop: int) -> Iterator[TrialState]:
         spans = ((first, stop) for first in range(start, stop, self._size))
         return in_order(self._chunk, spans, self.threads)
 

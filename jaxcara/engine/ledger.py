@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxcara.engine.news import News
 from jaxcara.engine.sources import Draws
-from jaxcara.engine.trial import ARM, RESPONSE, STRATUM, Plan, Trial
+from jaxcara.engine.trial import ARM, RESPONSE, STRATUM, Plan, TrialState
 from jaxcara.model.data import TABLES
 
 
@@ -20,17 +20,19 @@ class Ledger(News):
     def _schedule(self, draws: Draws) -> None:
         pass
 
-    def hear_due(self, trial: Trial, enrolled: Array, until: Array | None = None) -> Trial:
+    def hear_due(
+        self, trial: TrialState, enrolled: Array, until: Array | None = None
+    ) -> TrialState:
         return trial
 
 
-def _own_rows(strata: Array, trial: Trial) -> Array:
+def _own_rows(strata: Array, trial: TrialState) -> Array:
     """A stratum takes the row of its last patient."""
     patients = jnp.arange(len(strata), dtype=jnp.int32)
     return jnp.zeros(trial.data.layout.strata, jnp.int32).at[strata].max(patients)[strata]
 
 
-def with_listed_cells(trial: Trial, plan: Plan) -> Trial:
+def with_listed_cells(trial: TrialState, plan: Plan) -> TrialState:
     """Cut down the tables that were kept as the trial went."""
     rows = trial.log[: plan.places, STRATUM].astype(jnp.int32)
     is_own = (_own_rows(rows, trial) == jnp.arange(len(rows)))[:, None]
@@ -38,7 +40,7 @@ def with_listed_cells(trial: Trial, plan: Plan) -> Trial:
     return trial._replace(data=trial.data.replace(**tables, rows=rows))
 
 
-def with_cells(trial: Trial, plan: Plan) -> Trial:
+def with_cells(trial: TrialState, plan: Plan) -> TrialState:
     log, (strata, arms), rows = trial.log[: plan.places], trial.data.layout.shape, None
     row, arm = (log[:, column].astype(jnp.int32) for column in (STRATUM, ARM))
     patients = jnp.arange(len(log), dtype=jnp.int32)

@@ -20,7 +20,7 @@ from jaxcara.engine.trial import (
     CONVERGED,
     PROBABILITIES,
     Plan,
-    Trial,
+    TrialState,
     checked_choice,
     is_distribution,
     kept_form,
@@ -36,7 +36,7 @@ _NEWS = {"queue": News, "calendar": Calendar, "ledger": Ledger}
 class _Progress(NamedTuple):
     """`path` has the data at the checkpoints, of which some are `passed`."""
 
-    trial: Trial
+    trial: TrialState
     enrolled: Array
     passed: Array
     path: Any
@@ -57,8 +57,8 @@ class _Loop:
         kind = AtRisk if self._is_censored else _NEWS[plan.news]
         self.news = kind(procedure, source, plan, draws)
         self._recruit = source.recruiter(plan.scatters)
-        watch = None if self._is_censored else plan.watch
-        self.looks = watch and Looks(watch, procedure, plan, self.news)
+        stopping_rule = None if self._is_censored else plan.stopping_rule
+        self.looks = stopping_rule and Looks(stopping_rule, procedure, plan, self.news)
 
     def start(self) -> _Progress:
         procedure, plan, params = self._procedure, self._plan, self._source.params
@@ -67,9 +67,9 @@ class _Loop:
             params, plan.capacity if procedure.keeps_responses else None, plan.scatters
         )
         # Of two arms, none can leave a trial that goes on.
-        if plan.watch is not None and arms > 2:
+        if plan.stopping_rule is not None and arms > 2:
             data = data.replace(active=jnp.ones(arms, bool))
-        trial = self.news.start(Trial(data, procedure.start(data), none, none, jnp.zeros(())))
+        trial = self.news.start(TrialState(data, procedure.start(data), none, none, jnp.zeros(())))
         if self.news.waits or plan.keeps_log or plan.lists_strata:
             width = PROBABILITIES + arms if plan.keeps_log or self._is_censored else CONVERGED
             trial = trial._replace(log=jnp.zeros((plan.capacity, width)))
@@ -78,7 +78,7 @@ class _Loop:
             path = jnp.zeros((plan.checkpoint_count + 1, 3, strata, arms))
         return _Progress(trial, none, none, path, self.looks and self.looks.start(trial))
 
-    def _treat(self, patient: Array, carry: tuple[Trial, Any]) -> tuple[Trial, Any]:
+    def _treat(self, patient: Array, carry: tuple[TrialState, Any]) -> tuple[TrialState, Any]:
         trial, watched = carry
         procedure, source, draws = self._procedure, self._source, self._draws
         for_stratum, for_arm = uniform_pair(*draws, patient, Stream.STRATUM_AND_ARM)
@@ -145,7 +145,7 @@ class _Loop:
 
 def _enrolled(
     procedure: Procedure, source: Source, plan: Plan, draws: Draws, leaving: Any
-) -> Trial:
+) -> TrialState:
     loop = _Loop(procedure, source, plan, draws, leaving)
     end = loop.enrol(loop.start())
     trial = loop.looks.end(end.trial, end.watched) if loop.looks else end.trial
@@ -159,17 +159,17 @@ class Batch(NamedTuple):
 
     loops: Callable[[Callable[[Any], Any], Any], Any] = operator.call
     each: Callable[..., Any] = lambda function: function
-    kept: Callable[[Trial], Trial] = lambda trial: trial
+    kept: Callable[[TrialState], TrialState] = lambda trial: trial
 
 
 def run(
     procedure: Procedure, source: Source, plan: Plan, key: Array, number: Array, batch: Any = None
-) -> Trial:
+) -> TrialState:
     """Run the trial with this number or, in a `Batch`, those with these."""
     batch = batch or Batch()
 
-    def enrol(leaving: Any) -> Trial:
-        def one(own: tuple[Array, Any]) -> Trial:
+    def enrol(leaving: Any) -> TrialState:
+        def one(own: tuple[Array, Any]) -> TrialState:
             return batch.kept(_enrolled(procedure, source, plan, Draws(key, own[0]), own[1]))
 
         return batch.loops(one, (number, leaving))

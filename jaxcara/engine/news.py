@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcara.engine.sources import Draws, Source
-from jaxcara.engine.trial import ARM, RESPONSE, STRATUM, Plan, Trial, kept_form
+from jaxcara.engine.trial import ARM, RESPONSE, STRATUM, Plan, TrialState, kept_form
 from jaxcara.model.data import TrialData
 from jaxcara.procedures.procedure import Procedure
 from jaxcara.tracing.pytrees import select
@@ -55,11 +55,11 @@ class News:
         # After the last patient, the trial waits for all that will come.
         self._due = due if plan.goes_on else jnp.minimum(due, plan.patients)
 
-    def start(self, trial: Trial) -> Trial:
+    def start(self, trial: TrialState) -> TrialState:
         none = jnp.zeros((), jnp.int32)
         return trial._replace(
             heard=none if self.waits else None,
-            known=None if self._plan.watch is None else none,
+            known=None if self._plan.stopping_rule is None else none,
             shown=None if self.cohort is None else _tables(trial.data),
             told=none if _is_told_later(self._procedure) else None,
         )
@@ -82,34 +82,34 @@ class News:
             new = select(is_known, new, state)
         return data, new, is_known
 
-    def hear(self, trial: Trial, entry: Any, counts: Any = True) -> Trial:
+    def hear(self, trial: TrialState, entry: Any, counts: Any = True) -> TrialState:
         """Take in a stratum, an arm and a response."""
         tells = self.cohort is None
         data, state, is_known = self._taken(trial.data, trial.state, entry, tells, counts)
         known = None if trial.known is None else trial.known + is_known
         return trial._replace(data=data, state=state, known=known)
 
-    def take(self, trial: Trial, patient: Array, entry: Any) -> Trial:
+    def take(self, trial: TrialState, patient: Array, entry: Any) -> TrialState:
         """A response has been drawn. If it waits, the log has it."""
         return trial if self.waits else self.hear(trial, entry)
 
-    def hear_due(self, trial: Trial, enrolled: Array, until: Any = None) -> Trial:
-        def is_due(now: Trial) -> Array:
+    def hear_due(self, trial: TrialState, enrolled: Array, until: Any = None) -> TrialState:
+        def is_due(now: TrialState) -> Array:
             has_come = (now.heard < enrolled) & (self._due[now.heard] <= enrolled)
             return has_come if until is None else has_come & (now.known < until)
 
         return self._hear_while(is_due, trial, None) if self.waits else trial
 
-    def _hear_while(self, test: Any, trial: Trial, enrolled: Array | None) -> Trial:
-        def hear_next(now: Trial) -> Trial:
+    def _hear_while(self, test: Any, trial: TrialState, enrolled: Array | None) -> TrialState:
+        def hear_next(now: TrialState) -> TrialState:
             counts = True if enrolled is None else self._order[now.heard] < enrolled
             now = self.hear(now, self._entry(trial.log, now.heard), counts)
             return now._replace(heard=now.heard + 1)
 
         return lax.while_loop(test, hear_next, trial._replace(log=None))._replace(log=trial.log)
 
-    def _tell(self, trial: Trial, stop: Array, enrolled: Array | None) -> Trial:
-        def tell_next(now: Trial) -> Trial:
+    def _tell(self, trial: TrialState, stop: Array, enrolled: Array | None) -> TrialState:
+        def tell_next(now: TrialState) -> TrialState:
             counts = True if enrolled is None else self._order[now.told] < enrolled
             entry = self._entry(trial.log, now.told)
             seen, state, _ = self._taken(now.seen, now.state, entry, True, counts)
@@ -118,7 +118,7 @@ class News:
         bare = trial._replace(log=None)
         return lax.while_loop(lambda now: now.told < stop, tell_next, bare)._replace(log=trial.log)
 
-    def before_patient(self, trial: Trial, enrolled: Array) -> Trial:
+    def before_patient(self, trial: TrialState, enrolled: Array) -> TrialState:
         """If a cohort begins here, the procedure takes in what is known."""
         if self.cohort is None:
             return trial
@@ -132,7 +132,7 @@ class News:
             return trial
         return trial._replace(state=select(begins, state, trial.state))
 
-    def after_end(self, trial: Trial, enrolled: Array | None) -> Trial:
+    def after_end(self, trial: TrialState, enrolled: Array | None) -> TrialState:
         """A trial that was stopped with so many `enrolled` still waits for their responses."""
         if enrolled is not None and self.waits:
             trial = self._hear_while(lambda now: now.heard < self._plan.patients, trial, enrolled)

@@ -13,9 +13,9 @@ from jaxcara.engine.calendar import suits_calendar
 from jaxcara.engine.loop import Batch, run
 from jaxcara.engine.news import waits
 from jaxcara.engine.sources import Source
-from jaxcara.engine.trial import Plan, Trial
-from jaxcara.inference.monitoring.watch import Watch
+from jaxcara.engine.trial import Plan, TrialState
 from jaxcara.model.censoring import places_for
+from jaxcara.monitoring.stopping_rule import StoppingRule
 from jaxcara.procedures.procedure import Procedure
 from jaxcara.tracing.batching import Batching
 from jaxcara.tracing.compiling import on_cpu
@@ -38,13 +38,13 @@ def plan_for(
     source: Source,
     patients: int,
     track: Sequence[int] = (),
-    watch: Watch | None = None,
+    stopping_rule: StoppingRule | None = None,
     may_list: bool = False,
 ) -> Plan:
     """If it `may_list` strata, the caller takes tables that have only some of the rows."""
     layout, capacity, places, news = source.params.layout, None, None, "queue"
     scatters = procedure.is_local and layout.strata > _MOST_MASKED_STRATA
-    needs_tables = bool(watch or track or source.reads_data or layout.family.is_censored)
+    needs_tables = bool(stopping_rule or track or source.reads_data or layout.family.is_censored)
     is_unread = procedure.ignores_responses and not needs_tables
     lists = may_list and not needs_tables and layout.strata > 2 * places_for(patients)
     if layout.family.is_censored:
@@ -54,7 +54,7 @@ def plan_for(
     elif lists:
         places = places_for(patients)
     # A look comes at one response, so it must hear them one by one.
-    elif watch is None and suits_calendar(procedure, source, patients):
+    elif stopping_rule is None and suits_calendar(procedure, source, patients):
         news = "calendar"
     if places or news == "calendar":
         capacity = places_for(patients) + 1
@@ -67,7 +67,7 @@ def plan_for(
         checkpoint_count=len(track),
         batching=Batching.of(layout.shape),
         scatters=scatters,
-        watch=watch,
+        stopping_rule=stopping_rule,
         places=places,
         news=news,
         lists_strata=lists,
@@ -77,10 +77,10 @@ def plan_for(
 
 def run_chunk(
     procedure: Procedure, source: Source, plan: Plan, key: Array, numbers: Array
-) -> Trial:
+) -> TrialState:
     """`run`, over a vector of trial numbers. In the result, `state` is the procedure's measures."""
 
-    def kept(trial: Trial) -> Trial:
+    def kept(trial: TrialState) -> TrialState:
         data, log = trial.data.replace(grid=None), trial.log if plan.places else None
         state = procedure.measures(trial.state)
         return trial._replace(data=data, state=state, heard=None, log=log, shown=None)
@@ -95,7 +95,7 @@ def on_every_device(mesh: Mesh) -> Callable[..., Any]:
 
     chunk = in_small_batches(run_chunk) if on_cpu() else run_chunk
 
-    def gathered(*arguments: Any) -> Trial:
+    def gathered(*arguments: Any) -> TrialState:
         return jax.lax.all_gather(chunk(*arguments), TRIALS, tiled=True)
 
     whole = PartitionSpec()

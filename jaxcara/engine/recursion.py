@@ -18,12 +18,12 @@ from jaxcara import checks
 from jaxcara.engine.chunks import in_order, usable_cores
 from jaxcara.engine.finished import Finished
 from jaxcara.engine.lattice import Lattice, Piece, lattice_of
-from jaxcara.engine.trial import Trial, checked_choice, is_distribution
+from jaxcara.engine.trial import TrialState, checked_choice, is_distribution
 from jaxcara.errors import InputError
-from jaxcara.inference.monitoring.watch import Standing, Watch
 from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Floats, Parameters
 from jaxcara.model.truth import Truth
+from jaxcara.monitoring.stopping_rule import MonitorState, StoppingRule
 from jaxcara.procedures.procedure import Procedure
 from jaxcara.tracing.batching import Batching
 from jaxcara.tracing.pytrees import as_float64
@@ -38,11 +38,11 @@ _STRATUM = np.int32(0)
 class Outcomes:
     """A design's coefficient of each final state, and its derivatives in some directions.
 
-    `totals` are the coefficients times the mean, over the ways to the state, of a `Trial`'s
+    `totals` are the coefficients times the mean, over the ways to the state, of a `TrialState`'s
     counter. One that is missing is zero, or was not asked for.
 
     With a monitor, `stops` has such outcomes for the trials that end at each look, and their
-    `standing` by state. Nothing is left in the others.
+    `monitor_state` by state. Nothing is left in the others.
     """
 
     lattice: Lattice
@@ -50,7 +50,7 @@ class Outcomes:
     slopes: list[Floats]
     totals: dict[str, Floats]
     stops: list["Outcomes"] = dataclasses.field(default_factory=list)
-    standing: Any = None
+    monitor_state: Any = None
 
 
 def data_of(params: Parameters, sizes: Any, ones: Any) -> TrialData:
@@ -84,7 +84,7 @@ def _forgets(design: Procedure, params: Parameters) -> bool:
         data, stratum = TrialData.empty(params), jnp.asarray(_STRATUM)
         if _from_counts(design, data) is None:
             first = jax.tree.map(jnp.asarray, design.start(data))
-            state = checked_choice(design, Trial(data, first, *[None] * 3), stratum).state  # type: ignore[arg-type]
+            state = checked_choice(design, TrialState(data, first, *[None] * 3), stratum).state  # type: ignore[arg-type]
             state = design.record_assignment(state, data, stratum, stratum)
             state = design.record_response(state, data, stratum, stratum, jnp.ones(()))
             answers.extend(
@@ -159,7 +159,7 @@ def _chances(
         def chance(numbers: list[Array]) -> tuple[Array, Any]:
             given = dict(enumerate(leaves)) | dict(zip(reals, numbers, strict=True))
             tried = jax.tree.unflatten(structure, given.values())
-            trial = Trial(data, _state(tried, params, data), *[None] * 3)  # type: ignore[arg-type]
+            trial = TrialState(data, _state(tried, params, data), *[None] * 3)  # type: ignore[arg-type]
             shares, _, converged = checked_choice(tried, trial, jnp.asarray(_STRATUM))
             first = jnp.where(is_distribution(shares, 1e-5), shares[0] / shares.sum(), jnp.nan)
             return first.astype(float), jnp.logical_not(converged)
@@ -185,7 +185,7 @@ def outcomes(
     directions: Sequence[list[Any]] = (),
     guesses: bool = False,
     threads: int | None = None,
-    watch: Watch | None = None,
+    stopping_rule: StoppingRule | None = None,
 ) -> Outcomes:
     """A direction has an array for each of the design's leaves. Only the layout is read."""
     batching = Batching.of(params.layout.shape)
@@ -217,24 +217,30 @@ def outcomes(
         {"guessed": np.zeros(lattice.size)} if guesses else {},
     )
     found.coefficients[0] = 1
-    for begin, end in itertools.pairwise([0, *([patients] if watch is None else watch.counts)]):
+    for begin, end in itertools.pairwise(
+        [0, *([patients] if stopping_rule is None else stopping_rule.counts)]
+    ):
         tasks = ((n, piece) for n in range(begin, end) for piece in lattice.pieces(n))
         for step in in_order(chances, tasks, threads or usable_cores()):
             _advance(found, *step)
-        if watch is not None:
-            found.stops.append(_stopped(found, params, watch, len(found.stops)))
+        if stopping_rule is not None:
+            found.stops.append(_stopped(found, params, stopping_rule, len(found.stops)))
     return found
 
 
-def _decided(data: TrialData, watch: Watch, number: Array) -> Any:
-    standing = watch.after(watch.start(2), data, number)
-    return standing.goes_on, jnp.stack([standing.wins, standing.dropped, standing.worse])
+def _decided(data: TrialData, stopping_rule: StoppingRule, number: Array) -> Any:
+    monitor_state = stopping_rule.after(stopping_rule.start(2), data, number)
+    return monitor_state.goes_on, jnp.stack(
+        [monitor_state.wins, monitor_state.dropped, monitor_state.worse]
+    )
 
 
-def _stopped(found: Outcomes, params: Parameters, watch: Watch, number: int) -> Outcomes:
+def _stopped(
+    found: Outcomes, params: Parameters, stopping_rule: StoppingRule, number: int
+) -> Outcomes:
     """Hold a look in every state that can be reached, and take out the trials that end."""
-    lattice = found.lattice.after(int(watch.counts[number]))
-    decided = Finished(_decided, params, found.lattice.patients, watch, np.int32(number))
+    lattice = found.lattice.after(int(stopping_rule.counts[number]))
+    decided = Finished(_decided, params, found.lattice.patients, stopping_rule, np.int32(number))
     ends, flags = np.zeros(lattice.size, bool), np.zeros((lattice.size, 3, 2), bool)
     reached = np.flatnonzero(found.coefficients[: lattice.size])
     for block in (reached[i : i + _BLOCK] for i in range(0, len(reached), _BLOCK)):
@@ -246,10 +252,12 @@ def _stopped(found: Outcomes, params: Parameters, watch: Watch, number: int) -> 
         table[: lattice.size] -= own
         return own
 
-    blank: Any = [None] * len(Standing._fields)
-    standing = Standing(*blank)._replace(wins=flags[:, 0], dropped=flags[:, 1], worse=flags[:, 2])
+    blank: Any = [None] * len(MonitorState._fields)
+    monitor_state = MonitorState(*blank)._replace(
+        wins=flags[:, 0], dropped=flags[:, 1], worse=flags[:, 2]
+    )
     totals = {name: taken(table) for name, table in found.totals.items()}
-    return Outcomes(lattice, taken(found.coefficients), [], totals, standing=standing)
+    return Outcomes(lattice, taken(found.coefficients), [], totals, monitor_state=monitor_state)
 
 
 def _advance(

@@ -10,10 +10,10 @@ from jaxcara.engine import loop
 from jaxcara.engine.programs import capacity_for
 from jaxcara.engine.randomness import key_of
 from jaxcara.engine.sources import Draws, Script, Source
-from jaxcara.engine.trial import ARM, CONVERGED, PROBABILITIES, RESPONSE, STRATUM, Plan, Trial
-from jaxcara.inference.monitoring.watch import Watch
+from jaxcara.engine.trial import ARM, CONVERGED, PROBABILITIES, RESPONSE, STRATUM, Plan, TrialState
 from jaxcara.model.censoring import signed
 from jaxcara.model.parameters import Parameters
+from jaxcara.monitoring.stopping_rule import StoppingRule
 from jaxcara.procedures.procedure import Procedure
 from jaxcara.tracing.compiling import run_once
 
@@ -48,7 +48,7 @@ class Log(NamedTuple):
     history: History
     probabilities: NDArray[np.float64]
     converged: NDArray[np.bool_]
-    trial: Trial
+    trial: TrialState
     entries: NDArray[np.float64]
     dates: NDArray[np.float64]
 
@@ -67,11 +67,15 @@ def logged(
     patients: int,
     seed: int = 0,
     number: int = 0,
-    watch: Watch | None = None,
+    stopping_rule: StoppingRule | None = None,
     overruns: bool = False,
 ) -> Log:
     plan = Plan(
-        np.int32(patients), capacity_for(patients), keeps_log=True, watch=watch, overruns=overruns
+        np.int32(patients),
+        capacity_for(patients),
+        keeps_log=True,
+        stopping_rule=stopping_rule,
+        overruns=overruns,
     )
     trial, times, entries, dates = run_once(
         _logged, procedure, source, plan, key_of(seed), np.uint32(number)
@@ -92,9 +96,15 @@ def replay(
     params: Parameters,
     history: History,
     seed: int = 0,
-    watch: Watch | None = None,
+    stopping_rule: StoppingRule | None = None,
 ) -> Log:
     patients = len(history.strata)
     return logged(
-        procedure, history.script(params, capacity_for(patients)), patients, seed, 0, watch, True
+        procedure,
+        history.script(params, capacity_for(patients)),
+        patients,
+        seed,
+        0,
+        stopping_rule,
+        True,
     )

@@ -15,17 +15,17 @@ from jaxcara.engine.sources import Simulated
 from jaxcara.engine.trial import ARM, CONVERGED, PROBABILITIES, RESPONSE, STRATUM, Plan
 from jaxcara.errors import InputError
 from jaxcara.inference.method import Method
-from jaxcara.inference.monitoring.watch import Standing
 from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Parameters
 from jaxcara.model.scenario import Scenario, truth_of
+from jaxcara.monitoring.stopping_rule import MonitorState
 from jaxcara.procedures.procedure import (
     Procedure,
     checked_procedure,
     planned_outline,
     planned_size,
     sized,
-    watch_of,
+    stopping_rule_of,
 )
 from jaxcara.tracing.pytrees import is_traced
 from jaxcara.tracing.reverse import reversible
@@ -55,7 +55,7 @@ class TrialRun(NamedTuple):
     probabilities: Array
     converged: Array
     valid: Array
-    standing: Standing | None = None
+    standing: MonitorState | None = None
 
 
 def _key(seed: Any) -> Array:
@@ -114,16 +114,22 @@ def run_trial(
     is_censored = truth.params.layout.family.is_censored
     # A traced number of events cannot be checked, and sizes no monitor.
     design = design.for_size(patients) if is_traced(truth) else sized(design, truth, patients)
-    watch = None
+    stopping_rule = None
     if design.monitoring is not None:
-        outline = planned_outline(design, truth, patients)
-        watch = watch_of(design, analysis, outline, checks.within("alpha", alpha, 0, 1, "()"))
-    design, source, watch = jax.tree.map(jnp.asarray, (design, Simulated(truth), watch))
-    plan = Plan(np.int32(patients), capacity_for(patients), keeps_log=True, watch=watch)
+        expected_counts = planned_outline(design, truth, patients)
+        stopping_rule = stopping_rule_of(
+            design, analysis, expected_counts, checks.within("alpha", alpha, 0, 1, "()")
+        )
+    design, source, stopping_rule = jax.tree.map(
+        jnp.asarray, (design, Simulated(truth), stopping_rule)
+    )
+    plan = Plan(
+        np.int32(patients), capacity_for(patients), keeps_log=True, stopping_rule=stopping_rule
+    )
     key, number = _key(seed), jnp.asarray(trial, jnp.uint32)
     done = reversible(lambda: loop.run(design, source, plan, key, number))
     log = done.log[:patients]
-    if watch is not None or is_censored:
+    if stopping_rule is not None or is_censored:
         nobody = jnp.full(log.shape[1], jnp.nan).at[:RESPONSE].set(-1).at[CONVERGED].set(1)
         log = jnp.where(jnp.arange(patients)[:, None] < done.data.assigned.sum(), log, nobody)
     strata, arms = (log[:, column].astype(jnp.int32) for column in (STRATUM, ARM))
@@ -133,5 +139,5 @@ def run_trial(
         responses = jnp.where(arms < 0, jnp.nan, done.data.follow_up.time[:patients])
     data = done.data.replace(planned=planned_size(design, truth, patients))
     return TrialRun(
-        data, strata, arms, responses, chances, converged, done.invalid == 0, done.standing
+        data, strata, arms, responses, chances, converged, done.invalid == 0, done.monitor_state
     )

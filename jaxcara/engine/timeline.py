@@ -13,10 +13,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcara.engine.sources import Draws, Source
-from jaxcara.engine.trial import ARM, CONVERGED, PROBABILITIES, RESPONSE, STRATUM, Plan, Trial
-from jaxcara.inference.monitoring.watch import Standing, Watch
+from jaxcara.engine.trial import ARM, CONVERGED, PROBABILITIES, RESPONSE, STRATUM, Plan, TrialState
 from jaxcara.model.censoring import FollowUp, unsigned
 from jaxcara.model.data import TrialData
+from jaxcara.monitoring.stopping_rule import MonitorState, StoppingRule
 from jaxcara.tracing.sorting import in_order
 
 _NEVER = 2**31 - 1
@@ -61,7 +61,7 @@ class _Timeline(NamedTuple):
 class _Looked(NamedTuple):
     """`date` is that of the last look held, and `leaving` the first patient whom each arm lacks."""
 
-    standing: Standing
+    monitor_state: MonitorState
     held: Any
     date: Array
     leaving: Array
@@ -72,9 +72,11 @@ class Timelines:
 
     def __init__(self, source: Source, plan: Plan, key: Array, each: Callable[..., Any]) -> None:
         self._source, self._plan, self._key, self._each = source, plan, key, each
-        self._events, self._duration = source.ending(plan.watch and plan.watch.counts[-1])
+        self._events, self._duration = source.ending(
+            plan.stopping_rule and plan.stopping_rule.counts[-1]
+        )
 
-    def _timeline(self, trial: Trial, number: Array) -> _Timeline:
+    def _timeline(self, trial: TrialState, number: Array) -> _Timeline:
         plan = self._plan
         assert plan.capacity
         entries = self._source.entries(Draws(self._key, number), plan.capacity, plan.patients)
@@ -84,33 +86,35 @@ class Timelines:
         end = jnp.full((), jnp.inf, float) if self._events is None else line.date_of(self._events)
         return end if self._duration is None else jnp.minimum(end, self._duration)
 
-    def _unlooked(self, watch: Watch) -> _Looked:
+    def _unlooked(self, stopping_rule: StoppingRule) -> _Looked:
         arms = self._source.params.layout.arms
-        standing = watch.start(arms)
-        held = watch.at_every_look(standing) if self._plan.keeps_log else None
-        return _Looked(standing, held, jnp.zeros((), float), jnp.full(arms, _NEVER, jnp.int32))
+        monitor_state = stopping_rule.start(arms)
+        held = stopping_rule.at_every_look(monitor_state) if self._plan.keeps_log else None
+        return _Looked(monitor_state, held, jnp.zeros((), float), jnp.full(arms, _NEVER, jnp.int32))
 
-    def _look(self, look: Array, before: _Looked, trial: Trial, line: _Timeline) -> _Looked:
-        watch, (standing, held, date, leaving) = self._plan.watch, before
-        assert watch is not None
-        own, end = line.date_of(watch.counts[look]), self._end(line)
+    def _look(self, look: Array, before: _Looked, trial: TrialState, line: _Timeline) -> _Looked:
+        stopping_rule, (monitor_state, held, date, leaving) = self._plan.stopping_rule, before
+        assert stopping_rule is not None
+        own, end = line.date_of(stopping_rule.counts[look]), self._end(line)
         # If events fall short, the final analysis takes those that there are.
-        closes = (look == len(watch.counts) - 1) & (not self._plan.goes_on)
+        closes = (look == len(stopping_rule.counts) - 1) & (not self._plan.goes_on)
         is_held = closes | (jnp.isfinite(own) & (own <= end))
-        now = jnp.where(closes & watch.reads_all, end, own)
-        active = None if trial.data.active is None else standing.active
+        now = jnp.where(closes & stopping_rule.reads_all, end, own)
+        active = None if trial.data.active is None else monitor_state.active
         data = line.data_at(now, trial.data.replace(active=active, grid=self._source.params.grid))
-        date = jnp.where(standing.goes_on & is_held, now, date)
-        standing = watch.after(standing, data, look, is_held)
+        date = jnp.where(monitor_state.goes_on & is_held, now, date)
+        monitor_state = stopping_rule.after(monitor_state, data, look, is_held)
         if held is not None:
-            held = jax.tree.map(lambda rows, row: rows.at[look].set(row), held, standing)
-        leaves = standing.goes_on & ~standing.active & (leaving == _NEVER)
-        return _Looked(standing, held, date, jnp.where(leaves, standing.enrolled, leaving))
+            held = jax.tree.map(lambda rows, row: rows.at[look].set(row), held, monitor_state)
+        leaves = monitor_state.goes_on & ~monitor_state.active & (leaving == _NEVER)
+        return _Looked(
+            monitor_state, held, date, jnp.where(leaves, monitor_state.enrolled, leaving)
+        )
 
-    def _ended(self, trial: Trial, line: _Timeline, looked: _Looked | None) -> Trial:
+    def _ended(self, trial: TrialState, line: _Timeline, looked: _Looked | None) -> TrialState:
         plan = self._plan
         if looked is not None:
-            trial = trial._replace(standing=looked.standing, held=looked.held)
+            trial = trial._replace(monitor_state=looked.monitor_state, held=looked.held)
         if plan.goes_on:
             return trial
         end = self._end(line)
@@ -127,21 +131,24 @@ class Timelines:
             is_short=is_short & (date == end),
         )
 
-    def run(self, enrol: Callable[[Any], Trial], numbers: Array) -> Trial:
+    def run(self, enrol: Callable[[Any], TrialState], numbers: Array) -> TrialState:
         """`enrol(leaving)` takes all patients through the loop."""
-        watch, each = self._plan.watch, self._each
+        stopping_rule, each = self._plan.stopping_rule, self._each
 
-        def enrolled(leaving: Any) -> tuple[Trial, _Timeline]:
+        def enrolled(leaving: Any) -> tuple[TrialState, _Timeline]:
             trial = enrol(leaving)
             return trial, each(self._timeline)(trial, numbers)
 
-        if watch is None:
+        if stopping_rule is None:
             return each(self._ended)(*enrolled(None), None)
 
-        def held(look: Array, looked: _Looked, trial: Trial, line: _Timeline) -> _Looked:
+        def held(look: Array, looked: _Looked, trial: TrialState, line: _Timeline) -> _Looked:
             return each(lambda *own: self._look(look, *own))(looked, trial, line)
 
-        looked, count = each(lambda _: self._unlooked(watch))(numbers), len(watch.counts)
+        looked, count = (
+            each(lambda _: self._unlooked(stopping_rule))(numbers),
+            len(stopping_rule.counts),
+        )
         # Of two arms, none can leave a trial that goes on.
         if self._source.params.layout.arms == 2:
             last = enrolled(None)

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcara.errors import InputError
-from jaxcara.inference.monitoring.watch import Watch
 from jaxcara.model.data import TrialData
+from jaxcara.monitoring.stopping_rule import StoppingRule
 from jaxcara.procedures.procedure import Choice, Procedure
 from jaxcara.tracing.batching import Batching
 from jaxcara.tracing.pytrees import Module, select, static
@@ -38,7 +38,7 @@ class Plan(Module):
     goes_on: bool = static(default=False)
     batching: Batching = dataclasses.field(default_factory=Batching)
     scatters: bool = static(default=False)
-    watch: Watch | None = None
+    stopping_rule: StoppingRule | None = None
     overruns: bool = static(default=False)
     places: int | None = static(default=None)
     news: str = static(default="queue")
@@ -46,7 +46,7 @@ class Plan(Module):
     counts_cells: bool = static(default=True)
 
 
-class Trial(NamedTuple):
+class TrialState(NamedTuple):
     """A trial in progress.
 
     `unconverged` counts the patients who got a fallback because a solve failed, `invalid` those
@@ -55,7 +55,7 @@ class Trial(NamedTuple):
 
     `heard` counts the responses that were due, and `known` those of them that came. With cohorts,
     `shown` has the tables of the responses that the procedure has taken in, and `told` their count.
-    `held` has the monitor's `standing` after each look, if there is a log. A survival trial has
+    `held` has the monitor's `monitor_state` after each look, if there is a log. A survival trial has
     its `duration`, and `is_short` if it ended without the events that it was waiting for.
     """
 
@@ -70,7 +70,7 @@ class Trial(NamedTuple):
     known: Any = None
     shown: Any = None
     told: Any = None
-    standing: Any = None
+    monitor_state: Any = None
     held: Any = None
     duration: Any = None
     is_short: Any = None
@@ -81,7 +81,7 @@ class Trial(NamedTuple):
         return self.data if self.shown is None else self.data.replace(**self.shown)
 
 
-def checked_choice(procedure: Procedure, trial: Trial, stratum: Array) -> Choice:
+def checked_choice(procedure: Procedure, trial: TrialState, stratum: Array) -> Choice:
     choice = procedure.choose(trial.state, trial.seen, stratum)
     shape = (trial.data.layout.arms,)
     if not isinstance(choice, Choice) or jnp.shape(choice.probabilities) != shape:
@@ -110,7 +110,7 @@ def kept_form(method: str, old: Any, new: Any) -> Any:
     return new
 
 
-def with_arms(procedure: Procedure, trial: Trial, active: Array) -> Trial:
+def with_arms(procedure: Procedure, trial: TrialState, active: Array) -> TrialState:
     """Go on with these arms, and tell the procedure if any has left."""
     changes = (active != trial.data.active).any()
     trial = trial._replace(data=trial.data.replace(active=active))

@@ -5,9 +5,9 @@ from typing import Any
 from jax import Array
 
 from jaxcara.errors import InputError
+from jaxcara.inference.expected_counts import ExpectedCounts
 from jaxcara.inference.log_rank import LogRank
 from jaxcara.inference.method import Method
-from jaxcara.inference.outline import Outline
 from jaxcara.inference.regression import Regression
 from jaxcara.inference.results import Contrasts
 from jaxcara.inference.score import MantelHaenszel, Score
@@ -46,28 +46,28 @@ class Automatic(Method):
 
     takes_censored = True
 
-    def _sized(self, outline: Outline) -> Method:
-        layout, settings = outline.layout, vars(self)
+    def _sized(self, expected_counts: ExpectedCounts) -> Method:
+        layout, settings = expected_counts.layout, vars(self)
         if layout.family.is_censored:
             return LogRank(**settings)
         # Shares that differ by stratum would confound the arms with what main effects leave out.
-        needs_cross = not outline.has_one_ratio and not outline.is_sparse
+        needs_cross = not expected_counts.has_one_ratio and not expected_counts.is_sparse
         # At a margin, a variance from the arms' own rates is too small just when it matters.
-        is_full = outline.is_well_filled and (self.margin is None or layout.family.has_sd)
+        is_full = expected_counts.is_well_filled and (self.margin is None or layout.family.has_sd)
         if is_full or (layout.family.has_sd and (needs_cross or layout.strata == 1)):
             chosen: Method = Wald(large_sample=is_full, **settings)
         elif layout.family.has_sd:
             chosen = Regression(**settings)
-        elif has_sparse_cross(outline):
+        elif has_sparse_cross(expected_counts):
             chosen = MantelHaenszel(main_effects=True, **settings)
         elif layout.family.name == "exponential" or (
             (layout.family.name, layout.strata) == ("binary", 1)
-            and outline.patients >= _FEWEST_FOR_PEARSON
+            and expected_counts.patients >= _FEWEST_FOR_PEARSON
         ):
             chosen = Score(**settings)
         else:
             chosen = MantelHaenszel(**settings)
-        return chosen._sized(outline)
+        return chosen._sized(expected_counts)
 
     def against(self, data: TrialData, null: Array | None) -> Contrasts:
         raise InputError(
@@ -75,14 +75,14 @@ class Automatic(Method):
         )
 
 
-def has_sparse_cross(outline: Outline) -> bool:
+def has_sparse_cross(expected_counts: ExpectedCounts) -> bool:
     """Whether main effects would serve better than a stratum for each combination."""
-    if outline.has_one_ratio:
+    if expected_counts.has_one_ratio:
         # A stratum then costs about one patient whatever its size, so their number decides.
-        is_thin = outline.patients < _FULL_STRATUM * outline.layout.strata
+        is_thin = expected_counts.patients < _FULL_STRATUM * expected_counts.layout.strata
     else:
-        is_thin = outline.is_sparse
-    return is_thin and len(outline.layout.levels) > 1
+        is_thin = expected_counts.is_sparse
+    return is_thin and len(expected_counts.layout.levels) > 1
 
 
 def checked_analysis(analysis: Any) -> Method:

@@ -9,8 +9,8 @@ from jax import Array
 
 from jaxcara.errors import InputError
 from jaxcara.inference.cells import divided
+from jaxcara.inference.expected_counts import ExpectedCounts
 from jaxcara.inference.method import Method
-from jaxcara.inference.outline import Outline
 from jaxcara.inference.results import Contrasts
 from jaxcara.inference.risk_sets import RiskSets, cox, cox_terms, log_rank_terms, risk_sets
 from jaxcara.inference.subgroups import ChiSquare, Subgroups, bears_stratum_tests, tested_strata
@@ -113,11 +113,15 @@ class SurvivalSubgroups(Subgroups):
     """The log-rank test in each stratum, and Cox's score test of a ratio that differs by them."""
 
     @staticmethod
-    def of(outline: Outline) -> Subgroups:
+    def of(expected_counts: ExpectedCounts) -> Subgroups:
         # With five patients in a cell, the interaction test has a level of up to 0.11.
-        is_made = bool(outline.layout.strata > 1 and outline.has_no_small_cell)
+        is_made = bool(expected_counts.layout.strata > 1 and expected_counts.has_no_small_cell)
         return SurvivalSubgroups(
-            LogRank(), bears_stratum_tests(outline), is_made, "cell", tested_strata(outline)
+            LogRank(),
+            bears_stratum_tests(expected_counts),
+            is_made,
+            "cell",
+            tested_strata(expected_counts),
         )
 
     def contrasts(self, data: TrialData, strata: Array, null: Array) -> Contrasts:

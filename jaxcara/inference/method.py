@@ -13,7 +13,7 @@ from jaxcara import checks
 from jaxcara.errors import InputError
 from jaxcara.inference import distributions
 from jaxcara.inference.cells import Cells, all_cells
-from jaxcara.inference.outline import Outline
+from jaxcara.inference.expected_counts import ExpectedCounts
 from jaxcara.inference.results import Conclusion, Contrasts, DegreesOfFreedom, Evidence
 from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Layout, checked_covariates
@@ -96,7 +96,7 @@ class Method(Module, abc.ABC):
         """The strata's weights in its effect, if it takes the trial's own mix as given."""
         return None
 
-    def for_trial(self, outline: Outline) -> "Method":
+    def for_trial(self, outline: ExpectedCounts) -> "Method":
         """Check the settings against a trial, and settle whatever its layout and size decide."""
         layout = outline.layout
         kept = range(len(layout.levels)) if self.adjust is None else self.adjust
@@ -127,7 +127,7 @@ class Method(Module, abc.ABC):
         elif not self.takes_censored:
             raise InputError(f"the {self.title} test cannot read censored times. Use log-rank.")
 
-    def _sized(self, outline: Outline) -> "Self | Method":
+    def _sized(self, expected_counts: ExpectedCounts) -> "Self | Method":
         return self
 
     def is_omnibus(self, arms: int) -> bool:

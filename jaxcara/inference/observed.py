@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxcara.inference.expected_counts import FEWEST_IN_A_CELL, FULL_CELL, ExpectedCounts
 from jaxcara.inference.method import Method
-from jaxcara.inference.outline import FEWEST_IN_A_CELL, FULL_CELL, Outline
 from jaxcara.inference.score import MantelHaenszel
 from jaxcara.model.parameters import Floats, Layout
 from jaxcara.model.truth import Truth
@@ -38,8 +38,8 @@ class Enrolment(NamedTuple):
 class Comparison(NamedTuple):
     """The outline to use, that of the nearest plan, and how the trial departs from that plan."""
 
-    outline: Outline
-    plan: Outline
+    expected_counts: ExpectedCounts
+    plan: ExpectedCounts
     departures: tuple[str, ...]
 
 
@@ -57,7 +57,7 @@ def _missing(plan: Truth) -> Floats:
 
 
 def compared_with_plans(
-    outline_in: Callable[[Truth], Outline],
+    outline_in: Callable[[Truth], ExpectedCounts],
     plans: Sequence[Truth],
     enrolment: Enrolment,
     first_look: int | None,
@@ -82,30 +82,34 @@ def compared_with_plans(
         return float(of_strata + of_losses.sum())
 
     plan = max(plans, key=log_likelihood)
-    outline = planned = outline_in(plan)
+    expected_counts = planned = outline_in(plan)
     departures = []
     # Recruitment that follows the data has no prevalences to depart from.
     prevalence = np.asarray(plan.params.prevalence)
     if plan.recruitment is None and _is_beyond_chance(sizes, sizes.sum(), prevalence):
-        outline = outline._replace(prevalence=sizes / sizes.sum())
+        expected_counts = expected_counts._replace(prevalence=sizes / sizes.sum())
         departures.append("the strata's sizes")
     by_arm = assigned.sum(0)
     expected_loss = (assigned * _missing(plan)).sum(0) / by_arm.clip(1)
     if _is_beyond_chance(lost.sum(0), by_arm, expected_loss):
-        outline = outline._replace(answering=1 - float((lost.sum(0) / by_arm.clip(1)).max()))
+        expected_counts = expected_counts._replace(
+            answering=1 - float((lost.sum(0) / by_arm.clip(1)).max())
+        )
         departures.append("the numbers of missing responses")
-    shares = outline.shares if keeps_ratio and outline.has_one_ratio else None
+    shares = expected_counts.shares if keeps_ratio and expected_counts.has_one_ratio else None
     if shares is not None and _is_beyond_chance(by_arm, by_arm.sum(), shares[0]):
-        outline = outline._replace(shares=by_arm.clip(1)[None] / by_arm.clip(1).sum())
+        expected_counts = expected_counts._replace(
+            shares=by_arm.clip(1)[None] / by_arm.clip(1).sum()
+        )
         departures.append("the arms' sizes")
-    return Comparison(outline._replace(counts=known), planned, tuple(departures))
+    return Comparison(expected_counts._replace(counts=known), planned, tuple(departures))
 
 
-def outline_for(analysis: Method, found: Comparison) -> Outline:
+def outline_for(analysis: Method, found: Comparison) -> ExpectedCounts:
     """A calibrated critical value keeps the test that it was calibrated for."""
     if analysis.critical_value is None:
-        return found.outline
-    return found.plan._replace(counts=found.outline.counts)
+        return found.expected_counts
+    return found.plan._replace(counts=found.expected_counts.counts)
 
 
 def _described(test: Method) -> str:
@@ -125,18 +129,18 @@ def notes_on_choice(used: Method, planned: Method, found: Comparison) -> list[st
             f"are far from the plan's. The {_described(used)} suits this trial, and is used. To "
             "keep another, name it as the analysis."
         )
-    outline = found.outline.over(used.covariates)
-    if not used.is_large_sample or outline.counts is None:
+    expected_counts = found.expected_counts.over(used.covariates)
+    if not used.is_large_sample or expected_counts.counts is None:
         return notes
-    by_arm = outline.counts.sum(0)
+    by_arm = expected_counts.counts.sum(0)
     smallest_arm = min(by_arm[by_arm > 0], default=0)
-    if outline.smallest_cell < FEWEST_IN_A_CELL:
-        shortage = f"a cell has only {outline.smallest_cell:.0f}"
+    if expected_counts.smallest_cell < FEWEST_IN_A_CELL:
+        shortage = f"a cell has only {expected_counts.smallest_cell:.0f}"
     elif smallest_arm < FULL_CELL:
         shortage = f"an arm has only {smallest_arm:.0f}"
     else:
         return notes
     note = f"The {used.title} test is a large-sample one, but {shortage} responses."
-    if used.has_sharp_null(outline.layout):
+    if used.has_sharp_null(expected_counts.layout):
         note += " Prefer the re-randomization test."
     return [*notes, note]

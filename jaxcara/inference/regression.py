@@ -9,9 +9,9 @@ from jax import Array, lax
 
 from jaxcara.inference.cells import Cells, divided
 from jaxcara.inference.distributions import welch_reference
+from jaxcara.inference.expected_counts import ExpectedCounts
 from jaxcara.inference.main_effects import Projection, absorbed, check_regressors, project
 from jaxcara.inference.method import Method, OnCells
-from jaxcara.inference.outline import Outline
 from jaxcara.inference.results import Contrasts
 from jaxcara.model.basis import cross_products
 from jaxcara.model.families import Family
@@ -129,8 +129,8 @@ class Regression(OnCells):
     def uses_main_effects(self) -> bool:
         return True
 
-    def _sized(self, outline: Outline) -> Method:
-        check_regressors(outline.layout.levels)
+    def _sized(self, expected_counts: ExpectedCounts) -> Method:
+        check_regressors(expected_counts.layout.levels)
         return self
 
     def contrasts(self, cells: Cells, null: Array | None = None) -> Contrasts:

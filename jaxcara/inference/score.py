@@ -10,9 +10,9 @@ from jax import Array, lax
 from jaxcara import checks
 from jaxcara.inference.cells import Cells, divided
 from jaxcara.inference.dispersion import allowance
+from jaxcara.inference.expected_counts import LARGE_SAMPLE, ExpectedCounts
 from jaxcara.inference.main_effects import absorbed, check_regressors, project
 from jaxcara.inference.method import Method, OnCells
-from jaxcara.inference.outline import LARGE_SAMPLE, Outline
 from jaxcara.inference.results import Contrasts
 from jaxcara.model.basis import cross_products
 from jaxcara.model.linear import inverse
@@ -204,8 +204,8 @@ class MantelHaenszel(Score):
     def uses_main_effects(self) -> bool:
         return self.main_effects
 
-    def _sized(self, outline: Outline) -> Method:
-        check_regressors(outline.layout.levels * self.main_effects)
+    def _sized(self, expected_counts: ExpectedCounts) -> Method:
+        check_regressors(expected_counts.layout.levels * self.main_effects)
         return self
 
     def variances(self, cells: Cells, mean: Array) -> Array:

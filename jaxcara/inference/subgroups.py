@@ -12,8 +12,13 @@ from numpy.typing import NDArray
 from jaxcara.inference.cells import Cells, all_cells, divided
 from jaxcara.inference.dispersion import allowance
 from jaxcara.inference.distributions import chi_square_tail, welch_reference
+from jaxcara.inference.expected_counts import (
+    FEWEST_IN_A_CELL,
+    FULL_CELL,
+    LARGE_SAMPLE,
+    ExpectedCounts,
+)
 from jaxcara.inference.method import OnCells
-from jaxcara.inference.outline import FEWEST_IN_A_CELL, FULL_CELL, LARGE_SAMPLE, Outline
 from jaxcara.inference.results import Contrasts
 from jaxcara.inference.score import MantelHaenszel, centred_arms
 from jaxcara.inference.wald import Wald, cell_estimates, welch_references
@@ -85,16 +90,18 @@ class _ByCounts(Wald):
         return found._replace(covariance=jnp.where(has_spread, found.covariance, jnp.nan))
 
 
-def bears_stratum_tests(outline: Outline) -> bool:
+def bears_stratum_tests(expected_counts: ExpectedCounts) -> bool:
     """Whether the strata are few enough for a test in each to be worth reporting."""
-    return bool(outline.layout.strata == 1 or outline.average_cell >= FEWEST_IN_A_CELL)
+    return bool(
+        expected_counts.layout.strata == 1 or expected_counts.average_cell >= FEWEST_IN_A_CELL
+    )
 
 
-def tested_strata(outline: Outline) -> NDArray[np.bool_] | None:
+def tested_strata(expected_counts: ExpectedCounts) -> NDArray[np.bool_] | None:
     """The strata that are large enough for a test of their own, or None if all or none are."""
-    if outline.layout.strata == 1 or not bears_stratum_tests(outline):
+    if expected_counts.layout.strata == 1 or not bears_stratum_tests(expected_counts):
         return None
-    is_large = outline.planned.stratum_cells >= FEWEST_IN_A_CELL
+    is_large = expected_counts.planned.stratum_cells >= FEWEST_IN_A_CELL
     return None if is_large.all() else is_large
 
 
@@ -111,33 +118,35 @@ class Subgroups(Module):
     tested: Any = None
 
     @staticmethod
-    def of(outline: Outline) -> "Subgroups":
-        layout, is_full = outline.layout, outline.is_well_filled
+    def of(expected_counts: ExpectedCounts) -> "Subgroups":
+        layout, is_full = expected_counts.layout, expected_counts.is_well_filled
         within: OnCells = Wald(large_sample=True) if is_full else MantelHaenszel()
         if layout.family.has_sd and (layout.strata > 1 or not is_full):
             within = _ByCounts(large_sample=False)
         if layout.family.has_sd:
             # The F test holds in cells of any size, and needs only responses to spare.
-            has_interaction = outline.average_cell >= 1
+            has_interaction = expected_counts.average_cell >= 1
         else:
             # Each stratum inflates Wald's statistic in proportion to one over its cells' size.
-            is_large = outline.harmonic_cell >= FULL_CELL * math.sqrt(layout.strata)
-            has_interaction = is_large and outline.has_no_small_cell
+            is_large = expected_counts.harmonic_cell >= FULL_CELL * math.sqrt(layout.strata)
+            has_interaction = is_large and expected_counts.has_no_small_cell
         # The classical F bears unequal variances only at equal shares.
-        is_even = outline.shares is not None and outline.skew == 1
+        is_even = expected_counts.shares is not None and expected_counts.skew == 1
         return Subgroups(
             within,
-            bears_stratum_tests(outline),
+            bears_stratum_tests(expected_counts),
             bool(layout.strata > 1 and has_interaction),
             "cell" if is_full or not layout.family.has_sd else "pooled" if is_even else "arm",
-            tested_strata(outline),
+            tested_strata(expected_counts),
         )
 
-    def withheld(self, outline: Outline) -> dict[str, str]:
+    def withheld(self, expected_counts: ExpectedCounts) -> dict[str, str]:
         """The reason for each test that is not made."""
         is_made = {"stratum": self.has_stratum_tests, "interaction": self.has_interaction}
-        names = [name for name in is_made if outline.layout.strata > 1 and not is_made[name]]
-        reasons = dict.fromkeys(names, outline.scarcity)
+        names = [
+            name for name in is_made if expected_counts.layout.strata > 1 and not is_made[name]
+        ]
+        reasons = dict.fromkeys(names, expected_counts.scarcity)
         if self.has_stratum_tests and self.tested is not None:
             reasons[SMALL_STRATUM] = (
                 f"in {np.count_nonzero(~self.tested):,} of the {len(self.tested):,} strata, a cell "

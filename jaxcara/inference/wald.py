@@ -10,8 +10,8 @@ from jaxcara import checks
 from jaxcara.inference.cells import Cells, divided
 from jaxcara.inference.dispersion import allowance
 from jaxcara.inference.distributions import welch_reference
+from jaxcara.inference.expected_counts import ExpectedCounts
 from jaxcara.inference.method import Method, OnCells
-from jaxcara.inference.outline import Outline
 from jaxcara.inference.results import Conclusion, Contrasts
 from jaxcara.model.data import TrialData
 from jaxcara.model.estimators import pool
@@ -71,9 +71,9 @@ class Wald(OnCells):
         if self.large_sample is not None:
             checks.truth("large_sample", self.large_sample)
 
-    def _sized(self, outline: Outline) -> Method:
+    def _sized(self, expected_counts: ExpectedCounts) -> Method:
         is_open = self.large_sample is None
-        return self.replace(large_sample=bool(outline.is_well_filled)) if is_open else self
+        return self.replace(large_sample=bool(expected_counts.is_well_filled)) if is_open else self
 
     @own_rules()
     def __call__(self, data: TrialData, alpha: float = 0.05) -> Conclusion:

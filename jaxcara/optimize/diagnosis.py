@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcara.optimize.hoist import hoist
+from jaxcara.optimize.kinks import Kinked
 from jaxcara.optimize.simplex import centre, probes
 from jaxcara.optimize.solution import Objective, Status
-from jaxcara.tracing.hoist import hoist
-from jaxcara.tracing.kinks import Kinked
 
 _SPECTRAL = {"eig", "eigh", "svd"}
 _KINKS = {

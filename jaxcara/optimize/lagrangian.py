@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcara.optimize.envelopes import BOUNDS, SIMPLEX, SPECTRAPLEX, Firmness, Weights
+from jaxcara.optimize.kinks import Kinked
 from jaxcara.optimize.simplex import PROBE, probes
-from jaxcara.tracing.kinks import Kinked
 
 
 class Penalty(NamedTuple):

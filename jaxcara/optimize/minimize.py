@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcara.optimize.hoist import hoist
 from jaxcara.optimize.implicit import optimum
+from jaxcara.optimize.kinks import Kinked
 from jaxcara.optimize.multipliers import by_multipliers
 from jaxcara.optimize.simplex import centre
 from jaxcara.optimize.solution import Objective, Solution, Solver
-from jaxcara.tracing.hoist import hoist
-from jaxcara.tracing.kinks import Kinked
 
 
 def minimize(

@@ -9,10 +9,10 @@ from jax import Array, lax
 
 from jaxcara.optimize.envelopes import Firmness
 from jaxcara.optimize.implicit import optimum, tangent_of
+from jaxcara.optimize.kinks import Kinked
 from jaxcara.optimize.lagrangian import Penalty, first_penalty, lagrangian
 from jaxcara.optimize.simplex import centre
 from jaxcara.optimize.solution import Objective, Solution, Solver, Status, exact
-from jaxcara.tracing.kinks import Kinked
 
 _FIRST_STIFFNESS = 10.0
 _FIRST_BARRIER = 0.1

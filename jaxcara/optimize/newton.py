@@ -11,8 +11,8 @@ from jaxcara.optimize.curvature import curvature
 from jaxcara.optimize.separable import separated
 from jaxcara.optimize.simplex import Chart, centre, chart, restore_sums
 from jaxcara.optimize.solution import Objective, Solution, Solver, Status
+from jaxcara.optimize.sums import as_sums
 from jaxcara.tracing.pytrees import select
-from jaxcara.tracing.sums import as_sums
 
 # Up to this many coordinates, factoring the whole Hessian is the least work.
 _MOST_DENSE = 4

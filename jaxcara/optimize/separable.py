@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxcara.optimize.elimination import eliminate
 from jaxcara.optimize.simplex import Chart
-from jaxcara.tracing.sums import Sums
+from jaxcara.optimize.sums import Sums
 
 
 class Separable(NamedTuple):

@@ -12,13 +12,13 @@ from jax import Array
 from jaxcara import checks
 from jaxcara.errors import InputError
 from jaxcara.inference.automatic import checked_analysis
-from jaxcara.inference.monitoring.monitor import Monitor, checked_monitor
-from jaxcara.inference.monitoring.watch import Watch
+from jaxcara.inference.expected_counts import ExpectedCounts, PlannedSize
 from jaxcara.inference.observed import Enrolment, compared_with_plans, notes_on_choice, outline_for
-from jaxcara.inference.outline import Outline, PlannedSize
 from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Layout, Parameters
 from jaxcara.model.truth import Truth
+from jaxcara.monitoring.monitor import Monitor, checked_monitor
+from jaxcara.monitoring.stopping_rule import StoppingRule
 from jaxcara.targets.target import Target
 from jaxcara.tracing.live import is_ours
 from jaxcara.tracing.pytrees import Module, is_traced, overrides
@@ -206,14 +206,20 @@ def known_aim(design: Procedure) -> Target | None:
     return design.aim() if overrides(design, "aim") or allocates_as_ours(design) else None
 
 
-def outline_of(design: Procedure, layout: Layout, patients: int, missing: Any = None) -> Outline:
+def outline_of(
+    design: Procedure, layout: Layout, patients: int, missing: Any = None
+) -> ExpectedCounts:
     """With equally common strata. To choose a test, take `planned_outline` or `real_outline`."""
     target = known_aim(design)
     shares = None if target is None else target.fixed_shares(layout)
-    return Outline(layout, patients, shares, 1.0 if missing is None else 1 - float(missing.max()))
+    return ExpectedCounts(
+        layout, patients, shares, 1.0 if missing is None else 1 - float(missing.max())
+    )
 
 
-def planned_outline(design: Procedure, truths: Truth | Sequence[Truth], patients: int) -> Outline:
+def planned_outline(
+    design: Procedure, truths: Truth | Sequence[Truth], patients: int
+) -> ExpectedCounts:
     """What a trial's tests are chosen by. For several scenarios, it has their smallest cells.
 
     A test cannot be chosen by traced prevalences, so those count as equal.
@@ -242,7 +248,7 @@ def planned_size(design: Procedure, truth: Truth, patients: int) -> PlannedSize:
 
 def real_outline(
     design: Procedure, analysis: Any, plans: Sequence[Truth], enrolment: Enrolment
-) -> tuple[Outline, list[str]]:
+) -> tuple[ExpectedCounts, list[str]]:
     """What a real trial's tests are chosen by, and the warnings about that choice.
 
     `plans` are the scenarios that the trial was planned for. The design is `sized`.
@@ -256,18 +262,20 @@ def real_outline(
         first_look=None if monitor is None else int(monitor.looks[0]),
         keeps_ratio=design.ignores_responses and monitor is None and not design.opening(layout),
     )
-    outline = outline_for(test, found)
+    expected_counts = outline_for(test, found)
     used, planned = (
         test.for_trial(each) if monitor is None else monitor.analysis_for(test, each)
-        for each in (outline, found.plan)
+        for each in (expected_counts, found.plan)
     )
-    return outline, notes_on_choice(used, planned, found)
+    return expected_counts, notes_on_choice(used, planned, found)
 
 
-def watch_of(design: Procedure, analysis: Any, outline: Outline, alpha: float) -> Watch | None:
+def stopping_rule_of(
+    design: Procedure, analysis: Any, expected_counts: ExpectedCounts, alpha: float
+) -> StoppingRule | None:
     """The design's monitor at work, if it has one."""
     monitor = design.monitoring
-    return None if monitor is None else Watch.of(monitor, analysis, outline, alpha)
+    return None if monitor is None else StoppingRule.of(monitor, analysis, expected_counts, alpha)
 
 
 def checked_procedure(design: Any) -> Procedure:

@@ -57,7 +57,7 @@ def _posterior_rule(
         yield f"where {arms[-1]} would win, the trial ends with no rejection"
 
 
-def stopping_rule(
+def stopping_rule_text(
     monitor: dict[str, Any], analysis: dict[str, Any], arms: tuple[str, ...], response: str
 ) -> str:
     """`monitor` holds a monitor's `settings`, and `analysis` those of `settings_of`."""
@@ -104,7 +104,7 @@ def analysis_in_words(
     test, level = ", ".join(parts), f"{'two' if settings['sides'] == 2 else 'one'}-sided at {level}"
     if monitor is None:
         return f"{test}, {level}"
-    rule = stopping_rule(monitor, settings, arms, response)
+    rule = stopping_rule_text(monitor, settings, arms, response)
     if "spending" in monitor:
         return f"{test}, {level}, with {rule}"
     if "against" in monitor:

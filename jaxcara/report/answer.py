@@ -6,10 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcara.inference.hypotheses import picks_best
-from jaxcara.inference.protocol import settings_of
+from jaxcara.monitoring.claims import picks_best
 from jaxcara.procedures import Procedure
-from jaxcara.report.analysis_words import listed, stopping_rule
+from jaxcara.report.analysis_words import listed, stopping_rule_text
 from jaxcara.report.benefit import benefit_title, shown_benefit
 from jaxcara.report.comparison import (
     Results,
@@ -23,6 +22,7 @@ from jaxcara.report.findings import findings, whose
 from jaxcara.report.priors import allocation_prior, prior_in_words
 from jaxcara.report.terminal import MISSING, Grid, percent
 from jaxcara.simulation.results import Simulation, claims_of
+from jaxcara.spec.protocol import settings_of
 
 
 class Answer(NamedTuple):
@@ -134,7 +134,7 @@ def _methods(own: dict[str, Simulation], designs: Mapping[str, Procedure]) -> It
         if result.monitoring is None:
             return None
         analysis = settings_of(result.analysis, layout)
-        return stopping_rule(result.monitoring.settings(), analysis, arms, response)
+        return stopping_rule_text(result.monitoring.settings(), analysis, arms, response)
 
     def prior(design: Procedure) -> str | None:
         rows = allocation_prior(design, response, len(arms))

@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxcara.errors import InputError
-from jaxcara.planning.frontier import Frontier
 from jaxcara.report.benefit import response_over_horizon
 from jaxcara.report.terminal import plain
 from jaxcara.simulation.moments import Measure
 from jaxcara.simulation.results import Simulation, power_of, type_one_error_of
+from jaxcara.sizing.frontier import Frontier
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

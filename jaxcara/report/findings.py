@@ -6,7 +6,8 @@ Each follows from the numbers by a rule that `RULES` states. None recommends a d
 import math
 from collections.abc import Collection, Iterator, Mapping
 
-from jaxcara.inference.hypotheses import is_on_edge, picks_best
+from jaxcara.inference.hypotheses import is_on_edge
+from jaxcara.monitoring.claims import picks_best
 from jaxcara.procedures import Procedure
 from jaxcara.report.analysis_words import listed
 from jaxcara.report.comparison import Results, in_scenario, of_design, worst_null

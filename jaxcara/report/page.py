@@ -14,7 +14,6 @@ from jaxcara.errors import InputError, SolveError
 from jaxcara.files import check_writable, write_whole
 from jaxcara.model.parameters import Floats
 from jaxcara.model.scenario import Scenario
-from jaxcara.planning.frontier import frontier
 from jaxcara.procedures import Procedure
 from jaxcara.report import additions, figures, survival
 from jaxcara.report.additions import Lineup
@@ -37,6 +36,7 @@ from jaxcara.report.terminal import MISSING, Grid, percent, with_error
 from jaxcara.report.words import conduct_in_words, design_in_words
 from jaxcara.simulation.results import Simulation, power_of
 from jaxcara.simulation.simulate import simulate
+from jaxcara.sizing.frontier import frontier
 from jaxcara.study.study import Study
 from jaxcara.targets.information import checked_information, name_of
 from jaxcara.theory.merits import merits

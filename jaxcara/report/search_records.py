@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from jaxcara.planning.calibration import Calibration
-from jaxcara.planning.gradient import Gradient
-from jaxcara.planning.tuning import Tuning
 from jaxcara.report.benefit import response_over_horizon
 from jaxcara.report.records import Record, analysis_record, check_record, run_record
+from jaxcara.search.calibration import Calibration
+from jaxcara.search.gradient import Gradient
+from jaxcara.search.tuning import Tuning
 
 
 def tuning_record(tuned: Tuning, scenario: str) -> Record:

@@ -21,7 +21,7 @@ from jaxcara.procedures.procedure import (
     checked_procedure,
     planned_outline,
     sized,
-    watch_of,
+    stopping_rule_of,
 )
 
 if TYPE_CHECKING:
@@ -61,9 +61,11 @@ def simulate_patients(
         checks.whole("trial", trial, 0, checks.MAX_TRIALS),
     )
     design = sized(design.for_trial(truth.params), truth, patients)
-    outline = planned_outline(design, truth, patients)
-    watch = watch_of(design, analysis, outline, checks.within("alpha", alpha, 0, 1, "()"))
-    log = logged(design, Simulated(truth), patients, seed, trial, watch)
+    expected_counts = planned_outline(design, truth, patients)
+    stopping_rule = stopping_rule_of(
+        design, analysis, expected_counts, checks.within("alpha", alpha, 0, 1, "()")
+    )
+    log = logged(design, Simulated(truth), patients, seed, trial, stopping_rule)
     if log.trial.invalid:
         raise InputError("the design's probabilities are NaN, are negative or do not sum to 1.")
     history, levels = log.history, truth.params.layout.level_indices[log.history.strata]

@@ -5,13 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxcara.inference.hypotheses import has_no_interaction, null_strata
-from jaxcara.inference.monitoring.bayesian import Posterior
-from jaxcara.inference.monitoring.look import is_adjusted
-from jaxcara.inference.monitoring.spending import Spending
-from jaxcara.inference.protocol import Protocol
 from jaxcara.model.scenario import some_strata
+from jaxcara.monitoring.bayesian import Posterior
+from jaxcara.monitoring.look import is_adjusted
+from jaxcara.monitoring.spending import Spending
 from jaxcara.simulation.balance import has_many_strata
 from jaxcara.simulation.results import Simulation, has_own_score_test
+from jaxcara.spec.protocol import Protocol
 
 _NOTABLE_SHARE_LEFT_OUT = 0.01
 _NOTABLE_LOSS_OF_POWER = 0.02
@@ -34,7 +34,7 @@ def cautions(result: Simulation, protocol: Protocol) -> Iterator[str]:
         yield (
             f"The test statistic is undefined in {count} trials: the arms could not be compared, "
             "or no response varied."
-        ) + " They count as not rejecting." * (protocol.watch is None)
+        ) + " They count as not rejecting." * (protocol.stopping_rule is None)
     comparisons, arms = result.analysis.comparisons, len(result.scenario.arms)
     if isinstance(result.monitoring, Posterior) and arms > 2 and comparisons != "dunnett":
         yield (
@@ -47,7 +47,7 @@ def cautions(result: Simulation, protocol: Protocol) -> Iterator[str]:
     yield from _waste(result, protocol)
     is_empty = result["allocation"].trials[:, 0] < result.trials
     # Among many strata that is no news, and the margins are what is shown.
-    if is_empty.any() and not result.exact and not has_many_strata(protocol.outline.layout):
+    if is_empty.any() and not result.exact and not has_many_strata(protocol.expected_counts.layout):
         yield (
             f"{is_empty.sum():,} of the strata had no patient in some trials, the first being "
             f"{result.scenario.strata[is_empty.argmax()]!r}. A stratum's shares are averaged over "
@@ -131,14 +131,14 @@ def _waste(result: Simulation, protocol: Protocol) -> Iterator[str]:
     size = events.mean if events else result.patients
     whole = f"{size:,.0f} {'events' if events else 'patients'}"
     # With no strata the advice could not be followed. The count is still among the measures.
-    has_strata = is_adjusted(protocol.analysis, protocol.outline.layout)
+    has_strata = is_adjusted(protocol.analysis, protocol.expected_counts.layout)
     if has_strata and left_out > _NOTABLE_SHARE_LEFT_OUT * size:
         yield (
             f"The {title} test leaves out {left_out:,.1f} of the {whole} on "
             "average: their strata lack an arm. With fewer covariates in adjust it keeps more."
         )
     # Under a design that follows the responses, two tests' levels can differ as much.
-    is_comparable = protocol.is_automatic and protocol.outline.shares is not None
+    is_comparable = protocol.is_automatic and protocol.expected_counts.shares is not None
     is_comparable &= protocol.analysis.critical_value is None and result.power is not None
     other = result["score_rejection"]
     if is_comparable and other.mean - result.rejection_rate > max(

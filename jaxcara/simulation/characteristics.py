@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcara.engine.trial import Trial
+from jaxcara.engine.trial import TrialState
 from jaxcara.errors import InputError
 from jaxcara.model.data import TrialData, cell_means
 from jaxcara.model.parameters import Floats
@@ -74,7 +74,7 @@ def _patients(data: TrialData, truth: Truth) -> dict[str, Any]:
 
 
 @np.errstate(invalid="ignore", divide="ignore", over="ignore")
-def characteristics(trials: Trial, truth: Truth, verdicts: Verdicts) -> dict[str, Any]:
+def characteristics(trials: TrialState, truth: Truth, verdicts: Verdicts) -> dict[str, Any]:
     """Measure trials that run along the first axis. `Simulation` documents the names."""
     if taken := sorted(RESERVED.intersection(trials.state)):
         raise InputError(
@@ -104,9 +104,9 @@ def characteristics(trials: Trial, truth: Truth, verdicts: Verdicts) -> dict[str
         measures |= {"duration": trials.duration, "short_of_events": trials.is_short}
     if balance.has_many_strata(data.layout):
         measures["margin_allocation"] = margins / margins.sum(-1, keepdims=True)
-    if (watch := verdicts.protocol.watch) is not None:
-        planned = verdicts.protocol.outline.patients
-        measures = monitored(measures, trials, watch, truth, verdicts.claims, planned)
+    if (stopping_rule := verdicts.protocol.stopping_rule) is not None:
+        planned = verdicts.protocol.expected_counts.patients
+        measures = monitored(measures, trials, stopping_rule, truth, verdicts.claims, planned)
     measures = {name: np.asarray(values, float) for name, values in measures.items()}
     if data.rows is not None:
         listing = Listing.of(data.rows, sizes[..., 0] > 0, data.layout.strata)

@@ -7,10 +7,10 @@ which refuses it.
 
 from typing import NamedTuple
 
-from jaxcara.inference.monitoring.bayesian import Posterior
-from jaxcara.inference.protocol import Protocol
 from jaxcara.model.truth import Truth
+from jaxcara.monitoring.bayesian import Posterior
 from jaxcara.procedures import Procedure
+from jaxcara.spec.protocol import Protocol
 
 # Raise this in a release that corrects a simulated result, adds a measure, or gives another meaning
 # to a path in `identity_of`. The first two releases wrote no revision, which counts as 0.

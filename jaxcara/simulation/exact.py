@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxcara.engine.recursion import Outcomes, data_of
-from jaxcara.engine.trial import Trial
+from jaxcara.engine.trial import TrialState
 from jaxcara.model.parameters import Floats
 from jaxcara.model.truth import Truth
 from jaxcara.simulation.characteristics import characteristics
@@ -88,10 +88,10 @@ def measured(
             found.totals[name][block] / found.coefficients[block] if name in found.totals else none
             for name in ("unconverged", "guessed")
         )
-        trials = Trial(data, {}, failed, none, guessed)  # type: ignore[arg-type]
-        if found.standing is not None:
-            standing = jax.tree.map(operator.itemgetter(block), found.standing)
-            trials = trials._replace(standing=standing._replace(look=none + look))
+        trials = TrialState(data, {}, failed, none, guessed)  # type: ignore[arg-type]
+        if found.monitor_state is not None:
+            monitor_state = jax.tree.map(operator.itemgetter(block), found.monitor_state)
+            trials = trials._replace(monitor_state=monitor_state._replace(look=none + look))
         yield slice(first, first + _BLOCK), characteristics(trials, truth, verdicts)
 
 

@@ -23,9 +23,9 @@ from jaxcara.engine.randomness import key_of
 from jaxcara.engine.sources import Simulated
 from jaxcara.engine.trial import Plan
 from jaxcara.inference.method import Method
-from jaxcara.inference.protocol import Protocol
 from jaxcara.model.truth import Truth
 from jaxcara.procedures import Procedure
+from jaxcara.spec.protocol import Protocol
 from jaxcara.tracing.live import is_ours, shape_of
 from jaxcara.tracing.pytrees import as_float64
 from jaxcara.tracing.readings import reading
@@ -98,8 +98,13 @@ def _whole_trial(design: Procedure, source: Simulated, plan: Plan, analysis: Met
 
 
 def _traced(design: Procedure, truth: Truth, protocol: Protocol) -> str:
-    patients = protocol.outline.patients
-    plan = Plan(np.int32(patients), capacity_for(patients), keeps_log=True, watch=protocol.watch)
+    patients = protocol.expected_counts.patients
+    plan = Plan(
+        np.int32(patients),
+        capacity_for(patients),
+        keeps_log=True,
+        stopping_rule=protocol.stopping_rule,
+    )
     parts = design, Simulated(truth), plan, protocol.analysis
     with own_settings():
         leaves, structure = jax.tree.flatten(as_float64(parts))

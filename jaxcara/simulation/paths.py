@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcara.engine.trial import Trial
+from jaxcara.engine.trial import TrialState
 from jaxcara.inference.wald import stratum_weights
 from jaxcara.model.basis import Basis, cell_rows
 from jaxcara.model.parameters import Floats, Parameters
@@ -33,11 +33,11 @@ def _weighted_effects(weights: Floats, means: Floats) -> Floats:
 
 
 @np.errstate(invalid="ignore")
-def path_measures(trials: Trial, design: Procedure, truth: Truth) -> dict[str, Floats]:
+def path_measures(trials: TrialState, design: Procedure, truth: Truth) -> dict[str, Floats]:
     if trials.path is None:
         return {}
     path, data = trials.path, trials.data
-    if trials.standing is not None or trials.duration is not None:
+    if trials.monitor_state is not None or trials.duration is not None:
         # A trial that has ended stays as it is.
         end = np.stack([data.assigned, data.observed, data.average], 1)[:, None]
         sizes, size = (each[:, :, :1].sum((3, 4), keepdims=True) for each in (path, end))

@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 import numpy as np
 
 from jaxcara.errors import InputError, unknown
-from jaxcara.inference.hypotheses import Claims, is_on_edge, null_arms
+from jaxcara.inference.hypotheses import is_on_edge, null_arms
 from jaxcara.inference.method import Method
 from jaxcara.inference.wald import Wald
 from jaxcara.model.parameters import Floats
 from jaxcara.model.scenario import Scenario
+from jaxcara.monitoring.claims import Claims
 from jaxcara.simulation import display
 from jaxcara.simulation.balance import margin_labels
 from jaxcara.simulation.moments import Measure, entry_of

@@ -14,10 +14,9 @@ from jaxcara.engine.chunks import Chunks, in_order
 from jaxcara.engine.programs import plan_for
 from jaxcara.engine.recursion import Outcomes, outcomes, wants_exact
 from jaxcara.engine.sources import Simulated
-from jaxcara.engine.trial import Trial
+from jaxcara.engine.trial import TrialState
 from jaxcara.errors import InputError, SolveError, warn_of
 from jaxcara.inference.method import Method
-from jaxcara.inference.protocol import Protocol, settings_of
 from jaxcara.model.parameters import Floats, Parameters
 from jaxcara.model.scenario import Scenario, checked_scenario
 from jaxcara.procedures.procedure import (
@@ -25,7 +24,7 @@ from jaxcara.procedures.procedure import (
     checked_procedure,
     planned_outline,
     sized,
-    watch_of,
+    stopping_rule_of,
 )
 from jaxcara.simulation.burn_in import burn_in_notes
 from jaxcara.simulation.cautions import cautions
@@ -40,6 +39,7 @@ from jaxcara.simulation.saving import WITNESSES, SavedRun, witness_of
 from jaxcara.simulation.stopping import look_notes, with_looks
 from jaxcara.simulation.tally import Block, Tally, block_size, in_blocks, joined
 from jaxcara.simulation.verdicts import Verdicts
+from jaxcara.spec.protocol import Protocol, settings_of
 from jaxcara.targets.planning import Infeasible, is_finite_nearby, raise_failure, solved_on_host
 
 _MOST_KEPT_BYTES = 2 * 2**30
@@ -136,10 +136,10 @@ def unwarned(
     keep_trials = [keep_trials] if isinstance(keep_trials, str) else keep_trials
     steps = sorted({checks.whole("each of track", step, 1, patients) for step in track})
     design = sized(design.for_trial(truth), scenario.truth, patients)
-    outline = planned_outline(design, scenario.truth, patients)
-    watch = watch_of(design, analysis, outline, alpha)
+    expected_counts = planned_outline(design, scenario.truth, patients)
+    stopping_rule = stopping_rule_of(design, analysis, expected_counts, alpha)
     protocol, early = (
-        Protocol.of(analysis, outline, watch),
+        Protocol.of(analysis, expected_counts, stopping_rule),
         [*look_notes(design, scenario.truth, patients), *burn_in_notes(design, truth, patients)],
     )
     if wants_exact(exact, design, [scenario.truth], patients, 0):
@@ -153,14 +153,14 @@ def unwarned(
             recursions.clear()
             threads = None if threads is None else checks.whole("threads", threads, 1, 4096)
             recursions[given] = outcomes(
-                design, truth, patients, guesses=True, threads=threads, watch=watch
+                design, truth, patients, guesses=True, threads=threads, stopping_rule=stopping_rule
             )
         verdicts = Verdicts(protocol, scenario.truth, alpha)
         measures, chances = exact_measures(recursions[given], scenario.truth, verdicts, named)
         result = Exact(scenario, patients, 1, 0, alpha, target, measures, chances=chances)
         return _completed(result, protocol, early + notes)
     numbers = (truth.mean.size + 2) * (4 + len(steps)) + 24
-    numbers += 0 if watch is None else 3 * len(watch.counts) + 2 * truth.layout.arms
+    numbers += 0 if stopping_rule is None else 3 * len(stopping_rule.counts) + 2 * truth.layout.arms
     kept_bytes = 8 * trials * numbers
     if keep_trials is True and kept_bytes > _MOST_KEPT_BYTES:
         raise InputError(
@@ -172,7 +172,9 @@ def unwarned(
     with ThreadPoolExecutor(1) as pool:
         aim = pool.submit(true_target, design, truth, patients)
         source = Simulated(scenario.truth)
-        plan = plan_for(design, source, patients, steps, watch, protocol.analysis.reads_cells)
+        plan = plan_for(
+            design, source, patients, steps, stopping_rule, protocol.analysis.reads_cells
+        )
         compiling = pool.submit(Verdicts, protocol, scenario.truth, alpha, plan.lists_strata)
         pool.submit(importlib.import_module, "scipy.special")
         chunks = Chunks(
@@ -187,7 +189,7 @@ def unwarned(
         )
         (target, notes), verdicts = aim.result(), compiling.result()
 
-    def measure(parts: list[Trial]) -> Block:
+    def measure(parts: list[TrialState]) -> Block:
         trials = joined(parts)
         found = characteristics(trials, scenario.truth, verdicts)
         return Block.of(found | path_measures(trials, design, scenario.truth), kept)
@@ -209,7 +211,7 @@ def unwarned(
             "precision": precision,
             **settings_of(protocol.analysis, truth.layout),
             "adjust": list(protocol.analysis.covariates),
-            "monitoring": watch and watch.monitor.settings(),
+            "monitoring": stopping_rule and stopping_rule.monitor.settings(),
         }
         witnesses = joined(list(chunks.run(0, WITNESSES)))
         first = characteristics(witnesses, scenario.truth, verdicts)
@@ -238,8 +240,10 @@ def unwarned(
 
 def _completed(result: Simulation, protocol: Protocol, notes: list[str]) -> Simulation:
     result = dataclasses.replace(result, analysis=protocol.analysis, withheld=protocol.withheld)
-    if (watch := protocol.watch) is not None:
-        result = dataclasses.replace(result, monitoring=watch.monitor, boundaries=watch.boundaries)
+    if (stopping_rule := protocol.stopping_rule) is not None:
+        result = dataclasses.replace(
+            result, monitoring=stopping_rule.monitor, boundaries=stopping_rule.boundaries
+        )
     return dataclasses.replace(result, warnings=(*notes, *cautions(result, protocol)))
 
 

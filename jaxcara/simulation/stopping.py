@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxcara.engine.trial import Trial
-from jaxcara.inference.hypotheses import Claims
-from jaxcara.inference.monitoring.monitor import Monitor
-from jaxcara.inference.monitoring.watch import Watch
+from jaxcara.engine.trial import TrialState
 from jaxcara.model.parameters import Floats
 from jaxcara.model.scenario import Scenario
 from jaxcara.model.truth import Truth
+from jaxcara.monitoring.claims import Claims
+from jaxcara.monitoring.monitor import Monitor
+from jaxcara.monitoring.stopping_rule import StoppingRule
 from jaxcara.procedures.procedure import Procedure
 
 BY_LOOK = ("stop", "efficacy", "futility")
@@ -39,17 +39,19 @@ def _horizon_response(
 
 def monitored(
     measures: dict[str, Floats],
-    trials: Trial,
-    watch: Watch,
+    trials: TrialState,
+    stopping_rule: StoppingRule,
     truth: Truth,
     claims: Claims,
     patients: int,
 ) -> dict[str, Floats]:
     """The monitor's decisions take the place of a test at the end."""
-    standing, assigned = trials.standing, np.asarray(trials.data.assigned)
-    wins, dropped, worse = (each > 0 for each in (standing.wins, standing.dropped, standing.worse))
-    looks, rejects = np.arange(len(watch.counts)), (wins | worse).any(-1)
-    stop = standing.look[:, None] == looks
+    monitor_state, assigned = trials.monitor_state, np.asarray(trials.data.assigned)
+    wins, dropped, worse = (
+        each > 0 for each in (monitor_state.wins, monitor_state.dropped, monitor_state.worse)
+    )
+    looks, rejects = np.arange(len(stopping_rule.counts)), (wins | worse).any(-1)
+    stop = monitor_state.look[:, None] == looks
     found = {name: np.nan * measures[name] for name in _UNWATCHED} | {
         "rejection": rejects,
         "enrolled": assigned.sum((1, 2)),

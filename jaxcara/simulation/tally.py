@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxcara.engine.trial import Trial
+from jaxcara.engine.trial import TrialState
 from jaxcara.model.parameters import Floats
 from jaxcara.simulation.listed import dense, moments_of
 from jaxcara.simulation.moments import Measure, Moments
@@ -20,9 +20,9 @@ def block_size(numbers: int) -> int:
     return min(2048, 1 << most.bit_length() - 1)
 
 
-def in_blocks(chunks: Iterable[Trial], size: int) -> Iterator[list[Trial]]:
+def in_blocks(chunks: Iterable[TrialState], size: int) -> Iterator[list[TrialState]]:
     """Regroup trials into blocks of one size, but for the last. Each comes in parts."""
-    parts: list[Trial] = []
+    parts: list[TrialState] = []
     room = size
     for chunk in chunks:
         first, count = 0, len(chunk.invalid)
@@ -37,7 +37,7 @@ def in_blocks(chunks: Iterable[Trial], size: int) -> Iterator[list[Trial]]:
         yield parts
 
 
-def joined(parts: list[Trial]) -> Trial:
+def joined(parts: list[TrialState]) -> TrialState:
     """In float64, but for each patient's record and the strata of rows."""
 
     def join(*leaves: Any, kind: Any = float) -> Any:

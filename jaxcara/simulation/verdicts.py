@@ -5,13 +5,14 @@ from jax import Array
 from numpy.typing import NDArray
 
 from jaxcara.engine.finished import Finished
-from jaxcara.inference.hypotheses import Claims, true_effects
+from jaxcara.inference.hypotheses import true_effects
 from jaxcara.inference.method import Method
-from jaxcara.inference.protocol import Protocol
 from jaxcara.inference.subgroups import ChiSquare, Subgroups
 from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Floats
 from jaxcara.model.truth import Truth
+from jaxcara.monitoring.claims import Claims
+from jaxcara.spec.protocol import Protocol
 
 
 def _findings(
@@ -44,7 +45,7 @@ class Verdicts:
         self, protocol: Protocol, truth: Truth, alpha: float, lists_strata: bool = False
     ) -> None:
         self.protocol, self._alpha = protocol, alpha
-        monitor = None if protocol.watch is None else protocol.watch.monitor
+        monitor = None if protocol.stopping_rule is None else protocol.stopping_rule.monitor
         self.claims = Claims.of(protocol.analysis, truth, monitor)
         params, self._effects = truth.params, true_effects(truth)
         # If recruitment follows the data, there is no population but the trial's own.
@@ -53,7 +54,7 @@ class Verdicts:
         self._findings = Finished(
             _findings,
             params,
-            protocol.outline.patients,
+            protocol.expected_counts.patients,
             *parts,
             self._effects,
             prevalence,
@@ -77,7 +78,11 @@ class Verdicts:
             measures["arm_rejection"] = rejects
             measures["familywise_error"] = self.claims.has_error(wins, harms)
         is_always_right = not is_two_sided and self.claims.right_wins[:-1].all()
-        if self.protocol.watch is None and self.claims.favoured.any() and not is_always_right:
+        if (
+            self.protocol.stopping_rule is None
+            and self.claims.favoured.any()
+            and not is_always_right
+        ):
             measures["correct_rejection"] = self.claims.is_correct(wins, harms)
             measures["correct_statistic"] = self._correct_statistic(z)
         return measures

@@ -9,12 +9,12 @@ from jax.tree_util import Partial
 
 from jaxcara import checks
 from jaxcara.errors import InputError, unknown
+from jaxcara.inference.expected_counts import ExpectedCounts
 from jaxcara.inference.method import Method
-from jaxcara.inference.monitoring.bayesian import Posterior
-from jaxcara.inference.monitoring.monitor import Monitor
-from jaxcara.inference.outline import Outline
 from jaxcara.model.inputs import cell_table
 from jaxcara.model.scenario import Scenario
+from jaxcara.monitoring.bayesian import Posterior
+from jaxcara.monitoring.monitor import Monitor
 from jaxcara.procedures import Procedure
 from jaxcara.study.catalogue import CATALOGUE
 from jaxcara.study.tables import at, table, with_keys
@@ -94,7 +94,7 @@ class DesignReader:
         dropped |= {"margin"} if settings.get("sides") == 2 else set()
         shared = {key: value for key, value in shared.items() if key not in dropped}
         found = self._build("test", {"test": "automatic"} | shared | settings, "test")
-        found.for_trial(Outline(self._trial.params.layout, checks.MAX_PATIENTS))
+        found.for_trial(ExpectedCounts(self._trial.params.layout, checks.MAX_PATIENTS))
         return found
 
     def overridden(self, design: Procedure, analysis: dict[str, Any]) -> Iterator[str]:

@@ -13,22 +13,22 @@ from jaxcara.errors import InputError, warn_of
 from jaxcara.hints import PatientTable
 from jaxcara.inference.automatic import Automatic
 from jaxcara.inference.method import Method
-from jaxcara.inference.monitoring.monitor import Monitor
 from jaxcara.model.course import checked_ending
 from jaxcara.model.scenario import Scenario
+from jaxcara.monitoring.monitor import Monitor
 from jaxcara.procedures import Procedure
 from jaxcara.study.designs import DesignReader
 from jaxcara.study.letter_case import in_our_case
-from jaxcara.study.patients.events import refuse_censoring
-from jaxcara.study.patients.options import KEYS, OF_ONE_FILE, Options, texts
-from jaxcara.study.patients.people import read_people
-from jaxcara.study.patients.reading import OtherLayout
-from jaxcara.study.patients.running import patients_of
-from jaxcara.study.patients.sample import sample_of
-from jaxcara.study.patients.sheet import named
 from jaxcara.study.tables import at, table, with_keys
-from jaxcara.study.text import read_text
 from jaxcara.study.user_code import UserCode
+from jaxcara.tables.events import refuse_censoring
+from jaxcara.tables.options import KEYS, OF_ONE_FILE, Options, texts
+from jaxcara.tables.people import read_people
+from jaxcara.tables.reading import OtherLayout
+from jaxcara.tables.running import patients_of
+from jaxcara.tables.sample import sample_of
+from jaxcara.tables.sheet import named
+from jaxcara.tables.text import read_text
 
 _MOST_BYTES = 16 * 2**20
 _CONDUCT = (

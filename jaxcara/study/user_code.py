@@ -11,7 +11,7 @@ from typing import Any
 import jax
 
 from jaxcara.errors import InputError, unknown
-from jaxcara.study.text import read_text
+from jaxcara.tables.text import read_text
 from jaxcara.tracing.settings import own_settings
 
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcara.model.scenario import Scenario
-from jaxcara.study.patients.options import Options
+from jaxcara.tables.options import Options
 
 
 class Origin(NamedTuple):

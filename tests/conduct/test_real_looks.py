@@ -11,7 +11,7 @@ from scipy import optimize, stats
 
 import jaxcara as jc
 from jaxcara.conduct.schedule import until_now
-from jaxcara.inference.monitoring.watch import Schedule
+from jaxcara.monitoring.stopping_rule import Schedule
 
 BINARY = jc.Scenario({"new": 0.5, "control": 0.5}, response="binary")
 SURVIVAL = jc.Scenario({"new": 12, "control": 12}, response="survival")

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 
 import jaxcara as jc
-from jaxcara.inference.outline import Outline
+from jaxcara.inference.expected_counts import ExpectedCounts
 from jaxcara.tracing.compiling import run_once
 
 
@@ -41,7 +41,7 @@ def data_of(table, *trial, capacity=None, **settings):
 
 
 def sized(analysis, data):
-    return analysis.for_trial(Outline(data.layout, int(data.assigned.sum())))
+    return analysis.for_trial(ExpectedCounts(data.layout, int(data.assigned.sum())))
 
 
 def _evidence(analysis, data):

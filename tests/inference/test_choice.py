@@ -8,10 +8,10 @@ from tables import data_of, random_table
 import jaxcara as jc
 from jaxcara import analyses as a
 from jaxcara import procedures as p
+from jaxcara.inference.expected_counts import ExpectedCounts
 from jaxcara.inference.observed import Enrolment
-from jaxcara.inference.outline import Outline
-from jaxcara.inference.protocol import Protocol, settings_of
 from jaxcara.procedures.procedure import planned_outline, planned_size, real_outline
+from jaxcara.spec.protocol import Protocol, settings_of
 
 COIN = p.BiasedCoin(jc.targets.neyman())
 EQUAL = [0.25] * 4
@@ -38,7 +38,7 @@ def planned(truth, patients, design=None, analysis=None):
 
 
 def settings(protocol):
-    return settings_of(protocol.analysis, protocol.outline.layout)
+    return settings_of(protocol.analysis, protocol.expected_counts.layout)
 
 
 @pytest.mark.parametrize(
@@ -183,7 +183,9 @@ def test_the_interaction_test_follows_the_smallest_observed_cell(smallest, pooli
 
 def test_an_arm_with_no_response_makes_no_cell_small():
     layout = jc.Scenario(np.zeros((2, 3))).params.layout
-    assert Outline(layout, 100, counts=np.array([[30, 0, 20], [25, 0, 25]])).smallest_cell == 20
+    assert (
+        ExpectedCounts(layout, 100, counts=np.array([[30, 0, 20], [25, 0, 25]])).smallest_cell == 20
+    )
 
 
 def test_arms_that_a_monitor_may_drop_are_not_held_to_their_ratio():

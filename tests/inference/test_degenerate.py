@@ -11,8 +11,8 @@ from tables import conclude, data_of, random_table, sized
 
 import jaxcara as jc
 from jaxcara import analyses as a
+from jaxcara.inference.expected_counts import ExpectedCounts
 from jaxcara.inference.log_rank import SurvivalSubgroups
-from jaxcara.inference.outline import Outline
 from jaxcara.inference.subgroups import Subgroups
 from jaxcara.model.censoring import FollowUp, signed, tie_rounded
 from jaxcara.tracing.compiling import run_once
@@ -68,7 +68,7 @@ def test_the_tests_beside_it_leave_that_arm_out_too():
     found = []
     for each in table, with_empty_arm(table):
         data = data_of(each, "normal", (2,))
-        tests = run_once(_beside, Subgroups.of(Outline(data.layout, 400)), data)
+        tests = run_once(_beside, Subgroups.of(ExpectedCounts(data.layout, 400)), data)
         found.append(np.hstack([test.p_value for test in tests]))
     np.testing.assert_allclose(*found, equal_nan=False)
 
@@ -152,7 +152,7 @@ def test_the_survival_tests_beside_it_leave_that_arm_out_too():
     found = []
     for each in table, table[table.arm > 0].assign(arm=table.arm - 1):
         data = survival_data(each)
-        tests = run_once(_beside, SurvivalSubgroups.of(Outline(data.layout, 60)), data)
+        tests = run_once(_beside, SurvivalSubgroups.of(ExpectedCounts(data.layout, 60)), data)
         found.append(np.hstack([test.p_value for test in tests]))
     np.testing.assert_allclose(*found, equal_nan=False)
 

@@ -8,7 +8,8 @@ from settings import Z
 
 import jaxcara as jc
 from jaxcara import analyses as a
-from jaxcara.inference.hypotheses import Claims, null_arms, null_scenario
+from jaxcara.inference.hypotheses import null_arms, null_scenario
+from jaxcara.monitoring.claims import Claims
 
 TABLE = pd.DataFrame({"arm": ["new", "control"] * 6, "y": [9, 1, 7, 2, 8, 3, 6, 1, 9, 2, 5, 3]})
 

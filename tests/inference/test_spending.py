@@ -8,14 +8,16 @@ from tables import data_of, random_table
 
 import jaxcara as jc
 from jaxcara.inference.distributions import normal_score
-from jaxcara.inference.outline import Outline
+from jaxcara.inference.expected_counts import ExpectedCounts
 from jaxcara.monitors import Look, Posterior, Spending
 
 
 def bounds(
     monitor, arms=2, shares=None, alpha=0.025, response="binary", kind=jc.analyses.Wald, **test
 ):
-    outline = Outline(jc.Scenario([[0.5] * arms], response=response).params.layout, 3000, shares)
+    outline = ExpectedCounts(
+        jc.Scenario([[0.5] * arms], response=response).params.layout, 3000, shares
+    )
     monitor, test = monitor.for_size(3000), kind(**{"sides": 1} | test)
     return monitor.boundaries(
         monitor.analysis_for(test, outline), outline, alpha, monitor.looks, True
@@ -100,7 +102,9 @@ def test_equal_variances_can_be_assumed():
     ],
 )
 def test_the_bound_for_any_variances_goes_with_welchs_t(arms, monitor, test, is_large_sample):
-    outline = Outline(jc.Scenario([[0] * arms]).params.layout, 2000, np.full((1, arms), 1 / arms))
+    outline = ExpectedCounts(
+        jc.Scenario([[0] * arms]).params.layout, 2000, np.full((1, arms), 1 / arms)
+    )
     assert monitor.analysis_for(test, outline).is_large_sample == is_large_sample
 
 
@@ -133,7 +137,7 @@ def test_the_family_wise_error_holds_at_unequal_variances(sds, shares):
 
 
 def test_a_trial_that_ends_early_spends_all_of_its_level():
-    outline = Outline(jc.Scenario([[0, 0]]).params.layout, 200)
+    outline = ExpectedCounts(jc.Scenario([[0, 0]]).params.layout, 200)
     monitor, test = Spending([100, 200], "kim-demets"), jc.analyses.Wald(sides=1)
     for ends, spent in (True, 0.025), (False, 0.025 * 0.4**2):
         found = monitor.boundaries(test, outline, 0.025, np.array([80]), ends)

@@ -11,8 +11,8 @@ from settings import Z
 import jaxcara as jc
 from jaxcara.analyses import Custom, Wald
 from jaxcara.monitors import Posterior, Spending
-from jaxcara.planning import partial_nulls
 from jaxcara.procedures import Complete
+from jaxcara.search import partial_nulls
 
 TRIALS = 4000
 ONE_NULL = {"means": (0, 0), "sds": (1, 1), "trials": TRIALS}

@@ -7,22 +7,15 @@ from scipy import stats
 import jaxcara as jc
 from jaxcara.analyses import Wald
 from jaxcara.monitors import Spending
-from jaxcara.planning import (
-    appraisal,
-    calibration,
-    nulls,
-    partial_nulls,
-    staged,
-    thresholds,
-    tuning,
-)
-from jaxcara.planning.appraisal import Appraisal
-from jaxcara.planning.forecast import NoSize
-from jaxcara.planning.levels import power_in, safe_count, safe_critical_value, search_seed
-from jaxcara.planning.search import best_of
-from jaxcara.planning.staged import least_enough
 from jaxcara.procedures import Complete
+from jaxcara.search import appraisal, calibration, partial_nulls, thresholds, tuning
+from jaxcara.search.appraisal import Appraisal
+from jaxcara.search.search import best_of
 from jaxcara.simulation.moments import Moments
+from jaxcara.sizing import nulls, staged
+from jaxcara.sizing.forecast import NoSize
+from jaxcara.sizing.levels import power_in, safe_count, safe_critical_value, search_seed
+from jaxcara.sizing.staged import least_enough
 
 TRIALS = 10_000
 NULL, EFFECT = jc.Scenario([[0, 0]]), jc.Scenario([[1, 0]])

@@ -7,8 +7,8 @@ from scipy import stats
 from settings import Z
 
 import jaxcara as jc
-from jaxcara.planning.settings import settings_to_move
 from jaxcara.procedures import BiasedCoin, Complete, PermutedBlock
+from jaxcara.search.settings import settings_to_move
 
 SCORE = jc.analyses.Score()
 RATES = jc.Scenario([[0.8, 0.3]], response="binary")

@@ -10,9 +10,9 @@ from settings import Z
 
 import jaxcara as jc
 from jaxcara.monitors import Posterior, Spending
-from jaxcara.planning.gradient import _neighbours
-from jaxcara.planning.settings import settings_to_move, settings_to_search, with_values
 from jaxcara.procedures import BiasedCoin, Choice, Complete, Efron, Procedure, Thompson
+from jaxcara.search.gradient import _neighbours
+from jaxcara.search.settings import settings_to_move, settings_to_search, with_values
 
 RATES = jc.Scenario([[0.8, 0.3]], response="binary")
 OUR_NAMES = (

@@ -8,8 +8,8 @@ from statsmodels.stats.power import TTestIndPower
 
 import jaxcara as jc
 from jaxcara import analyses as a
-from jaxcara.planning.power import forecast_of
 from jaxcara.procedures import BiasedCoin, Complete, PermutedBlock
+from jaxcara.sizing.power import forecast_of
 
 
 @pytest.mark.parametrize(("effect", "sides"), [(2, 2), (1, 2), (0.8, 1)])

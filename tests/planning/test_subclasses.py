@@ -9,8 +9,8 @@ from settings import Z
 import jaxcara as jc
 from jaxcara.analyses import LogRank, Wald
 from jaxcara.monitors import Decision, Spending
-from jaxcara.planning.power import forecast_of
 from jaxcara.procedures import Choice, Complete, Urn
+from jaxcara.sizing.power import forecast_of
 
 EFFECT = jc.Scenario([[0.5, 0]])
 SURVIVAL = jc.Scenario.survival(12, hazard_ratio=0.7, accrual={"period": 24}, events=250)

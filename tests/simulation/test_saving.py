@@ -15,10 +15,10 @@ import pytest
 from settings import ROOT, paper_target
 
 import jaxcara as jc
-from jaxcara.inference.protocol import Protocol
-from jaxcara.procedures.procedure import planned_outline, watch_of
+from jaxcara.procedures.procedure import planned_outline, stopping_rule_of
 from jaxcara.simulation import saving
 from jaxcara.simulation.identity import first_difference, identity_of
+from jaxcara.spec.protocol import Protocol
 
 SCENARIO = jc.Scenario([[0.7, 0.5]], response="binary")
 LOWER = jc.Scenario([[0.7, 0.5]], response="binary", better="lower")
@@ -105,13 +105,15 @@ def test_every_number_of_a_design_or_scenario_is_in_its_identity():
     scenario = jc.Scenario([[0.7, 0.5]], response="binary", accrual=2, delay=1, missing=0.1)
     design, truth = design.for_trial(scenario.params), scenario.truth
     outline = planned_outline(design, truth, 40)
-    protocol = Protocol.of(None, outline, watch_of(design, None, outline, 0.05))
+    protocol = Protocol.of(None, outline, stopping_rule_of(design, None, outline, 0.05))
     saved = json.loads(json.dumps(identity_of(design, truth, protocol)))
     assert first_difference(saved, identity_of(design, truth, protocol)) is None
-    others = list(nudged((design, truth, protocol.watch)))
+    others = list(nudged((design, truth, protocol.stopping_rule)))
     assert len(others) > 15
-    for design, truth, watch in others:
-        changed = identity_of(design, truth, dataclasses.replace(protocol, watch=watch))
+    for design, truth, stopping_rule in others:
+        changed = identity_of(
+            design, truth, dataclasses.replace(protocol, stopping_rule=stopping_rule)
+        )
         assert first_difference(saved, changed)
 
 

@@ -1,6 +1,6 @@
 import pytest
 
-from jaxcara.study.patients import size
+from jaxcara.tables import size
 
 
 @pytest.fixture

@@ -10,7 +10,7 @@ from scipy import special, stats
 from settings import Z
 
 import jaxcara as jc
-from jaxcara.study.patients import additive, size
+from jaxcara.tables import additive, size
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore:.*filled up to 5"),

@@ -13,7 +13,7 @@ import pyreadstat
 import pytest
 
 import jaxcara as jc
-from jaxcara.study.patients import reading, storage
+from jaxcara.tables import reading, storage
 
 pytestmark = pytest.mark.usefixtures("unchecked_size")
 NORMAL = jc.Scenario(0, arms=["a", "b"])

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import jaxcara as jc
-from jaxcara.study.patients.advice import flag
+from jaxcara.tables.advice import flag
 
 pytestmark = pytest.mark.usefixtures("unchecked_size")
 SCORES = np.random.default_rng(1).normal(10, 1, 12).round(2)

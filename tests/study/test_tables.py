@@ -9,7 +9,7 @@ import pyreadstat
 import pytest
 
 import jaxcara as jc
-from jaxcara.study.patients import formats, reading
+from jaxcara.tables import formats, reading
 
 pytestmark = pytest.mark.usefixtures("unchecked_size")
 TRIAL = jc.Scenario(0, arms=["new", "control"], covariates={"site": ["Lyon", "Zürich"]})

@@ -8,7 +8,7 @@ from settings import ROOT, Z
 from slow_survival import tied_table
 
 import jaxcara as jc
-from jaxcara.study.patients import size
+from jaxcara.tables import size
 
 TRIAL = jc.Scenario(1, response="survival", arms=[0, 1])
 TABLE = tied_table(0, 60).drop(columns="site")

@@ -9,10 +9,10 @@ from jax import lax
 from settings import central_difference, sweep
 
 import jaxcara as jc
+from jaxcara.optimize.hoist import hoist
+from jaxcara.optimize.sums import as_sums
 from jaxcara.tracing.batching import Batching
 from jaxcara.tracing.grids import Unrolling
-from jaxcara.tracing.hoist import hoist
-from jaxcara.tracing.sums import as_sums
 
 pytestmark = pytest.mark.usefixtures("x64")
 TABLES = np.random.default_rng(0).uniform(0.1, 1, (5, 3, 2))

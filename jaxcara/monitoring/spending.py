@@ -1,0 +1,207 @@
+"""Group-sequential tests, by alpha spending."""
+
+import dataclasses
+import math
+from typing import Annotated, Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcara import checks
+from jaxcara.errors import InputError
+from jaxcara.hints import Number, Numbers, Setting, default
+from jaxcara.inference.expected_counts import ExpectedCounts
+from jaxcara.inference.method import Method
+from jaxcara.inference.wald import Wald
+from jaxcara.model.parameters import Floats
+from jaxcara.model.ranges import Range
+from jaxcara.monitoring import crossing
+from jaxcara.monitoring.look import Decision, Look
+from jaxcara.monitoring.monitor import Monitor, by_look, plain_settings, short
+from jaxcara.tracing.pytrees import is_traced, static
+
+# Each function's own number, and its default.
+SHAPES = {
+    "obrien-fleming": {},
+    "pocock": {},
+    "hwang-shih-decani": {"gamma": -4.0},
+    "kim-demets": {"rho": 2.0},
+}
+_MOST_LOOKS = 50
+# Past this the reference's steps would be too coarse. Less than the truth errs on the safe side.
+_MOST_CORRELATION = 0.8
+
+
+class Spending(Monitor):
+    """Reject at the first look at which an arm's Z reaches its bound. Source: Lan, DeMets (1983).
+
+    By the time t, the known responses over the last look's, each side has spent of its level a:
+
+    | `spending` | spent |
+    |---|---|
+    | obrien-fleming | 2 - 2 Phi(z(a / 2) / sqrt t) |
+    | pocock | a log(1 + (e - 1) t) |
+    | hwang-shih-decani | a (1 - exp(-gamma t)) / (1 - exp(-gamma)) |
+    | kim-demets | a t^rho |
+
+    The analysis gives Z, its sides, and whether several arms share the level by Bonferroni or by
+    Dunnett. Dunnett's bound needs the arms' correlation, which is known only if the design fixes
+    its ratio and the null gives every arm one variance. It does not for a normal response, a margin
+    or a custom test. The arms then count as independent, which is safe at any variances.
+
+    Args:
+        looks: As in `Monitor`.
+        spending: One of the above. `gamma` is -4 by default, and `rho` is 2.
+        futility: An arm is dropped if its Z is at or below this: one number, or one for each look
+            but the last, where -inf is no bound.
+        binding: Whether the bounds on Z count on those drops.
+        alpha: The level to spend, if that is not the trial's: a calibrated one.
+        after_win: With several arms, whether to "stop" or to "continue" with the others.
+        equal_variances: Take Dunnett's correlation even so, as Magirr, Jaki and Whitehead (2012)
+            do. The bounds are a little lower, and too low if the reference varies the least.
+
+    Example:
+        >>> design = jc.procedures.PermutedBlock(2, monitoring=jc.monitors.Spending(3))
+        >>> jc.simulate(design, jc.Scenario([[0.4, 0]]), patients=210).boundaries.round(4)
+        array([3.7103, 2.5114, 1.993 ])
+    """
+
+    name = "spending"
+
+    spending: str = static(default="obrien-fleming")
+    _: dataclasses.KW_ONLY
+    gamma: Annotated[Setting[Number | None], Range(-100, 100, "(]")] = default(None)
+    rho: Annotated[Setting[Number | None], Range(0, 100, "(]")] = default(None)
+    futility: Annotated[Setting[Numbers | None], Range(search=(-1.5, 1.5))] = default(None)
+    binding: bool = static(default=False)
+    alpha: Annotated[Setting[Number | None], Range(0, 1, "()")] = default(None)
+    after_win: str = static(default="stop")
+    equal_variances: bool = static(default=False)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        own = SHAPES[checks.one_of("spending", self.spending, SHAPES)]
+        checks.one_of("value of after_win", self.after_win, ("stop", "continue"))
+        checks.truth("binding", self.binding)
+        checks.truth("equal_variances", self.equal_variances)
+        if self._count > _MOST_LOOKS:
+            raise InputError(f"spending takes up to {_MOST_LOOKS} looks, not {self._count}.")
+        for name, low in ("gamma", -100), ("rho", 0):
+            if name in own:
+                value = own[name] if getattr(self, name) is None else getattr(self, name)
+                self._set(**{name: checks.within(name, value, low, 100, "(]")})
+            elif getattr(self, name) is not None:
+                raise InputError(f"{self.spending} spending takes no {name}.")
+        if self.alpha is not None:
+            self._set(alpha=checks.within("alpha", self.alpha, 0, 1, "()"))
+        if self.futility is not None and not is_traced(self.futility):
+            listed = self.futility if np.iterable(self.futility) else [self.futility]
+            given = [x for x in listed if not (isinstance(x, float) and x == -math.inf)]
+            checks.within("futility", given, -math.inf, max_ndim=1)
+            bounds, count = np.asarray(self.futility, float)[()], self._count - 1
+            self._set(futility=by_look("futility", bounds, count, "each look but the last"))
+            if not (count and np.isfinite(bounds).any()):
+                self._set(futility=None, binding=False)
+        elif self.binding and self.futility is None:
+            raise InputError("binding needs bounds for futility.")
+
+    def _spent(self, times: Floats, level: float) -> Floats:
+        from scipy.special import ndtr, ndtri
+
+        if self.spending == "obrien-fleming":
+            return 2 * ndtr(ndtri(level / 2) / times**0.5)
+        if self.spending == "pocock":
+            return level * np.log1p((np.e - 1) * times)
+        if self.spending == "kim-demets":
+            return level * times**self.rho
+        return level * (
+            np.expm1(-self.gamma * times) / np.expm1(-self.gamma) if self.gamma else times
+        )
+
+    def lower_bounds(self, xp: Any = np) -> Any:
+        """For futility, at every look."""
+        given = -np.inf if self.futility is None else self.futility
+        return xp.append(xp.zeros(self._count - 1) + given, -np.inf)
+
+    def analysis_for(self, analysis: Method, outline: ExpectedCounts) -> Method:
+        if analysis.critical_value is not None:
+            raise InputError(
+                "the looks' bounds take the place of a critical_value. To calibrate them, give "
+                "alpha under monitoring."
+            )
+        if analysis.comparisons == "holm" and outline.layout.arms > 2:
+            raise InputError("Holm's steps do not carry over looks. Use dunnett or bonferroni.")
+        chosen = super().analysis_for(analysis, outline)
+        is_open = getattr(analysis, "large_sample", None) is None
+        if is_open and isinstance(chosen, Wald) and self._allows_any_variances(chosen, outline):
+            # That bound has little to spare, and taking estimated variances as known would pass it.
+            return chosen.replace(large_sample=False)
+        return chosen
+
+    def _allows_any_variances(self, analysis: Method, expected_counts: ExpectedCounts) -> bool:
+        """Whether Dunnett's bound is raised only because normal arms may differ in variance."""
+        layout = expected_counts.layout
+        is_shared = (
+            layout.arms > 2 and analysis.comparisons == "dunnett" and expected_counts.has_one_ratio
+        )
+        return is_shared and layout.family.has_sd and not self.equal_variances
+
+    def _correlation(self, analysis: Method, expected_counts: ExpectedCounts) -> float:
+        """The least that two arms' Zs can have under the null. A lower one only raises a bound."""
+        has_one_variance = self.equal_variances or analysis.has_one_null_variance(
+            expected_counts.layout
+        )
+        if expected_counts.shares is None or not (
+            expected_counts.has_one_ratio and has_one_variance
+        ):
+            return 0.0
+        shares = expected_counts.shares[0]
+        return float(min((shares / (shares + shares[-1]))[:-1].min(), _MOST_CORRELATION))
+
+    def boundaries(
+        self, analysis: Method, outline: ExpectedCounts, alpha: float, held: Floats, ends: bool
+    ) -> Floats:
+        count, sides = outline.layout.arms - 1, analysis.sides or 2
+        level = (alpha if self.alpha is None else self.alpha) / sides
+        if analysis.comparisons == "bonferroni":
+            level, count = level / count, 1
+        correlation = self._correlation(analysis, outline) if count > 1 else 0.0
+        times, lows = held / self._last, self.lower_bounds()[: len(held)]
+        spent = self._spent(np.r_[times[:-1], 1 if ends else times[-1]], level)
+        counted = lows if self.binding else np.full(len(held), -np.inf)
+        numbers = map(tuple, (times, spent, counted))
+        found = np.array(crossing.boundaries(*numbers, sides, count, correlation))
+        for look in np.flatnonzero(lows[:-1] >= found[:-1])[:1]:
+            raise InputError(
+                f"the bounds cross at look {look + 1}: futility is {lows[look]:g}, and a Z of "
+                f"{found[look]:.4g} rejects."
+            )
+        if np.isnan(found).any():
+            raise InputError("binding futility stops so many trials that alpha cannot be spent.")
+        return found
+
+    def limits(self, number: Any, is_planned: Any, is_last: Any, boundary: Any) -> tuple[Any, Any]:
+        applies = is_planned & jnp.logical_not(is_last)
+        return boundary, jnp.where(applies, self.lower_bounds(jnp)[number], -jnp.inf)
+
+    def unbound(self) -> Self:
+        return self if self.binding else self.replace(futility=None)
+
+    def decide(self, look: Look) -> Decision:
+        z, is_in = look.z, look.active[:-1]
+        wins = is_in & (z >= look.boundary)
+        worse = is_in & (z <= -look.boundary) & (look.analysis.sides == 2)
+        is_futile = z <= self.limits(look.number, look.is_planned, look.is_last, look.boundary)[1]
+        stops = wins.any() & (self.after_win == "stop")
+        return Decision(wins, is_futile, stops, z, worse)
+
+    def loosened(self, factor: float, alpha: float) -> Self:
+        return self.replace(alpha=short(min(factor * (self.alpha or alpha), 0.5)))
+
+    def loosest(self, alpha: float) -> float:
+        return alpha / (self.alpha or alpha)
+
+    def settings(self) -> dict[str, Any]:
+        names = "spending", "gamma", "rho", "futility", "binding", "alpha", "after_win"
+        assumed = {"equal_variances": True} if self.equal_variances else {}
+        return super().settings() | plain_settings(self, *names) | assumed

@@ -1,1 +1,0 @@
-"""Power, sample size, the frontier and tuning."""

@@ -1,0 +1,1 @@
+"""Searches on the finite trial: calibration, gradients and tuning."""

@@ -1,0 +1,127 @@
+"""A target's best setting by the large-sample power: where a search on the real trial starts."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcara.errors import InputError, SolveError
+from jaxcara.inference.method import Method
+from jaxcara.model.ranges import Range
+from jaxcara.model.truth import Truth
+from jaxcara.procedures.procedure import Procedure
+from jaxcara.search.settings import Setting, with_values
+from jaxcara.sizing.forecast import Forecast
+from jaxcara.sizing.rejection import Demand, chance_to_miss
+from jaxcara.sizing.signal import Population, signal
+from jaxcara.targets.ethics import mean_response
+from jaxcara.theory.limits import aim_of, floored
+from jaxcara.tracing.compiling import run_once
+
+# Power need not be monotone in a setting, so the search starts from several places.
+_STARTS = 9
+_STEPS = 55
+_MOST_ROUNDS = 4
+
+
+class Proposal(NamedTuple):
+    """The best value that has the power, or else the one with the most."""
+
+    value: float
+    is_flat: bool
+
+
+def moves_the_formula(setting: Setting) -> bool:
+    is_one_real = not (setting.entry or setting.is_whole)
+    return is_one_real and (setting.of_target or setting.is_our("floor", "design.floor"))
+
+
+@functools.cache
+def _search(setting: Setting) -> Callable[..., Any]:
+    """Return a search that gives the value, powers and mean responses of every point it visits."""
+    import optax
+
+    is_logarithmic = setting.is_logarithmic
+
+    # The gradient is the outcome's where the power holds, and the power's where it does not.
+    # Shrinking steps along its sign close in on that edge as well as on a smooth peak.
+    optimizer = optax.sign_sgd(optax.exponential_decay(1 / _STARTS, 1, 0.7))
+
+    def search(design: Procedure, analysis: Method, cases: Any, bounds: Array, goal: Array) -> Any:
+        low, high = jnp.log(bounds) if is_logarithmic else bounds
+
+        def loss(place: Array) -> tuple[Array, Any]:
+            value = low + place * (high - low)
+            value = jnp.exp(value) if is_logarithmic else value
+            tried = with_values(design, [setting], [value])
+
+            def outcome(population: Population, demand: Demand) -> tuple[Array, Array]:
+                params = population.params
+                shares = floored(tried, aim_of(tried)(params), params)
+                miss = chance_to_miss(analysis, signal(analysis, shares, population), demand)
+                return miss, mean_response(shares, params)
+
+            miss, response = jax.vmap(outcome)(*cases)
+            harm = -cases[0].params.layout.direction * response.mean()
+            visit = {"value": value, "power": 1 - miss, "response": response, "harm": harm}
+            worst = miss[miss.argmax()]
+            return jnp.where(1 - worst >= goal, harm, worst), visit
+
+        def step(carry: tuple[Array, Any], _: None) -> tuple[tuple[Array, Any], Any]:
+            place, state = carry
+            slope, visit = jax.jacfwd(loss, has_aux=True)(place)
+            change, state = optimizer.update(jnp.nan_to_num(slope), state)
+            return (jnp.clip(place + change, 0, 1), state), visit
+
+        def descend(place: Array) -> Any:
+            return lax.scan(step, (place, optimizer.init(place)), length=_STEPS)[1]
+
+        visits = jax.vmap(descend)(jnp.linspace(0, 1, _STARTS))
+        return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), visits)
+
+    return search
+
+
+def by_formula(
+    design: Procedure,
+    setting: Setting,
+    truths: list[Truth],
+    analysis: Method,
+    patients: int,
+    alpha: float,
+    goal: float,
+) -> Proposal:
+    forecasts = [Forecast(design, truth, analysis, alpha) for truth in truths]
+    span, cases = np.array([setting.low, setting.high]), _cases(forecasts, truths, patients)
+    # Only its place and the kind of its range shape the program.
+    kind = (1.0, 1e3) if setting.is_logarithmic else (0.0, 1.0)
+    search = _search(setting._replace(value=0.0, range=Range(), low=kind[0], high=kind[1]))
+    # A test's freedom and critical value can move with the shares, so search until they settle.
+    for _ in range(_MOST_ROUNDS):
+        visits = run_once(search, design, analysis, cases, span, goal)
+        least = np.nan_to_num(visits["power"].min(axis=1), nan=-1)
+        if least.max() < 0:
+            raise SolveError(f"the target could not be solved at any value of {setting.name}.")
+        best = np.where(least >= min(goal, least.max()), visits["harm"], np.inf).argmin()
+        value = float(np.clip(visits["value"][best], *span))
+        if forecasts[0].has_fixed_demand(patients):
+            break
+        tuned, before = with_values(design, [setting], [value]), cases[1]
+        cases = _cases([Forecast(tuned, t, analysis, alpha) for t in truths], truths, patients)
+        if np.allclose(cases[1][:2], before[:2], rtol=1e-4):
+            break
+    harm = visits["harm"]
+    return Proposal(value, np.nanmax(harm) - np.nanmin(harm) <= 1e-13 * abs(harm[best]))
+
+
+def _cases(forecasts: list[Forecast], truths: list[Truth], patients: int) -> Any:
+    """Each scenario's population and demand, stacked."""
+    demands = [forecast.demand(patients) for forecast in forecasts]
+    if None in demands:
+        raise InputError(f"with {patients:,} patients the test has no statistic. Enrol more.")
+    cases = zip(map(Population.of, truths), demands, strict=True)
+    return jax.tree.map(lambda *leaves: np.stack(np.broadcast_arrays(*leaves)), *cases)

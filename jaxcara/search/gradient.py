@@ -1,0 +1,271 @@
+"""Derivatives of a finite trial's operating characteristics in the design's numbers."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxcara import checks
+from jaxcara.engine.lattice import states_below
+from jaxcara.engine.recursion import exact_but_for_looks, outcomes, wants_exact
+from jaxcara.errors import InputError, unknown, warn_of
+from jaxcara.inference.method import Method
+from jaxcara.model.parameters import Floats
+from jaxcara.model.scenario import Scenario, checked_scenario
+from jaxcara.procedures.procedure import (
+    Procedure,
+    checked_procedure,
+    planned_outline,
+    sized,
+    stopping_rule_of,
+)
+from jaxcara.search.appraisal import is_far
+from jaxcara.search.notes import FAILING_SOLVES, unused_by_exact
+from jaxcara.search.settings import Setting, direction_of, settings_to_move, with_values
+from jaxcara.simulation.exact import OF_THE_PATH, measured, weighted_sums
+from jaxcara.simulation.moments import Measure, Moments
+from jaxcara.simulation.results import Simulation
+from jaxcara.simulation.simulate import unwarned
+from jaxcara.simulation.verdicts import Verdicts
+from jaxcara.spec.protocol import Protocol
+
+# Past this, exact derivatives take longer than simulated ones, and much memory.
+_MOST_PATIENTS_UNASKED = 200
+_MOST_NUMBERS = 2**25
+# A jump in the probabilities shows in these, even where the arms are equal.
+_WATCHED = ("failures", "efficiency")
+# A step that changes so many trials, or this share of them, gives a slope to about a tenth.
+_ENOUGH_CHANGED, _ENOUGH_SHARE = 400, 0.05
+# With fewer changed trials than this, their own spread understates the error.
+_FEW_CHANGED = 10
+
+
+class Slope(NamedTuple):
+    """A derivative, in its measure's shape, and its Monte Carlo standard error."""
+
+    value: Any
+    error: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class Gradient:
+    """`gradient[measure][setting]` is the derivative of a mean: it has a `value` and an `error`.
+
+    Attributes:
+        values: The settings' values, by name.
+        steps: For each setting, the two values between which any difference was taken.
+        result: The measures themselves, as from `jc.simulate`.
+    """
+
+    values: dict[str, float]
+    steps: dict[str, tuple[float, float]]
+    result: Simulation = dataclasses.field(repr=False)
+    slopes: Mapping[str, dict[str, Slope]] = dataclasses.field(repr=False)
+    warnings: tuple[str, ...] = ()
+
+    def __getitem__(self, measure: str) -> dict[str, Slope]:
+        if measure not in self.slopes:
+            raise KeyError(unknown("measure", measure, self.slopes))
+        return self.slopes[measure]
+
+
+def gradient(
+    design: Procedure,
+    scenario: Scenario,
+    *,
+    patients: int,
+    setting: str | Sequence[str] | None = None,
+    alpha: float = 0.05,
+    analysis: Method | None = None,
+    exact: bool | None = None,
+    trials: int = 10_000,
+    seed: int = 0,
+    step: float = 0.1,
+    bounds: Sequence[float] | Mapping[str, Sequence[float]] | None = None,
+) -> Gradient:
+    """Differentiate the mean of every measure of `simulate` in the numbers of a design.
+
+    An exact derivative is autodiff's, carried through the recursion and the solver. A simulated
+    one is a central difference on the same random numbers, so it also sees a rule's jumps. A whole
+    number, such as `burn_in`, always takes a difference, as does `predictability`.
+
+    Args:
+        design: One of `jc.procedures`.
+        scenario: The truth. In a null, the derivative of `rejection` is that of the level.
+        patients: The size of the trial.
+        setting: As in `tune`. The default is every number of the design.
+        alpha: The level of the test.
+        analysis: As in `jc.simulate`.
+        exact: True or False to insist. The default is exact where that can be, to 200 patients.
+        trials: The trials on each side of a difference.
+        seed: A whole number from 0.
+        step: How far a difference reaches each way, as a part of the value, or from 0 as it is.
+            A longer one has less noise, and more bias where the measure bends. If the value is so
+            near 0 that few trials change, the reach grows, up to `step` itself.
+        bounds: The lowest and highest value that the named settings can take, or such a pair by
+            name. A difference stays within them, as it does within a declared `jc.Range`.
+
+    Example:
+        >>> scenario = jc.Scenario([[0.8, 0.3]], response="binary")
+        >>> slopes = jc.gradient(jc.procedures.Complete([1, 1]), scenario, patients=40)
+        >>> round(float(slopes["failures"]["ratio[0]"].value), 9)  # 40 (0.3 - 0.8) / 4
+        -5.0
+    """
+    truth = checked_scenario(scenario).truth
+    design, layout = checked_procedure(design).for_trial(truth.params), truth.params.layout
+    patients = checks.whole("patients", patients, 1, checks.MAX_PATIENTS)
+    design = sized(design, truth, patients)
+    step = checks.within("step", step, 0, 1, "()")
+    settings = settings_to_move(design, setting, layout.arms, bounds)
+    design = with_values(design, settings, [each.value for each in settings])
+    is_exact = wants_exact(
+        exact_but_for_looks(exact, design), design, [truth], patients, _MOST_PATIENTS_UNASKED
+    )
+    # The test must not change with the setting, as an automatic one can with a ratio.
+    expected_counts = planned_outline(design, truth, patients)
+    protocol = Protocol.of(
+        analysis, expected_counts, stopping_rule_of(design, analysis, expected_counts, alpha)
+    )
+    options: dict[str, Any] = {"patients": patients, "trials": trials, "seed": seed, "alpha": alpha}
+    run: Any = functools.partial(unwarned, **options, analysis=protocol.analysis, exact=is_exact)
+    result = run(design, scenario)
+    steps, notes = {}, unused_by_exact(trials, seed) if is_exact else []
+
+    slopes: dict[str, dict[str, Slope]] = {name: {} for name in result.measures}
+    for each in settings:
+
+        def at(value: float, moved: Setting = each) -> Simulation:
+            return run(with_values(design, [moved], [value]), scenario, keep_trials=not is_exact)
+
+        steps[each.name], low, high = _two_sides(at, each, step)
+        for name in slopes:
+            slopes[name][each.name] = _difference(low, high, name, np.ptp(steps[each.name]))
+        if setting is not None and not is_exact and not _changed_share(low, high):
+            notes.append(
+                f"No trial changed as {each.name} went from {steps[each.name][0]:.4g} to "
+                f"{steps[each.name][1]:.4g}. It has no effect here, or needs a longer step."
+            )
+    if is_exact:
+        smooth = [each for each in settings if not each.is_whole]
+        notes += _differentiate(design, smooth, result, Verdicts(protocol, truth, alpha), slopes)
+    if result.unconverged > 1e-8:
+        notes.append(FAILING_SOLVES)
+    values = {each.name: each.value for each in settings}
+    return Gradient(values, steps, result, slopes, warn_of(notes))
+
+
+def _two_sides(
+    at: Callable[[float], Simulation], setting: Setting, step: float
+) -> tuple[tuple[float, float], Simulation, Simulation]:
+    """The two values of a difference, and the results `at` them.
+
+    A part of a value near 0 can be too short a step to change any trial. The value itself cannot
+    tell, as it may just be in small units, so the step grows only if few trials did change.
+    """
+    size = 1 - setting.value if setting.is_our("monitoring.superiority") else abs(setting.value)
+    reach, tried = step * (size or 1), None
+    while (ends := _neighbours(setting, reach)) != tried:
+        tried, low, high = ends, at(ends[0]), at(ends[1])
+        changed = _changed_share(low, high)
+        enough = min(_ENOUGH_SHARE, _ENOUGH_CHANGED / low.trials)
+        if changed >= enough or 10 * reach > step:
+            break
+        reach = min(reach * max(10, enough / changed), step) if changed else step
+        # A number with no declared range may still have to keep its sign.
+        if setting.value > 0:
+            setting = setting._replace(low=max(setting.low, setting.value / 2))
+        else:
+            setting = setting._replace(high=min(setting.high, setting.value / 2))
+    return ends, low, high
+
+
+def _neighbours(setting: Setting, reach: float) -> tuple[float, float]:
+    reach = max(round(reach), 1) if setting.is_whole else reach
+    room = min(setting.value - setting.low, setting.high - setting.value)
+    # Only at the very end of its range is the difference one-sided.
+    reach = min(reach, room) if room > reach / 4 else reach
+    return max(setting.value - reach, setting.low), min(setting.value + reach, setting.high)
+
+
+def _changed_share(low: Simulation, high: Simulation) -> float:
+    """Of the trials, in their assignments or their end. An exact result counts as one trial."""
+    if low.exact:
+        return float(any(abs(high[name].mean - low[name].mean) > 1e-9 for name in _WATCHED))
+    names = "efficiency", "mean_response", "rejection"
+    return float(np.any([_differs(low[name], high[name]) for name in names], axis=0).mean())
+
+
+def _differs(one: Measure, other: Measure) -> NDArray[np.bool_]:
+    return ~np.isclose(one.values, other.values, rtol=1e-12, atol=0, equal_nan=True)
+
+
+def _difference(low: Simulation, high: Simulation, name: str, width: float) -> Slope:
+    """A measure that is undefined in some trials is a ratio, whose error is the delta method's."""
+    value = (high[name].mean - low[name].mean) / width
+    if low.exact:
+        return Slope(value, 0 * value)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        below, above = (
+            np.nan_to_num(each.values - each.mean) * (low.trials / each.trials)
+            for each in (low[name], high[name])
+        )
+        error = Moments.of(above - below).measure(None).error
+        error = np.hypot(error, _unseen_error(low[name], high[name]))
+    return Slope(value, error / width)
+
+
+def _unseen_error(low: Measure, high: Measure) -> Floats:
+    """Where few trials changed, the error that four more would add, as in Agresti and Coull.
+
+    Such a trial would change by 1 in a yes-or-no measure, and otherwise by about its SD.
+    """
+    is_indicator = (np.isin(low.values, (0, 1)) | np.isnan(low.values)).all(axis=0)
+    spread = np.where(low.sd > 1e-12 * abs(low.mean), low.sd, abs(low.mean))
+    is_few = _differs(low, high).sum(axis=0) < _FEW_CHANGED
+    return np.where(is_few, 2 * np.where(is_indicator, 1, spread) / low.trials, 0)
+
+
+@np.errstate(invalid="ignore", divide="ignore")
+def _differentiate(
+    design: Procedure,
+    settings: list[Setting],
+    result: Simulation,
+    verdicts: Verdicts,
+    slopes: dict[str, dict[str, Slope]],
+) -> list[str]:
+    """Put autodiff's slopes in the differences' place, and say where the two part."""
+    truth, notes = result.scenario.truth, []
+    together = max(_MOST_NUMBERS // states_below(result.patients + 1), 1)
+    for group in (settings[i : i + together] for i in range(0, len(settings), together)):
+        found = outcomes(
+            design, truth.params, result.patients, [direction_of(design, s) for s in group]
+        )
+        likelihoods = found.lattice.likelihoods(np.asarray(truth.params.mean))
+        size = likelihoods * (found.coefficients + sum(map(abs, found.slopes)))
+        if not np.isfinite(size).all():
+            raise InputError(
+                "the design's probabilities have no finite derivative in some state. To take "
+                "differences, pass --simulated, or in Python exact=False."
+            )
+        states = np.flatnonzero(size > 1e-17 / len(size))
+        weights = np.array([each[states] for each in found.slopes]) * likelihoods[states]
+        sums: dict[str, Any] = {}
+        for place, block in measured(found, states, truth, verdicts):
+            for name, values in block.items():
+                sums[name] = sums.get(name, 0) + weighted_sums(weights[:, place], values, 2)
+        for i, each in enumerate(group):
+            trend = {name: slopes[name][each.name].value for name in sums}
+            for name in sums.keys() - OF_THE_PATH:
+                defined, total = sums[name][:, i]
+                value = (total - result[name].mean * defined) / result[name].trials
+                slopes[name][each.name] = Slope(value, 0 * value)
+            if any(is_far(slopes[name][each.name].value, trend[name]) for name in _WATCHED):
+                notes.append(
+                    f"Results jump or bend sharply in {each.name}, so their slope at this very "
+                    "value is not their trend. For that, pass --simulated, or in Python "
+                    "exact=False."
+                )
+    return notes

@@ -1,0 +1,110 @@
+"""Nulls in which only some of several hypotheses are true.
+
+A level that holds where all arms are equal need not hold there. A rule that picks the best arm errs
+most where two good arms tie. The searches hold the level in the partial nulls among the user's
+scenarios, and then try two more, to warn of what they have not held.
+"""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcara.inference.hypotheses import null_scenario
+from jaxcara.inference.method import Method
+from jaxcara.model.parameters import Floats
+from jaxcara.model.scenario import Scenario
+from jaxcara.monitoring.claims import Claims
+from jaxcara.monitoring.monitor import Monitor
+from jaxcara.simulation.results import Simulation
+from jaxcara.sizing import nulls
+from jaxcara.sizing.levels import error_rate
+
+NOT_TRIED = (
+    "No partial null was tried beyond your scenarios, so the family-wise error may be higher where "
+    "only some arms are equal. Add such a scenario to check it."
+)
+
+
+class _Levels(NamedTuple):
+    """A scenario, and the means in each stratum of a good and of a poor arm."""
+
+    scenario: Scenario
+    good: Floats
+    poor: Floats
+
+
+def among(
+    scenarios: Mapping[str, Scenario], test: Method, monitor: Monitor | None
+) -> dict[str, Scenario]:
+    """The scenarios that are partial nulls."""
+    return {
+        name: each
+        for name, each in scenarios.items()
+        if Claims.of(test, each.truth, monitor).is_partial_null
+    }
+
+
+def _best_and_worst(scenario: Scenario) -> _Levels:
+    params = scenario.params
+    order = np.argsort(params.layout.direction * (params.prevalence @ params.mean))
+    ranked = np.asarray(params.mean)[:, order]
+    return _Levels(scenario, ranked[:, -1:], ranked[:, :1])
+
+
+def _with_good_arms(test: Method, levels: _Levels, count: int) -> Scenario:
+    """The first `count` arms are good, and the others have no effect over a poor reference."""
+    params = levels.scenario.params
+    sd = np.sqrt(params.variance) if params.layout.family.has_sd else None
+    null = null_scenario(test, nulls.at_level(levels.scenario, levels.poor, sd))
+    is_good = np.arange(params.layout.arms) < count
+    return nulls.at_level(null, np.where(is_good, levels.good, null.params.mean), sd)
+
+
+def probes(
+    scenarios: Iterable[Scenario], test: Method, monitor: Monitor | None, means: nulls.Span | None
+) -> list[Scenario]:
+    """Partial nulls with one good arm and with two, as far apart as any scenario's arms are.
+
+    If every scenario's arms are equal, the ends of `means` stand for a good and a poor arm.
+    """
+    movable = [_best_and_worst(each) for each in scenarios if nulls.can_move(each)]
+    if not movable:
+        return []
+    levels = max(movable, key=lambda each: abs(each.good - each.poor).max())
+    if means is not None and np.array_equal(levels.good, levels.poor):
+        poor, good = np.array(means)[:: levels.scenario.params.layout.direction, None, None]
+        levels = _Levels(levels.scenario, good, poor)
+    found = (_with_good_arms(test, levels, count) for count in (1, 2))
+    return [
+        each
+        for each in found
+        if nulls.stays_in_range(each) and Claims.of(test, each.truth, monitor).is_partial_null
+    ]
+
+
+def not_held(
+    run: Callable[[Scenario], Simulation],
+    scenarios: Iterable[Scenario],
+    test: Method,
+    monitor: Monitor | None,
+    means: nulls.Span | None = None,
+) -> list[str]:
+    """Warn of a partial null in which the design, as `run` simulates it, errs too often."""
+    scenarios = list(scenarios)
+    arms = scenarios[0].arms
+    if len(arms) == 2 or test.is_omnibus(len(arms)):
+        return []
+    results = [run(each) for each in probes(scenarios, test, monitor, means)]
+    if not results:
+        return [NOT_TRIED]
+    worst = max(results, key=error_rate)
+    if not worst.exceeds_level(error_rate(worst), len(results)):
+        return []
+    params = worst.scenario.params
+    own = zip(arms, params.prevalence @ params.mean, strict=True)
+    where = ", ".join(f"{arm} = {mean:.4g}" for arm, mean in own)
+    return [
+        f"The level is not held in every partial null. At the means {where}, the family-wise "
+        f"error is {error_rate(worst):.3f}. Add that scenario, and calibrate will hold it there."
+    ]

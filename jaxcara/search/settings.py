@@ -1,0 +1,197 @@
+"""Find the numbers inside a design by name, and put others in their place."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxcara import checks
+from jaxcara.errors import InputError, unknown
+from jaxcara.model.ranges import Range
+from jaxcara.procedures.procedure import Procedure
+from jaxcara.search.leaves import leaves_of
+
+# The settings of ours that `tune` takes by default: the first that the design has.
+_USUAL = ("weight", "efficiency", "ethics", "weight.scale", "scale", "tempering")
+
+
+class Setting(NamedTuple):
+    """A number's name and value, the design's leaves that hold it, and its place in them.
+
+    `range` is what its owner declares, and `low` and `high` are the ends between which it moves.
+    """
+
+    name: str
+    value: float
+    leaves: tuple[int, ...]
+    entry: tuple[int, ...]
+    of_target: bool
+    is_built_in: bool
+    is_whole: bool
+    range: Range
+    low: float = -math.inf
+    high: float = math.inf
+
+    @property
+    def stem(self) -> str:
+        return self.name.partition("[")[0]
+
+    @property
+    def is_logarithmic(self) -> bool:
+        return self.low > 0 and self.high >= max(1000 * self.low, 1)
+
+    def is_our(self, *stems: str) -> bool:
+        """Whether it is one of these settings of ours, and not a user's of the same name."""
+        return self.is_built_in and self.stem in stems
+
+    def at(self, place: float) -> float:
+        """The value at a place from 0 to 1 in its range."""
+        low, high = self.low, self.high
+        value = low * (high / low) ** place if self.is_logarithmic else low + place * (high - low)
+        return round(value) if self.is_whole else float(np.clip(value, low, high))
+
+    def place_of(self, value: float) -> float:
+        ends = np.array([self.low, np.clip(value, self.low, self.high), self.high])
+        low, own, high = np.log(ends) if self.is_logarithmic else ends
+        return float((own - low) / (high - low))
+
+
+def _numbers(design: Procedure) -> dict[str, Setting]:
+    found: dict[str, Setting] = {}
+    for leaf in leaves_of(design):
+        kind = leaf.of_target, leaf.is_built_in, leaf.is_whole, leaf.range
+        # A bound of -inf is no bound.
+        for entry in (i for i in np.ndindex(leaf.array.shape) if np.isfinite(leaf.array[i])):
+            name = f"{leaf.stem}[{','.join(map(str, entry))}]" if entry else leaf.stem
+            places = (*found[name].leaves, leaf.position) if name in found else (leaf.position,)
+            found[name] = Setting(name, float(leaf.array[entry]), places, entry, *kind)
+    return found
+
+
+def _matches(numbers: dict[str, Setting], name: str | None) -> list[Setting]:
+    if name is None:
+        ours = (numbers[n] for n in _USUAL if n in numbers and numbers[n].is_built_in)
+        usual = [each for each in ours if each.of_target or each.name == "tempering"]
+        theirs = [each for each in numbers.values() if not each.is_built_in]
+        return usual[:1] or (theirs if len(theirs) == 1 else [])
+    whole = [each for each in numbers.values() if name in (each.name, each.stem)]
+    ends = [s for s in numbers.values() if any(n.endswith(f".{name}") for n in (s.name, s.stem))]
+    targets = ([each for each in found if each.of_target] for found in (whole, ends))
+    return next(filter(None, (*targets, whole, ends)), [])
+
+
+def has_setting(design: Procedure, name: str | None) -> bool:
+    """Whether the design has this setting or, with None, a usual one or, with "", any."""
+    return bool(_numbers(design) if name == "" else _matches(_numbers(design), name))
+
+
+def _named(design: Procedure, name: str | None) -> list[Setting]:
+    numbers = _numbers(design)
+    found, stems = _matches(numbers, name), dict.fromkeys(s.stem for s in numbers.values())
+    if not numbers:
+        raise InputError("the design has no target with a number to tune, and no other number.")
+    if name is None and not found:
+        raise InputError(f"name the setting to tune. Choose from: {', '.join(stems)}.")
+    if len({each.stem for each in found}) != 1:
+        raise InputError(unknown("setting", name, stems))
+    return found
+
+
+def listed_names(names: Any) -> list[Any]:
+    listed = [names] if names is None or isinstance(names, str) else names
+    if not isinstance(listed, Sequence) or not listed:
+        raise InputError(f"setting must be a name, or a list of names, not {names!r}.")
+    return list(listed)
+
+
+def _with_bounds(design: Procedure, names: Any, bounds: Any) -> list[tuple[Setting, Any]]:
+    """`bounds` is one pair for all, or a pair for some of the names.
+
+    A setting that two names reach, as `ratio` and `ratio[0]` do, cannot have two pairs.
+    """
+    names, found = listed_names(names), dict[str, tuple[Setting, Any]]()
+    for extra in bounds.keys() - set(names) if isinstance(bounds, Mapping) else ():
+        raise InputError(f"bounds are given for {extra!r}, which is not among the settings.")
+    for name in names:
+        given = bounds.get(name) if isinstance(bounds, Mapping) else bounds
+        for each in _named(design, name):
+            earlier = found.get(each.name, (each, None))[1]
+            if not (earlier is None or given is None or np.array_equal(earlier, given)):
+                raise InputError(f"{each.name} is given two pairs of bounds. Give it one.")
+            found[each.name] = each, earlier if given is None else given
+    return list(found.values())
+
+
+def settings_to_move(design: Procedure, names: Any, arms: int, bounds: Any = None) -> list[Setting]:
+    """By default, all. Each may move through its `bounds`, or else through its whole range."""
+    if not _numbers(design):
+        raise InputError("the design has no number in it.")
+    if names is None and bounds is not None:
+        raise InputError("bounds are for the settings that you name: give setting too.")
+    chosen = [(each, None) for each in _numbers(design).values()]
+    found = []
+    for each, given in chosen if names is None else _with_bounds(design, names, bounds):
+        allowed = each.range.for_trial(each.value, arms)
+        if given is not None:
+            allowed = Range(*allowed.checked_bounds(f"bounds of {each.name}", given))
+        checks.within(each.name, each.value, allowed.low, allowed.high, allowed.ends)
+        # An end that is not allowed itself is approached halfway.
+        low = (allowed.low + each.value) / 2 if allowed.ends[0] == "(" else allowed.low
+        high = (allowed.high + each.value) / 2 if allowed.ends[1] == ")" else allowed.high
+        found.append(_between(each, low, high))
+    return found
+
+
+def settings_to_search(design: Procedure, names: Any, bounds: Any, arms: int) -> list[Setting]:
+    """Each is searched between its `bounds`, or else where its range says."""
+    found = []
+    for each, given in _with_bounds(design, names, bounds):
+        allowed = each.range.for_trial(each.value, arms)
+        if given is not None:
+            found.append(_between(each, *allowed.checked_bounds(f"bounds of {each.name}", given)))
+        elif allowed.search is not None:
+            found.append(_between(each, *allowed.search))
+        else:
+            raise InputError(
+                f"give bounds for {each.stem!r}: the lowest and the highest value to try."
+            )
+    return found
+
+
+def _between(setting: Setting, low: float, high: float) -> Setting:
+    if setting.is_whole:
+        low, high = np.ceil(low), np.floor(high)
+        if low >= high:
+            raise InputError(f"the bounds of {setting.name} must hold two whole numbers or more.")
+    return setting._replace(low=float(low), high=float(high))
+
+
+def with_values(design: Procedure, settings: Sequence[Setting], values: Any) -> Procedure:
+    leaves, structure = jax.tree.flatten(design)
+    for setting, value in zip(settings, values, strict=True):
+        for position in setting.leaves:
+            if setting.entry:
+                leaves[position] = np.array(leaves[position], float)
+                leaves[position][setting.entry] = value
+            else:
+                leaves[position] = round(value) if setting.is_whole else value
+    return jax.tree.unflatten(structure, leaves)
+
+
+def values_in(design: Procedure, settings: Sequence[Setting]) -> dict[str, float]:
+    numbers = _numbers(design)
+    found = {each.name: numbers[each.name].value for each in settings}
+    return {
+        each.name: round(found[each.name]) if each.is_whole else found[each.name]
+        for each in settings
+    }
+
+
+def direction_of(design: Procedure, setting: Setting) -> list[Any]:
+    """For each of the design's leaves, its derivative in the setting."""
+    changes = [np.zeros(np.shape(leaf)) for leaf in jax.tree.leaves(design)]
+    for position in setting.leaves:
+        changes[position][setting.entry] = 1
+    return changes

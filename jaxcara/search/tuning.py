@@ -1,0 +1,396 @@
+"""Tune a design: the best outcome for the trial's patients at a stated power and level."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxcara import checks
+from jaxcara.engine.recursion import exact_but_for_looks, wants_exact
+from jaxcara.errors import InputError, warn_of
+from jaxcara.inference.hypotheses import is_on_edge
+from jaxcara.inference.method import Method
+from jaxcara.model.scenario import Scenario
+from jaxcara.monitoring.claims import Claims
+from jaxcara.procedures.procedure import Procedure, checked_procedure, known_aim, sized
+from jaxcara.search import partial_nulls, thresholds
+from jaxcara.search.appraisal import Appraiser, BySimulation, Exactly, WithLooks
+from jaxcara.search.by_formula import by_formula, moves_the_formula
+from jaxcara.search.calibration import exact_calibration
+from jaxcara.search.notes import FAILING_SOLVES, cost_of_few_trials
+from jaxcara.search.search import between, climb
+from jaxcara.search.settings import Setting, settings_to_search, values_in, with_values
+from jaxcara.simulation.results import Simulation
+from jaxcara.simulation.simulate import unwarned
+from jaxcara.sizing import nulls
+from jaxcara.sizing.forecast import Forecast
+from jaxcara.sizing.formulas import check_judges_by_critical_value, tests_its_contrasts
+from jaxcara.sizing.levels import error_rate, power_in, search_seed
+from jaxcara.sizing.signal import has_effect
+from jaxcara.targets.ethics import mean_response
+from jaxcara.theory.limits import left_out
+
+# Past this, an exact search takes longer than a simulated one.
+_MOST_PATIENTS_UNASKED = 100
+_SCANNED = 7
+# A simulated search aims this many of its final Monte Carlo errors above the goal.
+_MARGIN = 2
+_FINAL_TRIALS = 5
+
+
+@dataclasses.dataclass(frozen=True)
+class Tuning:
+    """A tuned design. The mappings have an entry for each scenario with an effect.
+
+    Attributes:
+        design: The design with the values in place.
+        setting: The name of the first setting.
+        value: Its best value.
+        power: The power by formula, as in `jc.power`. NaN with no target, looks or survival times.
+        mean_response: The expected response of a patient: at the long-run shares, or if the design
+            has no target, in the trial.
+        simulations: Trials that the search never saw, at the critical value.
+        confirmed: Whether the level and every power hold: exactly, or else within the Monte Carlo
+            error of fresh trials. None if only the formula was used.
+        analysis: The test to run, with its critical value.
+        values: The best value of every setting, by name.
+        critical_value: The one that holds the level: a chi-square, or with one side a z. With a
+            monitor it is None, and the bounds are in `design.monitoring`.
+        type_one_error: The highest level at it: over the whole null if the search was exact, and
+            otherwise in fresh trials of the nulls, among which are the `partial_nulls`.
+        exact_power: The power at it, if the search was exact.
+        partial_nulls: As in `Calibration`.
+    """
+
+    design: Procedure
+    setting: str
+    value: float
+    power: dict[str, float]
+    mean_response: dict[str, float]
+    simulations: dict[str, Simulation] = dataclasses.field(repr=False)
+    confirmed: bool | None
+    warnings: tuple[str, ...]
+    analysis: Method | None = None
+    values: dict[str, float] = dataclasses.field(default_factory=dict)
+    critical_value: float | None = None
+    type_one_error: float | None = None
+    exact_power: dict[str, float] | None = None
+    partial_nulls: dict[str, float] = dataclasses.field(default_factory=dict)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Task:
+    design: Procedure
+    settings: list[Setting]
+    effects: dict[str, Scenario]
+    partial_nulls: dict[str, Scenario]
+    analysis: Method
+    patients: int
+    alpha: float
+    goal: float
+
+    @property
+    def has_formula(self) -> bool:
+        is_censored = any(each.truth.course for each in self.effects.values())
+        is_known = known_aim(self.design) is not None and tests_its_contrasts(self.analysis)
+        return is_known and self.design.monitoring is None and not is_censored
+
+    def outcome(self, values: Sequence[float]) -> Tuning:
+        """What the formulas say of these values."""
+        design, notes = with_values(self.design, self.settings, values), list[str]()
+        powers, responses = dict.fromkeys(self.effects, np.nan), {}
+        for name, scenario in self.effects.items() if self.has_formula else ():
+            forecast = Forecast(design, scenario.truth, self.analysis, self.alpha)
+            powers[name], notes = forecast.power(self.patients), notes + forecast.notes
+            responses[name] = float(mean_response(forecast.allocation, scenario.params))  # type: ignore[arg-type]
+        named = {each.name: value for each, value in zip(self.settings, values, strict=True)}
+        first = self.settings[0].name, values[0]
+        return Tuning(
+            design, *first, powers, responses, {}, None, tuple(notes), self.analysis, named
+        )
+
+    def refusal(self, powers: Mapping[str, float], values: Mapping[str, float]) -> InputError:
+        hardest = min(powers, key=powers.__getitem__)
+        where = ", ".join(f"{name} = {value:.4g}" for name, value in values.items())
+        return InputError(
+            f"a power of {self.goal:g} cannot be had with {self.patients:,} patients. The most is "
+            f"{np.floor(1000 * powers[hardest]) / 1000:.3f}, in {hardest!r}, at {where}. Ask for "
+            "less, or enrol more."
+        )
+
+
+def tune(
+    design: Procedure,
+    scenarios: Scenario | Sequence[Scenario] | Mapping[str, Scenario],
+    *,
+    patients: int,
+    power: float = 0.9,
+    setting: str | Sequence[str] | None = None,
+    bounds: Sequence[float] | Mapping[str, Sequence[float]] | None = None,
+    alpha: float = 0.05,
+    analysis: Method | None = None,
+    trials: int = 10_000,
+    seed: int = 0,
+    exact: bool | None = None,
+    progress: Callable[[float], None] | None = None,
+) -> Tuning:
+    """Find the settings with the best mean response that keep this power in every scenario.
+
+    The large-sample formula proposes a start. optax then searches the finite trial, in which every
+    candidate has the critical value that holds its level: exactly over the whole null, or else by
+    simulation in the nulls. The optimum is a local one. Fresh trials check it.
+
+    With a monitor the search is simulated, its bounds move to hold the level as in `calibrate`, and
+    the response is `horizon_response`, so that an early answer counts for those whom it spares.
+
+    Args:
+        design: One of `jc.procedures`.
+        scenarios: Those with an effect must have the power, and count equally in the mean
+            response. Those that are nulls must hold the level. If none is, each gives its own.
+            Partial nulls must hold the family-wise error, as in `calibrate`.
+        patients: The size of the trial.
+        power: The least power.
+        setting: A number of the design, or several: "weight", "weight.scale", "floor",
+            "rule.gamma", "burn_in", "ratio[0]", or a keyword bound by `jax.tree_util.Partial`. An
+            array's name stands for all its entries. The default is the ethical weight, or what
+            sets it.
+        bounds: The lowest and highest value to try, or such a pair by name. Weights, scales,
+            floors and our rules' numbers need none.
+        alpha: The level of the test.
+        analysis: As in `jc.simulate`.
+        trials: The trials of each scenario, in every step of a simulated search and in the check.
+            With 0, only the formula is used.
+        seed: The seed of the check. The search takes another.
+        exact: True or False to insist. The default is exact where that can be, to 100 patients.
+        progress: Called now and then with the part of the search that is done.
+
+    Raises:
+        InputError: No value gives that power. The message has the most that can be had.
+
+    Example:
+        >>> design = jc.procedures.BiasedCoin(jc.targets.compound_loss("D", 0.5))
+        >>> tuned = jc.tune(design, jc.Scenario([[0.5, 0]]), patients=200, power=0.9, trials=0)
+        >>> tuned.setting, round(tuned.value, 3)
+        ('weight', 0.615)
+    """
+    design, named = checked_procedure(design), nulls.named_scenarios(scenarios)
+    patients = checks.whole("patients", patients, 1, checks.MAX_PATIENTS)
+    trials = checks.whole("trials", trials, 0, checks.MAX_TRIALS)
+    seed = checks.whole("seed", seed, 0, checks.MAX_SEED)
+    alpha = checks.within("alpha", alpha, 0, 1, "()")
+    goal = checks.within("power", power, alpha, 1, "()")
+    truth = next(iter(named.values())).truth
+    params, design = truth.params, sized(design.for_trial(truth.params), truth, patients)
+    settings = settings_to_search(design, setting, bounds, params.layout.arms)
+    test = nulls.one_analysis(analysis, design, [s.truth for s in named.values()], patients)
+    if design.monitoring is None:
+        check_judges_by_critical_value(test)
+    effects = _with_power(named, test, design)
+    partial = partial_nulls.among(named, test, design.monitoring)
+    given = {name: each for name, each in named.items() if is_on_edge(test, each.truth)}
+    used = effects | given | partial if trials else effects
+    why = "no overall effect" if test.sides == 2 else "no overall effect on the test's side"
+    notes = [
+        f"The scenario {name!r} has {why}, so it is left out." for name in named if name not in used
+    ]
+    if seed and not trials:
+        notes.append("With 0 trials nothing is simulated, so the seed is not used.")
+
+    task = _Task(design, settings, effects, partial, test, patients, alpha, goal)
+    truths = [each.truth for each in (effects | given).values()]
+    exact = exact_but_for_looks(exact, design)
+    is_exact = wants_exact(exact, design, truths, patients, _MOST_PATIENTS_UNASKED * bool(trials))
+    proposed, flat = _propose(task)
+    if trials or is_exact:
+        levels = nulls.on_edge(test, (given or effects).values())
+        levels = nulls.distinct(levels + nulls.around(test, effects.values()))
+        tuned = _on_trials(task, proposed, levels, is_exact, trials, seed, progress)
+    else:
+        tuned = _by_formula_alone(task, proposed)
+    notes += [f"The mean response does not depend on {name} in these scenarios." for name in flat]
+    for each in settings:
+        is_at_end = np.isclose(tuned.values[each.name], [each.low, each.high], 1e-9, 0).any()
+        if (
+            is_at_end
+            and each.name not in flat
+            and not each.is_our("monitoring.superiority")
+            and tuned.confirmed is not False
+        ):
+            why = "power is not what limits it" if len(settings) == 1 else "a wider one may gain"
+            notes.append(f"The best {each.name} is at the end of its range: {why}.")
+    return dataclasses.replace(tuned, warnings=warn_of(dict.fromkeys([*notes, *tuned.warnings])))
+
+
+def _with_power(named: dict[str, Scenario], test: Method, design: Procedure) -> dict[str, Scenario]:
+    """The scenarios in which a trial can reach a right conclusion."""
+    effects = {name: each for name, each in named.items() if has_effect(test, each.truth)}
+    if not effects:
+        raise InputError("no scenario has an overall effect, so none has any power.")
+    found = {
+        name: each
+        for name, each in effects.items()
+        if Claims.of(test, each.truth, design.monitoring).favoured.any()
+    }
+    if not found:
+        raise InputError("in no scenario is one arm better than all others, so none has any power.")
+    return found
+
+
+def _propose(task: _Task) -> tuple[Tuning, list[str]]:
+    """Take the settings in turn. Also name those on which the formula's response is flat."""
+    values, flat = [each.at(each.place_of(each.value)) for each in task.settings], []
+    truths = [scenario.truth for scenario in task.effects.values()]
+    for i, each in enumerate(task.settings):
+        if task.has_formula and moves_the_formula(each):
+            design = with_values(task.design, task.settings, values)
+            numbers = task.patients, task.alpha, task.goal
+            values[i], is_flat = by_formula(design, each, truths, task.analysis, *numbers)
+            if is_flat:
+                flat.append(each.name)
+    return task.outcome(values), flat
+
+
+def _by_formula_alone(task: _Task, proposed: Tuning) -> Tuning:
+    for each in task.settings:
+        if not (task.has_formula and moves_the_formula(each)):
+            raise InputError(f"the formula knows nothing of {each.name}, so it needs trials.")
+    if not _has_power(proposed.power, task.goal - 1e-5):
+        raise task.refusal(proposed.power, proposed.values)
+    notes = list(proposed.warnings)
+    for scenario in task.effects.values():
+        forecast = Forecast(proposed.design, scenario.truth, task.analysis, task.alpha)
+        notes += left_out(scenario, "missing responses") + forecast.notes_at(task.patients)
+    return dataclasses.replace(proposed, warnings=tuple(notes))
+
+
+def _has_power(powers: Mapping[str, float], goal: float) -> bool:
+    return all(power >= goal for power in powers.values())
+
+
+def _on_trials(
+    task: _Task,
+    proposed: Tuning,
+    levels: list[Scenario],
+    is_exact: bool,
+    trials: int,
+    seed: int,
+    progress: Callable[[float], None] | None,
+) -> Tuning:
+    scenarios, test, goal, notes = list(task.effects.values()), task.analysis, task.goal, []
+    layout = scenarios[0].params.layout
+    if test.comparisons == "holm" and layout.arms > 2:
+        test = test.replace(comparisons="bonferroni")
+        notes.append("Holm's steps have no single critical value, so the test is Bonferroni's.")
+    options: dict[str, Any] = {"patients": task.patients, "alpha": task.alpha, "analysis": test}
+    parts = task.design, task.settings, scenarios
+    all_nulls = levels, list(task.partial_nulls.values())
+    simulated = BySimulation if task.design.monitoring is None else WithLooks
+    if is_exact:
+        appraiser: Appraiser = Exactly(*parts, **options)
+    elif levels:
+        appraiser = simulated(*parts, *all_nulls, **options, trials=trials, seed=search_seed(seed))
+    else:
+        raise InputError("no arm can be worse by the margin here. Add a scenario that is a null.")
+    starts = [
+        np.array([each.place_of(value) for each, value in zip(task.settings, values, strict=True)])
+        for values in (proposed.values.values(), [each.value for each in task.settings])
+    ]
+    # The formula can be far off, so also look along the whole range of the first setting.
+    starts += [np.r_[place, starts[0][1:]] for place in np.linspace(0, 1, _SCANNED)]
+    best = climb(appraiser, starts, goal, layout.direction, progress or (lambda _: None))
+    if not is_exact:
+        # The search favours a design that was lucky. New trials measure that luck, to take it out.
+        many = min(_FINAL_TRIALS * trials, checks.MAX_TRIALS)
+        final = simulated(*parts, *all_nulls, **options, trials=many, seed=search_seed(seed, 1))
+        luck = best.powers - final(best.place).powers
+        aim = goal + _MARGIN * (goal * (1 - goal) / many) ** 0.5
+        moved = climb(appraiser, [best.place], aim + luck, layout.direction, is_near=True)
+        # The luck differs from place to place, so the new trials have the last word.
+        best = between(final, [best.place, moved.place], aim, layout.direction)
+
+    tuned = task.outcome(appraiser.values(best.place))
+    powers = dict(zip(task.effects, best.powers.tolist(), strict=True))
+    if not _has_power(powers, task.goal) and not _has_power(proposed.power, task.goal - 1e-5):
+        raise task.refusal(powers, tuned.values)
+    if task.design.monitoring is None:
+        options["analysis"] = test = test.replace(critical_value=best.critical_value)
+    else:
+        design = thresholds.loosened(tuned.design, best.critical_value, task.alpha)
+        values = values_in(design, task.settings)
+        tuned = dataclasses.replace(
+            tuned, design=design, values=values, value=values[tuned.setting]
+        )
+    fresh: Any = functools.partial(unwarned, **options, trials=trials, seed=seed)
+    checked = {name: fresh(tuned.design, each) for name, each in task.effects.items() if trials}
+    familywise: dict[str, Simulation] = {}
+    if is_exact:
+        level, faults = best.level, [_short(n, p, task.goal) for n, p in powers.items() if p < goal]
+    else:
+        as_held = functools.partial(fresh, thresholds.unbound(tuned.design))
+        familywise = {name: as_held(each) for name, each in task.partial_nulls.items()}
+        level, faults = _check(checked, [*map(as_held, levels), *familywise.values()], task.goal)
+        notes += cost_of_few_trials(trials, task.alpha, _FINAL_TRIALS)
+        notes += partial_nulls.not_held(as_held, scenarios, test, task.design.monitoring)
+        notes += _elsewhere(tuned.design, scenarios, options)
+    if any(result.unconverged for result in checked.values()):
+        notes.append(FAILING_SOLVES)
+    return dataclasses.replace(
+        tuned,
+        mean_response=tuned.mean_response
+        or dict(zip(powers, best.responses.tolist(), strict=True)),
+        simulations=checked,
+        confirmed=not faults,
+        warnings=(*tuned.warnings, *notes, *faults),
+        analysis=test,
+        critical_value=test.critical_value,
+        type_one_error=level,
+        exact_power=powers if is_exact else None,
+        partial_nulls={name: error_rate(each) for name, each in familywise.items()},
+    )
+
+
+def _elsewhere(design: Procedure, scenarios: list[Scenario], options: Any) -> list[str]:
+    """Where it takes only seconds, look at the nulls that a simulated search did not try."""
+    truths = [each.truth for each in scenarios]
+    if not wants_exact(
+        exact_but_for_looks(None, design),
+        design,
+        truths,
+        options["patients"],
+        2 * _MOST_PATIENTS_UNASKED,
+    ):
+        return []
+    found = exact_calibration(
+        design,
+        {"": scenarios[0]},
+        options["analysis"],
+        options["patients"],
+        options["alpha"],
+        (0, 1),
+    )
+    if found.worst_type_one_error <= 1.1 * options["alpha"]:
+        return []
+    return [
+        f"Away from the scenarios' rates the level is not held: at {found.worst_null:.3g} it is "
+        f"{found.worst_type_one_error:.4f}. To hold it at every rate, pass --exact, or in Python "
+        "exact=True."
+    ]
+
+
+def _short(name: str, power: float, goal: float) -> str:
+    return (
+        f"In {name!r} the power with the level held, {power:.4f}, falls short of {goal:g}. Ask for "
+        "less, enrol more, or tune the burn-in or a floor too."
+    )
+
+
+def _check(
+    checked: dict[str, Simulation], levels: list[Simulation], goal: float
+) -> tuple[float, list[str]]:
+    faults = [_short(n, power_in(r), goal) for n, r in checked.items() if r.falls_short_of(goal)]
+    level = max(map(error_rate, levels))
+    if levels[0].exceeds_level(level, len(levels)):
+        faults.append(f"On fresh trials the type I error is {level:.4f}. Tune with more trials.")
+    return level, faults

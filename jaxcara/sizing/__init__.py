@@ -1,0 +1,1 @@
+"""Power, sample size, and the frontier between benefit and efficiency."""

@@ -1,0 +1,37 @@
+"""Which parts of a trial the formulas hold for. A subclass is trusted in what it inherits alone."""
+
+from jaxcara.errors import InputError
+from jaxcara.inference.method import Method
+from jaxcara.model.parameters import Parameters
+from jaxcara.monitoring.monitor import Monitor
+from jaxcara.monitoring.spending import Spending
+from jaxcara.optimize.solution import Status
+from jaxcara.procedures.procedure import Procedure, known_aim
+from jaxcara.targets.planning import is_finite_nearby, solve
+from jaxcara.tracing.pytrees import overrides
+
+
+def is_undefined_at(design: Procedure, params: Parameters) -> bool:
+    """Whether its target is sound, but has no value at just these parameters, as in some nulls."""
+    aim = known_aim(design)
+    if aim is None or solve(aim, params, check=False).status != Status.NOT_FINITE:
+        return False
+    return is_finite_nearby(aim, params)
+
+
+def spends_alpha(monitor: Monitor | None) -> bool:
+    """Whether it stops just where Z crosses the bounds of alpha spending."""
+    return isinstance(monitor, Spending) and not overrides(monitor, but=("name", "settings"))
+
+
+def tests_its_contrasts(analysis: Method | None) -> bool:
+    """Whether it rejects as our analyses do. A formula runs its own code for the contrasts."""
+    return not overrides(analysis, "evidence", "judge")
+
+
+def check_judges_by_critical_value(analysis: Method) -> None:
+    if overrides(analysis, "judge"):
+        raise InputError(
+            f"{type(analysis).__name__} has its own method judge, so a critical value may not "
+            "decide its test. Write the test as a jc.analyses.Custom, or simulate it as it is."
+        )

@@ -1,0 +1,121 @@
+"""What a table suggests of its trial. Each guess is said, with the flag that changes it."""
+
+import itertools
+import re
+
+from jaxcara import checks
+from jaxcara.errors import InputError
+from jaxcara.model.labels import Levels, label_key, number_of, yes_or_no
+from jaxcara.tables import values
+from jaxcara.tables.advice import flag
+from jaxcara.tables.options import Options
+from jaxcara.tables.reading import code_of
+from jaxcara.tables.sheet import Column
+
+_MOST_NUMERIC_LEVELS = 12
+_FEWEST_FOR_CODES = 10
+# The plainest names first.
+_CONTROLS = (
+    r"placebo|control|standard|usual|sham|reference|^(soc|pbo|ctrl|none|no|false|0)$",
+    r"comparator|vehicle|untreated|observation|^(c|p|ctl|ctr|obs|ref)$",
+)
+_HARM = re.compile(
+    r"death|died|dead|mortal|pain|relaps|recurr|infect|fail|complicat|advers|toxic|seizure|stroke"
+)
+
+
+def levels(column: Column, keep: tuple[str, ...] = ()) -> list[str]:
+    spellings = values.distinct(column, keep)
+    if not spellings:
+        raise InputError(f"column {column.name!r} has no values.")
+    if {yes_or_no(key) for key in spellings} == {False, True}:
+        return [
+            next(spellings[key] for key in spellings if yes_or_no(key) == side)
+            for side in (False, True)
+        ]
+    if all(number_of(key) is not None for key in spellings):
+        return sorted(spellings, key=float)
+    # Labelled values keep the order of their codes.
+    codes = {
+        label_key(text): number_of(label_key(code_of(text))) or 0 for text in set(column.cells)
+    }
+    return [spellings[key] for key in sorted(spellings, key=lambda key: (codes[key], key))]
+
+
+def covariate(column: Column, keep: tuple[str, ...]) -> list[str]:
+    found = levels(column, keep)
+    numbers = sorted(n for level in found if (n := number_of(label_key(level))) is not None)
+    if len(found) > _MOST_NUMERIC_LEVELS and 2 * len(numbers) > len(found):
+        cut = flag("cut", f"{column.name}={numbers[len(numbers) // 2]:.12g}")
+        raise InputError(
+            f"column {column.name!r} has {len(found):,} different numbers. Cut it into bands, as "
+            f"{cut} does."
+        )
+    return found
+
+
+def arms(column: Column, options: Options, reference: str | None, said: list[str]) -> list[str]:
+    found = levels(column, options.keep)
+    if not 2 <= len(found) <= checks.MAX_ARMS:
+        raise InputError(
+            f"column {column.name!r} must hold from 2 to {checks.MAX_ARMS} arms, "
+            f"not {len(found):,}."
+        )
+    if reference is None:
+        named = ([n for n in found if re.search(pattern, label_key(n))] for pattern in _CONTROLS)
+        controls = next(filter(None, named), [])
+        last, why = (
+            (controls[0], "by its name") if len(controls) == 1 else (found[-1], "as the last")
+        )
+        said.append(f"The reference arm is {last!r}, {why}. --reference changes that.")
+    else:
+        names = {label_key(code_of(text)): text for text in set(column.cells)}
+        names |= {label_key(code): name for code, name in options.arm_names.items()}
+        known = Levels("reference arm", found)
+        given = str(reference)
+        last = found[
+            known.index(names.get(label_key(given), given) if known.lacks(given) else given)
+        ]
+    return [*(name for name in found if name != last), last]
+
+
+def _has_two_codes(column: Column) -> bool:
+    """A handful of measurements can have just two values by chance."""
+    keys = values.distinct(column.numeric).keys()
+    known = sum(key in keys for key in column.numeric.map(label_key))
+    return len(keys) <= 2 and (
+        known >= _FEWEST_FOR_CODES
+        or keys <= {"0", "1", "2"}
+        or any(number_of(key) is None for key in values.distinct(column))
+    )
+
+
+def family(column: Column, options: Options, is_censored: bool, said: list[str]) -> str:
+    keys = values.distinct(column.numeric)
+    # Mostly words, or just two values, is a binary response: perhaps with a slip that gets named.
+    numeric = sum(bool(re.search(r"\d", key)) and yes_or_no(key) is None for key in keys)
+    if options.success or options.failure:
+        return "binary"
+    if is_censored:
+        name, hint = "survival", ", as it is a time that can be censored"
+    elif _has_two_codes(column) or not numeric:
+        by_label = (text for text in column.cells if yes_or_no(label_key(text)))
+        by_code = (text for text in column.cells if code_of(text) == "1")
+        ones = itertools.chain(by_label, by_code)
+        name, hint = "binary", f", and {str(next(ones, 1))!r} counts as 1"
+    else:
+        name = "normal"
+        hint = ", though its values could be counts" if all(map(str.isdigit, keys)) else ""
+    flags = "--family or --success changes" if name == "binary" else "--family changes"
+    said.append(f"The response is {name}{hint}. {flags} that.")
+    return name
+
+
+def direction(response: str, kind: str, said: list[str], notes: list[str]) -> str:
+    said.append(f"A higher {response!r} is better. --better lower changes that.")
+    if kind != "survival" and _HARM.search(label_key(response)):
+        notes.append(
+            f"{response!r} sounds like a harm, yet more of it is taken as better. Pass "
+            "--better lower if less is."
+        )
+    return "higher"

@@ -1,0 +1,227 @@
+"""A running trial's table, matched to its study."""
+
+import contextlib
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxcara.conduct.patients import Patients
+from jaxcara.engine.replay import History
+from jaxcara.errors import InputError, warn_of
+from jaxcara.hints import PatientTable
+from jaxcara.model.censoring import signed
+from jaxcara.model.labels import Levels, is_missing, label_key
+from jaxcara.model.parameters import Floats
+from jaxcara.model.scenario import Scenario, checked_scenario
+from jaxcara.tables import suspects, times, values
+from jaxcara.tables.dates import moments
+from jaxcara.tables.events import doubts as event_doubts
+from jaxcara.tables.events import events_of, refuse_censoring
+from jaxcara.tables.options import Options
+from jaxcara.tables.people import read_people
+from jaxcara.tables.reading import code_of
+from jaxcara.tables.sheet import Column, Sheet, name_of, named
+
+
+def level_indices(column: Column, levels: Levels, may_miss: bool = False) -> NDArray[np.int_]:
+    """With `may_miss`, a missing value is -1."""
+
+    def index(text: str) -> int:
+        # The study may list labels or codes. If it has neither, a label's meaning comes first.
+        if levels.lacks(code_of(text)) or not levels.lacks(text):
+            with contextlib.suppress(InputError):
+                return levels.index(text)
+        try:
+            return levels.index(code_of(text))
+        except InputError:
+            if may_miss and is_missing(label_key(text)):
+                return -1
+            raise
+
+    return np.array(column.map(index), int)
+
+
+def named_arms(table: Sheet, options: Options) -> Column:
+    names = {label_key(code): name for code, name in options.arm_names.items()}
+    column = table.columns[options.arm]
+    return column.with_cells(
+        column.map(
+            lambda text: names.get(label_key(text), names.get(label_key(code_of(text)), text))
+        )
+    )
+
+
+def doubts(table: Sheet, trial: Scenario, options: Options, responses: Floats) -> list[str]:
+    column, notes = table.columns[options.response], list[str]()
+    if trial.params.layout.family.name != "binary":
+        notes += [
+            *suspects.missing_codes(column, responses, options),
+            *event_doubts(table, options),
+        ]
+    elif not options.failure and (zeros := values.failures(column, options)):
+        notes.append(f"These responses count as 0: {', '.join(zeros)}. --failure names them.")
+    for name in trial.cuts:
+        notes += suspects.coded_gaps(table.columns[name], options)
+    return notes
+
+
+def strata_of(
+    table: Sheet, trial: Scenario, decimal: str | None, may_miss: bool = False
+) -> NDArray[np.int_]:
+    strata = np.zeros(len(table.rows), int)
+    for name, names in trial.covariates.items():
+        column = table.columns[name]
+        has_bands = not set(map(label_key, names)).isdisjoint(map(label_key, column.cells[:100]))
+        if name in trial.cuts and not has_bands:
+            # A number's decimal mark is judged over its whole column.
+            column = column.with_cells(
+                [repr(value) for value in values.numbers(column, decimal).tolist()]
+            )
+        own = level_indices(column, trial.levels(name), may_miss)
+        strata = np.where((own < 0) | (strata < 0), -1, strata * len(names) + own)
+    return strata
+
+
+def _order_of_events(
+    entered: Column,
+    answered: Column | None,
+    responses: Floats,
+    dates: str | None,
+    decimal: str | None,
+) -> tuple[NDArray[np.intp], Floats | None]:
+    """The order of enrolment and, in that order, each response's time as `History` has it."""
+    enrolled, *rest = moments([entered, *filter(None, [answered])], dates, decimal)
+    for index in np.flatnonzero(np.isnan(enrolled)):
+        raise entered.at(index, "the date of enrolment is missing.")
+    order = np.argsort(enrolled, kind="stable")
+    if answered is None:
+        return order, None
+    is_known = ~np.isnan(responses)
+    for index in np.flatnonzero(is_known & ~(rest[0] >= enrolled)):
+        problem = "has no date" if np.isnan(rest[0][index]) else "is dated before the enrolment"
+        raise answered.at(index, f"the response {problem}.")
+    heard = np.where(is_known, rest[0], enrolled)[order]
+    # A response with the date of an enrolment may have come after it, and is taken to have.
+    first_to_know = np.searchsorted(enrolled[order], heard, side="right")
+    rank = np.argsort(np.argsort(heard, kind="stable"))
+    return order, first_to_know - 0.5 + rank / (2 * len(heard) + 1)
+
+
+def read_patients(
+    table: PatientTable,
+    trial: Scenario,
+    *,
+    arm: str = "arm",
+    response: str = "response",
+    enrolled: str | None = None,
+    responded: str | None = None,
+    success: str | Sequence[str] | None = None,
+    decimal: str | None = None,
+    dates: str | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    id: str | None = None,
+    where: Mapping[str, Any] | None = None,
+    missing: Sequence[Any] = (),
+    failure: str | Sequence[str] | None = None,
+    arm_names: Mapping[Any, str] | None = None,
+    event: str | None = None,
+    censored: str | None = None,
+    unit: str | None = None,
+) -> Patients:
+    """Read a trial's patients: a row for each, with every covariate, the arm and the response.
+
+    An empty response is pending. Without dates, rows are in order of enrolment and each response
+    is known to the next patient. With them, it is known to those enrolled strictly after it.
+
+    Args:
+        table: A pandas DataFrame, or the path of a text, xlsx, Parquet, Stata, SPSS or SAS file.
+        trial: Any scenario with the trial's arms, covariates and response, such as `study.trial`.
+        arm: The column of arms.
+        response: The column of responses.
+        enrolled: The column of dates, or times as numbers, of enrolment. The default is
+            "enrolled", if there is one.
+        responded: The same for when the response became known; the default is "responded".
+        success: The value of a binary response that counts as 1, if it is not yes, TRUE or 1. Or
+            several such values.
+        decimal: "point" or "comma", where the table leaves it in doubt.
+        dates: "day-first" or "month-first", likewise.
+        sheet: The worksheet or dataset, likewise.
+        encoding: The code page of a text that is not Unicode. The default is Windows-1252.
+        id: The column that tells patients apart, or several with commas, or "none". The default is
+            one that is named like an id. A patient with several rows is refused.
+        where: The rows to take, by a value or a list of values for some columns.
+        missing: Codes that stand for a missing value, such as 999, or "age=999" for one column.
+        failure: The values of a binary response that count as 0. Any other is then refused. An
+            empty text makes empty cells count as 0, as in CDISC's flags.
+        arm_names: The arm that each code stands for.
+        event: The column in which 1, yes or R's 2 marks an event, or "none". Or with the values
+            that do, as in "status=dead". For survival times the default is "event". Any other
+            response must be complete. A file's own labels of yes and no come before its codes.
+        censored: In its place, the column in which 1 marks a censored time. The default is CNSR.
+        unit: That of survival times, if `enrolled` has dates: "hours", "days", "weeks", "months"
+            or "years". Numbers there are in the times' own unit.
+
+    Example:
+        >>> import pandas
+        >>> table = pandas.DataFrame({"Arm": ["NEW", "control "], "Response": ["yes", None]})
+        >>> trial = jc.Scenario({"new": 0.5, "control": 0.5}, response="binary")
+        >>> jc.read_patients(table, trial).probabilities(jc.procedures.PlayTheWinner()).round(2)
+        array([[0.5 , 0.5 ],
+               [0.67, 0.33]])
+    """
+    given = {name: value for name, value in locals().items() if name not in ("table", "trial")}
+    return patients_of(table, checked_scenario(trial), Options(**given))
+
+
+def patients_of(table: Any, trial: Scenario, options: Options) -> Patients:
+    used = [*trial.covariates, options.arm, options.response, options.enrolled, options.responded]
+    # A column of one of the usual names may be in use as something else.
+    enrolled, responded = (
+        given or ("" if usual in map(label_key, filter(None, used)) else usual)
+        for given, usual in [(options.enrolled, "enrolled"), (options.responded, "responded")]
+    )
+    with named(table):
+        dated, family = list(filter(None, [enrolled, responded])), trial.params.layout.family
+        found = read_people(table, options, list(trial.covariates), dated, family.is_censored)
+        columns, dates, decimal = found.columns, options.dates, options.decimal
+        strata = strata_of(found, trial, decimal)
+        arms = level_indices(named_arms(found, options), Levels("arm", trial.arms))
+        outcomes = values.responses(columns[options.response], family, options)
+        events = events_of(found, options, outcomes)
+        notes = found.notes + doubts(found, trial, options, outcomes)
+        if family.name == "binary":
+            notes += suspects.pending_or_flag(columns[options.response], outcomes, options)
+        order, known = np.arange(len(arms)), None
+        if family.is_censored:
+            notes += times.untimed(found, outcomes)
+        else:
+            refuse_censoring(events, outcomes)
+        if enrolled in columns and family.is_censored:
+            entries, is_dated, more = times.entries_of(
+                columns[enrolled], columns.get(responded), outcomes, options
+            )
+            order, notes = np.argsort(entries, kind="stable"), notes + more
+            known = entries[order] if is_dated else None
+        elif enrolled in columns:
+            order, known = _order_of_events(
+                columns[enrolled], columns.get(responded), outcomes, dates, decimal
+            )
+        elif responded in columns:
+            raise InputError(
+                f"column {responded!r} needs dates of enrolment too: name them with --enrolled."
+            )
+    if (np.diff(order) < 0).any():
+        notes.append("The rows are not in order of enrolment, so they were sorted by date.")
+    warn_of(f"{name_of(table)}: {note}" for note in notes)
+    at_once = np.arange(len(arms)) + 1.0
+    if family.is_censored:
+        # Without dates, each patient has left before the next one comes.
+        at_once *= 2 * np.nanmax(outcomes, initial=0) or 1
+        outcomes = signed(outcomes, True if events is None else events > 0)
+    history = History(
+        strata[order], arms[order], outcomes[order], at_once if known is None else known
+    )
+    return Patients(trial, history, np.array(found.rows, int)[order], known is not None)
