@@ -16,6 +16,7 @@ from jaxcara.inference.expected_counts import ExpectedCounts, PlannedSize
 from jaxcara.inference.observed import Enrolment, compared_with_plans, notes_on_choice, outline_for
 from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Layout, Parameters
+from jaxcara.model.patient import Patient
 from jaxcara.model.truth import Truth
 from jaxcara.monitoring.monitor import Monitor, checked_monitor
 from jaxcara.monitoring.stopping_rule import StoppingRule
@@ -73,6 +74,9 @@ class Procedure(Module, abc.ABC):
         "lean",
         "record_assignment",
         "record_response",
+        "choose_for_patient",
+        "record_patient_assignment",
+        "record_patient_response",
         "record_cohort",
         "record_drop",
         "measures",
@@ -84,7 +88,10 @@ class Procedure(Module, abc.ABC):
     @property
     def records_responses(self) -> bool:
         """Whether it must be given each response in turn, and not just the tables."""
-        return type(self).record_response is not Procedure.record_response
+        return (
+            type(self).record_response is not Procedure.record_response
+            or type(self).record_patient_response is not Procedure.record_patient_response
+        )
 
     @property
     def ignores_responses(self) -> bool:
@@ -147,6 +154,25 @@ class Procedure(Module, abc.ABC):
     ) -> Any:
         """Return the state after a response, which `data` already holds."""
         return state
+
+    # The engine calls the next three methods. Each passes on the patient's stratum alone, so
+    # override one only for a procedure that reads more of the patient than that.
+
+    def choose_for_patient(self, state: Any, data: TrialData, patient: Patient) -> Choice:
+        """`choose`, given all that is known of the patient."""
+        return self.choose(state, data, patient.stratum)
+
+    def record_patient_assignment(
+        self, state: Any, data: TrialData, patient: Patient, arm: Array
+    ) -> Any:
+        """`record_assignment`, given all that is known of the patient."""
+        return self.record_assignment(state, data, patient.stratum, arm)
+
+    def record_patient_response(
+        self, state: Any, data: TrialData, patient: Patient, arm: Array, response: Array
+    ) -> Any:
+        """`record_response`, given all that is known of the patient."""
+        return self.record_response(state, data, patient.stratum, arm, response)
 
     def record_cohort(self, state: Any, data: TrialData) -> Any:
         """Return the state before each `cohort`, if it has those, with the responses taken in."""
