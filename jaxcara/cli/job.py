@@ -3,7 +3,7 @@
 import contextlib
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -17,6 +17,7 @@ from jaxcara.inference.method import Method
 from jaxcara.model.scenario import Scenario
 from jaxcara.procedures import Procedure
 from jaxcara.report import records, terminal
+from jaxcara.report.cases import CaseResult, Value
 from jaxcara.study.study import read_study
 
 Entry = TypeVar("Entry")
@@ -68,6 +69,23 @@ class Job:
         if self.study.patients is None:
             raise InputError(f"{self.path}: trial: give the key 'patients', or pass --patients.")
         return self.study.patients
+
+    def results(self, compute: Callable[[Case], Value]) -> list[CaseResult[Value]]:
+        """Compute a result for every case."""
+        return [self.result(case, compute) for case in self.cases]
+
+    def result(self, case: Case, compute: Callable[[Case], Value]) -> CaseResult[Value]:
+        """Compute one case's result. Its errors and warnings name the design and the scenario."""
+        notes: list[str] = []
+        with self.reported(f"designs.{case.design_name}, scenarios.{case.scenario_name}", notes):
+            return CaseResult(*case, compute(case), notes)
+
+    def output(self, found: Iterable[Record], tables: Callable[[], list[RenderableType]]) -> None:
+        """Print the records as JSON if that was asked for, and otherwise the tables."""
+        if self._as_json:
+            print(records.to_json(list(found)))
+        else:
+            terminal.show([terminal.heading(self.study.trial), *tables()])
 
     def each(self, compute: Callable[[Case], Record]) -> list[Record]:
         """Compute a record for every case, with its names and whatever it warned of."""

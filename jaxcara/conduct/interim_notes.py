@@ -11,10 +11,10 @@ from jaxcara.conduct.interim import Held, Interim
 from jaxcara.conduct.schedule import BOUNDS_BY_LOOK, bounds_by_look, with_looks
 from jaxcara.errors import InputError
 from jaxcara.inference.method import Method
-from jaxcara.inline_toml import inline_table
 from jaxcara.monitoring.monitor import Monitor
 from jaxcara.monitoring.spending import Spending
 from jaxcara.monitoring.stopping_rule import MonitorState, StoppingRule
+from jaxcara.plain_data import inline_table
 from jaxcara.spec.protocol import settings_of
 
 

@@ -7,7 +7,11 @@ from typing import Any
 import numpy as np
 
 from jaxcara.analyses import Custom, LogRank, MantelHaenszel, Regression, Score, Wald
+from jaxcara.inference.method import Method
+from jaxcara.model.scenario import Scenario
+from jaxcara.monitoring.monitor import Monitor
 from jaxcara.report.priors import monitor_prior, prior_in_words
+from jaxcara.spec.protocol import settings_of
 
 TITLES = {
     test.name: test.title for test in (Wald, Score, MantelHaenszel, Regression, LogRank, Custom)
@@ -110,6 +114,15 @@ def analysis_in_words(
     if "against" in monitor:
         return f"{rule}; estimates are those of the {test}"
     return f"{rule}, on the {test}"
+
+
+def describe_analysis(
+    analysis: Method, alpha: float, scenario: Scenario, monitor: Monitor | None = None
+) -> str:
+    """The test, its level and any stopping rule. `analysis` is the one chosen for the trial."""
+    layout = scenario.params.layout
+    settings, rule = settings_of(analysis, layout), monitor.settings() if monitor else None
+    return analysis_in_words(settings, alpha, scenario.arms, rule, layout.family.name)
 
 
 def _unit(response: str) -> str:

@@ -3,7 +3,7 @@
 import numpy as np
 from rich.console import RenderableType
 
-from jaxcara.inline_toml import inline_table
+from jaxcara.plain_data import inline_table
 from jaxcara.report.analysis_words import listed, recorded_analysis
 from jaxcara.report.planning_tables import simulated_power
 from jaxcara.report.records import Record
