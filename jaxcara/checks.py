@@ -4,19 +4,20 @@ import math
 import numbers
 import reprlib
 from collections.abc import Callable, Collection
-from typing import Any
+from typing import overload
 
 import chex
 import jax
 import numpy as np
-from numpy.typing import NDArray
+from jax.typing import ArrayLike
 
 from jaxcara.errors import InputError, unknown
+from jaxcara.hints import Floats, Result, Tree
 from jaxcara.tracing.extremes import sound_extremes
 from jaxcara.tracing.pytrees import as_pytree, is_traced
 
 MAX_STRATA = 100_000
-# For whatever looks at every stratum for each patient.
+# The limit for a design or scenario that reads every stratum for each patient.
 MAX_JOINT_STRATA = 4096
 MAX_ARMS = 32
 MAX_PATIENTS = 10_000_000
@@ -26,8 +27,10 @@ MAX_SEED = 2**64 - 1
 # Squares and their sums over a whole trial must stay finite.
 MAX_MAGNITUDE = 1e100
 
+_END_IN_WORDS = {"[": "at least", "(": "above", "]": "at most", ")": "below"}
 
-def numeric(name: str, value: Any) -> NDArray[np.float64]:
+
+def numeric(name: str, value: object) -> Floats:
     """Convert to a float64 array of finite numbers."""
     try:
         array = np.asarray(value)
@@ -46,10 +49,25 @@ def numeric(name: str, value: Any) -> NDArray[np.float64]:
     return array
 
 
+@overload
+def within(name: str, value: object, low: float, high: float = ..., ends: str = ...) -> float: ...
+@overload
 def within(
-    name: str, value: Any, low: float, high: float = math.inf, ends: str = "[]", max_ndim: int = 0
-) -> Any:
-    """Check numbers against an interval; `ends` is "[)" and the like. Tracers pass unchecked."""
+    name: str, value: object, low: float, high: float = ..., ends: str = ..., *, max_ndim: int
+) -> float | Floats: ...
+def within(
+    name: str,
+    value: object,
+    low: float,
+    high: float = math.inf,
+    ends: str = "[]",
+    max_ndim: int = 0,
+) -> float | Floats | jax.Array:
+    """Check that numbers lie in an interval, whose `ends` are "[]", "[)", "(]" or "()".
+
+    One number comes back as a float, and several as an array. Under a user's own `jit` or `grad`,
+    a traced value cannot be checked, and comes back in their place.
+    """
     if is_traced(value):
         return jax.numpy.asarray(value, float)
     array = numeric(name, value)
@@ -60,35 +78,39 @@ def within(
     below = array <= high if ends[1] == "]" else array < high
     wrong = ~(above & below)
     if wrong.any():
-        bounds = [f"{'at least' if ends[0] == '[' else 'above'} {low:g}"] * math.isfinite(low)
-        bounds += [f"{'at most' if ends[1] == ']' else 'below'} {high:g}"] * math.isfinite(high)
-        raise InputError(f"{name} must be {' and '.join(bounds)}, not {array[wrong][0]:g}.")
+        bounds = " and ".join(
+            f"{_END_IN_WORDS[end]} {bound:g}"
+            for end, bound in zip(ends, (low, high), strict=True)
+            if math.isfinite(bound)
+        )
+        raise InputError(f"{name} must be {bounds}, not {array[wrong][0]:g}.")
     return array if array.ndim else float(array)
 
 
-def whole(name: str, value: Any, low: int, high: int) -> int:
+def whole(name: str, value: object, low: int, high: int) -> int:
     """Check a whole number from `low` to `high`."""
-    is_whole = isinstance(value, numbers.Integral) or (
-        isinstance(value, float) and value.is_integer()
-    )
-    if isinstance(value, bool) or not is_whole or not low <= value <= high:
-        raise InputError(f"{name} must be a whole number from {low:,} to {high:,}, not {value!r}.")
-    return int(value)
+    if (
+        (isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer()))
+        and not isinstance(value, bool)
+        and low <= int(value) <= high
+    ):
+        return int(value)
+    raise InputError(f"{name} must be a whole number from {low:,} to {high:,}, not {value!r}.")
 
 
-def truth(name: str, value: Any) -> None:
+def truth(name: str, value: object) -> None:
     if not isinstance(value, bool):
         raise InputError(f"{name} must be true or false, not {value!r}.")
 
 
-def one_of(kind: str, value: Any, choices: Collection[str]) -> str:
+def one_of(kind: str, value: object, choices: Collection[str]) -> str:
     """Check a name, and suggest the nearest right one."""
     if not isinstance(value, str) or value not in choices:
         raise InputError(unknown(kind, value, choices))
     return value
 
 
-def function(name: str, value: Any) -> Callable[..., Any]:
+def function(name: str, value: Callable[..., Result]) -> Callable[..., Result]:
     """Check that `value` can be called, and make it a pytree."""
     if isinstance(value, type):
         raise InputError(f"{name} is the class {value.__name__}; write {value.__name__}(...).")
@@ -97,18 +119,56 @@ def function(name: str, value: Any) -> Callable[..., Any]:
     return as_pytree(value)
 
 
-@sound_extremes
-def returned(
-    name: str, user: Callable[..., Any], shape: tuple[int, ...] | None, *args: Any
-) -> jax.Array:
-    """Call a user's function while tracing, and check the shape, if any, of what it returns."""
+def traced_call(name: str, user: Callable[..., Result], *args: object) -> Result:
+    """Call a user's function while tracing, and explain the error if JAX cannot trace it."""
     try:
-        result = user(*args)
+        return user(*args)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise InputError(
             f"{name} cannot be traced by JAX: use jax.numpy in place of numpy or math, and "
             f"jnp.where in place of `if`. ({str(error).splitlines()[0]})"
         ) from error
+
+
+def has_shape(shape: tuple[int, ...], *arrays: ArrayLike) -> bool:
+    """Whether each of the arrays that a user's part has returned has this shape."""
+    try:
+        for array in arrays:
+            chex.assert_equal(jax.numpy.shape(array), shape)
+    except AssertionError:
+        return False
+    return True
+
+
+def same_form(method: str, old: Tree, new: Tree) -> Tree:
+    """Return the `new` state that a user's method has made, if a compiled loop can carry it."""
+    before, after = (
+        [
+            (jax.numpy.shape(leaf), jax.numpy.result_type(leaf).name)
+            for leaf in jax.tree.leaves(state)
+        ]
+        for state in (old, new)
+    )
+    try:
+        chex.assert_trees_all_equal_structs(old, new)
+        chex.assert_equal(before, after)
+    except AssertionError:
+        raise InputError(
+            f"{method} must keep the state's structure, shapes and types, but turned "
+            f"{before} into {after}."
+        ) from None
+    return new
+
+
+@sound_extremes
+def returned(
+    name: str, user: Callable[..., object], shape: tuple[int, ...] | None, *args: object
+) -> jax.Array:
+    """Call a user's function while tracing, and check that it returns real numbers of this shape.
+
+    A `shape` of None allows any array that is not empty.
+    """
+    result = traced_call(name, user, *args)
     expected = f"an array of shape {shape}" if shape else "one number"
     expected = "one or more numbers" if shape is None else expected
     try:

@@ -23,7 +23,7 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> str:
     folded = {choice.lower(): choice for choice in choices}
     nearest = difflib.get_close_matches(str(name).strip().lower(), folded, n=1)
     hint = f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
-    shown = ", ".join(choices[:40]) + ", ..." * (len(choices) > 40)
+    shown = ", ".join(choices[:40]) + (", ..." if len(choices) > 40 else "")
     return f"unknown {kind} {name!r}.{hint} Choose from: {shown}."
 
 

@@ -1,13 +1,18 @@
-"""The types of settings and results, for signatures."""
+"""The types of settings and results, for signatures, and the mark that describes a function."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Generic, TypeAlias, TypeVar, Union
 
 import numpy as np
 from jax import Array
+from numpy.typing import NDArray
 
 Given = TypeVar("Given")
+Result = TypeVar("Result")
+# Any pytree, in a function that returns one of the same structure.
+Tree = TypeVar("Tree")
+FunctionT = TypeVar("FunctionT", bound=Callable[..., object])
 
 if TYPE_CHECKING:
     import pandas
@@ -27,15 +32,31 @@ else:
 
 
 def default(value: object) -> Any:
-    """A `Setting`'s."""
+    """Give a `Setting` field a default value that type checkers accept."""
     return value
 
+
+def described(template: str) -> Callable[[FunctionT], FunctionT]:
+    """Give a function the `_description` that a part's class has: its words in a report."""
+
+    def mark(function: FunctionT) -> FunctionT:
+        vars(function)["_description"] = template
+        return function
+
+    return mark
+
+
+Floats: TypeAlias = NDArray[np.float64]
+Ints: TypeAlias = NDArray[np.integer]
+Bools: TypeAlias = NDArray[np.bool_]
+# For a function that returns a NumPy array when given one, and a JAX array when given one.
+ArrayT = TypeVar("ArrayT", np.ndarray, Array)
 
 # An `Array` may be traced, under the user's own `jit`, `vmap` or `grad`.
 Number: TypeAlias = float | Array
 Values: TypeAlias = np.ndarray | Array
-# A list, or a row for each stratum or arm.
+# A list of numbers, or a row for each stratum or arm.
 Rows: TypeAlias = Sequence[float] | Sequence[Sequence[float]] | Values
-# One number for all, or those.
+# One number for every cell, or rows as above.
 Numbers: TypeAlias = float | Rows
 PatientTable: TypeAlias = Union[str, PathLike[str], "pandas.DataFrame"]

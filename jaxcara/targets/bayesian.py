@@ -8,7 +8,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxcara import checks
-from jaxcara.hints import Numbers
+from jaxcara.hints import Numbers, described
 from jaxcara.model import posterior
 from jaxcara.model.parameters import Parameters
 from jaxcara.model.ranges import Range
@@ -18,6 +18,7 @@ from jaxcara.targets.target import Target, closed_form
 _ENDLESS = 1e9
 
 
+@described("shares that follow the probability of being the best, to the power {tempering}")
 def _chances(params: Parameters, tempering: Annotated[Array, Range(0, search=(0, 2))]) -> Array:
     kind, direction = posterior.kind_of(params.layout), params.layout.direction
     if params.observed is None:

@@ -10,7 +10,7 @@ from jax.tree_util import Partial
 
 from jaxcara import checks
 from jaxcara.errors import InputError
-from jaxcara.hints import Numbers, Rows
+from jaxcara.hints import Numbers, Rows, described
 from jaxcara.model.parameters import Floats, Layout, Parameters, positive_variance
 from jaxcara.model.ranges import POSITIVE, SCALE
 from jaxcara.targets.target import ClosedForm, Target, closed_form
@@ -36,6 +36,7 @@ def ratio_shares(ratio: Any, layout: Layout) -> Array:
     return jnp.broadcast_to(ratio / ratio.sum(axis=-1, keepdims=True), layout.shape)
 
 
+@described("fixed shares, {ratio}")
 def _fixed(params: Parameters, ratio: Annotated[Any, POSITIVE]) -> Array:
     return ratio_shares(ratio, params.layout)
 
@@ -69,6 +70,7 @@ def fixed(ratio: Rows | None) -> Target:
     return _Ratio(Partial(_fixed, ratio=checked_ratio(ratio)), None)
 
 
+@described("shares in inverse proportion to the failure rates")
 def _inverse_failure(params: Parameters) -> Array:
     params.layout.need_binary("play-the-winner")
     return 1 / positive_variance(params.failure)
@@ -87,6 +89,7 @@ def play_the_winner(*, floor: Numbers | None = None) -> Target:
     return closed_form(_inverse_failure, floor=floor)
 
 
+@described("shares that follow the normal curve of the effect, on a scale of {scale}")
 def _probit(params: Parameters, scale: Annotated[Array, SCALE]) -> Array:
     params.layout.need_two_arms("bandyopadhyay-biswas")
     return ndtr((params.benefit - params.benefit[:, ::-1]) / scale)

@@ -43,6 +43,10 @@ class Compound(Weighted):
         1.25
     """
 
+    _description = (
+        "the best compromise between the patients' benefit and {information}, with {weight}"
+    )
+
     def __call__(self, allocation: Array, params: Parameters) -> Array:
         weight = self._weight(params)
         ethics = 1 / ethical_efficiency(allocation, params)
@@ -89,6 +93,8 @@ class CompoundRatio(Weighted):
         >>> float(jc.criteria.CompoundRatio("D", 0.5)(np.array([[0.5, 0.5]]), params))
         1.5
     """
+
+    _description = "the best compromise between expected failures and {information}, with {weight}"
 
     def __call__(self, allocation: Array, params: Parameters) -> Array:
         weight = self._weight(params)

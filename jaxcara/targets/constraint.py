@@ -17,7 +17,7 @@ from jaxcara.optimize.solution import Solution, Solver, Status
 from jaxcara.targets.ethics import ethical_efficiency, ethical_risk
 from jaxcara.targets.floors import checked_floor
 from jaxcara.targets.information import checked_information, inefficiency
-from jaxcara.targets.target import Criterion, Target, as_solver, optimal
+from jaxcara.targets.target import Criterion, Target, as_solver, optimal, with_limits
 
 # The weight's log odds stay within this, where the lighter term still counts in float64.
 _MOST_LOG_ODDS = 25.0
@@ -30,6 +30,14 @@ class Constrained(Target):
     efficiency: Annotated[Any, Range(0, 1, "()", search=(1e-4, 1 - 1e-6))]
     floor: Annotated[Any, FLOOR]
     solver: Solver
+
+    @property
+    def _description(self) -> str:
+        return with_limits(
+            "the most benefit to patients that keeps an efficiency of {efficiency} in "
+            "{information}",
+            self,
+        )
 
     def _terms(self, allocation: Array, params: Parameters) -> tuple[Array, Array]:
         ethics = 1 / ethical_efficiency(allocation, params)

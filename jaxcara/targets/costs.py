@@ -21,6 +21,8 @@ from jaxcara.tracing.pytrees import static
 class Priced(BuiltIn):
     """Mean price times the variance of the comparisons, averaged over strata. Every price is 1."""
 
+    _description = "Neyman's allocation, which needs the fewest patients for a given precision"
+
     comparisons: str = static(default="all", kw_only=True)
 
     def __post_init__(self) -> None:
@@ -67,6 +69,10 @@ class Cost(Priced):
         10.0
     """
 
+    _description = (
+        "the least cost and harm for a given precision, with a weight of {ethics} on harm"
+    )
+
     ethics: Annotated[Number, Range(0, 1)]
 
     def __post_init__(self) -> None:
@@ -87,6 +93,8 @@ class Cost(Priced):
 
 
 class _MeanResponse(Priced):
+    _description = "the best total response for a given precision (Zhang and Rosenberger)"
+
     def price(self, params: Parameters) -> Array:
         if params.layout.family.name == "binary":
             # The variance is floored alike, so a rate of 0 or 1 gives the limit.
@@ -104,6 +112,8 @@ class _MeanResponse(Priced):
 
 
 class _Hazard(_MeanResponse):
+    _description = "the least total hazard for a given precision"
+
     def price(self, params: Parameters) -> Array:
         if params.layout.family.name not in ("survival", "exponential"):
             raise InputError(
@@ -118,6 +128,8 @@ class _Hazard(_MeanResponse):
 
 
 class _Failures(_MeanResponse):
+    _description = "the fewest failures for a given precision (RSIHR)"
+
     def optimum(self, params: Parameters) -> Array:
         params.layout.need_binary("rsihr")
         return super().optimum(params)

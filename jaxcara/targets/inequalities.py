@@ -24,6 +24,8 @@ class Budget(Module):
         (array([[0.25, 0.75]]), array([3.556]))
     """
 
+    _description = "a mean cost of at most {per_patient} for a patient"
+
     per_patient: Annotated[Number, POSITIVE]
 
     def __post_init__(self) -> None:
@@ -49,6 +51,8 @@ class LeastPower(Module):
         >>> jc.solve(target, jc.Scenario([[0.5, 0]])).allocation.round(3)
         array([[0.7, 0.3]])
     """
+
+    _description = "a large-sample power of at least {power}"
 
     power: Annotated[Number, Range(0.5, 1, "[)")]
     patients: int
@@ -87,6 +91,8 @@ class Fairness(Module):
         >>> jc.solve(target, jc.Scenario([[1, 0], [0, 1]])).allocation[:, 0].round(6)
         array([0.55, 0.45])
     """
+
+    _description = "a gap of at most {gap} between the strata's shares"
 
     gap: Annotated[Number, Range(0, 1)]
 

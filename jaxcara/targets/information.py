@@ -188,6 +188,8 @@ def inefficiency(information: Criterion, allocation: Array, params: Parameters) 
 class Inefficiency(BuiltIn):
     """It has the same optimum as the information criterion, and cannot overflow."""
 
+    _description = "the most {information}"
+
     information: Criterion
 
     def __call__(self, allocation: Array, params: Parameters) -> Array:

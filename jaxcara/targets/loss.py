@@ -30,6 +30,11 @@ class CompoundLoss(Weighted):
         0.25
     """
 
+    _description = (
+        "the best compromise between the loss to patients and the loss of {information}, with "
+        "{weight}"
+    )
+
     ethics: str = static(default="worse-arm")
 
     def __post_init__(self) -> None:

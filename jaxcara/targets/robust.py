@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxcara import checks
 from jaxcara.errors import InputError
-from jaxcara.hints import Numbers, Rows, Setting, default
+from jaxcara.hints import Numbers, Rows, Setting, default, described
 from jaxcara.model.basis import cell_rows, checked_basis, cross_products
 from jaxcara.model.linear import inverse
 from jaxcara.model.parameters import Parameters, positive_variance
@@ -37,6 +37,7 @@ def variance_optimal(variance: Array) -> Array:
     return jnp.where(jnp.abs(gap) <= 4 * tolerance, shares(log_c), jnp.nan)
 
 
+@described("the shares, alike in all strata, that estimate the arms' contrasts best")
 def _constant_shares(params: Parameters) -> Array:
     variance = params.prevalence @ positive_variance(params.variance)
     return jnp.broadcast_to(variance_optimal(variance), params.layout.shape)
@@ -87,6 +88,8 @@ class LimitingMse(BuiltIn):
         >>> round(float(jc.criteria.LimitingMse([[1, -1]])(np.array([[0.5, 0.5]]), params)), 4)
         4.0
     """
+
+    _description = "the least mean squared error under a stated error in the model"
 
     misspecification: Setting[Numbers]
     regressors: Setting[str | Rows] = default("none")

@@ -24,6 +24,8 @@ def _score_variance(allocation: Array, params: Parameters) -> Array:
 
 
 class ScoreVariance(BuiltIn):
+    _description = "the most power for the score test (the mirror image of Neyman's allocation)"
+
     def __call__(self, allocation: Array, params: Parameters) -> Array:
         return params.prevalence @ _score_variance(allocation, params)
 
@@ -32,6 +34,8 @@ class ScoreVariance(BuiltIn):
 
 
 class ScoreFailures(BuiltIn):
+    _description = "the fewest failures for a given power of the score test"
+
     def __call__(self, allocation: Array, params: Parameters) -> Array:
         failures = (positive_variance(params.failure) * allocation).sum(axis=1)
         return params.prevalence @ (failures * _score_variance(allocation, params))

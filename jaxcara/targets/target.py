@@ -3,7 +3,7 @@
 import abc
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -38,6 +38,32 @@ class BuiltIn(Module):
             explain_weight(self.weight, params)
 
 
+class Settings(NamedTuple):
+    """What a target can declare, by having a field of that name. See `settings_of`."""
+
+    criterion: Criterion | None = None
+    constraints: tuple[Criterion, ...] = ()
+    floor: Numbers | None = None
+    solver: Solver | None = None
+
+
+def settings_of(target: "Target") -> Settings:
+    """A target's settings, with the default for each that it does not declare.
+
+    They cannot be attributes of `Target`: a subclass is a dataclass, and would take an inherited
+    attribute as the default of its own field.
+    """
+    return Settings._make(getattr(target, *field) for field in Settings._field_defaults.items())
+
+
+def with_limits(aim: str, target: "Target") -> str:
+    """A target's `_description`: the template of its aim, then of any constraints and floor."""
+    settings = settings_of(target)
+    if settings.constraints:
+        aim += ", subject to {constraints}"
+    return aim if settings.floor is None else aim + ", and no share below {floor}"
+
+
 class Target(Module, abc.ABC):
     """A map from `Parameters` to an allocation. It works under `jit`, `vmap` and `grad`.
 
@@ -65,7 +91,7 @@ class Target(Module, abc.ABC):
 
     def least(self, layout: Layout) -> Array:
         """The floor under each share."""
-        return floor_table(getattr(self, "floor", None), layout)
+        return floor_table(settings_of(self).floor, layout)
 
     def neutral(self, layout: Layout) -> Array:
         """The allocation that favours no arm: a first `start`, and a trial's fallback."""
@@ -92,7 +118,7 @@ class Target(Module, abc.ABC):
 
     def explain(self, params: Parameters) -> None:
         """After a solve that was not finite, raise an `InputError` if a setting is the cause."""
-        explain_floor(getattr(self, "floor", None), params.layout)
+        explain_floor(settings_of(self).floor, params.layout)
         if criterion := self._built_in():
             criterion.explain(params)
 
@@ -110,7 +136,7 @@ class Target(Module, abc.ABC):
         return None
 
     def _built_in(self) -> BuiltIn | None:
-        criterion = getattr(self, "criterion", None)
+        criterion = settings_of(self).criterion
         return criterion if isinstance(criterion, BuiltIn) else None
 
     @own_rules()
@@ -136,6 +162,10 @@ class Optimal(Target):
     floor: Any
     solver: Solver
     constraints: tuple[Criterion, ...] = ()
+
+    @property
+    def _description(self) -> str:
+        return with_limits("{criterion}", self)
 
     @property
     def is_custom(self) -> bool:
@@ -180,11 +210,15 @@ class Optimal(Target):
 
 
 class ClosedForm(Target):
-    """A formula, and the criterion that it minimizes if there is one."""
+    """Shares in proportion to a `formula`, or else to a `criterion`'s known `optimum`."""
 
     formula: Callable[[Parameters], Array] | None
     floor: Any
     criterion: Any = None
+
+    @property
+    def _description(self) -> str:
+        return with_limits("{formula}" if self.criterion is None else "{criterion}", self)
 
     def solve(self, params: Parameters, start: Array | None = None) -> Solution:
         formula = self.criterion.optimum if self.formula is None else self.formula
@@ -237,6 +271,8 @@ def optimal(
 
 
 class Worst(Module):
+    _description = "the least value of the largest of {terms}"
+
     terms: Criterion
 
     def __call__(self, allocation: Array, params: Parameters) -> Array:

@@ -21,6 +21,8 @@ from jaxcara.targets.target import BuiltIn, Criterion, Optimal, Target, optimal
 class _InEach(BuiltIn):
     """A function's value in each scenario, whatever the parameters that it is given."""
 
+    _description = "{criterion} in each scenario"
+
     criterion: Criterion
     scenarios: tuple[Parameters, ...]
 
@@ -50,6 +52,10 @@ class _InEach(BuiltIn):
 
 
 class Averaged(_InEach):
+    _description = (
+        "a fixed allocation that is best on average over several scenarios, by {criterion}"
+    )
+
     weights: Annotated[Any, POSITIVE]
 
     def __call__(self, allocation: Array, params: Parameters) -> Array:
@@ -58,6 +64,8 @@ class Averaged(_InEach):
 
 class WorstCase(_InEach):
     """`best` is the target that finds each scenario's least value, if values are relative."""
+
+    _description = "a fixed allocation that is best in the worst of some scenarios, by {criterion}"
 
     best: Target | None
 
@@ -141,10 +149,10 @@ def averaged(
     """
     own, every = _minimizing(target, floor, solver), _checked(scenarios)
     weights = np.ones(len(every)) if weights is None else weights
-    weights = checks.within("weights", weights, 0, ends="(]", max_ndim=1)
-    if np.shape(weights) != (len(every),):
+    likelihoods = checks.within("weights", weights, 0, ends="(]", max_ndim=1)
+    if np.shape(likelihoods) != (len(every),):
         raise InputError(f"weights needs {len(every)} numbers, one for each scenario.")
-    return _over_scenarios(own, Averaged(own.criterion, every, weights))
+    return _over_scenarios(own, Averaged(own.criterion, every, likelihoods))
 
 
 def worst_case(

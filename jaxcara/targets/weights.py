@@ -20,6 +20,8 @@ Weight = Callable[[Parameters], Array]
 
 
 class Fixed(Module):
+    _description = "a weight of {value} on benefit"
+
     value: Annotated[float, Range(0, 1, "[)", search=(0, 0.9999))]
 
     def __call__(self, params: Parameters) -> Array:
@@ -28,6 +30,10 @@ class Fixed(Module):
 
 class _OfRisk(Module, abc.ABC):
     """A curve read at (ethical risk - threshold) / scale."""
+
+    _description = (
+        "a weight on benefit that grows with the size of the effects, on a scale of {scale}"
+    )
 
     _first: ClassVar[float] = 0.0
     _: dataclasses.KW_ONLY

@@ -6,12 +6,12 @@ It finds out by itself what to unroll, and leaves to `jax.vmap` whatever it cann
 import os
 import warnings
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
 
 from jaxcara.errors import JaxcaraWarning
+from jaxcara.hints import Result
 from jaxcara.tracing import compiling
 from jaxcara.tracing.grids import Unrolling
 from jaxcara.tracing.jaxprs import bind, interpret
@@ -25,6 +25,8 @@ from jaxcara.tracing.unroll import unroll
 _MOST_UNROLLED_CELLS = 16
 _LARGEST_BESIDE_ROWS = 32
 _LANES_ON_AN_ACCELERATOR = 2**15
+# The float64 numbers in one of a CPU's 512-bit vectors.
+VECTOR_WIDTH = 8
 
 
 class Batching(Module):
@@ -52,14 +54,15 @@ class Batching(Module):
             return 128 if numbers <= 128 else int(np.clip(2**19 // numbers, 4, 64))
         # An odd number of vectors: arrays whose size is a power of two collide in the cache.
         if self.unrolling != Unrolling():
-            return 8 * (max(640 // numbers, 2) | 1)
-        return 8 * (125 if numbers <= 4 * _MOST_UNROLLED_CELLS else max(5120 // numbers, 2) | 1)
+            return VECTOR_WIDTH * (max(640 // numbers, 2) | 1)
+        vectors = 125 if numbers <= 4 * _MOST_UNROLLED_CELLS else max(5120 // numbers, 2) | 1
+        return VECTOR_WIDTH * vectors
 
-    def program(self, function: Callable[..., Any]) -> Program:
+    def program(self, function: Callable[..., Result]) -> Program[Result]:
         """`jit`, for a function that calls `map`."""
         return compiling.jitted(function, "hot" if self.unrolling is None else "lanes")
 
-    def map(self, one: Callable[[Any], Any], inputs: Any) -> Any:
+    def map(self, one: Callable[..., Result], inputs: object) -> Result:
         """`jax.vmap(one)(inputs)`, for use under `jit`. It is not for `grad`."""
         if self.unrolling is None:
             return jax.vmap(one)(inputs)

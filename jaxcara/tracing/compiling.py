@@ -3,16 +3,20 @@
 import contextlib
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal, overload
 
 import jax
 import numpy as np
 
+from jaxcara.hints import Result
 from jaxcara.tracing.lapack import in_small_batches
 from jaxcara.tracing.live import Program
 from jaxcara.tracing.pytrees import as_float64
 from jaxcara.tracing.settings import own_settings
 from jaxcara.tracing.store import stored
+
+Kind = Literal["once", "warm", "hot", "lanes"]
+_Options = dict[str, Any]
 
 # Our threads already use every core, so splitting a kernel over more only adds waits.
 _NOT_WHEN_HOT = "cpu-parallel-task-assigner"
@@ -23,9 +27,9 @@ _MOST_HOST_BYTES = 2 * 2**30
 _NEEDED_BYTES: dict[bytes | None, int] = {}
 
 # XLA's library of reductions is slow on short axes, and in jaxlib 0.10 can read freed memory.
-_ALWAYS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
+_ALWAYS: _Options = {"xla_cpu_experimental_ynn_fusion_type": ""}
 
-_OPTIONS: dict[str, dict[str, Any]] = {
+_OPTIONS: dict[Kind, _Options] = {
     # Run once on small arrays: compiling is the whole cost.
     "once": {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False},
     # Run once for each trial. The older emitters compile twice as fast.
@@ -52,7 +56,7 @@ def on_cpu() -> bool:
 
 
 @functools.cache
-def _accepted(kind: str) -> dict[str, Any]:
+def _accepted(kind: Kind) -> _Options:
     """The options that this jaxlib knows. They come and go, and affect only speed."""
     options = _OPTIONS[kind] | _ALWAYS if on_cpu() else {}
     probe = jax.jit(lambda: ()).lower()
@@ -65,9 +69,13 @@ def _accepted(kind: str) -> dict[str, Any]:
     return options
 
 
-@functools.cache
-def jitted(function: Callable[..., Any], kind: str) -> Program:
+def jitted(function: Callable[..., Result], kind: Kind) -> Program[Result]:
     """Compile `function` as a program of one of the kinds above. Call it outside any trace."""
+    return _program(function, kind)
+
+
+@functools.cache
+def _program(function: Callable[..., Any], kind: Kind) -> Program[Any]:
     rewritten = in_small_batches(function) if on_cpu() or kind == "once" else function
     # A stored program is for one platform, and beside a GPU some of ours run on the CPU.
     rewritten = stored(function, rewritten) if on_cpu() else rewritten
@@ -99,10 +107,15 @@ def _host() -> Any:
         return None
 
 
-def run_once(function: Callable[..., Any], *arguments: Any) -> Any:
+@overload
+def run_once(function: Callable[..., jax.Array], *arguments: object) -> np.ndarray: ...
+@overload
+def run_once(function: Callable[..., Result], *arguments: object) -> Result: ...
+def run_once(function: Callable[..., object], *arguments: object) -> object:
     """Call `function` from the host, compiled and in float64, and return NumPy arrays.
 
-    Such work is small or serial, so it stays on the CPU.
+    Such work is small or serial, so it stays on the CPU. In a nested result, such as a tuple,
+    the parts that are typed as JAX arrays are NumPy arrays too.
     """
     with own_settings(), contextlib.nullcontext() if on_cpu() else jax.default_device(_host()):
         return jax.tree.map(np.array, jitted(function, "once")(*as_float64(arguments)))

@@ -9,11 +9,12 @@ import contextlib
 import contextvars
 import functools
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple
 
 import jax
 import numpy as np
 
+from jaxcara.hints import Result
 from jaxcara.tracing.readings import Operations, reading
 
 _MOST_PROGRAMS = 2048
@@ -120,10 +121,10 @@ def _calls_made(*program: Hashable) -> list[_Call]:
     return []
 
 
-class Program:
+class Program(Generic[Result]):
     """`jax.jit(function, **options)`, for use outside any trace."""
 
-    def __init__(self, function: Callable[..., Any], **options: Any) -> None:
+    def __init__(self, function: Callable[..., Result], **options: Any) -> None:
         def shown(readings: _Readings, *arguments: Any) -> Any:
             with _showing(readings):
                 return function(*arguments)
@@ -131,10 +132,10 @@ class Program:
         shown.__name__ = getattr(function, "__name__", shown.__name__)
         self._jitted = jax.jit(shown, **options)
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: object) -> Result:
         return self._with_readings(self._jitted, arguments)[0]
 
-    def compile(self, *arguments: Any) -> "functools.partial[Any]":
+    def compile(self, *arguments: object) -> functools.partial[Result]:
         """For arguments like these, and users' functions as they are now."""
         lowered, readings = self._with_readings(self._jitted.lower, arguments)
         return functools.partial(lowered.compile(), readings)

@@ -3,15 +3,15 @@
 import dataclasses
 import operator
 from collections.abc import Callable, Collection
-from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
+from typing import Any, ClassVar, Self, dataclass_transform
 
 import jax
 import numpy as np
 from jax.tree_util import Partial
+from jax.typing import ArrayLike
 
+from jaxcara.hints import Result, Tree
 from jaxcara.tracing.live import enliven, is_ours, live
-
-Tree = TypeVar("Tree")
 
 
 def static(**options: Any) -> Any:
@@ -31,6 +31,7 @@ class Module:
     _traced_methods: ClassVar[tuple[str, ...]] = ("__call__",)
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         enliven(cls, cls._traced_methods)
         fields = dataclasses.fields(dataclasses.dataclass(frozen=True, eq=False)(cls))  # type: ignore[arg-type]
         fixed = [field.name for field in fields if field.metadata.get("static")]
@@ -47,11 +48,11 @@ class Module:
 
         jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, **changes: object) -> Self:
         """Return a copy with some fields changed."""
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
 
-    def _set(self, **values: Any) -> None:
+    def _set(self, **values: object) -> None:
         """Store checked or converted arguments from `__post_init__`."""
         vars(self).update(values)
 
@@ -74,7 +75,7 @@ class _Bound(Module):
         return live(operator.call, self.function, *args)
 
 
-def as_pytree(function: Callable[..., Any]) -> Callable[..., Any]:
+def as_pytree(function: Callable[..., Result]) -> Callable[..., Result]:
     if isinstance(function, Module) or (isinstance(function, Partial) and is_ours(function.func)):
         return function
     return Function(function) if jax.tree_util.all_leaves([function]) else _Bound(function)
@@ -85,7 +86,7 @@ def unwrapped(function: Callable[..., Any]) -> Any:
     return function.function if isinstance(function, Function | _Bound) else function
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: object) -> bool:
     """Whether any number in `tree` is abstract, under `jit`, `vmap` or `grad`."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
@@ -105,7 +106,7 @@ def as_float64(tree: Tree) -> Tree:
     return jax.tree.map(convert, tree)
 
 
-def select(condition: Any, if_true: Tree, if_false: Tree) -> Tree:
+def select(condition: ArrayLike, if_true: Tree, if_false: Tree) -> Tree:
     """`jnp.where` over two pytrees of one structure."""
     return jax.tree.map(lambda a, b: jax.numpy.where(condition, a, b), if_true, if_false)
 
