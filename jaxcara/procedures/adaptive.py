@@ -14,7 +14,7 @@ from jaxcara.model.estimators import POOLING, CellMeans, Estimator, checked_esti
 from jaxcara.model.parameters import Layout, Parameters
 from jaxcara.model.ranges import FLOOR, NOT_NEGATIVE, Range
 from jaxcara.optimize.simplex import raise_to_floor
-from jaxcara.procedures.procedure import Choice, Procedure, checked_scope, in_scope
+from jaxcara.procedures.procedure import AdaptiveSettings, Choice, Procedure, checked_scope, in_scope
 from jaxcara.targets.floors import checked_floor, explain_floor, floor_table
 from jaxcara.tracing.pytrees import static
 
@@ -91,6 +91,24 @@ class Adaptive(Procedure):
     def burn_in_scope(self) -> str:
         return self.burn_in_by or "stratum"
 
+    @property
+    def _adaptive_settings(self) -> AdaptiveSettings:
+        return AdaptiveSettings(self.burn_in, self.burn_in_scope, self.floor, self.cohort)
+
+    @property
+    def _further_descriptions(self) -> tuple[str, ...]:
+        sentences = []
+        if self.burn_in:
+            sentences.append(
+                "The first {burn_in} on each arm, {burn_in_scope}, are assigned in one permuted "
+                "block."
+            )
+        if self.floor is not None:
+            sentences.append("After any such block, no probability is below {floor}.")
+        if self.cohort is not None:
+            sentences.append("Responses are taken in after every {cohort} patients.")
+        return tuple(sentences)
+
     def choose(self, state: Any, data: TrialData, stratum: Array) -> Choice:
         choice, owed = self.lean(state, data, stratum), self.owed(data, stratum)
         is_burning_in = owed.sum() > 0
@@ -130,3 +148,10 @@ class Estimating(Adaptive):
         """The parameters as the procedure sees them."""
         pooling = self.variance or self.estimator.pooling
         return estimate(data, self.estimator, pooling, self.smoothing if smoothed else None)
+
+    def _current_estimates(self, data: TrialData) -> Parameters:
+        return self.estimates(data)
+
+    @property
+    def _further_descriptions(self) -> tuple[str, ...]:
+        return "{estimator}", *super()._further_descriptions

@@ -136,6 +136,10 @@ class Efron(_Favouring):
         array([[0., 0.]])
     """
 
+    _description = (
+        "Efron's coin: the arm that is behind {by} is favoured with probability {p}, {ratio}."
+    )
+
     p: Number = 2 / 3
     ratio: Setting[Rows | None] = default(None)
     by: str = static(default="trial")
@@ -172,6 +176,11 @@ class PocockSimon(_Favouring):
         >>> round(float((counts.values.sum(axis=1) @ [1, -1]).std()))  # 14 by chance alone
         1
     """
+
+    _description = (
+        "Minimization: the arm that best balances the patient's covariates is favoured with "
+        "probability {p}, {ratio}."
+    )
 
     p: Number = 0.85
     ratio: Setting[Rows | None] = default(None)
@@ -215,6 +224,10 @@ class Atkinson(Adaptive):
         array([[0.01, 0.01]])
     """
 
+    _description = (
+        "Atkinson's coin: each arm is favoured by how much it would add to the precision of the "
+        "comparison, allowing for the covariates."
+    )
     _reads_responses = False
     regressors: Setting[str | Rows] = default("main-effects")
 

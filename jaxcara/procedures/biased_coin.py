@@ -46,6 +46,11 @@ class BiasedCoin(Estimating):
         array([0.59, 0.67, 0.67, 0.77])
     """
 
+    _description = (
+        "A biased coin. Before each patient the responses so far give an estimate of the target: "
+        "{target}. The patient is steered toward it by {rule}."
+    )
+
     target: Target
     rule: Rule = dataclasses.field(default_factory=HuZhang)
 

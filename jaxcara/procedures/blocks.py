@@ -25,6 +25,8 @@ _MOST_RANDOM_PLACES = 256
 class RandomSizes(Module):
     """Sizes that are equally likely. A *place* is one position in a block of one of them."""
 
+    _description = "{sizes} (at random)"
+
     sizes: tuple[int, ...] = static()
 
     @property
@@ -77,6 +79,7 @@ class PermutedBlock(Procedure):
         array([[40., 20.]])
     """
 
+    _description = "Permuted blocks of {size} patients {by}, {ratio}."
     is_local = True
     _reads_responses = False
 

@@ -7,7 +7,8 @@ from jax import Array
 from jaxcara.hints import Rows, Setting, default
 from jaxcara.model.data import TrialData
 from jaxcara.model.ranges import POSITIVE
-from jaxcara.procedures.procedure import Choice, Procedure
+from jaxcara.procedures.procedure import Choice, Procedure, allocates_as_ours
+from jaxcara.tracing.pytrees import overrides
 from jaxcara.targets.classical import checked_ratio, fixed, ratio_shares
 from jaxcara.targets.target import Target
 
@@ -21,6 +22,7 @@ class Complete(Procedure):
         array([[0.05, 0.05]])
     """
 
+    _description = "Complete randomization: each patient's arm is drawn by chance alone, {ratio}."
     is_local = True
     _reads_responses = False
 
@@ -32,6 +34,14 @@ class Complete(Procedure):
     @property
     def ignores_cells(self) -> bool:
         return self.ignores_responses
+
+    @property
+    def _is_complete_randomization(self) -> bool:
+        return allocates_as_ours(self)
+
+    @property
+    def _is_equal_randomization(self) -> bool:
+        return self.ratio is None and not overrides(self)
 
     def choose(self, state: Any, data: TrialData, stratum: Array) -> Choice:
         return Choice(ratio_shares(self.ratio, data.layout)[stratum], state)

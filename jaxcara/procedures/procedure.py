@@ -11,6 +11,8 @@ from jax import Array
 
 from jaxcara import checks
 from jaxcara.errors import InputError
+from jaxcara.hints import Numbers, Rows
+from jaxcara.model.basis import Basis
 from jaxcara.inference.automatic import checked_analysis
 from jaxcara.inference.expected_counts import ExpectedCounts, PlannedSize
 from jaxcara.inference.observed import Enrolment, compared_with_plans, notes_on_choice, outline_for
@@ -40,6 +42,15 @@ class Choice(NamedTuple):
     probabilities: Array
     state: Any
     converged: Array | bool = True
+
+
+class AdaptiveSettings(NamedTuple):
+    """The settings of `Adaptive`. The defaults describe a procedure that has none of them."""
+
+    burn_in: int = 0
+    burn_in_scope: str = "trial"
+    floor: Numbers | None = None
+    cohort: int | None = None
 
 
 class Procedure(Module, abc.ABC):
@@ -192,6 +203,45 @@ class Procedure(Module, abc.ABC):
 
     def aim(self) -> Target | None:
         """The target that the shares tend to, if the procedure has one."""
+        return None
+
+    # The rest of the library asks the following of a procedure, and does not test its class. The
+    # underscores keep these names clear of the fields of users' subclasses.
+
+    @property
+    def _cohort_size(self) -> int | None:
+        """The patients between deliveries of responses. Any subclass may have a field `cohort`."""
+        return getattr(self, "cohort", None)
+
+    @property
+    def _adaptive_settings(self) -> AdaptiveSettings:
+        return AdaptiveSettings()
+
+    @property
+    def _is_complete_randomization(self) -> bool:
+        return False
+
+    @property
+    def _is_equal_randomization(self) -> bool:
+        """Whether it is our complete randomization, with no ratio and nothing overridden."""
+        return False
+
+    @property
+    def _working_model(self) -> Basis | None:
+        """The regressors of the model by which its estimates of the effects are to be judged."""
+        return None
+
+    @property
+    def _further_descriptions(self) -> tuple[str, ...]:
+        """Templates of the sentences that follow `_description` in a report."""
+        return ()
+
+    def _prior_or(self, default: Rows) -> Rows | None:
+        """Its Bayesian prior, which may be the response's `default`. None if it uses no prior."""
+        return None
+
+    def _current_estimates(self, data: TrialData) -> Parameters | None:
+        """The parameters at which it solves its target, if it estimates any."""
         return None
 
 

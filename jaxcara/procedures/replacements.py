@@ -40,6 +40,8 @@ class PlayTheWinner(Module):
         Array([0. , 0.5, 0.5], dtype=float32)
     """
 
+    _description = "the play-the-winner rule"
+
     def __call__(self, response: Array, arm: Array, stratum: Array, params: Parameters) -> Array:
         params.layout.need_binary("play-the-winner")
         success = jnp.asarray(response if params.layout.better == "higher" else 1 - response, float)
@@ -59,6 +61,8 @@ class Probit(Module):
         >>> jc.replacements.Probit(0, 2)(2.0, 0, 0, jc.Scenario([[0, 0]]).params).round(3)
         Array([0.841, 0.159], dtype=float32)
     """
+
+    _description = "how far the response is from a reference value"
 
     reference: Number
     sd: Annotated[Number, POSITIVE]

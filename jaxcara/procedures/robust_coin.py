@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxcara import checks
 from jaxcara.hints import Rows, Setting, default
-from jaxcara.model.basis import cell_rows, checked_basis, cross_products
+from jaxcara.model.basis import Basis, cell_rows, checked_basis, cross_products
 from jaxcara.model.data import TrialData
 from jaxcara.model.estimators import ratio
 from jaxcara.model.linear import inverse
@@ -70,6 +70,11 @@ class Robust(Adaptive):
         array([0.7, 0.3])
     """
 
+    _description = (
+        "Wiens's robust coin: each arm is favoured by its variance, by its gain in precision, and "
+        "by how little bias it would leave if the model is wrong."
+    )
+
     regressors: Setting[str | Rows] = default("main-effects")
     residuals: str = static(default="median")
     _: dataclasses.KW_ONLY
@@ -83,6 +88,10 @@ class Robust(Adaptive):
     @property
     def keeps_responses(self) -> bool:  # type: ignore[override]
         return self.residuals == "median"
+
+    @property
+    def _working_model(self) -> Basis:
+        return self.regressors
 
     def start(self, data: TrialData) -> Responses | None:
         return Responses.empty(data) if self.keeps_responses else None
@@ -160,6 +169,10 @@ class ModifiedAtkinson(Robust):
         >>> jc.simulate(design, scenario, patients=1000).allocation_mean.round(2)
         array([[0.75, 0.25]])
     """
+
+    _description = (
+        "Atkinson's coin, modified so that an arm with more variable responses gets more patients."
+    )
 
     def _bias_scores(self, squared_bias: Array) -> Array:
         return jnp.ones_like(squared_bias)

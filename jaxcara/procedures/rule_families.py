@@ -41,6 +41,8 @@ class Transformed(_OfFunctions):
         Array([0.8, 0.2], dtype=float32)
     """
 
+    _description = "a rule of the transformed family"
+
     transform: Curve
     inverse: Curve
     gain: Curve
@@ -59,6 +61,8 @@ class Erf(Module):
         >>> jc.rules.Erf()(np.array([0.2, 0.8]), np.array([0.5, 0.5]), np.ones(1), 0).round(3)
         Array([0.735, 0.265], dtype=float32)
     """
+
+    _description = "the error-function rule"
 
     def __call__(self, share: Array, target: Array, prevalence: Array, stratum: Array) -> Array:
         return _pushed(lax.erf, lax.erf_inv, target / jnp.maximum(share, _LEAST_SHARE), target)
@@ -79,6 +83,8 @@ class Reinforced(_OfFunctions):
         Array([0.8, 0.2], dtype=float32)
     """
 
+    _description = "a rule of the reinforced family"
+
     transform: Curve
     inverse: Curve
     dissimilarity: Callable[[Array, Array], Array]
@@ -98,6 +104,8 @@ class ByStratum(Module):
         >>> rule(np.array([0.8, 0.2]), np.array([0.5, 0.5]), np.array([0.5, 0.5]), 1)
         Array([0., 1.], dtype=float32)
     """
+
+    _description = "a different rule in each stratum"
 
     rules: Sequence[Rule]
 

@@ -53,6 +53,8 @@ class Plain(Module):
         Array([0.7, 0.3], dtype=float32)
     """
 
+    _description = "drawing the arm with the target's own probabilities"
+
     def __call__(self, share: Array, target: Array, prevalence: Array, stratum: Array) -> Array:
         return jnp.asarray(target)
 
@@ -64,6 +66,8 @@ class HuZhang(Module):
         >>> jc.rules.HuZhang(1)(np.array([0.2, 0.8]), np.array([0.5, 0.5]), np.ones(1), 0)
         Array([0.8, 0.2], dtype=float32)
     """
+
+    _description = "Hu and Zhang's rule, which favours an arm the more it lags (gamma = {gamma})"
 
     gamma: Annotated[float, Range(0, search=(0, 10))] = 2.0
 
@@ -85,6 +89,8 @@ class ReinforcedHuZhang(HuZhang):
         Array([0.8, 0.2], dtype=float32)
     """
 
+    _description = "Hu and Zhang's rule (gamma = {gamma}), made stronger in rare strata"
+
     def __call__(self, share: Array, target: Array, prevalence: Array, stratum: Array) -> Array:
         gamma = self.gamma / (len(prevalence) * prevalence[stratum])
         return tilt(target, gamma * (safe_log(target) - safe_log(share)))
@@ -99,6 +105,10 @@ class Erade(Module):
         >>> jc.rules.Erade(0.5)(np.array([0.8, 0.2]), np.array([0.5, 0.5]), np.ones(1), 0)
         Array([0.25, 0.75], dtype=float32)
     """
+
+    _description = (
+        "the ERADE rule, which cuts the chance of an arm that is ahead to {rho} of its target"
+    )
 
     rho: Annotated[float, Range(0, 1, "[)", search=(0, 0.99))] = 2 / 3
 
@@ -121,6 +131,8 @@ class ReinforcedSmooth(Module):
         Array([0.1, 0.9], dtype=float32)
     """
 
+    _description = "a smooth rule that pushes harder in rare strata (k = {k})"
+
     k: Annotated[float, Range(0, ends="(]", search=(0.01, 10))] = 1.0
 
     def __post_init__(self) -> None:
@@ -138,6 +150,10 @@ class ReinforcedStep(Module):
         >>> rule(np.array([0.4, 0.6]), np.array([0.5, 0.5]), np.array([0.5, 0.5]), 0)
         Array([0.75, 0.25], dtype=float32)
     """
+
+    _description = (
+        "a rule that favours the arm that lags, more so in rare strata (epsilon = {epsilon})"
+    )
 
     epsilon: Annotated[float, Range(0, 1, "[)", search=(0, 0.99))] = 2 / 3
 
@@ -159,6 +175,8 @@ class Atkinson(Module):
         >>> jc.rules.Atkinson()(np.array([0.25, 0.75]), np.full(2, 0.5), np.ones(1), 0)
         Array([0.9, 0.1], dtype=float32)
     """
+
+    _description = "Atkinson's rule"
 
     def __call__(self, share: Array, target: Array, prevalence: Array, stratum: Array) -> Array:
         return tilt(

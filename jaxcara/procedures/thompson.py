@@ -29,6 +29,8 @@ _MOST_HELD_STRATA = 16
 class Growing(Module):
     """Thall and Wathen's power: the patients so far, over twice the trial's size."""
 
+    _description = "of Thall and Wathen, which grows from 0 to a half"
+
     patients: Any = None
 
 
@@ -62,6 +64,10 @@ class Thompson(Adaptive):
         array([0.6667, 0.3333])
     """
 
+    _description = (
+        "Bayesian allocation {by}: each arm is favoured by its probability of being the best, "
+        "raised to the power {tempering}."
+    )
     is_local = True
 
     tempering: Annotated[Setting[Number | str], Range(0, search=(0, 2))] = default(1.0)
@@ -89,6 +95,16 @@ class Thompson(Adaptive):
     @property
     def burn_in_scope(self) -> str:
         return self.burn_in_by or self.by
+
+    @property
+    def _further_descriptions(self) -> tuple[str, ...]:
+        others = super()._further_descriptions
+        if self.reference_share is None:
+            return others
+        return "The reference keeps a share of {reference_share}.", *others
+
+    def _prior_or(self, default: Rows) -> Rows:
+        return default if self.prior is None else self.prior
 
     def check(self, params: Parameters) -> None:
         super().check(params)

@@ -66,6 +66,11 @@ class Urn(Estimating):
         (array([0.417, 0.667]), array([0.4, 0.7]))
     """
 
+    _description = (
+        "A functional urn: each stratum has an urn, from which arms are drawn, and every response "
+        "updates all the urns. The balls added follow {replacement}."
+    )
+
     replacement: Setting[str | Target | Callable[..., Array]] = default("play-the-winner")
     distribution: Setting[str | Scenario | Parameters | Callable[..., Array]] = default("model")
     initial: Annotated[Number, POSITIVE] = 1.0

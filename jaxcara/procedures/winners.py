@@ -68,6 +68,11 @@ class PlayTheWinner(_BinaryUrn):
         array([[0.6, 0.4]])
     """
 
+    _description = (
+        "The randomized play-the-winner urn {by}: a success makes its arm likelier, and a failure "
+        "the others."
+    )
+
     def __post_init__(self) -> None:
         super().__post_init__()
         self._set(
@@ -116,6 +121,8 @@ class DropTheLoser(_BinaryUrn):
         >>> jc.simulate(design, scenario, patients=500).allocation_mean.round(2)
         array([[0.6, 0.4]])
     """
+
+    _description = "The drop-the-loser urn {by}: a failure makes its arm less likely."
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -37,6 +37,12 @@ class ZhangHu(Estimating):
         array([[0.75, 0.25]])
     """
 
+    _description = (
+        "Zhang and Hu's coin. Before each patient the responses so far give an estimate of the "
+        "target: {target}. The shares {by} are steered toward its running mean, with strength "
+        "{gamma}."
+    )
+
     target: Target
     gamma: Annotated[Number, Range(0, search=(0, 10))] = 2.0
     by: str = static(default="stratum")

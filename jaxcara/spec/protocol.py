@@ -31,13 +31,7 @@ class Protocol:
     ) -> "Protocol":
         given = checked_analysis(analysis)
         own = given.for_trial(expected_counts) if stopping_rule is None else stopping_rule.analysis
-        is_censored = expected_counts.layout.family.is_censored
-        score: Method = (LogRank if is_censored else Score)(**own.hypothesis)
-        if own.uses_main_effects and _cross_is_wasteful(
-            expected_counts.planned.over(own.covariates)
-        ):
-            score = MantelHaenszel(main_effects=True, **own.hypothesis)
-        subgroups = (SurvivalSubgroups if is_censored else Subgroups).of(expected_counts)
+        score, subgroups = side_tests(own, expected_counts)
         return Protocol(
             expected_counts, own, score, subgroups, isinstance(given, Automatic), stopping_rule
         )
@@ -55,6 +49,18 @@ class Protocol:
         if "stratum" in reasons:
             reasons.pop(SMALL_STRATUM, None)
         return reasons
+
+
+def side_tests(own: Method, expected_counts: ExpectedCounts) -> tuple[Method, Subgroups]:
+    """The score test and the subgroups' tests that are reported beside the trial's own."""
+    is_censored = expected_counts.layout.family.is_censored
+    score: Method = (LogRank if is_censored else Score)(**own.hypothesis)
+    if own.uses_main_effects and _cross_is_wasteful(
+        expected_counts.planned.over(own.covariates)
+    ):
+        score = MantelHaenszel(main_effects=True, **own.hypothesis)
+    subgroups = (SurvivalSubgroups if is_censored else Subgroups).of(expected_counts)
+    return score, subgroups
 
 
 def _cross_is_wasteful(expected_counts: ExpectedCounts) -> bool:

@@ -1,0 +1,236 @@
+"""The set-up of one trial: its design, truth, size, test and stopping rule.
+
+These parts depend on each other. The design must suit the truth's arms and strata. A monitor's
+looks may be fractions of the trial's size. The default test is chosen by how many responses each
+cell expects, which follows from the design, the truth and the size. The stopping rule's bounds
+depend on that test and on alpha. `TrialSpec` works all of this out in one place, so that a
+simulation, a search, an exported trial and a real trial agree on it.
+
+Only the design and the truth are settled when a `TrialSpec` is made. Everything else is computed
+on first use and then kept, so a caller pays only for what it reads.
+
+| to set up | call |
+|---|---|
+| a simulated trial, in one scenario or several | `TrialSpec.of` |
+| one trial whose design or truth may be traced | `TrialSpec.of_traceable` |
+| parts that need no checking or sizing, as in a search over sizes | `TrialSpec` itself |
+| a real trial | `RealTrialSpec.of_table`, in `jaxcara.conduct` |
+
+Example:
+    >>> from jaxcara.spec.trial_spec import TrialSpec
+    >>> design = jc.procedures.Complete(monitoring=jc.monitors.Spending([0.5, 1]))
+    >>> spec = TrialSpec.of(design, jc.Scenario([[0.4, 0]]).truth, patients=400)
+    >>> spec.design.monitoring.looks
+    array([200., 400.])
+    >>> spec.analysis.name
+    'wald'
+    >>> spec.stopping_rule.boundaries.round(2)
+    array([2.96, 1.97])
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcara import checks
+from jaxcara.errors import InputError
+from jaxcara.inference.automatic import Automatic, checked_analysis
+from jaxcara.inference.expected_counts import ExpectedCounts, PlannedSize
+from jaxcara.inference.method import Method
+from jaxcara.inference.subgroups import SMALL_STRATUM, Subgroups
+from jaxcara.model.parameters import Layout
+from jaxcara.model.truth import Truth
+from jaxcara.monitoring.monitor import Monitor
+from jaxcara.monitoring.stopping_rule import StoppingRule
+from jaxcara.procedures.procedure import Procedure, checked_procedure, known_aim, sized
+from jaxcara.spec.protocol import Protocol, side_tests
+from jaxcara.targets.target import Target
+from jaxcara.tracing.pytrees import is_traced
+
+IGNORES_LOOKS = "it makes no allowance for the looks"
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class TrialSpec:
+    """One trial's parts, and what follows from them.
+
+    Attributes:
+        design: The procedure, with its monitor if it has one.
+        truth: The scenario that the trial runs in.
+        patients: The sample size, or with a monitor the maximum sample size.
+        requested_analysis: The test as the user gave it, or None for the default.
+        alpha: The level of the test.
+        other_truths: Further scenarios that the same test must suit.
+    """
+
+    design: Procedure
+    truth: Truth
+    patients: int
+    requested_analysis: Method | None = None
+    alpha: float = 0.05
+    other_truths: Sequence[Truth] = ()
+
+    @staticmethod
+    def of(
+        design: Procedure,
+        truth: Truth,
+        patients: int,
+        analysis: Method | None = None,
+        alpha: float = 0.05,
+        other_truths: Sequence[Truth] = (),
+    ) -> "TrialSpec":
+        """Check a user's arguments, and fit the design and the truth to the size and each other."""
+        design = checked_procedure(design)
+        patients = checks.whole("patients", patients, 1, checks.MAX_PATIENTS)
+        alpha = checked_alpha(alpha)
+        monitor, course = design.monitoring, truth.course
+        if isinstance(monitor, Monitor) and monitor.is_sized and course and course.events is None:
+            truth = truth.with_course(events=int(monitor.looks[-1]))
+        truth = truth.for_size(patients)
+        design = sized(design.for_trial(truth.params), truth, patients)
+        return TrialSpec(design, truth, patients, analysis, alpha, other_truths)
+
+    @staticmethod
+    def of_traceable(
+        design: Procedure, truth: Truth, patients: int, analysis: Method | None, alpha: float
+    ) -> "TrialSpec":
+        """`of`, under the user's own `jit`, `vmap` or `grad`.
+
+        Traced settings are not checked, and the truth stays as it is given.
+        """
+        design = checked_procedure(design)
+        patients = checks.whole("patients", patients, 1, checks.MAX_PATIENTS)
+        if not is_traced((design, truth)):
+            with jax.ensure_compile_time_eval():
+                design = design.for_trial(truth.params)
+        if design.monitoring is not None:
+            if is_traced((design, truth.missing)):
+                raise InputError("a design with a monitor cannot be traced, and nor can missing.")
+            alpha = checked_alpha(alpha)
+        # A traced number of events can neither be checked nor place the looks.
+        design = design.for_size(patients) if is_traced(truth) else sized(design, truth, patients)
+        return TrialSpec(design, truth, patients, analysis, alpha)
+
+    @property
+    def layout(self) -> Layout:
+        return self.truth.params.layout
+
+    @property
+    def monitor(self) -> Monitor | None:
+        return self.design.monitoring
+
+    @cached_property
+    def expected_counts(self) -> ExpectedCounts:
+        """How full the cells are expected to be. Of several scenarios, it takes the emptiest.
+
+        A test cannot be chosen by traced prevalences, so those count as equal.
+        """
+        truths, target = [self.truth, *self.other_truths], known_aim(self.design)
+        missing = [float(truth.missing.max()) for truth in truths if truth.missing is not None]
+        given = (truth.params.prevalence for truth in truths)
+        prevalences = (np.asarray(each) for each in given if not is_traced(each))
+        return ExpectedCounts(
+            self.layout,
+            self.patients,
+            shares=None if target is None else target.fixed_shares(self.layout),
+            answering=1 - max(missing, default=0.0),
+            prevalence=min(prevalences, key=lambda each: each[each > 0].min(), default=None),
+        )
+
+    @property
+    def planned_size(self) -> PlannedSize:
+        """The part of `expected_counts` that Wald's test needs, for traced designs and truths."""
+        params, missing, target = self.truth.params, self.truth.missing, known_aim(self.design)
+        shares = jnp.full(self.layout.arms, 1 / self.layout.arms)
+        if target is not None and type(target).fixed_shares is not Target.fixed_shares:
+            shares = target.solve(params, target.neutral(self.layout)).allocation
+        responses = self.patients * (1 if missing is None else 1 - missing.max())
+        if self.monitor is not None:
+            responses = self.monitor.looks[0]
+        prevalence = jnp.asarray(params.prevalence)
+        return PlannedSize(responses * shares.min(), shares.max() / shares.min(), prevalence)
+
+    @cached_property
+    def analysis(self) -> Method:
+        """The test that decides the trial, with every open choice made."""
+        return chosen_analysis(self.requested_analysis, self.monitor, self.expected_counts)
+
+    @property
+    def is_automatic(self) -> bool:
+        """Whether the choice of test was left to us."""
+        return isinstance(checked_analysis(self.requested_analysis), Automatic)
+
+    @cached_property
+    def stopping_rule(self) -> StoppingRule | None:
+        """The monitor with its test and bounds, which take some time to compute."""
+        if self.monitor is None:
+            return None
+        return StoppingRule.of(
+            self.monitor, self.requested_analysis, self.expected_counts, self.alpha
+        )
+
+    @cached_property
+    def protocol(self) -> Protocol:
+        return Protocol.of(self.requested_analysis, self.expected_counts, self.stopping_rule)
+
+    @cached_property
+    def _side_tests(self) -> tuple[Method, Subgroups]:
+        return side_tests(self.analysis, self.expected_counts)
+
+    @property
+    def score(self) -> Method:
+        """The score test that is reported beside the trial's own."""
+        return self._side_tests[0]
+
+    @property
+    def subgroups(self) -> Subgroups:
+        """The tests within strata, and that of an interaction."""
+        return self._side_tests[1]
+
+    @property
+    def withheld(self) -> dict[str, str]:
+        """Why each test beside the trial's own is not reported, by its name."""
+        reasons = dict(self.subgroups.withheld(self.expected_counts))
+        if self.monitor is not None:
+            reasons["score"] = IGNORES_LOOKS
+            if self.layout.strata > 1:
+                reasons["stratum"] = IGNORES_LOOKS
+        if "stratum" in reasons:
+            reasons.pop(SMALL_STRATUM, None)
+        return reasons
+
+    @property
+    def identifying_parts(self) -> dict[str, object]:
+        """All that can change a simulation's results, by the names that messages use for them.
+
+        A test is the same whether it was named or chosen, so `requested_analysis` is not here.
+        """
+        tests = {
+            "expected_counts": self.expected_counts,
+            "analysis": self.analysis,
+            "score": self.score,
+            "subgroups": self.subgroups,
+            "stopping_rule": self.stopping_rule,
+        }
+        return {"scenario": self.truth, "design": self.design, "analysis": tests}
+
+    def with_design(self, design: Procedure) -> Self:
+        """The same trial under another design, which must be checked and sized already."""
+        return dataclasses.replace(self, design=design)
+
+
+def checked_alpha(alpha: float) -> float:
+    return checks.within("alpha", alpha, 0, 1, "()")
+
+
+def chosen_analysis(
+    requested: Method | None, monitor: Monitor | None, counts: ExpectedCounts
+) -> Method:
+    """The test for these counts. A monitor has the last word, as one test serves all its looks."""
+    test = checked_analysis(requested)
+    return test.for_trial(counts) if monitor is None else monitor.analysis_for(test, counts)
