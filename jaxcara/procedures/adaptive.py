@@ -14,7 +14,13 @@ from jaxcara.model.estimators import POOLING, CellMeans, Estimator, checked_esti
 from jaxcara.model.parameters import Layout, Parameters
 from jaxcara.model.ranges import FLOOR, NOT_NEGATIVE, Range
 from jaxcara.optimize.simplex import raise_to_floor
-from jaxcara.procedures.procedure import AdaptiveSettings, Choice, Procedure, checked_scope, in_scope
+from jaxcara.procedures.procedure import (
+    AdaptiveSettings,
+    Choice,
+    Procedure,
+    checked_scope,
+    in_scope,
+)
 from jaxcara.targets.floors import checked_floor, explain_floor, floor_table
 from jaxcara.tracing.pytrees import static
 

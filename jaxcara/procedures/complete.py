@@ -8,9 +8,9 @@ from jaxcara.hints import Rows, Setting, default
 from jaxcara.model.data import TrialData
 from jaxcara.model.ranges import POSITIVE
 from jaxcara.procedures.procedure import Choice, Procedure, allocates_as_ours
-from jaxcara.tracing.pytrees import overrides
 from jaxcara.targets.classical import checked_ratio, fixed, ratio_shares
 from jaxcara.targets.target import Target
+from jaxcara.tracing.pytrees import overrides
 
 
 class Complete(Procedure):

@@ -12,10 +12,10 @@ from jax import Array
 from jaxcara import checks
 from jaxcara.errors import InputError
 from jaxcara.hints import Numbers, Rows
-from jaxcara.model.basis import Basis
 from jaxcara.inference.automatic import checked_analysis
 from jaxcara.inference.expected_counts import ExpectedCounts, PlannedSize
 from jaxcara.inference.observed import Enrolment, compared_with_plans, notes_on_choice, outline_for
+from jaxcara.model.basis import Basis
 from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Layout, Parameters
 from jaxcara.model.patient import Patient

@@ -55,9 +55,7 @@ def side_tests(own: Method, expected_counts: ExpectedCounts) -> tuple[Method, Su
     """The score test and the subgroups' tests that are reported beside the trial's own."""
     is_censored = expected_counts.layout.family.is_censored
     score: Method = (LogRank if is_censored else Score)(**own.hypothesis)
-    if own.uses_main_effects and _cross_is_wasteful(
-        expected_counts.planned.over(own.covariates)
-    ):
+    if own.uses_main_effects and _cross_is_wasteful(expected_counts.planned.over(own.covariates)):
         score = MantelHaenszel(main_effects=True, **own.hypothesis)
     subgroups = (SurvivalSubgroups if is_censored else Subgroups).of(expected_counts)
     return score, subgroups

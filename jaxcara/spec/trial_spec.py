@@ -31,7 +31,6 @@ Example:
 import dataclasses
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -66,6 +65,8 @@ class TrialSpec:
         requested_analysis: The test as the user gave it, or None for the default.
         alpha: The level of the test.
         other_truths: Further scenarios that the same test must suit.
+        given_design: The design before it was checked and sized, if that was done here. Sizing
+            makes a new object each time, so caches of a design's results are keyed on this one.
     """
 
     design: Procedure
@@ -74,6 +75,7 @@ class TrialSpec:
     requested_analysis: Method | None = None
     alpha: float = 0.05
     other_truths: Sequence[Truth] = ()
+    given_design: Procedure | None = None
 
     @staticmethod
     def of(
@@ -92,8 +94,8 @@ class TrialSpec:
         if isinstance(monitor, Monitor) and monitor.is_sized and course and course.events is None:
             truth = truth.with_course(events=int(monitor.looks[-1]))
         truth = truth.for_size(patients)
-        design = sized(design.for_trial(truth.params), truth, patients)
-        return TrialSpec(design, truth, patients, analysis, alpha, other_truths)
+        ready = sized(design.for_trial(truth.params), truth, patients)
+        return TrialSpec(ready, truth, patients, analysis, alpha, other_truths, design)
 
     @staticmethod
     def of_traceable(
@@ -218,10 +220,6 @@ class TrialSpec:
             "stopping_rule": self.stopping_rule,
         }
         return {"scenario": self.truth, "design": self.design, "analysis": tests}
-
-    def with_design(self, design: Procedure) -> Self:
-        """The same trial under another design, which must be checked and sized already."""
-        return dataclasses.replace(self, design=design)
 
 
 def checked_alpha(alpha: float) -> float:
