@@ -52,6 +52,10 @@ class Custom(Method):
         if self.adjust is not None and len(set(self.adjust)) < len(layout.levels):
             raise InputError("a custom test is given every stratum, so it takes no adjust.")
 
+    @property
+    def _adjustment_words(self) -> None:
+        return None
+
     def has_one_null_variance(self, layout: Layout) -> bool:
         return False
 

@@ -43,7 +43,7 @@ def _pooled(table: Any, layout: Layout, covariates: tuple[int, ...]) -> Any:
 
 
 class PlannedSize(NamedTuple):
-    """The numbers of an `ExpectedCounts` that choose the form of Wald's test. They may be traced."""
+    """The parts of `ExpectedCounts` that choose the form of Wald's test. They may be traced."""
 
     smallest_arm: Array
     skew: Array

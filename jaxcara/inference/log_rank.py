@@ -17,6 +17,7 @@ from jaxcara.inference.subgroups import ChiSquare, Subgroups, bears_stratum_test
 from jaxcara.model.data import TrialData
 from jaxcara.model.linear import inverse
 from jaxcara.model.parameters import Layout
+from jaxcara.tracing.pytrees import overrides
 
 
 def _fitted(data: TrialData, adjust: Any = None) -> tuple[RiskSets, tuple[Array, Array]]:
@@ -60,6 +61,14 @@ class LogRank(Method):
     title = "log-rank"
     takes_complete = False
     takes_censored = True
+
+    @property
+    def has_events_formula(self) -> bool:
+        return not overrides(self, but=("name", "title"))
+
+    @property
+    def _description(self) -> str:
+        return f"{self.title} test" if self.margin is None else "Wald test in Cox's model"
 
     def widest(self, layout: Layout) -> float:
         return math.inf

@@ -46,6 +46,8 @@ class Method(Module, abc.ABC):
     takes_censored: ClassVar[bool] = False
     # Whether it sees the tables only through `cells`, and so needs no row for an empty stratum.
     reads_cells: ClassVar[bool] = False
+    # Whether `for_trial` replaces it by the test that suits the trial, as for `Automatic`.
+    chooses_another_test: ClassVar[bool] = False
 
     _: dataclasses.KW_ONLY
     adjust: Sequence[str | int] | None = static(default=None)
@@ -91,6 +93,26 @@ class Method(Module, abc.ABC):
     def is_large_sample(self) -> bool:
         """Whether it takes every cell to be well filled."""
         return False
+
+    @property
+    def has_events_formula(self) -> bool:
+        """Whether the formula for the power of the log-rank test holds for it."""
+        return False
+
+    @property
+    def is_liberal_with_few_events(self) -> bool:
+        """Whether `analyze` should warn that it rejects too often when an outcome is rare."""
+        return False
+
+    @property
+    def _description(self) -> str:
+        """The test's name in a report."""
+        return f"{self.title} test"
+
+    @property
+    def _adjustment_words(self) -> str | None:
+        """The report's words before the covariates of `adjust`, or None to leave them out."""
+        return "adjusted for" if self.uses_main_effects else "stratified by"
 
     def own_weights(self, data: TrialData) -> Array | None:
         """The strata's weights in its effect, if it takes the trial's own mix as given."""

@@ -129,6 +129,15 @@ class Regression(OnCells):
     def uses_main_effects(self) -> bool:
         return True
 
+    @property
+    def is_liberal_with_few_events(self) -> bool:
+        # A subclass with a name of its own is another test.
+        return self.name == Regression.name
+
+    @property
+    def _description(self) -> str:
+        return f"{self.title} test with a robust variance"
+
     def _sized(self, expected_counts: ExpectedCounts) -> Method:
         check_regressors(expected_counts.layout.levels)
         return self

@@ -88,6 +88,15 @@ class Wald(OnCells):
     def is_large_sample(self) -> bool:
         return bool(self.large_sample)
 
+    @property
+    def is_liberal_with_few_events(self) -> bool:
+        # A subclass with a name of its own is another test.
+        return self.name == Wald.name
+
+    @property
+    def _description(self) -> str:
+        return f"{self.title} test" + ("" if self.large_sample else " for small samples")
+
     def own_weights(self, data: TrialData) -> Array | None:
         is_crossed = len(self.covariates) == len(data.layout.levels)
         return stratum_weights(data)[:, 0] if is_crossed else None

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Iterator, Mapping
 from typing import Annotated, Any, Self
 
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ from jaxcara.inference.method import Method
 from jaxcara.model import posterior
 from jaxcara.model.ranges import Range
 from jaxcara.monitoring.look import Decision, Look, is_adjusted
-from jaxcara.monitoring.monitor import Monitor, by_look, plain_settings, short
+from jaxcara.monitoring.monitor import Monitor, bounds_in_words, by_look, plain_settings, short
 from jaxcara.tracing.pytrees import is_traced, static
 
 _SUPERIORITY = Range(0.5, 1, search=(0.9, 0.9999))
@@ -52,6 +53,10 @@ class Posterior(Monitor):
     """
 
     name = "posterior"
+    bound_scale_name = "probability"
+    has_posterior_bounds = True
+    advises_calibration = True
+    _with_test = "{rule}; estimates are those of the {test}"
 
     superiority: Annotated[Setting[Numbers | None], _SUPERIORITY] = default(None)
     inferiority: Annotated[Setting[Numbers | None], _INFERIORITY] = default(None)
@@ -149,3 +154,38 @@ class Posterior(Monitor):
     def settings(self) -> dict[str, Any]:
         names = "superiority", "inferiority", "against", "prior", "after_win"
         return super().settings() | plain_settings(self, *names)
+
+    @property
+    def claims_best_arm(self) -> bool:
+        return self.against == "all"
+
+    @property
+    def posterior_prior(self) -> Rows | None:
+        return self.prior
+
+    def unused_analysis_keys(self, written: Mapping[str, object], arms: int) -> Iterator[str]:
+        if self.against == "reference" and written.get("sides") == 2:
+            yield (
+                "sides = 2 is not used: a posterior rule against the reference has one side. Give "
+                "this design analysis = { sides = 1 }."
+            )
+        yield from super().unused_analysis_keys(written, arms)
+
+    def simulation_cautions(self, analysis: Method, arms: int) -> list[str]:
+        if arms == 2 or analysis.comparisons == "dunnett":
+            return []
+        return [
+            f'The setting comparisons = "{analysis.comparisons}" adjusts only the intervals and '
+            "p-values. A posterior rule's bounds make no allowance for the number of arms: run "
+            "calibrate to find bounds that do, and leave comparisons out."
+        ]
+
+    def _rule_in_words(self, looks: str, arms: tuple[str, ...], sides: int) -> Iterator[str]:
+        event = "being the best" if self.against == "all" else f"beating {arms[-1]}"
+        yield f"the posterior probability of {event}, with {looks}"
+        if self.superiority is not None:
+            yield f"an arm wins above {bounds_in_words(self.superiority)}"
+        if self.inferiority is not None:
+            yield f"an arm is dropped below {bounds_in_words(self.inferiority)}"
+        if self.against == "all" and sides == 1:
+            yield f"where {arms[-1]} would win, the trial ends with no rejection"

@@ -8,7 +8,6 @@ from numpy.typing import NDArray
 from jaxcara.inference.hypotheses import effects_over_time, null_arms
 from jaxcara.inference.method import Method
 from jaxcara.model.truth import Truth
-from jaxcara.monitoring.bayesian import Posterior
 from jaxcara.monitoring.monitor import Monitor
 
 
@@ -32,7 +31,7 @@ def _advantages(analysis: Method, truth: Truth) -> tuple[NDArray[np.bool_], NDAr
 
 def picks_best(monitor: Monitor | None) -> bool:
     """Whether a win claims that the arm is the best of all, and not only better than the last."""
-    return isinstance(monitor, Posterior) and monitor.against == "all"
+    return monitor is not None and monitor.claims_best_arm
 
 
 class Claims(NamedTuple):

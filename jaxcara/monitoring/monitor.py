@@ -3,8 +3,8 @@
 import abc
 import itertools
 import math
-from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -46,6 +46,20 @@ def by_look(name: str, values: Any, count: int, which: str = "each look") -> Any
     return values
 
 
+class PerLookSetting(NamedTuple):
+    """Describes a setting that holds one bound for all looks, or a bound for each.
+
+    Attributes:
+        no_bound: The value that switches the bound off.
+        is_for_winning: Whether an arm wins at this bound. Otherwise it is dropped there.
+        has_last_look: Whether a list of these bounds has an entry for the final analysis.
+    """
+
+    no_bound: float
+    is_for_winning: bool = False
+    has_last_look: bool = True
+
+
 class Monitor(Module, abc.ABC):
     """At each look it reads the data known by then, and says which arms go on.
 
@@ -67,6 +81,21 @@ class Monitor(Module, abc.ABC):
 
     name: ClassVar[str] = "custom"
     _traced_methods = ("decide",)
+
+    # The name of the scale that its bounds are on, or "" if that is unknown.
+    bound_scale_name: ClassVar[str] = ""
+    # Whether its bounds are posterior probabilities, under its `posterior_prior`.
+    has_posterior_bounds: ClassVar[bool] = False
+    # Whether a warning about its type I error may advise `calibrate`.
+    advises_calibration: ClassVar[bool] = False
+    # A real trial adjusts these settings when it skips or adds a look.
+    per_look_settings: ClassVar[Mapping[str, PerLookSetting]] = {
+        "futility": PerLookSetting(-math.inf, has_last_look=False),
+        "superiority": PerLookSetting(1.0, is_for_winning=True),
+        "inferiority": PerLookSetting(0.0),
+    }
+    # The report's sentence, from the rule, the test and the test's level in words.
+    _with_test: ClassVar[str] = "{rule}, on the {test}"
 
     looks: Setting[int | Rows]
 
@@ -143,6 +172,61 @@ class Monitor(Module, abc.ABC):
         """As a study file's `[monitoring]` would give them."""
         return {"looks": list(map(int, self.looks))}
 
+    @property
+    def claims_best_arm(self) -> bool:
+        """Whether a win claims that the arm is the best, not just better than the reference."""
+        return False
+
+    @property
+    def has_crossing_formula(self) -> bool:
+        """Whether it stops exactly where Z crosses its `boundaries` or its `futility_z_bounds`.
+
+        Its power then follows from the crossing probabilities of a Brownian motion.
+        """
+        return False
+
+    @property
+    def posterior_prior(self) -> Rows | None:
+        """The prior of its posterior bounds as it was given, or None for the default."""
+        return None
+
+    def futility_z_bounds(self) -> Floats:
+        """Return the Z at or below which an arm is dropped at each look, or -inf for no bound."""
+        return np.full(self._count, -np.inf)
+
+    def final_look_bound(self, boundaries: Floats | None) -> float:
+        """Return the bound that `calibrate` reports, given the result of `boundaries`."""
+        # A user's monitor with no bounds on Z is read by the same field names as `Posterior`.
+        candidates = boundaries, *(getattr(self, n, None) for n in ("superiority", "inferiority"))
+        return float(np.ravel(next(each for each in candidates if each is not None))[-1])
+
+    def earlier_release_form(
+        self, analysis: Method, expected_counts: ExpectedCounts
+    ) -> "tuple[Monitor, str] | None":
+        """If an earlier release gave this trial other bounds, return that monitor and a warning."""
+        return None
+
+    def unused_analysis_keys(self, written: Mapping[str, object], arms: int) -> Iterator[str]:
+        """Yield a warning for each key of an `[analysis]` table that this monitor overrules."""
+        if arms > 2 and written.get("comparisons") == "omnibus":
+            yield (
+                'comparisons = "omnibus" is not used: a monitor decides on each arm. Give this '
+                'design analysis = { comparisons = "dunnett" }.'
+            )
+
+    def simulation_cautions(self, analysis: Method, arms: int) -> list[str]:
+        """Return the warnings that a simulation with this monitor and analysis should give."""
+        return []
+
+    def _rule_in_words(self, looks: str, arms: tuple[str, ...], sides: int) -> Iterator[str]:
+        """Yield the report's clauses on the rule. `looks` is already in words."""
+        yield f"the study's own monitor, with {looks}"
+
+    def reported_bounds(self, boundaries: Floats | None) -> tuple[Floats, Floats]:
+        """Return each look's bound to win and its bound to be dropped, with NaN for none."""
+        zeros, given = np.zeros(self._count), self.settings()
+        return zeros + given.get("superiority", np.nan), zeros + given.get("inferiority", np.nan)
+
 
 class Custom(Monitor):
     """Your own rule: `function(look)` takes a `Look`, and returns a `Decision`.
@@ -178,6 +262,12 @@ def checked_monitor(monitor: Any) -> Monitor:
 def plain_settings(monitor: Monitor, *names: str) -> dict[str, Any]:
     given = {name: getattr(monitor, name) for name in names}
     return {name: np.asarray(value).tolist() for name, value in given.items() if value is not None}
+
+
+def bounds_in_words(bounds: float | Floats) -> str:
+    """List one bound, or those of every look, for a report."""
+    *others, last = (f"{x:.12g}" if x > -math.inf else "none" for x in np.ravel(bounds))
+    return f"{', '.join(others)} and {last}" if others else last
 
 
 def short(value: Any) -> Any:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Iterator
 from typing import Annotated, Any, Self
 
 import jax.numpy as jnp
@@ -17,8 +18,8 @@ from jaxcara.model.parameters import Floats
 from jaxcara.model.ranges import Range
 from jaxcara.monitoring import crossing
 from jaxcara.monitoring.look import Decision, Look
-from jaxcara.monitoring.monitor import Monitor, by_look, plain_settings, short
-from jaxcara.tracing.pytrees import is_traced, static
+from jaxcara.monitoring.monitor import Monitor, bounds_in_words, by_look, plain_settings, short
+from jaxcara.tracing.pytrees import is_traced, overrides, static
 
 # Each function's own number, and its default.
 SHAPES = {
@@ -26,6 +27,12 @@ SHAPES = {
     "pocock": {},
     "hwang-shih-decani": {"gamma": -4.0},
     "kim-demets": {"rho": 2.0},
+}
+_TITLES = {
+    "obrien-fleming": "O'Brien-Fleming",
+    "pocock": "Pocock",
+    "hwang-shih-decani": "Hwang-Shih-DeCani",
+    "kim-demets": "Kim-DeMets",
 }
 _MOST_LOOKS = 50
 # Past this the reference's steps would be too coarse. Less than the truth errs on the safe side.
@@ -67,6 +74,9 @@ class Spending(Monitor):
     """
 
     name = "spending"
+    bound_scale_name = "Z"
+    advises_calibration = True
+    _with_test = "{test}, {level}, with {rule}"
 
     spending: str = static(default="obrien-fleming")
     _: dataclasses.KW_ONLY
@@ -205,3 +215,36 @@ class Spending(Monitor):
         names = "spending", "gamma", "rho", "futility", "binding", "alpha", "after_win"
         assumed = {"equal_variances": True} if self.equal_variances else {}
         return super().settings() | plain_settings(self, *names) | assumed
+
+    @property
+    def has_crossing_formula(self) -> bool:
+        return not overrides(self, but=("name", "settings"))
+
+    def futility_z_bounds(self) -> Floats:
+        return self.lower_bounds()
+
+    def earlier_release_form(
+        self, analysis: Method, expected_counts: ExpectedCounts
+    ) -> tuple[Monitor, str] | None:
+        layout = expected_counts.layout
+        if self.equal_variances or layout.arms == 2:
+            return None
+        if analysis.has_one_null_variance(layout) or not expected_counts.has_one_ratio:
+            return None
+        return self.replace(equal_variances=True), (
+            "An earlier jaxcara took the arms' variances as equal, and its bounds decide otherwise "
+            "here. Only if the trial's protocol has those bounds, write equal_variances = true "
+            "beside the monitor's other keys."
+        )
+
+    def _rule_in_words(self, looks: str, arms: tuple[str, ...], sides: int) -> Iterator[str]:
+        shape = "".join(f" ({key} = {getattr(self, key):g})" for key in SHAPES[self.spending])
+        spent = "" if self.alpha is None else f" of {100 * self.alpha:g}%"
+        yield f"{looks} and {_TITLES[self.spending]} spending{shape}{spent}"
+        if self.futility is not None:
+            binds = "binding" if self.binding else "not binding"
+            yield f"an arm is dropped at a Z of at most {bounds_in_words(self.futility)} ({binds})"
+
+    def reported_bounds(self, boundaries: Floats | None) -> tuple[Floats, Floats]:
+        bounds = np.array([boundaries, self.lower_bounds()])
+        return tuple(np.where(np.isfinite(bounds), bounds, np.nan))

@@ -3,11 +3,12 @@
 import dataclasses
 from typing import Any
 
-from jaxcara.inference.automatic import Automatic, checked_analysis, has_sparse_cross
+from jaxcara.inference.automatic import Automatic, checked_analysis
 from jaxcara.inference.expected_counts import ExpectedCounts
 from jaxcara.inference.log_rank import LogRank, SurvivalSubgroups
 from jaxcara.inference.method import Method
 from jaxcara.inference.score import MantelHaenszel, Score
+from jaxcara.inference.standard_tests import has_sparse_cross
 from jaxcara.inference.subgroups import SMALL_STRATUM, Subgroups
 from jaxcara.model.parameters import Layout
 from jaxcara.monitoring.stopping_rule import StoppingRule

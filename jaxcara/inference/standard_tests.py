@@ -1,0 +1,103 @@
+"""The tests that go with each kind of response.
+
+This is the one place in `inference/` that tells survival times from complete responses.
+`standard_tests(layout)` picks a `StandardTests`, and every caller asks that object for the test
+that it needs.
+
+Example:
+    >>> from jaxcara.inference.expected_counts import ExpectedCounts
+    >>> from jaxcara.inference.standard_tests import standard_tests
+    >>> layout = jc.Scenario([[0.3, 0.5]], response="binary").params.layout
+    >>> standard_tests(layout).default(ExpectedCounts(layout, patients=60)).name
+    'score'
+"""
+
+from jaxcara.inference.expected_counts import ExpectedCounts
+from jaxcara.inference.log_rank import LogRank, SurvivalSubgroups
+from jaxcara.inference.method import Method
+from jaxcara.inference.regression import Regression
+from jaxcara.inference.score import MantelHaenszel, Score
+from jaxcara.inference.subgroups import Subgroups
+from jaxcara.inference.wald import Wald
+from jaxcara.model.parameters import Layout
+
+# With so many patients in a stratum, crossing the covariates costs under 3% of them.
+_FULL_STRATUM = 35
+# With so many, crossing is worth its cost where it lets the score test use a model's variance.
+_BEARABLE_STRATUM = 10
+# Below this, Pearson's test rejects too often, and the factor (n - 1) / n corrects it.
+_FEWEST_FOR_PEARSON = 30
+
+
+class StandardTests:
+    """The tests for responses that are observed completely."""
+
+    # The tests that `analyze` lists beside the trial's own, even if it withholds them.
+    listed: tuple[str, ...] = ("wald", "score")
+    # The name under which it reports the `score` test.
+    score_name = "score"
+    subgroups: type[Subgroups] = Subgroups
+    _score_test: type[Method] = Score
+
+    def default(self, expected_counts: ExpectedCounts, margin: float | None = None) -> Method:
+        """Choose the test for `Automatic`. The caller puts the hypothesis into the result."""
+        layout, family = expected_counts.layout, expected_counts.layout.family
+        # Shares that differ by stratum would confound the arms with what main effects leave out.
+        needs_cross = not expected_counts.has_one_ratio and not expected_counts.is_sparse
+        # At a margin, a variance from the arms' own rates is too small just when it matters.
+        is_full = expected_counts.is_well_filled and (margin is None or family.has_sd)
+        if is_full or (family.has_sd and (needs_cross or layout.strata == 1)):
+            return Wald(large_sample=is_full)
+        if family.has_sd:
+            return Regression()
+        if has_sparse_cross(expected_counts):
+            return MantelHaenszel(main_effects=True)
+        suits_pearson = layout.strata == 1 and expected_counts.patients >= _FEWEST_FOR_PEARSON
+        if family.name == "exponential" or (family.name == "binary" and suits_pearson):
+            return Score()
+        return MantelHaenszel()
+
+    def score(self, analysis: Method, expected_counts: ExpectedCounts) -> Method:
+        """Return the score test that is reported beside `analysis`, of the same hypothesis."""
+        if analysis.uses_main_effects and _cross_is_wasteful(
+            expected_counts.planned.over(analysis.covariates)
+        ):
+            return MantelHaenszel(main_effects=True, **analysis.hypothesis)
+        return self._score_test(**analysis.hypothesis)
+
+
+class _SurvivalTests(StandardTests):
+    """The tests for censored times."""
+
+    listed = ()
+    score_name = "log-rank"
+    subgroups = SurvivalSubgroups
+    _score_test = LogRank
+
+    def default(self, expected_counts: ExpectedCounts, margin: float | None = None) -> Method:
+        return LogRank()
+
+
+def standard_tests(layout: Layout) -> StandardTests:
+    return _SurvivalTests() if layout.family.is_censored else StandardTests()
+
+
+def has_sparse_cross(expected_counts: ExpectedCounts) -> bool:
+    """Whether main effects would serve better than a stratum for each combination of levels."""
+    if expected_counts.has_one_ratio:
+        # A stratum then costs about one patient whatever its size, so their number decides.
+        is_thin = expected_counts.patients < _FULL_STRATUM * expected_counts.layout.strata
+    else:
+        is_thin = expected_counts.is_sparse
+    return is_thin and len(expected_counts.layout.levels) > 1
+
+
+def _cross_is_wasteful(expected_counts: ExpectedCounts) -> bool:
+    """Whether the score test should give up the crossed strata, and adjust for main effects.
+
+    It can use a model's variance only on the crossed strata, and that is worth some lost patients.
+    """
+    layout = expected_counts.layout
+    gains = not layout.family.has_sd and layout.family.name != "binary"
+    is_bearable = expected_counts.patients >= _BEARABLE_STRATUM * layout.strata
+    return has_sparse_cross(expected_counts) and not (gains and is_bearable)
