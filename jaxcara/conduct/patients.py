@@ -12,9 +12,9 @@ from jaxcara.errors import InputError
 from jaxcara.inference.expected_counts import ExpectedCounts
 from jaxcara.inference.method import Method
 from jaxcara.inference.observed import Enrolment
-from jaxcara.model.censoring import tie_rounded, unsigned
 from jaxcara.model.parameters import Floats
 from jaxcara.model.scenario import Scenario
+from jaxcara.model.survival.censoring import tie_rounded, unsigned
 from jaxcara.monitoring.stopping_rule import StoppingRule
 from jaxcara.procedures.procedure import Procedure, checked_procedure, real_outline, sized
 

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxcara.engine.replay import History
-from jaxcara.model.censoring import unsigned
 from jaxcara.model.parameters import Floats, Layout
+from jaxcara.model.survival.censoring import unsigned
 from jaxcara.monitoring.monitor import Monitor
 from jaxcara.monitoring.stopping_rule import Schedule
 

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxcara.engine.news import News
 from jaxcara.engine.sources import Draws
 from jaxcara.engine.trial import ARM, RESPONSE, STRATUM, TrialState
-from jaxcara.model.censoring import unsigned
+from jaxcara.model.survival.censoring import unsigned
 
 
 class _Exits(NamedTuple):

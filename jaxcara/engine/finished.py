@@ -10,9 +10,9 @@ import numpy as np
 from jaxcara.engine.programs import capacity_for
 from jaxcara.inference.main_effects import regressor_count
 from jaxcara.model.basis import MAX_REGRESSORS
-from jaxcara.model.censoring import FollowUp, places_for
 from jaxcara.model.data import TABLES, TrialData
 from jaxcara.model.parameters import Parameters
+from jaxcara.model.survival.censoring import FollowUp, places_for
 from jaxcara.tracing.compiling import jitted
 from jaxcara.tracing.pytrees import Function, as_float64
 from jaxcara.tracing.settings import own_settings

@@ -14,7 +14,7 @@ from jaxcara.engine.loop import Batch, run
 from jaxcara.engine.news import waits
 from jaxcara.engine.sources import Source
 from jaxcara.engine.trial import Plan, TrialState
-from jaxcara.model.censoring import places_for
+from jaxcara.model.survival.censoring import places_for
 from jaxcara.monitoring.stopping_rule import StoppingRule
 from jaxcara.procedures.procedure import Procedure
 from jaxcara.tracing.batching import Batching

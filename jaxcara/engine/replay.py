@@ -11,8 +11,8 @@ from jaxcara.engine.programs import capacity_for
 from jaxcara.engine.randomness import key_of
 from jaxcara.engine.sources import Draws, Script, Source
 from jaxcara.engine.trial import ARM, CONVERGED, PROBABILITIES, RESPONSE, STRATUM, Plan, TrialState
-from jaxcara.model.censoring import signed
 from jaxcara.model.parameters import Parameters
+from jaxcara.model.survival.censoring import signed
 from jaxcara.monitoring.stopping_rule import StoppingRule
 from jaxcara.procedures.procedure import Procedure
 from jaxcara.tracing.compiling import run_once

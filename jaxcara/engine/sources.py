@@ -10,10 +10,10 @@ from jax import Array
 
 from jaxcara.engine.randomness import Stream, category, indexed_category, uniform
 from jaxcara.errors import InputError
-from jaxcara.model.censoring import signed, unsigned
-from jaxcara.model.course import NEEDS_ACCRUAL
 from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Parameters
+from jaxcara.model.survival.censoring import signed, unsigned
+from jaxcara.model.survival.follow_up import NEEDS_ACCRUAL
 from jaxcara.model.truth import DELAYS, Truth
 from jaxcara.tracing.pytrees import Module
 

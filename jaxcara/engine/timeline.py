@@ -14,8 +14,8 @@ from jax import Array, lax
 
 from jaxcara.engine.sources import Draws, Source
 from jaxcara.engine.trial import ARM, CONVERGED, PROBABILITIES, RESPONSE, STRATUM, Plan, TrialState
-from jaxcara.model.censoring import FollowUp, unsigned
 from jaxcara.model.data import TrialData
+from jaxcara.model.survival.censoring import FollowUp, unsigned
 from jaxcara.monitoring.stopping_rule import MonitorState, StoppingRule
 from jaxcara.tracing.sorting import in_order
 

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcara.inference.cells import divided
-from jaxcara.model.censoring import FollowUp
 from jaxcara.model.linear import inverse
 from jaxcara.model.parameters import Layout
+from jaxcara.model.survival.censoring import FollowUp
 
 _MOST_STEPS = 30
 # A time that is cut off at a look is a difference of dates, and so is off by their rounding. Times

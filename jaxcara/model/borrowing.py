@@ -47,6 +47,7 @@ class CommonEffect(Estimator):
     """
 
     pooling = "pooled"
+    _description = "Estimates assume one effect, common to all strata."
 
     def fit(self, data: TrialData, smoothing: Number | None) -> Fit:
         counts, own = data.observed, CellMeans().fit(data, smoothing).mean
@@ -87,6 +88,8 @@ class Regression(Estimator):
 
     regressors: Setting[str | Rows] = default("linear")
 
+    _description = "Estimates come from a regression on the covariates."
+
     def __post_init__(self) -> None:
         self._set(regressors=checked_basis(self.regressors))
 
@@ -97,7 +100,7 @@ class Regression(Estimator):
             centre = _overall_mean(data)
             shift, leverage = by_arm(rows, data.observed, data.observed * (data.average - centre))
             return _about(data, centre + shift, leverage)
-        if data.layout.family.name != "binary":
+        if not data.layout.family.has_two_outcomes:
             raise InputError(
                 "the regression estimator takes a normal or binary response. Use a kernel or "
                 "cell means."
@@ -161,6 +164,12 @@ class Kernel(Estimator):
     """
 
     bandwidth: Annotated[Setting[Numbers], POSITIVE]
+
+    _description = (
+        (
+        "Estimates are smoothed over neighbouring strata, with a bandwidth of {bandwidth}."
+    )
+    )
 
     def __post_init__(self) -> None:
         self._set(bandwidth=checks.within("bandwidth", self.bandwidth, 1e-100, max_ndim=1))

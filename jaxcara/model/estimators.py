@@ -10,7 +10,7 @@ from jaxcara.errors import InputError
 from jaxcara.hints import Number
 from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Parameters, positive_variance
-from jaxcara.tracing.pytrees import Module
+from jaxcara.tracing.pytrees import Module, overrides
 
 # The axes over which each choice pools, widest first.
 POOLING = {"pooled": (-2, -1), "arm": (-2,), "cell": ()}
@@ -74,6 +74,8 @@ class CellMeans(Estimator):
 
     pooling = "cell"
     burn_in_by = "stratum"
+    # A report says nothing of the default.
+    _description = ""
 
     def fit(self, data: TrialData, smoothing: Number | None) -> Fit:
         family = data.layout.family
@@ -82,6 +84,11 @@ class CellMeans(Estimator):
             own = family.estimate(jnp.maximum(data.observed, 1), own, smoothing)
         mean = fill_gaps(own, data.observed > 0, family.first_guess)
         return Fit(mean, data.squares, (data.observed - 1).clip(0))
+
+
+def borrows(estimator: Estimator) -> bool:
+    """Whether a cell's fitted mean may depend on other cells' responses."""
+    return not isinstance(estimator, CellMeans) or overrides(estimator)
 
 
 def checked_estimator(estimator: Any) -> Estimator:
@@ -95,36 +102,18 @@ def checked_estimator(estimator: Any) -> Estimator:
 
 def estimate(data: TrialData, estimator: Estimator, pooling: str, smoothing: Any) -> Parameters:
     """Estimate every parameter. With cell means the result is finite whatever the data."""
-    family, patients_per_event = data.layout.family, None
-    if family.is_censored:
-        added = 0 if smoothing is None else smoothing
-        average, patients_per_event = (
-            _per_event(table, data.observed, added) for table in (data.exposure, data.assigned)
-        )
-        data = data.replace(observed=data.observed + added, average=average)
+    family = data.layout.family
+    data, inflation = data.layout.response_model.for_estimation(data, smoothing)
     fit = estimator.fit(data, smoothing)
     if not isinstance(fit, Fit) or {jnp.shape(part) for part in fit} != {data.layout.shape}:
         raise InputError(f"fit must return a Fit of three arrays of shape {data.layout.shape}.")
     mean, squares, freedom = fit
     variance = pool(squares, freedom, pooling) if family.has_sd else family.variance(mean)
-    variance = variance if patients_per_event is None else variance * patients_per_event
+    variance = variance if inflation is None else variance * inflation
     sizes = data.assigned.sum(axis=1)
     prevalence = jnp.maximum(sizes, 0.5) / jnp.maximum(sizes.sum(), 1)
     known = prevalence, data.cost, sizes > 0, data.grid, data.layout, data.observed
     return Parameters(mean, positive_variance(variance), *known)
-
-
-def _per_event(totals: Array, events: Array, added: Any) -> Array:
-    """Each cell gains `added` events like its stratum's, and each stratum as many like the trial's.
-
-    Before the first event, all cells are alike.
-    """
-    found: Any = 1.0
-    for axes, gain in ((0, 1), 0), ((1,), added), ((), added):
-        total, count = totals.sum(axes, keepdims=True), events.sum(axes, keepdims=True) + gain
-        is_known = (count > 0) & (total > 0) & (events.sum() > 0)
-        found = jnp.where(is_known, (total + gain * found) / jnp.where(is_known, count, 1), found)
-    return found
 
 
 def fill_gaps(mean: Array, is_seen: Array, first_guess: float) -> Array:

@@ -14,7 +14,9 @@ from jax import Array, lax
 from jax.scipy.special import ndtr, xlogy
 
 from jaxcara import checks
-from jaxcara.hints import Numbers
+from jaxcara.hints import Numbers, Values
+from jaxcara.model.response import ResponseModel
+from jaxcara.model.survival.model import SurvivalModel
 from jaxcara.tracing.live import enliven, is_ours, live
 
 _NODES = 1000
@@ -68,6 +70,12 @@ class Family(abc.ABC):
     unit: ClassVar[str] = "responses"
     # What `estimate` adds in the final test.
     test_smoothing: ClassVar[float] = 0.0
+    # Whether a response is a success or a failure, so that its mean is a probability.
+    has_two_outcomes: ClassVar[bool] = False
+    # Whether the variance is taken to equal the mean, which overdispersed counts would break.
+    has_poisson_variance: ClassVar[bool] = False
+    # Whether a response is a time that designs model as exponential.
+    has_constant_hazard: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         enliven(cls, ("quantile", "variance"))
@@ -144,6 +152,13 @@ class Family(abc.ABC):
     def _from_total(self, count: Any, total: Any, smoothing: Any) -> Any:
         return (total + smoothing) / count
 
+    def _shifted(self, shift: Values) -> "Family":
+        """The family once each cell's mean has moved. Most read their means from the parameters."""
+        return self
+
+    def _response_model(self, direction: int) -> ResponseModel:
+        return (SurvivalModel if self.is_censored else ResponseModel)(self, direction)
+
 
 class Normal(Family):
     name = "normal"
@@ -187,9 +202,15 @@ class Tabulated(Normal):
         values = jax.vmap(self.table)(levels)
         return values, jnp.broadcast_to(weights[:, None, None], values.shape)
 
+    def _shifted(self, shift: Values) -> "Tabulated":
+        return dataclasses.replace(
+            self, function=lambda level: self.function(level) + jnp.asarray(shift)
+        )
+
 
 class Binary(Family):
     name = "binary"
+    has_two_outcomes = True
     first_guess = 0.5
     highest = 1.0
     is_count = True
@@ -214,6 +235,7 @@ class Binary(Family):
 
 class Exponential(Family):
     name = "exponential"
+    has_constant_hazard = True
 
     def check(self, mean: Any) -> None:
         checks.within("mean of an exponential response", mean, 0, 1e50, "(]", max_ndim=2)
@@ -238,6 +260,7 @@ class Survival(Exponential):
 
 class Poisson(Family):
     name = "poisson"
+    has_poisson_variance = True
     is_count = True
 
     def check(self, mean: Any) -> None:

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from jaxcara.errors import InputError, unknown
 from jaxcara.model.families import Family
+from jaxcara.model.response import ResponseModel
 from jaxcara.tracing.extremes import sound_extremes
 from jaxcara.tracing.pytrees import Module, static
 
@@ -61,9 +62,14 @@ class Layout:
         return 1 if self.better == "higher" else -1
 
     @property
+    def response_model(self) -> ResponseModel:
+        """All that depends on the kind of response."""
+        return self.family._response_model(self.direction)
+
+    @property
     def effect_direction(self) -> int:
         """The sign of a good effect. A log hazard ratio falls as times grow longer."""
-        return -self.direction if self.family.is_censored else self.direction
+        return self.response_model.effect_direction
 
     def positions(self, key: str, covariates: Iterable[str | int]) -> tuple[int, ...]:
         """Where the covariates are that a setting gives by name or by position, in order."""
@@ -96,7 +102,7 @@ class Layout:
 
     def need_binary(self, method: str) -> None:
         """Refuse another response."""
-        if self.family.name != "binary":
+        if not self.family.has_two_outcomes:
             raise InputError(f"{method} needs a binary response, not a {self.family.name} one.")
 
 
@@ -144,10 +150,7 @@ class Parameters(Module):
 
     def variance_at(self, mean: Any) -> Any:
         """The variance that other means imply. The chance of an event stays as it is."""
-        family = self.layout.family
-        return (
-            self.variance * (mean / self.mean) ** 2 if family.is_censored else family.variance(mean)
-        )
+        return self.layout.response_model.variance_at(self, mean)
 
     @property
     def benefit(self) -> Array:

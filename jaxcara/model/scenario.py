@@ -14,7 +14,6 @@ from jaxcara.errors import InputError
 from jaxcara.model.accrual import checked_accrual
 from jaxcara.model.by_covariate import crossed_prevalence, summed_shifts
 from jaxcara.model.conformance import check_moments, checked_family
-from jaxcara.model.course import NEEDS_ACCRUAL, Course, checked_ending
 from jaxcara.model.families import Family, Tabulated
 from jaxcara.model.inputs import (
     Table,
@@ -32,14 +31,16 @@ from jaxcara.model.inputs import (
 )
 from jaxcara.model.jumps import jumps_of
 from jaxcara.model.labels import Levels
-from jaxcara.model.lifetimes import Lifetimes
 from jaxcara.model.parameters import Layout, Parameters
-from jaxcara.model.survival_inputs import (
+from jaxcara.model.survival.follow_up import NEEDS_ACCRUAL, FollowUpPlan, checked_ending
+from jaxcara.model.survival.inputs import (
     check_survival,
     checked_lifetimes,
     checked_periods,
     implied_layout,
 )
+from jaxcara.model.survival.lifetimes import Lifetimes
+from jaxcara.model.survival.truth import SurvivalTruth, survival_truth
 from jaxcara.model.truth import DELAYS, Truth, lag_of
 from jaxcara.tracing.compiling import run_once
 from jaxcara.tracing.settings import own_settings
@@ -176,11 +177,16 @@ class Scenario:
             _check_after("drift", family, means + drift)
         schedule = checked_accrual(accrual, accrual_distribution)
         rate = None if schedule is None else float(schedule.rates[-1])
+        build: Callable[..., Truth] = Truth
         if family.is_censored:
             check_survival(layout, delay=delay, missing=missing, drift=drift)
+            plan = FollowUpPlan(Lifetimes.of(means[None]))
+            build = functools.partial(SurvivalTruth, follow_up=plan)
         elif schedule is not None and schedule.period is not None:
             raise InputError("a period of accrual is for survival times. Give its rates.")
-        self.truth = Truth(
+        elif schedule is not None and schedule.is_even:
+            schedule = None
+        self.truth = build(
             Parameters(*arrays, layout=layout),  # type: ignore[misc]
             None if recruitment is None else checks.function("recruitment", recruitment),
             lag_of(delay, rate),
@@ -188,10 +194,7 @@ class Scenario:
             checks.one_of("delay_distribution", delay_distribution, DELAYS),
             missing,
             drift,
-            schedule=schedule
-            if schedule and (family.is_censored or not schedule.is_even)
-            else None,
-            course=Course(Lifetimes.of(means[None])) if family.is_censored else None,
+            schedule=schedule,
         )
 
     @classmethod
@@ -252,7 +255,8 @@ class Scenario:
         ending = checked_ending(events, duration)
         if ending and scenario.truth.schedule is None:
             raise InputError(NEEDS_ACCRUAL)
-        return scenario.with_truth(scenario.truth.with_course(lifetimes=lifetimes, **ending))
+        truth = survival_truth(scenario.truth).with_follow_up(lifetimes=lifetimes, **ending)
+        return scenario.with_truth(truth)
 
     def with_truth(self, truth: Truth) -> "Scenario":
         changed = copy.copy(self)
@@ -316,10 +320,7 @@ class Scenario:
     @property
     def is_null(self) -> bool:
         """Whether all arms have the same mean in every stratum, throughout the trial."""
-        if self.truth.course is not None:
-            return not self.truth.course.lifetimes.log_ratios().any()
-        tables = [self.params.mean, *([] if self.truth.drift is None else [self.truth.drift])]
-        return not np.ptp(tables, axis=-1).any()
+        return bool(self.truth.null_cells().all())
 
     def levels(self, covariate: str) -> Levels:
         cuts, is_grid = self.cuts.get(covariate), "levels" in self._declared.get(covariate, ())

@@ -1,18 +1,40 @@
-"""All that a simulation needs of a scenario: its parameters, and how the trial really runs."""
+"""The truth behind a simulated trial: the numbers of a response model, and how the trial runs.
 
+A `Scenario` checks a user's arguments and keeps the names. Its `Truth` is a pytree with the numbers
+alone, which compiled programs take. Beside the parameters, it has what a design cannot know:
+delays, missing responses, drift, and who enrols.
+
+A truth draws responses, and knows the true effects. So it also holds the one definition of a null,
+`null_cells`, and the one maker of a null, `null`. `Truth` itself describes complete responses, and
+`survival/truth.py` overrides what differs for censored times.
+
+Example:
+    >>> truth = jc.Scenario({"new": [0.5, 0.4], "control": 0.4}, response="binary").truth
+    >>> truth.null_cells()  # by stratum, for each arm but the reference
+    array([[False],
+           [ True]])
+    >>> truth.null(margin=0.1).params.mean
+    array([[0.3, 0.4],
+           [0.3, 0.4]])
+"""
+
+import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import NDArray
 
 from jaxcara import checks
 from jaxcara.errors import InputError
+from jaxcara.hints import Numbers
 from jaxcara.model.accrual import Accrual
-from jaxcara.model.course import Course
 from jaxcara.model.data import TrialData
-from jaxcara.model.parameters import Parameters
+from jaxcara.model.parameters import Floats, Parameters
+from jaxcara.model.patient import Patient
 from jaxcara.tracing.compiling import run_once
 from jaxcara.tracing.pytrees import Module, static
 
@@ -25,50 +47,54 @@ DELAYS: dict[str, Callable[[Array], Array]] = {
 
 
 class Pool(NamedTuple):
-    """Real responses to draw from. A cell's are `values[first : first + count]`."""
+    """Real responses to draw from. A cell's are `values[first : first + size]`."""
 
-    values: Any
-    first: Any
-    count: Any
+    values: Floats
+    first: NDArray[np.int32]
+    size: NDArray[np.int32]
+
+    def of_reference(self) -> "Pool":
+        """Every arm draws from the reference's patients."""
+        return Pool(self.values, _like_reference(self.first), _like_reference(self.size))
+
+
+def _like_reference(table: np.ndarray) -> np.ndarray:
+    return np.tile(table[:, -1:], table.shape[1])
 
 
 class Truth(Module):
-    """A part that is None is absent, and costs nothing.
+    """A scenario's numbers. A field that is None is absent, and adds nothing to a program.
 
-    `accrual` is the patients in a unit of time, at the last rate, and `lag` the mean delay in such
-    patients. The `schedule` of enrolment is there if that is not all that matters of it.
+    Attributes:
+        params: The means and variances at the start of the trial, and the prevalences.
+        recruitment: The user's function that weighs the strata for the next patient.
+        lag: The mean delay of a response, in patients who enrol at the rate `accrual`.
+        accrual: The patients who enrol in a unit of time, at the last rate.
+        lag_distribution: A key of `DELAYS`.
+        missing: Each cell's probability that a response never arrives.
+        drift: Each cell's change in the mean from the first patient to the last.
+        pool: Real responses, which are resampled in place of the family's.
+        schedule: The whole schedule of enrolment, where its last rate is not all that matters.
     """
 
     params: Parameters
     recruitment: Callable[[TrialData], Array] | None = None
-    lag: Any = None
-    accrual: Any = None
+    lag: float | None = None
+    accrual: float | None = None
     lag_distribution: str = static(default="fixed")
-    missing: Any = None
-    drift: Any = None
+    missing: Floats | None = None
+    drift: Floats | None = None
     pool: Pool | None = None
     schedule: Accrual | None = None
-    course: Course | None = None
 
-    def with_course(self, **changes: Any) -> "Truth":
-        """A survival trial that runs otherwise, with the parameters that follow."""
-        assert self.course is not None
-        course = self.course.replace(**changes)
-        return self.replace(course=course, params=course.parameters(self.params, self.schedule))
+    @property
+    def course(self) -> Any:
+        return None
 
-    def for_size(self, patients: int) -> "Truth":
-        """How long survival times are followed depends on the patients."""
-        if self.course is None or self.course.patients == patients:
-            return self
-        return self.with_course(patients=float(patients))
+    def with_course(self, **changes: object) -> Self:
+        raise NotImplementedError
 
-    def at_last_patient(self) -> Parameters:
-        """The parameters that a design's estimates tend to as enrolment ends."""
-        course, schedule, params = self.course, self.schedule, self.params
-        if course is None or schedule is None:
-            return params
-        end = course.balanced_end(schedule, params)
-        return course.parameters(params, schedule, min(end, course.last_entry(schedule)))
+    # Drawing patients and responses.
 
     def chances(self, data: TrialData) -> Array:
         """The probability of each stratum for the next patient."""
@@ -78,33 +104,81 @@ class Truth(Module):
         return jnp.where(weights >= 0, weights, jnp.nan) / weights.sum()
 
     def response(self, level: Array, stratum: Array, arm: Array, progress: Array) -> Array:
-        """Turn a uniform draw into the response of a patient who is `progress` into the trial."""
-        params, family = self.params, self.params.layout.family
+        if self.course is not None and self.pool is None:
+            return self.course.lifetimes.draw(level, stratum, arm)
+        return Truth.draw(self, Patient(stratum, stratum), arm, progress, level, lambda: level)
+
+    def draw(
+        self,
+        patient: Patient,
+        arm: Array,
+        progress: Array,
+        level: Array,
+        dropout_level: Callable[[], Array],
+    ) -> Array:
+        """Turn a uniform `level` into a patient's response, `progress` of the way into the trial.
+
+        `dropout_level` gives a second uniform number. Only a model that needs one calls it.
+        """
+        params, family, stratum = self.params, self.params.layout.family, patient.stratum
         shift = 0 if self.drift is None else self.drift[stratum, arm] * progress
         if self.pool is not None:
-            place = (level * self.pool.count[stratum, arm]).astype(jnp.int32)
+            place = (level * self.pool.size[stratum, arm]).astype(jnp.int32)
             return self.pool.values[self.pool.first[stratum, arm] + place] + shift
-        if self.course is not None:
-            return self.course.lifetimes.draw(level, stratum, arm)
         if family.has_sd or self.drift is None:
             return family.draw(level, params, stratum, arm) + shift
         mean = params.mean[stratum, arm] + shift
         return family.quantile(level, mean, jnp.sqrt(family.variance(mean)))
 
-    @property
-    def average_mean(self) -> Any:
-        """Each cell's mean over the whole trial."""
-        if self.course is not None:
-            return self.course.true_means()
-        return self.params.mean + (0 if self.drift is None else self.drift / 2)
+    # The trial's size and end.
 
-    def moments(self) -> tuple[Any, ...]:
+    def for_size(self, patients: int) -> Self:
+        """With the parameters of a trial of this size, if they depend on it."""
+        return self
+
+    def at_last_patient(self) -> Parameters:
+        """The parameters that a design's estimates tend to as enrolment ends."""
+        return self.params
+
+    @property
+    def planned_events(self) -> int | None:
+        """The number of events at which the trial ends, if there is one."""
+        return None
+
+    @property
+    def planned_duration(self) -> float | None:
+        """The time at which the trial ends, if there is one."""
+        return None
+
+    def with_planned_events(self, events: int) -> Self:
+        """End at this many events, if the trial counts events and has no number of them yet."""
+        return self
+
+    def information_total(self, patients: int | None) -> int | None:
+        """The count of which a look at 0.5 is half."""
+        return patients
+
+    def check_last_look(self, last: float | None, patients: int | None) -> None:
+        """Refuse a last look, or with None an unmonitored end, that contradicts the trial's."""
+
+    def timing_numbers(self) -> list[Numbers]:
+        """The numbers that say when patients enrol and leave."""
+        return jax.tree.leaves(self.schedule)
+
+    # The true means and effects, in NumPy.
+
+    @property
+    def average_mean(self) -> Floats:
+        """Each cell's mean over the whole trial."""
+        return np.asarray(self.params.mean) + (0 if self.drift is None else self.drift / 2)
+
+    def moments(self) -> tuple[Floats, ...]:
         """Each cell's second to fourth moments about its mean, on the host.
 
         Only the second matters unless the variance is estimated apart from the mean.
         """
-        params, variance = self.params, self.params.variance
-        if self.pool is not None and self.course is None:
+        params, variance = self.params, np.asarray(self.params.variance)
+        if self.pool is not None:
             spans = np.stack(self.pool[1:], -1).reshape(-1, 2)
             distinct, places = np.unique(spans, axis=0, return_inverse=True)
             samples = [self.pool.values[first : first + count] for first, count in distinct]
@@ -113,9 +187,97 @@ class Truth(Module):
         family = params.layout.family
         if family.table is not None or (family.has_sd and not family.is_built_in):
             values, weights = run_once(family.nodes, params)
-            return variance, *((weights * (values - params.mean) ** k).sum(0) for k in (3, 4))
+            deviations = np.asarray(values - params.mean)
+            return variance, *((np.asarray(weights) * deviations**k).sum(0) for k in (3, 4))
         with np.errstate(over="ignore"):
             return variance, 0 * variance, 3 * variance**2
+
+    def effects_over_time(self) -> tuple[Floats, float]:
+        """Each arm's effect over the last, `[times, strata, arms - 1]`, and its rounding error.
+
+        The effects have their extremes at these times, which here are the trial's start and end.
+        """
+        mean = self.params.mean
+        ends = np.array([mean, mean + (0 if self.drift is None else self.drift)])
+        return ends[..., :-1] - ends[..., -1:], 1e-14 * abs(ends).max()
+
+    def over_time(self, table: Floats) -> Floats:
+        """Merge the times of a table of effects as a test does. A drifting effect is averaged."""
+        return table.mean(0, keepdims=True)
+
+    def true_effects(self) -> Floats:
+        """What an analysis estimates, `[strata, arms - 1]`."""
+        mean = self.average_mean
+        return mean[:, :-1] - mean[:, -1:]
+
+    def has_overall_effect(self, margin: float | None, sides: int | None) -> bool:
+        """Whether some arm's effect over the population and the whole trial is outside the null."""
+        model = self.params.layout.response_model
+        effects = self.params.prevalence @ self.true_effects()
+        leads = model.effect_direction * (effects - model.null_effect(margin))
+        rounding = 1e-14 * abs(self.average_mean).max()
+        return bool(((abs(leads) if sides == 2 else leads) > rounding).any())
+
+    # Nulls.
+
+    def null_cells(self, margin: float | None = None, sides: int | None = 2) -> NDArray[np.bool_]:
+        """Whether each arm's null hypothesis holds throughout the trial, `[strata, arms - 1]`.
+
+        With two sides, the arm has no effect. With one, it is no better than the edge of the null.
+        """
+        model, (effects, rounding) = self.params.layout.response_model, self.effects_over_time()
+        if sides == 2:
+            return np.asarray(~effects.any(0))
+        leads = model.effect_direction * (effects - model.null_effect(margin))
+        return np.asarray((leads <= rounding).all(0))
+
+    def null(self, margin: float | None = None) -> Self:
+        """Put every arm at the reference's means, or worse by just the margin. All else stays.
+
+        A mean that would leave its range stops at the end, and the result is then not a null.
+        """
+        params, layout = self.params, self.params.layout
+        family, effect = layout.family, layout.response_model.null_effect(margin)
+        is_tested = np.arange(layout.arms) < layout.arms - 1
+        mean, variance = params.mean[:, -1:] + effect * is_tested, np.asarray(params.variance)
+        if not family.has_sd:
+            mean = mean.clip(0.0 if family.is_count else 1e-12, family.highest)
+            variance = family.variance(mean)
+        pool = None
+        # Resampled responses can be moved by a margin only if they have a free SD. Others give
+        # way to the family's.
+        if self.pool is not None and (family.has_sd or margin is None):
+            values, first, count = self.pool.of_reference()
+            pool = Pool(np.r_[values, values + effect], first + len(values) * is_tested, count)
+            variance = _like_reference(variance)
+        layout = dataclasses.replace(layout, family=family._shifted(mean - params.mean))
+        return self.replace(
+            params=params.replace(mean=mean, variance=variance, layout=layout),
+            drift=None if self.drift is None else _like_reference(self.drift),
+            pool=pool,
+        )
+
+    @property
+    def has_movable_means(self) -> bool:
+        """Whether its responses follow `at_means`, as resampled and tabulated ones do not."""
+        return self.pool is None and self.params.layout.family.table is None
+
+    def at_means(self, mean: Numbers, sd: Numbers | None = None) -> Self:
+        """With other means, and other SDs if the response has its own. All else stays."""
+        layout = self.params.layout
+        table = np.full(layout.shape, mean, float)
+        variance = layout.family.variance(table) if sd is None else 0 * table + np.square(sd)
+        return self.replace(params=self.params.replace(mean=table, variance=variance))
+
+    @property
+    def is_in_range(self) -> bool:
+        """Whether the family can have these means, as they are at the end of the trial."""
+        drift = 0 if self.drift is None else self.drift
+        try:
+            self.params.layout.family.check(self.params.mean + drift)
+        except InputError:
+            return False
+        return True
 
     @property
     def complications(self) -> list[str]:

@@ -13,9 +13,9 @@ from jaxcara.engine.sources import Simulated
 from jaxcara.errors import InputError
 from jaxcara.files import write_whole
 from jaxcara.inference.method import Method
-from jaxcara.model.censoring import unsigned
 from jaxcara.model.labels import label_key
 from jaxcara.model.scenario import Scenario, checked_scenario
+from jaxcara.model.survival.censoring import unsigned
 from jaxcara.procedures.procedure import (
     Procedure,
     checked_procedure,

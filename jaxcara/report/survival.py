@@ -9,8 +9,8 @@ import numpy as np
 from jaxcara.conduct.analysis import Analysis
 from jaxcara.errors import InputError
 from jaxcara.model.accrual import Accrual
-from jaxcara.model.course import Course
 from jaxcara.model.scenario import Scenario, checked_scenario
+from jaxcara.model.survival.follow_up import FollowUpPlan
 from jaxcara.report import figures
 from jaxcara.report.analysis_words import listed
 from jaxcara.report.margins import Rows
@@ -37,7 +37,7 @@ def accrual_in_words(accrual: Accrual, patients: float) -> str:
     return f"Patients enrol {how}, at {rates[0]:.4g} in a unit of time{steps}."
 
 
-def course_in_words(course: Course, is_resampled: bool) -> list[str]:
+def course_in_words(course: FollowUpPlan, is_resampled: bool) -> list[str]:
     lifetimes, sentences = course.lifetimes, []
     if is_resampled:
         sentences.append("Each keeps its censoring. Medians and curves are an exponential fit.")

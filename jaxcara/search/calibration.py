@@ -20,12 +20,11 @@ from jaxcara.procedures.procedure import (
     sized,
     stopping_rule_of,
 )
-from jaxcara.search import partial_nulls, thresholds
+from jaxcara.search import nulls, partial_nulls, thresholds
 from jaxcara.search.appraisal import expected_responses
 from jaxcara.search.notes import FAILING_SOLVES, cost_of_few_trials, unused_by_exact
 from jaxcara.simulation.results import Simulation
 from jaxcara.simulation.simulate import true_target, unwarned
-from jaxcara.sizing import nulls
 from jaxcara.sizing.formulas import check_judges_by_critical_value
 from jaxcara.sizing.levels import (
     CONFIDENCE,

@@ -16,8 +16,8 @@ from jaxcara.model.parameters import Floats
 from jaxcara.model.scenario import Scenario
 from jaxcara.monitoring.claims import Claims
 from jaxcara.monitoring.monitor import Monitor
+from jaxcara.search import nulls
 from jaxcara.simulation.results import Simulation
-from jaxcara.sizing import nulls
 from jaxcara.sizing.levels import error_rate
 
 NOT_TRIED = (
@@ -68,7 +68,7 @@ def probes(
 
     If every scenario's arms are equal, the ends of `means` stand for a good and a poor arm.
     """
-    movable = [_best_and_worst(each) for each in scenarios if nulls.can_move(each)]
+    movable = [_best_and_worst(each) for each in scenarios if each.truth.has_movable_means]
     if not movable:
         return []
     levels = max(movable, key=lambda each: abs(each.good - each.poor).max())
@@ -79,7 +79,7 @@ def probes(
     return [
         each
         for each in found
-        if nulls.stays_in_range(each) and Claims.of(test, each.truth, monitor).is_partial_null
+        if each.truth.is_in_range and Claims.of(test, each.truth, monitor).is_partial_null
     ]
 
 

@@ -15,7 +15,7 @@ from jaxcara.inference.method import Method
 from jaxcara.model.scenario import Scenario
 from jaxcara.monitoring.claims import Claims
 from jaxcara.procedures.procedure import Procedure, checked_procedure, known_aim, sized
-from jaxcara.search import partial_nulls, thresholds
+from jaxcara.search import nulls, partial_nulls, thresholds
 from jaxcara.search.appraisal import Appraiser, BySimulation, Exactly, WithLooks
 from jaxcara.search.by_formula import by_formula, moves_the_formula
 from jaxcara.search.calibration import exact_calibration
@@ -24,7 +24,6 @@ from jaxcara.search.search import between, climb
 from jaxcara.search.settings import Setting, settings_to_search, values_in, with_values
 from jaxcara.simulation.results import Simulation
 from jaxcara.simulation.simulate import unwarned
-from jaxcara.sizing import nulls
 from jaxcara.sizing.forecast import Forecast
 from jaxcara.sizing.formulas import check_judges_by_critical_value, tests_its_contrasts
 from jaxcara.sizing.levels import error_rate, power_in, search_seed

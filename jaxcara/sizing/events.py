@@ -10,9 +10,9 @@ from jaxcara import checks
 from jaxcara.errors import InputError
 from jaxcara.inference.log_rank import LogRank
 from jaxcara.inference.method import Method
-from jaxcara.model.course import NEEDS_ACCRUAL
 from jaxcara.model.parameters import Floats
 from jaxcara.model.scenario import Scenario
+from jaxcara.model.survival.follow_up import NEEDS_ACCRUAL
 from jaxcara.model.truth import Truth
 from jaxcara.procedures.complete import Complete
 from jaxcara.procedures.procedure import (

@@ -14,9 +14,9 @@ from jaxcara.hints import Numbers
 from jaxcara.inference.automatic import checked_analysis
 from jaxcara.inference.expected_counts import ExpectedCounts
 from jaxcara.inference.method import Method
-from jaxcara.model.course import NEEDS_ACCRUAL
 from jaxcara.model.parameters import Floats, Parameters
 from jaxcara.model.scenario import Scenario, checked_scenario, parameters_of, truth_of
+from jaxcara.model.survival.follow_up import NEEDS_ACCRUAL
 from jaxcara.model.truth import Truth
 from jaxcara.sizing.events import power_at
 from jaxcara.sizing.formulas import tests_its_contrasts

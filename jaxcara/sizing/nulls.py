@@ -1,33 +1,11 @@
-"""The scenarios that a plan is for, and the nulls in which its level is checked."""
+"""The analysis that serves several scenarios."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
-import jax
-import numpy as np
-
-from jaxcara import checks
-from jaxcara.errors import InputError
 from jaxcara.inference.automatic import checked_analysis
-from jaxcara.inference.hypotheses import is_on_edge, null_scenario
 from jaxcara.inference.method import Method
-from jaxcara.model.conformance import check_moments
-from jaxcara.model.scenario import Scenario, checked_scenario
 from jaxcara.model.truth import Truth
 from jaxcara.procedures.procedure import Procedure, planned_outline
-
-_MEANS = 9
-Span = tuple[float, float]
-
-
-def named_scenarios(scenarios: Any) -> dict[str, Scenario]:
-    if not isinstance(scenarios, Mapping):
-        listed = scenarios if isinstance(scenarios, Sequence) else [scenarios]
-        scenarios = {f"scenario {i + 1}": scenario for i, scenario in enumerate(listed)}
-    layouts = [checked_scenario(scenario).params.layout for scenario in scenarios.values()]
-    if len({(each.levels, each.arms, each.family.name, each.better) for each in layouts}) != 1:
-        raise InputError("give one or more scenarios, all with the same arms, strata and response.")
-    return dict(scenarios)
 
 
 def one_analysis(
@@ -41,101 +19,3 @@ def one_analysis(
         if monitor is None
         else monitor.analysis_for(test, expected_counts)
     )
-
-
-def distinct(scenarios: Iterable[Scenario]) -> list[Scenario]:
-    def content(scenario: Scenario) -> Any:
-        leaves, structure = jax.tree.flatten(scenario.truth)
-        return structure, *(np.asarray(leaf).tobytes() for leaf in leaves)
-
-    return list({content(scenario): scenario for scenario in scenarios}.values())
-
-
-def on_edge(analysis: Method, scenarios: Iterable[Scenario]) -> list[Scenario]:
-    """Each scenario's own null, if it has one."""
-    nulls = (s if is_on_edge(analysis, s.truth) else null_scenario(analysis, s) for s in scenarios)
-    return distinct(null for null in nulls if is_on_edge(analysis, null.truth))
-
-
-def around(analysis: Method, scenarios: Iterable[Scenario]) -> list[Scenario]:
-    """Where the mean sets the variance, the level moves with it. So span the scenarios' means."""
-    found = []
-    for scenario in scenarios:
-        mean, family = scenario.params.mean, scenario.params.layout.family
-        if not family.has_sd and scenario.truth.pool is None:
-            levels = (summary(mean, axis=1, keepdims=True) for summary in (np.min, np.mean, np.max))
-            found += [at_level(scenario, level) for level in levels]
-    return [null for null in on_edge(analysis, found) if stays_in_range(null)]
-
-
-def checked_span(name: str, span: Any, low: float = -np.inf, high: float = np.inf) -> Span:
-    ends = checks.within(name, span, low, high, max_ndim=1)
-    if np.shape(ends) != (2,) or ends[0] > ends[1]:
-        raise InputError(f"{name} must be two numbers, the lower first.")
-    return float(ends[0]), float(ends[1])
-
-
-def null_spans(scenarios: list[Scenario], means: Any, sds: Any) -> tuple[Span, Span | None]:
-    """The means and SDs to search. Those that are not given reach well past the scenarios'."""
-    family = scenarios[0].params.layout.family
-    known = np.array([scenario.params.mean for scenario in scenarios])
-    spreads = np.sqrt([scenario.params.variance for scenario in scenarios])
-    if family.has_sd:
-        # A user's family may have no responses at other means.
-        reach = spreads.max() * family.is_built_in
-        means = checked_span(
-            "means", (known.min() - reach, known.max() + reach) if means is None else means
-        )
-        if not family.is_built_in:
-            family.check(np.array(means))
-            check_moments(family, np.array(means), np.full(2, spreads.min() ** 2))
-        sds = (spreads.min() / 2, spreads.max() * 2) if sds is None else sds
-        return means, checked_span("sds", sds, 0)
-    if sds is not None:
-        raise InputError(f"sds does not apply: a {family.name} response's mean sets its variance.")
-    usual = (0.05, 0.95) if family.highest == 1 else (known.min() / 2, known.max() * 2)
-    means = checked_span("means", usual if means is None else means)
-    family.check(np.array(means))
-    return means, None
-
-
-def can_move(scenario: Scenario) -> bool:
-    """Whether its responses follow its means, as resampled and tabulated ones do not."""
-    return scenario.truth.pool is None and scenario.params.layout.family.table is None
-
-
-def at_level(scenario: Scenario, mean: Any, sd: Any = None) -> Scenario:
-    """The scenario with other means, and SDs if it has them. All else stays."""
-    truth, params = scenario.truth, scenario.params
-    table = np.full(params.layout.shape, mean, float)
-    if truth.course is not None:
-        lifetimes = truth.course.lifetimes.stretched(table / params.mean)
-        return scenario.with_truth(truth.with_course(lifetimes=lifetimes))
-    variance = params.layout.family.variance(table) if sd is None else 0 * table + np.square(sd)
-    return scenario.with_truth(truth.replace(params=params.replace(mean=table, variance=variance)))
-
-
-def null_grid(
-    analysis: Method, scenarios: list[Scenario], means: Span, sds: Span | None
-) -> list[Scenario]:
-    """Nulls across the ranges, alike in all strata, under each scenario's way of running."""
-    layout, grid = scenarios[0].params.layout, []
-    points: list[Any] = [(mean, None) for mean in np.linspace(*means, _MEANS)]
-    if sds is not None:
-        low, high = sds
-        pairs = (low, low), (high, high), (low, high), (high, low)
-        tables = [np.r_[[first] * (layout.arms - 1), last] for first, last in pairs]
-        points = [(mean, sd) for mean in np.linspace(*means, 3) for sd in tables]
-    for scenario in scenarios:
-        if can_move(scenario):
-            grid += [at_level(scenario, *point) for point in points]
-    return [null for null in on_edge(analysis, grid) if stays_in_range(null)]
-
-
-def stays_in_range(scenario: Scenario) -> bool:
-    try:
-        drift = 0 if scenario.truth.drift is None else scenario.truth.drift
-        scenario.params.layout.family.check(scenario.params.mean + drift)
-    except InputError:
-        return False
-    return True

@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcara.inference.method import Method
-from jaxcara.model.course import Ages
 from jaxcara.model.parameters import Floats, Parameters
+from jaxcara.model.survival.follow_up import Ages
 from jaxcara.model.truth import Truth
 from jaxcara.sizing.signal import Signal
 

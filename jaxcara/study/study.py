@@ -13,8 +13,8 @@ from jaxcara.errors import InputError, warn_of
 from jaxcara.hints import PatientTable
 from jaxcara.inference.automatic import Automatic
 from jaxcara.inference.method import Method
-from jaxcara.model.course import checked_ending
 from jaxcara.model.scenario import Scenario
+from jaxcara.model.survival.follow_up import checked_ending
 from jaxcara.monitoring.monitor import Monitor
 from jaxcara.procedures import Procedure
 from jaxcara.study.designs import DesignReader
@@ -193,7 +193,7 @@ def _study(text: str, file: Path) -> Study:
         common["covariates"] = table(document.get("covariates", {}))
         trial = Scenario(0.5, **common)
         if trial.truth.course is not None:
-            trial.truth = trial.truth.replace(course=trial.truth.course.replace(**ending))
+            trial.truth = trial.truth.replace(follow_up=trial.truth.course.replace(**ending))
             del common["response"]
 
     scenarios: dict[str, Scenario] = {}

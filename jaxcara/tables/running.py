@@ -11,10 +11,10 @@ from jaxcara.conduct.patients import Patients
 from jaxcara.engine.replay import History
 from jaxcara.errors import InputError, warn_of
 from jaxcara.hints import PatientTable
-from jaxcara.model.censoring import signed
 from jaxcara.model.labels import Levels, is_missing, label_key
 from jaxcara.model.parameters import Floats
 from jaxcara.model.scenario import Scenario, checked_scenario
+from jaxcara.model.survival.censoring import signed
 from jaxcara.tables import suspects, times, values
 from jaxcara.tables.dates import moments
 from jaxcara.tables.events import doubts as event_doubts

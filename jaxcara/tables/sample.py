@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxcara.errors import InputError
-from jaxcara.model.censoring import signed, unsigned
 from jaxcara.model.labels import Levels
 from jaxcara.model.parameters import Floats
 from jaxcara.model.scenario import Scenario
+from jaxcara.model.survival.censoring import signed, unsigned
 from jaxcara.model.truth import Pool
 from jaxcara.tables import suspects, values
 from jaxcara.tables.events import events_of, refuse_censoring

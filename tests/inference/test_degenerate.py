@@ -14,7 +14,7 @@ from jaxcara import analyses as a
 from jaxcara.inference.expected_counts import ExpectedCounts
 from jaxcara.inference.log_rank import SurvivalSubgroups
 from jaxcara.inference.subgroups import Subgroups
-from jaxcara.model.censoring import FollowUp, signed, tie_rounded
+from jaxcara.model.survival.censoring import FollowUp, signed, tie_rounded
 from jaxcara.tracing.compiling import run_once
 
 

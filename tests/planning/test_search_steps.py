@@ -8,11 +8,11 @@ import jaxcara as jc
 from jaxcara.analyses import Wald
 from jaxcara.monitors import Spending
 from jaxcara.procedures import Complete
-from jaxcara.search import appraisal, calibration, partial_nulls, thresholds, tuning
+from jaxcara.search import appraisal, calibration, nulls, partial_nulls, thresholds, tuning
 from jaxcara.search.appraisal import Appraisal
 from jaxcara.search.search import best_of
 from jaxcara.simulation.moments import Moments
-from jaxcara.sizing import nulls, staged
+from jaxcara.sizing import staged
 from jaxcara.sizing.forecast import NoSize
 from jaxcara.sizing.levels import power_in, safe_count, safe_critical_value, search_seed
 from jaxcara.sizing.staged import least_enough

@@ -9,7 +9,7 @@ from statsmodels.duration.hazard_regression import PHReg
 from statsmodels.duration.survfunc import SurvfuncRight, survdiff
 
 import jaxcara as jc
-from jaxcara.model.censoring import FollowUp
+from jaxcara.model.survival.censoring import FollowUp
 from jaxcara.procedures import TrialData
 from jaxcara.tracing.compiling import run_once
 

@@ -10,8 +10,8 @@ import numpy as np
 from jaxcara import checks
 from jaxcara.errors import InputError
 from jaxcara.model.inputs import Table, arm_names, arms_of, cell_table, covariates_of
-from jaxcara.model.lifetimes import Lifetimes
 from jaxcara.model.parameters import Floats, Layout
+from jaxcara.model.survival.lifetimes import Lifetimes
 
 _MOST_PERIODS = 20
 _SHAPES = 0.2, 20

@@ -8,8 +8,8 @@ import numpy as np
 from jaxcara import checks
 from jaxcara.errors import InputError
 from jaxcara.model.accrual import Accrual
-from jaxcara.model.lifetimes import Lifetimes
 from jaxcara.model.parameters import Floats, Parameters
+from jaxcara.model.survival.lifetimes import Lifetimes
 from jaxcara.tracing.pytrees import Module
 
 NEEDS_ACCRUAL = "a survival trial needs accrual: the patients who enrol in one unit of its time."
@@ -31,7 +31,7 @@ class Ages(NamedTuple):
     widths: Floats
 
 
-class Course(Module):
+class FollowUpPlan(Module):
     """The trial ends at its `events` or its `duration`, whichever is first, or when all have left.
 
     With infinite `patients`, enrolment goes on until then.
