@@ -26,6 +26,7 @@ Example:
 """
 
 import dataclasses
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
@@ -49,6 +50,7 @@ class Words(NamedTuple):
         effect_axis: The label of an axis of effects, before the reference arm's name.
         margin_scale: What follows a margin, if its scale needs saying.
         no_information: Why a test must leave an arm out, after the arm's name.
+        metric_labels: Labels that replace the usual ones, by the metric's name.
     """
 
     response: str
@@ -56,6 +58,7 @@ class Words(NamedTuple):
     effect_axis: str
     margin_scale: str
     no_information: str
+    metric_labels: Mapping[str, str]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,6 +88,7 @@ class ResponseModel:
         effect_axis="difference from",
         margin_scale="",
         no_information="has no response",
+        metric_labels={},
     )
 
     @property

@@ -30,7 +30,7 @@ from numpy.typing import NDArray
 
 from jaxcara import checks
 from jaxcara.errors import InputError
-from jaxcara.hints import Numbers
+from jaxcara.hints import Numbers, Values
 from jaxcara.model.accrual import Accrual
 from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Floats, Parameters
@@ -171,6 +171,10 @@ class Truth(Module):
     def average_mean(self) -> Floats:
         """Each cell's mean over the whole trial."""
         return np.asarray(self.params.mean) + (0 if self.drift is None else self.drift / 2)
+
+    def mean_response(self, data: TrialData) -> Values:
+        """The patients' mean response in each finished trial, from `[trials, strata, arms]`."""
+        return (data.observed * data.average).sum((1, 2)) / data.observed.sum((1, 2))
 
     def moments(self) -> tuple[Floats, ...]:
         """Each cell's second to fourth moments about its mean, on the host.

@@ -30,6 +30,13 @@ class SurvivalModel(ResponseModel):
         effect_axis="hazard ratio to",
         margin_scale=" on the hazard ratio",
         no_information="is never at risk beside another at an event",
+        metric_labels={
+            "score_rejection": "rejection rate, log-rank test",
+            "left_out": "events left out of the test",
+            "mean_response": "patients' true mean time",
+            "horizon_response": "that, with those spared",
+            "bias": "bias of the log hazard ratio",
+        },
     )
 
     @property

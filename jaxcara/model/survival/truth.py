@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 
 from jaxcara.errors import InputError
-from jaxcara.hints import Numbers
+from jaxcara.hints import Numbers, Values
+from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Floats, Parameters
 from jaxcara.model.patient import Patient
 from jaxcara.model.survival.censoring import signed
@@ -108,6 +109,11 @@ class SurvivalTruth(Truth):
     @property
     def average_mean(self) -> Floats:
         return self.follow_up.true_means()
+
+    def mean_response(self, data: TrialData) -> Values:
+        """A trial sees only the start of its patients' times, so take what they can expect."""
+        assigned = np.asarray(data.assigned)
+        return (assigned * self.average_mean).sum((1, 2)) / assigned.sum((1, 2))
 
     def moments(self) -> tuple[Floats, ...]:
         """Those of a pool's signed times would mean nothing."""
