@@ -166,9 +166,7 @@ class Kernel(Estimator):
     bandwidth: Annotated[Setting[Numbers], POSITIVE]
 
     _description = (
-        (
         "Estimates are smoothed over neighbouring strata, with a bandwidth of {bandwidth}."
-    )
     )
 
     def __post_init__(self) -> None:

@@ -2,13 +2,13 @@
 
 import abc
 import dataclasses
-from typing import Annotated, Any
+from typing import Annotated
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcara import checks
-from jaxcara.hints import Number, Numbers, Setting, default
+from jaxcara.hints import Number, Numbers, Setting, Values, default
 from jaxcara.model.data import TrialData
 from jaxcara.model.estimators import POOLING, CellMeans, Estimator, checked_estimator, estimate
 from jaxcara.model.parameters import Layout, Parameters
@@ -18,6 +18,7 @@ from jaxcara.procedures.procedure import (
     AdaptiveSettings,
     Choice,
     Procedure,
+    State,
     checked_scope,
     in_scope,
 )
@@ -25,7 +26,7 @@ from jaxcara.targets.floors import checked_floor, explain_floor, floor_table
 from jaxcara.tracing.pytrees import static
 
 
-class Adaptive(Procedure):
+class Adaptive(Procedure[State]):
     """A procedure with the settings that all adaptive ones take. A subclass writes `lean`.
 
     Args:
@@ -61,19 +62,22 @@ class Adaptive(Procedure):
             self._set(cohort=checks.whole("cohort", self.cohort, 1, checks.MAX_PATIENTS))
 
     @abc.abstractmethod
-    def lean(self, state: Any, data: TrialData, stratum: Array) -> Choice:
-        """`choose`, as if there were no burn-in and no floor."""
+    def lean(self, state: State, data: TrialData, stratum: Array) -> Choice[State]:
+        """Give the next patient's probabilities, before the burn-in and the floor are applied."""
 
     def check(self, params: Parameters) -> None:
         explain_floor(self.floor, params.layout)
 
     def opening(self, layout: Layout) -> int:
-        return (
-            self.burn_in * layout.arms * (layout.strata if self.burn_in_scope == "stratum" else 1)
-        )
+        blocks = layout.strata if self.burn_in_scope == "stratum" else 1
+        return self.burn_in * layout.arms * blocks
 
     def floored(
-        self, probabilities: Array, layout: Layout, stratum: Any = None, active: Any = None
+        self,
+        probabilities: Array,
+        layout: Layout,
+        stratum: Array | None = None,
+        active: Values | None = None,
     ) -> Array:
         """Raise each active arm to its floor: in one stratum's row, or in a table of all."""
         if self.floor is None:
@@ -85,7 +89,7 @@ class Adaptive(Procedure):
         return raise_to_floor(probabilities, table if stratum is None else table[stratum])
 
     def added_balls(self, allocation: Array, params: Parameters) -> Array | None:
-        """For an urn that each arm fills in its own way: what it gains at these shares."""
+        """The balls that an urn expects to gain at these shares, if that depends on the shares."""
         return None
 
     def owed(self, data: TrialData, stratum: Array) -> Array:
@@ -115,7 +119,7 @@ class Adaptive(Procedure):
             sentences.append("Responses are taken in after every {cohort} patients.")
         return tuple(sentences)
 
-    def choose(self, state: Any, data: TrialData, stratum: Array) -> Choice:
+    def choose(self, state: State, data: TrialData, stratum: Array) -> Choice[State]:
         choice, owed = self.lean(state, data, stratum), self.owed(data, stratum)
         is_burning_in = owed.sum() > 0
         probabilities = jnp.where(
@@ -128,7 +132,7 @@ class Adaptive(Procedure):
         return Choice(probabilities, choice.state, choice.converged | is_burning_in)
 
 
-class Estimating(Adaptive):
+class Estimating(Adaptive[State]):
     """An adaptive procedure that estimates the scenario's parameters as it goes."""
 
     _: dataclasses.KW_ONLY
@@ -151,7 +155,7 @@ class Estimating(Adaptive):
         return self.burn_in_by or self.estimator.burn_in_by
 
     def estimates(self, data: TrialData, smoothed: bool = True) -> Parameters:
-        """The parameters as the procedure sees them."""
+        """Estimate the scenario's parameters from the data so far."""
         pooling = self.variance or self.estimator.pooling
         return estimate(data, self.estimator, pooling, self.smoothing if smoothed else None)
 

@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import Annotated, Any
+from typing import Annotated
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,8 +17,8 @@ from jaxcara.model.linear import inverse
 from jaxcara.model.parameters import Layout, Parameters
 from jaxcara.model.ranges import FAVOURED_ARM, NOT_NEGATIVE, POSITIVE
 from jaxcara.procedures.adaptive import Adaptive
-from jaxcara.procedures.margins import margin_counts, margin_row
-from jaxcara.procedures.procedure import Choice, Procedure, checked_scope
+from jaxcara.procedures.margins import margin_counts, margin_row, scope_covariates
+from jaxcara.procedures.procedure import Choice, Procedure, State, checked_scope
 from jaxcara.targets.classical import balanced, checked_ratio, fixed, ratio_shares
 from jaxcara.targets.robust import contrasts
 from jaxcara.targets.target import Target
@@ -28,11 +28,11 @@ from jaxcara.tracing.pytrees import static
 _FEWEST_SPARSE_LEVELS = 10
 
 # For each margin, the positions of its covariates and its weight.
-Margins = list[tuple[tuple[int, ...], Any]]
+Margins = list[tuple[tuple[int, ...], Number]]
 
 
-class _Favouring(Adaptive):
-    """Favour the arm with the least imbalance."""
+class _Favouring(Adaptive[list[Array]]):
+    """Favour the arm with the least imbalance. The state has a table of counts for each margin."""
 
     is_local = True
     _reads_responses = False
@@ -51,7 +51,7 @@ class _Favouring(Adaptive):
     def check(self, params: Parameters) -> None:
         super().check(params)
         arms = params.layout.arms
-        # There is room for a third written as 0.333.
+        # The tolerance lets a third be written as 0.333.
         if self.p < 1 / arms - 5e-4:
             raise InputError(
                 f"p is the probability of the favoured arm: with {arms} arms it must be from "
@@ -64,7 +64,7 @@ class _Favouring(Adaptive):
 
     @abc.abstractmethod
     def _own_margins(self, layout: Layout) -> Margins:
-        """Their weights sum to one."""
+        """The margins that it balances, beside the whole trial. Their weights sum to one."""
 
     def _may_add_overall(self, layout: Layout) -> bool:
         most = max(layout.over(covariates).strata for covariates, _ in self._own_margins(layout))
@@ -90,7 +90,7 @@ class _Favouring(Adaptive):
     def state_from_counts(self, data: TrialData) -> list[Array]:
         return [data.assigned for _ in self._margins(data.layout)]
 
-    def lean(self, state: list[Array], data: TrialData, stratum: Array) -> Choice:
+    def lean(self, state: list[Array], data: TrialData, stratum: Array) -> Choice[list[Array]]:
         layout, shares = data.layout, data.among_active(ratio_shares(self.ratio, data.layout)[0])
         imbalance = jnp.zeros(layout.arms)
         for counts, (covariates, weight) in zip(state, self._margins(layout), strict=True):
@@ -108,8 +108,8 @@ class _Favouring(Adaptive):
             for counts, (covariates, _) in zip(state, self._margins(data.layout), strict=True)
         ]
 
-    def _favour(self, imbalance: Array, shares: Array, arms: Any) -> Array:
-        """Mix the favoured arms with chance alone, so that one of equal arms gets `p`."""
+    def _favour(self, imbalance: Array, shares: Array, arms: int | Array) -> Array:
+        """Mix the favoured arms with complete randomization. At equal ratios, a sole one gets `p`."""
         favoured = jnp.where(
             imbalance <= imbalance.min() + 1e4 * jnp.finfo(shares.dtype).eps ** 0.8, shares, 0
         )
@@ -149,16 +149,16 @@ class Efron(_Favouring):
         checked_scope(self.by)
 
     def _own_margins(self, layout: Layout) -> Margins:
-        return [(tuple(range(len(layout.levels))) * (self.by == "stratum"), 1.0)]
+        return [(scope_covariates(layout, self.by), 1.0)]
 
 
 class PocockSimon(_Favouring):
     """Minimization: favour the arm that leaves the least imbalance on the patient's margins.
 
     A margin is the patients who share one of this patient's levels, and its imbalance is measured
-    on each arm's count less its due. With probability (p arms - 1) / (arms - 1) the favoured arm
-    is given, and otherwise one is drawn in the ratio; that form, for unequal ratios, is ours.
-    Source: Pocock and Simon (1975). `Adaptive` gives the other arguments.
+    on each arm's count less its target count. With probability (p arms - 1) / (arms - 1) the
+    favoured arm is given, and otherwise one is drawn in the ratio; that form, for unequal ratios,
+    is ours. Source: Pocock and Simon (1975). `Adaptive` gives the other arguments.
 
     Args:
         p: The probability of the favoured arm, at equal ratios: from 1 / arms, which is complete
@@ -209,7 +209,7 @@ class PocockSimon(_Favouring):
 
 
 class Atkinson(Adaptive):
-    """The D_A-optimal coin: each arm in proportion to what it would tell about the contrasts.
+    """The D_A-optimal coin: each arm in proportion to its information on the contrasts.
 
     That is v' B^-1 W' (W B^-1 W')^-1 W B^-1 v, for the patient's row v of the model with arm
     effects and `regressors`. An aliased regressor is left out, and a contrast that cannot yet be
@@ -235,18 +235,20 @@ class Atkinson(Adaptive):
         super().__post_init__()
         self._set(regressors=checked_basis(self.regressors))
 
-    def lean(self, state: Any, data: TrialData, stratum: Array) -> Choice:
+    def lean(self, state: State, data: TrialData, stratum: Array) -> Choice[State]:
         rows, coding = self.regressors.rows(data.layout, data.grid), contrasts(data.layout.arms)
-        # Regress the arms' contrasts on the regressors. What is left is what the arms tell.
+        # Regress the arms' contrasts on the regressors. The residual is the new information.
         moments = rows.T @ (data.assigned @ coding.T)
         slopes = inverse(cross_products(rows, data.assigned.sum(axis=1)))[0] @ moments
-        news = coding.T - rows[stratum] @ slopes
-        gain = news[:, 0] ** 2
+        residual = coding.T - rows[stratum] @ slopes
+        gain = residual[:, 0] ** 2
         if data.layout.arms > 2:
             known = cross_products(coding.T, data.assigned.sum(axis=0)) - moments.T @ slopes
             ridge = jnp.finfo(known.dtype).eps ** 0.5 * (1 + data.assigned.sum())
             gain = (
-                ((news @ inverse(known + ridge * np.eye(len(known)))[0]) * news).sum(axis=1).clip(0)
+                ((residual @ inverse(known + ridge * np.eye(len(known)))[0]) * residual)
+                .sum(axis=1)
+                .clip(0)
             )
         return Choice(gain / gain.sum(), state)
 

@@ -1,7 +1,6 @@
 """The reinforced doubly adaptive biased coin."""
 
 import dataclasses
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,13 +10,13 @@ from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Parameters
 from jaxcara.procedures.adaptive import Estimating
 from jaxcara.procedures.procedure import Choice
-from jaxcara.procedures.remaining import over_remaining, restarted
+from jaxcara.procedures.remaining import ByArm, over_remaining, restarted
 from jaxcara.procedures.rules import HuZhang, Rule
 from jaxcara.targets.target import Target, checked_target
 
 
-class BiasedCoin(Estimating):
-    """For every patient, solve the target at the current estimates and lean toward it by a rule.
+class BiasedCoin(Estimating[Array]):
+    """For every patient, solve the target at the current estimates and steer toward it by a rule.
 
     A stratum that has not yet seen every arm shows no effect for the missing ones. If a solve
     fails, the patient is steered toward equal shares, and the failure is counted.
@@ -65,8 +64,8 @@ class BiasedCoin(Estimating):
         # The state is only where the next solve starts.
         return self.target.neutral(data.layout)
 
-    def lean(self, state: Array, data: TrialData, stratum: Array) -> Choice:
-        def steered(aim: Target, params: Parameters, start: Array, counts: Array) -> Any:
+    def lean(self, state: Array, data: TrialData, stratum: Array) -> Choice[Array]:
+        def steered(aim: Target, params: Parameters, start: Array, counts: Array) -> ByArm:
             target, is_solved = aim.or_neutral(params, restarted(start, data.active))
             size = counts.sum()
             share = jnp.where(size > 0, counts / jnp.maximum(size, 1), target[stratum])
@@ -74,10 +73,10 @@ class BiasedCoin(Estimating):
             return [checks.returned("the rule", self.rule, counts.shape, *given), target], is_solved
 
         parts = self.target, self.estimates(data)
-        (leaning, target), is_solved = over_remaining(
+        (probabilities, target), is_solved = over_remaining(
             data.active, steered, parts, state, data.assigned[stratum]
         )
-        return Choice(leaning, target, is_solved[stratum])
+        return Choice(probabilities, target, is_solved[stratum])
 
     def aim(self) -> Target:
         return self.target

@@ -9,11 +9,11 @@ from jax import Array
 
 from jaxcara import checks
 from jaxcara.errors import InputError
-from jaxcara.hints import Rows, Setting, default
+from jaxcara.hints import Floats, Ints, Rows, Setting, Values, default
 from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Layout, Parameters, checked_covariates
 from jaxcara.model.ranges import POSITIVE
-from jaxcara.procedures.margins import margin_counts, margin_row
+from jaxcara.procedures.margins import margin_counts, margin_row, scope_covariates
 from jaxcara.procedures.procedure import Choice, Procedure, checked_scope
 from jaxcara.targets.classical import checked_ratio, fixed, ratio_shares
 from jaxcara.targets.target import Target
@@ -30,15 +30,16 @@ class RandomSizes(Module):
     sizes: tuple[int, ...] = static()
 
     @property
-    def places(self) -> tuple[Any, Any]:
+    def places(self) -> tuple[Ints, Ints]:
         """Each place's size of block, and its position in it from 0."""
         return np.repeat(self.sizes, self.sizes), np.concatenate(list(map(np.arange, self.sizes)))
 
     @property
-    def fresh(self) -> Any:
+    def fresh(self) -> Floats:
+        """The probability of each place at the start of a block."""
         return (self.places[1] == 0) / len(self.sizes)
 
-    def _lengths(self, shares: Array) -> Array:
+    def _lengths(self, shares: Array) -> Values:
         """A block lacks the places of the arms that have left, whose shares are 0."""
         return (self.places[0] * shares.sum()).round()
 
@@ -49,6 +50,7 @@ class RandomSizes(Module):
         return chances[:, None] * left / left.sum(1, keepdims=True).clip(1)
 
     def after(self, chances: Array, with_arm: Array, shares: Array) -> Array:
+        """The probability of each place, once an arm has been drawn: a column of `joint`."""
         # A real history may have broken the blocks, and then says nothing of the place.
         chances = jnp.where(with_arm.sum() > 0, with_arm, chances)
         chances, is_last = chances / chances.sum(), self.places[1] == self._lengths(shares) - 1
@@ -56,11 +58,18 @@ class RandomSizes(Module):
 
 
 class _Blocks(NamedTuple):
+    """A row for each run of blocks.
+
+    Attributes:
+        counts: Its patients on each arm, or None where `data.assigned` has the same.
+        chances: With random sizes, the probability that it has reached each place.
+    """
+
     counts: Array | None
     chances: Array | None
 
 
-class PermutedBlock(Procedure):
+class PermutedBlock(Procedure[_Blocks]):
     """Each block of `size` patients holds the arms in their ratio, in a random order.
 
     A random size leaves no record. The probabilities here are those given the arms so far, which
@@ -119,7 +128,7 @@ class PermutedBlock(Procedure):
 
     def _covariates(self, layout: Layout) -> tuple[int, ...]:
         if isinstance(self.by, str):
-            return tuple(range(len(layout.levels))) * (self.by == "stratum")
+            return scope_covariates(layout, self.by)
         return layout.traced_positions("by", self.by)
 
     def start(self, data: TrialData) -> _Blocks:
@@ -135,12 +144,12 @@ class PermutedBlock(Procedure):
         return None if isinstance(self.size, RandomSizes) else _Blocks(None, None)
 
     def _own(self, state: _Blocks, data: TrialData, stratum: Array) -> tuple[Array, Array, Array]:
-        """The row of this patient's run of blocks, its patients, and their due shares."""
+        """The row of this patient's run of blocks, its patients, and the arms' target shares."""
         row = margin_row(data.layout, self._covariates(data.layout), stratum)
         counts = data.assigned if state.counts is None else state.counts
         return row, counts[row], data.of_active(ratio_shares(self.ratio, data.layout)[0])
 
-    def choose(self, state: _Blocks, data: TrialData, stratum: Array) -> Choice:
+    def choose(self, state: _Blocks, data: TrialData, stratum: Array) -> Choice[_Blocks]:
         row, counts, shares = self._own(state, data, stratum)
         if state.chances is None:
             places = jnp.round(self.size * shares)

@@ -1,13 +1,13 @@
 """Complete randomization."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
 from jax import Array
 
 from jaxcara.hints import Rows, Setting, default
 from jaxcara.model.data import TrialData
 from jaxcara.model.ranges import POSITIVE
-from jaxcara.procedures.procedure import Choice, Procedure, allocates_as_ours
+from jaxcara.procedures.procedure import Choice, Procedure, State, allocates_as_ours
 from jaxcara.targets.classical import checked_ratio, fixed, ratio_shares
 from jaxcara.targets.target import Target
 from jaxcara.tracing.pytrees import overrides
@@ -43,7 +43,7 @@ class Complete(Procedure):
     def _is_equal_randomization(self) -> bool:
         return self.ratio is None and not overrides(self)
 
-    def choose(self, state: Any, data: TrialData, stratum: Array) -> Choice:
+    def choose(self, state: State, data: TrialData, stratum: Array) -> Choice[State]:
         return Choice(ratio_shares(self.ratio, data.layout)[stratum], state)
 
     def aim(self) -> Target:

@@ -1,4 +1,4 @@
-"""What one response says that every other cell would have given, at the same quantile.
+"""Quantile coupling: from one response, what every other cell would have given at its quantile.
 
 Each function returns E[balls(Q(V)) | V gives the observed response] for every cell, as
 `[strata, arms, colours]`. Source: Aletti, Ghiglietti and Rosenberger (2018), (2.8).
@@ -25,12 +25,15 @@ _LEVELS_IN_AN_ATOM = 32
 
 
 class Observation(NamedTuple):
+    """One response, with the cell that it came from."""
+
     stratum: Array
     arm: Array
     response: Array
 
 
 def in_every_cell(balls: Balls, responses: Array) -> Array:
+    """The balls that each cell's entry in a table of responses would add."""
     strata, arms = (jnp.arange(count, dtype=jnp.int32) for count in responses.shape)
     return jax.vmap(jax.vmap(balls, (0, 0, None)), (0, None, 0))(responses, arms, strata)
 
@@ -48,6 +51,7 @@ def widened(low: Array, high: Array) -> tuple[Array, Array]:
 
 
 def by_model(balls: Balls, params: Parameters, seen: Observation) -> Array:
+    """Use the family's quantiles at `params`, in closed form where it has one."""
     family, own = params.layout.family, (seen.stratum, seen.arm)
     mean = params.mean
     if family.table is not None or not family.is_built_in:
@@ -68,6 +72,7 @@ def by_model(balls: Balls, params: Parameters, seen: Observation) -> Array:
 
 
 def _by_counts(balls: Balls, mean: Array, seen: Observation) -> Array:
+    """Sum over the Poisson counts whose quantiles overlap those of the observed count."""
     y, own = seen.response, mean[seen.stratum, seen.arm]
     low, high = widened(jnp.where(y > 0, gammaincc(y.clip(1), own), 0), gammaincc(y + 1, own))
     reach = 9 * jnp.sqrt(mean)

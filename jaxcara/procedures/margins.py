@@ -9,6 +9,11 @@ from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Layout
 
 
+def scope_covariates(layout: Layout, by: str) -> tuple[int, ...]:
+    """The covariates that define a "stratum", or none for the whole "trial"."""
+    return tuple(range(len(layout.levels))) if by == "stratum" else ()
+
+
 def margin_counts(data: TrialData, covariates: tuple[int, ...]) -> Array:
     """The patients so far, `[rows, arms]`, with a row for each combination of their levels."""
     levels, arms = data.layout.levels, data.layout.arms
@@ -17,6 +22,7 @@ def margin_counts(data: TrialData, covariates: tuple[int, ...]) -> Array:
 
 
 def margin_row(layout: Layout, covariates: tuple[int, ...], stratum: Array) -> Array:
+    """The row of `margin_counts` that a stratum belongs to."""
     if len(covariates) == len(layout.levels):
         return stratum
     row = jnp.zeros_like(stratum)

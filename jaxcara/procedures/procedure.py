@@ -1,13 +1,26 @@
-"""The interface of every randomization procedure."""
+"""The interface of every randomization procedure.
+
+A procedure decides the probabilities with which each patient is assigned to the arms. The engine
+calls its methods in this order:
+
+1. `check`, `for_trial` and `for_size`, once and on the host, to fit it to a trial.
+2. `start`, for its state before the first patient.
+3. For each patient, `choose`, and then `record_assignment` with the arm that was drawn.
+4. `record_response` when a response arrives, which may be many patients later.
+5. `measures`, for what the final state adds to a simulation's results.
+
+Steps 2 to 5 are traced by JAX. They change nothing in place, and return the new state.
+"""
 
 import abc
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, Generic, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from typing_extensions import TypeVar
 
 from jaxcara import checks
 from jaxcara.errors import InputError
@@ -26,11 +39,14 @@ from jaxcara.targets.target import Target
 from jaxcara.tracing.live import is_ours
 from jaxcara.tracing.pytrees import Module, is_traced, overrides
 
+# What a procedure remembers from one patient to the next. A subclass need not declare its type.
+State = TypeVar("State", default=Any)
+
 # A subclass may replace these, and still give every patient its parent's probabilities.
 _ASIDE_FROM_ALLOCATION = ("check", "has_large_state", "is_local", "measures", "state_from_counts")
 
 
-class Choice(NamedTuple):
+class Choice(NamedTuple, Generic[State]):
     """A procedure's answer for one patient.
 
     Attributes:
@@ -40,7 +56,7 @@ class Choice(NamedTuple):
     """
 
     probabilities: Array
-    state: Any
+    state: State
     converged: Array | bool = True
 
 
@@ -53,8 +69,8 @@ class AdaptiveSettings(NamedTuple):
     cohort: int | None = None
 
 
-class Procedure(Module, abc.ABC):
-    """A pure state machine. A subclass is a frozen dataclass whose numbers are traced.
+class Procedure(Module, abc.ABC, Generic[State]):
+    """A way to assign patients to arms. A subclass is a frozen dataclass, with traced numbers.
 
     Every method is given `data`, the counts and moments known so far. The state is for whatever
     else the procedure remembers: a pytree of arrays that keeps its shapes and types.
@@ -72,11 +88,11 @@ class Procedure(Module, abc.ABC):
         array([[0.7, 0.3]])
     """
 
-    # Whether the state has a place for each response. If so, `data.capacity` says how many.
+    # Whether the state stores every response. If so, `data.capacity` says how many can come.
     keeps_responses: ClassVar[bool] = False
-    # Accepted from a subclass, and not read: a state's size is measured.
+    # A subclass may set this, but it has no effect: the engine measures the state's size.
     has_large_state: ClassVar[bool] = False
-    # Whether it reads only margins or the patient's own stratum, and so can take the most strata.
+    # Whether it reads only margins or the patient's own stratum, and so can take far more strata.
     is_local: ClassVar[bool] = False
     _reads_responses: ClassVar[bool] = True
     _traced_methods = (
@@ -106,7 +122,7 @@ class Procedure(Module, abc.ABC):
 
     @property
     def ignores_responses(self) -> bool:
-        """Whether it is known to. A user's subclass may read what its parent does not."""
+        """Whether it is known to read no response. That is never known of a user's subclass."""
         return is_ours(type(self)) and not self._reads_responses
 
     @property
@@ -141,64 +157,64 @@ class Procedure(Module, abc.ABC):
         return self if monitor is None else self.replace(monitoring=monitor.for_size(patients))
 
     def opening(self, layout: Layout) -> int:
-        """The patients of its burn-in."""
+        """The number of patients that it takes to complete the burn-in."""
         return 0
 
     def earlier_form(self, layout: Layout) -> "tuple[Procedure, str] | None":
-        """If a default has been corrected since a release: that design, and its setting."""
+        """If a default has changed since a release: the design as it was, and its setting."""
         return None
 
     def start(self, data: TrialData) -> Any:
-        """Return the state before the first patient."""
+        """Return the state before the first patient. The default is an empty one."""
         return ()
 
     @abc.abstractmethod
-    def choose(self, state: Any, data: TrialData, stratum: Array) -> Choice:
+    def choose(self, state: State, data: TrialData, stratum: Array) -> Choice[State]:
         """Give the probabilities for the next patient, who is in `stratum`."""
 
-    def record_assignment(self, state: Any, data: TrialData, stratum: Array, arm: Array) -> Any:
+    def record_assignment(self, state: State, data: TrialData, stratum: Array, arm: Array) -> State:
         """Return the state after an assignment, which `data` already counts."""
         return state
 
     def record_response(
-        self, state: Any, data: TrialData, stratum: Array, arm: Array, response: Array
-    ) -> Any:
+        self, state: State, data: TrialData, stratum: Array, arm: Array, response: Array
+    ) -> State:
         """Return the state after a response, which `data` already holds."""
         return state
 
     # The engine calls the next three methods. Each passes on the patient's stratum alone, so
     # override one only for a procedure that reads more of the patient than that.
 
-    def choose_for_patient(self, state: Any, data: TrialData, patient: Patient) -> Choice:
+    def choose_for_patient(self, state: State, data: TrialData, patient: Patient) -> Choice[State]:
         """`choose`, given all that is known of the patient."""
         return self.choose(state, data, patient.stratum)
 
     def record_patient_assignment(
-        self, state: Any, data: TrialData, patient: Patient, arm: Array
-    ) -> Any:
+        self, state: State, data: TrialData, patient: Patient, arm: Array
+    ) -> State:
         """`record_assignment`, given all that is known of the patient."""
         return self.record_assignment(state, data, patient.stratum, arm)
 
     def record_patient_response(
-        self, state: Any, data: TrialData, patient: Patient, arm: Array, response: Array
-    ) -> Any:
+        self, state: State, data: TrialData, patient: Patient, arm: Array, response: Array
+    ) -> State:
         """`record_response`, given all that is known of the patient."""
         return self.record_response(state, data, patient.stratum, arm, response)
 
-    def record_cohort(self, state: Any, data: TrialData) -> Any:
-        """Return the state before each `cohort`, if it has those, with the responses taken in."""
+    def record_cohort(self, state: State, data: TrialData) -> State:
+        """Return the state at the start of a cohort, once `data` holds the responses so far."""
         return state
 
-    def record_drop(self, state: Any, data: TrialData) -> Any:
+    def record_drop(self, state: State, data: TrialData) -> State:
         """Return the state after arms have left, which `data.active` already shows."""
         return state
 
-    def state_from_counts(self, data: TrialData) -> Any:
-        """For exact results: the state, if it changes but follows from one stratum's counts."""
+    def state_from_counts(self, data: TrialData) -> State | None:
+        """Rebuild a changing state from one stratum's counts, for exact results, or return None."""
         return None
 
-    def measures(self, state: Any) -> dict[str, Array]:
-        """Whatever of the final state a simulation should report, by name."""
+    def measures(self, state: State) -> dict[str, Array]:
+        """The numbers from the final state that a simulation should report, by name."""
         return {}
 
     def aim(self) -> Target | None:
@@ -354,7 +370,7 @@ def stopping_rule_of(
     return None if monitor is None else StoppingRule.of(monitor, analysis, expected_counts, alpha)
 
 
-def checked_procedure(design: Any) -> Procedure:
+def checked_procedure(design: object) -> Procedure:
     if not isinstance(design, Procedure):
         found = design.__name__ if isinstance(design, type) else type(design).__name__
         raise InputError(
@@ -364,7 +380,7 @@ def checked_procedure(design: Any) -> Procedure:
     return design
 
 
-def checked_scope(by: Any, name: str = "by") -> str:
+def checked_scope(by: object, name: str = "by") -> str:
     return checks.one_of(f"value of {name}", by, ("stratum", "trial"))
 
 

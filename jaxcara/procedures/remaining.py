@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,15 +9,21 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcara.errors import InputError
+from jaxcara.hints import Tree
 from jaxcara.model.parameters import Parameters
 from jaxcara.targets.target import Target
 
 # A target's settings whose last axis is the arms.
 _BY_ARM = ("floor", "ratio", "misspecification")
 
+# Arrays whose last axis is the arms, and whether the target was solved in each stratum.
+ByArm = tuple[list[Array], Array]
 
-def _narrowed(part: Any, take: Callable[[Array], Array], arms: int, count: int) -> Any:
-    def narrow(path: Any, leaf: Any) -> Any:
+
+def _narrowed(part: Tree, take: Callable[[Array], Array], arms: int, count: int) -> Tree:
+    """Apply `take` to everything in `part` that has an entry for each arm."""
+
+    def narrow(path: jax.tree_util.KeyPath, leaf: Array | Parameters) -> Array | Parameters:
         if isinstance(leaf, Parameters):
             names = "mean", "variance", "cost", "observed"
             tables = jax.tree.map(take, {name: getattr(leaf, name) for name in names})
@@ -30,20 +35,24 @@ def _narrowed(part: Any, take: Callable[[Array], Array], arms: int, count: int) 
 
 
 def over_remaining(
-    active: Array | None, function: Callable[..., Any], parts: tuple[Any, ...], *tables: Array
-) -> tuple[list[Array], Array]:
-    """`function(*parts, *tables)` gives a list of arrays by arm, and one that is not.
+    active: Array | None,
+    function: Callable[..., ByArm],
+    parts: tuple[Target, Parameters],
+    *tables: Array,
+) -> ByArm:
+    """Call `function(*parts, *tables)` on the active arms alone, and give the others 0.
 
-    It is traced for each number of arms, and sees those that remain, in their order.
+    The function is traced once for each number of arms, and sees the active ones in their order.
     """
     if active is None:
         return function(*parts, *tables)
     arms, remaining = len(active), active.sum()
     before = np.tri(arms, k=-1, dtype=bool)
-    # In a batch, a trial also passes through the other numbers, so all must be sound problems.
+    # Under `vmap` a trial also runs the branches for other numbers of arms. So the arms that have
+    # left come last, and fill those branches with a well-posed problem.
     place = jnp.where(active, (before & active).sum(1), remaining + (before & ~active).sum(1))
 
-    def with_arms(count: int) -> Any:
+    def with_arms(count: int) -> ByArm:
         is_taken = place == np.arange(count)[:, None]
 
         def take(table: Array) -> Array:
@@ -52,7 +61,7 @@ def over_remaining(
         by_arm, other = function(*_narrowed(parts, take, arms, count), *map(take, tables))
         return [jnp.where(is_taken, each[..., None], 0).sum(-2) for each in by_arm], other
 
-    def if_needed(count: int, otherwise: Any) -> Any:
+    def if_needed(count: int, otherwise: ByArm) -> ByArm:
         # Unlike `cond`, a loop is skipped when no trial of a batch needs it.
         start = remaining == count, otherwise
         return lax.while_loop(lambda s: s[0], lambda s: (~s[0], with_arms(count)), start)[1]
@@ -71,7 +80,7 @@ def over_remaining(
 
 
 def restarted(start: Array, active: Array | None) -> Array:
-    """A warm start that is an allocation, though arms have left since it was found."""
+    """Make a warm start a valid allocation again, if arms have left since it was found."""
     if active is None:
         return start
     start = jnp.where(start > 0, start, 1e-3)
@@ -83,7 +92,7 @@ def target_over_remaining(
 ) -> tuple[Array, Array]:
     """`Target.or_neutral`, with 0 for the arms that have left."""
 
-    def solved(target: Target, params: Parameters, start: Array) -> Any:
+    def solved(target: Target, params: Parameters, start: Array) -> ByArm:
         allocation, is_solved = target.or_neutral(params, restarted(start, active))
         return [allocation], is_solved
 

@@ -28,6 +28,7 @@ Replacement = Callable[[Array, Array, Array, Parameters], Array]
 
 
 def _split(own: Array, arm: Array, arms: int) -> Array:
+    """Give this part of a ball to the arm, and share the rest equally among the others."""
     return jnp.where(jnp.arange(arms) == arm, own, (1 - own) / (arms - 1))
 
 
@@ -82,6 +83,7 @@ class Probit(Module):
 
 
 def bound(replacement: Replacement, params: Parameters) -> Balls:
+    """The replacement at these parameters, with a check of what it returns."""
     params = jax.tree.map(jnp.asarray, params)
 
     def balls(response: Array, arm: Array, stratum: Array) -> Array:
@@ -92,6 +94,7 @@ def bound(replacement: Replacement, params: Parameters) -> Balls:
 
 
 def _at_nodes(replacement: Replacement, params: Parameters) -> tuple[Array, Array]:
+    """The balls at each quadrature node of each cell's response, and the nodes' weights."""
     values, weights = params.layout.family.nodes(params)
     return jax.vmap(lambda table: in_every_cell(bound(replacement, params), table))(values), weights
 

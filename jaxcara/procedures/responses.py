@@ -9,9 +9,9 @@ from jaxcara.model.data import TrialData
 
 
 class Responses(NamedTuple):
-    """Responses in order of arrival, with their cells, and their ranks within those from zero.
+    """The responses in order of arrival, each with its cell and its rank in that cell, from 0.
 
-    A place that is still empty has the stratum -1.
+    An entry that is still empty has the stratum -1.
     """
 
     value: Array
@@ -40,11 +40,11 @@ class Responses(NamedTuple):
         )
 
     def cell_sums(self, data: TrialData, terms: Array) -> Array:
-        """Add up terms, one for each place along the first axis, in each cell."""
+        """Add up terms, one for each entry along the first axis, in each cell."""
         sums = jnp.zeros((*data.layout.shape, *terms.shape[1:]))
         return sums.at[self.stratum, self.arm].add(terms, mode="drop", wrap_negative_indices=False)
 
     def cell_medians(self, data: TrialData) -> Array:
-        """It is zero in an empty cell."""
+        """Each cell's median response, or zero if it has none."""
         middle = (data.observed[self.stratum, self.arm] - 1) / 2
         return self.cell_sums(data, (1 - jnp.abs(self.rank - middle)).clip(0) * self.value)

@@ -2,7 +2,6 @@
 
 import dataclasses
 from statistics import NormalDist
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -44,7 +43,7 @@ def _median_deviations(values: Array, is_counted: Array) -> Array:
     return jax.vmap(one)(ordered, count)
 
 
-class Robust(Adaptive):
+class Robust(Adaptive[Responses | None]):
     """Each arm in proportion to r d b: its best share, its gain in precision, and its inverse bias.
 
     r is `jc.targets.robust_variance` at the arms' scales, d the relative fall in the determinant of
@@ -97,17 +96,19 @@ class Robust(Adaptive):
         return Responses.empty(data) if self.keeps_responses else None
 
     def record_response(
-        self, state: Any, data: TrialData, stratum: Array, arm: Array, response: Array
+        self, state: Responses | None, data: TrialData, stratum: Array, arm: Array, response: Array
     ) -> Responses | None:
         return state and state.add(data, stratum, arm, response)
 
-    def _residuals(self, state: Any, data: TrialData, rows: Array) -> tuple[Array, Array]:
+    def _residuals(
+        self, state: Responses | None, data: TrialData, rows: Array
+    ) -> tuple[Array, Array]:
         """Each cell's typical residual, and each arm's variance."""
         counts = data.observed
         centre = ratio((counts * data.average).sum(), counts.sum(), 0)
         moments = (rows * (counts * (data.average - centre))[..., None]).sum((0, 1))
         fitted = centre + rows @ (inverse(cross_products(rows, counts))[0] @ moments)
-        if self.keeps_responses:
+        if self.keeps_responses and state is not None:
             errors = state.value - fitted[state.stratum, state.arm]
             on_arm = (state.arm == jnp.arange(data.layout.arms)[:, None]) & (state.stratum >= 0)
             scale = _MAD_TO_SD * _median_deviations(errors, on_arm)
@@ -129,7 +130,9 @@ class Robust(Adaptive):
         is_unbiased = squared_bias < jnp.finfo(squared_bias.dtype).eps ** 1.5
         return jnp.where(is_unbiased.any(), is_unbiased, (squared_bias.min() / squared_bias) ** 2)
 
-    def lean(self, state: Any, data: TrialData, stratum: Array) -> Choice:
+    def lean(
+        self, state: Responses | None, data: TrialData, stratum: Array
+    ) -> Choice[Responses | None]:
         arms = data.layout.arms
         rows = cell_rows(self.regressors.columns(data.layout, data.grid), arms)
         typical, variance = self._residuals(state, data, rows)
@@ -144,7 +147,7 @@ class Robust(Adaptive):
             )
             return jnp.log(inverse(covariance)[1]).sum(), (bias**2).sum()
 
-        # An arm past the last adds no patient, which gives the covariance as it stands.
+        # An arm past the last adds no patient, which gives the present covariance.
         log_sizes, squared_bias = jax.vmap(after)(jnp.arange(arms + 1))
         gain = jnp.expm1(log_sizes[-1] - log_sizes[:-1])
         gain = jnp.where(gain > 1e4 * jnp.finfo(gain.dtype).eps, gain, 0)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Annotated, Any
+from typing import Annotated
 
 import jax
 import jax.numpy as jnp
@@ -22,8 +22,12 @@ from jaxcara.procedures.procedure import Choice, Procedure, checked_scope, in_sc
 from jaxcara.targets.floors import floor_table
 from jaxcara.tracing.pytrees import Module, static
 
-# With more, the shares of every stratum would cost more than those of each patient.
-_MOST_HELD_STRATA = 16
+# With more strata, computing the shares of all for each cohort costs more than computing those of
+# one for each patient.
+_MOST_CACHED_STRATA = 16
+
+# The shares for the present cohort, with a row for each stratum, or nothing if none are cached.
+_Shares = Array | tuple[()]
 
 
 class Growing(Module):
@@ -31,10 +35,10 @@ class Growing(Module):
 
     _description = "of Thall and Wathen, which grows from 0 to a half"
 
-    patients: Any = None
+    patients: int | None = None
 
 
-class Thompson(Adaptive):
+class Thompson(Adaptive[_Shares]):
     """Each arm in proportion to P(best)^tempering, under a conjugate prior.
 
     The probability comes from quadrature, to 1e-4, so a trial can be replayed. Shares are equal
@@ -123,7 +127,7 @@ class Thompson(Adaptive):
         sized = super().for_size(patients)
         return sized.replace(tempering=Growing(patients)) if is_open else sized
 
-    def _power(self, data: TrialData) -> Any:
+    def _power(self, data: TrialData) -> Number:
         if not isinstance(self.tempering, Growing):
             return self.tempering
         if self.tempering.patients is None:
@@ -137,6 +141,7 @@ class Thompson(Adaptive):
         return enrolled / (2 * self.tempering.patients)
 
     def _responses(self, data: TrialData, stratum: Array) -> list[Array]:
+        """Each arm's count, average and sum of squares, in the stratum or in the whole trial."""
         if self.by == "stratum":
             return [table[stratum] for table in (data.observed, data.average, data.squares)]
         count = data.observed.sum(0)
@@ -148,7 +153,7 @@ class Thompson(Adaptive):
         ]
 
     def _shares(self, data: TrialData, stratum: Array) -> Array:
-        """With a `reference_share`, those of the other arms."""
+        """The tempered probabilities of being best. A reference with a fixed share gets 0 here."""
         layout, (count, average, squares) = data.layout, self._responses(data, stratum)
         if layout.family.is_count:
             # The exact total makes equal data tie, whatever their order.
@@ -163,28 +168,28 @@ class Thompson(Adaptive):
         shares = rivals * posterior.tempered(chances, self._power(data))
         return shares / shares.sum()
 
-    def _held_rows(self, data: TrialData) -> int:
-        """Within a cohort the shares do not change, so the state holds them."""
+    def _cached_rows(self, data: TrialData) -> int:
+        """The rows of shares that the state caches, as they do not change within a cohort."""
         rows = data.layout.strata if self.by == "stratum" else 1
-        return rows * (self.cohort is not None and rows <= _MOST_HELD_STRATA)
+        return rows if self.cohort is not None and rows <= _MOST_CACHED_STRATA else 0
 
-    def start(self, data: TrialData) -> Any:
-        rows, arms = self._held_rows(data), data.layout.arms
+    def start(self, data: TrialData) -> _Shares:
+        rows, arms = self._cached_rows(data), data.layout.arms
         return jnp.full((rows, arms), 1 / arms, float) if rows else ()
 
-    def record_cohort(self, state: Any, data: TrialData) -> Any:
-        rows = jnp.arange(self._held_rows(data))
+    def record_cohort(self, state: _Shares, data: TrialData) -> _Shares:
+        rows = jnp.arange(self._cached_rows(data))
         return jax.vmap(lambda row: self._shares(data, row))(rows) if len(rows) else state
 
-    def record_drop(self, state: Any, data: TrialData) -> Any:
+    def record_drop(self, state: _Shares, data: TrialData) -> _Shares:
         return self.record_cohort(state, data)
 
-    def state_from_counts(self, data: TrialData) -> Any:
+    def state_from_counts(self, data: TrialData) -> _Shares:
         return self.record_cohort((), data)
 
-    def lean(self, state: Any, data: TrialData, stratum: Array) -> Choice:
+    def lean(self, state: _Shares, data: TrialData, stratum: Array) -> Choice[_Shares]:
         row = stratum * (self.by == "stratum")
-        shares = state[row] if self._held_rows(data) else self._shares(data, stratum)
+        shares = state[row] if self._cached_rows(data) else self._shares(data, stratum)
         if self.reference_share is None:
             return Choice(shares, state)
         fixed = self.reference_share * (1 if data.active is None else data.active[-1])

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxcara import checks
 from jaxcara.errors import InputError
-from jaxcara.hints import Number, Setting, default
+from jaxcara.hints import Number, Setting, Values, default
 from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Parameters
 from jaxcara.model.ranges import POSITIVE
@@ -26,26 +26,34 @@ from jaxcara.tracing.pytrees import Module, static
 
 
 class _Empirical(Module):
-    pass
+    """Stands for the distribution "empirical", since a string cannot be traced."""
 
 
 class _Urns(NamedTuple):
-    """`params` are the estimates from before the latest response, as (2.8) asks."""
+    """The urn's state.
+
+    Attributes:
+        balls: Those of each arm, in each stratum's urn.
+        params: The estimates from before the latest response, as (2.8) asks, unless they are known.
+        target: The latest solution, if the replacement is a target.
+        is_solved: Whether that solve succeeded, in each stratum.
+        past: Every response so far, if quantiles are empirical.
+    """
 
     balls: Array
     params: Parameters | None
-    target: Any
+    target: Array | None
     is_solved: Array
     past: Responses | None
 
 
-class Urn(Estimating):
+class Urn(Estimating[_Urns]):
     """An urn for each stratum, and every one of them is updated by every response.
 
     Urn t gains sum over j of D[:, j] X[j]. X[j] is the part of the drawn arm's interval, in the
     patient's own urn, that lies in arm j's interval in urn t. D[:, j] is the mean replacement for
     the response that arm j would have given in t, at the quantile of the one observed. A late
-    response meets the urns as they stand when it arrives.
+    response updates the urns as they are when it arrives.
 
     Source: Aletti, Ghiglietti and Rosenberger (2018), (2.3), (2.8) and (2.9).
 
@@ -137,7 +145,7 @@ class Urn(Estimating):
             Responses.empty(data) if self.keeps_responses else None,
         )
 
-    def lean(self, state: _Urns, data: TrialData, stratum: Array) -> Choice:
+    def lean(self, state: _Urns, data: TrialData, stratum: Array) -> Choice[_Urns]:
         own = state.balls[stratum]
         return Choice(own / own.sum(), state, state.is_solved[stratum])
 
@@ -146,8 +154,8 @@ class Urn(Estimating):
         balls: Array,
         params: Parameters,
         seen: Observation,
-        ranked: Any = None,
-        active: Any = None,
+        ranked: tuple[Responses, TrialData] | None = None,
+        active: Values | None = None,
     ) -> Array:
         """The balls that one response adds to every urn, unless the replacement is a target."""
         shares = self.floored(
@@ -163,7 +171,7 @@ class Urn(Estimating):
 
         replace = replacements.bound(self.replacement, params)
         if ranked is not None:
-            matrix = coupling.by_ranks(replace, *ranked, seen)  # type: ignore[call-arg]
+            matrix = coupling.by_ranks(replace, *ranked, seen)
         elif callable(self.distribution):
             shape = params.layout.shape
             matrix = coupling.by_quantiles(
@@ -184,7 +192,7 @@ class Urn(Estimating):
         self, state: _Urns, data: TrialData, stratum: Array, arm: Array, response: Array
     ) -> _Urns:
         params = jax.tree.map(jnp.asarray, self.distribution if self.is_informed else state.params)
-        if self.has_target:
+        if state.target is not None:
             added, is_solved = target_over_remaining(
                 self.replacement, params, state.target, data.active
             )

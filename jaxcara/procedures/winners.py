@@ -1,7 +1,7 @@
 """The classical urns for a binary response."""
 
 import abc
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,13 +13,13 @@ from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Parameters, positive_variance
 from jaxcara.model.ranges import POSITIVE
 from jaxcara.procedures.adaptive import Adaptive
-from jaxcara.procedures.procedure import Choice, checked_scope, in_scope
+from jaxcara.procedures.procedure import Choice, State, checked_scope, in_scope
 from jaxcara.targets.classical import play_the_winner
 from jaxcara.targets.target import Target, closed_form
 from jaxcara.tracing.pytrees import static
 
-# The count of immigrations is known to well within this many values. In rows, a recursion over them
-# takes fifteen steps.
+# The number of immigration draws is uncertain, but by far less than this window of 64 values. They
+# are laid out in rows, so that a recursion over them takes fifteen steps and not 64.
 _PLACES = np.arange(64).reshape(8, 8)
 
 
@@ -28,7 +28,7 @@ def _pooled_winner(params: Parameters) -> Array:
     return jnp.broadcast_to(1 / failure, params.layout.shape)
 
 
-class _BinaryUrn(Adaptive, abc.ABC):
+class _BinaryUrn(Adaptive[State], abc.ABC):
     is_local = True
 
     initial: Annotated[Number, POSITIVE] = 1
@@ -79,7 +79,7 @@ class PlayTheWinner(_BinaryUrn):
             initial=checks.within("initial", self.initial, 0, ends="(]"), by=checked_scope(self.by)
         )
 
-    def lean(self, state: Any, data: TrialData, stratum: Array) -> Choice:
+    def lean(self, state: State, data: TrialData, stratum: Array) -> Choice[State]:
         wins = self._successes(data, stratum)
         losses = data.of_active(in_scope(data.observed, stratum, self.by) - wins)
         balls = self.initial + wins + (losses.sum() - losses) / (data.remaining - 1)
@@ -95,7 +95,8 @@ class PlayTheWinner(_BinaryUrn):
 class _Immigrations(NamedTuple):
     """For each urn, the probability that `least + i` immigration balls have been drawn.
 
-    `joint` is that of each arm and count for the patient at hand, from the choice to its record.
+    `joint` is the probability of each arm and count for the present patient. `lean` leaves it
+    there for `record_assignment`.
     """
 
     least: Array
@@ -103,7 +104,7 @@ class _Immigrations(NamedTuple):
     joint: Array
 
 
-class DropTheLoser(_BinaryUrn):
+class DropTheLoser(_BinaryUrn[_Immigrations]):
     """An urn with one immigration ball, which adds a ball of every arm and is drawn again.
 
     An arm's ball leaves when it is drawn and returns on a success, so a response that never comes
@@ -140,7 +141,7 @@ class DropTheLoser(_BinaryUrn):
         lost = in_scope(data.assigned, stratum, self.by) - self._successes(data, stratum)
         return lost if data.active is None else jnp.where(data.active, lost, jnp.inf)
 
-    def lean(self, state: _Immigrations, data: TrialData, stratum: Array) -> Choice:
+    def lean(self, state: _Immigrations, data: TrialData, stratum: Array) -> Choice[_Immigrations]:
         urn = stratum if len(state.least) > 1 else 0
         fewest = self.initial + state.least[urn] - self._lost(data, stratum)
         balls = (fewest[:, None, None] + _PLACES).clip(0)
@@ -153,6 +154,7 @@ class DropTheLoser(_BinaryUrn):
         self, state: _Immigrations, data: TrialData, stratum: Array, arm: Array
     ) -> _Immigrations:
         chances = state.joint[arm] * (1 / state.joint.sum((1, 2))[arm])
+        # The window moves on by two when the expected count nears its middle.
         slides = (chances * _PLACES).sum() > _PLACES.size / 2 - 2
         slid = jnp.concatenate([chances[:, 2:], jnp.pad(chances[1:, :2], ((0, 1), (0, 0)))], 1)
         chances, spent = jnp.where(slides, slid, chances), jnp.zeros_like(state.joint)
@@ -163,7 +165,7 @@ class DropTheLoser(_BinaryUrn):
 
 
 def _reached(chances: Array, onward: Array) -> Array:
-    """The chance of meeting each count, row after row: r[i] = chances[i] + (r onward)[i - 1]."""
+    """The chance of reaching each count, row by row: r[i] = chances[i] + (r onward)[i - 1]."""
     within, through = [chances[:, 0]], [jnp.ones(len(chances))]
     for i in range(1, chances.shape[1]):
         within.append(chances[:, i] + within[-1] * onward[:, i - 1])

@@ -18,11 +18,13 @@ from jaxcara.tracing.pytrees import static
 
 
 class _Targets(NamedTuple):
+    """The latest estimated target, and the sum of all so far."""
+
     latest: Array
     total: Array
 
 
-class ZhangHu(Estimating):
+class ZhangHu(Estimating[_Targets]):
     """y (m / x)^gamma: the target y, corrected by how far the share x is from a mean target m.
 
     With `by="stratum"`, x is the stratum's share and m the mean of its estimated targets over all
@@ -55,7 +57,7 @@ class ZhangHu(Estimating):
     def start(self, data: TrialData) -> _Targets:
         return _Targets(self.target.neutral(data.layout), jnp.zeros(data.layout.shape))
 
-    def lean(self, state: _Targets, data: TrialData, stratum: Array) -> Choice:
+    def lean(self, state: _Targets, data: TrialData, stratum: Array) -> Choice[_Targets]:
         target, is_solved = target_over_remaining(
             self.target, self.estimates(data), state.latest, data.active
         )
