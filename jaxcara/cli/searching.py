@@ -6,7 +6,7 @@ from typing import Any
 from jaxcara import checks
 from jaxcara.cli.job import Case, Job, Record, progress_bar, reported
 from jaxcara.errors import InputError, warn_of
-from jaxcara.inference.method import Method
+from jaxcara.inference.method import Method, settings_of
 from jaxcara.procedures import Procedure
 from jaxcara.report import records, search_records, search_tables
 from jaxcara.search.calibration import calibrate as calibrate_design
@@ -14,7 +14,6 @@ from jaxcara.search.gradient import gradient as differentiate
 from jaxcara.search.settings import has_setting
 from jaxcara.search.tuning import tune as tune_design
 from jaxcara.sizing.nulls import one_analysis
-from jaxcara.spec.protocol import settings_of
 
 
 def _having(job: Job, names: list[Any]) -> dict[str, Procedure]:

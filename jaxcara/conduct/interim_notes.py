@@ -10,12 +10,11 @@ import numpy as np
 from jaxcara.conduct.interim import Held, Interim
 from jaxcara.conduct.schedule import BOUNDS_BY_LOOK, bounds_by_look, with_looks
 from jaxcara.errors import InputError
-from jaxcara.inference.method import Method
+from jaxcara.inference.method import Method, settings_of
 from jaxcara.monitoring.monitor import Monitor
 from jaxcara.monitoring.spending import Spending
 from jaxcara.monitoring.stopping_rule import MonitorState, StoppingRule
 from jaxcara.plain_data import inline_table
-from jaxcara.spec.protocol import settings_of
 
 
 def _changed_keys(old: Mapping[str, object], new: Mapping[str, object]) -> dict[str, object]:

@@ -17,6 +17,7 @@ from jaxcara.inference.expected_counts import ExpectedCounts
 from jaxcara.inference.results import Conclusion, Contrasts, DegreesOfFreedom, Evidence
 from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Layout, checked_covariates
+from jaxcara.plain_data import Record
 from jaxcara.tracing.pytrees import Module, is_traced, static
 from jaxcara.tracing.settings import own_rules
 
@@ -304,3 +305,10 @@ class OnCells(Method):
 
     def together(self, data: TrialData) -> Contrasts:
         return self.jointly(self.cells(data))
+
+
+def settings_of(analysis: Method, layout: Layout) -> Record:
+    """Return the `[analysis]` table of a study file that would ask for exactly this test."""
+    own = {key: value for key, value in vars(analysis).items() if not callable(value)}
+    own["adjust"] = list(layout.over(analysis.covariates).names)
+    return {"test": analysis.name, **own}

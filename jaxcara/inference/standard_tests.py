@@ -50,7 +50,7 @@ class StandardTests:
             return Wald(large_sample=is_full)
         if family.has_sd:
             return Regression()
-        if has_sparse_cross(expected_counts):
+        if _has_sparse_cross(expected_counts):
             return MantelHaenszel(main_effects=True)
         suits_pearson = layout.strata == 1 and expected_counts.patients >= _FEWEST_FOR_PEARSON
         if family.name == "exponential" or (family.name == "binary" and suits_pearson):
@@ -78,11 +78,17 @@ class _SurvivalTests(StandardTests):
         return LogRank()
 
 
+def side_tests(analysis: Method, expected_counts: ExpectedCounts) -> tuple[Method, Subgroups]:
+    """Return the score test and the subgroup tests that are reported beside the trial's own."""
+    tests = standard_tests(expected_counts.layout)
+    return tests.score(analysis, expected_counts), tests.subgroups.of(expected_counts)
+
+
 def standard_tests(layout: Layout) -> StandardTests:
     return _SurvivalTests() if layout.family.is_censored else StandardTests()
 
 
-def has_sparse_cross(expected_counts: ExpectedCounts) -> bool:
+def _has_sparse_cross(expected_counts: ExpectedCounts) -> bool:
     """Whether main effects would serve better than a stratum for each combination of levels."""
     if expected_counts.has_one_ratio:
         # A stratum then costs about one patient whatever its size, so their number decides.
@@ -100,4 +106,4 @@ def _cross_is_wasteful(expected_counts: ExpectedCounts) -> bool:
     layout = expected_counts.layout
     gains = not layout.family.has_sd and layout.family.name != "binary"
     is_bearable = expected_counts.patients >= _BEARABLE_STRATUM * layout.strata
-    return has_sparse_cross(expected_counts) and not (gains and is_bearable)
+    return _has_sparse_cross(expected_counts) and not (gains and is_bearable)

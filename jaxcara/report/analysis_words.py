@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 
 from jaxcara.analyses import Custom, LogRank, MantelHaenszel, Regression, Score, Wald
-from jaxcara.inference.method import Method
+from jaxcara.inference.method import Method, settings_of
 from jaxcara.model.scenario import Scenario
 from jaxcara.monitoring.monitor import Monitor
 from jaxcara.report.priors import monitor_prior, prior_in_words
-from jaxcara.spec.protocol import settings_of
 
 TITLES = {
     test.name: test.title for test in (Wald, Score, MantelHaenszel, Regression, LogRank, Custom)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxcara.inference.method import settings_of
 from jaxcara.monitoring.claims import picks_best
 from jaxcara.procedures import Procedure
 from jaxcara.report.analysis_words import listed, stopping_rule_text
@@ -22,7 +23,6 @@ from jaxcara.report.findings import findings, whose
 from jaxcara.report.priors import allocation_prior, prior_in_words
 from jaxcara.report.terminal import MISSING, Grid, percent
 from jaxcara.simulation.results import Simulation, claims_of
-from jaxcara.spec.protocol import settings_of
 
 
 class Answer(NamedTuple):

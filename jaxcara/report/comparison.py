@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxcara.inference.hypotheses import is_on_edge, true_effects
+from jaxcara.inference.method import settings_of
 from jaxcara.report.analysis_words import analysis_in_words, by_design
 from jaxcara.report.benefit import benefit_title, shown_benefit
 from jaxcara.report.looks import PENDING, UNADJUSTED
@@ -18,7 +19,7 @@ from jaxcara.simulation.results import (
     has_own_score_test,
     power_of,
 )
-from jaxcara.spec.protocol import UNWATCHED, settings_of
+from jaxcara.spec.protocol import UNWATCHED
 
 # By design, then scenario.
 Results = Mapping[tuple[str, str], Simulation]

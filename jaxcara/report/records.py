@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxcara.inference.hypotheses import is_on_edge
-from jaxcara.inference.method import Method
+from jaxcara.inference.method import Method, settings_of
 from jaxcara.model.scenario import Scenario
 from jaxcara.monitoring.monitor import Monitor
 from jaxcara.optimize.solution import Solution, Status
@@ -26,7 +26,6 @@ from jaxcara.simulation.burn_in import burn_in_share
 from jaxcara.simulation.moments import Measure
 from jaxcara.simulation.results import Simulation, claims_of, power_of, type_one_error_of
 from jaxcara.simulation.stopping import BY_LOOK
-from jaxcara.spec.protocol import settings_of
 from jaxcara.theory.asymptotics import Asymptotics
 from jaxcara.theory.sensitivity import Sensitivity
 

@@ -16,7 +16,7 @@ from jaxcara.engine.recursion import Outcomes, outcomes, wants_exact
 from jaxcara.engine.sources import Simulated
 from jaxcara.engine.trial import TrialState
 from jaxcara.errors import InputError, SolveError, warn_of
-from jaxcara.inference.method import Method
+from jaxcara.inference.method import Method, settings_of
 from jaxcara.model.parameters import Floats, Parameters
 from jaxcara.model.scenario import Scenario, checked_scenario
 from jaxcara.procedures.procedure import (
@@ -39,7 +39,7 @@ from jaxcara.simulation.saving import WITNESSES, SavedRun, witness_of
 from jaxcara.simulation.stopping import look_notes, with_looks
 from jaxcara.simulation.tally import Block, Tally, block_size, in_blocks, joined
 from jaxcara.simulation.verdicts import Verdicts
-from jaxcara.spec.protocol import Protocol, settings_of
+from jaxcara.spec.protocol import Protocol
 from jaxcara.targets.planning import Infeasible, is_finite_nearby, raise_failure, solved_on_host
 
 _MOST_KEPT_BYTES = 2 * 2**30

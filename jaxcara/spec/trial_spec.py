@@ -41,13 +41,14 @@ from jaxcara.errors import InputError
 from jaxcara.inference.automatic import Automatic, checked_analysis
 from jaxcara.inference.expected_counts import ExpectedCounts, PlannedSize
 from jaxcara.inference.method import Method
+from jaxcara.inference.standard_tests import side_tests
 from jaxcara.inference.subgroups import SMALL_STRATUM, Subgroups
 from jaxcara.model.parameters import Layout
 from jaxcara.model.truth import Truth
 from jaxcara.monitoring.monitor import Monitor
 from jaxcara.monitoring.stopping_rule import StoppingRule
 from jaxcara.procedures.procedure import Procedure, checked_procedure, known_aim, sized
-from jaxcara.spec.protocol import Protocol, side_tests
+from jaxcara.spec.protocol import Protocol
 from jaxcara.targets.target import Target
 from jaxcara.tracing.pytrees import is_traced
 

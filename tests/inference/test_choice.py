@@ -9,9 +9,10 @@ import jaxcara as jc
 from jaxcara import analyses as a
 from jaxcara import procedures as p
 from jaxcara.inference.expected_counts import ExpectedCounts
+from jaxcara.inference.method import settings_of
 from jaxcara.inference.observed import Enrolment
 from jaxcara.procedures.procedure import planned_outline, planned_size, real_outline
-from jaxcara.spec.protocol import Protocol, settings_of
+from jaxcara.spec.protocol import Protocol
 
 COIN = p.BiasedCoin(jc.targets.neyman())
 EQUAL = [0.25] * 4

@@ -11,9 +11,9 @@ from tables import conclude, data_of, random_table
 import jaxcara as jc
 from jaxcara import analyses as a
 from jaxcara import procedures as p
+from jaxcara.inference.method import settings_of
 from jaxcara.inference.results import Contrasts, Evidence
 from jaxcara.procedures.procedure import outline_of
-from jaxcara.spec.protocol import settings_of
 
 COIN = p.BiasedCoin(jc.targets.neyman())
 TESTS = [a.Wald(), a.Score(), a.MantelHaenszel(main_effects=True), a.Regression()]
