@@ -31,12 +31,12 @@ from .search.tuning import Tuning, tune
 from .simulation.moments import Measure
 from .simulation.results import Simulation
 from .simulation.simulate import simulate
-from .sizing.batch import solve_many
 from .sizing.frontier import Frontier, frontier
 from .sizing.power import power, sample_size, survival_size
 from .study.earlier import EarlierTrial, read_earlier_trial
 from .study.study import Study, read_study
 from .tables.running import read_patients
+from .targets.batch import solve_many
 from .targets.planning import solve
 from .theory.asymptotics import Asymptotics, asymptotics
 from .theory.sensitivity import Sensitivity, sensitivity

@@ -14,10 +14,10 @@ from jaxcara.optimize.solution import Status
 from jaxcara.procedures.adaptive import Adaptive
 from jaxcara.procedures.procedure import Procedure, known_aim, sized
 from jaxcara.report import planning_tables, records
-from jaxcara.sizing.formulas import is_undefined_at
+from jaxcara.sizing.applicability import is_undefined_at
 from jaxcara.sizing.frontier import MAX_POINTS, even_efficiencies, large_sample
 from jaxcara.sizing.frontier import frontier as solve_frontier
-from jaxcara.sizing.power import forecast_of
+from jaxcara.sizing.power import power_model
 from jaxcara.targets.information import checked_information, name_of
 from jaxcara.targets.planning import failure_in_words, raise_failure, solve
 from jaxcara.theory.asymptotics import asymptotics
@@ -45,14 +45,15 @@ def target(job: Job, with_sensitivity: bool) -> None:
         record |= records.theory_record(asymptotics(case.design, case.scenario))
         if job.study.patients:
             size, alpha = job.study.patients, job.study.alpha
-            forecast = forecast_of(case.design, case.scenario, case.analysis, alpha)
-            record |= {"patients": size, "alpha": alpha, "power": forecast.power(size)}
-            record["simulated"] = forecast.is_simulated
-            warn_of(forecast.notes_at(size))
-            if not forecast.is_simulated:
+            model = power_model(case.design, case.scenario, case.analysis, alpha)
+            estimate = model.power(size)
+            record |= {"patients": size, "alpha": alpha, "power": estimate.power}
+            record["simulated"] = estimate.is_simulated
+            warn_of(model.notes_at(size))
+            if not estimate.is_simulated:
                 warn_of(left_out(case.scenario, "missing responses", "drift", "recruitment"))
             record |= records.analysis_record(
-                forecast.analysis(size),
+                model.analysis(size),
                 case.scenario,
                 sized(case.design, case.scenario.truth, size).monitoring,
             )

@@ -7,16 +7,14 @@ from jaxcara import checks
 from jaxcara.cli.job import Case, Job, Record
 from jaxcara.errors import warn_of
 from jaxcara.inference.hypotheses import null_scenario, null_strata
-from jaxcara.inference.method import Method
 from jaxcara.report import planning_tables, records
 from jaxcara.search import partial_nulls, thresholds
+from jaxcara.search.levels import error_rate
 from jaxcara.simulation.simulate import simulate, unwarned
-from jaxcara.sizing.events import EventForecast
-from jaxcara.sizing.forecast import Forecast, NoSize
-from jaxcara.sizing.formulas import is_undefined_at
-from jaxcara.sizing.levels import error_rate, power_in
-from jaxcara.sizing.power import forecast_of
-from jaxcara.sizing.staged import Staged
+from jaxcara.sizing.applicability import is_undefined_at
+from jaxcara.sizing.power import power_model
+from jaxcara.sizing.power_model import NoSize, PowerModel
+from jaxcara.sizing.simulated import power_in
 
 
 def size(job: Job, power: float, trials: int, seed: int) -> None:
@@ -30,18 +28,14 @@ def size(job: Job, power: float, trials: int, seed: int) -> None:
         if case.scenario.truth.course is not None:
             record |= {"events": None, "duration": None}
         try:
-            forecast = _forecast(case, alpha)
-            if isinstance(forecast, EventForecast):
-                planned = forecast.plan(power)
-                patients, gaps = planned.patients, forecast.gaps(planned)
-            else:
-                patients, gaps = forecast.size(power), forecast.gaps()
+            model = _power_model(case, alpha)
+            trial = model.plan(power)
         except NoSize as error:
             if len(job.cases) == 1:
                 raise
             warn_of([f"No size: {error}"])
             return record | {"test": None, "analysis": None}
-        if not (gaps > 0).any():
+        if not (trial.effects > 0).any():
             better = case.scenario.params.layout.better
             warn_of(
                 [
@@ -49,19 +43,18 @@ def size(job: Job, power: float, trials: int, seed: int) -> None:
                     "better. This is the size to detect harm."
                 ]
             )
-        warn_of(forecast.notes_at(patients))
-        record |= {"patients": patients, "simulated": forecast.is_simulated}
-        if isinstance(forecast, EventForecast):
-            design, scenario = forecast.resized(planned)
-            case = case._replace(design=design, scenario=scenario)
-            record |= planned._asdict() | _by_events(case, forecast, patients)
-        elif isinstance(forecast, Staged):
-            case = case._replace(design=forecast.resized(patients))
-            record |= _with_looks(case, forecast, patients)
-        else:
-            record |= records.analysis_record(forecast.analysis(patients), case.scenario)
-        if len(case.scenario.arms) > 2 and isinstance(forecast, Forecast):
-            record |= _each_arm(case, forecast, patients, power, alpha)
+        patients = trial.patients
+        warn_of(model.notes_at(patients))
+        case = case._replace(design=trial.design, scenario=trial.scenario)
+        record |= {"patients": patients, "simulated": trial.is_simulated}
+        record |= trial.ending._asdict() if trial.ending else {}
+        record |= records.analysis_record(trial.analysis, trial.scenario, trial.design.monitoring)
+        if trial.expected_sizes:
+            record["enrolled_mean"], record["null_enrolled_mean"] = trial.expected_sizes
+        if trial.arm_powers:
+            record["arm_comparisons"], record["arm_power"], record["arm_patients"] = (
+                trial.arm_powers
+            )
         return record | (
             _confirmation(case, patients, power, trials, seed, alpha) if trials else {}
         )
@@ -69,53 +62,13 @@ def size(job: Job, power: float, trials: int, seed: int) -> None:
     job.show(job.each(compute), planning_tables.size_tables)
 
 
-def _forecast(case: Case, alpha: float) -> Forecast | Staged | EventForecast:
+def _power_model(case: Case, alpha: float) -> PowerModel:
     truth = case.scenario.truth
     if null_strata(truth).all() and is_undefined_at(case.design, truth.params):
         raise NoSize("the arms are equal, and the design's target is undefined where they are.")
-    forecast = forecast_of(case.design, case.scenario, case.analysis, alpha)
-    warn_of(forecast.notes)
-    return forecast
-
-
-def _with_looks(case: Case, forecast: Staged, patients: int) -> Record:
-    test, monitor = forecast.analysis(patients, case.design), case.design.monitoring
-    record = records.analysis_record(test, case.scenario, monitor)
-    if monitor is not None:
-        record["enrolled_mean"] = forecast.prospect(case.design, patients).enrolled
-        null = null_scenario(test, case.scenario)
-        record["null_enrolled_mean"] = forecast.enrolled_in_null(patients, null)
-    return record
-
-
-def _by_events(case: Case, forecast: EventForecast, patients: int) -> Record:
-    test, monitor = forecast.analysis(patients), case.design.monitoring
-    record = records.analysis_record(test, case.scenario, monitor)
-    if monitor is not None:
-        for name, scenario in ("", case.scenario), ("null_", null_scenario(test, case.scenario)):
-            found = forecast.prospect(case.design, scenario, patients)
-            record[f"{name}enrolled_mean"] = found.enrolled
-    return record
-
-
-def _each_arm(case: Case, forecast: Forecast, patients: int, power: float, alpha: float) -> Record:
-    """An omnibus test says nothing of one arm, so Dunnett's comparisons stand in for it."""
-    analysis: Method = case.analysis
-    if analysis.comparisons == "omnibus":
-        analysis = analysis.replace(comparisons="dunnett", critical_value=None)
-        forecast = Forecast(case.design, case.scenario.truth, analysis, alpha)
-
-    def size_for(arm: int) -> int | None:
-        try:
-            return forecast.size(power, arm)
-        except NoSize:
-            return None
-
-    return {
-        "arm_comparisons": analysis.comparisons,
-        "arm_power": forecast.arm_powers(patients),
-        "arm_patients": list(map(size_for, range(len(case.scenario.arms) - 1))),
-    }
+    model = power_model(case.design, case.scenario, case.analysis, alpha)
+    warn_of(model.notes)
+    return model
 
 
 def _confirmation(

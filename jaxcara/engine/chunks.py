@@ -1,7 +1,6 @@
 """Run many trials: chunks of them on threads, or spread over devices."""
 
 import collections
-import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
@@ -20,7 +19,7 @@ from jaxcara.model.data import TrialData
 from jaxcara.procedures.procedure import Procedure
 from jaxcara.tracing import compiling
 from jaxcara.tracing.pytrees import as_float64
-from jaxcara.tracing.settings import own_settings
+from jaxcara.tracing.settings import own_settings, usable_cores
 
 _MOST_CHUNK_NUMBERS = 2**24
 _LONG_TRIAL = 20_000
@@ -29,10 +28,6 @@ _FEWEST_LANES = 24
 _LANES_WITH_RECORDS = 192
 # The allocator maps a larger buffer anew for every chunk, page by page.
 _MOST_REUSED_NUMBERS = 3 * 2**20
-
-
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class Chunks:

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxcara import checks
-from jaxcara.engine.chunks import in_order, usable_cores
+from jaxcara.engine.chunks import in_order
 from jaxcara.engine.finished import Finished
 from jaxcara.engine.lattice import Lattice, Piece, lattice_of
 from jaxcara.engine.trial import TrialState, checked_choice, is_distribution
@@ -27,7 +27,7 @@ from jaxcara.monitoring.stopping_rule import MonitorState, StoppingRule
 from jaxcara.procedures.procedure import Procedure
 from jaxcara.tracing.batching import Batching
 from jaxcara.tracing.pytrees import as_float64
-from jaxcara.tracing.settings import own_settings
+from jaxcara.tracing.settings import own_settings, usable_cores
 
 _LANES = 8 * 1025
 _BLOCK = 2**16

@@ -14,9 +14,10 @@ from jaxcara.model.parameters import Floats
 from jaxcara.model.scenario import Scenario
 from jaxcara.procedures.procedure import Procedure
 from jaxcara.search import thresholds
+from jaxcara.search.levels import WholeNull, safe_critical_value
 from jaxcara.search.settings import Setting, direction_of, with_values
 from jaxcara.simulation.simulate import unwarned
-from jaxcara.sizing.levels import WholeNull, power_in, safe_critical_value
+from jaxcara.sizing.simulated import power_in
 
 # The reach of a difference, as a part of a setting's range.
 _REACH = 0.025

@@ -12,12 +12,12 @@ from jax import Array, lax
 from jaxcara.errors import InputError, SolveError
 from jaxcara.inference.method import Method
 from jaxcara.model.ranges import Range
-from jaxcara.model.truth import Truth
+from jaxcara.model.scenario import Scenario
 from jaxcara.procedures.procedure import Procedure
 from jaxcara.search.settings import Setting, with_values
-from jaxcara.sizing.forecast import Forecast
-from jaxcara.sizing.rejection import Demand, chance_to_miss
-from jaxcara.sizing.signal import Population, signal
+from jaxcara.sizing.fixed_sample import FixedSampleFormula
+from jaxcara.sizing.noncentrality import Population, noncentrality
+from jaxcara.sizing.rejection import CriticalRegion, type_two_error
 from jaxcara.targets.ethics import mean_response
 from jaxcara.theory.limits import aim_of, floored
 from jaxcara.tracing.compiling import run_once
@@ -59,10 +59,10 @@ def _search(setting: Setting) -> Callable[..., Any]:
             value = jnp.exp(value) if is_logarithmic else value
             tried = with_values(design, [setting], [value])
 
-            def outcome(population: Population, demand: Demand) -> tuple[Array, Array]:
+            def outcome(population: Population, region: CriticalRegion) -> tuple[Array, Array]:
                 params = population.params
                 shares = floored(tried, aim_of(tried)(params), params)
-                miss = chance_to_miss(analysis, signal(analysis, shares, population), demand)
+                miss = type_two_error(analysis, noncentrality(analysis, shares, population), region)
                 return miss, mean_response(shares, params)
 
             miss, response = jax.vmap(outcome)(*cases)
@@ -89,14 +89,14 @@ def _search(setting: Setting) -> Callable[..., Any]:
 def by_formula(
     design: Procedure,
     setting: Setting,
-    truths: list[Truth],
+    scenarios: list[Scenario],
     analysis: Method,
     patients: int,
     alpha: float,
     goal: float,
 ) -> Proposal:
-    forecasts = [Forecast(design, truth, analysis, alpha) for truth in truths]
-    span, cases = np.array([setting.low, setting.high]), _cases(forecasts, truths, patients)
+    models = [FixedSampleFormula(design, scenario, analysis, alpha) for scenario in scenarios]
+    span, cases = np.array([setting.low, setting.high]), _cases(models, patients)
     # Only its place and the kind of its range shape the program.
     kind = (1.0, 1e3) if setting.is_logarithmic else (0.0, 1.0)
     search = _search(setting._replace(value=0.0, range=Range(), low=kind[0], high=kind[1]))
@@ -108,20 +108,20 @@ def by_formula(
             raise SolveError(f"the target could not be solved at any value of {setting.name}.")
         best = np.where(least >= min(goal, least.max()), visits["harm"], np.inf).argmin()
         value = float(np.clip(visits["value"][best], *span))
-        if forecasts[0].has_fixed_demand(patients):
+        if models[0].has_fixed_region(patients):
             break
         tuned, before = with_values(design, [setting], [value]), cases[1]
-        cases = _cases([Forecast(tuned, t, analysis, alpha) for t in truths], truths, patients)
+        cases = _cases([FixedSampleFormula(tuned, t, analysis, alpha) for t in scenarios], patients)
         if np.allclose(cases[1][:2], before[:2], rtol=1e-4):
             break
     harm = visits["harm"]
     return Proposal(value, np.nanmax(harm) - np.nanmin(harm) <= 1e-13 * abs(harm[best]))
 
 
-def _cases(forecasts: list[Forecast], truths: list[Truth], patients: int) -> Any:
-    """Each scenario's population and demand, stacked."""
-    demands = [forecast.demand(patients) for forecast in forecasts]
-    if None in demands:
+def _cases(models: list[FixedSampleFormula], patients: int) -> Any:
+    """Each scenario's population and region, stacked."""
+    regions = [model.region(patients) for model in models]
+    if None in regions:
         raise InputError(f"with {patients:,} patients the test has no statistic. Enrol more.")
-    cases = zip(map(Population.of, truths), demands, strict=True)
+    cases = zip((model.population for model in models), regions, strict=True)
     return jax.tree.map(lambda *leaves: np.stack(np.broadcast_arrays(*leaves)), *cases)

@@ -22,21 +22,21 @@ from jaxcara.procedures.procedure import (
 )
 from jaxcara.search import nulls, partial_nulls, thresholds
 from jaxcara.search.appraisal import expected_responses
-from jaxcara.search.notes import FAILING_SOLVES, cost_of_few_trials, unused_by_exact
-from jaxcara.simulation.results import Simulation
-from jaxcara.simulation.simulate import true_target, unwarned
-from jaxcara.sizing.formulas import check_judges_by_critical_value
-from jaxcara.sizing.levels import (
+from jaxcara.search.levels import (
     CONFIDENCE,
     NullRates,
     WholeNull,
     Worst,
     error_rate,
     safe_critical_value,
-    search_seed,
     statistics_of,
     upper_bound,
 )
+from jaxcara.search.notes import FAILING_SOLVES, cost_of_few_trials, unused_by_exact
+from jaxcara.simulation.results import Simulation
+from jaxcara.simulation.simulate import true_target, unwarned
+from jaxcara.sizing.applicability import check_judges_by_critical_value
+from jaxcara.sizing.simulated import search_seed
 
 # Every step of that search is a recursion of its own.
 _MOST_MONITORED_UNASKED = 100

@@ -1,6 +1,6 @@
 """Warnings that the searches share."""
 
-from jaxcara.sizing.levels import CONFIDENCE, safe_count
+from jaxcara.search.levels import CONFIDENCE, safe_count
 
 USUAL_TRIALS = 10_000
 FAILING_SOLVES = "Some of the design's solves fail, and then it steers to equal shares."

@@ -17,8 +17,8 @@ from jaxcara.model.scenario import Scenario
 from jaxcara.monitoring.claims import Claims
 from jaxcara.monitoring.monitor import Monitor
 from jaxcara.search import nulls
+from jaxcara.search.levels import error_rate
 from jaxcara.simulation.results import Simulation
-from jaxcara.sizing.levels import error_rate
 
 NOT_TRIED = (
     "No partial null was tried beyond your scenarios, so the family-wise error may be higher where "

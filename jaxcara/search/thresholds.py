@@ -8,8 +8,8 @@ from jaxcara.inference.method import Method
 from jaxcara.model.scenario import Scenario
 from jaxcara.monitoring.monitor import short
 from jaxcara.procedures.procedure import Procedure
+from jaxcara.search.levels import error_rate, safe_rejections
 from jaxcara.simulation.results import Simulation
-from jaxcara.sizing.levels import error_rate, safe_rejections
 
 _TIGHTEST, _LOOSEST = 1e-7, 1e4
 # The factor is found to within this ratio.

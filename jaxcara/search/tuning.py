@@ -10,26 +10,26 @@ import numpy as np
 from jaxcara import checks
 from jaxcara.engine.recursion import exact_but_for_looks, wants_exact
 from jaxcara.errors import InputError, warn_of
-from jaxcara.inference.hypotheses import is_on_edge
+from jaxcara.inference.hypotheses import has_effect, is_on_edge
 from jaxcara.inference.method import Method
 from jaxcara.model.scenario import Scenario
 from jaxcara.monitoring.claims import Claims
-from jaxcara.procedures.procedure import Procedure, checked_procedure, known_aim, sized
+from jaxcara.procedures.procedure import Procedure, checked_procedure, sized
 from jaxcara.search import nulls, partial_nulls, thresholds
 from jaxcara.search.appraisal import Appraiser, BySimulation, Exactly, WithLooks
 from jaxcara.search.by_formula import by_formula, moves_the_formula
 from jaxcara.search.calibration import exact_calibration
+from jaxcara.search.levels import error_rate
 from jaxcara.search.notes import FAILING_SOLVES, cost_of_few_trials
 from jaxcara.search.search import between, climb
 from jaxcara.search.settings import Setting, settings_to_search, values_in, with_values
 from jaxcara.simulation.results import Simulation
 from jaxcara.simulation.simulate import unwarned
-from jaxcara.sizing.forecast import Forecast
-from jaxcara.sizing.formulas import check_judges_by_critical_value, tests_its_contrasts
-from jaxcara.sizing.levels import error_rate, power_in, search_seed
-from jaxcara.sizing.signal import has_effect
+from jaxcara.sizing.applicability import check_judges_by_critical_value
+from jaxcara.sizing.fixed_sample import FixedSampleFormula
+from jaxcara.sizing.power import choose_power_model
+from jaxcara.sizing.simulated import power_in, search_seed
 from jaxcara.targets.ethics import mean_response
-from jaxcara.theory.limits import left_out
 
 # Past this, an exact search takes longer than a simulated one.
 _MOST_PATIENTS_UNASKED = 100
@@ -92,18 +92,18 @@ class _Task:
 
     @property
     def has_formula(self) -> bool:
-        is_censored = any(each.truth.course for each in self.effects.values())
-        is_known = known_aim(self.design) is not None and tests_its_contrasts(self.analysis)
-        return is_known and self.design.monitoring is None and not is_censored
+        layout = next(iter(self.effects.values())).params.layout
+        return choose_power_model(self.design, layout, self.analysis).is_differentiable
 
     def outcome(self, values: Sequence[float]) -> Tuning:
         """What the formulas say of these values."""
         design, notes = with_values(self.design, self.settings, values), list[str]()
         powers, responses = dict.fromkeys(self.effects, np.nan), {}
         for name, scenario in self.effects.items() if self.has_formula else ():
-            forecast = Forecast(design, scenario.truth, self.analysis, self.alpha)
-            powers[name], notes = forecast.power(self.patients), notes + forecast.notes
-            responses[name] = float(mean_response(forecast.allocation, scenario.params))  # type: ignore[arg-type]
+            model = FixedSampleFormula(design, scenario, self.analysis, self.alpha)
+            powers[name] = model.power(self.patients).power
+            notes += model.design_notes
+            responses[name] = float(mean_response(model.allocation, scenario.params))  # type: ignore[arg-type]
         named = {each.name: value for each, value in zip(self.settings, values, strict=True)}
         first = self.settings[0].name, values[0]
         return Tuning(
@@ -240,12 +240,12 @@ def _with_power(named: dict[str, Scenario], test: Method, design: Procedure) -> 
 def _propose(task: _Task) -> tuple[Tuning, list[str]]:
     """Take the settings in turn. Also name those on which the formula's response is flat."""
     values, flat = [each.at(each.place_of(each.value)) for each in task.settings], []
-    truths = [scenario.truth for scenario in task.effects.values()]
+    scenarios = list(task.effects.values())
     for i, each in enumerate(task.settings):
         if task.has_formula and moves_the_formula(each):
             design = with_values(task.design, task.settings, values)
             numbers = task.patients, task.alpha, task.goal
-            values[i], is_flat = by_formula(design, each, truths, task.analysis, *numbers)
+            values[i], is_flat = by_formula(design, each, scenarios, task.analysis, *numbers)
             if is_flat:
                 flat.append(each.name)
     return task.outcome(values), flat
@@ -259,8 +259,8 @@ def _by_formula_alone(task: _Task, proposed: Tuning) -> Tuning:
         raise task.refusal(proposed.power, proposed.values)
     notes = list(proposed.warnings)
     for scenario in task.effects.values():
-        forecast = Forecast(proposed.design, scenario.truth, task.analysis, task.alpha)
-        notes += left_out(scenario, "missing responses") + forecast.notes_at(task.patients)
+        model = FixedSampleFormula(proposed.design, scenario, task.analysis, task.alpha)
+        notes += model.notes + model.notes_at(task.patients)
     return dataclasses.replace(proposed, warnings=tuple(notes))
 
 

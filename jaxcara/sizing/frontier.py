@@ -15,14 +15,10 @@ from jaxcara.inference.automatic import checked_analysis
 from jaxcara.inference.expected_counts import ExpectedCounts
 from jaxcara.inference.method import Method
 from jaxcara.model.parameters import Floats, Parameters
-from jaxcara.model.scenario import Scenario, checked_scenario, parameters_of, truth_of
-from jaxcara.model.survival.follow_up import NEEDS_ACCRUAL
-from jaxcara.model.truth import Truth
-from jaxcara.sizing.events import power_at
-from jaxcara.sizing.formulas import tests_its_contrasts
-from jaxcara.sizing.rejection import chance_to_miss, demand_of
-from jaxcara.sizing.schoenfeld import event_signal
-from jaxcara.sizing.signal import Population, Signal, signal
+from jaxcara.model.scenario import Scenario, parameters_of, truth_of
+from jaxcara.procedures.complete import Complete
+from jaxcara.sizing.applicability import tests_its_contrasts
+from jaxcara.sizing.power import choose_power_model
 from jaxcara.targets.constraint import Constrained, constrained
 from jaxcara.targets.planning import raise_failure
 from jaxcara.targets.target import Criterion
@@ -78,36 +74,6 @@ def large_sample(analysis: Method, params: Parameters) -> Method:
     return analysis.for_trial(ExpectedCounts(params.layout, 10**15))
 
 
-def _signals(analysis: Method, allocations: Array, population: Population) -> Any:
-    return jax.vmap(signal, (None, 0, None))(analysis, allocations, population)
-
-
-def _powers(
-    analysis: Method, allocations: Floats, truth: Truth, patients: int, alpha: float
-) -> Floats:
-    if not tests_its_contrasts(analysis):
-        raise InputError(
-            f"{type(analysis).__name__} decides in a way of its own, so no formula gives its "
-            "power. Leave out patients or the analysis."
-        )
-    analysis = large_sample(analysis, truth.params)
-    if (course := truth.course) is not None:
-        if truth.schedule is None:
-            raise InputError(NEEDS_ACCRUAL)
-        ends = (
-            course.end(truth.schedule, truth.params.prevalence[:, None] * a) for a in allocations
-        )
-        cuts = (
-            event_signal(analysis, a, truth, end) for a, end in zip(allocations, ends, strict=True)
-        )
-        return np.array([power_at(analysis, each, alpha) for each in cuts])
-    signals, misses = run_once(_signals, analysis, allocations, Population.of(truth)), []
-    for found in map(Signal._make, zip(*signals, strict=True)):
-        demand = demand_of(analysis, found, float(patients), np.inf, alpha)
-        misses.append(run_once(chance_to_miss, analysis, found, demand))
-    return np.nan_to_num(1 - np.array(misses))
-
-
 def frontier(
     scenario: Scenario | Parameters,
     information: str | Criterion = "D",
@@ -140,11 +106,11 @@ def frontier(
     levels = np.atleast_1d(checks.within("efficiencies", levels, 0, 1, "()", max_ndim=1))
     if not 1 <= len(levels) <= MAX_POINTS:
         raise InputError(f"a frontier has from 1 to {MAX_POINTS:,} points, not {len(levels):,}.")
+    model = choose_power_model(Complete(), params.layout, None)
     if patients is not None:
         patients = checks.whole("patients", patients, 1, checks.MAX_PATIENTS)
-        if params.layout.family.is_censored:
-            scenario = checked_scenario(scenario).for_size(patients)
-            params = scenario.params
+        scenario = model.scenario_at(scenario, patients)
+        params = parameters_of(scenario)
     alpha, analysis = checks.within("alpha", alpha, 0, 1, "()"), checked_analysis(analysis)
     if params.layout.strata > checks.MAX_JOINT_STRATA:
         raise InputError(
@@ -156,7 +122,15 @@ def frontier(
     for failed in np.flatnonzero(~solutions.converged):
         solution = jax.tree.map(lambda leaf, i=failed: leaf[i], solutions)
         raise_failure(solution, target.replace(efficiency=levels[failed]), params)
-    truth = truth_of(scenario)
-    found["power"] = patients and _powers(analysis, found["allocation"], truth, patients, alpha)
+    found["power"] = None
+    if patients is not None:
+        if not tests_its_contrasts(analysis):
+            raise InputError(
+                f"{type(analysis).__name__} decides in a way of its own, so no formula gives its "
+                "power. Leave out patients or the analysis."
+            )
+        found["power"] = model.powers_at_shares(
+            large_sample(analysis, params), found["allocation"], truth_of(scenario), patients, alpha
+        )
     found["warnings"] = warn_of(left_out(scenario, "missing responses"))
     return Frontier(**{field.name: found[field.name] for field in dataclasses.fields(Frontier)})

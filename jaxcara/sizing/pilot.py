@@ -14,7 +14,7 @@ from jaxcara.inference.method import Method
 from jaxcara.model.data import TrialData
 from jaxcara.model.truth import Truth
 from jaxcara.procedures.procedure import Procedure
-from jaxcara.sizing.signal import freedom_of
+from jaxcara.sizing.noncentrality import freedom_of
 
 _MOST_TRIALS = 2000
 _FEWEST_TRIALS = 32

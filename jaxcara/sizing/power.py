@@ -3,40 +3,46 @@
 from jaxcara import checks
 from jaxcara.errors import InputError, warn_of
 from jaxcara.inference.method import Method
-from jaxcara.model.parameters import Parameters
-from jaxcara.model.scenario import Scenario, checked_scenario, truth_of
+from jaxcara.model.parameters import Layout, Parameters
+from jaxcara.model.scenario import Scenario, checked_scenario, parameters_of
+from jaxcara.model.survival.truth import survival_truth
+from jaxcara.monitoring.monitor import checked_monitor
 from jaxcara.procedures.procedure import Procedure, known_aim
-from jaxcara.sizing.events import EventForecast, SurvivalSize
-from jaxcara.sizing.forecast import Forecast
-from jaxcara.sizing.formulas import tests_its_contrasts
-from jaxcara.sizing.staged import Staged
+from jaxcara.sizing.applicability import tests_its_contrasts
+from jaxcara.sizing.event_driven import EventDrivenPower
+from jaxcara.sizing.fixed_sample import FixedSampleFormula
+from jaxcara.sizing.group_sequential import GroupSequentialFormula
+from jaxcara.sizing.power_model import PowerModel, SurvivalSize
+from jaxcara.sizing.simulated import SimulatedPower
+from jaxcara.spec.trial_spec import checked_alpha
 from jaxcara.targets.target import Target
-from jaxcara.theory.limits import as_design, left_out
+from jaxcara.theory.limits import as_design
 
 
-def forecast_of(
+def choose_power_model(
+    design: Procedure, layout: Layout, analysis: Method | None
+) -> type[PowerModel]:
+    """The kind of power model that fits a trial: a formula where one holds, or else simulation."""
+    if layout.family.is_censored:
+        return EventDrivenPower
+    if known_aim(design) is not None and tests_its_contrasts(analysis):
+        if design.monitoring is None:
+            return FixedSampleFormula
+        if checked_monitor(design.monitoring).has_crossing_formula and layout.arms == 2:
+            return GroupSequentialFormula
+    return SimulatedPower
+
+
+def power_model(
     design: Procedure | Target,
     scenario: Scenario | Parameters,
     analysis: Method | None,
     alpha: float,
-) -> Forecast | Staged | EventForecast:
-    """Its `notes` are for the caller to warn of."""
-    truth, alpha = truth_of(scenario), checks.within("alpha", alpha, 0, 1, "()")
+) -> PowerModel:
+    """Check a user's arguments, and build the power model that fits them."""
+    layout, alpha = parameters_of(scenario).layout, checked_alpha(alpha)
     design = as_design(design)
-    forecast: Forecast | Staged | EventForecast
-    if truth.params.layout.family.is_censored:
-        forecast = EventForecast(design, checked_scenario(scenario), analysis, alpha)
-    elif (
-        design.monitoring is None
-        and known_aim(design) is not None
-        and tests_its_contrasts(analysis)
-    ):
-        forecast = Forecast(design, truth, analysis, alpha)
-    else:
-        forecast = Staged(design, scenario, truth, analysis, alpha)
-    if not forecast.is_simulated:
-        forecast.notes += left_out(scenario, "missing responses")
-    return forecast
+    return choose_power_model(design, layout, analysis)(design, scenario, analysis, alpha)
 
 
 def power(
@@ -54,9 +60,9 @@ def power(
         0.9
     """
     patients = checks.whole("patients", patients, 1, checks.MAX_PATIENTS)
-    forecast = forecast_of(design, scenario, analysis, alpha)
-    warn_of(forecast.notes + forecast.notes_at(patients))
-    return forecast.power(patients)
+    model = power_model(design, scenario, analysis, alpha)
+    warn_of(model.notes + model.notes_at(patients))
+    return model.power(patients).power
 
 
 def sample_size(
@@ -77,7 +83,7 @@ def sample_size(
     or if there is none a harmful one. It leaves out the burn-in and the shares' spread, so confirm
     it with `simulate`.
 
-    With a monitor it is the most that the trial enrols, and the looks keep their spacing. Two arms
+    With a monitor it is the maximum sample size, and the looks keep their spacing. Two arms
     under alpha spending take Z to be a Brownian motion. Any other monitor, a design with no
     target, and a subclass that changes how one of ours allocates, stops or rejects, is searched to
     1% on 10,000 simulated trials with a fixed seed.
@@ -95,11 +101,11 @@ def sample_size(
         >>> jc.sample_size(jc.targets.cost(0), scenario, power=0.9)
         531
     """
-    forecast = forecast_of(design, scenario, analysis, alpha)
+    model = power_model(design, scenario, analysis, alpha)
     goal = checks.within("power", power, alpha, 1, "()")
-    size = forecast.size(goal)
-    warn_of(forecast.notes + forecast.notes_at(size))
-    return size
+    size = model.size(goal)
+    warn_of(model.notes + size.notes)
+    return size.patients
 
 
 def survival_size(
@@ -129,12 +135,12 @@ def survival_size(
         >>> jc.survival_size(jc.targets.balanced(), scenario, power=0.8)
         SurvivalSize(events=247, patients=370, duration=36.0)
     """
-    if checked_scenario(scenario).truth.course is None:
+    if not checked_scenario(scenario).params.layout.family.is_censored:
         raise InputError("this scenario has no survival times: use jc.sample_size.")
     if patients is not None:
-        truth = scenario.for_size(patients).truth.with_course(duration=None)
+        truth = survival_truth(scenario.for_size(patients).truth).with_follow_up(duration=None)
         scenario = scenario.with_truth(truth)
-    forecast = forecast_of(design, scenario, analysis, alpha)
-    assert isinstance(forecast, EventForecast)
-    warn_of(forecast.notes)
-    return forecast.plan(checks.within("power", power, alpha, 1, "()"))
+    alpha = checked_alpha(alpha)
+    model = EventDrivenPower(as_design(design), scenario, analysis, alpha)
+    warn_of(model.notes)
+    return model.survival_size(checks.within("power", power, alpha, 1, "()"))[0]

@@ -16,8 +16,8 @@ import numpy as np
 from jaxcara.inference.method import Method
 from jaxcara.model.parameters import Floats, Parameters
 from jaxcara.model.survival.follow_up import Ages
-from jaxcara.model.truth import Truth
-from jaxcara.sizing.signal import Signal
+from jaxcara.model.survival.truth import SurvivalTruth
+from jaxcara.sizing.noncentrality import Noncentrality
 
 
 class _Sums(NamedTuple):
@@ -76,13 +76,14 @@ def _sums(analysis: Method, allocation: Floats, params: Parameters, ages: Ages) 
     )
 
 
-def event_signal(analysis: Method, allocation: Floats, truth: Truth, end: float) -> Signal:
-    """That of the whole trial at the time `end`, and not of one patient, on the scale of Z."""
-    assert truth.course is not None
-    params, ages = truth.params, truth.course.ages(truth.schedule, end)
+def log_rank_noncentrality(
+    analysis: Method, allocation: Floats, truth: SurvivalTruth, end: float
+) -> Noncentrality:
+    """On the scale of Z, and for the whole trial at the time `end`, not for one patient."""
+    params, ages = truth.params, truth.follow_up.ages(truth.schedule, end)
     given = _sums(analysis, allocation, params, ages)
     equal = _sums(analysis, np.full(allocation.shape, 1 / params.layout.arms), params, ages)
-    is_one_ratio = np.ptp(truth.course.lifetimes.log_ratios(), axis=(0, 1)) < 1e-9
+    is_one_ratio = np.ptp(truth.follow_up.lifetimes.log_ratios(), axis=(0, 1)) < 1e-9
     drift = given.own * np.where(
         is_one_ratio & (equal.own != 0), _over(abs(equal.schoenfeld), abs(equal.own)), 1
     )
@@ -92,4 +93,4 @@ def event_signal(analysis: Method, allocation: Floats, truth: Truth, end: float)
     drift = np.where(abs(drift) > 1e-7, params.layout.effect_direction * drift, 0)
     # Who is at risk depends on the events, which undoes a gain in precision but not a loss.
     sd = _over(given.spread, equal.spread).clip(1)
-    return Signal(drift, correlation, correlation * np.outer(sd, sd), np.zeros(()))  # type: ignore[arg-type]
+    return Noncentrality(drift, correlation, correlation * np.outer(sd, sd), np.zeros(()))

@@ -1,6 +1,7 @@
 """The JAX settings that our code is written for, whatever the user's are. They are per thread."""
 
 import contextlib
+import os
 from collections.abc import Iterator
 
 import jax
@@ -32,3 +33,7 @@ def own_settings(x64: bool = True) -> Iterator[None]:
         if not (jax.sharding.get_abstract_mesh().empty or is_staging()):
             stack.enter_context(jax.set_mesh(None))
         yield
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -6,9 +6,9 @@ import pytest
 from settings import Z
 
 import jaxcara as jc
+from jaxcara.inference.hypotheses import has_effect
 from jaxcara.procedures import BiasedCoin
 from jaxcara.search.notes import cost_of_few_trials
-from jaxcara.sizing.signal import has_effect
 
 STUDY = """\
 [trial]

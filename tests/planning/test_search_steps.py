@@ -10,12 +10,13 @@ from jaxcara.monitors import Spending
 from jaxcara.procedures import Complete
 from jaxcara.search import appraisal, calibration, nulls, partial_nulls, thresholds, tuning
 from jaxcara.search.appraisal import Appraisal
+from jaxcara.search.levels import safe_count, safe_critical_value
 from jaxcara.search.search import best_of
 from jaxcara.simulation.moments import Moments
-from jaxcara.sizing import staged
-from jaxcara.sizing.forecast import NoSize
-from jaxcara.sizing.levels import power_in, safe_count, safe_critical_value, search_seed
-from jaxcara.sizing.staged import least_enough
+from jaxcara.sizing import simulated
+from jaxcara.sizing.bracketing import from_rough_guess
+from jaxcara.sizing.power_model import NoSize
+from jaxcara.sizing.simulated import power_in, search_seed
 
 TRIALS = 10_000
 NULL, EFFECT = jc.Scenario([[0, 0]]), jc.Scenario([[1, 0]])
@@ -112,10 +113,10 @@ def test_the_best_design_has_the_power_in_every_scenario(direction, goal, best):
 def test_a_size_search_finds_the_least_from_any_guess():
     for guess, least in np.random.default_rng(0).integers([60, 1], 1000, (50, 2)).tolist():
         is_enough = least.__le__
-        assert least_enough(is_enough, guess, 10**6, False, "patients") == least
-        assert least <= least_enough(is_enough, guess, 10**6, True, "patients") <= 1.011 * least
+        assert from_rough_guess(is_enough, guess, 10**6, False, "patients") == least
+        assert least <= from_rough_guess(is_enough, guess, 10**6, True, "patients") <= 1.011 * least
     with pytest.raises(NoSize, match="with 500 events"):
-        least_enough((501).__le__, 100, 500, False, "events")
+        from_rough_guess((501).__le__, 100, 500, False, "events")
 
 
 def test_the_grid_of_nulls_keeps_the_scenarios_conduct_and_stays_in_range():
@@ -136,8 +137,8 @@ def test_one_test_serves_the_scenario_with_the_smallest_cells():
 
 def test_a_simulated_size_counts_only_right_conclusions(monkeypatch):
     result = made(PARTIAL, rejection=0.75, correct_rejection=0.5)
-    monkeypatch.setattr(staged, "unwarned", lambda *_, **__: result)
-    assert staged.simulated(Complete(), PARTIAL, 10, DUNNETT, 0.05).power == 0.5
+    monkeypatch.setattr(simulated, "unwarned", lambda *_, **__: result)
+    assert simulated.simulated_power(Complete(), PARTIAL, 10, DUNNETT, 0.05).power == 0.5
 
 
 def test_the_worse_of_two_other_partial_nulls_is_warned_of():

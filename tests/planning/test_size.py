@@ -9,7 +9,7 @@ from statsmodels.stats.power import TTestIndPower
 import jaxcara as jc
 from jaxcara import analyses as a
 from jaxcara.procedures import BiasedCoin, Complete, PermutedBlock
-from jaxcara.sizing.power import forecast_of
+from jaxcara.sizing.power import power_model
 
 
 @pytest.mark.parametrize(("effect", "sides"), [(2, 2), (1, 2), (0.8, 1)])
@@ -124,13 +124,13 @@ def test_the_expected_size_counts_patients_whose_responses_are_pending(missing, 
         round(200 / (1 - missing)),
     )
     design = Complete(monitoring=jc.monitors.Spending([100, 200]))
-    forecast = forecast_of(design, scenario, jc.analyses.Wald(large_sample=True), 0.05)
+    model = power_model(design, scenario, jc.analyses.Wald(large_sample=True), 0.05)
     stops = stats.norm.sf(2.9626 - 2.5)
     expected = stops * (100 / (1 - missing) + pending) + (1 - stops) * patients
-    assert forecast.prospect(design, patients).enrolled == pytest.approx(expected, abs=0.01)
+    assert model.power(patients).expected_size == pytest.approx(expected, abs=0.01)
 
 
 def test_a_sizes_looks_end_with_the_responses_that_are_expected():
     design = Complete(monitoring=jc.monitors.Spending([50, 100]))
-    forecast = forecast_of(design, jc.Scenario([[0.5, 0]], missing=0.2), None, 0.05)
-    assert forecast.resized(250).monitoring.looks.tolist() == [100, 200]
+    model = power_model(design, jc.Scenario([[0.5, 0]], missing=0.2), None, 0.05)
+    assert model.rescaled(250).monitoring.looks.tolist() == [100, 200]

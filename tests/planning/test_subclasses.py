@@ -10,7 +10,7 @@ import jaxcara as jc
 from jaxcara.analyses import LogRank, Wald
 from jaxcara.monitors import Decision, Spending
 from jaxcara.procedures import Choice, Complete, Urn
-from jaxcara.sizing.power import forecast_of
+from jaxcara.sizing.power import power_model
 
 EFFECT = jc.Scenario([[0.5, 0]])
 SURVIVAL = jc.Scenario.survival(12, hazard_ratio=0.7, accrual={"period": 24}, events=250)
@@ -69,7 +69,7 @@ class Measured(Complete):
 def test_only_a_subclass_that_behaves_otherwise_is_simulated(
     design, scenario, analysis, is_simulated
 ):
-    assert forecast_of(design, scenario, analysis, 0.05).is_simulated == is_simulated
+    assert power_model(design, scenario, analysis, 0.05).has_formula != is_simulated
 
 
 def test_a_monitor_that_never_rejects_has_no_power():

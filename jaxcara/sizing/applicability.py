@@ -3,8 +3,6 @@
 from jaxcara.errors import InputError
 from jaxcara.inference.method import Method
 from jaxcara.model.parameters import Parameters
-from jaxcara.monitoring.monitor import Monitor
-from jaxcara.monitoring.spending import Spending
 from jaxcara.optimize.solution import Status
 from jaxcara.procedures.procedure import Procedure, known_aim
 from jaxcara.targets.planning import is_finite_nearby, solve
@@ -17,11 +15,6 @@ def is_undefined_at(design: Procedure, params: Parameters) -> bool:
     if aim is None or solve(aim, params, check=False).status != Status.NOT_FINITE:
         return False
     return is_finite_nearby(aim, params)
-
-
-def spends_alpha(monitor: Monitor | None) -> bool:
-    """Whether it stops just where Z crosses the bounds of alpha spending."""
-    return isinstance(monitor, Spending) and not overrides(monitor, but=("name", "settings"))
 
 
 def tests_its_contrasts(analysis: Method | None) -> bool:

@@ -1,9 +1,8 @@
-"""One target in many scenarios, on the path that simulations take."""
+"""Solve one target in many scenarios at once, batched in the way that simulated trials are."""
 
 import itertools
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 import jax
 import numpy as np
@@ -11,7 +10,6 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxcara import checks
-from jaxcara.engine.chunks import usable_cores
 from jaxcara.errors import InputError, warn_of
 from jaxcara.model.parameters import Parameters
 from jaxcara.model.scenario import Scenario, parameters_of
@@ -19,7 +17,7 @@ from jaxcara.optimize.solution import Solution
 from jaxcara.targets.target import Target, checked_target
 from jaxcara.tracing.batching import Batching
 from jaxcara.tracing.pytrees import as_float64
-from jaxcara.tracing.settings import own_settings
+from jaxcara.tracing.settings import own_settings, usable_cores
 
 # Starting a thread takes about as long as solving a few chunks.
 _CHUNKS_FOR_A_THREAD = 16
@@ -78,7 +76,7 @@ def solve_many(
     batching = Batching.of(params.layout.shape)
     lanes, fixed = batching.lanes(params.mean.size, count), as_float64((batching, target, params))
 
-    def chunk(first: int) -> dict[str, Any]:
+    def chunk(first: int) -> dict[str, np.ndarray]:
         span = np.arange(first, first + lanes)
         return {name: table.take(span, 0, mode="clip") for name, table in varied.items()}
 

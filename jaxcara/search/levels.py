@@ -115,11 +115,6 @@ def error_rate(result: Simulation) -> float:
     return result.type_one_error or 0.0
 
 
-def power_in(result: Simulation) -> float:
-    """The share of right conclusions. In a null it is the level, as in any power function."""
-    return result.rejection_rate if result.is_null else result.power or 0.0
-
-
 def safe_critical_value(null: Simulation) -> float:
     """The order statistic whose true level is at most alpha, with `CONFIDENCE`."""
     ascending = np.sort(statistics_of(null))
@@ -143,8 +138,3 @@ def upper_bound(rate: float, trials: int) -> float:
 
     count = round(rate * trials)
     return 1.0 if count == trials else float(betaincinv(count + 1, trials - count, CONFIDENCE))
-
-
-def search_seed(seed: int, stage: int = 0) -> int:
-    """A search must not see the trials that confirm it, nor a later stage those of an earlier."""
-    return seed ^ 0x9E3779B97F4A7C15 ^ stage
