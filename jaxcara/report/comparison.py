@@ -1,64 +1,27 @@
 """Simulations of several designs in several scenarios, as one table."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import numpy as np
 
-from jaxcara.inference.hypotheses import is_on_edge, true_effects
-from jaxcara.inference.method import settings_of
-from jaxcara.report.analysis_words import analysis_in_words, by_design
+from jaxcara.inference.hypotheses import is_on_edge
+from jaxcara.report.analysis_words import by_design, describe_analysis
 from jaxcara.report.benefit import benefit_title, shown_benefit
 from jaxcara.report.looks import PENDING, UNADJUSTED
 from jaxcara.report.terminal import MISSING, Grid, number, with_error
-from jaxcara.simulation.balance import has_many_strata
+from jaxcara.simulation.characteristics import metrics_by_name
 from jaxcara.simulation.results import (
     Calibrated,
     Simulation,
     calibrated_power,
-    has_own_score_test,
+    labelled_entries,
     power_of,
 )
-from jaxcara.spec.protocol import UNWATCHED
+from jaxcara.spec.trial_spec import IGNORES_LOOKS
 
 # By design, then scenario.
 Results = Mapping[tuple[str, str], Simulation]
 
-_ROWS = {
-    "rejection": "rejection rate",
-    "arm_rejection": "rejection rate",
-    "familywise_error": "family-wise error",
-    "enrolled": "expected size",
-    "events": "events",
-    "arm_events": "events",
-    "duration": "duration",
-    "short_of_events": "chance to fall short of the events",
-    "winner": "chance to win",
-    "dropped": "chance to be dropped",
-    "score_rejection": "rejection rate, score test",
-    "interaction_rejection": "rejection rate, interaction",
-    "left_out": "responses left out of the test",
-    "score_left_out": "responses left out of the score test",
-    "mean_response": "mean response",
-    "horizon_response": "mean response, with those spared",
-    "failures": "failures",
-    "better_arm_share": "share on the better arm",
-    "skewed_to_worse": "chance of a skew to the worse arm",
-    "total_cost": "total cost",
-    "bias": "bias",
-    "squared_error": "mean squared error",
-    "coverage": "interval coverage",
-    "efficiency": "precision, as a part of Neyman's",
-    "covariate_imbalance": "covariate imbalance",
-    "predictability": "predictability",
-}
-_FOR_SURVIVAL = {
-    "score_rejection": "rejection rate, log-rank test",
-    "left_out": "events left out of the test",
-    "mean_response": "patients' true mean time",
-    "horizon_response": "that, with those spared",
-    "bias": "bias of the log hazard ratio",
-}
 TESTS = {"": "test", "score_": "score", "interaction_": "interaction"}
 
 
@@ -118,69 +81,50 @@ def power_at_calibration(results: Results, design: str, scenario: str) -> Calibr
 
 
 def undefined(result: Simulation, test: str) -> np.ndarray:
+    """The number of trials with no statistic. `test` is the prefix of its measures' names."""
     return result.trials - result[f"{test}statistic"].trials
 
 
 def missing_responses(result: Simulation) -> float:
-    """Those expected in a trial."""
+    """The number of missing responses that a trial can expect."""
     missing = result.scenario.truth.missing
     return 0.0 if missing is None else float((missing * result["patients"].mean).sum())
 
 
 def remarks(own: dict[str, Simulation]) -> list[str]:
     """Each design's test, and the reason for any that is withheld."""
-    words = {
-        design: analysis_in_words(
-            settings_of(r.analysis, r.scenario.params.layout),
-            r.alpha,
-            r.scenario.arms,
-            r.monitoring and r.monitoring.settings(),
-            r.scenario.params.layout.family.name,
-        )
-        for design, r in own.items()
+    tests = {
+        design: describe_analysis(result.analysis, result.alpha, result.scenario, result.monitoring)
+        for design, result in own.items()
     }
     reasons = {name: why for result in own.values() for name, why in result.withheld.items()}
-    withheld = [
-        f"The {name} test is withheld: {why}." for name, why in reasons.items() if why != UNWATCHED
+    notes = [
+        f"The {name} test is withheld: {why}."
+        for name, why in reasons.items()
+        if why != IGNORES_LOOKS
     ]
     truth = next(iter(own.values())).scenario.truth
-    withheld += [UNADJUSTED if truth.course else PENDING] * any(r.monitoring for r in own.values())
-    if np.isnan(true_effects(truth)).any():
-        withheld.append(
-            "Where the true hazard ratio is not one number, it has no bias or coverage."
+    model = truth.params.layout.response_model
+    if any(result.monitoring for result in own.values()):
+        notes.append(PENDING if model.has_fixed_information else UNADJUSTED)
+    if np.isnan(truth.true_effects()).any():
+        notes.append("Where the true hazard ratio is not one number, it has no bias or coverage.")
+    if IGNORES_LOOKS in reasons.values():
+        notes.append("Tests that make no allowance for the looks are withheld.")
+    if any(result.test == "custom" for result in own.values()):
+        notes.append(
+            f"Bias and coverage take a custom test's estimates to be {model.words.effects}."
         )
-    withheld += ["Tests that make no allowance for the looks are withheld."] * (
-        UNWATCHED in reasons.values()
-    )
-    kind = "log hazard ratios" if truth.course else "differences of means"
-    scale = f"Bias and coverage take a custom test's estimates to be {kind}."
-    return [*by_design(words), *withheld, *[scale] * any(r.test == "custom" for r in own.values())]
-
-
-def _is_telling(result: Simulation, name: str) -> bool:
-    layout, is_watched = result.scenario.params.layout, result.monitoring is not None
-    if name not in result.measures:
-        return False
-    return {
-        "score_rejection": has_own_score_test(result) and not is_watched,
-        "familywise_error": result.type_one_error is not None,
-        "left_out": bool(result["left_out"].mean),
-        "score_left_out": result["score_left_out"].mean not in (0, result["left_out"].mean)
-        and not is_watched,
-        "total_cost": bool((result.scenario.params.cost != 1).any()),
-        "short_of_events": "events" in result.measures and bool(result[name].mean.any()),
-        "covariate_imbalance": bool(layout.levels),
-        # It is 0 as soon as one stratum lacks an arm.
-        "efficiency": not has_many_strata(layout),
-    }.get(name, True)
+    return [*by_design(tests), *notes]
 
 
 def _critical(found: Calibrated, is_exact: bool) -> str:
     return str(found.critical_value) if is_exact else f"{found.critical_value:.3f}"
 
 
-def _count(number: Any) -> str:
-    return f"{number:.2g}" if isinstance(number, float) else f"{number:,}"
+def _count(count: object) -> str:
+    """A number of trials or solves, which in an exact result is a mean for one trial."""
+    return f"{count:.2g}" if isinstance(count, float) else f"{count:,}"
 
 
 def _headline_rows(results: Results, scenario: str) -> Iterator[list[str]]:
@@ -205,7 +149,8 @@ def _headline_rows(results: Results, scenario: str) -> Iterator[list[str]]:
 
 def _labels(own: dict[str, Simulation]) -> dict[str, str]:
     """The rows' labels by measure. Each says whom it counts, if that is not every patient."""
-    first, labels = next(iter(own.values())), dict(_ROWS)
+    first = next(iter(own.values()))
+    labels = {name: metric.label for name, metric in metrics_by_name().items()}
     if any(result.monitoring for result in own.values()):
         labels["failures"] += " of those enrolled"
         labels["mean_response"] += " of those enrolled"
@@ -213,28 +158,30 @@ def _labels(own: dict[str, Simulation]) -> dict[str, str]:
         labels["rejection"] += f", {first.analysis.title} test"
     if first.scenario.truth.missing is not None:
         labels["failures"] = f"known {labels['failures']}"
-    return labels | (_FOR_SURVIVAL if "events" in first.measures else {})
+    return {**labels, **first.scenario.params.layout.response_model.words.metric_labels}
+
+
+def _metric_rows(own: dict[str, Simulation]) -> Iterator[list[str]]:
+    labels = _labels(own)
+    for metric in sorted(metrics_by_name().values(), key=lambda metric: metric.order.table):
+        name = metric.name
+        shown = [r for r in own.values() if name in r.measures and metric.is_informative(r)]
+        if not (metric.label and shown):
+            continue
+        measures = [result.measures.get(name) for result in own.values()]
+        entries = list(labelled_entries(shown[0], name))
+        for index, which in entries:
+            cells = [with_error(m.mean[index], m.error[index]) if m else MISSING for m in measures]
+            if set(cells) != {MISSING}:
+                yield [", ".join([labels[name], *which]) if entries[1:] else labels[name], *cells]
+            if (places := metric.sd_decimals) is not None:
+                yield ["its SD", *(number(m.sd[index] if m else None, places) for m in measures)]
 
 
 def compare(results: Results, scenario: str) -> Grid:
     """A row for each measure that is defined, and a column for each design."""
     own = in_scenario(results, scenario)
-    first, rows = next(iter(own.values())), []
-    for name, label in _labels(own).items():
-        telling = [result[name] for result in own.values() if _is_telling(result, name)]
-        for index in np.ndindex(np.shape(telling[0].mean)) if telling else ():
-            arm = (
-                f", {first.scenario.arms[index[0]]}"
-                if index and np.size(telling[0].mean) > 1
-                else ""
-            )
-            measures = [result.measures.get(name) for result in own.values()]
-            cells = [with_error(m.mean[index], m.error[index]) if m else MISSING for m in measures]
-            if set(cells) != {MISSING}:
-                rows.append([label + arm, *cells])
-            if name in ("enrolled", "events", "duration"):
-                places = 1 + (name == "duration")
-                rows.append(["its SD", *(number(m.sd if m else None, places) for m in measures)])
+    first, rows = next(iter(own.values())), list(_metric_rows(own))
     rows[1:1] = _headline_rows(results, scenario)
     counts = {
         f"trials with no {label} statistic": [

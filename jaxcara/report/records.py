@@ -23,9 +23,10 @@ from jaxcara.report.comparison import (
 from jaxcara.report.priors import allocation_prior, monitor_prior
 from jaxcara.simulation.balance import margin_labels
 from jaxcara.simulation.burn_in import burn_in_share
+from jaxcara.simulation.characteristics import metrics_by_name
+from jaxcara.simulation.metric import Detail
 from jaxcara.simulation.moments import Measure
 from jaxcara.simulation.results import Simulation, claims_of, power_of, type_one_error_of
-from jaxcara.simulation.stopping import BY_LOOK
 from jaxcara.theory.asymptotics import Asymptotics
 from jaxcara.theory.sensitivity import Sensitivity
 
@@ -33,22 +34,6 @@ FORMAT = 1
 Record = dict[str, Any]
 
 _OTHER_TESTS = ("score", "interaction", "stratum")
-_AS_NAMED = (
-    "familywise_error",
-    "left_out",
-    "score_left_out",
-    "total_cost",
-    "bias",
-    "coverage",
-    "efficiency",
-    "failures",
-    "better_arm_share",
-    "skewed_to_worse",
-    "covariate_imbalance",
-    "imbalance",
-    "predictability",
-    "urn",
-)
 
 
 def target_record(scenario: Scenario, solution: Solution | None) -> Record:
@@ -116,36 +101,21 @@ def run_record(result: Simulation) -> Record:
     }
 
 
+def _metric_fields(result: Simulation, detail: Detail) -> Record:
+    record: Record = {}
+    for metric in sorted(metrics_by_name().values(), key=lambda metric: metric.order.json):
+        measure = result.measures.get(metric.name)
+        if metric.field and metric.detail == detail and (measure or detail == "mean"):
+            for key, part in metric.json_keys.items():
+                record[key] = measure and getattr(measure, part)
+    return record
+
+
 def simulation_record(result: Simulation) -> Record:
     record = run_record(result)
     if "margin_allocation" in result.measures:
         record["margins"] = margin_labels(result.scenario)
-    for name in (
-        "allocation",
-        "estimate",
-        "effect",
-        *["margin_allocation"] * ("margins" in record),
-    ):
-        measure = result[name]
-        record |= {
-            f"{name}_mean": measure.mean,
-            f"{name}_mean_error": measure.error,
-            f"{name}_sd": measure.sd,
-            f"{name}_sd_error": measure.sd_error,
-            f"{name}_trials": measure.trials,
-        }
-    for field, name in (
-        ("patients_mean", "patients"),
-        ("rejection_rate", "rejection"),
-        ("arm_rejection_rate", "arm_rejection"),
-        ("mean_response", "mean_response"),
-        *((f"{name}_rate", name) for name in (*BY_LOOK, "winner", "dropped")),
-        ("horizon_response", "horizon_response"),
-        ("mse", "squared_error"),
-        *((f"{test}_rejection_rate", f"{test}_rejection") for test in _OTHER_TESTS),
-        *((name, name) for name in _AS_NAMED),
-    ):
-        record |= _with_error(field, result.measures.get(name))
+    record |= _metric_fields(result, "full") | _metric_fields(result, "mean")
     for test in _OTHER_TESTS:
         is_made = f"{test}_statistic" in result.measures
         record[f"{test}_undefined"] = undefined(result, f"{test}_") if is_made else None
@@ -159,8 +129,9 @@ def simulation_record(result: Simulation) -> Record:
         "enrolled_mean_error": size.error if size else 0,
         "enrolled_sd": size.sd if size else 0,
     }
-    if "duration" in result.measures:
-        record |= _course_record(result)
+    if short := result.measures.get("short_of_events"):
+        record["short_of_events"] = round(short.mean * result.trials)
+    record |= _metric_fields(result, "sd")
     record |= _truth_record(result) | {"inflated": result.is_inflated}
     return record | {"unconverged": result.unconverged, "undefined": result.undefined}
 
@@ -192,15 +163,6 @@ def design_record(design: Procedure, result: Simulation) -> Record:
         "allocation_prior": allocation_prior(design, response, arms),
         "monitoring_prior": monitor_prior(monitor and monitor.settings(), analysis, response, arms),
     }
-
-
-def _course_record(result: Simulation) -> Record:
-    record = {"short_of_events": round(result["short_of_events"].mean * result.trials)}
-    for name in "events", "arm_events", "duration":
-        measure = result[name]
-        record |= {f"{name}_mean": measure.mean, f"{name}_mean_error": measure.error}
-        record[f"{name}_sd"] = measure.sd
-    return record
 
 
 def calibration_record(results: Results, design: str, scenario: str) -> Record:

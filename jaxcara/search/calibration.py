@@ -34,7 +34,8 @@ from jaxcara.search.levels import (
 )
 from jaxcara.search.notes import FAILING_SOLVES, cost_of_few_trials, unused_by_exact
 from jaxcara.simulation.results import Simulation
-from jaxcara.simulation.simulate import true_target, unwarned
+from jaxcara.simulation.simulate import unwarned
+from jaxcara.simulation.true_target import true_target
 from jaxcara.sizing.applicability import check_judges_by_critical_value
 from jaxcara.sizing.simulated import search_seed
 

@@ -25,11 +25,10 @@ from jaxcara.procedures.procedure import (
 from jaxcara.search.appraisal import is_far
 from jaxcara.search.notes import FAILING_SOLVES, unused_by_exact
 from jaxcara.search.settings import Setting, direction_of, settings_to_move, with_values
-from jaxcara.simulation.exact import OF_THE_PATH, measured, weighted_sums
 from jaxcara.simulation.moments import Measure, Moments
 from jaxcara.simulation.results import Simulation
+from jaxcara.simulation.shims import OF_THE_PATH, Verdicts, measured, weighted_sums
 from jaxcara.simulation.simulate import unwarned
-from jaxcara.simulation.verdicts import Verdicts
 from jaxcara.spec.protocol import Protocol
 
 # Past this, exact derivatives take longer than simulated ones, and much memory.

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 
 from jaxcara.model.parameters import Parameters
-from jaxcara.procedures.adaptive import Adaptive
 from jaxcara.procedures.procedure import Procedure
 
 # Two-stage designs spend half of their patients on a burn-in, and mean to.
@@ -16,7 +15,7 @@ def burn_in_share(design: Procedure, params: Parameters, patients: int) -> float
     A stratum of X patients, where X is binomial, puts min(X, block) of them in its own block.
     """
     opening = design.opening(params.layout)
-    is_by_stratum = isinstance(design, Adaptive) and design.burn_in_scope == "stratum"
+    is_by_stratum = design._adaptive_settings.burn_in_scope == "stratum"
     block = opening // params.layout.strata if is_by_stratum else opening
     if block == opening or block >= patients:
         return min(opening / patients, 1.0)
@@ -30,23 +29,22 @@ def burn_in_share(design: Procedure, params: Parameters, patients: int) -> float
 
 def burn_in_notes(design: Procedure, params: Parameters, patients: int) -> Iterator[str]:
     """Warnings of a design that will seldom or never adapt."""
-    if not isinstance(design, Adaptive):
-        return
+    settings = design._adaptive_settings
     opening, strata = design.opening(params.layout), params.layout.strata
     # The share is at most this ratio, which spares most runs the wait for SciPy.
-    share = burn_in_share(design, params, patients) if opening / patients > LONG_BURN_IN else 0
-    if share > LONG_BURN_IN:
+    may_be_long = settings.burn_in and opening / patients > LONG_BURN_IN
+    if may_be_long and (share := burn_in_share(design, params, patients)) > LONG_BURN_IN:
         where, remedy = "", "Lower burn_in"
-        if design.burn_in_scope == "stratum" and strata > 1:
+        if settings.burn_in_scope == "stratum" and strata > 1:
             where = f" in each of {strata:,} strata"
             remedy += ', or set burn_in_by = "trial"'
         yield (
             f"The burn-in takes {share:.0%} of the {patients:,} patients, and the design cannot "
-            f"adapt for them. It needs {opening:,} to end: {design.burn_in:,} on each arm{where}. "
-            f"{remedy}."
+            f"adapt for them. It needs {opening:,} to end: {settings.burn_in:,} on each "
+            f"arm{where}. {remedy}."
         )
-    if design.cohort is not None and design.cohort >= patients and not design.ignores_responses:
+    if settings.cohort is not None and settings.cohort >= patients and not design.ignores_responses:
         yield (
-            f"The first cohort of {design.cohort:,} takes all {patients:,} patients, so the design "
-            "never reads a response. Lower cohort."
+            f"The first cohort of {settings.cohort:,} takes all {patients:,} patients, so the "
+            "design never reads a response. Lower cohort."
         )

@@ -6,12 +6,11 @@ import numpy as np
 
 from jaxcara.inference.hypotheses import has_no_interaction, null_strata
 from jaxcara.model.scenario import some_strata
-from jaxcara.monitoring.bayesian import Posterior
 from jaxcara.monitoring.look import is_adjusted
-from jaxcara.monitoring.spending import Spending
 from jaxcara.simulation.balance import has_many_strata
-from jaxcara.simulation.results import Simulation, has_own_score_test
-from jaxcara.spec.protocol import Protocol
+from jaxcara.simulation.results import Simulation
+from jaxcara.simulation.verdicts import has_own_score_test
+from jaxcara.spec.trial_spec import TrialSpec
 
 _NOTABLE_SHARE_LEFT_OUT = 0.01
 _NOTABLE_LOSS_OF_POWER = 0.02
@@ -19,7 +18,31 @@ _NOTABLE_LOSS_OF_POWER = 0.02
 _NOTABLE_CHANCE = 1e-4
 
 
-def cautions(result: Simulation, protocol: Protocol) -> Iterator[str]:
+def look_notes(spec: TrialSpec) -> Iterator[str]:
+    """Warnings of looks that come too early or too late to do what the user may expect."""
+    design, truth, patients = spec.design, spec.truth, spec.patients
+    if design.monitoring is None or not spec.layout.response_model.has_fixed_information:
+        return
+    looks, opening = design.monitoring.looks, design.opening(spec.layout)
+    answering = 1 if truth.missing is None else 1 - truth.params.prevalence @ truth.missing.mean(1)
+    enrolled = looks / max(answering, 1e-9) + (0 if truth.lag is None else truth.lag)
+    if enrolled[0] < opening:
+        yield (
+            f"The first look, at {looks[0]:,.0f} responses, comes before the burn-in of "
+            f"{opening:,} patients ends. It is held all the same, and an arm that leaves gives up "
+            "its places."
+        )
+    if truth.missing is None and enrolled[-1] < patients and truth.lag is None:
+        yield f"No trial reaches {patients:,} patients: the look at {looks[-1]:,.0f} ends it."
+    if len(late := looks[:-1][enrolled[:-1] >= patients]):
+        yield (
+            f"The look at {late[0]:,.0f} responses is expected after the last patient has "
+            "enrolled, if at all. From there on, a stop spares nobody."
+        )
+
+
+def cautions(result: Simulation, spec: TrialSpec) -> Iterator[str]:
+    """Warnings of what the results show."""
     if result.unconverged > _NOTABLE_CHANCE**2:
         count = f"{result.unconverged:,} solves, in {result.trials * result.patients:,} patients,"
         count = f"On average {result.unconverged:.2g} solves in a trial" if result.exact else count
@@ -31,23 +54,19 @@ def cautions(result: Simulation, protocol: Protocol) -> Iterator[str]:
     if result.undefined > _NOTABLE_CHANCE:
         count = f"{result.undefined:,} of {result.trials:,}"
         count = f"a share of {result.undefined:.2g} of the" if result.exact else count
+        counted = "" if spec.monitor else " They count as not rejecting."
         yield (
             f"The test statistic is undefined in {count} trials: the arms could not be compared, "
-            "or no response varied."
-        ) + " They count as not rejecting." * (protocol.stopping_rule is None)
-    comparisons, arms = result.analysis.comparisons, len(result.scenario.arms)
-    if isinstance(result.monitoring, Posterior) and arms > 2 and comparisons != "dunnett":
-        yield (
-            f'The setting comparisons = "{comparisons}" adjusts only the intervals and p-values. '
-            "A posterior rule's bounds make no allowance for the number of arms: run calibrate to "
-            "find bounds that do, and leave comparisons out."
+            f"or no response varied.{counted}"
         )
+    if result.monitoring is not None:
+        yield from result.monitoring.simulation_cautions(result.analysis, spec.layout.arms)
     yield from _follow_up(result)
-    yield from _inflation(result, protocol)
-    yield from _waste(result, protocol)
+    yield from _inflation(result, spec)
+    yield from _waste(result, spec)
     is_empty = result["allocation"].trials[:, 0] < result.trials
-    # Among many strata that is no news, and the margins are what is shown.
-    if is_empty.any() and not result.exact and not has_many_strata(protocol.expected_counts.layout):
+    # Among many strata that is expected, and tables show the margins in their place.
+    if is_empty.any() and not result.exact and not has_many_strata(spec.layout):
         yield (
             f"{is_empty.sum():,} of the strata had no patient in some trials, the first being "
             f"{result.scenario.strata[is_empty.argmax()]!r}. A stratum's shares are averaged over "
@@ -56,13 +75,13 @@ def cautions(result: Simulation, protocol: Protocol) -> Iterator[str]:
 
 
 def _follow_up(result: Simulation) -> Iterator[str]:
-    course = result.scenario.truth.course
-    if course is None:
+    if "short_of_events" not in result.measures:
         return
+    events, duration = result.scenario.truth.planned_events, result.scenario.truth.planned_duration
     if short := round(result["short_of_events"].mean * result.trials):
-        when = "the last patient has left" if course.duration is None else "the duration is over"
+        when = "the last patient has left" if duration is None else "the duration is over"
         yield (
-            f"{short:,} of {result.trials:,} trials never reach {course.events:,} events. They "
+            f"{short:,} of {result.trials:,} trials never reach {events:,} events. They "
             f"are analysed when {when}, with the events that they have."
         )
     if result.monitoring is None and result.enrolled_mean < 0.99 * result.patients:
@@ -78,12 +97,12 @@ def _follow_up(result: Simulation) -> Iterator[str]:
 
 
 def _remedy(result: Simulation) -> str:
-    """What would hold the level: only what this design and analysis can take."""
+    """Advice on how to hold the level, which this design and analysis can follow."""
     analysis, layout = result.analysis, result.scenario.params.layout
-    if isinstance(result.monitoring, Posterior | Spending):
-        advice = "Run calibrate, and give the monitor the bounds that it finds"
-    elif result.monitoring is not None:
+    if result.monitoring is not None:
         advice = "Make the monitor's bounds stricter"
+        if result.monitoring.advises_calibration:
+            advice = "Run calibrate, and give the monitor the bounds that it finds"
     elif analysis.comparisons == "holm" and layout.arms > 2:
         advice = (
             'Set comparisons = "dunnett", run calibrate, and give the analysis the critical_value '
@@ -97,10 +116,10 @@ def _remedy(result: Simulation) -> str:
     return f"{advice}."
 
 
-def _inflation(result: Simulation, protocol: Protocol) -> Iterator[str]:
+def _inflation(result: Simulation, spec: TrialSpec) -> Iterator[str]:
     def above(name: str, index: int | tuple[()] = ()) -> str:
         rate, error = (np.asarray(part)[index] for part in (result[name].mean, result[name].error))
-        noise = f" (Monte Carlo error {error:.4f})" * (not result.exact)
+        noise = "" if result.exact else f" (Monte Carlo error {error:.4f})"
         return f"{rate:.4f}{noise}, above the level of {result.alpha:g}"
 
     def is_high(name: str) -> bool:
@@ -117,7 +136,7 @@ def _inflation(result: Simulation, protocol: Protocol) -> Iterator[str]:
         yield f"The interaction test's type I error is {above('interaction_rejection')}."
     is_null = null_strata(truth)
     rates = np.where(is_null, np.nan_to_num(result["stratum_rejection"].mean), 0)
-    is_inflated = result.exceeds_level(rates, tests=max(is_null.sum(), 1))
+    is_inflated = np.asarray(result.exceeds_level(rates, tests=max(is_null.sum(), 1)))
     if len(rates) > 1 and is_inflated.any():
         yield (
             f"The test within {some_strata(result.scenario, is_inflated)} has a type I error of up "
@@ -125,21 +144,21 @@ def _inflation(result: Simulation, protocol: Protocol) -> Iterator[str]:
         )
 
 
-def _waste(result: Simulation, protocol: Protocol) -> Iterator[str]:
-    left_out, title = float(result["left_out"].mean), protocol.analysis.title
+def _waste(result: Simulation, spec: TrialSpec) -> Iterator[str]:
+    left_out, title = float(result["left_out"].mean), spec.analysis.title
     events = result.measures.get("events")
     size = events.mean if events else result.patients
     whole = f"{size:,.0f} {'events' if events else 'patients'}"
     # With no strata the advice could not be followed. The count is still among the measures.
-    has_strata = is_adjusted(protocol.analysis, protocol.expected_counts.layout)
+    has_strata = is_adjusted(spec.analysis, spec.layout)
     if has_strata and left_out > _NOTABLE_SHARE_LEFT_OUT * size:
         yield (
             f"The {title} test leaves out {left_out:,.1f} of the {whole} on "
             "average: their strata lack an arm. With fewer covariates in adjust it keeps more."
         )
     # Under a design that follows the responses, two tests' levels can differ as much.
-    is_comparable = protocol.is_automatic and protocol.expected_counts.shares is not None
-    is_comparable &= protocol.analysis.critical_value is None and result.power is not None
+    is_comparable = spec.is_automatic and spec.expected_counts.shares is not None
+    is_comparable &= spec.analysis.critical_value is None and result.power is not None
     other = result["score_rejection"]
     if is_comparable and other.mean - result.rejection_rate > max(
         _NOTABLE_LOSS_OF_POWER, 2 * other.error

@@ -1,115 +1,454 @@
-"""The operating characteristics of each finished trial."""
+"""The table of built-in metrics. `metric.py` explains an entry, and `Simulation` each name.
 
-from typing import Any
+A result's measures are in the order of this table. A metric whose place in that order depends
+on the kind of trial has an entry at each place.
+"""
+
+from dataclasses import replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jaxcara.engine.trial import TrialState
-from jaxcara.errors import InputError
-from jaxcara.model.data import TrialData, cell_means
+from jaxcara.model.data import cell_means
 from jaxcara.model.parameters import Floats
-from jaxcara.model.truth import Truth
-from jaxcara.simulation import balance
-from jaxcara.simulation.listed import Listed, Listing
-from jaxcara.simulation.stopping import monitored
-from jaxcara.simulation.verdicts import Verdicts
+from jaxcara.simulation import balance, paths
+from jaxcara.simulation.metric import CELLS, Metric, Order
+from jaxcara.simulation.trials import Trials
+from jaxcara.simulation.verdicts import has_own_score_test
 
 # The worst arm's lead over the best, as a share of the patients, at which a trial counts as skewed.
 _SKEW = 0.1
-# Results are read by these names, so a procedure's own measure may take none of them, even in a
-# trial that lacks the measure. "urn" is left out, since it is a procedure's own.
-RESERVED = frozenset(
-    {"allocation", "margin_allocation", "patients", "estimate", "efficiency", "unconverged"}
-    | {"effect", "bias", "squared_error", "coverage", "statistic", "rejection", "left_out"}
-    | {"arm_rejection", "familywise_error", "correct_rejection", "correct_statistic"}
-    | {"score_statistic", "score_rejection", "score_left_out"}
-    | {"stratum_statistic", "stratum_rejection", "interaction_statistic", "interaction_rejection"}
-    | {"mean_response", "failures", "better_arm_share", "skewed_to_worse", "total_cost"}
-    | {"imbalance", "covariate_imbalance", "predictability"}
-    | {"enrolled", "stop", "efficacy", "futility", "winner", "dropped", "horizon_response"}
-    | {"events", "arm_events", "duration", "short_of_events"}
-    | {"path_allocation", "path_imbalance", "path_squared_error"}
-)
 
 
-def _efficiency(data: TrialData, sizes: Floats, truth: Truth) -> Floats:
-    sd = np.sqrt(truth.params.variance)
+def _has_looks(trials: Trials) -> bool:
+    return trials.spec.stopping_rule is not None
+
+
+def _has_follow_up(trials: Trials) -> bool:
+    return trials.finished.duration is not None
+
+
+def _has_checkpoints(trials: Trials) -> bool:
+    return trials.finished.path is not None
+
+
+def _has_strata(trials: Trials) -> bool:
+    return trials.layout.strata > 1
+
+
+def _tests_several_arms(trials: Trials) -> bool:
+    return trials.layout.arms > 2 and not trials.spec.analysis.is_omnibus(trials.layout.arms)
+
+
+def _test_can_favour_a_wrong_arm(trials: Trials) -> bool:
+    """Whether there is a power, and the test at the trial's end can reject without adding to it."""
+    analysis, claims = trials.spec.analysis, trials.claims
+    if _has_looks(trials) or analysis.is_omnibus(trials.layout.arms):
+        return False
+    return bool(claims.favoured.any() and (analysis.sides == 2 or not claims.right_wins[:-1].all()))
+
+
+def _monitor_has_several_right_ends(trials: Trials) -> bool:
+    """With only one, the power is that arm's entry in `winner`."""
+    claims = trials.claims
+    return _has_looks(trials) and bool(claims.favoured.any()) and claims.sole_winner is None
+
+
+def _correct_statistic(trials: Trials) -> Floats:
+    """The largest statistic among the comparisons that point to a right conclusion."""
+    z, wins, harms = (
+        trials.verdicts.z,
+        trials.claims.right_wins[:-1],
+        trials.claims.right_harms[:-1],
+    )
+    if trials.spec.analysis.sides == 2:
+        return np.where(np.where(z > 0, wins, harms & (z < 0)), z**2, 0).max(-1)
+    return np.fmax.reduce(z[:, wins], axis=-1)
+
+
+def _efficiency(trials: Trials) -> Floats:
+    data, sizes, sd = trials.data, trials.sizes, np.sqrt(trials.truth.params.variance)
     spreads = sizes * data.in_rows(sd)
     # An empty stratum's NaN becomes 0.
     variance = np.fmax(spreads**2 / data.assigned, 0).sum((1, 2))
     return (sizes[..., 0] * data.in_rows(sd.sum(axis=1) ** 2)).sum(-1) / variance
 
 
-def _patients(data: TrialData, truth: Truth) -> dict[str, Any]:
-    layout, assigned = data.layout, np.asarray(data.assigned)
-    benefit = truth.average_mean * layout.direction
-    matters = np.ptp(benefit, axis=1, keepdims=True) > 0
-    best, worst = (
-        matters & (benefit == end(benefit, 1, keepdims=True)) for end in (np.max, np.min)
-    )
-    # Tied arms are averaged, so that equal shares are never skewed.
-    lead = best / best.sum(1, keepdims=True).clip(1) - worst / worst.sum(1, keepdims=True).clip(1)
-    affected, on_best, ahead = (
-        (assigned * data.in_rows(w)).sum((1, 2)) for w in (matters, best, lead)
-    )
-    response = (data.observed * data.average).sum((1, 2)) / data.observed.sum((1, 2))
-    measures = {
-        "mean_response": response,
-        "better_arm_share": on_best / affected,
-        "skewed_to_worse": np.where(affected > 0, -ahead > _SKEW * affected + 1e-9, np.nan),
-        "total_cost": (assigned.sum(1) * data.cost).sum(-1),
-    }
-    if layout.family.is_censored:
-        # A trial sees only the start of its patients' times, so take what they can expect.
-        sizes = assigned.sum((1, 2))
-        measures["mean_response"] = (assigned * truth.average_mean).sum((1, 2)) / sizes
-        measures |= {"enrolled": sizes, "events": data.observed.sum((1, 2))}
-        measures["arm_events"] = data.observed.sum(1)
-    if layout.family.name == "binary":
-        ones = (data.observed * data.average).round()
-        measures["failures"] = (ones if layout.better == "lower" else data.observed - ones).sum(
-            (1, 2)
-        )
-    return measures
-
-
-@np.errstate(invalid="ignore", divide="ignore", over="ignore")
-def characteristics(trials: TrialState, truth: Truth, verdicts: Verdicts) -> dict[str, Any]:
-    """Measure trials that run along the first axis. `Simulation` documents the names."""
-    if taken := sorted(RESERVED.intersection(trials.state)):
-        raise InputError(
-            f"the procedure's measure {taken[0]!r} has the name of one of jaxcara's own. Rename it "
-            f"in the procedure's measures, for instance to 'my_{taken[0]}'."
-        )
+def _failures(trials: Trials) -> ArrayLike:
     data = trials.data
-    assigned = np.asarray(data.assigned)
-    margins, sizes = (
-        balance.by_level(assigned, data.layout.levels, data.rows),
-        assigned.sum(-1, keepdims=True),
-    )
-    measures: dict[str, Any] = {
-        "allocation": assigned / sizes,
-        "patients": assigned,
-        "estimate": cell_means(data),
-        **verdicts(data),
-        "efficiency": _efficiency(data, sizes, truth),
-        **_patients(data, truth),
-        "imbalance": balance.imbalance(assigned),
-        "covariate_imbalance": balance.covariate_imbalance(margins),
-        "predictability": trials.guessed / assigned.sum((1, 2)),
-        "unconverged": trials.unconverged,
-        **trials.state,
-    }
-    if trials.duration is not None:
-        measures |= {"duration": trials.duration, "short_of_events": trials.is_short}
-    if balance.has_many_strata(data.layout):
-        measures["margin_allocation"] = margins / margins.sum(-1, keepdims=True)
-    if (stopping_rule := verdicts.protocol.stopping_rule) is not None:
-        planned = verdicts.protocol.expected_counts.patients
-        measures = monitored(measures, trials, stopping_rule, truth, verdicts.claims, planned)
-    measures = {name: np.asarray(values, float) for name, values in measures.items()}
-    if data.rows is not None:
-        listing = Listing.of(data.rows, sizes[..., 0] > 0, data.layout.strata)
-        for name, rest in ("allocation", np.nan), ("patients", 0), ("estimate", np.nan):
-            measures[name] = Listed(measures[name], listing, rest)
-    return measures
+    ones = (data.observed * data.average).round()
+    return (ones if trials.layout.better == "lower" else data.observed - ones).sum((1, 2))
+
+
+def _skewed_to_worse(trials: Trials) -> Floats:
+    return np.where(trials.affected > 0, -trials.lead > _SKEW * trials.affected + 1e-9, np.nan)
+
+
+def _dropped(trials: Trials) -> np.ndarray:
+    return trials.finished.monitor_state.dropped > 0
+
+
+def _futility(trials: Trials) -> np.ndarray:
+    is_futile = trials.stops & ~trials.rejects[:, None]
+    is_futile[:, -1] = False
+    return is_futile
+
+
+def _horizon_response(trials: Trials) -> Floats:
+    """Those who never enrol get a winner, or else the reference, or else any arm that is left."""
+    truth, patients, is_left = trials.truth, trials.spec.patients, ~_dropped(trials)
+    is_reference = np.arange(trials.layout.arms) == trials.layout.arms - 1
+    given = np.broadcast_to(is_reference, is_left.shape)
+    for preferred in is_left, is_reference & is_left, trials.wins:
+        given = np.where(preferred.any(-1, keepdims=True), preferred, given)
+    later = given @ (truth.params.prevalence @ truth.average_mean) / given.sum(-1)
+    inside = (trials.assigned * truth.average_mean).sum((1, 2))
+    return (inside + (patients - trials.enrolled) * later) / patients
+
+
+# Each of these two has a second entry in the table, for another kind of trial.
+_CORRECT_REJECTION = Metric(
+    "correct_rejection",
+    lambda trials: trials.claims.is_correct(trials.wins, trials.harms),
+    applies=_test_can_favour_a_wrong_arm,
+)
+_ENROLLED = Metric(
+    "enrolled",
+    lambda trials: trials.enrolled,
+    applies=_has_follow_up,
+    label="expected size",
+    sd_decimals=1,
+    order=Order(table=4, prompt=9),
+)
+
+# All of a procedure's own measures take this entry's place, whatever their names and shapes. "urn"
+# is the only one that a built-in procedure has, and so the only one with a field in the JSON.
+OF_THE_PROCEDURE = Metric(
+    "urn", lambda trials: trials.finished.state["urn"], field="urn", order=Order(json=28)
+)
+
+METRICS = [
+    # The cells.
+    Metric(
+        "allocation",
+        lambda trials: trials.assigned / trials.sizes,
+        CELLS,
+        field="allocation",
+        detail="full",
+        order=Order(prompt=14),
+    ),
+    Metric(
+        "patients",
+        lambda trials: trials.assigned,
+        CELLS,
+        field="patients_mean",
+        order=Order(json=1),
+        in_empty_stratum=0,
+    ),
+    Metric(
+        "estimate", lambda trials: cell_means(trials.data), CELLS, field="estimate", detail="full"
+    ),
+    # The estimates of the effects.
+    Metric(
+        "effect", lambda trials: trials.verdicts.estimate, ("arm",), field="effect", detail="full"
+    ),
+    Metric(
+        "bias",
+        lambda trials: trials.verdicts.error,
+        ("arm",),
+        label="bias",
+        field="bias",
+        order=Order(json=19, table=21, prompt=6),
+    ),
+    Metric(
+        "squared_error",
+        lambda trials: trials.verdicts.error**2,
+        ("arm",),
+        label="mean squared error",
+        field="mse",
+        order=Order(json=11, table=22),
+    ),
+    Metric(
+        "coverage",
+        lambda trials: trials.verdicts.covers,
+        ("arm",),
+        label="interval coverage",
+        field="coverage",
+        order=Order(json=20, table=23, prompt=7),
+    ),
+    # The tests.
+    Metric("statistic", lambda trials: trials.verdicts.main.statistic),
+    Metric(
+        "rejection",
+        lambda trials: trials.rejects,
+        label="rejection rate",
+        field="rejection_rate",
+        order=Order(json=2, table=1, prompt=1),
+    ),
+    Metric(
+        "left_out",
+        lambda trials: trials.verdicts.main.left_out,
+        label="responses left out of the test",
+        is_informative=lambda result: bool(result["left_out"].mean),
+        field="left_out",
+        order=Order(json=16, table=13),
+    ),
+    Metric("score_statistic", lambda trials: trials.verdicts.score.statistic),
+    Metric(
+        "score_rejection",
+        lambda trials: trials.verdicts.score.rejects,
+        label="rejection rate, score test",
+        is_informative=lambda result: has_own_score_test(result) and not result.monitoring,
+        field="score_rejection_rate",
+        order=Order(json=12, table=11),
+    ),
+    Metric(
+        "score_left_out",
+        lambda trials: trials.verdicts.score.left_out,
+        label="responses left out of the score test",
+        is_informative=lambda result: (
+            result["score_left_out"].mean not in (0, result["left_out"].mean)
+            and not result.monitoring
+        ),
+        field="score_left_out",
+        order=Order(json=17, table=14),
+    ),
+    Metric(
+        "arm_rejection",
+        lambda trials: (trials.wins | trials.harms)[:, :-1],
+        ("arm",),
+        _tests_several_arms,
+        label="rejection rate",
+        field="arm_rejection_rate",
+        order=Order(json=3, table=2, prompt=2),
+    ),
+    Metric(
+        "familywise_error",
+        lambda trials: trials.claims.has_error(trials.wins, trials.harms),
+        applies=_tests_several_arms,
+        label="family-wise error",
+        is_informative=lambda result: result.type_one_error is not None,
+        field="familywise_error",
+        order=Order(json=15, table=3),
+    ),
+    _CORRECT_REJECTION,
+    Metric("correct_statistic", _correct_statistic, applies=_test_can_favour_a_wrong_arm),
+    Metric("stratum_statistic", lambda trials: trials.verdicts.stratum.statistic, ("stratum",)),
+    Metric(
+        "stratum_rejection",
+        lambda trials: trials.verdicts.stratum.rejects,
+        ("stratum",),
+        field="stratum_rejection_rate",
+        order=Order(json=14),
+    ),
+    Metric(
+        "interaction_statistic",
+        lambda trials: trials.verdicts.interaction.statistic,
+        applies=_has_strata,
+    ),
+    Metric(
+        "interaction_rejection",
+        lambda trials: trials.verdicts.interaction.rejects,
+        applies=_has_strata,
+        label="rejection rate, interaction",
+        field="interaction_rejection_rate",
+        order=Order(json=13, table=12),
+    ),
+    Metric(
+        "efficiency",
+        _efficiency,
+        label="precision, as a part of Neyman's",
+        # It is 0 as soon as one stratum lacks an arm.
+        is_informative=lambda result: not balance.has_many_strata(result.scenario.params.layout),
+        field="efficiency",
+        order=Order(json=21, table=24),
+    ),
+    # The patients.
+    Metric(
+        "mean_response",
+        lambda trials: trials.truth.mean_response(trials.data),
+        label="mean response",
+        field="mean_response",
+        order=Order(json=4, table=15, prompt=3),
+    ),
+    Metric(
+        "better_arm_share",
+        lambda trials: trials.on_best / trials.affected,
+        label="share on the better arm",
+        field="better_arm_share",
+        order=Order(json=23, table=18, prompt=5),
+    ),
+    Metric(
+        "skewed_to_worse",
+        _skewed_to_worse,
+        label="chance of a skew to the worse arm",
+        field="skewed_to_worse",
+        order=Order(json=24, table=19),
+    ),
+    Metric(
+        "total_cost",
+        lambda trials: (trials.assigned.sum(1) * trials.data.cost).sum(-1),
+        label="total cost",
+        is_informative=lambda result: bool((result.scenario.params.cost != 1).any()),
+        field="total_cost",
+        order=Order(json=18, table=20),
+    ),
+    _ENROLLED,
+    Metric(
+        "events",
+        lambda trials: trials.data.observed.sum((1, 2)),
+        applies=_has_follow_up,
+        label="events",
+        sd_decimals=1,
+        field="events",
+        detail="sd",
+        order=Order(table=5, prompt=10),
+    ),
+    Metric(
+        "arm_events",
+        lambda trials: trials.data.observed.sum(1),
+        ("arm",),
+        _has_follow_up,
+        label="events",
+        field="arm_events",
+        detail="sd",
+        order=Order(table=6),
+    ),
+    Metric(
+        "failures",
+        _failures,
+        applies=lambda trials: trials.layout.family.has_two_outcomes,
+        label="failures",
+        field="failures",
+        order=Order(json=22, table=17, prompt=4),
+    ),
+    # The randomization.
+    Metric(
+        "imbalance",
+        lambda trials: balance.imbalance(trials.assigned),
+        field="imbalance",
+        order=Order(json=26),
+    ),
+    Metric(
+        "covariate_imbalance",
+        lambda trials: balance.covariate_imbalance(trials.margins),
+        label="covariate imbalance",
+        is_informative=lambda result: bool(result.scenario.params.layout.levels),
+        field="covariate_imbalance",
+        order=Order(json=25, table=25),
+    ),
+    Metric(
+        "predictability",
+        lambda trials: trials.finished.guessed / trials.enrolled,
+        label="predictability",
+        field="predictability",
+        order=Order(json=27, table=26, prompt=8),
+        depends_on_order=True,
+    ),
+    Metric("unconverged", lambda trials: trials.finished.unconverged, depends_on_order=True),
+    OF_THE_PROCEDURE,
+    # Trials with a follow-up.
+    Metric(
+        "duration",
+        lambda trials: trials.finished.duration,
+        applies=_has_follow_up,
+        label="duration",
+        sd_decimals=2,
+        field="duration",
+        detail="sd",
+        order=Order(table=7, prompt=11),
+    ),
+    Metric(
+        "short_of_events",
+        lambda trials: trials.finished.is_short,
+        applies=_has_follow_up,
+        label="chance to fall short of the events",
+        is_informative=lambda result: bool(result["short_of_events"].mean.any()),
+        order=Order(table=8),
+    ),
+    # Trials with many strata.
+    Metric(
+        "margin_allocation",
+        lambda trials: trials.margins / trials.margins.sum(-1, keepdims=True),
+        ("margin", "arm"),
+        lambda trials: balance.has_many_strata(trials.layout),
+        field="margin_allocation",
+        detail="full",
+        order=Order(prompt=14),
+    ),
+    # Trials with looks.
+    replace(_ENROLLED, applies=_has_looks),
+    Metric(
+        "stop",
+        lambda trials: trials.stops,
+        ("look",),
+        _has_looks,
+        field="stop_rate",
+        order=Order(json=5, prompt=12),
+    ),
+    Metric(
+        "efficacy",
+        lambda trials: trials.stops & trials.rejects[:, None],
+        ("look",),
+        _has_looks,
+        field="efficacy_rate",
+        order=Order(json=6),
+    ),
+    Metric(
+        "futility", _futility, ("look",), _has_looks, field="futility_rate", order=Order(json=7)
+    ),
+    Metric(
+        "winner",
+        lambda trials: trials.wins,
+        ("arm",),
+        _has_looks,
+        label="chance to win",
+        field="winner_rate",
+        order=Order(json=8, table=9, prompt=13),
+    ),
+    Metric(
+        "dropped",
+        _dropped,
+        ("arm",),
+        _has_looks,
+        label="chance to be dropped",
+        field="dropped_rate",
+        order=Order(json=9, table=10),
+    ),
+    Metric(
+        "horizon_response",
+        _horizon_response,
+        applies=_has_looks,
+        label="mean response, with those spared",
+        field="horizon_response",
+        order=Order(json=10, table=16),
+    ),
+    replace(_CORRECT_REJECTION, applies=_monitor_has_several_right_ends),
+    # Trials with checkpoints.
+    Metric("path_allocation", paths.allocation, ("checkpoint", *CELLS), _has_checkpoints),
+    Metric(
+        "path_imbalance",
+        lambda trials: balance.imbalance(trials.path[0]),
+        ("checkpoint",),
+        _has_checkpoints,
+    ),
+    Metric(
+        "path_squared_error",
+        paths.squared_error,
+        ("checkpoint", "arm"),
+        lambda trials: _has_checkpoints(trials) and not _has_follow_up(trials),
+    ),
+]
+
+
+def metrics_by_name() -> dict[str, Metric]:
+    return {metric.name: metric for metric in METRICS}
+
+
+def reserved_names() -> set[str]:
+    """Results are read by these names, so a procedure's own measure may not take one of them."""
+    return metrics_by_name().keys() - {OF_THE_PROCEDURE.name}
+
+
+def order_dependent_names() -> set[str]:
+    return {metric.name for metric in METRICS if metric.depends_on_order}

@@ -7,10 +7,7 @@ which refuses it.
 
 from typing import NamedTuple
 
-from jaxcara.model.truth import Truth
-from jaxcara.monitoring.bayesian import Posterior
-from jaxcara.procedures import Procedure
-from jaxcara.spec.protocol import Protocol
+from jaxcara.spec.trial_spec import TrialSpec
 
 # Raise this in a release that corrects a simulated result, adds a measure, or gives another meaning
 # to a path in `identity_of`. The first two releases wrote no revision, which counts as 0.
@@ -28,16 +25,14 @@ class Corrections(NamedTuple):
     statistic: bool = False
 
 
-def since_revision_0(
-    design: Procedure, truth: Truth, protocol: Protocol, is_float32: bool
-) -> Corrections:
-    layout, family = truth.params.layout, truth.params.layout.family
-    settings = _CHOICE_OF_TEST if protocol.is_automatic else frozenset({"large_sample"})
-    if isinstance(design.monitoring, Posterior):
+def since_revision_0(spec: TrialSpec, precision: str) -> Corrections:
+    truth, layout, family = spec.truth, spec.layout, spec.layout.family
+    settings = _CHOICE_OF_TEST if spec.is_automatic else frozenset({"large_sample"})
+    if spec.monitor is not None and spec.monitor.has_posterior_bounds:
         settings |= {"sides"}
     # We corrected the moments of a user's distribution, and how resampled tables are read.
     scenario = not family.is_built_in or family.table is not None or truth.pool is not None
     # With several arms, we corrected the bounds, and the optimum between equal arms.
-    trials = scenario or layout.arms > 2 or (is_float32 and family.name == "poisson")
-    trials |= design.earlier_form(layout) is not None
+    trials = scenario or layout.arms > 2 or (precision == "float32" and family.name == "poisson")
+    trials |= spec.design.earlier_form(layout) is not None
     return Corrections(settings, scenario, trials, trials or family.is_censored)

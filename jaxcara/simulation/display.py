@@ -6,16 +6,6 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     import pandas
 
-MEASURES = (
-    "rejection",
-    "arm_rejection",
-    "mean_response",
-    "failures",
-    "better_arm_share",
-    "bias",
-    "coverage",
-    "predictability",
-)
 _NUMBER = "{:z.4g}".format
 
 

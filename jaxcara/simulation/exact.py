@@ -2,28 +2,33 @@
 
 import dataclasses
 import operator
-from collections.abc import Collection, Iterator
-from typing import Any
+from collections.abc import Collection, Sequence
 
 import jax
 import numpy as np
 
-from jaxcara.engine.recursion import Outcomes, data_of
+from jaxcara import checks
+from jaxcara.engine.recursion import Outcomes, data_of, outcomes
 from jaxcara.engine.trial import TrialState
-from jaxcara.model.parameters import Floats
-from jaxcara.model.truth import Truth
-from jaxcara.simulation.characteristics import characteristics
+from jaxcara.errors import InputError
+from jaxcara.hints import Bools, Floats, Ints
+from jaxcara.model.parameters import Parameters
+from jaxcara.model.scenario import Scenario
+from jaxcara.procedures.procedure import Procedure
+from jaxcara.simulation.characteristics import order_dependent_names
+from jaxcara.simulation.listed import dense
+from jaxcara.simulation.measurer import Measurer
 from jaxcara.simulation.moments import Measure
+from jaxcara.simulation.options import RunOptions
 from jaxcara.simulation.results import Calibrated, Simulation
-from jaxcara.simulation.verdicts import Verdicts
+from jaxcara.simulation.true_target import true_target
+from jaxcara.spec.trial_spec import TrialSpec
 
 _BLOCK = 2**14
 # All the states that are passed over have less chance than this, together.
 _ROUNDING = 1e-17
 # Equal statistics can differ by this much, when their sums are taken in another order.
 _TIE = 1e-9
-# These depend on the order of the patients, so a final state gives only their mean.
-OF_THE_PATH = ("predictability", "unconverged")
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -33,14 +38,14 @@ class Exact(Simulation):
     exact = True
 
     @property
-    def unconverged(self) -> Any:
+    def unconverged(self) -> float:
         return float(self["unconverged"].mean)
 
     @property
-    def undefined(self) -> Any:
+    def undefined(self) -> float:
         return max(1 - float(self["statistic"].trials), 0.0)
 
-    def exceeds_level(self, rate: Any, tests: int = 1) -> Any:
+    def exceeds_level(self, rate: float | Floats, tests: int = 1) -> bool | Bools:
         return rate > self.alpha + _TIE
 
     def falls_short_of(self, power: float) -> bool:
@@ -51,7 +56,7 @@ class Exact(Simulation):
         level = self.alpha if alpha is None else alpha
         return upper_point(statistics[order], self.chances[order], level)
 
-    def _calibrated(self, value: float, nulls: Any) -> Calibrated:
+    def _calibrated(self, value: float, nulls: Sequence[Simulation]) -> Calibrated:
         return Calibrated(value, float(self.chances @ (self._statistics() > value)), 0.0)
 
 
@@ -77,56 +82,105 @@ def short_decimal(low: float, ascending: Floats) -> float:
     return next((value for value in tried if value < high), float(low))
 
 
-def measured(
-    found: Outcomes, states: Any, truth: Truth, verdicts: Verdicts, look: int = 0
-) -> Iterator[tuple[slice, dict[str, Floats]]]:
-    """The characteristics of these final states, in blocks, and the place of each among them."""
-    for first in range(0, len(states), _BLOCK):
-        block = states[first : first + _BLOCK]
-        data, none = data_of(truth.params, *found.lattice.tables(block)), np.zeros(len(block))
-        failed, guessed = (
-            found.totals[name][block] / found.coefficients[block] if name in found.totals else none
-            for name in ("unconverged", "guessed")
-        )
-        trials = TrialState(data, {}, failed, none, guessed)  # type: ignore[arg-type]
-        if found.monitor_state is not None:
-            monitor_state = jax.tree.map(operator.itemgetter(block), found.monitor_state)
-            trials = trials._replace(monitor_state=monitor_state._replace(look=none + look))
-        yield slice(first, first + _BLOCK), characteristics(trials, truth, verdicts)
-
-
-def weighted_sums(weights: Floats, values: Floats, powers: int) -> Floats:
-    """The sums of the weights times the first powers of the values, from 0, where defined."""
-    is_defined = ~np.isnan(values)
-    known = np.where(is_defined, values, 0)
-    terms = [is_defined.astype(float), known, known * known][:powers]
-    return np.array([np.tensordot(weights, term, (-1, 0)) for term in terms])
-
-
-@np.errstate(invalid="ignore", divide="ignore")
-def exact_measures(
-    found: Outcomes, truth: Truth, verdicts: Verdicts, kept: Collection[str]
-) -> tuple[dict[str, Measure], Floats]:
-    """Return the measures, and the chances of the states whose values they keep."""
-    sums: dict[str, Any] = {}
-    parts: dict[str, list[Floats]] = {name: [] for name in kept}
-    every = []
+def exact_results(spec: TrialSpec, scenario: Scenario, options: RunOptions) -> Simulation:
+    """Sum each metric over every final state, weighted by the state's chance."""
+    if options.track or options.save is not None or options.precision != "float64":
+        raise InputError("exact results have no track, save or other precision.")
+    target, notes = true_target(spec.design, spec.truth.params, spec.patients)
+    if type(spec.design).measures is not Procedure.measures:
+        notes.append("The procedure's own measures are left out of exact results.")
+    kept = options.keep_trials
+    if not isinstance(kept, Collection):
+        kept = ["statistic"] if kept else []
+    found, sums, every = _recursion(spec, options), WeightedSums(spec, 3, kept), []
     for look, ended in enumerate(found.stops or [found]):
-        chances = ended.lattice.likelihoods(np.asarray(truth.params.mean))
+        chances = ended.lattice.likelihoods(np.asarray(spec.truth.params.mean))
         chances *= ended.coefficients
         states = np.flatnonzero(chances > _ROUNDING / len(chances))
-        every.append(chances := chances[states])
-        for place, block in measured(ended, states, truth, verdicts, look):
-            for name, values in block.items():
-                sums[name] = sums.get(name, 0) + weighted_sums(chances[place], values, 3)
-                if name in parts:
-                    parts[name].append(values)
-    measures = {}
-    for name, (defined, first, second) in sums.items():
-        mean = first / defined
-        variance = second / defined - mean**2
-        sd = np.sqrt(np.where(variance < 1e-13 * mean**2, 0, variance))[()]
-        sd = sd * np.nan if name in OF_THE_PATH else sd
-        own = np.concatenate(parts[name]) if name in parts else None
-        measures[name] = Measure(mean, 0 * mean, sd, 0 * sd, np.round(defined, 13), own)
-    return measures, np.concatenate(every)
+        every.append(chances[states])
+        sums.add(ended, states, every[-1], look)
+    return Exact(
+        scenario,
+        spec.patients,
+        1,
+        0,
+        spec.alpha,
+        target,
+        sums.measures(),
+        warnings=tuple(notes),
+        chances=np.concatenate(every),
+    )
+
+
+def _recursion(spec: TrialSpec, options: RunOptions) -> Outcomes:
+    recursions = {} if options.recursions is None else options.recursions
+    design, threads = spec.given_design or spec.design, options.threads
+    if design not in recursions:
+        recursions.clear()
+        recursions[design] = outcomes(
+            spec.design,
+            spec.truth.params,
+            spec.patients,
+            guesses=True,
+            threads=None if threads is None else checks.whole("threads", threads, 1, 4096),
+            stopping_rule=spec.stopping_rule,
+        )
+    return recursions[design]
+
+
+def _as_trials(found: Outcomes, states: Ints, params: Parameters, look: int) -> TrialState:
+    """Final states as finished trials. What depends on the patients' order has its mean."""
+    data, none = data_of(params, *found.lattice.tables(states)), np.zeros(len(states))
+    failed, guessed = (
+        found.totals[name][states] / found.coefficients[states] if name in found.totals else none
+        for name in ("unconverged", "guessed")
+    )
+    trials = TrialState(data, {}, failed, none, guessed)  # type: ignore[arg-type]
+    if found.monitor_state is None:
+        return trials
+    monitor_state = jax.tree.map(operator.itemgetter(states), found.monitor_state)
+    return trials._replace(monitor_state=monitor_state._replace(look=none + look))
+
+
+class WeightedSums:
+    """Every measure's weighted sums over final states, as a `Tally` is for simulated trials.
+
+    Attributes:
+        sums: By measure, the sums of the weights times the first `powers` powers of the values,
+            from the 0th, over the states in which the measure is defined.
+    """
+
+    def __init__(self, spec: TrialSpec, powers: int, kept: Collection[str] = ()) -> None:
+        self._params, self._measurer, self._powers = spec.truth.params, Measurer(spec), powers
+        self._kept: dict[str, list[Floats]] = {name: [] for name in kept}
+        self.sums: dict[str, Floats] = {}
+
+    @np.errstate(invalid="ignore", divide="ignore")
+    def add(self, found: Outcomes, states: Ints, weights: Floats, look: int = 0) -> None:
+        """Add these states of trials that end at this look. They are the weights' last axis."""
+        for first in range(0, len(states), _BLOCK):
+            block = slice(first, first + _BLOCK)
+            trials = _as_trials(found, states[block], self._params, look)
+            for name, measured in self._measurer(trials).items():
+                is_defined = ~np.isnan(values := dense(measured))
+                known = np.where(is_defined, values, 0)
+                terms = [is_defined.astype(float), known, known * known][: self._powers]
+                sums = np.array(
+                    [np.tensordot(weights[..., block], term, (-1, 0)) for term in terms]
+                )
+                self.sums[name] = self.sums.get(name, 0) + sums
+                if name in self._kept:
+                    self._kept[name].append(values)
+
+    @np.errstate(invalid="ignore", divide="ignore")
+    def measures(self) -> dict[str, Measure]:
+        """For three powers, with the states' chances as the weights."""
+        measures, without_sd = {}, order_dependent_names()
+        for name, (defined, first, second) in self.sums.items():
+            mean = first / defined
+            variance = second / defined - mean**2
+            sd = np.sqrt(np.where(variance < 1e-13 * mean**2, 0, variance))[()]
+            sd = sd * np.nan if name in without_sd else sd
+            values = np.concatenate(self._kept[name]) if name in self._kept else None
+            measures[name] = Measure(mean, 0 * mean, sd, 0 * sd, np.round(defined, 13), values)
+        return measures

@@ -1,7 +1,7 @@
 """All that can change a simulation's results, as a flat table that a saved run can keep.
 
-Nothing is listed by hand. We walk through every field of the objects that the simulation reads, so
-a new setting is covered on the day that it is added. A user's own function cannot be walked
+Nothing is listed by hand. We walk through every field of the parts of the `TrialSpec`, so a new
+setting is covered as soon as it is added. A user's own function cannot be walked
 through, so a whole trial that calls one is traced, and its operations and numbers are hashed.
 """
 
@@ -23,9 +23,8 @@ from jaxcara.engine.randomness import key_of
 from jaxcara.engine.sources import Simulated
 from jaxcara.engine.trial import Plan
 from jaxcara.inference.method import Method
-from jaxcara.model.truth import Truth
 from jaxcara.procedures import Procedure
-from jaxcara.spec.protocol import Protocol
+from jaxcara.spec.trial_spec import TrialSpec
 from jaxcara.tracing.live import is_ours, shape_of
 from jaxcara.tracing.pytrees import as_float64
 from jaxcara.tracing.readings import reading
@@ -97,15 +96,15 @@ def _whole_trial(design: Procedure, source: Simulated, plan: Plan, analysis: Met
     return trial, design.measures(trial.state), analysis.evidence(trial.data.for_analyses())
 
 
-def _traced(design: Procedure, truth: Truth, protocol: Protocol) -> str:
-    patients = protocol.expected_counts.patients
+def _traced(spec: TrialSpec) -> str:
+    patients = spec.patients
     plan = Plan(
         np.int32(patients),
         capacity_for(patients),
         keeps_log=True,
-        stopping_rule=protocol.stopping_rule,
+        stopping_rule=spec.stopping_rule,
     )
-    parts = design, Simulated(truth), plan, protocol.analysis
+    parts = spec.design, Simulated(spec.truth), plan, spec.analysis
     with own_settings():
         leaves, structure = jax.tree.flatten(as_float64(parts))
         operations, numbers = reading(
@@ -116,15 +115,13 @@ def _traced(design: Procedure, truth: Truth, protocol: Protocol) -> str:
     return _digest(b"".join([text.encode(), *(number.tobytes() for number in numbers)]))
 
 
-def identity_of(design: Procedure, truth: Truth, protocol: Protocol) -> Identity:
-    # A test is the same test whether it was named or chosen by default.
-    resolved = dataclasses.replace(protocol, is_automatic=False)
-    parts = {"scenario": truth, "design": design, "analysis": resolved}
-    identity = dict(entry for name, part in parts.items() for entry in _entries(name, part))
+def identity_of(spec: TrialSpec) -> Identity:
+    parts = spec.identifying_parts.items()
+    identity = dict(entry for name, part in parts for entry in _entries(name, part))
     if _OWN_CODE in identity.values():
         # A trace also shows our code and JAX's, so only the same versions can compare theirs.
         versions = _digest(repr((edition(), jax.default_backend())).encode())
-        identity[_TRACED + versions] = _traced(design, truth, protocol)
+        identity[_TRACED + versions] = _traced(spec)
     return identity
 
 
@@ -142,7 +139,11 @@ def _shown(value: str | list[float]) -> str:
 
 
 def first_difference(saved: Identity, now: Identity) -> str | None:
-    """In words. A path that only one of them has lies under one that differs, or is our own."""
+    """The first difference in words, or None.
+
+    A path that only one of them has is passed over. It either lies under a path that differs, or
+    is a field that a release of ours added or removed.
+    """
     for path in now:
         if path in saved and not _is_same(saved[path], now[path]):
             if path.startswith(_TRACED):

@@ -1,23 +1,26 @@
-"""A measure with a value in every cell, of which each trial lists only the rows that it has."""
+"""Measures by cell, for trials that have far more strata than patients.
 
-from typing import Any, NamedTuple
+Such a trial's tables have a row for each stratum that it met, and not for every stratum.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxcara.model.parameters import Floats
+from jaxcara.hints import Floats, Ints
 from jaxcara.simulation.moments import Moments
 
 
 class Listing(NamedTuple):
     """The rows that are used: their places in `[rows, trials]`, and their strata."""
 
-    places: Any
-    stratum: Any
+    places: Ints
+    stratum: Ints
     strata: int
 
     @staticmethod
-    def of(rows: Any, is_used: Any, strata: int) -> "Listing":
-        places = np.flatnonzero(is_used.T)
+    def of(rows: Ints, sizes: Floats, strata: int) -> "Listing":
+        places = np.flatnonzero(sizes[..., 0].T > 0)
         return Listing(places, rows.T.take(places), strata)
 
 
@@ -42,14 +45,12 @@ class Listed(NamedTuple):
             defined = np.flatnonzero(~np.isnan(values))
             values, stratum = values.take(defined), stratum.take(defined)
 
-        def total(terms: Any) -> Floats:
+        def total(terms: Floats | None) -> Floats:
             return np.bincount(stratum, terms, strata).astype(float)
 
         count = total(None)
         mean = total(values) / np.maximum(count, 1)
-        gap = values - mean.take(stratum)
-        square = gap * gap
-        return Moments(count, mean, total(square), total(square * gap), total(square * square))
+        return Moments.of_gaps(count, mean, values - mean.take(stratum), total)
 
     def moments(self) -> Moments:
         own = Moments(*np.stack(list(map(self._arm_moments, self.values.T)), -1))
@@ -59,9 +60,9 @@ class Listed(NamedTuple):
         return own.merge(Moments(len(self.values) - own.n, none + self.rest, none, none, none))
 
 
-def dense(values: Any) -> Floats:
+def dense(values: Floats | Listed) -> Floats:
     return values.dense() if isinstance(values, Listed) else values
 
 
-def moments_of(values: Any) -> Moments:
+def moments_of(values: Floats | Listed) -> Moments:
     return values.moments() if isinstance(values, Listed) else Moments.of(values)

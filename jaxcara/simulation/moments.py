@@ -1,6 +1,7 @@
 """Means, spreads and their Monte Carlo errors, accumulated in constant memory."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -64,8 +65,15 @@ class Moments(NamedTuple):
             gap = np.where(is_defined, values - mean, 0)
         else:
             n, gap = np.full_like(mean, len(values))[()], values - mean
+        return Moments.of_gaps(n, mean, gap, lambda terms: terms.sum(0))
+
+    @staticmethod
+    def of_gaps(
+        n: Floats, mean: Floats, gap: Floats, total: Callable[[Floats], Floats]
+    ) -> "Moments":
+        """From each value's `gap` from its mean. `total` sums terms over the trials."""
         square = gap * gap
-        return Moments(n, mean, square.sum(0), (square * gap).sum(0), (square * square).sum(0))
+        return Moments(n, mean, total(square), total(square * gap), total(square * square))
 
     @np.errstate(over="ignore", invalid="ignore")
     def merge(self, other: "Moments") -> "Moments":

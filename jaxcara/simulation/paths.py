@@ -1,20 +1,16 @@
-"""Trials as they stood after given numbers of patients."""
-
-from typing import Any
+"""Metrics of trials at their checkpoints, after given numbers of patients."""
 
 import numpy as np
+from jax import Array
 
-from jaxcara.engine.trial import TrialState
 from jaxcara.inference.wald import stratum_weights
 from jaxcara.model.basis import Basis, cell_rows
 from jaxcara.model.parameters import Floats, Parameters
-from jaxcara.model.truth import Truth
-from jaxcara.procedures import Procedure, Robust
-from jaxcara.simulation.balance import imbalance
+from jaxcara.simulation.trials import Trials
 from jaxcara.tracing.compiling import run_once
 
 
-def _model_rows(regressors: Basis, params: Parameters) -> Any:
+def _model_rows(regressors: Basis, params: Parameters) -> Array:
     return cell_rows(regressors.columns(params.layout, params.grid), params.layout.arms)
 
 
@@ -32,33 +28,23 @@ def _weighted_effects(weights: Floats, means: Floats) -> Floats:
     return (weights * (means[..., :-1] - means[..., -1:])).sum(-2)
 
 
-@np.errstate(invalid="ignore")
-def path_measures(trials: TrialState, design: Procedure, truth: Truth) -> dict[str, Floats]:
-    if trials.path is None:
-        return {}
-    path, data = trials.path, trials.data
-    if trials.monitor_state is not None or trials.duration is not None:
-        # A trial that has ended stays as it is.
-        end = np.stack([data.assigned, data.observed, data.average], 1)[:, None]
-        sizes, size = (each[:, :, :1].sum((3, 4), keepdims=True) for each in (path, end))
-        path = np.where((sizes > size) | (sizes == 0), end, path)
-    assigned, observed, average = np.moveaxis(path, 2, 0)
-    measures = {
-        "path_allocation": assigned / assigned.sum(-1, keepdims=True),
-        "path_imbalance": imbalance(assigned),
-    }
-    if data.layout.family.is_censored:
-        return measures
-    if isinstance(design, Robust):
+def allocation(trials: Trials) -> Floats:
+    assigned = trials.path[0]
+    return assigned / assigned.sum(-1, keepdims=True)
+
+
+def squared_error(trials: Trials) -> Floats:
+    """The squared error of each arm's estimated difference from the last arm."""
+    (assigned, observed, average), truth = trials.path, trials.truth
+    prevalence = np.asarray(truth.params.prevalence)[:, None]
+    if (model := trials.spec.design._working_model) is not None:
         # It is judged by its own model, whose true effect is the best fit to the true means.
-        rows = run_once(_model_rows, design.regressors, truth.params)
-        weights = np.broadcast_to(truth.params.prevalence[:, None], rows.shape[:2])
-        error = _fitted_effects(rows, observed, average) - _fitted_effects(
-            rows, weights, truth.average_mean
+        rows = run_once(_model_rows, model, truth.params)
+        effects = _fitted_effects(
+            rows, np.broadcast_to(prevalence, rows.shape[:2]), truth.average_mean
         )
-    else:
-        own = stratum_weights(trials.data.replace(assigned=assigned, observed=observed))
-        # If recruitment follows the data, there is no population but the trial's own.
-        mix = np.asarray(truth.params.prevalence)[:, None] if truth.recruitment is None else own
-        error = _weighted_effects(own, average) - _weighted_effects(mix, truth.average_mean)
-    return measures | {"path_squared_error": error**2}
+        return (_fitted_effects(rows, observed, average) - effects) ** 2
+    own = stratum_weights(trials.data.replace(assigned=assigned, observed=observed))
+    # If recruitment follows the data, there is no population but the trial's own.
+    mix = prevalence if truth.recruitment is None else own
+    return (_weighted_effects(own, average) - _weighted_effects(mix, truth.average_mean)) ** 2

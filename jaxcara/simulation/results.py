@@ -1,23 +1,25 @@
 """The result of a simulation."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+import functools
+from collections.abc import Iterator, Mapping, Sequence
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from jaxcara.errors import InputError, unknown
+from jaxcara.hints import Bools, Floats
 from jaxcara.inference.hypotheses import is_on_edge, null_arms
 from jaxcara.inference.method import Method
 from jaxcara.inference.wald import Wald
-from jaxcara.model.parameters import Floats
 from jaxcara.model.scenario import Scenario
 from jaxcara.monitoring.claims import Claims
 from jaxcara.simulation import display
 from jaxcara.simulation.balance import margin_labels
+from jaxcara.simulation.characteristics import metrics_by_name
+from jaxcara.simulation.metric import CELLS, Axis
 from jaxcara.simulation.moments import Measure, entry_of
-from jaxcara.simulation.stopping import BY_LOOK
 
 if TYPE_CHECKING:
     import pandas
@@ -131,28 +133,23 @@ class Simulation:
 
     def _heading(self) -> list[str]:
         runs = "Exact results for" if self.exact else f"{self.trials:,} simulated trials of"
-        seed = f"; seed {self.seed}" * (not self.exact)
+        seed = "" if self.exact else f"; seed {self.seed}"
         test = f"{self.analysis.title} test at {self.alpha:g}"
         test += f"; {len(self.monitoring.looks)} looks" if self.monitoring else ""
         notes = (f"Warning: {note}" for note in self.warnings)
         return [f"{runs} {self.patients:,} patients{seed}; {test}.", *notes]
 
     def _digest(self) -> "pandas.DataFrame":
-        shares = "margin_allocation" if "margin_allocation" in self.measures else "allocation"
-        shown = {
-            name: self[name]
-            for name in (
-                *display.MEASURES,
-                "enrolled",
-                "events",
-                "duration",
-                "stop",
-                "winner",
-                shares,
-            )
-            if name in self.measures
+        # Of two metrics with one rank the later is shown, so margins take the place of strata.
+        ranked = {
+            m.order.prompt: name for name, m in metrics_by_name().items() if name in self.measures
         }
+        shown = {name: self[name] for rank, name in sorted(ranked.items()) if rank}
         return dataclasses.replace(self, measures=shown).summary()[["mean", "error", "sd"]]
+
+    @functools.cached_property
+    def _claims(self) -> Claims:
+        return Claims.of(self.analysis, self.scenario.truth, self.monitoring)
 
     def __getitem__(self, name: str) -> Measure:
         if name not in self.measures:
@@ -221,12 +218,12 @@ class Simulation:
         return float(self["total_cost"].mean)
 
     @property
-    def unconverged(self) -> int:
+    def unconverged(self) -> float:
         """The number of failed solves in all trials together."""
         return round(self["unconverged"].mean * self.trials)
 
     @property
-    def undefined(self) -> int:
+    def undefined(self) -> float:
         """The number of trials whose test statistic is undefined."""
         return self.trials - int(self["statistic"].trials)
 
@@ -246,7 +243,7 @@ class Simulation:
         rate = self.type_one_error
         return rate is not None and bool(self.exceeds_level(rate))
 
-    def exceeds_level(self, rate: Any, tests: int = 1) -> Any:
+    def exceeds_level(self, rate: float | Floats, tests: int = 1) -> bool | Bools:
         """Whether a rate is above alpha, by a one-sided test at 1% over this many of them."""
         error = (self.alpha * (1 - self.alpha) / self.trials) ** 0.5
         return rate - self.alpha > max(-NormalDist().inv_cdf(0.01 / tests) * error, 2 / self.trials)
@@ -303,32 +300,19 @@ class Simulation:
         """Whether its own power is below `power` by over two Monte Carlo errors."""
         return (self.power or 0) < power - 2 * (power * (1 - power) / self.trials) ** 0.5
 
-    def _labels(self, name: str, index: tuple[int, ...], margins: list[str]) -> tuple[str, str]:
-        shape, arms = np.shape(self[name].mean), self.scenario.arms
-        if name == "margin_allocation":
-            return margins[index[0]], arms[index[1]]
-        if shape == self.scenario.params.layout.shape:
-            return self.scenario.strata[index[0]], arms[index[1]]
-        if name.startswith("stratum_"):
-            return self.scenario.strata[index[0]], ""
-        if name in BY_LOOK:
-            return "", f"look {index[0] + 1}"
-        is_by_arm = len(shape) == 1 and shape[0] <= len(arms)
-        return "", arms[index[0]] if is_by_arm else ",".join(map(str, index))
-
     def summary(self) -> "pandas.DataFrame":
         """A table with a row for each measure, stratum and arm, and `Measure`'s fields."""
         import pandas
 
-        margins, fields = (
-            margin_labels(self.scenario),
-            ("mean", "error", "sd", "sd_error", "trials"),
-        )
-        rows = []
+        fields, rows = ("mean", "error", "sd", "sd_error", "trials"), []
         for name, measure in self.measures.items():
-            for index in () if name.startswith("path_") else np.ndindex(np.shape(measure.mean)):
-                stratum, arm = self._labels(name, index, margins)
-                rows.append([name, stratum, arm, *(getattr(measure, f)[index] for f in fields)])
+            if "checkpoint" in (axes := axes_of(self, name)):
+                continue
+            is_by_stratum = axes[:1] in (("stratum",), ("margin",))
+            for index, labels in labelled_entries(self, name):
+                stratum, *others = labels if is_by_stratum else ("", *labels)
+                numbers = (getattr(measure, field)[index] for field in fields)
+                rows.append([name, stratum, ", ".join(others), *numbers])
         table = pandas.DataFrame(rows, columns=["measure", "stratum", "arm", *fields])
         return table.set_index(["measure", "stratum", "arm"])
 
@@ -344,18 +328,9 @@ class Simulation:
         """
         import pandas
 
-        margins, columns = (
-            margin_labels(self.scenario),
-            {"chance": self.chances} if self.exact else {},
-        )
+        columns = {"chance": self.chances} if self.exact else {}
         for name, measure in self.measures.items():
-            for index in () if measure.values is None else np.ndindex(np.shape(measure.mean)):
-                if name.startswith("path_"):
-                    strata, arms = self.scenario.strata, self.scenario.arms
-                    axes = (self.track, strata, arms) if len(index) == 3 else (self.track, arms)
-                    labels = [str(axis[i]) for axis, i in zip(axes, index, strict=False)]
-                else:
-                    labels = list(filter(None, self._labels(name, index, margins)))
+            for index, labels in () if measure.values is None else labelled_entries(self, name):
                 title = f"{name}[{', '.join(labels)}]" if labels else name
                 columns[title] = measure.values[(slice(None), *index)]
         if not columns:
@@ -367,8 +342,40 @@ def _upper_point(statistics: Floats, level: float) -> float:
     return float(np.quantile(statistics, np.clip(1 - level, 0, 1), method="inverted_cdf"))
 
 
+def axes_of(result: Simulation, name: str) -> tuple[Axis, ...]:
+    """A measure's axes. A procedure declares none for its own, so those are told from the shape."""
+    shape, layout = np.shape(result[name].mean), result.scenario.params.layout
+    if (metric := metrics_by_name().get(name)) and metric.axes:
+        return metric.axes
+    if name.startswith("path_"):
+        return ("checkpoint", *CELLS) if len(shape) == 3 else ("checkpoint", "arm")
+    if shape == layout.shape:
+        return CELLS
+    if shape and name.startswith("stratum_"):
+        return ("stratum",)
+    return ("arm",) if len(shape) == 1 and shape[0] <= layout.arms else ()
+
+
+def labelled_entries(result: Simulation, name: str) -> Iterator[tuple[tuple[int, ...], list[str]]]:
+    """The index of each number in a measure, and its label on each axis."""
+    scenario, axes = result.scenario, axes_of(result, name)
+    looks = result.monitoring.looks if result.monitoring else ()
+    along: dict[Axis, Sequence[object]] = {
+        "stratum": scenario.strata,
+        "margin": margin_labels(scenario),
+        "arm": scenario.arms,
+        "look": [f"look {number + 1}" for number in range(len(looks))],
+        "checkpoint": result.track,
+    }
+    for index in np.ndindex(np.shape(result[name].mean)):
+        if index and not axes:
+            yield index, [",".join(map(str, index))]
+        else:
+            yield index, [str(along[axis][i]) for axis, i in zip(axes, index, strict=False)]
+
+
 def claims_of(result: Simulation) -> Claims:
-    return Claims.of(result.analysis, result.scenario.truth, result.monitoring)
+    return result._claims
 
 
 def power_of(result: Simulation) -> Measure | None:
@@ -397,9 +404,3 @@ def calibrated_power(result: Simulation, nulls: Sequence[Simulation]) -> Calibra
     statistic = result.measures.get("correct_statistic", result["statistic"])
     measures = {**result.measures, "statistic": statistic}
     return dataclasses.replace(result, measures=measures).calibrated(*nulls)
-
-
-def has_own_score_test(result: Simulation) -> bool:
-    """False if the score test is the trial's own, or comes to the same."""
-    pairs = [(result[name], result[f"score_{name}"]) for name in ("statistic", "rejection")]
-    return not all(np.isclose(one.mean, other.mean, rtol=1e-10, atol=0) for one, other in pairs)

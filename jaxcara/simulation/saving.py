@@ -3,7 +3,8 @@
 The file is a NumPy archive with no pickle. `header` is JSON with `format`, `revision`, `settings`,
 `identity`, `block` and `count`. `moments/NAME` and `kept/NAME` hold the first `count` trials, a
 whole number of blocks. `witness/NAME` holds the scenario's numbers and the first trials' measures.
-A later run must match the settings, the identity and the witness, which outlasts our classes.
+A later run must match the settings, the identity and the witness. The identity names our classes'
+fields, so only one revision can compare it. The witness holds plain numbers, so any revision can.
 
 Format 1 has no analysis or monitor in its settings. A file of an earlier `revision`, or with none,
 may lack measures or hold results that have been corrected since. Its trials are run again, and it
@@ -16,19 +17,23 @@ import time
 import zipfile
 from collections.abc import Collection
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxcara.errors import InputError
 from jaxcara.files import check_writable, whole_file
+from jaxcara.inference.method import settings_of
 from jaxcara.model.parameters import Floats
 from jaxcara.model.truth import Truth
 from jaxcara.simulation.corrections import REVISION, Corrections
-from jaxcara.simulation.identity import Identity, first_difference
+from jaxcara.simulation.identity import Identity, first_difference, identity_of
+from jaxcara.simulation.listed import Listed, dense
 from jaxcara.simulation.moments import Moments
+from jaxcara.simulation.options import RunOptions
 from jaxcara.simulation.tally import Tally, is_kept
+from jaxcara.spec.trial_spec import TrialSpec
 
 FORMAT = 2
 WITNESSES = 32
@@ -37,18 +42,34 @@ _STRAYS_IN_FLOAT32 = 4
 SECONDS_BETWEEN_SAVES = 10.0
 
 
-def witness_of(truth: Truth, first_trials: dict[str, Floats]) -> dict[str, Any]:
+def _settings_of(spec: TrialSpec, options: RunOptions) -> dict[str, object]:
+    """Released files have these keys, and a refusal names the first that differs."""
+    return {
+        "patients": spec.patients,
+        "seed": options.seed,
+        "alpha": spec.alpha,
+        "track": list(options.track),
+        "precision": options.precision,
+        **settings_of(spec.analysis, spec.layout),
+        "adjust": list(spec.analysis.covariates),
+        "monitoring": spec.stopping_rule and spec.stopping_rule.monitor.settings(),
+    }
+
+
+def _witness_of(truth: Truth, first_trials: dict[str, Floats | Listed]) -> dict[str, Floats]:
+    """Numbers that any release can compare: the scenario's, and some of the first trials'."""
     numbers = {
         name: getattr(truth.params, name) for name in ("mean", "variance", "prevalence", "cost")
     }
     numbers |= {name: getattr(truth, name) for name in ("lag", "missing", "drift")}
-    given = {f"true_{name}": 0 if value is None else value for name, value in numbers.items()}
-    if truth.course is not None or truth.schedule is not None:
-        timing = jax.tree.leaves((truth.course, truth.schedule))
+    given = {f"true_{name}": np.asarray(0 if x is None else x) for name, x in numbers.items()}
+    if timing := truth.timing_numbers():
         given["true_timing"] = np.concatenate([np.ravel(each) for each in timing])
-    given |= {name: first_trials[name] for name in ("patients", "estimate", "predictability")}
+    given |= {
+        name: dense(first_trials[name]) for name in ("patients", "estimate", "predictability")
+    }
     # A statistic near zero has no relative precision.
-    return given | {"statistic": 1 + abs(first_trials["statistic"])}
+    return given | {"statistic": 1 + abs(dense(first_trials["statistic"]))}
 
 
 class _Contents(NamedTuple):
@@ -100,24 +121,20 @@ class SavedRun:
     """Call `load` once, and then `save` before every block and `compare` after it.
 
     Attributes:
-        resumed: The trials of the file that stand.
+        resumed: The number of trials that were taken from the file.
         earlier: The trials of an earlier revision's file, until they have been run again.
     """
 
     def __init__(
         self,
         path: Path,
-        settings: dict[str, object],
-        identity: Identity,
-        witness: dict[str, Floats],
+        spec: TrialSpec,
+        options: RunOptions,
+        first_trials: dict[str, Floats | Listed],
     ) -> None:
         check_writable(path)
-        self._path, self._settings, self._identity, self._witness = (
-            path,
-            settings,
-            identity,
-            witness,
-        )
+        self._path, self._settings = path, _settings_of(spec, options)
+        self._identity, self._witness = identity_of(spec), _witness_of(spec.truth, first_trials)
         self._due = time.monotonic() + SECONDS_BETWEEN_SAVES
         self._count = -1
         self.resumed = 0
@@ -198,7 +215,7 @@ class SavedRun:
         return found
 
     def compare(self, tally: Tally) -> None:
-        """Once an earlier file's trials have been run again, it stands or is set aside."""
+        """Once an earlier file's trials have been run again, accept the file or set it aside."""
         if self.earlier is None or tally.count < self.earlier.count:
             return
         if _agree(self.earlier, tally):

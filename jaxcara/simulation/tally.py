@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxcara.engine.trial import TrialState
 from jaxcara.model.parameters import Floats
-from jaxcara.simulation.listed import dense, moments_of
+from jaxcara.simulation.listed import Listed, dense, moments_of
 from jaxcara.simulation.moments import Measure, Moments
 
 
@@ -60,9 +60,9 @@ class Block(NamedTuple):
     kept: dict[str, Floats]
 
     @staticmethod
-    def of(measured: dict[str, Any], keep: bool | Collection[str]) -> "Block":
+    def of(measured: dict[str, Floats | Listed], keep: bool | Collection[str]) -> "Block":
         return Block(
-            len(measured["rejection"]),
+            len(dense(measured["rejection"])),
             {name: moments_of(values) for name, values in measured.items()},
             {name: dense(values) for name, values in measured.items() if is_kept(name, keep)},
         )

@@ -1,18 +1,54 @@
-"""What each simulated trial concludes, and how near that is to the truth."""
+"""The tests of finished trials, and the errors of their estimates."""
+
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from jax import Array
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from jaxcara.engine.finished import Finished
-from jaxcara.inference.hypotheses import true_effects
 from jaxcara.inference.method import Method
 from jaxcara.inference.subgroups import ChiSquare, Subgroups
 from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Floats
-from jaxcara.model.truth import Truth
-from jaxcara.monitoring.claims import Claims
-from jaxcara.spec.protocol import Protocol
+from jaxcara.spec.trial_spec import TrialSpec
+
+if TYPE_CHECKING:
+    from jaxcara.simulation.results import Simulation
+
+
+class Outcome(NamedTuple):
+    """One test's outcome in each trial. All of it is NaN if the test is withheld."""
+
+    statistic: ArrayLike
+    rejects: ArrayLike
+    left_out: ArrayLike = np.nan
+
+
+class Verdicts(NamedTuple):
+    """What the analyses find in each trial.
+
+    Attributes:
+        main: The trial's own test.
+        score: The score test that is reported beside it.
+        stratum: The test within each stratum.
+        interaction: The test of an interaction between arm and stratum.
+        estimate: Each arm's estimated effect.
+        error: That, less the true effect.
+        covers: Whether its interval holds the true effect.
+        z: Each arm's own statistic, which is positive in the better direction.
+        arm_rejects: Whether each arm's own hypothesis is rejected.
+    """
+
+    main: Outcome
+    score: Outcome
+    stratum: Outcome
+    interaction: Outcome
+    estimate: ArrayLike
+    error: Floats
+    covers: ArrayLike
+    z: Floats
+    arm_rejects: NDArray[np.bool_]
 
 
 def _findings(
@@ -38,88 +74,63 @@ def _findings(
     }
 
 
-class Verdicts:
-    """Building it compiles the analyses."""
+def _withheld(*shape: int) -> Outcome:
+    return Outcome(*np.broadcast_to(np.nan, (3, *shape)))
 
-    def __init__(
-        self, protocol: Protocol, truth: Truth, alpha: float, lists_strata: bool = False
-    ) -> None:
-        self.protocol, self._alpha = protocol, alpha
-        monitor = None if protocol.stopping_rule is None else protocol.stopping_rule.monitor
-        self.claims = Claims.of(protocol.analysis, truth, monitor)
-        params, self._effects = truth.params, true_effects(truth)
+
+class Analyses:
+    """Every test of a trial. Building this compiles them, and calling it gives `Verdicts`."""
+
+    def __init__(self, spec: TrialSpec, lists_strata: bool) -> None:
+        self._spec, truth = spec, spec.truth
+        params, self._effects = truth.params, truth.true_effects()
         # If recruitment follows the data, there is no population but the trial's own.
         prevalence = params.prevalence if truth.recruitment is None else None
-        parts = protocol.analysis, protocol.score, protocol.subgroups
         self._findings = Finished(
             _findings,
             params,
-            protocol.expected_counts.patients,
-            *parts,
+            spec.patients,
+            spec.analysis,
+            spec.score,
+            spec.subgroups,
             self._effects,
             prevalence,
             lists_strata=lists_strata,
         )
 
-    def _correct_statistic(self, z: Floats) -> Floats:
-        """The largest statistic among the comparisons that point to a right conclusion."""
-        wins, harms = self.claims.right_wins[:-1], self.claims.right_harms[:-1]
-        if self.protocol.analysis.sides == 2:
-            return np.where(np.where(z > 0, wins, harms & (z < 0)), z**2, 0).max(-1)
-        return np.fmax.reduce(z[:, wins], axis=-1)
-
-    def _by_arm(self, rejects: NDArray[np.bool_], z: Floats) -> dict[str, NDArray[np.generic]]:
-        """What follows from each arm's own test, whose `z` is positive in the better direction."""
-        measures: dict[str, NDArray[np.generic]] = {}
-        is_two_sided = self.protocol.analysis.sides == 2
-        is_harm = rejects & (z < 0) & is_two_sided
-        wins, harms = (np.pad(each, [(0, 0), (0, 1)]) for each in (rejects & ~is_harm, is_harm))
-        if rejects.shape[1] > 1:
-            measures["arm_rejection"] = rejects
-            measures["familywise_error"] = self.claims.has_error(wins, harms)
-        is_always_right = not is_two_sided and self.claims.right_wins[:-1].all()
-        if (
-            self.protocol.stopping_rule is None
-            and self.claims.favoured.any()
-            and not is_always_right
-        ):
-            measures["correct_rejection"] = self.claims.is_correct(wins, harms)
-            measures["correct_statistic"] = self._correct_statistic(z)
-        return measures
-
-    def __call__(self, data: TrialData) -> dict[str, Floats]:
-        analysis, layout, alpha = self.protocol.analysis, data.layout, self._alpha
-        found = self._findings(data)
-        main, score = (
-            analysis.judge(found["main"], alpha, only_decides=True),
-            self.protocol.score.judge(found["score"], alpha, only_decides=True),
+    def _subgroup_test(self, test: ChiSquare | None, *shape: int) -> Outcome:
+        return (
+            Outcome(test.statistic, test.rejects(self._spec.alpha)) if test else _withheld(*shape)
         )
-        error, at_truth = main.estimate - found["effect"], found["at_truth"]
-        measures = {
-            "effect": main.estimate,
-            "bias": error,
-            "squared_error": error**2,
-            "coverage": np.isfinite(at_truth.z) & ~analysis.excludes(at_truth, alpha),
-            "statistic": main.statistic,
-            "rejection": main.rejects,
-            "left_out": main.left_out,
-            "score_statistic": score.statistic,
-            "score_rejection": score.rejects,
-            "score_left_out": score.left_out,
-        }
-        if np.isnan(self._effects).any():
-            measures["coverage"] = np.where(
-                np.isnan(self._effects[0]), np.nan, measures["coverage"]
+
+    def __call__(self, data: TrialData) -> Verdicts:
+        analysis, alpha, count = self._spec.analysis, self._spec.alpha, len(data.assigned)
+        found = self._findings(data)
+        main = analysis.judge(found["main"], alpha, only_decides=True)
+        if self._spec.stopping_rule is None:
+            other = self._spec.score.judge(found["score"], alpha, only_decides=True)
+            score, in_strata = (
+                Outcome(other.statistic, other.rejects, other.left_out),
+                found["stratum"],
             )
-        if not analysis.is_omnibus(layout.arms):
-            measures |= self._by_arm(np.asarray(main.arm_rejects), np.asarray(found["main"].z))
-        shapes = {
-            "stratum": (len(data.assigned), layout.strata),
-            "interaction": data.assigned.shape[:1],
-        }
-        for name in list(shapes)[: 1 + (layout.strata > 1)]:
-            test: ChiSquare | None = found[name]
-            withheld = np.broadcast_to(np.nan, shapes[name])
-            measures[f"{name}_statistic"] = test.statistic if test else withheld
-            measures[f"{name}_rejection"] = test.rejects(alpha) if test else withheld
-        return measures
+        else:
+            # These tests make no allowance for the looks.
+            score, in_strata = _withheld(count), None
+        covers = np.isfinite(found["at_truth"].z) & ~analysis.excludes(found["at_truth"], alpha)
+        return Verdicts(
+            Outcome(main.statistic, main.rejects, main.left_out),
+            score,
+            self._subgroup_test(in_strata, count, data.layout.strata),
+            self._subgroup_test(found["interaction"], count),
+            main.estimate,
+            main.estimate - found["effect"],
+            np.where(np.isnan(self._effects[0]), np.nan, covers),
+            np.asarray(found["main"].z),
+            np.asarray(main.arm_rejects),
+        )
+
+
+def has_own_score_test(result: "Simulation") -> bool:
+    """False if the score test is the trial's own test, or gives the same results."""
+    pairs = [(result[name], result[f"score_{name}"]) for name in ("statistic", "rejection")]
+    return not all(np.isclose(one.mean, other.mean, rtol=1e-10, atol=0) for one, other in pairs)

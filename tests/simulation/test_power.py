@@ -8,7 +8,7 @@ import jaxcara as jc
 from jaxcara.monitors import Posterior
 from jaxcara.procedures import Complete, PermutedBlock
 from jaxcara.report.benefit import failures_avoided
-from jaxcara.simulation.characteristics import RESERVED
+from jaxcara.simulation.characteristics import reserved_names
 from jaxcara.simulation.results import calibrated_power
 
 
@@ -36,7 +36,7 @@ def test_the_controls_wins_are_never_a_harmful_arms_power(sides):
     assert (result.power, result.type_one_error) == expected
     # The 24 who are spared get the arm that was chosen, which is 0.15 from the arms' average.
     assert failures_avoided(result) == pytest.approx(24 * 0.15 * (control - new))
-    assert result.measures.keys() <= RESERVED
+    assert result.measures.keys() <= reserved_names()
 
 
 @pytest.mark.parametrize(
@@ -58,7 +58,7 @@ def test_power_counts_only_the_better_arms_wins(better, sides):
     assert result.power == pytest.approx((rejects & leads)[:, 0].mean())
     assert result.type_one_error == pytest.approx(rejects[:, 1].mean())
     assert result.power < result.rejection_rate - 0.05
-    assert result.measures.keys() <= RESERVED
+    assert result.measures.keys() <= reserved_names()
     found = calibrated_power(result, [null])
     again = run(0.1, test.replace(critical_value=found.critical_value))
     assert found.rejection_rate == pytest.approx(again.power)

@@ -1,6 +1,6 @@
 """Saved runs."""
 
-import dataclasses
+import copy
 import json
 import os
 import shutil
@@ -15,10 +15,9 @@ import pytest
 from settings import ROOT, paper_target
 
 import jaxcara as jc
-from jaxcara.procedures.procedure import planned_outline, stopping_rule_of
 from jaxcara.simulation import saving
 from jaxcara.simulation.identity import first_difference, identity_of
-from jaxcara.spec.protocol import Protocol
+from jaxcara.spec.trial_spec import TrialSpec
 
 SCENARIO = jc.Scenario([[0.7, 0.5]], response="binary")
 LOWER = jc.Scenario([[0.7, 0.5]], response="binary", better="lower")
@@ -103,25 +102,22 @@ def nudged(tree):
 def test_every_number_of_a_design_or_scenario_is_in_its_identity():
     design = DESIGN.replace(monitoring=jc.monitors.Spending([20, 40], futility=-1))
     scenario = jc.Scenario([[0.7, 0.5]], response="binary", accrual=2, delay=1, missing=0.1)
-    design, truth = design.for_trial(scenario.params), scenario.truth
-    outline = planned_outline(design, truth, 40)
-    protocol = Protocol.of(None, outline, stopping_rule_of(design, None, outline, 0.05))
-    saved = json.loads(json.dumps(identity_of(design, truth, protocol)))
-    assert first_difference(saved, identity_of(design, truth, protocol)) is None
-    others = list(nudged((design, truth, protocol.stopping_rule)))
+    spec = TrialSpec.of(design, scenario.truth, 40)
+    saved = json.loads(json.dumps(identity_of(spec)))
+    assert first_difference(saved, identity_of(TrialSpec.of(design, scenario.truth, 40))) is None
+    others = list(nudged((spec.design, spec.truth, spec.stopping_rule)))
     assert len(others) > 15
     for design, truth, stopping_rule in others:
-        changed = identity_of(
-            design, truth, dataclasses.replace(protocol, stopping_rule=stopping_rule)
-        )
-        assert first_difference(saved, changed)
+        # A copy keeps all that the spec has worked out, so only the one number differs.
+        changed = copy.copy(spec)
+        vars(changed).update(design=design, truth=truth, stopping_rule=stopping_rule)
+        assert first_difference(saved, identity_of(changed))
 
 
 def test_a_large_table_is_in_the_identity_too():
     def identity(last):
         truth = jc.Scenario([[0.6, 0.5]] * 299 + [[0.6, last]]).truth
-        design = jc.procedures.Complete()
-        return identity_of(design, truth, Protocol.of(None, planned_outline(design, truth, 40)))
+        return identity_of(TrialSpec.of(jc.procedures.Complete(), truth, 40))
 
     assert "mean" in first_difference(identity(0.5), identity(0.50001))
     assert first_difference(identity(0.5), identity(0.5 + 1e-15)) is None

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxcara as jc
-from jaxcara.simulation.simulate import true_target
+from jaxcara.simulation.true_target import true_target
 
 
 def noncentrality(allocation, params):

@@ -1,0 +1,111 @@
+"""Operating characteristics from simulated trials."""
+
+import importlib
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+from jaxcara.engine.chunks import Chunks, in_order
+from jaxcara.engine.programs import plan_for
+from jaxcara.engine.sources import Simulated
+from jaxcara.engine.trial import TrialState
+from jaxcara.errors import InputError
+from jaxcara.model.scenario import Scenario
+from jaxcara.simulation.corrections import since_revision_0
+from jaxcara.simulation.measurer import Measurer
+from jaxcara.simulation.options import RunOptions
+from jaxcara.simulation.results import Simulation
+from jaxcara.simulation.saving import WITNESSES, SavedRun
+from jaxcara.simulation.tally import Block, Tally, block_size, in_blocks, joined
+from jaxcara.simulation.true_target import true_target
+from jaxcara.spec.trial_spec import TrialSpec
+
+_MOST_KEPT_BYTES = 2 * 2**30
+
+
+def simulated_results(spec: TrialSpec, scenario: Scenario, options: RunOptions) -> Simulation:
+    """Run the trials, or those that a saved run lacks, and summarize them block by block."""
+    track, trials, keep = tuple(options.track), options.trials, options.keep_trials
+    numbers = _measured_numbers(spec, len(track))
+    if keep is True and (kept_bytes := 8 * trials * numbers) > _MOST_KEPT_BYTES:
+        raise InputError(
+            f"keeping {trials:,} trials would take {kept_bytes / 2**30:.1f} GiB; the limit is "
+            f"{_MOST_KEPT_BYTES // 2**30} GiB. Pass keep_trials=False to keep only summaries."
+        )
+
+    # The target and the analyses compile, and SciPy loads, while the trials' program compiles.
+    with ThreadPoolExecutor(1) as pool:
+        solving = pool.submit(true_target, spec.design, spec.truth.params, spec.patients)
+        source = Simulated(spec.truth)
+        plan = plan_for(
+            spec.design, source, spec.patients, track, spec.stopping_rule, spec.analysis.reads_cells
+        )
+        compiling = pool.submit(Measurer, spec, plan.lists_strata)
+        pool.submit(importlib.import_module, "scipy.special")
+        chunks = Chunks(
+            spec.design,
+            source,
+            plan,
+            trials=trials,
+            seed=options.seed,
+            precision=options.precision,
+            chunk_size=options.chunk_size,
+            threads=options.threads,
+        )
+        (target, notes), measurer = solving.result(), compiling.result()
+
+    numbers += spec.layout.response_model.rows_kept(spec.patients)
+    if plan.lists_strata:
+        numbers = 4 * spec.layout.arms * spec.patients
+    tally, saved = Tally(block_size(numbers)), None
+    if options.save is not None:
+        first_trials = measurer(joined(list(chunks.run(0, WITNESSES))))
+        saved = SavedRun(Path(options.save), spec, options, first_trials)
+        tally, keep = saved.load(tally, trials, keep, since_revision_0(spec, options.precision))
+
+    def measure(parts: list[TrialState]) -> Block:
+        return Block.of(measurer(joined(parts)), keep)
+
+    tasks = ((parts,) for parts in in_blocks(chunks.run(tally.count, trials), tally.block))
+    _add_up(in_order(measure, tasks, chunks.threads, ahead=1), tally, saved, options)
+    return Simulation(
+        scenario,
+        spec.patients,
+        trials,
+        options.seed,
+        spec.alpha,
+        target,
+        tally.measures(),
+        track,
+        (*notes, *(saved.notes if saved else ())),
+        resumed=saved.resumed if saved else 0,
+    )
+
+
+def _measured_numbers(spec: TrialSpec, checkpoints: int) -> int:
+    """About how many numbers one trial's measures hold.
+
+    It sets the size of a block, and so the order of the sums. Changing it changes the last bits of
+    seeded results.
+    """
+    numbers = (spec.truth.params.mean.size + 2) * (4 + checkpoints) + 24
+    if spec.stopping_rule is not None:
+        numbers += 3 * len(spec.stopping_rule.counts) + 2 * spec.layout.arms
+    return numbers
+
+
+def _add_up(
+    blocks: Iterator[Block], tally: Tally, saved: SavedRun | None, options: RunOptions
+) -> None:
+    for block in blocks:
+        # Only whole blocks are saved, so that a longer run adds up in the same order.
+        if saved:
+            saved.save(tally, now=options.trials - tally.count < tally.block)
+        tally.add(block, options.trials)
+        # Trials that are run again to check a file were finished before.
+        if options.progress and not (saved and saved.earlier):
+            options.progress(tally.count)
+        if saved:
+            saved.compare(tally)
+    if saved and options.trials % tally.block == 0:
+        saved.save(tally, now=True)

@@ -1,0 +1,80 @@
+"""What a metric reads: a block of finished trials, and the results that several metrics share."""
+
+import numpy as np
+
+from jaxcara.engine.trial import TrialState
+from jaxcara.model.parameters import Floats
+from jaxcara.monitoring.claims import Claims
+from jaxcara.simulation.balance import by_level
+from jaxcara.simulation.verdicts import Verdicts
+from jaxcara.spec.trial_spec import TrialSpec
+
+
+class Trials:
+    """Finished trials, along the first axis of every array. What is shared is computed once, here.
+
+    Attributes:
+        finished: The trials as the engine gives them.
+        spec: The trial that they are runs of.
+        truth: The scenario's truth.
+        data: Their final tables.
+        claims: Which conclusions are right in the scenario, and which are errors.
+        verdicts: What the analyses find.
+        assigned: The patients in each cell.
+        sizes: The patients in each stratum, with an axis of one for the arms.
+        enrolled: The patients in all.
+        margins: The patients on each arm, in all and then at each level of each covariate.
+        wins: Whether each arm is found to be better, by the monitor or else by its own test.
+        harms: Whether it is found to be worse.
+        rejects: Whether the trial rejects, by the monitor or else by the test at its end.
+        stops: With a monitor, whether it ends at each look.
+        affected: The patients in strata where the arms truly differ.
+        on_best: Those of them who are on a best arm.
+        lead: How many more of them are on the best arm than on the worst.
+        path: With checkpoints, the tables `assigned`, `observed` and `average` at each.
+    """
+
+    def __init__(
+        self, finished: TrialState, spec: TrialSpec, claims: Claims, verdicts: Verdicts
+    ) -> None:
+        self.finished, self.spec, self.truth = finished, spec, spec.truth
+        self.claims, self.verdicts = claims, verdicts
+        self.data, self.layout = finished.data, finished.data.layout
+        self.assigned = np.asarray(self.data.assigned)
+        self.sizes, self.enrolled = self.assigned.sum(-1, keepdims=True), self.assigned.sum((1, 2))
+        self.margins = by_level(self.assigned, self.layout.levels, self.data.rows)
+        self.affected, self.on_best, self.lead = self._counts_by_benefit()
+        if (stopping_rule := spec.stopping_rule) is None:
+            rejects = verdicts.arm_rejects
+            is_harm = rejects & (verdicts.z < 0) & (spec.analysis.sides == 2)
+            self.wins, self.harms = (
+                np.pad(each, [(0, 0), (0, 1)]) for each in (rejects & ~is_harm, is_harm)
+            )
+            self.rejects = np.asarray(verdicts.main.rejects)
+        else:
+            state = finished.monitor_state
+            self.wins, self.harms = state.wins > 0, state.worse > 0
+            self.rejects = (self.wins | self.harms).any(-1)
+            self.stops = state.look[:, None] == np.arange(len(stopping_rule.counts))
+        if finished.path is not None:
+            self.path = np.moveaxis(self._held_after_the_end(finished.path), 2, 0)
+
+    def _counts_by_benefit(self) -> list[Floats]:
+        benefit = self.truth.average_mean * self.layout.direction
+        matters = np.ptp(benefit, axis=1, keepdims=True) > 0
+        best, worst = (
+            matters & (benefit == end(benefit, 1, keepdims=True)) for end in (np.max, np.min)
+        )
+        # Tied arms are averaged, so that equal shares never give a lead.
+        lead = best / best.sum(1, keepdims=True).clip(1) - worst / worst.sum(1, keepdims=True).clip(
+            1
+        )
+        return [(self.assigned * self.data.in_rows(w)).sum((1, 2)) for w in (matters, best, lead)]
+
+    def _held_after_the_end(self, path: Floats) -> Floats:
+        """At the checkpoints that a trial never reaches, it has its final tables."""
+        if self.finished.monitor_state is None and self.finished.duration is None:
+            return path
+        end = np.stack([self.assigned, self.data.observed, self.data.average], 1)[:, None]
+        sizes, size = (each[:, :, :1].sum((3, 4), keepdims=True) for each in (path, end))
+        return np.where((sizes > size) | (sizes == 0), end, path)
