@@ -5,10 +5,9 @@ analysis's margin and sides.
 """
 
 import numpy as np
-from numpy.typing import NDArray
 
+from jaxcara.hints import Bools, Floats
 from jaxcara.inference.method import Method
-from jaxcara.model.parameters import Floats
 from jaxcara.model.scenario import Scenario
 from jaxcara.model.truth import Truth
 
@@ -21,12 +20,12 @@ def true_effects(truth: Truth) -> Floats:
     return truth.true_effects()
 
 
-def null_arms(analysis: Method, truth: Truth) -> NDArray[np.bool_]:
+def null_arms(analysis: Method, truth: Truth) -> Bools:
     """For each arm but the last, whether its hypothesis is true in every stratum, throughout."""
     return np.asarray(truth.null_cells(analysis.margin, analysis.sides).all(0))
 
 
-def null_strata(truth: Truth) -> NDArray[np.bool_]:
+def null_strata(truth: Truth) -> Bools:
     """For each stratum, whether all its arms are equal throughout."""
     return np.asarray(truth.null_cells().all(1))
 

@@ -2,15 +2,15 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
 from jaxcara import checks
 from jaxcara.errors import InputError
+from jaxcara.hints import ArrayT, Floats, Number
 from jaxcara.tracing.pytrees import Module, static
 
-_MOST_STEPS = 100
+_MAX_STEPS = 100
 # The patient who just fills a step comes before the pause that follows it, whatever the rounding.
 _SLACK = 1e-6
 
@@ -18,37 +18,38 @@ _SLACK = 1e-6
 class Accrual(Module):
     """`rates[j]` patients enrol in a unit of time from `starts[j]` on, after `before[j]` others.
 
-    With a `period`, the rates are in parts of the trial's patients.
+    With a `period`, the rates are fractions of the trial's patients.
     """
 
-    rates: Any
-    starts: Any
-    before: Any
-    period: Any = None
+    rates: Floats
+    starts: Floats
+    before: Floats
+    period: float | None = None
     is_poisson: bool = static(default=False)
 
     @property
     def is_even(self) -> bool:
         return len(self.rates) == 1 and not self.is_poisson
 
-    def time_of(self, count: Any, patients: Any) -> Any:
-        """When so many are expected, in NumPy or in JAX."""
+    def time_of(self, count: ArrayT, patients: Number) -> ArrayT:
+        """The time by which `count` of the trial's `patients` are expected, in NumPy or in JAX."""
         xp = count.__array_namespace__()
         slack = _SLACK if self.period is None else _SLACK / patients
-        count, time = count if self.period is None else count / patients, 0.0
+        count = count if self.period is None else count / patients
+        time: ArrayT | float = 0.0
         for rate, start, before in zip(self.rates, self.starts, self.before, strict=True):
             within = start + (count - before) / xp.where(rate > 0, rate, 1)
             time = xp.where((rate > 0) & (count > before + slack * (before > 0)), within, time)
-        return time
+        return xp.asarray(time)
 
-    def enrolled_by(self, time: Any, patients: float) -> Any:
-        """The number expected, on the host."""
+    def enrolled_by(self, time: Floats, patients: float) -> Floats:
+        """The number of patients expected by each time, in NumPy."""
         step = (np.searchsorted(self.starts, time, "right") - 1).clip(0)
         count = self.before[step] + self.rates[step] * (time - self.starts[step]).clip(0)
         return np.minimum(count * (1 if self.period is None else patients), patients)
 
 
-def checked_accrual(accrual: Any, distribution: Any) -> Accrual | None:
+def checked_accrual(accrual: object, distribution: object) -> Accrual | None:
     kind = checks.one_of("accrual_distribution", distribution, ("even", "poisson"))
     if accrual is None:
         if kind != "even":
@@ -63,9 +64,9 @@ def checked_accrual(accrual: Any, distribution: Any) -> Accrual | None:
     rates = np.atleast_1d(checks.within("rates", accrual.get("rates", 1), 0, max_ndim=1))
     changes = checks.within("changes", accrual.get("changes", []), 0, ends="(]", max_ndim=1)
     starts = np.r_[0, changes]
-    if len(rates) != len(starts) or len(rates) > _MOST_STEPS or (np.diff(starts) <= 0).any():
+    if len(rates) != len(starts) or len(rates) > _MAX_STEPS or (np.diff(starts) <= 0).any():
         raise InputError(
-            f"accrual takes up to {_MOST_STEPS} rates, and in changes the rising times at which "
+            f"accrual takes up to {_MAX_STEPS} rates, and in changes the rising times at which "
             "each but the first begins, as in { rates = [5, 0, 20], changes = [6, 9] }."
         )
     if not rates[-1]:

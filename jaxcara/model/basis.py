@@ -1,13 +1,12 @@
 """Regressors: a row of numbers for each stratum."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcara import checks
 from jaxcara.errors import InputError
+from jaxcara.hints import Rows, Values
 from jaxcara.model.parameters import Layout
 from jaxcara.tracing.pytrees import Module, is_traced, static
 
@@ -20,11 +19,11 @@ class Basis(Module):
     """Regressors by name, or as the user's table. They hold no intercept."""
 
     name: str | None = static()
-    table: Any = None
+    table: Values | None = None
 
     def columns(self, layout: Layout, grid: Array) -> Array:
-        """Return `[strata, regressors]`."""
-        if self.name is None:
+        """The regressors' values, `[strata, regressors]`."""
+        if self.table is not None:
             if len(self.table) != layout.strata:
                 raise InputError(
                     f"regressors needs {layout.strata} rows, one for each stratum, not "
@@ -32,7 +31,7 @@ class Basis(Module):
                 )
             # Beside an intercept a shift changes no fit, and it keeps the equations well posed.
             return jnp.asarray(self.table - self.table.mean(axis=0))
-        parts: list[Any] = [np.zeros((layout.strata, 0))]
+        parts: list[Values] = [np.zeros((layout.strata, 0))]
         if self.name == "strata":
             parts.append(np.arange(layout.strata)[:, None] == np.arange(1, layout.strata))
         elif self.name != "none":
@@ -46,16 +45,20 @@ class Basis(Module):
         return jnp.concatenate([jnp.asarray(part, float) for part in parts], axis=1)
 
     def rows(self, layout: Layout, grid: Array) -> Array:
-        """The same, after a column of ones."""
+        """The model matrix: a column of ones, and then the regressors."""
         return jnp.concatenate([jnp.ones((layout.strata, 1)), self.columns(layout, grid)], axis=1)
 
 
-def checked_basis(regressors: Any) -> Basis:
+def checked_basis(regressors: "Basis | str | Rows") -> Basis:
     if isinstance(regressors, Basis):
         return regressors
     if isinstance(regressors, str):
         return Basis(checks.one_of("regressors", regressors, _NAMES))
-    table = regressors if is_traced(regressors) else checks.numeric("regressors", regressors)
+    table = (
+        jnp.asarray(regressors)
+        if is_traced(regressors)
+        else checks.numeric("regressors", regressors)
+    )
     if table.ndim not in (1, 2):
         raise InputError(
             f"regressors must be a row of numbers for each stratum, or one of: {', '.join(_NAMES)}."

@@ -16,13 +16,13 @@ from jaxcara.model.estimators import CellMeans, Estimator, Fit, fill_gaps, ratio
 from jaxcara.model.linear import inverse
 from jaxcara.model.ranges import POSITIVE
 
-_MOST_LOGISTIC_STEPS = 100
+_MAX_LOGISTIC_STEPS = 100
 # The most that one Newton step may move a log odds. Longer ones can overshoot.
 _LONGEST_LOGIT_STEP = 2.0
 
 
 def _about(data: TrialData, mean: Array, leverage: Array) -> Fit:
-    """The fit in which one response has this weight in its own cell's mean."""
+    """The fit with these means. `leverage` is one response's weight in its own cell's mean."""
     squares = data.squares + data.observed * (data.average - mean) ** 2
     return Fit(mean, squares, data.observed * (1 - leverage))
 
@@ -123,12 +123,12 @@ class Regression(Estimator):
 
         tolerance = jnp.finfo(rows.dtype).eps ** (1 / 3)
         logit, length, _ = lax.while_loop(
-            lambda state: (state[1] > tolerance) & (state[2] < _MOST_LOGISTIC_STEPS),
+            lambda state: (state[1] > tolerance) & (state[2] < _MAX_LOGISTIC_STEPS),
             advance,
             (jnp.zeros_like(counts), jnp.ones((), rows.dtype), jnp.zeros((), jnp.int32)),
         )
         if smoothing is None:
-            # A step from the root goes nowhere, and has the root's derivative.
+            # One more step leaves the root unchanged, but gives it the implicit derivative.
             logit = logit + newton_step(logit)
         rate = jnp.where(length <= tolerance, jax.nn.sigmoid(logit), jnp.nan)
         return Fit(rate, data.squares, data.observed)

@@ -2,20 +2,19 @@
 
 import functools
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
 from jaxcara import checks
 from jaxcara.errors import InputError
+from jaxcara.hints import Floats
 from jaxcara.model.inputs import checked_prevalence
 from jaxcara.model.labels import Levels
-from jaxcara.model.parameters import Floats
 
 Covariates = Mapping[str, Sequence[str]]
 
 
-def _each_covariate(key: str, given: Any, covariates: Covariates) -> Mapping[str, Any]:
+def _each_covariate(key: str, given: object, covariates: Covariates) -> Mapping[str, object]:
     if not isinstance(given, Mapping) or not given or not covariates:
         raise InputError(
             f"{key} by covariate needs covariates, and a number for each level of some, as in "
@@ -26,7 +25,7 @@ def _each_covariate(key: str, given: Any, covariates: Covariates) -> Mapping[str
     return given
 
 
-def _by_level(what: str, given: Any, levels: Sequence[str]) -> Floats:
+def _by_level(what: str, given: object, levels: Sequence[str]) -> Floats:
     """From a list, or from numbers by level, in which a level that is left out has 0."""
     if isinstance(given, Mapping):
         known, values = Levels(f"level in {what}", levels), np.zeros(len(levels))
@@ -41,7 +40,7 @@ def _by_level(what: str, given: Any, levels: Sequence[str]) -> Floats:
     return values
 
 
-def crossed_prevalence(given: Mapping[str, Any], covariates: Covariates) -> Floats:
+def crossed_prevalence(given: Mapping[str, object], covariates: Covariates) -> Floats:
     """The covariates are independent, and one that is not named has equally common levels."""
     given, margins = _each_covariate("prevalence", given, covariates), []
     for name, levels in covariates.items():
@@ -51,16 +50,16 @@ def crossed_prevalence(given: Mapping[str, Any], covariates: Covariates) -> Floa
     return functools.reduce(np.multiply.outer, margins).ravel()
 
 
-def summed_shifts(given: Any, covariates: Covariates, arms: Sequence[str]) -> Floats:
+def summed_shifts(given: object, covariates: Covariates, arms: Sequence[str]) -> Floats:
     """What the covariates add to each cell's mean. A shift is the same on all arms, or by arm."""
     total = np.zeros((*map(len, covariates.values()), len(arms)))
     for name, shift in _each_covariate("shift", given, covariates).items():
         what, levels = f"shift of {name!r}", covariates[name]
-        is_by_arm = isinstance(shift, Mapping) and any(
-            isinstance(part, Mapping | list | tuple | np.ndarray) for part in shift.values()
-        )
         table = np.zeros((len(levels), len(arms)))
-        if is_by_arm:
+        # Keys are arms if some value has several numbers, and otherwise they are levels.
+        if isinstance(shift, Mapping) and any(
+            isinstance(part, Mapping | list | tuple | np.ndarray) for part in shift.values()
+        ):
             for arm, own in shift.items():
                 column = arms.index(checks.one_of(f"arm in {what}", str(arm), arms))
                 is_number = isinstance(own, int | float)

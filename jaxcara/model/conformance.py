@@ -1,7 +1,5 @@
 """The check that a user's response family must pass."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,8 +8,8 @@ from jax.scipy.special import ndtr
 
 from jaxcara import checks
 from jaxcara.errors import InputError
+from jaxcara.hints import Floats
 from jaxcara.model.families import FAMILIES, Family
-from jaxcara.model.parameters import Floats
 from jaxcara.tracing.compiling import run_once
 from jaxcara.tracing.pytrees import Module, static
 
@@ -20,7 +18,7 @@ _SCORES = np.linspace(-6, 6, 4001)
 _TOLERANCE = 0.05
 
 
-def checked_family(response: Any) -> Family:
+def checked_family(response: object) -> Family:
     if not isinstance(response, Family):
         return FAMILIES[checks.one_of("response", response, FAMILIES)]
     if response.is_built_in:
@@ -44,15 +42,16 @@ class _Quantiles(Module):
 
 
 def check_moments(family: Family, mean: Floats, variance: Floats) -> None:
-    """Integrate the quantiles in the cells with the least and the greatest mean."""
+    """Check that the quantiles give this mean and SD, where the mean is least and greatest."""
     ends = [mean.argmin(), mean.argmax()]
     means, sds = mean.take(ends), np.sqrt(variance.take(ends))
     values = run_once(_Quantiles.of, _Quantiles(family), means, sds)
     is_rising = np.isfinite(values).all() and (np.diff(values, axis=0) >= 0).all()
     if not is_rising or (family.is_count and (values % 1).any()):
+        need = "finite, whole" if family.is_count else "finite"
         raise InputError(
-            f"the {family.name} family's quantile must be finite{', whole' * family.is_count} and "
-            "must not fall as the level rises."
+            f"the {family.name} family's quantile must be {need} and must not fall as the level "
+            "rises."
         )
     weights = np.exp(-(_SCORES**2) / 2)
     centres = np.average(values, 0, weights)

@@ -1,13 +1,14 @@
 """From a trial's data to estimated parameters."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcara import checks
 from jaxcara.errors import InputError
-from jaxcara.hints import Number
+from jaxcara.hints import ArrayT, Number
 from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Parameters, positive_variance
 from jaxcara.tracing.pytrees import Module, overrides
@@ -91,7 +92,7 @@ def borrows(estimator: Estimator) -> bool:
     return not isinstance(estimator, CellMeans) or overrides(estimator)
 
 
-def checked_estimator(estimator: Any) -> Estimator:
+def checked_estimator(estimator: object) -> Estimator:
     if not isinstance(estimator, Estimator):
         raise InputError(
             "estimator must be one of jc.estimators, such as jc.estimators.Regression(), not "
@@ -100,12 +101,14 @@ def checked_estimator(estimator: Any) -> Estimator:
     return estimator
 
 
-def estimate(data: TrialData, estimator: Estimator, pooling: str, smoothing: Any) -> Parameters:
+def estimate(
+    data: TrialData, estimator: Estimator, pooling: str, smoothing: Number | None
+) -> Parameters:
     """Estimate every parameter. With cell means the result is finite whatever the data."""
     family = data.layout.family
     data, inflation = data.layout.response_model.for_estimation(data, smoothing)
     fit = estimator.fit(data, smoothing)
-    if not isinstance(fit, Fit) or {jnp.shape(part) for part in fit} != {data.layout.shape}:
+    if not isinstance(fit, Fit) or not checks.has_shape(data.layout.shape, *fit):
         raise InputError(f"fit must return a Fit of three arrays of shape {data.layout.shape}.")
     mean, squares, freedom = fit
     variance = pool(squares, freedom, pooling) if family.has_sd else family.variance(mean)
@@ -123,12 +126,12 @@ def fill_gaps(mean: Array, is_seen: Array, first_guess: float) -> Array:
     return jnp.where(is_seen, mean, ratio(totals, cells, overall)[:, None])
 
 
-def pool(squares: Any, freedom: Any, pooling: str) -> Array:
+def pool(squares: ArrayT, freedom: ArrayT, pooling: str) -> ArrayT:
     """Unbiased variances. One with no degrees of freedom takes the next wider pool.
 
     It also takes many trials at once in NumPy, along leading axes.
     """
-    variance: Array | float = 0.0
+    variance: ArrayT | float = 0.0
     for axes in list(POOLING.values())[: list(POOLING).index(pooling) + 1]:
         variance = ratio(
             squares.sum(axes, keepdims=True), freedom.sum(axes, keepdims=True), variance
@@ -136,6 +139,6 @@ def pool(squares: Any, freedom: Any, pooling: str) -> Array:
     return variance + 0 * freedom
 
 
-def ratio(total: Array, count: Array, otherwise: Array | float) -> Array:
+def ratio(total: ArrayT, count: ArrayT, otherwise: ArrayT | float) -> ArrayT:
     """total / count, where the count is not nearly zero."""
     return count.__array_namespace__().where(count > 0.5, total / count.clip(0.5), otherwise)

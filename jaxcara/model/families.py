@@ -1,4 +1,4 @@
-"""Response distributions, behind one small interface."""
+"""Families: the distribution of one response, given its mean and perhaps its SD."""
 
 import abc
 import dataclasses
@@ -6,7 +6,7 @@ import functools
 import math
 from collections.abc import Callable
 from statistics import NormalDist
-from typing import Any, ClassVar, dataclass_transform
+from typing import TYPE_CHECKING, ClassVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +14,13 @@ from jax import Array, lax
 from jax.scipy.special import ndtr, xlogy
 
 from jaxcara import checks
-from jaxcara.hints import Numbers, Values
+from jaxcara.hints import ArrayT, Number, Numbers, Values
 from jaxcara.model.response import ResponseModel
 from jaxcara.model.survival.model import SurvivalModel
 from jaxcara.tracing.live import enliven, is_ours, live
+
+if TYPE_CHECKING:
+    from jaxcara.model.parameters import Parameters
 
 _NODES = 1000
 _COUNT_NODES = 256
@@ -65,10 +68,11 @@ class Family(abc.ABC):
     first_guess: ClassVar[float] = 1.0
     highest: ClassVar[float] = math.inf
     is_count: ClassVar[bool] = False
+    # Whether a response is a time that may be censored. It decides the response model.
     is_censored: ClassVar[bool] = False
     # What `TrialData.observed` counts.
     unit: ClassVar[str] = "responses"
-    # What `estimate` adds in the final test.
+    # The smoothing that the final test gives to `estimate`.
     test_smoothing: ClassVar[float] = 0.0
     # Whether a response is a success or a failure, so that its mean is a probability.
     has_two_outcomes: ClassVar[bool] = False
@@ -101,17 +105,17 @@ class Family(abc.ABC):
         """The user's own quantile function of all cells, if that is what responses follow."""
         return None
 
-    def quantiles(self, level: Array, params: Any) -> Array:
+    def quantiles(self, level: Array, params: "Parameters") -> Array:
         """The quantile of every cell."""
         quantile = self.quantile if self.is_built_in else jnp.vectorize(self.quantile)
         return quantile(level, params.mean, jnp.sqrt(params.variance))
 
-    def draw(self, level: Array, params: Any, stratum: Array, arm: Array) -> Array:
+    def draw(self, level: Array, params: "Parameters", stratum: Array, arm: Array) -> Array:
         """The quantile of one cell."""
         sd = jnp.sqrt(params.variance)
         return self.quantile(level, params.mean[stratum, arm], sd[stratum, arm])
 
-    def nodes(self, params: Any) -> tuple[Array, Array]:
+    def nodes(self, params: "Parameters") -> tuple[Array, Array]:
         """Responses and weights, `[nodes, strata, arms]`, whose sums are expectations."""
         levels, weights = normal_nodes()
         values = jax.vmap(lambda level: self.quantiles(level, params))(levels)
@@ -119,7 +123,7 @@ class Family(abc.ABC):
             return values, self._masses(levels, values, params)
         return values, jnp.broadcast_to(weights[:, None, None], values.shape)
 
-    def _masses(self, levels: Array, counts: Array, params: Any) -> Array:
+    def _masses(self, levels: Array, counts: Array, params: "Parameters") -> Array:
         """The probability of the counts nearest to each node's, by bisection between the nodes."""
         mean, sd = lax.stop_gradient((params.mean, jnp.sqrt(params.variance)))
         halfway = (counts[:-1] + counts[1:]) / 2
@@ -134,22 +138,22 @@ class Family(abc.ABC):
         _, steps = lax.fori_loop(0, _HALVINGS, halve, (table[:-1], table[1:]))
         return jnp.diff(steps, axis=0, prepend=0.0, append=1.0)
 
-    def variance(self, mean: Any) -> Any:
+    def variance(self, mean: ArrayT) -> ArrayT:
         """The variance that a mean implies, unless `has_sd`. It gets NumPy's arrays too."""
         raise NotImplementedError
 
-    def smooth(self, count: Any, average: Any, smoothing: Any) -> Any:
+    def smooth(self, count: ArrayT, average: ArrayT, smoothing: Number) -> ArrayT:
         """Keep the average of `count` responses off the ends of the range."""
         return self._from_total(count, count * average, smoothing) if self.is_count else average
 
-    def estimate(self, count: Any, average: Any, smoothing: Any) -> Any:
+    def estimate(self, count: ArrayT | int, average: ArrayT, smoothing: Number) -> ArrayT:
         """The estimate of a mean from `count` responses, at least one."""
         if self.is_count:
-            # The exact total makes equal data tie, whatever their order.
+            # Rounding recovers the exact total, so the order of the responses cannot break a tie.
             return self._from_total(count, (count * average).round(), smoothing)
         return average
 
-    def _from_total(self, count: Any, total: Any, smoothing: Any) -> Any:
+    def _from_total(self, count: ArrayT | int, total: ArrayT, smoothing: Number) -> ArrayT:
         return (total + smoothing) / count
 
     def _shifted(self, shift: Values) -> "Family":
@@ -184,14 +188,14 @@ class Tabulated(Normal):
         function = functools.partial(live, self.function)
         return lambda level: checks.returned("quantile", function, self.shape, level).astype(float)
 
-    def quantiles(self, level: Array, params: Any) -> Array:
+    def quantiles(self, level: Array, params: "Parameters") -> Array:
         return self.table(level)
 
-    def draw(self, level: Array, params: Any, stratum: Array, arm: Array) -> Array:
+    def draw(self, level: Array, params: "Parameters", stratum: Array, arm: Array) -> Array:
         return self.table(level)[stratum, arm]
 
-    def nodes(self, params: Any) -> tuple[Array, Array]:
-        """At each jump, two more nodes move the weight that the others put on its wrong side."""
+    def nodes(self, params: "Parameters | None") -> tuple[Array, Array]:
+        """Evenly spaced nodes put some weight on the wrong side of a jump. Two more move it."""
         levels, weights = normal_nodes()
         if self.jumps:
             below, above = jnp.array(self.jumps).T
@@ -216,20 +220,20 @@ class Binary(Family):
     is_count = True
     test_smoothing = 0.5
 
-    def check(self, mean: Any) -> None:
+    def check(self, mean: Numbers) -> None:
         checks.within("mean (the probability of a 1)", mean, 0, 1, max_ndim=2)
 
     def quantile(self, level: Array, mean: Array, sd: Array) -> Array:
         return (level > 1 - mean).astype(level.dtype)
 
-    def nodes(self, params: Any) -> tuple[Array, Array]:
+    def nodes(self, params: "Parameters") -> tuple[Array, Array]:
         zeros = jnp.zeros(params.mean.shape)
         return jnp.stack([zeros, zeros + 1]), jnp.stack([1 - params.mean, params.mean])
 
-    def variance(self, mean: Any) -> Any:
+    def variance(self, mean: ArrayT) -> ArrayT:
         return mean * (1 - mean)
 
-    def _from_total(self, count: Any, total: Any, smoothing: Any) -> Any:
+    def _from_total(self, count: ArrayT | int, total: ArrayT, smoothing: Number) -> ArrayT:
         return (total + smoothing) / (count + 2 * smoothing)
 
 
@@ -237,24 +241,24 @@ class Exponential(Family):
     name = "exponential"
     has_constant_hazard = True
 
-    def check(self, mean: Any) -> None:
+    def check(self, mean: Numbers) -> None:
         checks.within("mean of an exponential response", mean, 0, 1e50, "(]", max_ndim=2)
 
     def quantile(self, level: Array, mean: Array, sd: Array) -> Array:
         return -mean * jnp.log1p(-level)
 
-    def variance(self, mean: Any) -> Any:
+    def variance(self, mean: ArrayT) -> ArrayT:
         return mean**2
 
 
 class Survival(Exponential):
-    """Times to an event, of which a trial sees only so much. Designs model them as exponential."""
+    """Times to an event, which may be censored. Designs model them as exponential."""
 
     name = "survival"
     is_censored = True
     unit = "events"
 
-    def check(self, mean: Any) -> None:
+    def check(self, mean: Numbers) -> None:
         checks.within("mean time to the event", mean, 0, 1e50, "(]", max_ndim=2)
 
 
@@ -263,11 +267,11 @@ class Poisson(Family):
     has_poisson_variance = True
     is_count = True
 
-    def check(self, mean: Any) -> None:
+    def check(self, mean: Numbers) -> None:
         checks.within("mean of a Poisson response", mean, 0, 1e6, max_ndim=2)
 
     def quantile(self, level: Array, mean: Array, sd: Array) -> Array:
-        # A count has no derivative, and JAX could not run the loops backwards to find that out.
+        # A count has no derivative, and reverse mode cannot differentiate a while loop.
         mean, sd = lax.stop_gradient((mean, sd))
         # Add up probabilities from nine SDs below the mean, where they are below rounding error.
         first = jnp.maximum(jnp.floor(mean - 9 * sd), 0)
@@ -286,17 +290,17 @@ class Poisson(Family):
                 lambda state: (state[2] < total) & (state[0] < last), advance, (first, mass, mass)
             )
 
-        # In float32 the first probability has few digits, so take the level of what they add up to.
+        # In float32 the first probability is imprecise, so scale the level by the total mass.
         return up_to(level * up_to(jnp.inf)[2] if level.dtype == jnp.float32 else level)[0]
 
-    def nodes(self, params: Any) -> tuple[Array, Array]:
-        # A wide distribution is smooth, so every so many counts stand for the rest.
+    def nodes(self, params: "Parameters") -> tuple[Array, Array]:
+        # A wide distribution is smooth, so evenly spaced counts can stand for those between.
         mean, sd = params.mean, jnp.sqrt(lax.stop_gradient(params.mean))
         first, step = jnp.floor(sd**2 - 9 * sd).clip(0), jnp.ceil((18 * sd + 30) / _COUNT_NODES)
         counts = first + step * jnp.arange(_COUNT_NODES)[:, None, None]
         return counts, jax.nn.softmax(xlogy(counts, mean) - lax.lgamma(counts + 1), axis=0)
 
-    def variance(self, mean: Any) -> Any:
+    def variance(self, mean: ArrayT) -> ArrayT:
         return mean
 
 

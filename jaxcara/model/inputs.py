@@ -3,18 +3,18 @@
 import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from jaxcara import checks
 from jaxcara.errors import InputError, unknown
+from jaxcara.hints import Floats
 from jaxcara.model.labels import cut_labels
 
 Table = ArrayLike | Mapping[str, ArrayLike]
 
-# Room for thirds written as 0.333, and no more.
+# This just accepts three thirds that are written as 0.333.
 _PREVALENCE_TOLERANCE = 1.001e-3
 
 
@@ -23,11 +23,11 @@ def stratum_labels(covariates: Mapping[str, Sequence[str]]) -> tuple[str, ...]:
     return tuple(", ".join(parts) or "all" for parts in itertools.product(*named))
 
 
-def checked_direction(better: Any) -> str:
+def checked_direction(better: object) -> str:
     return checks.one_of("value of better", better, ("higher", "lower"))
 
 
-def arm_names(arms: Iterable[Any]) -> tuple[str, ...]:
+def arm_names(arms: object) -> tuple[str, ...]:
     """Check the arms' names."""
     names = _labels("arms", arms)
     if not 2 <= len(names) <= checks.MAX_ARMS:
@@ -35,7 +35,7 @@ def arm_names(arms: Iterable[Any]) -> tuple[str, ...]:
     return names
 
 
-def covariate_levels(covariates: Mapping[str, Sequence[Any]]) -> dict[str, tuple[str, ...]]:
+def covariate_levels(covariates: object) -> dict[str, tuple[str, ...]]:
     """Check the covariates, and that their cross is within the limit."""
     if not isinstance(covariates, Mapping):
         raise InputError("covariates must map each name to its levels, as in {'sex': ['f', 'm']}.")
@@ -52,7 +52,7 @@ def covariate_levels(covariates: Mapping[str, Sequence[Any]]) -> dict[str, tuple
     return checked
 
 
-def cut_points(name: str, levels: Any) -> NDArray[np.float64] | None:
+def cut_points(name: str, levels: object) -> Floats | None:
     if not isinstance(levels, Mapping) or set(levels) != {"cut"}:
         return None
     points = np.atleast_1d(checks.within(f"cut of {name!r}", levels["cut"], -math.inf, max_ndim=1))
@@ -61,7 +61,8 @@ def cut_points(name: str, levels: Any) -> NDArray[np.float64] | None:
     return points
 
 
-def _spelt_out(name: str, levels: Any) -> Any:
+def _spelt_out(name: str, levels: object) -> object:
+    """The levels of a covariate that may be declared by its cut points, or as a grid."""
     if not isinstance(levels, Mapping):
         return levels
     if (points := cut_points(name, levels)) is not None:
@@ -76,7 +77,7 @@ def _spelt_out(name: str, levels: Any) -> Any:
     return np.linspace(low, high, checks.whole("levels", levels["levels"], 2, checks.MAX_STRATA))
 
 
-def arm_costs(costs: Any, arms: tuple[str, ...]) -> NDArray[np.float64]:
+def arm_costs(costs: object, arms: tuple[str, ...]) -> Floats:
     """Check the cost of a patient on each arm."""
     if costs is None:
         return np.ones(len(arms))
@@ -87,7 +88,7 @@ def arm_costs(costs: Any, arms: tuple[str, ...]) -> NDArray[np.float64]:
     return checked
 
 
-def _labels(what: str, values: Any) -> tuple[str, ...]:
+def _labels(what: str, values: object) -> tuple[str, ...]:
     if isinstance(values, str | Mapping) or not isinstance(values, Iterable):
         raise InputError(f"{what} must be a list of names, not {values!r}.")
     values = list(values)
@@ -104,7 +105,7 @@ def _labels(what: str, values: Any) -> tuple[str, ...]:
     return labels
 
 
-def grid_values(labels: tuple[str, ...]) -> NDArray[np.float64] | None:
+def grid_values(labels: tuple[str, ...]) -> Floats | None:
     """The levels as numbers, if they form a grid. Two levels fit alike as numbers or as names."""
     try:
         values = np.array(labels, float)
@@ -113,7 +114,8 @@ def grid_values(labels: tuple[str, ...]) -> NDArray[np.float64] | None:
     return values if len(set(values)) > 2 and (abs(values) < checks.MAX_MAGNITUDE).all() else None
 
 
-def arms_of(mean: Table, name: str = "mean") -> Iterable[Any]:
+def arms_of(mean: object, name: str = "mean") -> Iterable[object]:
+    """The arms that a table implies, where the user names none."""
     if isinstance(mean, Mapping):
         return list(mean)
     shape = checks.numeric(name, mean).shape
@@ -125,13 +127,15 @@ def arms_of(mean: Table, name: str = "mean") -> Iterable[Any]:
     return (f"arm {number + 1}" for number in range(shape[1]))
 
 
-def covariates_of(mean: Table) -> dict[str, Sequence[Any]]:
+def covariates_of(mean: object) -> dict[str, Sequence[int]]:
+    """The covariate that a table implies: a level for each row, if it has several."""
     columns = mean.values() if isinstance(mean, Mapping) else [mean]
     rows = max((len(np.atleast_1d(checks.numeric("mean", part))) for part in columns), default=1)
     return {"stratum": range(1, rows + 1)} if rows > 1 else {}
 
 
-def cell_table(name: str, table: Table, arms: tuple[str, ...], strata: int) -> NDArray[np.float64]:
+def cell_table(name: str, table: object, arms: tuple[str, ...], strata: int) -> Floats:
+    """Check a `Table`, and return it as a new array `[strata, arms]`."""
     if isinstance(table, Mapping):
         by_arm = {str(arm): column for arm, column in table.items()}
         for arm in by_arm:
@@ -152,7 +156,7 @@ def cell_table(name: str, table: Table, arms: tuple[str, ...], strata: int) -> N
     return np.broadcast_to(array, (strata, len(arms))).copy()
 
 
-def _column(name: str, values: ArrayLike, strata: int) -> NDArray[np.float64]:
+def _column(name: str, values: object, strata: int) -> Floats:
     array = checks.numeric(name, values)
     if array.shape not in ((), (strata,)):
         found = array.size if array.ndim == 1 else f"an array of shape {array.shape}"
@@ -162,9 +166,7 @@ def _column(name: str, values: ArrayLike, strata: int) -> NDArray[np.float64]:
     return np.broadcast_to(array, (strata,))
 
 
-def checked_prevalence(
-    prevalence: ArrayLike | None, strata: int, name: str = "prevalence"
-) -> NDArray[np.float64]:
+def checked_prevalence(prevalence: object, strata: int, name: str = "prevalence") -> Floats:
     if prevalence is None:
         return np.full(strata, 1 / strata)
     shares = np.atleast_1d(checks.within(name, prevalence, 0, max_ndim=1))

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxcara.errors import InputError, warn_of
+from jaxcara.hints import Floats
 from jaxcara.model.families import Tabulated, normal_nodes
-from jaxcara.model.parameters import Floats
 from jaxcara.tracing.compiling import run_once
 from jaxcara.tracing.pytrees import Module, static
 
@@ -18,7 +18,7 @@ from jaxcara.tracing.pytrees import Module, static
 _NEGLIGIBLE = 1e-5
 # These leave an interval of a few units in the last place of a level.
 _HALVINGS = 42
-_MOST_VALUES = 2**24
+_MAX_VALUES = 2**24
 _TOO_MANY_CELLS = (
     "The quantile function has too many cells to search for jumps. If it has any, the means may be "
     "off by 0.3% of a jump's height. Use fewer strata, or a jc.families.Family."
@@ -40,7 +40,7 @@ class _Quantiles(Module):
 
 def jumps_of(family: Tabulated) -> tuple[tuple[float, float], ...]:
     """The levels just below and just above each jump of any cell's quantile, in order."""
-    levels, weights = run_once(normal_nodes)
+    levels, weights = map(np.asarray, run_once(normal_nodes))
     quantiles, batch = _Quantiles(family), len(levels)
     values = quantiles.on_host(levels, batch)
     if not (np.isfinite(values).all() and (np.diff(values, axis=0) >= 0).all()):
@@ -61,7 +61,7 @@ def jumps_of(family: Tabulated) -> tuple[tuple[float, float], ...]:
         )
         if below.size == 0:
             return ()
-        if below.size > _MOST_VALUES:
+        if below.size > _MAX_VALUES:
             warn_of([_TOO_MANY_CELLS])
             return ()
     return tuple(sorted(zip(low.tolist(), high.tolist(), strict=True)))

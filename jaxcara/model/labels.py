@@ -24,7 +24,7 @@ def tidy(text: str) -> str:
 
 
 def label_key(text: str) -> str:
-    """What two spellings of one label share."""
+    """A canonical form, which is the same for all spellings of one label."""
     key = unicodedata.normalize("NFKC", tidy(text)).casefold().replace("\u2212", "-")
     if _LONG_INTEGER.fullmatch(key):
         # Rounding would make neighbouring ids alike.

@@ -12,17 +12,17 @@ from jax import Array
 from numpy.typing import NDArray
 
 from jaxcara.errors import InputError, unknown
+from jaxcara.hints import ArrayT
+from jaxcara.hints import Floats as Floats
 from jaxcara.model.families import Family
 from jaxcara.model.response import ResponseModel
 from jaxcara.tracing.extremes import sound_extremes
 from jaxcara.tracing.pytrees import Module, static
 
-Floats = NDArray[np.float64]
-
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """A trial's structure: everything whose change compiles again.
+    """A trial's structure. A change to any of it needs a new compiled program.
 
     Attributes:
         levels: The number of levels of each covariate.
@@ -83,6 +83,7 @@ class Layout:
         return tuple(sorted(found))
 
     def traced_positions(self, key: str, covariates: Iterable[str | int]) -> tuple[int, ...]:
+        """The same under tracing, where the covariates' names must not be read."""
         if any(isinstance(each, str) for each in covariates):
             raise InputError(f"in a part that you call yourself, give {key} as positions from 0.")
         return self.positions(key, covariates)
@@ -106,13 +107,13 @@ class Layout:
             raise InputError(f"{method} needs a binary response, not a {self.family.name} one.")
 
 
-def checked_covariates(key: str, covariates: Any) -> tuple[str | int, ...]:
+def checked_covariates(key: str, covariates: object) -> tuple[str | int, ...]:
     """Check a list of covariates, each a name or a position."""
-    is_list = isinstance(covariates, Iterable) and not isinstance(covariates, str | Mapping)
-    listed = tuple(covariates) if is_list else (None,)
-    if not all(isinstance(x, str | numbers.Integral) and not isinstance(x, bool) for x in listed):
-        raise InputError(f'{key} must be a list of covariates, like ["sex"], not {covariates!r}.')
-    return listed
+    if isinstance(covariates, Iterable) and not isinstance(covariates, str | Mapping):
+        listed = tuple(covariates)
+        if all(isinstance(x, str | numbers.Integral) and not isinstance(x, bool) for x in listed):
+            return listed
+    raise InputError(f'{key} must be a list of covariates, like ["sex"], not {covariates!r}.')
 
 
 class Parameters(Module):
@@ -148,8 +149,8 @@ class Parameters(Module):
     layout: Layout = static()
     observed: Array | None = None
 
-    def variance_at(self, mean: Any) -> Any:
-        """The variance that other means imply. The chance of an event stays as it is."""
+    def variance_at(self, mean: ArrayT) -> ArrayT:
+        """The variance that other means imply. For survival times, censoring stays as it is."""
         return self.layout.response_model.variance_at(self, mean)
 
     @property

@@ -1,12 +1,13 @@
 """Conjugate posteriors of the arms' means, and each arm's probability of being the best.
 
-That is the integral of its density times the others' distribution functions. Every arm cuts the
-line at its own scale, so a narrow posterior beside a wide one is resolved, and Gauss's rule on each
-piece gives both the distribution functions and the integral. No draw is made.
+That probability is the integral of the arm's density times the other arms' distribution functions.
+Every arm cuts the real line at its own scale, so a narrow posterior beside a wide one is resolved.
+Gauss-Legendre quadrature on each piece gives both the distribution functions and the integral, so
+no random draw is needed.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,16 +17,18 @@ from numpy.polynomial import legendre
 
 from jaxcara import checks
 from jaxcara.errors import InputError
+from jaxcara.hints import Number, Rows, Values
 from jaxcara.model.parameters import Layout, positive_variance
 
-_PLACES, _WEIGHTS = legendre.leggauss(7)
-# From a function's values at the places to its integrals from -1 up to each.
-_PARTIAL = legendre.legvander(_PLACES, 7) @ legendre.legint(
-    np.linalg.inv(legendre.legvander(_PLACES, 6)), lbnd=-1
+_NODES, _WEIGHTS = legendre.leggauss(7)
+# From a function's values at the nodes to its integrals from -1 up to each.
+_PARTIAL = legendre.legvander(_NODES, 7) @ legendre.legint(
+    np.linalg.inv(legendre.legvander(_NODES, 6)), lbnd=-1
 )
+# Where each arm cuts the line: in SDs from its mode, or for Student's t in normal scores.
 _IN_SDS = np.array([-13, -6, -3, -1.3, 0, 1.3, 3, 6, 13])
 _IN_SCORES = np.array([-5.5, -4, -3, -2, -1, 1, 2, 3, 4, 5.5])
-# With less, tails are too long for the cuts.
+# Below these, the tails reach too far past the outermost cuts.
 _LEAST_SHAPE = 0.3
 _LEAST_FREEDOM = 2
 
@@ -38,9 +41,18 @@ PRIORS = {
     "normal": (("mean", "sd", "patients"), (0.0, 0.0, 0.0)),
 }
 
+# The pieces done, the last cut, and for each arm its mass and its integral up to that cut.
+_Sums = tuple[Array, Array, Array, Array]
+
 
 class Posterior(NamedTuple):
-    """On a scale that rises with the mean. `log_density` lacks its constant, and has arms last."""
+    """Every arm's posterior, on a scale that rises with the mean. Arms are on the last axis.
+
+    Attributes:
+        cuts: The ends of the pieces for quadrature, `[cuts, arms]`.
+        log_density: The log density, up to a constant for each arm.
+        is_proper: Whether each arm's data and prior make a proper posterior.
+    """
 
     cuts: Array
     log_density: Callable[[Array], Array]
@@ -48,13 +60,14 @@ class Posterior(NamedTuple):
 
 
 def kind_of(layout: Layout) -> str:
+    """The key of the family's conjugate prior in `PRIORS`."""
     family = layout.family
-    if not (family.has_sd or family.is_built_in):
+    if not (family.has_sd or family.name in PRIORS):
         raise InputError(f"a {family.name} response has no conjugate prior here.")
     return "normal" if family.has_sd else family.name
 
 
-def check_prior(prior: Any, layout: Layout) -> None:
+def check_prior(prior: Rows | None, layout: Layout) -> None:
     kind = kind_of(layout)
     names = PRIORS[kind][0]
     if prior is None:
@@ -75,31 +88,31 @@ def _proper(*shapes: Array) -> tuple[Array, list[Array]]:
 
 
 def _spread(shape: Array) -> Array:
-    """About the variance of a gamma's logarithm."""
+    """An approximation to the variance of a gamma variable's logarithm."""
     return 1 / shape + 0.6 / shape**2
 
 
 def beta(ones: Array, zeros: Array) -> Posterior:
-    """On the log odds. The density is taken from its mode, so that large counts lose nothing."""
+    """A beta posterior, on the log odds. Centring on the mode keeps large counts accurate."""
     is_proper, (ones, zeros) = _proper(ones, zeros)
     mode, rate = jnp.log(ones / zeros), ones / (ones + zeros)
     peak = ones * jnp.log(rate) + zeros * jnp.log(zeros / (ones + zeros))
 
     def log_density(x: Array) -> Array:
         if x.dtype == np.float64:
-            # With digits to spare, all arms can share one logarithm.
+            # Float64 is precise enough for this form, whose logarithm all arms share.
             softplus = x.clip(0) + jnp.log(1 + jnp.exp(-abs(x)))
             return ones * x - (ones + zeros) * softplus - peak
         gap = x - mode
-        lean = jnp.where(gap > 0, 1 - rate, rate)
-        return -(ones + zeros) * (lean * abs(gap) + jnp.log1p(lean * jnp.expm1(-abs(gap))))
+        slope = jnp.where(gap > 0, 1 - rate, rate)
+        return -(ones + zeros) * (slope * abs(gap) + jnp.log1p(slope * jnp.expm1(-abs(gap))))
 
     sd = jnp.sqrt(_spread(ones) + _spread(zeros))
     return Posterior(mode + sd * _IN_SDS[:, None], log_density, is_proper)
 
 
 def gamma(shape: Array, rate: Array, sign: int) -> Posterior:
-    """On the logarithm. With a `sign` of -1 it is a hazard's, which falls as the mean rises."""
+    """A gamma posterior, on the log scale. `sign` is -1 for a hazard, which falls as means rise."""
     is_proper, (shape, rate) = _proper(shape, rate)
     mode = sign * jnp.log(shape / rate)
 
@@ -111,7 +124,7 @@ def gamma(shape: Array, rate: Array, sign: int) -> Posterior:
 
 
 def student(centre: Array, variance: Array, freedom: Array) -> Posterior:
-    """`variance` is the square of the scale."""
+    """Student's t, in which `variance` is the square of the scale."""
     is_proper = freedom > _LEAST_FREEDOM - 1e-9
     freedom, scale = jnp.maximum(freedom, _LEAST_FREEDOM), jnp.sqrt(positive_variance(variance))
     centre = centre - centre[0]
@@ -124,9 +137,14 @@ def student(centre: Array, variance: Array, freedom: Array) -> Posterior:
 
 
 def posterior(
-    kind: str, count: Array, average: Array, squares: Array, prior: Any, exposure: Any = None
+    kind: str,
+    count: Array,
+    average: Array,
+    squares: Array,
+    prior: Rows | None,
+    exposure: Array | None = None,
 ) -> Posterior:
-    """From each arm's responses. `prior` has its numbers along the last axis.
+    """The posterior from each arm's responses. `prior` has its numbers along the last axis.
 
     Survival times have their `exposure`, which counts even before an arm's first event.
     """
@@ -146,22 +164,23 @@ def posterior(
     return beta(numbers[0] + total, numbers[1] + count - total)
 
 
-def probability_best(found: Posterior, direction: int, among: Any = None) -> Array:
-    """Of all arms, or of those `among` which it is asked. Equal until their posteriors are proper.
+def probability_best(found: Posterior, direction: int, among: Values | None = None) -> Array:
+    """Each arm's probability of being the best of all, or of those that the mask `among` selects.
 
-    The constants that the densities lack are common to every arm's integral, so they cancel.
+    They are equal until those arms' posteriors are proper. The constants that the densities lack
+    are common to every arm's integral, so they cancel.
     """
     cuts = lax.stop_gradient(direction * found.cuts)
     among, scale = jnp.ones(cuts.shape[1], bool) if among is None else among, jnp.ptp(cuts, axis=0)
     is_own = np.eye(len(among), dtype=bool)
 
-    def add_piece(sums: Any) -> Any:
+    def add_piece(sums: _Sums) -> _Sums:
         count, low, before, chances = sums
         high = jnp.where(cuts > low, cuts, cuts.max()).min()
         half = (high - low) / 2
-        x = low + half * (_PLACES + 1)[:, None]
+        x = low + half * (_NODES + 1)[:, None]
         density = half / scale * jnp.exp(found.log_density(direction * x))
-        # A whole mass is near a tenth, and many arms' product must not underflow.
+        # Each arm's total mass is near 0.1. The factor keeps their product from underflowing.
         below = jnp.where(among, 10 * (before + _PARTIAL @ density).clip(0), 1)
         others = jnp.where(is_own, 1, below[:, None]).prod(-1)
         return count + 1, high, before + _WEIGHTS @ density, chances + _WEIGHTS @ (density * others)
@@ -173,7 +192,7 @@ def probability_best(found: Posterior, direction: int, among: Any = None) -> Arr
 
 
 def probability_better(found: Posterior, direction: int) -> Array:
-    """That each arm but the last is better than the last, or NaN until both are proper."""
+    """Each other arm's probability of beating the last, or NaN until both are proper."""
     alone = np.eye(found.cuts.shape[1], dtype=bool)
     chances = jax.vmap(lambda pair: probability_best(found, direction, pair))(
         alone[:-1] | alone[-1]
@@ -181,6 +200,6 @@ def probability_better(found: Posterior, direction: int) -> Array:
     return jnp.where(found.is_proper[:-1] & found.is_proper[-1], 1 - chances[:, -1], jnp.nan)
 
 
-def tempered(chances: Array, power: Any) -> Array:
-    """In proportion to a power of them. No chance counts as less than the quadrature can see."""
+def tempered(chances: Array, power: Number) -> Array:
+    """Shares in proportion to `chances ** power`, with a floor at the quadrature's accuracy."""
     return jax.nn.softmax(power * jnp.log(jnp.maximum(chances, 1e-12)), axis=-1)

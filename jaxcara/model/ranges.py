@@ -5,7 +5,8 @@ import inspect
 import math
 import types
 import typing
-from typing import Annotated, Any
+from collections.abc import Callable
+from typing import Annotated
 
 from jaxcara import checks
 from jaxcara.errors import InputError
@@ -67,7 +68,7 @@ class Range:
 
 
 class _Scale(Range):
-    """It is in the response's units, so only its own value can say where to search."""
+    """A setting in the response's units, so the search spans a factor of 1,000 about its value."""
 
     def for_trial(self, value: float, arms: int) -> Range:
         return Range(self.low, self.high, self.ends, (value / 1000, min(value * 1000, self.high)))
@@ -91,8 +92,8 @@ FLOOR = _Floor(0, 1)
 FAVOURED_ARM = _FavouredArm(0, 1)
 
 
-def annotation_of(owner: Any, name: str) -> Any:
-    """That of a class's own field, or of a function's argument. None if there is none."""
+def annotation_of(owner: Callable[..., object], name: str) -> object:
+    """The annotation of a class's own field or of a function's argument, or else None."""
     try:
         if isinstance(owner, type):
             written = inspect.get_annotations(owner).get(name)
@@ -117,8 +118,8 @@ def annotation_of(owner: Any, name: str) -> Any:
         ) from None
 
 
-def range_in(annotation: Any) -> Range | None:
-    """It may be inside a union, as in `Annotated[float, Range(0, 1)] | None`."""
+def range_in(annotation: object) -> Range | None:
+    """The annotation's range, even in a union such as `Annotated[float, Range(0, 1)] | None`."""
     if isinstance(annotation, Range):
         return annotation
     if typing.get_origin(annotation) not in (Annotated, typing.Union, types.UnionType):
@@ -126,8 +127,8 @@ def range_in(annotation: Any) -> Range | None:
     return next(filter(None, map(range_in, typing.get_args(annotation))), None)
 
 
-def is_whole_number(annotation: Any) -> bool:
-    """Whether it says `int`, or `int | None`."""
+def is_whole_number(annotation: object) -> bool:
+    """Whether the annotation is `int`, or `int | None`."""
     if typing.get_origin(annotation) is Annotated:
         return is_whole_number(typing.get_args(annotation)[0])
     if typing.get_origin(annotation) in (typing.Union, types.UnionType):

@@ -33,12 +33,12 @@ import numpy as np
 from jax import Array
 
 from jaxcara.errors import InputError
-from jaxcara.hints import Number, Values
+from jaxcara.hints import ArrayT, Floats, Number
 
 if TYPE_CHECKING:
     from jaxcara.model.data import TrialData
     from jaxcara.model.families import Family
-    from jaxcara.model.parameters import Floats, Parameters
+    from jaxcara.model.parameters import Parameters
 
 
 class Words(NamedTuple):
@@ -109,7 +109,7 @@ class ResponseModel:
         """Means and variances on the scale where an effect is a difference."""
         return mean, variance
 
-    def variance_at(self, params: "Parameters", mean: Values) -> Values:
+    def variance_at(self, params: "Parameters", mean: ArrayT) -> ArrayT:
         """The variance that other means imply."""
         return self.family.variance(mean)
 
@@ -141,14 +141,14 @@ class ResponseModel:
         """The patients whose own rows an analysis needs, beside the cells' tables."""
         return 0
 
-    def cleaned(self, responses: "Floats") -> "Floats":
+    def cleaned(self, responses: Floats) -> Floats:
         """A real trial's responses, made ready for analysis."""
         return responses
 
-    def count_observed(self, responses: "Floats") -> int:
+    def count_observed(self, responses: Floats) -> int:
         """What looks are counted in. `family.unit` names it."""
         return int((~np.isnan(responses)).sum())
 
-    def columns(self, responses: "Floats") -> dict[str, np.ndarray]:
+    def columns(self, responses: Floats) -> dict[str, np.ndarray]:
         """The responses as the columns of a table of patients."""
         return {"response": responses}

@@ -7,13 +7,16 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxcara import checks
 from jaxcara.errors import InputError
+from jaxcara.hints import Bools, Floats
 from jaxcara.model.accrual import checked_accrual
 from jaxcara.model.by_covariate import crossed_prevalence, summed_shifts
 from jaxcara.model.conformance import check_moments, checked_family
+from jaxcara.model.data import TrialData
 from jaxcara.model.families import Family, Tabulated
 from jaxcara.model.inputs import (
     Table,
@@ -97,19 +100,19 @@ class Scenario:
         mean: Table,
         sd: Table | None = None,
         *,
-        prevalence: ArrayLike | Mapping[str, Any] | None = None,
+        prevalence: ArrayLike | Mapping[str, object] | None = None,
         response: str | Family = "normal",
         better: str = "higher",
         arms: Sequence[str] | None = None,
-        covariates: Mapping[str, Any] | None = None,
+        covariates: Mapping[str, object] | None = None,
         costs: ArrayLike | Mapping[str, float] | None = None,
-        accrual: float | Mapping[str, Any] | None = None,
+        accrual: float | Mapping[str, object] | None = None,
         delay: float | None = None,
         delay_distribution: str = "fixed",
         missing: Table | None = None,
         drift: Table | None = None,
-        recruitment: Callable[..., Any] | None = None,
-        shift: Mapping[str, Any] | None = None,
+        recruitment: Callable[[TrialData], Array] | None = None,
+        shift: Mapping[str, object] | None = None,
         accrual_distribution: str = "even",
     ) -> None:
         family = checked_family(response)
@@ -147,7 +150,8 @@ class Scenario:
             _check_after("shift", family, means)
         if family.has_sd:
             sds = cell_table("sd", 1 if sd is None else sd, self.arms, layout.strata)
-            variance = checks.within("sd", sds, 0, max_ndim=2) ** 2
+            checks.within("sd", sds, 0, max_ndim=2)
+            variance = sds**2
         elif sd is None:
             with own_settings():
                 variance = np.array(family.variance(means), float)
@@ -205,7 +209,7 @@ class Scenario:
         hazard_ratio: Table | None = None,
         hazard: Table | None = None,
         shape: Table | None = None,
-        periods: Sequence[Mapping[str, Any]] = (),
+        periods: Sequence[Mapping[str, object]] = (),
         dropout: Table | None = None,
         events: int | None = None,
         duration: float | None = None,
@@ -278,7 +282,7 @@ class Scenario:
         return self if truth is self.truth else self.with_truth(truth)
 
     @classmethod
-    def from_quantiles(cls, quantile: Callable[..., Any], **settings: Any) -> "Scenario":
+    def from_quantiles(cls, quantile: Callable[..., Array], **settings: Any) -> "Scenario":
         """A scenario with any response distribution. Estimates and tests treat it as normal.
 
         Args:
@@ -327,7 +331,7 @@ class Scenario:
         return Levels(f"level of {covariate}", self.covariates[covariate], cuts, is_grid)
 
     @property
-    def declared_covariates(self) -> dict[str, Any]:
+    def declared_covariates(self) -> Mapping[str, object]:
         """The covariates with their bands and grids, to make another scenario of."""
         return self.covariates | self._declared
 
@@ -339,7 +343,7 @@ class Scenario:
         )
 
 
-def _check_after(change: str, family: Family, means: Any) -> None:
+def _check_after(change: str, family: Family, means: Floats) -> None:
     try:
         family.check(means)
     except InputError as error:
@@ -354,13 +358,13 @@ def truth_of(scenario: Scenario | Parameters) -> Truth:
     return Truth(scenario) if isinstance(scenario, Parameters) else checked_scenario(scenario).truth
 
 
-def checked_scenario(scenario: Any) -> Scenario:
+def checked_scenario(scenario: object) -> Scenario:
     if not isinstance(scenario, Scenario):
         raise InputError(f"scenario must be a jc.Scenario, not {type(scenario).__name__}.")
     return scenario
 
 
-def some_strata(scenario: Scenario | Parameters, which: NDArray[np.bool_]) -> str:
+def some_strata(scenario: Scenario | Parameters, which: Bools) -> str:
     """Name the strata that a message is about."""
     if which.all():
         return "every stratum"

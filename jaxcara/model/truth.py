@@ -26,14 +26,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpy.typing import NDArray
 
 from jaxcara import checks
 from jaxcara.errors import InputError
-from jaxcara.hints import Numbers, Values
+from jaxcara.hints import Bools, Floats, Ints, Numbers, Values
 from jaxcara.model.accrual import Accrual
 from jaxcara.model.data import TrialData
-from jaxcara.model.parameters import Floats, Parameters
+from jaxcara.model.parameters import Parameters
 from jaxcara.model.patient import Patient
 from jaxcara.tracing.compiling import run_once
 from jaxcara.tracing.pytrees import Module, static
@@ -50,8 +49,8 @@ class Pool(NamedTuple):
     """Real responses to draw from. A cell's are `values[first : first + size]`."""
 
     values: Floats
-    first: NDArray[np.int32]
-    size: NDArray[np.int32]
+    first: Ints
+    size: Ints
 
     def of_reference(self) -> "Pool":
         """Every arm draws from the reference's patients."""
@@ -224,7 +223,7 @@ class Truth(Module):
 
     # Nulls.
 
-    def null_cells(self, margin: float | None = None, sides: int | None = 2) -> NDArray[np.bool_]:
+    def null_cells(self, margin: float | None = None, sides: int | None = 2) -> Bools:
         """Whether each arm's null hypothesis holds throughout the trial, `[strata, arms - 1]`.
 
         With two sides, the arm has no effect. With one, it is no better than the edge of the null.
@@ -246,7 +245,7 @@ class Truth(Module):
         mean, variance = params.mean[:, -1:] + effect * is_tested, np.asarray(params.variance)
         if not family.has_sd:
             mean = mean.clip(0.0 if family.is_count else 1e-12, family.highest)
-            variance = family.variance(mean)
+            variance = family.variance(np.asarray(mean))
         pool = None
         # Resampled responses can be moved by a margin only if they have a free SD. Others give
         # way to the family's.

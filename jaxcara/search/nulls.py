@@ -1,14 +1,13 @@
 """The scenarios that a plan is for, and the nulls in which its level is checked."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
 
 import jax
 import numpy as np
 
 from jaxcara import checks
 from jaxcara.errors import InputError
-from jaxcara.hints import Numbers
+from jaxcara.hints import Numbers, Rows
 from jaxcara.inference.hypotheses import is_on_edge, null_scenario
 from jaxcara.inference.method import Method
 from jaxcara.model.conformance import check_moments
@@ -19,7 +18,10 @@ _MEANS = 9
 Span = tuple[float, float]
 
 
-def named_scenarios(scenarios: Any) -> dict[str, Scenario]:
+def named_scenarios(
+    scenarios: Scenario | Sequence[Scenario] | Mapping[str, Scenario],
+) -> dict[str, Scenario]:
+    """Check that the scenarios belong to one trial, and number them if they have no names."""
     if not isinstance(scenarios, Mapping):
         listed = scenarios if isinstance(scenarios, Sequence) else [scenarios]
         scenarios = {f"scenario {i + 1}": scenario for i, scenario in enumerate(listed)}
@@ -30,7 +32,7 @@ def named_scenarios(scenarios: Any) -> dict[str, Scenario]:
 
 
 def distinct(scenarios: Iterable[Scenario]) -> list[Scenario]:
-    def content(scenario: Scenario) -> Any:
+    def content(scenario: Scenario) -> tuple[object, ...]:
         leaves, structure = jax.tree.flatten(scenario.truth)
         return structure, *(np.asarray(leaf).tobytes() for leaf in leaves)
 
@@ -44,7 +46,7 @@ def on_edge(analysis: Method, scenarios: Iterable[Scenario]) -> list[Scenario]:
 
 
 def around(analysis: Method, scenarios: Iterable[Scenario]) -> list[Scenario]:
-    """Where the mean sets the variance, the level moves with it. So span the scenarios' means."""
+    """Nulls at each scenario's least, average and greatest mean, where that sets the variance."""
     found = []
     for scenario in scenarios:
         mean, family = scenario.params.mean, scenario.params.layout.family
@@ -54,14 +56,16 @@ def around(analysis: Method, scenarios: Iterable[Scenario]) -> list[Scenario]:
     return [null for null in on_edge(analysis, found) if null.truth.is_in_range]
 
 
-def checked_span(name: str, span: Any, low: float = -np.inf, high: float = np.inf) -> Span:
-    ends = checks.within(name, span, low, high, max_ndim=1)
-    if np.shape(ends) != (2,) or ends[0] > ends[1]:
+def checked_span(name: str, span: object, low: float = -np.inf, high: float = np.inf) -> Span:
+    ends = np.asarray(checks.within(name, span, low, high, max_ndim=1))
+    if ends.shape != (2,) or ends[0] > ends[1]:
         raise InputError(f"{name} must be two numbers, the lower first.")
     return float(ends[0]), float(ends[1])
 
 
-def null_spans(scenarios: list[Scenario], means: Any, sds: Any) -> tuple[Span, Span | None]:
+def null_spans(
+    scenarios: list[Scenario], means: Rows | None, sds: Rows | None
+) -> tuple[Span, Span | None]:
     """The means and SDs to search. Those that are not given reach well past the scenarios'."""
     family = scenarios[0].params.layout.family
     known = np.array([scenario.params.mean for scenario in scenarios])
@@ -93,9 +97,11 @@ def at_level(scenario: Scenario, mean: Numbers, sd: Numbers | None = None) -> Sc
 def null_grid(
     analysis: Method, scenarios: list[Scenario], means: Span, sds: Span | None
 ) -> list[Scenario]:
-    """Nulls across the ranges, alike in all strata, under each scenario's way of running."""
+    """Nulls across the spans, alike in all strata, with each scenario's delays, drift and so on."""
     layout, grid = scenarios[0].params.layout, []
-    points: list[Any] = [(mean, None) for mean in np.linspace(*means, _MEANS)]
+    points: list[tuple[float, Numbers | None]] = [
+        (mean, None) for mean in np.linspace(*means, _MEANS)
+    ]
     if sds is not None:
         low, high = sds
         pairs = (low, low), (high, high), (low, high), (high, low)

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxcara.hints import Floats
 from jaxcara.inference.hypotheses import null_scenario
 from jaxcara.inference.method import Method
-from jaxcara.model.parameters import Floats
 from jaxcara.model.scenario import Scenario
 from jaxcara.monitoring.claims import Claims
 from jaxcara.monitoring.monitor import Monitor
@@ -26,7 +26,7 @@ NOT_TRIED = (
 )
 
 
-class _Levels(NamedTuple):
+class _Extremes(NamedTuple):
     """A scenario, and the means in each stratum of a good and of a poor arm."""
 
     scenario: Scenario
@@ -45,20 +45,20 @@ def among(
     }
 
 
-def _best_and_worst(scenario: Scenario) -> _Levels:
+def _best_and_worst(scenario: Scenario) -> _Extremes:
     params = scenario.params
     order = np.argsort(params.layout.direction * (params.prevalence @ params.mean))
     ranked = np.asarray(params.mean)[:, order]
-    return _Levels(scenario, ranked[:, -1:], ranked[:, :1])
+    return _Extremes(scenario, ranked[:, -1:], ranked[:, :1])
 
 
-def _with_good_arms(test: Method, levels: _Levels, count: int) -> Scenario:
+def _with_good_arms(test: Method, extremes: _Extremes, count: int) -> Scenario:
     """The first `count` arms are good, and the others have no effect over a poor reference."""
-    params = levels.scenario.params
+    params = extremes.scenario.params
     sd = np.sqrt(params.variance) if params.layout.family.has_sd else None
-    null = null_scenario(test, nulls.at_level(levels.scenario, levels.poor, sd))
+    null = null_scenario(test, nulls.at_level(extremes.scenario, extremes.poor, sd))
     is_good = np.arange(params.layout.arms) < count
-    return nulls.at_level(null, np.where(is_good, levels.good, null.params.mean), sd)
+    return nulls.at_level(null, np.where(is_good, extremes.good, null.params.mean), sd)
 
 
 def probes(
@@ -71,11 +71,11 @@ def probes(
     movable = [_best_and_worst(each) for each in scenarios if each.truth.has_movable_means]
     if not movable:
         return []
-    levels = max(movable, key=lambda each: abs(each.good - each.poor).max())
-    if means is not None and np.array_equal(levels.good, levels.poor):
-        poor, good = np.array(means)[:: levels.scenario.params.layout.direction, None, None]
-        levels = _Levels(levels.scenario, good, poor)
-    found = (_with_good_arms(test, levels, count) for count in (1, 2))
+    extremes = max(movable, key=lambda each: abs(each.good - each.poor).max())
+    if means is not None and np.array_equal(extremes.good, extremes.poor):
+        poor, good = np.array(means)[:: extremes.scenario.params.layout.direction, None, None]
+        extremes = _Extremes(extremes.scenario, good, poor)
+    found = (_with_good_arms(test, extremes, count) for count in (1, 2))
     return [
         each
         for each in found

@@ -1,28 +1,30 @@
 """Times that may be censored: as the engine carries them, and as an analysis gets them."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from jax import Array
+
+from jaxcara.hints import ArrayT, Floats, Values
 
 # Times that differ by no more than this part of the mean time differ only by rounding. It is the
 # square root of a double's precision, as in R's survival package.
 TIME_TOLERANCE = 2.0**-26
 
 
-def signed(time: Any, is_event: Any) -> Any:
-    """One number for both: a censored time has its sign turned, even if it is zero."""
+def signed(time: ArrayT, is_event: Values | bool) -> ArrayT:
+    """Pack a time and its status into one number: a censored time is negative, or -0.0."""
     return time.__array_namespace__().where(is_event, abs(time), -abs(time))
 
 
-def unsigned(response: Any) -> tuple[Any, Any]:
+def unsigned(response: ArrayT) -> tuple[ArrayT, ArrayT]:
     """Undo `signed`. NaN is a patient with no follow-up."""
     xp = response.__array_namespace__()
     is_known = ~xp.isnan(response)
     return xp.where(is_known, abs(response), 0), is_known & ~xp.signbit(response)
 
 
-def tie_rounded(times: NDArray[np.float64]) -> NDArray[np.float64]:
+def tie_rounded(times: Floats) -> Floats:
     """Give times that differ only by rounding the least of their values.
 
     An exit less an entry, such as 50.1 - 50, is seldom the same double as another of equal length.
@@ -45,13 +47,13 @@ class FollowUp(NamedTuple):
     The arrays may be longer than the trial. A place with no patient has the arm -1.
     """
 
-    stratum: Any
-    arm: Any
-    time: Any
-    event: Any
+    stratum: Array
+    arm: Array
+    time: Array
+    event: Array
 
 
 def places_for(patients: int) -> int:
-    """The length of those arrays. Trials of about one size share it, and so their programs."""
+    """The length of `FollowUp`'s arrays. It is rounded up, so similar sizes share a program."""
     step = max(1 << max(patients.bit_length() - 3, 0), 64)
     return -(-patients // step) * step

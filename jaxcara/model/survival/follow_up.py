@@ -1,14 +1,15 @@
 """A survival trial's end, and the events and time at risk that it can expect by then."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxcara import checks
 from jaxcara.errors import InputError
+from jaxcara.hints import Floats, Values
 from jaxcara.model.accrual import Accrual
-from jaxcara.model.parameters import Floats, Parameters
+from jaxcara.model.parameters import Parameters
 from jaxcara.model.survival.lifetimes import Lifetimes
 from jaxcara.tracing.pytrees import Module
 
@@ -20,10 +21,10 @@ _FIRST, _LAST = 1e-10, 36.0
 
 
 class Ages(NamedTuple):
-    """Nodes along the time since enrolment, `[nodes, strata, arms]`, as if all were in each cell.
+    """Expectations at quadrature nodes along the time since enrolment, `[nodes, strata, arms]`.
 
-    The sum of `at_risk` is the time at risk, and that of `events` the events. `widths` are the
-    stretches of time that the nodes stand for.
+    Each cell is treated as if it had all the patients. The sum of `at_risk` is the time at risk,
+    and that of `events` the events. `widths` are the stretches of time that the nodes stand for.
     """
 
     at_risk: Floats
@@ -32,18 +33,24 @@ class Ages(NamedTuple):
 
 
 class FollowUpPlan(Module):
-    """The trial ends at its `events` or its `duration`, whichever is first, or when all have left.
+    """How long a survival trial follows its patients, and what it can expect to see by then.
 
-    With infinite `patients`, enrolment goes on until then.
+    The trial ends at its `events` or its `duration`, whichever is first, or else when every patient
+    has had the event or dropped out. With infinite `patients`, enrolment goes on until the end.
+
+    Example:
+        >>> truth = jc.Scenario.survival([[18, 12]], accrual=10, events=100).truth
+        >>> round(truth.follow_up.balanced_end(truth.schedule, truth.params), 1)
+        24.3
     """
 
     lifetimes: Lifetimes
-    events: Any = None
-    duration: Any = None
-    patients: Any = math.inf
+    events: int | None = None
+    duration: float | None = None
+    patients: float = math.inf
 
-    def _nodes(self, end: float, kinks: Any) -> tuple[Floats, Floats]:
-        """Panels that grow in proportion suit every shape, and scales that are far apart."""
+    def _nodes(self, end: float, kinks: Floats | list[float]) -> tuple[Floats, Floats]:
+        """Quadrature nodes and weights. Geometric panels suit any shape, and distant scales."""
         lifetimes = self.lifetimes
         high = min(end, lifetimes.time_at(_LAST).max())
         low = min(lifetimes.time_at(_FIRST).min(), high / 100)
@@ -66,12 +73,13 @@ class FollowUpPlan(Module):
         return float(accrual.time_of(np.array(float(self.patients)), self.patients))
 
     def _size(self, accrual: Accrual | None, end: float) -> float:
-        """Where no number is known, and none matters, one patient stands for all."""
+        """The trial's patients, or 1 where the number is unknown and only proportions matter."""
         is_open = accrual is None or accrual.period is not None or math.isinf(end)
         return 1.0 if math.isinf(self.patients) and is_open else self.patients
 
-    def enrolled(self, accrual: Accrual | None, end: Any) -> Any:
-        size = self._size(accrual, np.max(end))
+    def enrolled(self, accrual: Accrual | None, end: Floats | float) -> Floats | float:
+        """The number of patients expected by each time."""
+        size = self._size(accrual, float(np.max(end)))
         return size if accrual is None else accrual.enrolled_by(np.asarray(end, float), size)
 
     def ages(self, accrual: Accrual | None, end: float) -> Ages:
@@ -84,11 +92,11 @@ class FollowUpPlan(Module):
             at_risk *= np.exp(-self.lifetimes.dropout * times[:, None, None])
         return Ages(at_risk, at_risk * np.exp(log_hazard), weights)
 
-    def events_by(self, accrual: Accrual | None, end: float, shares: Any) -> float:
-        """`shares` are the cells', and sum to 1."""
+    def events_by(self, accrual: Accrual | None, end: float, shares: Values) -> float:
+        """The events expected by that time, if the cells have these shares of the patients."""
         return float((self.ages(accrual, end).events * shares).sum())
 
-    def end(self, accrual: Accrual | None, shares: Any) -> float:
+    def end(self, accrual: Accrual | None, shares: Values) -> float:
         """The expected time of the final analysis. It is infinite if that waits for everyone."""
         from scipy.optimize import brentq
 
@@ -98,23 +106,27 @@ class FollowUpPlan(Module):
         if math.isinf(self.patients) and accrual.period is not None:
             return min(latest, accrual.period)
 
-        def lack(end: float) -> float:
-            return self.events * (1 + 1e-9) - self.events_by(accrual, end, shares)
+        needed = self.events * (1 + 1e-9)
 
-        if math.isfinite(min(self.patients, latest)) and lack(latest) > 0:
+        def shortfall(end: float) -> float:
+            return needed - self.events_by(accrual, end, shares)
+
+        if math.isfinite(min(self.patients, latest)) and shortfall(latest) > 0:
             return latest
         low = float(accrual.time_of(np.array(self.events / 2), self.patients))
         high = 4 * low
-        while lack(high) > 0:
+        while shortfall(high) > 0:
             low, high = high, 4 * high
-        return brentq(lack, low, high, xtol=1e-12 * low)
+        return brentq(shortfall, low, high, xtol=1e-12 * low)
 
     def balanced_end(self, accrual: Accrual | None, params: Parameters) -> float:
         """`end`, when the arms have equal shares."""
         return self.end(accrual, np.asarray(params.prevalence)[:, None] / params.layout.arms)
 
-    def parameters(self, known: Parameters, accrual: Accrual | None, end: Any = None) -> Parameters:
-        """As the trial's data would give them at that time, or at its end under equal shares."""
+    def parameters(
+        self, known: Parameters, accrual: Accrual | None, end: float | None = None
+    ) -> Parameters:
+        """The parameters that the data would give at `end`, by default the balanced end."""
         if end is None:
             end = self.balanced_end(accrual, known)
         ages, enrolled = self.ages(accrual, end), self.enrolled(accrual, end)
@@ -122,13 +134,13 @@ class FollowUpPlan(Module):
         if not (events > 1e-100 * enrolled).all():
             raise InputError("some arm could have no event before the trial ends.")
         is_plain = self.lifetimes.is_exponential
-        mean: Any = self.lifetimes.scale[0] if is_plain else ages.at_risk.sum(0) / events
+        mean = self.lifetimes.scale[0] if is_plain else ages.at_risk.sum(0) / events
         return known.replace(mean=mean, variance=mean**2 * enrolled / events)
 
 
-def checked_ending(events: Any = None, duration: Any = None) -> dict[str, Any]:
-    """Those that are given."""
-    ending: dict[str, Any] = {}
+def checked_ending(events: object = None, duration: object = None) -> dict[str, float]:
+    """Check the `events` and the `duration`, and return those that are given."""
+    ending: dict[str, float] = {}
     if events is not None:
         ending["events"] = checks.whole("events", events, 1, checks.MAX_PATIENTS)
     if duration is not None:

@@ -3,24 +3,27 @@
 import math
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
 from jaxcara import checks
 from jaxcara.errors import InputError
+from jaxcara.hints import Floats
 from jaxcara.model.inputs import Table, arm_names, arms_of, cell_table, covariates_of
-from jaxcara.model.parameters import Floats, Layout
+from jaxcara.model.parameters import Layout
 from jaxcara.model.survival.lifetimes import Lifetimes
 
-_MOST_PERIODS = 20
+# The settings of one period: its `start`, a `median` or a `hazard`, and a `hazard_ratio`.
+Period = Mapping[str, object]
+
+_MAX_PERIODS = 20
 _SHAPES = 0.2, 20
 _SHORTEST, _LONGEST = 1e-9, 1e9
 _LEVELS = ("median", "hazard")
 _ONE_LEVEL = "give the median time to the event or else its hazard: one of them."
 
 
-def check_survival(layout: Layout, **given: Any) -> None:
+def check_survival(layout: Layout, **given: object) -> None:
     reasons = {
         "delay": "an event is known when it happens",
         "missing": "give the hazard of dropout",
@@ -35,7 +38,7 @@ def check_survival(layout: Layout, **given: Any) -> None:
         )
 
 
-def _arms_beside(reference: Table, ratio: Table | None) -> Iterable[Any]:
+def _arms_beside(reference: object, ratio: object) -> Iterable[object]:
     """The arms, from the reference's table and the others' hazard ratios."""
     for table in reference, ratio:
         if not isinstance(table, Mapping | None) and checks.numeric("a table", table).ndim == 2:
@@ -45,7 +48,9 @@ def _arms_beside(reference: Table, ratio: Table | None) -> Iterable[Any]:
     return [*(arm for arm in others if arm not in own), *own]
 
 
-def implied_layout(first: dict[str, Any], periods: Any, settings: dict[str, Any]) -> dict[str, Any]:
+def implied_layout(
+    first: Period, periods: Sequence[Period], settings: Mapping[str, object]
+) -> dict[str, object]:
     """The arms and the covariates, where `settings` leave them to the tables."""
     given, ratio = [name for name in _LEVELS if first[name] is not None], first["hazard_ratio"]
     if len(given) != 1:
@@ -58,21 +63,22 @@ def implied_layout(first: dict[str, Any], periods: Any, settings: dict[str, Any]
     arms = arm_names(arms)
     if covariates is None:
         covariates = covariates_of(level) or ({} if ratio is None else covariates_of(ratio))
-        if not isinstance(ratio, Mapping) and np.ndim(ratio) == 1 and len(arms) > 2:
+        if not isinstance(ratio, Mapping) and np.asarray(ratio).ndim == 1 and len(arms) > 2:
             raise InputError(
                 "a list of hazard ratios could be by arm or by stratum: name the arms."
             )
     return {"arms": arms, "covariates": covariates}
 
 
-def _of_some_arms(name: str, table: Any, arms: tuple[str, ...], others: Any) -> Any:
+def _of_some_arms(name: str, table: object, arms: tuple[str, ...], others: float) -> object:
+    """Fill in the arms that a table leaves out. A single column is for all but the reference."""
     if isinstance(table, Mapping):
         return dict.fromkeys(arms, others) | {str(arm): own for arm, own in table.items()}
     is_column = checks.numeric(name, table).ndim < 2
     return dict.fromkeys(arms[:-1], table) | {arms[-1]: others} if is_column else table
 
 
-def _shared(name: str, table: Any, arms: tuple[str, ...], has_ratio: bool) -> Any:
+def _shared(name: str, table: object, arms: tuple[str, ...], has_ratio: bool) -> object:
     """Beside a hazard ratio, the reference's values are enough."""
     if not has_ratio:
         return table
@@ -85,13 +91,13 @@ def _shared(name: str, table: Any, arms: tuple[str, ...], has_ratio: bool) -> An
     return dict.fromkeys(arms, table) if checks.numeric(name, table).ndim < 2 else table
 
 
-def _scale(given: dict[str, Any], arms: tuple[str, ...], shape: Floats, shift: Any) -> Floats:
+def _scale(given: Period, arms: tuple[str, ...], shape: Floats, shift: Floats | float) -> Floats:
+    """Each cell's Weibull scale in one period."""
     (name,) = (key for key in _LEVELS if key in given)
     table = _shared(name, given[name], arms, "hazard_ratio" in given)
     level = cell_table(name, table, arms, len(shape)) + shift
-    checks.within(
-        name + " after the shift" * bool(np.any(shift)), level, _SHORTEST, _LONGEST, max_ndim=2
-    )
+    what = f"{name} after the shift" if np.any(shift) else name
+    checks.within(what, level, _SHORTEST, _LONGEST, max_ndim=2)
     if name == "hazard" and (shape != 1).any():
         raise InputError("a Weibull's hazard changes with time, so give its median.")
     table = _of_some_arms("hazard_ratio", given.get("hazard_ratio", 1), arms, 1)
@@ -104,11 +110,11 @@ def _scale(given: dict[str, Any], arms: tuple[str, ...], shape: Floats, shift: A
     return 1 / (level * ratio) if name == "hazard" else level / (math.log(2) * ratio) ** (1 / shape)
 
 
-def checked_periods(periods: Any) -> Sequence[Mapping[str, Any]]:
+def checked_periods(periods: Sequence[Period]) -> Sequence[Period]:
     is_listed = isinstance(periods, Sequence) and all(isinstance(p, Mapping) for p in periods)
-    if not is_listed or len(periods) > _MOST_PERIODS:
+    if not is_listed or len(periods) > _MAX_PERIODS:
         raise InputError(
-            f"periods must be a list of up to {_MOST_PERIODS} tables, like "
+            f"periods must be a list of up to {_MAX_PERIODS} tables, like "
             "[{ start = 6, hazard_ratio = 0.6 }]."
         )
     return periods
@@ -117,19 +123,18 @@ def checked_periods(periods: Any) -> Sequence[Mapping[str, Any]]:
 def checked_lifetimes(
     arms: tuple[str, ...],
     strata: int,
-    first: dict[str, Any],
-    periods: Any,
-    shape: Any,
-    dropout: Any,
-    shift: Any,
+    first: Period,
+    periods: Sequence[Period],
+    shape: Table | None,
+    dropout: Table | None,
+    shift: Floats | float,
 ) -> Lifetimes:
     """`first` has the median or hazard, and any hazard ratio. A period changes some of those."""
     shape = cell_table("shape", 1 if shape is None else shape, arms, strata)
     checks.within("shape", shape, *_SHAPES, max_ndim=2)
-    if dropout is not None:
-        dropout = cell_table("dropout", dropout, arms, strata)
-        checks.within("dropout", dropout, 0, _LONGEST, max_ndim=2)
-    given, starts, scales = dict[str, Any](), list[float](), []
+    dropout = cell_table("dropout", 0 if dropout is None else dropout, arms, strata)
+    checks.within("dropout", dropout, 0, _LONGEST, max_ndim=2)
+    given, starts, scales = dict[str, object](), list[float](), []
     for own in [{key: each for key, each in first.items() if each is not None}, *periods]:
         for key in own:
             checks.one_of("key of a period", key, ("start", *_LEVELS, "hazard_ratio"))

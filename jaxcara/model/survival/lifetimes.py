@@ -1,31 +1,44 @@
 """The distribution of each cell's times to the event and to dropout."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Sequence
+from types import ModuleType
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcara.model.parameters import Floats
+from jaxcara.hints import Floats, Number, Values
 from jaxcara.tracing.pytrees import Module
 
 
 class Lifetimes(Module):
-    """From `starts[p]` on, the cumulative hazard grows from `reached[p]` as (t / `scale[p]`)^shape.
+    """Piecewise Weibull times to the event, and exponential times to dropout.
 
-    `offset` is that power, less the cumulative hazard. Tables end with `[strata, arms]`.
+    In period p the cumulative hazard is (t / `scale[p]`)^shape - `offset[p]`.
+
+    Attributes:
+        starts: The time since enrolment at which each period starts, `[periods]`.
+        scale: Weibull's scales, `[periods, strata, arms]`.
+        reached: The cumulative hazard at the start of each period, likewise.
+        offset: What keeps the cumulative hazard continuous, likewise.
+        shape: Weibull's shapes, `[strata, arms]`, or None if all are 1.
+        dropout: The hazards of dropout, `[strata, arms]`, or None if all are 0.
     """
 
-    starts: Any
-    scale: Any
-    reached: Any
-    offset: Any
-    shape: Any = None
-    dropout: Any = None
+    starts: Floats
+    scale: Floats
+    reached: Floats
+    offset: Floats
+    shape: Floats | None = None
+    dropout: Floats | None = None
 
     @staticmethod
-    def of(scale: Floats, starts: Any = (0.0,), shape: Any = None, dropout: Any = None) -> Any:
+    def of(
+        scale: Floats,
+        starts: Sequence[float] | Floats = (0.0,),
+        shape: Floats | None = None,
+        dropout: Floats | None = None,
+    ) -> "Lifetimes":
         starts, power = np.array(starts, float)[:, None, None], 1 if shape is None else shape
         own = (starts / scale) ** power
         gains = (starts[1:] / scale[:-1]) ** power - own[:-1]
@@ -40,21 +53,22 @@ class Lifetimes(Module):
     def is_exponential(self) -> bool:
         return self.shape is None and len(self.starts) == 1
 
-    def _inverse(self, hazard: Any, pick: Callable[[Any], Any], xp: Any) -> Any:
-        scale, offset = pick(self.scale[0]), 0.0
+    def _inverse(self, hazard: Number, cell: tuple[Array, ...], xp: ModuleType) -> Values:
+        """When the cumulative hazard reaches `hazard`, in one cell or with `()` in all."""
+        scale, offset = self.scale[0][cell], 0.0
         for p in range(1, len(self.starts)):
-            is_past = hazard > pick(self.reached[p])
-            scale = xp.where(is_past, pick(self.scale[p]), scale)
-            offset = xp.where(is_past, pick(self.offset[p]), offset)
+            is_past = hazard > self.reached[p][cell]
+            scale = xp.where(is_past, self.scale[p][cell], scale)
+            offset = xp.where(is_past, self.offset[p][cell], offset)
         own = hazard + offset
-        return scale * (own if self.shape is None else own ** (1 / pick(self.shape)))
+        return scale * (own if self.shape is None else own ** (1 / self.shape[cell]))
 
     def draw(self, level: Array, stratum: Array, arm: Array) -> Array:
-        return self._inverse(-jnp.log(level), lambda table: table[stratum, arm], jnp)
+        return jnp.asarray(self._inverse(-jnp.log(level), (stratum, arm), jnp))
 
     def time_at(self, hazard: float) -> Floats:
         """When each cell's cumulative hazard reaches this. At log 2 it is the median."""
-        return self._inverse(hazard, lambda table: table, np)
+        return np.asarray(self._inverse(hazard, (), np))
 
     @np.errstate(over="ignore", divide="ignore")
     def at(self, times: Floats) -> tuple[Floats, Floats]:
@@ -64,7 +78,8 @@ class Lifetimes(Module):
         survival = np.exp(self.offset[period] - np.exp(self.power * scaled))
         return survival, np.log(self.power / self.scale)[period] + (self.power - 1) * scaled
 
-    def stretched(self, factor: Any) -> "Lifetimes":
+    def stretched(self, factor: Floats) -> "Lifetimes":
+        """With each cell's scales multiplied by its factor. Dropout stays."""
         return Lifetimes.of(self.scale * factor, self.starts, self.shape, self.dropout)
 
     def like_reference(self, log_ratio: float) -> "Lifetimes":

@@ -7,14 +7,14 @@ import numpy as np
 from jax import Array
 
 from jaxcara.errors import InputError
-from jaxcara.hints import Number, Values
+from jaxcara.hints import ArrayT, Floats, Number
 from jaxcara.model.response import ResponseModel, Words
 from jaxcara.model.survival.censoring import tie_rounded, unsigned
 from jaxcara.tracing.pytrees import is_traced
 
 if TYPE_CHECKING:
     from jaxcara.model.data import TrialData
-    from jaxcara.model.parameters import Floats, Parameters
+    from jaxcara.model.parameters import Parameters
 
 
 class SurvivalModel(ResponseModel):
@@ -61,7 +61,7 @@ class SurvivalModel(ResponseModel):
     def on_effect_scale(self, mean: Array, variance: Array) -> tuple[Array, Array]:
         return jnp.log(mean), variance / mean**2
 
-    def variance_at(self, params: "Parameters", mean: Values) -> Values:
+    def variance_at(self, params: "Parameters", mean: ArrayT) -> ArrayT:
         """The probability of an event stays as it is."""
         return params.variance * (mean / params.mean) ** 2
 
@@ -92,13 +92,13 @@ class SurvivalModel(ResponseModel):
     def rows_kept(self, patients: int) -> int:
         return patients
 
-    def cleaned(self, responses: "Floats") -> "Floats":
+    def cleaned(self, responses: Floats) -> Floats:
         return tie_rounded(responses)
 
-    def count_observed(self, responses: "Floats") -> int:
+    def count_observed(self, responses: Floats) -> int:
         return int(unsigned(responses)[1].sum())
 
-    def columns(self, responses: "Floats") -> dict[str, np.ndarray]:
+    def columns(self, responses: Floats) -> dict[str, np.ndarray]:
         time, is_event = unsigned(responses)
         return {"response": time, "event": is_event.astype(int)}
 

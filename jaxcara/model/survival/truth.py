@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 
 from jaxcara.errors import InputError
-from jaxcara.hints import Numbers, Values
+from jaxcara.hints import Floats, Numbers, Values
 from jaxcara.model.data import TrialData
-from jaxcara.model.parameters import Floats, Parameters
+from jaxcara.model.parameters import Parameters
 from jaxcara.model.patient import Patient
 from jaxcara.model.survival.censoring import signed
 from jaxcara.model.survival.follow_up import FollowUpPlan
