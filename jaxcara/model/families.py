@@ -6,10 +6,11 @@ import functools
 import math
 from collections.abc import Callable
 from statistics import NormalDist
-from typing import TYPE_CHECKING, ClassVar, dataclass_transform
+from typing import TYPE_CHECKING, ClassVar, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtr, xlogy
 
@@ -21,6 +22,8 @@ from jaxcara.tracing.live import enliven, is_ours, live
 
 if TYPE_CHECKING:
     from jaxcara.model.parameters import Parameters
+
+Mean = TypeVar("Mean", float, np.ndarray, Array)
 
 _NODES = 1000
 _COUNT_NODES = 256
@@ -138,7 +141,7 @@ class Family(abc.ABC):
         _, steps = lax.fori_loop(0, _HALVINGS, halve, (table[:-1], table[1:]))
         return jnp.diff(steps, axis=0, prepend=0.0, append=1.0)
 
-    def variance(self, mean: ArrayT) -> ArrayT:
+    def variance(self, mean: Mean) -> Mean:
         """The variance that a mean implies, unless `has_sd`. It gets NumPy's arrays too."""
         raise NotImplementedError
 
@@ -230,7 +233,7 @@ class Binary(Family):
         zeros = jnp.zeros(params.mean.shape)
         return jnp.stack([zeros, zeros + 1]), jnp.stack([1 - params.mean, params.mean])
 
-    def variance(self, mean: ArrayT) -> ArrayT:
+    def variance(self, mean: Mean) -> Mean:
         return mean * (1 - mean)
 
     def _from_total(self, count: ArrayT | int, total: ArrayT, smoothing: Number) -> ArrayT:
@@ -247,7 +250,7 @@ class Exponential(Family):
     def quantile(self, level: Array, mean: Array, sd: Array) -> Array:
         return -mean * jnp.log1p(-level)
 
-    def variance(self, mean: ArrayT) -> ArrayT:
+    def variance(self, mean: Mean) -> Mean:
         return mean**2
 
 
@@ -300,7 +303,7 @@ class Poisson(Family):
         counts = first + step * jnp.arange(_COUNT_NODES)[:, None, None]
         return counts, jax.nn.softmax(xlogy(counts, mean) - lax.lgamma(counts + 1), axis=0)
 
-    def variance(self, mean: ArrayT) -> ArrayT:
+    def variance(self, mean: Mean) -> Mean:
         return mean
 
 

@@ -4,7 +4,6 @@ import dataclasses
 import math
 import numbers
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +11,7 @@ from jax import Array
 from numpy.typing import NDArray
 
 from jaxcara.errors import InputError, unknown
-from jaxcara.hints import ArrayT
+from jaxcara.hints import ArrayT, Result
 from jaxcara.hints import Floats as Floats
 from jaxcara.model.families import Family
 from jaxcara.model.response import ResponseModel
@@ -90,11 +89,13 @@ class Layout:
 
     def over(self, covariates: tuple[int, ...]) -> "Layout":
         """The layout with only the covariates at these positions."""
-        parts: dict[str, Any] = {
-            name: tuple(each for j, each in enumerate(getattr(self, name)) if j in covariates)
-            for name in ("levels", "numeric", "names")
-        }
-        return dataclasses.replace(self, **parts)
+
+        def kept(values: tuple[Result, ...]) -> tuple[Result, ...]:
+            return tuple(each for j, each in enumerate(values) if j in covariates)
+
+        return dataclasses.replace(
+            self, levels=kept(self.levels), numeric=kept(self.numeric), names=kept(self.names)
+        )
 
     def need_two_arms(self, method: str) -> None:
         """Refuse another number of arms."""

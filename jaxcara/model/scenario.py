@@ -233,7 +233,7 @@ class Scenario:
             duration: The time at which it ends, from the start of accrual.
             settings: `Scenario`'s other arguments, but not `sd`, `delay`, `missing` or `drift`.
                 A `shift` is added to the median. `accrual` may be `{"period": 24}`: the time in
-                which all patients enrol, however many. Any `rates` are then relative.
+                which all patients enrol, however many. Its `rates` are then relative.
 
         Example:
             >>> scenario = jc.Scenario.survival(12, hazard_ratio=0.7, accrual=16, events=247)

@@ -294,7 +294,7 @@ class Truth(Module):
         return [name for name, part in parts.items() if part is not None]
 
 
-def lag_of(delay: Any, rate: float | None) -> float | None:
+def lag_of(delay: float | None, rate: float | None) -> float | None:
     """The patients who enrol during a mean delay."""
     if delay is None or checks.within("delay", delay, 0) == 0:
         return None

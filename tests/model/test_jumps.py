@@ -42,7 +42,7 @@ def test_a_jump_beside_a_slope_and_a_smooth_cell():
 
 
 def test_a_search_that_is_given_up_is_warned_of(monkeypatch):
-    monkeypatch.setattr(jumps, "_MOST_VALUES", 1)
+    monkeypatch.setattr(jumps, "_MAX_VALUES", 1)
     with pytest.warns(jc.JaxcaraWarning, match="too many cells to search for jumps"):
         jc.Scenario.from_quantiles(lambda u: 1.0 * (u > jnp.array([[0.99, 0.5]])))
 
