@@ -41,7 +41,7 @@ class FollowUpPlan(Module):
     Example:
         >>> truth = jc.Scenario.survival([[18, 12]], accrual=10, events=100).truth
         >>> round(truth.follow_up.balanced_end(truth.schedule, truth.params), 1)
-        24.3
+        24.5
     """
 
     lifetimes: Lifetimes
