@@ -14,8 +14,8 @@ from . import (
     weights,
 )
 from .conduct.analysis import Analysis, analyze
+from .conduct.next_patient import NextPatient, next_patient
 from .conduct.patients import Patients
-from .conduct.real_trial import NextPatient, next_patient
 from .engine.conformance import check_procedure
 from .engine.single import TrialRun, run_trial
 from .errors import InputError, JaxcaraWarning, SolveError

@@ -9,8 +9,8 @@ from typing import Any
 
 from jaxcara.cli.job import Case, Job, Record, progress_bar, reported
 from jaxcara.conduct.analysis import analyze as analyze_trial
+from jaxcara.conduct.next_patient import next_patient
 from jaxcara.conduct.patients import Patients
-from jaxcara.conduct.real_trial import next_patient
 from jaxcara.errors import InputError, warn_of
 from jaxcara.files import check_writable, write_whole
 from jaxcara.procedures.procedure import sized

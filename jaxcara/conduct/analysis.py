@@ -1,40 +1,32 @@
 """Estimates and tests for a real trial."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
-from statistics import NormalDist
+from collections.abc import Callable
 
 import numpy as np
 
 from jaxcara import checks
 from jaxcara.conduct import findings, survival
-from jaxcara.conduct.findings import Effect
+from jaxcara.conduct.effects import Effect, overall_effect, stratum_effects
 from jaxcara.conduct.interim import HeldLook, Interim
 from jaxcara.conduct.interim_notes import interim_notes
 from jaxcara.conduct.patients import (
     Patients,
-    checked_patients,
     earlier_form_note,
-    event_count,
     impossible_note,
-    lacks_dates,
-    need_dates,
-    outline_and_notes,
-    response_count,
+    real_trial_spec,
 )
-from jaxcara.conduct.rerandomization import NOT_RUN, Rerandomization, rerandomize
+from jaxcara.conduct.real_spec import RealTrialSpec
+from jaxcara.conduct.rerandomization import NOT_RUN, Rerandomization, rerandomize, stagewise_rank
 from jaxcara.engine.finished import blank_data
-from jaxcara.engine.replay import replay
 from jaxcara.errors import InputError, warn_of
-from jaxcara.inference.dispersion import Dispersion
 from jaxcara.inference.method import Method
 from jaxcara.inference.results import Conclusion, DegreesOfFreedom
 from jaxcara.inference.wald import Wald
-from jaxcara.model.data import TrialData, cell_means
+from jaxcara.model.data import cell_means
 from jaxcara.model.parameters import Floats
 from jaxcara.monitoring.monitor import Monitor
-from jaxcara.procedures.procedure import Procedure, checked_procedure, sized
-from jaxcara.spec.protocol import Protocol
+from jaxcara.procedures.procedure import Procedure
 
 
 @dataclasses.dataclass(frozen=True)
@@ -128,8 +120,8 @@ def analyze(
     any patient's response or when it is known, even under a drift.
 
     With a monitor, this is a look at the responses that are known, and the runs hold the same
-    looks. A planned look that has ended the trial stands: later responses enter the estimates,
-    and not the decision. `final` makes this the final analysis, though the responses fall short
+    looks. If a planned look has ended the trial, later responses enter the estimates and
+    not the decision. `final` makes this the final analysis, though the responses fall short
     of the last look's or exceed them.
 
     Example:
@@ -140,94 +132,78 @@ def analyze(
         >>> result.overall.estimate, round(result.rerandomization.p_value, 1)  # 2 of 16 orders
         (array([6.75]), 0.1)
     """
-    design, trial = checked_procedure(design), checked_patients(patients).trial
+    spec = real_trial_spec(design, patients, analysis, alpha)
     trials = checks.whole("trials", trials, 1, checks.MAX_TRIALS)
     seed = checks.whole("seed", seed, 0, checks.MAX_SEED)
-    alpha = checks.within("alpha", alpha, 0, 1, "()")
     checks.truth("final", final)
     if np.isnan(patients.history.responses).all():
         raise InputError("no patient has a response yet, so there is nothing to analyze.")
-    design = sized(design.for_trial(trial.params), trial.truth, None)
     with np.errstate(invalid="ignore", divide="ignore"):
-        result = _analyzed(design, patients, analysis, alpha, final, trials, seed, progress)
+        result = _analyzed(spec, patients, final, trials, seed, progress)
     warn_of(result.warnings)
     return result
 
 
 def _analyzed(
-    design: Procedure,
+    spec: RealTrialSpec,
     patients: Patients,
-    analysis: Method | None,
-    alpha: float,
     final: bool,
     trials: int,
     seed: int,
     progress: Callable[[int], None] | None,
 ) -> Analysis:
-    params, layout = patients.trial.params, patients.trial.params.layout
-    expected_counts, choice = outline_and_notes(design, patients, analysis)
-    is_censored = layout.family.is_censored
-    known = event_count(patients) if is_censored else response_count(patients)
-    if design.monitoring is not None and not known:
-        raise InputError("no patient has had an event yet, so there is no look to hold.")
-    interim = None
-    if design.monitoring is not None:
-        interim = Interim(
-            design, patients.trial, patients.history, known, expected_counts, alpha, final
-        )
-        held = interim.hold(design.monitoring, analysis)
-        log, stopping_rule = held.log, held.stopping_rule
-        if len(held.looks) > 1 or held.looks[0].responses < known:
-            need_dates(patients)
+    design, layout, alpha, notes_on_test = spec.design, spec.layout, spec.alpha, spec.notes_on_test
+    if design.monitoring is None:
+        log, stopping_rule, looks, notes_on_looks = spec.replayed(None), None, [], []
     else:
-        log, stopping_rule = replay(design, params, patients.history), None
-    protocol = Protocol.of(analysis, expected_counts, stopping_rule)
-    method = protocol.analysis
-    data = log.trial.data.replace(capacity=blank_data(params, len(patients)).capacity)
+        if not spec.known:
+            raise InputError("no patient has had an event yet, so there is no look to hold.")
+        interim = Interim(spec, design.monitoring, final)
+        held = interim.hold(design.monitoring, spec.requested_analysis)
+        log, stopping_rule, looks = held.log, held.stopping_rule, held.looks
+        if len(looks) > 1 or looks[0].responses < spec.known:
+            spec.need_dates()
+        notes_on_looks = list(interim_notes(interim, held))
+    method = spec.analysis
+    data = log.trial.data.replace(capacity=blank_data(spec.truth.params, spec.patients).capacity)
 
     own = findings.tested(method, data, alpha)
     found = own.conclusion
-    tests, withheld = findings.other_tests(protocol, data, alpha)
-    tests[method.name], observed = own.outcome, found.statistic
-    if stopping_rule is not None:
-        observed = log.trial.monitor_state
-        found = found._replace(
-            rejects=observed.rejects, arm_rejects=(observed.wins | observed.worse)[:-1]
-        )
+    tests, withheld = findings.other_tests(spec, data)
+    tests[method.name] = own.outcome
+    state = log.trial.monitor_state
+    if state is not None:
+        found = found._replace(rejects=state.rejects, arm_rejects=(state.wins | state.worse)[:-1])
     exact = NOT_RUN
-    if reason := _why_not_rerandomized(design, patients, method, found):
+    if reason := _why_not_rerandomized(spec, found):
         withheld["re-randomization"] = reason
     else:
-        exact = rerandomize(
-            design, method, patients, observed, trials, seed, progress, stopping_rule
-        )
-    counts = findings.counts_check(method, data)
+        observed = (0, found.statistic) if state is None else stagewise_rank(state)
+        exact = rerandomize(spec, stopping_rule, observed, trials, seed, progress)
+    dispersion = findings.dispersion_check(method, data)
 
     impossible = patients.impossible_rows(log.probabilities)
     notes = impossible_note(patients, impossible)
     if impossible:
         notes.append("The re-randomization test assumes that the design was followed.")
     notes += earlier_form_note(design, patients, log.probabilities)
-    notes += choice
+    notes += notes_on_test
     arms_left_out = [patients.trial.arms[k] for k in np.flatnonzero(own.arms_left_out)]
     if not np.isnan(found.statistic):
-        reason = "is never at risk beside another at an event" if is_censored else "has no response"
+        reason = layout.response_model.words.no_information
         notes += [f"The arm {arm!r} {reason}, so the test leaves it out." for arm in arms_left_out]
-    if is_censored:
-        notes += survival.cautions(method, data, found)
-    else:
-        notes += _cautions(method, data, found, counts)
-    notes += interim_notes(interim, held, analysis) if interim else ()
+    notes += spec.responses.cautions(method, data, found, dispersion)
+    notes += notes_on_looks
     if exact.unconverged:
         notes.append(f"{exact.unconverged:,} solves failed in the re-randomized trials.")
-    overall = findings.overall_effect(method, data, alpha)
+    overall = overall_effect(method, data, alpha)
     if layout.strata > 1:
-        by_stratum = findings.stratum_effects(protocol.subgroups, data, alpha)
+        by_stratum = stratum_effects(spec.subgroups, data, alpha)
     else:
         by_stratum = Effect(*np.array(overall)[:, None])
     return Analysis(
-        data.assigned,  # type: ignore[arg-type]
-        data.observed,  # type: ignore[arg-type]
+        np.asarray(data.assigned),
+        np.asarray(data.observed),
         cell_means(data),
         by_stratum,
         overall,
@@ -238,54 +214,24 @@ def _analyzed(
         tuple(notes),
         method,
         found,
-        None if counts is None else float(counts.ratio),
+        None if dispersion is None else float(dispersion.ratio),
         withheld,
         {name: test.left_out for name, test in tests.items() if test.left_out is not None},
         design.monitoring,
-        held.looks if interim else [],
-        **survival.findings(data, overall, 2 * alpha / (method.sides or 2)) if is_censored else {},
+        looks,
+        **spec.responses.further_results(data, overall, 2 * alpha / (method.sides or 2)),
         degrees_of_freedom={name: test.freedom for name, test in tests.items() if test.freedom},
         arms_left_out=arms_left_out,
-        arm_statistics=own.z,
+        arm_statistics=np.asarray(own.z),
     )
 
 
-def _why_not_rerandomized(
-    design: Procedure, patients: Patients, method: Method, found: Conclusion
-) -> str | None:
-    layout = patients.trial.params.layout
+def _why_not_rerandomized(spec: RealTrialSpec, found: Conclusion) -> str | None:
+    layout = spec.layout
     if np.isnan(found.p_value):
         return "the trial's own test has no statistic"
-    if not method.has_sharp_null(layout):
+    if not spec.analysis.has_sharp_null(layout):
         return f"a margin does not say what a {layout.family.name} response would be on another arm"
-    if lacks_dates(patients) and not design.ignores_responses:
+    if not spec.responses.can_replay(spec.is_dated) and not spec.design.ignores_responses:
         return "without the dates, what the design knew is not known"
     return None
-
-
-def _cautions(
-    method: Method, data: TrialData, found: Conclusion, counts: Dispersion | None
-) -> Iterator[str]:
-    test, observed = f"The {method.title} test", np.asarray(data.observed)
-    advice = " Prefer the re-randomization test." if method.has_sharp_null(data.layout) else ""
-    if pending := int((data.assigned - observed).sum()):
-        yield f"{pending:,} of the patients have no response, and are not in the estimates."
-    if np.isnan(found.p_value):
-        yield f"{test} has no statistic: an arm cannot be compared, or the error cannot be judged."
-    elif np.isnan(found.statistic):
-        yield "No two responses in a stratum differ, so there is no evidence of an effect."
-    elif (events := findings.fewest_events(data)) < findings.FEW_EVENTS / 2:
-        yield (
-            f"An arm expects as few as {events:.2g} of the rarer outcome, so the p-value is "
-            f"approximate.{advice}"
-        )
-    elif method.name in ("wald", "regression") and events < findings.FEW_EVENTS:
-        yield f"{test} can reject too often with {events:.2g} events on an arm: see the score test."
-    if left_out := int(found.left_out):
-        yield f"{left_out:,} of the responses are left out of the test: their strata lack an arm."
-    if counts is not None and counts.z > NormalDist().inv_cdf(0.95):
-        yield (
-            f"The counts are overdispersed, with {counts.ratio:.3g} times a Poisson's variance. "
-            "The Wald and score tests allow for that only where it is significant at 1%; "
-            "Mantel-Haenszel, regression, quasi-Poisson and re-randomization always do."
-        )

@@ -1,37 +1,25 @@
-"""A real trial's estimates, intervals and model-based tests, from its data."""
+"""A real trial's model-based tests: its own, and those that are reported beside it."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
-from numpy.typing import NDArray
 
+from jaxcara.conduct.responses import FEW_EVENTS, fewest_events, response_handling
+from jaxcara.hints import Values
 from jaxcara.inference.dispersion import Dispersion, dispersion
 from jaxcara.inference.expected_counts import FEWEST_IN_A_CELL, FULL_CELL
-from jaxcara.inference.intervals import interval
 from jaxcara.inference.main_effects import regressor_count
 from jaxcara.inference.method import Method
 from jaxcara.inference.regression import quasi_poisson
-from jaxcara.inference.results import Conclusion, Contrasts, DegreesOfFreedom, Evidence
-from jaxcara.inference.subgroups import ChiSquare, Subgroups
+from jaxcara.inference.results import Conclusion, DegreesOfFreedom, Evidence
+from jaxcara.inference.standard_tests import standard_tests
+from jaxcara.inference.subgroups import ChiSquare
 from jaxcara.inference.wald import Wald
 from jaxcara.model.basis import MAX_REGRESSORS
 from jaxcara.model.data import TrialData
-from jaxcara.model.parameters import Floats
-from jaxcara.spec.protocol import UNWATCHED, Protocol
+from jaxcara.spec.trial_spec import IGNORES_LOOKS, TrialSpec
 from jaxcara.tracing.compiling import run_once
-
-# Under this many events on an arm, a variance from its own rate is too uncertain.
-FEW_EVENTS = 10
-
-
-class Effect(NamedTuple):
-    """Each arm's difference from the last, along the last axis, with its interval."""
-
-    estimate: Floats
-    low: Floats
-    high: Floats
 
 
 class Outcome(NamedTuple):
@@ -47,9 +35,9 @@ class Tested(NamedTuple):
     """A test's conclusion, with each arm's z and the arms of which the test learns nothing."""
 
     conclusion: Conclusion
-    z: Floats
+    z: Values
     freedom: DegreesOfFreedom
-    arms_left_out: NDArray[np.bool_]
+    arms_left_out: Values
 
     @property
     def outcome(self) -> Outcome:
@@ -59,25 +47,20 @@ class Tested(NamedTuple):
 
 
 def _evidence(analysis: Method, data: TrialData) -> tuple[Evidence, Array, Array]:
-    is_censored = data.layout.family.is_censored
-    varies = data.observed.any() if is_censored else analysis.cells(data).varies
+    varies = response_handling(data.layout).has_variation(analysis, data)
     return analysis.evidence(data), varies, analysis.arms_left_out(data)
 
 
-def _against(analysis: Method, data: TrialData, null: Any) -> Contrasts:
-    return analysis.against(data, null)
-
-
-def _counts_check(analysis: Method, data: TrialData) -> Dispersion:
+def _dispersion_check(analysis: Method, data: TrialData) -> Dispersion:
     return dispersion(analysis.cells(data))
 
 
-def _quasi_poisson(analysis: Method, data: TrialData) -> Any:
+def _quasi_poisson(analysis: Method, data: TrialData) -> tuple[Array, Array]:
     return quasi_poisson(analysis.cells(data))
 
 
 def tested(analysis: Method, data: TrialData, alpha: float) -> Tested:
-    """With no statistic there is no p-value, unless responses that are all alike make it 1."""
+    """Run a test. With no statistic its p-value is NaN, or 1 if the responses are all alike."""
     evidence, varies, arms_left_out = run_once(_evidence, analysis, data)
     found, varies = analysis.judge(evidence, alpha), varies | (analysis.margin is not None)
     found = found._replace(
@@ -87,92 +70,39 @@ def tested(analysis: Method, data: TrialData, alpha: float) -> Tested:
     return Tested(found, evidence.z, analysis.degrees_of_freedom(evidence), arms_left_out)
 
 
-def _effect(
-    analysis: Method,
-    against: Callable[[Floats], Contrasts],
-    shape: Any,
-    alpha: float,
-    widest: float,
-) -> Effect:
-    estimate: Any = against(np.zeros(shape)).estimate
-    at_estimate = against(np.nan_to_num(estimate))
-    error = np.sqrt(np.diagonal(at_estimate.covariance, axis1=-2, axis2=-1))
-    # A variance under the null can be zero at the estimate, and not beside it.
-    step = np.where(error > 0, error, 1e-3 * abs(estimate) + 1e-9)
-    has_variance = np.isfinite(
-        against(np.nan_to_num(estimate - step * np.sign(estimate + 1e-300))).z
-    )
-    centre = np.where(has_variance, estimate - at_estimate.gap, np.nan)
-    ends = interval(lambda null: analysis.excludes(against(null), alpha), centre, step, widest)
-    return Effect(estimate, *ends)
+def dispersion_check(analysis: Method, data: TrialData) -> Dispersion | None:
+    """For Poisson counts, compare their variance with their mean."""
+    is_poisson = data.layout.family.has_poisson_variance
+    return run_once(_dispersion_check, analysis, data) if is_poisson else None
 
 
-def overall_effect(analysis: Method, data: TrialData, alpha: float) -> Effect:
-    def against(null: Floats) -> Contrasts:
-        return run_once(_against, analysis, data, null)
-
-    return _effect(analysis, against, data.layout.arms - 1, alpha, analysis.widest(data.layout))
-
-
-def stratum_effects(subgroups: Subgroups, data: TrialData, alpha: float) -> Effect:
-    """With no allowance for their number."""
-    rows = np.flatnonzero((data.observed[:, :-1].sum(1) > 0) & (data.observed[:, -1] > 0))
-    found = np.full((3, data.layout.strata, data.layout.arms - 1), np.nan)
-
-    def against(null: Floats) -> Contrasts:
-        return run_once(type(subgroups).contrasts, subgroups, data, rows, null)
-
-    if len(rows):
-        widest = subgroups.within.widest(data.layout)
-        found[:, rows] = _effect(subgroups.within, against, found[0, rows].shape, alpha, widest)
-    return Effect(*found)
-
-
-def fewest_events(data: TrialData) -> float:
-    """The fewest of an outcome that an arm would expect if the arms were equal."""
-    family, counts = data.layout.family, data.observed.sum(0)
-    rate = (data.observed * data.average).sum() / counts.sum()
-    return float(counts.min() * min(rate, family.highest - rate)) if family.is_count else np.inf
-
-
-def counts_check(analysis: Method, data: TrialData) -> Dispersion | None:
-    is_poisson = data.layout.family.name == "poisson"
-    return run_once(_counts_check, analysis, data) if is_poisson else None
-
-
-def other_tests(
-    protocol: Protocol, data: TrialData, alpha: float
-) -> tuple[dict[str, Outcome], dict[str, str]]:
+def other_tests(spec: TrialSpec, data: TrialData) -> tuple[dict[str, Outcome], dict[str, str]]:
     """Each test beside the trial's own, and why any is withheld."""
-    analysis, layout = protocol.analysis, data.layout
-    beside = () if layout.family.is_censored else ("wald", "score")
-    tests = dict.fromkeys((*beside, "interaction"), Outcome())
-    withheld = {name: why for name, why in protocol.withheld.items() if name in tests}
-    expected_counts = protocol.expected_counts.over(analysis.covariates)
-    least = FEWEST_IN_A_CELL if layout.family.has_sd else FULL_CELL
-    made: dict[str, Method] = {"score": protocol.score}
-    if layout.family.is_censored:
-        made = {"log-rank": protocol.score}
-    elif expected_counts.smallest_cell < least:
-        withheld["wald"] = expected_counts.scarcity
-    elif fewest_events(data) < FEW_EVENTS:
-        withheld["wald"] = f"an arm expects as few as {fewest_events(data):.2g} events"
-    else:
-        wald = Wald(large_sample=expected_counts.is_well_filled, **analysis.hypothesis)
-        made["wald"] = wald.for_trial(protocol.expected_counts)
-    if protocol.stopping_rule is not None:
-        made, withheld = {}, withheld | dict.fromkeys(beside, UNWATCHED)
+    analysis, layout, standard = spec.analysis, data.layout, standard_tests(data.layout)
+    tests = dict.fromkeys((*standard.listed, "interaction"), Outcome())
+    withheld = {name: why for name, why in spec.withheld.items() if name in tests}
+    expected_counts = spec.expected_counts.over(analysis.covariates)
+    made = {standard.score_name: spec.score}
+    if "wald" in standard.listed:
+        least = FEWEST_IN_A_CELL if layout.family.has_sd else FULL_CELL
+        if expected_counts.smallest_cell < least:
+            withheld["wald"] = expected_counts.scarcity
+        elif (events := fewest_events(data)) < FEW_EVENTS:
+            withheld["wald"] = f"an arm expects as few as {events:.2g} events"
+        else:
+            wald = Wald(large_sample=expected_counts.is_well_filled, **analysis.hypothesis)
+            made["wald"] = wald.for_trial(spec.expected_counts)
+    if spec.monitor is not None:
+        made, withheld = {}, withheld | dict.fromkeys(standard.listed, IGNORES_LOOKS)
     for table in made, withheld:
         table.pop(analysis.name, None)
     for name, method in made.items():
-        tests[name] = tested(method, data, alpha).outcome
+        tests[name] = tested(method, data, spec.alpha).outcome
     others = {}
-    if protocol.subgroups.has_interaction:
-        others["interaction"] = run_once(
-            type(protocol.subgroups).interaction, protocol.subgroups, data
-        )
+    if spec.subgroups.has_interaction:
+        others["interaction"] = run_once(type(spec.subgroups).interaction, spec.subgroups, data)
     if (
-        layout.family.name == "poisson"
+        layout.family.has_poisson_variance
         and regressor_count(expected_counts.layout.levels) <= MAX_REGRESSORS
     ):
         statistic, residual = run_once(_quasi_poisson, analysis, data)

@@ -1,19 +1,18 @@
-"""What a monitor makes of a real trial."""
+"""Hold a monitor's looks at a real trial: the planned ones so far, and one at the present data."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
-from jaxcara.conduct.schedule import as_planned, has_later_follow_up, until_now
-from jaxcara.engine.replay import History, Log, replay
-from jaxcara.inference.expected_counts import ExpectedCounts
+from jaxcara.conduct.real_spec import RealTrialSpec
+from jaxcara.conduct.schedule import until_now
+from jaxcara.engine.replay import Log
+from jaxcara.hints import Bools, Floats
 from jaxcara.inference.method import Method
-from jaxcara.model.scenario import Scenario
 from jaxcara.monitoring.monitor import Monitor
 from jaxcara.monitoring.stopping_rule import Schedule, StoppingRule
-from jaxcara.procedures.procedure import Procedure
 from jaxcara.tracing.compiling import run_once
 
 
@@ -37,9 +36,9 @@ class HeldLook(NamedTuple):
     fraction: float
     enrolled: int
     boundary: float | None
-    statistics: Any
-    wins: Any
-    dropped: Any
+    statistics: Floats
+    wins: Bools
+    dropped: Bools
     stops: bool
     to_win: float
     to_drop: float
@@ -74,55 +73,48 @@ def _limits(stopping_rule: StoppingRule, number: Array) -> tuple[Array, Array]:
 
 @dataclasses.dataclass(frozen=True)
 class Interim:
-    """A real trial with so many responses or events `known`, which is to be analysed now."""
+    """A monitored real trial that is to be analysed now, with the design's own `monitor`."""
 
-    design: Procedure
-    trial: Scenario
-    history: History
-    known: int
-    expected_counts: ExpectedCounts
-    alpha: float
+    spec: RealTrialSpec
+    monitor: Monitor
     is_final: bool
 
     def hold(self, monitor: Monitor, analysis: Method | None) -> Held:
-        """Hold the looks so far. What a planned look decides, as `next` holds it, always stands."""
-        monitor, plan = as_planned(monitor, self.history, self.trial.params.layout)
+        """Hold the looks so far. A decision that `next` made at a planned look is never undone."""
+        spec, known = self.spec, self.spec.known
+        monitor, plan = spec.responses.as_planned(monitor, spec.history)
 
         def replayed(schedule: Schedule) -> Held:
             stopping_rule = StoppingRule.of(
-                monitor, analysis, self.expected_counts, self.alpha, schedule
+                monitor, analysis, spec.expected_counts, spec.alpha, schedule
             )
-            log = replay(self.design, self.trial.params, self.history, stopping_rule=stopping_rule)
+            log = spec.replayed(stopping_rule)
             return Held(log, stopping_rule, self._looks(log, stopping_rule), plan)
 
-        if self.known > plan.counts[-1] and not self.is_final:
+        if known > plan.counts[-1] and not self.is_final:
             return replayed(plan._replace(reads_all=False))
-        if self.is_final and self._has_run_its_course(plan):
+        if self.is_final and known < plan.counts[-1] and self.early_end(plan):
             return replayed(plan)
-        schedule = until_now(plan, self.known, self.is_final, moves_a_look=False)
+        schedule = until_now(plan, known, self.is_final, moves_a_look=False)
         held = replayed(schedule)
-        moved = until_now(plan, self.known, self.is_final, moves_a_look=True)
+        moved = until_now(plan, known, self.is_final, moves_a_look=True)
         is_just_past = len(moved.counts) < len(schedule.counts)
         if is_just_past and not held.changes_trial_at(len(moved.counts) - 1):
             schedule, held = moved, replayed(moved)
-        if not self.is_final and has_later_follow_up(self.history, self.trial.params.layout):
+        if not self.is_final and spec.responses.has_later_follow_up(spec.history):
             # Every later replay holds this look at the date of its last event.
             at_its_date = replayed(schedule._replace(reads_all=False))
             if at_its_date.decisions != held.decisions:
                 return at_its_date
         return held
 
-    def _has_run_its_course(self, plan: Schedule) -> bool:
-        """Whether it falls short of its last look in a way that `simulate` allows for."""
-        if self.known >= plan.counts[-1]:
-            return False
-        course = self.trial.truth.course
-        if course is not None:
-            return course.duration is not None
-        return len(self.history.arms) >= plan.counts[-1]
+    def early_end(self, plan: Schedule) -> str | None:
+        """The condition under which it ends short of its last look, as a simulated trial can."""
+        spec = self.spec
+        return spec.responses.early_end(spec.truth, spec.patients, plan.counts[-1])
 
     def _looks(self, log: Log, stopping_rule: StoppingRule) -> list[HeldLook]:
-        held, counts = log.trial.held, np.minimum(stopping_rule.counts, self.known)
+        held, counts = log.trial.held, np.minimum(stopping_rule.counts, self.spec.known)
         # A look that the responses never reach is skipped, and keeps the number of the one before.
         numbers = [j for j in range(len(counts)) if held.look[j] == j]
         return [

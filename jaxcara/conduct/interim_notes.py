@@ -1,4 +1,4 @@
-"""What the analyst of a monitored trial is told: how the looks were held, and what to record.
+"""Notes for the analyst of a monitored trial: how the looks were held, and what to record.
 
 A change to the study is advised only after a replay has shown that it keeps every decision.
 """
@@ -8,13 +8,13 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from jaxcara.conduct.interim import Held, Interim
-from jaxcara.conduct.schedule import BOUNDS_BY_LOOK, bounds_by_look, with_looks
+from jaxcara.conduct.schedule import bounds_by_look, with_looks
 from jaxcara.errors import InputError
-from jaxcara.inference.method import Method, settings_of
+from jaxcara.inference.method import settings_of
 from jaxcara.monitoring.monitor import Monitor
-from jaxcara.monitoring.spending import Spending
 from jaxcara.monitoring.stopping_rule import MonitorState, StoppingRule
 from jaxcara.plain_data import inline_table
+from jaxcara.spec.trial_spec import chosen_analysis
 
 
 def _changed_keys(old: Mapping[str, object], new: Mapping[str, object]) -> dict[str, object]:
@@ -35,7 +35,8 @@ def _monitoring_keys(old: Monitor, new: Monitor) -> str:
 
 def ending(monitor_state: MonitorState, stopping_rule: StoppingRule) -> str:
     look = int(monitor_state.look)
-    return f"the monitor ends the trial at look {look + 1}, with {stopping_rule.counts[look]:,} {stopping_rule.unit}"
+    count = f"{stopping_rule.counts[look]:,} {stopping_rule.unit}"
+    return f"the monitor ends the trial at look {look + 1}, with {count}"
 
 
 def overruling(monitor_state: MonitorState, stopping_rule: StoppingRule) -> str:
@@ -46,7 +47,7 @@ def overruling(monitor_state: MonitorState, stopping_rule: StoppingRule) -> str:
     if not optional or monitor_state.rejects or look == len(monitor.looks) - 1:
         return ""
     for key in optional:
-        bounds[key][look] = BOUNDS_BY_LOOK[key]
+        bounds[key][look] = monitor.per_look_settings[key].no_bound
     keys = _monitoring_keys(monitor, with_looks(monitor, monitor.looks, bounds))
     return f" That bound does not bind. If it was overruled, {keys}."
 
@@ -58,18 +59,19 @@ def _with_present_look(held: Held) -> Monitor:
         looks = np.array(monitor.looks)
         looks[number] = look.responses
         return monitor.replace(looks=looks)
-    bounds = {
-        key: np.insert(values, number, look.to_win if key == "superiority" else look.to_drop)
-        for key, values in bounds_by_look(monitor).items()
-    }
+    bounds = bounds_by_look(monitor)
+    for key, values in bounds.items():
+        bound = look.to_win if monitor.per_look_settings[key].is_for_winning else look.to_drop
+        bounds[key] = np.insert(values, number, bound)
     return with_looks(monitor, np.insert(monitor.looks, number, look.responses), bounds)
 
 
-def _how_to_record(interim: Interim, held: Held, analysis: Method | None) -> str:
-    stopping_rule, layout = held.stopping_rule, interim.expected_counts.layout
+def _how_to_record(interim: Interim, held: Held) -> str:
+    """How to change the study so that it has the present look among its planned ones."""
+    spec, layout = interim.spec, interim.spec.expected_counts.layout
     try:
         listed = _with_present_look(held)
-        again = interim.hold(listed, stopping_rule.analysis)
+        again = interim.hold(listed, spec.analysis)
     except InputError as error:
         return f"It cannot be listed among the looks: {error}"
     if again.decisions != held.decisions:
@@ -77,19 +79,16 @@ def _how_to_record(interim: Interim, held: Held, analysis: Method | None) -> str
             "Do not list it among the looks as the monitor stands: at a planned look, it would "
             "decide otherwise."
         )
-    assert interim.design.monitoring is not None
-    keys = _monitoring_keys(interim.design.monitoring, listed)
+    keys = _monitoring_keys(interim.monitor, listed)
     advice = f"So that next and later analyses hold it too, {keys}."
     # The default test is chosen for the first look's size, so it could change with that look.
-    default = StoppingRule.of(listed, analysis, interim.expected_counts, interim.alpha).analysis
-    if test := _changed_keys(
-        settings_of(default, layout), settings_of(stopping_rule.analysis, layout)
-    ):
+    default = chosen_analysis(spec.requested_analysis, listed, spec.expected_counts)
+    if test := _changed_keys(settings_of(default, layout), settings_of(spec.analysis, layout)):
         advice += f" To keep the test, also give it analysis = {inline_table(test)}."
     return advice
 
 
-def _unplanned_look(interim: Interim, held: Held, analysis: Method | None) -> str:
+def _unplanned_look(interim: Interim, held: Held) -> str:
     number, unit = len(held.looks) - 1, held.stopping_rule.unit
     planned = held.plan.counts[number]
     if held.stopping_rule.is_planned[number]:
@@ -97,106 +96,87 @@ def _unplanned_look(interim: Interim, held: Held, analysis: Method | None) -> st
     else:
         place = f"It is an extra look, and the one at {planned:,.0f} stays"
     return (
-        f"This is look {number + 1}, at {interim.known:,} {unit}. {place}. Any earlier looks are "
-        f"taken to have been held as planned. {_how_to_record(interim, held, analysis)}"
+        f"This is look {number + 1}, at {interim.spec.known:,} {unit}. {place}. Any earlier looks "
+        f"are taken to have been held as planned. {_how_to_record(interim, held)}"
     )
 
 
 def _overrun(interim: Interim, held: Held) -> str:
-    monitor_state, stopping_rule = held.log.trial.monitor_state, held.stopping_rule
-    said = (
-        f"By its plan {ending(monitor_state, stopping_rule)}. The {interim.known - held.looks[-1].responses:,} "
-        "later ones are in the estimates and the test's own p-value, and not in that decision."
+    """For a trial whose data go on past the look that ended it."""
+    state, rule = held.log.trial.monitor_state, held.stopping_rule
+    later = interim.spec.known - held.looks[-1].responses
+    note = (
+        f"By its plan {ending(state, rule)}. The {later:,} later ones are in the estimates and the "
+        "test's own p-value, and not in that decision."
     )
-    if monitor_state.look == len(held.plan.counts) - 1:
-        return f"{said} Use --final only if the protocol holds the last look at all {stopping_rule.unit}."
-    return said + overruling(monitor_state, stopping_rule)
+    if state.look == len(held.plan.counts) - 1:
+        return f"{note} Use --final only if the protocol holds the last look at all {rule.unit}."
+    return note + overruling(state, rule)
 
 
-def _final_analysis(interim: Interim, held: Held) -> Iterator[str]:
-    stopping_rule, planned = held.stopping_rule, held.plan.counts[-1]
-    said = (
-        f"This is the final analysis, at {interim.known:,} {stopping_rule.unit} where {planned:,.0f} were "
-        "planned. The study does not record that, so pass --final in every later analysis. Any "
-        "earlier looks are taken to have been held as planned."
+def _final_analysis(interim: Interim, held: Held) -> str:
+    rule, planned = held.stopping_rule, held.plan.counts[-1]
+    note = (
+        f"This is the final analysis, at {interim.spec.known:,} {rule.unit} where {planned:,.0f} "
+        "were planned. The study does not record that, so pass --final in every later analysis. "
+        "Any earlier looks are taken to have been held as planned."
     )
-    if stopping_rule.boundaries is None:
-        yield said
-    elif stopping_rule.counts[-1] == planned:
-        yield f"{said} It keeps the last look's planned bound, as a simulated trial does."
-    else:
-        yield f"{said} Its bound spends all the alpha that is left, at this information."
+    if rule.boundaries is None:
+        return note
+    if rule.counts[-1] == planned:
+        return f"{note} It keeps the last look's planned bound, as a simulated trial does."
+    return f"{note} Its bound spends all the alpha that is left, at this information."
 
 
 def _ties(interim: Interim, held: Held) -> Iterator[str]:
+    """Name the looks that were moved or merged because several events share a date."""
     for planned, count in zip(held.stopping_rule.monitor.looks, held.plan.counts, strict=True):
         if count != planned and count in [look.responses for look in held.looks]:
             yield (
                 f"The look planned at {planned:,.0f} events has {count:,.0f}: it takes all the "
                 "events of its date."
             )
-    assert interim.design.monitoring is not None
-    for planned in np.setdiff1d(interim.design.monitoring.looks, held.stopping_rule.monitor.looks):
+    for planned in np.setdiff1d(interim.monitor.looks, held.stopping_rule.monitor.looks):
         yield f"The look planned at {planned:,.0f} events joins the next, which has its date."
 
 
-def _may_be_over(interim: Interim, held: Held) -> Iterator[str]:
-    course, history = interim.trial.truth.course, interim.history
-    if course is None:
-        if len(history.arms) >= held.plan.counts[-1]:
-            yield (
-                "If no more responses will come, this is the final analysis and not an interim "
-                "look: pass --final."
-            )
-    elif course.duration is not None:
-        yield (
-            f"If the trial has reached its duration of {course.duration:g}, this is the final "
-            "analysis and not an interim look: pass --final."
-        )
-
-
-def _earlier_bounds(interim: Interim, held: Held, analysis: Method | None) -> Iterator[str]:
-    """A trial that began under an earlier release must not change its decisions unawares."""
-    monitor, layout = interim.design.monitoring, interim.expected_counts.layout
-    if not isinstance(monitor, Spending) or monitor.equal_variances or layout.arms == 2:
+def _earlier_bounds(interim: Interim, held: Held) -> Iterator[str]:
+    """Warn if the bounds of an earlier release, under which the trial may have begun, disagree."""
+    spec = interim.spec
+    earlier = interim.monitor.earlier_release_form(spec.analysis, spec.expected_counts)
+    if earlier is None:
         return
-    if (
-        held.stopping_rule.analysis.has_one_null_variance(layout)
-        or not interim.expected_counts.has_one_ratio
-    ):
-        return
+    monitor, warning = earlier
     try:
-        before = interim.hold(monitor.replace(equal_variances=True), analysis)
+        before = interim.hold(monitor, spec.requested_analysis)
     except InputError:
         # Those bounds would cross the futility bounds, so the trial cannot have had them.
         return
     if before.decisions != held.decisions:
-        yield (
-            "An earlier jaxcara took the arms' variances as equal, and its bounds decide otherwise "
-            "here. Only if the trial's protocol has those bounds, write equal_variances = true "
-            "beside the monitor's other keys."
-        )
+        yield warning
 
 
-def interim_notes(interim: Interim, held: Held, analysis: Method | None) -> Iterator[str]:
+def interim_notes(interim: Interim, held: Held) -> Iterator[str]:
     monitor_state, stopping_rule = held.log.trial.monitor_state, held.stopping_rule
     yield from _ties(interim, held)
-    if held.looks[-1].responses < interim.known:
+    if held.looks[-1].responses < interim.spec.known:
         yield _overrun(interim, held)
     elif interim.is_final:
-        if interim.known != held.plan.counts[-1] and monitor_state.look == stopping_rule.final:
-            yield from _final_analysis(interim, held)
+        if interim.spec.known != held.plan.counts[-1] and monitor_state.look == stopping_rule.final:
+            yield _final_analysis(interim, held)
     else:
-        if interim.known not in held.plan.counts:
-            yield _unplanned_look(interim, held, analysis)
+        if interim.spec.known not in held.plan.counts:
+            yield _unplanned_look(interim, held)
         if not stopping_rule.reads_all:
             yield (
                 "This look is held at the date of its last event, as next holds it. The later "
                 "follow-up is in the estimates and the test's own p-value, and not in the decision."
             )
-        if monitor_state.goes_on:
-            yield from _may_be_over(interim, held)
-    yield from _earlier_bounds(interim, held, analysis)
+        if monitor_state.goes_on and (condition := interim.early_end(held.plan)):
+            yield (
+                f"If {condition}, this is the final analysis and not an interim look: pass --final."
+            )
+    yield from _earlier_bounds(interim, held)
     if not np.isfinite(monitor_state.statistics).any():
         yield "At that look no arm has a statistic."
     yield (

@@ -5,22 +5,20 @@ import dataclasses
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxcara import checks
-from jaxcara.conduct.schedule import as_planned
-from jaxcara.engine.replay import History, replay
+from jaxcara.conduct.real_spec import RealTrialSpec
+from jaxcara.engine.replay import History
 from jaxcara.errors import InputError
-from jaxcara.inference.expected_counts import ExpectedCounts
 from jaxcara.inference.method import Method
-from jaxcara.inference.observed import Enrolment
 from jaxcara.model.parameters import Floats
 from jaxcara.model.scenario import Scenario
-from jaxcara.model.survival.censoring import tie_rounded, unsigned
-from jaxcara.monitoring.stopping_rule import StoppingRule
-from jaxcara.procedures.procedure import Procedure, checked_procedure, real_outline, sized
+from jaxcara.procedures.procedure import Procedure, checked_procedure
+from jaxcara.spec.sizes import sized
+from jaxcara.spec.trial_spec import checked_alpha
 
 _IMPOSSIBLE = 1e-12
-# A trial run by today's rule reaches these odds at most once in as many trials.
-_TELLING_ODDS = 100
+# The likelihood ratio in favour of an earlier release's rule at which to warn. A trial that
+# follows the present rule reaches it at most once in as many trials.
+_WARNING_ODDS = 100
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,9 +41,8 @@ class Patients:
     plans: tuple[Scenario, ...] = dataclasses.field(default=(), repr=False)
 
     def __post_init__(self) -> None:
-        if self.trial.params.layout.family.is_censored:
-            tied = self.history._replace(responses=tie_rounded(self.history.responses))
-            object.__setattr__(self, "history", tied)
+        responses = self.trial.params.layout.response_model.cleaned(self.history.responses)
+        object.__setattr__(self, "history", self.history._replace(responses=responses))
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -57,13 +54,8 @@ class Patients:
 
         `alpha` and `analysis` are for its monitor.
         """
-        design = sized(
-            checked_procedure(design).for_trial(self.trial.params), self.trial.truth, None
-        )
-        stopping_rule = planned_watch(design, self, analysis, alpha)
-        return replay(
-            design, self.trial.params, self.history, stopping_rule=stopping_rule
-        ).probabilities
+        spec = real_trial_spec(design, self, analysis, alpha)
+        return spec.replayed(spec.stopping_rule).probabilities
 
     def impossible_rows(self, probabilities: Floats) -> list[int]:
         """The rows whose arm had no chance."""
@@ -71,46 +63,21 @@ class Patients:
         return self.rows[~(given > _IMPOSSIBLE)].tolist()
 
 
-def outline_and_notes(
-    design: Procedure, patients: Patients, analysis: Method | None
-) -> tuple[ExpectedCounts, list[str]]:
-    """What the trial's tests are chosen by, and any warnings about that choice."""
-    strata, arms, responses, _ = patients.history
-    plans = [scenario.truth for scenario in patients.plans or [patients.trial]]
-    return real_outline(design, analysis, plans, Enrolment(strata, arms, ~np.isnan(responses)))
-
-
-def planned_watch(
+def real_trial_spec(
     design: Procedure, patients: Patients, analysis: Method | None, alpha: float
-) -> StoppingRule | None:
-    alpha, monitor = checks.within("alpha", alpha, 0, 1, "()"), design.monitoring
-    if monitor is None:
-        return None
-    if monitor.is_sized and event_count(patients) >= monitor.looks[0]:
-        need_dates(patients)
-    expected_counts = outline_and_notes(design, patients, analysis)[0]
-    monitor, schedule = as_planned(monitor, patients.history, expected_counts.layout)
-    return StoppingRule.of(monitor, analysis, expected_counts, alpha, schedule)
-
-
-def lacks_dates(patients: Patients) -> bool:
-    return patients.trial.params.layout.family.is_censored and not patients.is_dated
-
-
-def response_count(patients: Patients) -> int:
-    return int((~np.isnan(patients.history.responses)).sum())
-
-
-def event_count(patients: Patients) -> int:
-    return int(unsigned(patients.history.responses)[1].sum())
-
-
-def need_dates(patients: Patients) -> None:
-    if lacks_dates(patients):
-        raise InputError(
-            "an earlier look saw each time only as far as it had run, so it needs the times of "
-            "enrolment: give --enrolled, and for dates --unit."
-        )
+) -> RealTrialSpec:
+    """Check a user's arguments, and set up the trial that these patients are in."""
+    design, truth = checked_procedure(design), checked_patients(patients).trial.truth
+    return RealTrialSpec(
+        sized(design.for_trial(truth.params), truth, None),
+        truth,
+        len(patients),
+        analysis,
+        checked_alpha(alpha),
+        history=patients.history,
+        plans=[scenario.truth for scenario in patients.plans or [patients.trial]],
+        is_dated=patients.is_dated,
+    )
 
 
 def checked_patients(patients: object) -> Patients:
@@ -130,7 +97,7 @@ def impossible_note(patients: Patients, rows: list[int]) -> list[str]:
 
 
 def earlier_form_note(design: Procedure, patients: Patients, probabilities: Floats) -> list[str]:
-    """A trial that began under an earlier release must not change its rule unawares."""
+    """Warn if the assignments fit the design as an earlier release ran it, and not as it is."""
     earlier = design.earlier_form(patients.trial.params.layout)
     if earlier is None or design.monitoring is not None or not len(patients):
         return []
@@ -142,4 +109,4 @@ def earlier_form_note(design: Procedure, patients: Patients, probabilities: Floa
         f"The assignments so far fit this design far better with {earlier[1]}, as an earlier "
         "jaxcara ran it. If the trial began under that, write so in the design."
     )
-    return [note] if before - now > np.log(_TELLING_ODDS) else []
+    return [note] if before - now > np.log(_WARNING_ODDS) else []

@@ -1,18 +1,19 @@
 """Test a real trial by running its design again and again on its own patients."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jax import Array
 
-from jaxcara.conduct.patients import Patients
+from jaxcara.conduct.real_spec import RealTrialSpec
 from jaxcara.engine.chunks import Chunks
 from jaxcara.engine.finished import Finished
 from jaxcara.engine.programs import plan_for
+from jaxcara.hints import Values
 from jaxcara.inference.method import Method
 from jaxcara.model.data import TrialData
-from jaxcara.monitoring.stopping_rule import StoppingRule
-from jaxcara.procedures.procedure import Procedure
+from jaxcara.monitoring.stopping_rule import MonitorState, StoppingRule
 
 
 class Rerandomization(NamedTuple):
@@ -32,26 +33,31 @@ class Rerandomization(NamedTuple):
 NOT_RUN = Rerandomization(np.nan, np.nan, 0, 0, 0)
 
 
-def _statistic(data: TrialData, analysis: Method) -> Any:
+def _statistic(data: TrialData, analysis: Method) -> Array:
     return analysis.evidence(data).statistic
 
 
+def stagewise_rank(state: MonitorState) -> tuple[Values, Values]:
+    """The look at which a monitored trial first rejects, and its largest statistic there."""
+    return state.first_rejection, np.nan_to_num(state.strength, neginf=np.nan)
+
+
 def rerandomize(
-    design: Procedure,
-    analysis: Method,
-    patients: Patients,
-    observed: Any,
+    spec: RealTrialSpec,
+    stopping_rule: StoppingRule | None,
+    observed: tuple[int | Values, Values],
     trials: int,
     seed: int,
     progress: Callable[[int], None] | None,
-    stopping_rule: StoppingRule | None = None,
 ) -> Rerandomization:
-    """With a margin, every arm is taken to move each response by just that much.
+    """Count the runs that are at least as extreme as the trial.
 
-    `observed` is the trial's statistic or, with a `watch`, its standing. Runs are then ranked stage
-    by stage: by the look at which they reject, and then by their largest statistic.
+    Runs are ranked by the look at which they reject, and then by their statistic. `observed` has
+    the trial's own two. Without a monitor, every look is 0. With a margin, every arm is taken to
+    move each response by exactly that much.
     """
-    history, params, count = patients.history, patients.trial.params, len(patients)
+    design, analysis, history = spec.design, spec.analysis, spec.history
+    params, count = spec.truth.params, spec.patients
     shift = None if analysis.margin is None else analysis.null_difference(params.layout)
     responses = history.responses
     if shift is not None:
@@ -60,23 +66,17 @@ def rerandomize(
     plan = plan_for(design, history.script(params, count), count, stopping_rule=stopping_rule)
     script = history.script(params, plan.capacity or 0).replace(shift=shift)
     chunks = Chunks(design, script, plan, trials=trials, seed=seed)
-    if stopping_rule is None:
-        statistic = Finished(_statistic, params, count, analysis)
-    else:
-        look, observed = observed.first_rejection, np.nan_to_num(observed.strength, neginf=np.nan)
+    statistic = Finished(_statistic, params, count, analysis) if stopping_rule is None else None
+    own_look, own = observed
     # Equal tables must tie, whatever the order in which they were added up.
-    least = analysis.ranked(observed) - 1e-9 * abs(np.nan_to_num(observed)) - 1e-12
+    least = analysis.ranked(own) - 1e-9 * abs(np.nan_to_num(own)) - 1e-12
     as_extreme = undefined = unconverged = finished = 0
     for chunk in chunks.run(0, trials):
-        if stopping_rule is None:
-            found = statistic(chunk.data)
-            as_extreme += (analysis.ranked(found) >= least).sum()
-        else:
-            found, own = (
-                np.nan_to_num(chunk.monitor_state.strength, neginf=np.nan),
-                chunk.monitor_state.first_rejection,
-            )
-            as_extreme += ((own < look) | ((own == look) & (analysis.ranked(found) >= least))).sum()
+        look, found = (
+            (0, statistic(chunk.data)) if statistic else stagewise_rank(chunk.monitor_state)
+        )
+        is_as_large = analysis.ranked(found) >= least
+        as_extreme += ((look < own_look) | ((look == own_look) & is_as_large)).sum()
         undefined += np.isnan(found).sum()
         unconverged += int(chunk.unconverged.sum())
         finished += len(found)

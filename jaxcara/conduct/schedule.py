@@ -1,43 +1,20 @@
-"""When a real trial holds its looks: as they were planned, and with the present one added."""
+"""Change a real trial's plan of looks: move or remove some, or add one at the present data."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from jaxcara.engine.replay import History
-from jaxcara.model.parameters import Floats, Layout
-from jaxcara.model.survival.censoring import unsigned
+from jaxcara.model.parameters import Floats
 from jaxcara.monitoring.monitor import Monitor
 from jaxcara.monitoring.stopping_rule import Schedule
 
-# A date is a sum of two times, so equal ones can differ by rounding.
-_SAME_DATE = 1 + 1e-12
-
-# The settings that can have a bound for each look, with the value that means no bound.
-BOUNDS_BY_LOOK = {"futility": -np.inf, "inferiority": 0.0, "superiority": 1.0}
-
-
-def _exit_dates(history: History) -> tuple[Floats, Floats]:
-    """The dates at which the patients were last seen, and in order those of the events."""
-    time, is_event = unsigned(history.responses)
-    dates = history.times + time
-    return dates, np.sort(dates[is_event])
-
-
-def has_later_follow_up(history: History, layout: Layout) -> bool:
-    """Whether a survival time runs on past the date of the last event."""
-    if not layout.family.is_censored:
-        return False
-    dates, events = _exit_dates(history)
-    return bool(dates.max() > events[-1] * _SAME_DATE)
-
 
 def bounds_by_look(monitor: Monitor) -> dict[str, Floats]:
-    """Each such setting that the monitor has, with an entry for every look."""
+    """Each of the monitor's settings that is a bound, with an entry for every look."""
     found = {}
     for key, value in monitor.settings().items():
-        if key in BOUNDS_BY_LOOK:
-            found[key] = np.full(len(monitor.looks), BOUNDS_BY_LOOK[key])
+        if key in monitor.per_look_settings:
+            found[key] = np.full(len(monitor.looks), monitor.per_look_settings[key].no_bound)
             found[key][: len(value) if np.ndim(value) else None] = value
     return found
 
@@ -48,26 +25,9 @@ def with_looks(
     """The monitor with other looks, and these bounds at them."""
     changes = {}
     for key, values in bounds.items():
-        # The last look has no bound for futility.
-        listed = values[:-1] if key == "futility" else values
+        listed = values if monitor.per_look_settings[key].has_last_look else values[:-1]
         changes[key] = listed[0] if len(set(listed)) == 1 else listed
     return monitor.replace(looks=np.asarray(looks, float), **changes)
-
-
-def as_planned(monitor: Monitor, history: History, layout: Layout) -> tuple[Monitor, Schedule]:
-    """A look takes all events of its date. Of two looks on one date, only the later is held."""
-    counts = np.array(monitor.looks)
-    if not layout.family.is_censored or not monitor.is_sized:
-        return monitor, Schedule.at(counts)
-    events = _exit_dates(history)[1]
-    is_reached = counts <= len(events)
-    dates = events[counts[is_reached].astype(int) - 1]
-    counts[is_reached] = np.searchsorted(events, dates * _SAME_DATE, side="right")
-    is_held = np.append(np.diff(counts) > 0, True)
-    if not is_held.all():
-        bounds = {key: values[is_held] for key, values in bounds_by_look(monitor).items()}
-        monitor = with_looks(monitor, monitor.looks[is_held], bounds)
-    return monitor, Schedule.at(counts[is_held])
 
 
 def _leeway(counts: Floats) -> Floats:

@@ -109,7 +109,7 @@ class _Favouring(Adaptive[list[Array]]):
         ]
 
     def _favour(self, imbalance: Array, shares: Array, arms: int | Array) -> Array:
-        """Mix the favoured arms with complete randomization. At equal ratios, a sole one gets `p`."""
+        """Mix the favoured arms with a draw in the ratio. At equal ratios, a sole one gets `p`."""
         favoured = jnp.where(
             imbalance <= imbalance.min() + 1e4 * jnp.finfo(shares.dtype).eps ** 0.8, shares, 0
         )

@@ -25,9 +25,7 @@ from typing_extensions import TypeVar
 from jaxcara import checks
 from jaxcara.errors import InputError
 from jaxcara.hints import Numbers, Rows
-from jaxcara.inference.automatic import checked_analysis
 from jaxcara.inference.expected_counts import ExpectedCounts, PlannedSize
-from jaxcara.inference.observed import Enrolment, compared_with_plans, notes_on_choice, outline_for
 from jaxcara.model.basis import Basis
 from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Layout, Parameters
@@ -141,8 +139,8 @@ class Procedure(Module, abc.ABC, Generic[State]):
                 f"{checks.MAX_JOINT_STRATA:,} strata, not {params.layout.strata:,}. Blocks and "
                 f"minimization take {checks.MAX_STRATA:,}."
             )
-        if params.layout.family.is_censored and self.records_responses:
-            raise InputError(
+        if self.records_responses:
+            params.layout.response_model.need_complete_responses(
                 "this procedure learns from each complete response, which a censored time is not. "
                 "For survival times, use a biased coin or Thompson's rule."
             )
@@ -336,30 +334,6 @@ def planned_size(design: Procedure, truth: Truth, patients: int) -> PlannedSize:
         responses = design.monitoring.looks[0]
     prevalence = jnp.asarray(params.prevalence)
     return PlannedSize(responses * shares.min(), shares.max() / shares.min(), prevalence)
-
-
-def real_outline(
-    design: Procedure, analysis: Any, plans: Sequence[Truth], enrolment: Enrolment
-) -> tuple[ExpectedCounts, list[str]]:
-    """What a real trial's tests are chosen by, and the warnings about that choice.
-
-    `plans` are the scenarios that the trial was planned for. The design is `sized`.
-    """
-    monitor, test, patients = design.monitoring, checked_analysis(analysis), len(enrolment.arms)
-    layout = plans[0].params.layout
-    found = compared_with_plans(
-        lambda plan: planned_outline(design, plan, patients),
-        plans,
-        enrolment,
-        first_look=None if monitor is None else int(monitor.looks[0]),
-        keeps_ratio=design.ignores_responses and monitor is None and not design.opening(layout),
-    )
-    expected_counts = outline_for(test, found)
-    used, planned = (
-        test.for_trial(each) if monitor is None else monitor.analysis_for(test, each)
-        for each in (expected_counts, found.plan)
-    )
-    return expected_counts, notes_on_choice(used, planned, found)
 
 
 def stopping_rule_of(

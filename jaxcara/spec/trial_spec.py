@@ -14,7 +14,7 @@ on first use and then kept, so a caller pays only for what it reads.
 | a simulated trial, in one scenario or several | `TrialSpec.of` |
 | one trial whose design or truth may be traced | `TrialSpec.of_traceable` |
 | parts that need no checking or sizing, as in a search over sizes | `TrialSpec` itself |
-| a real trial | `RealTrialSpec.of_table`, in `jaxcara.conduct` |
+| a real trial | `real_trial_spec`, in `conduct/patients.py` |
 
 Example:
     >>> from jaxcara.spec.trial_spec import TrialSpec
@@ -38,17 +38,18 @@ import numpy as np
 
 from jaxcara import checks
 from jaxcara.errors import InputError
-from jaxcara.inference.automatic import Automatic, checked_analysis
+from jaxcara.inference.automatic import checked_analysis
 from jaxcara.inference.expected_counts import ExpectedCounts, PlannedSize
 from jaxcara.inference.method import Method
-from jaxcara.inference.standard_tests import side_tests
+from jaxcara.inference.standard_tests import standard_tests
 from jaxcara.inference.subgroups import SMALL_STRATUM, Subgroups
 from jaxcara.model.parameters import Layout
 from jaxcara.model.truth import Truth
 from jaxcara.monitoring.monitor import Monitor
 from jaxcara.monitoring.stopping_rule import StoppingRule
-from jaxcara.procedures.procedure import Procedure, checked_procedure, known_aim, sized
+from jaxcara.procedures.procedure import Procedure, checked_procedure, known_aim
 from jaxcara.spec.protocol import Protocol
+from jaxcara.spec.sizes import sized, sized_truth
 from jaxcara.targets.target import Target
 from jaxcara.tracing.pytrees import is_traced
 
@@ -91,10 +92,7 @@ class TrialSpec:
         design = checked_procedure(design)
         patients = checks.whole("patients", patients, 1, checks.MAX_PATIENTS)
         alpha = checked_alpha(alpha)
-        monitor, course = design.monitoring, truth.course
-        if isinstance(monitor, Monitor) and monitor.is_sized and course and course.events is None:
-            truth = truth.with_course(events=int(monitor.looks[-1]))
-        truth = truth.for_size(patients)
+        truth = sized_truth(truth, design, patients)
         ready = sized(design.for_trial(truth.params), truth, patients)
         return TrialSpec(ready, truth, patients, analysis, alpha, other_truths, design)
 
@@ -166,7 +164,7 @@ class TrialSpec:
     @property
     def is_automatic(self) -> bool:
         """Whether the choice of test was left to us."""
-        return isinstance(checked_analysis(self.requested_analysis), Automatic)
+        return checked_analysis(self.requested_analysis).chooses_another_test
 
     @cached_property
     def stopping_rule(self) -> StoppingRule | None:
@@ -182,18 +180,14 @@ class TrialSpec:
         return Protocol.of(self.requested_analysis, self.expected_counts, self.stopping_rule)
 
     @cached_property
-    def _side_tests(self) -> tuple[Method, Subgroups]:
-        return side_tests(self.analysis, self.expected_counts)
-
-    @property
     def score(self) -> Method:
         """The score test that is reported beside the trial's own."""
-        return self._side_tests[0]
+        return standard_tests(self.layout).score(self.analysis, self.expected_counts)
 
-    @property
+    @cached_property
     def subgroups(self) -> Subgroups:
         """The tests within strata, and that of an interaction."""
-        return self._side_tests[1]
+        return standard_tests(self.layout).subgroups.of(self.expected_counts)
 
     @property
     def withheld(self) -> dict[str, str]:
@@ -221,6 +215,11 @@ class TrialSpec:
             "stopping_rule": self.stopping_rule,
         }
         return {"scenario": self.truth, "design": self.design, "analysis": tests}
+
+    @property
+    def null(self) -> "TrialSpec":
+        """The same trial and test, with every arm on the edge of that test's null hypothesis."""
+        return dataclasses.replace(self, truth=self.truth.null(self.analysis.margin))
 
 
 def checked_alpha(alpha: float) -> float:

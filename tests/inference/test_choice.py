@@ -8,11 +8,12 @@ from tables import data_of, random_table
 import jaxcara as jc
 from jaxcara import analyses as a
 from jaxcara import procedures as p
+from jaxcara.conduct.real_spec import RealTrialSpec
+from jaxcara.engine.replay import History
 from jaxcara.inference.expected_counts import ExpectedCounts
 from jaxcara.inference.method import settings_of
 from jaxcara.inference.observed import Enrolment
-from jaxcara.procedures.procedure import planned_outline, planned_size, real_outline
-from jaxcara.spec.protocol import Protocol
+from jaxcara.spec.trial_spec import TrialSpec
 
 COIN = p.BiasedCoin(jc.targets.neyman())
 EQUAL = [0.25] * 4
@@ -35,11 +36,11 @@ def plan(family="normal", prevalence=EQUAL, levels=(4,), **settings):
 
 
 def planned(truth, patients, design=None, analysis=None):
-    return Protocol.of(analysis, planned_outline(design or p.Complete(), truth, patients))
+    return TrialSpec(design or p.Complete(), truth, patients, analysis)
 
 
-def settings(protocol):
-    return settings_of(protocol.analysis, protocol.expected_counts.layout)
+def settings(spec):
+    return settings_of(spec.analysis, spec.expected_counts.layout)
 
 
 @pytest.mark.parametrize(
@@ -75,7 +76,8 @@ def test_only_the_covariates_that_are_adjusted_for_make_cells():
 
 def test_one_test_for_several_scenarios_suits_the_smallest_cell_of_any():
     truths = [plan(), plan(prevalence=UNEVEN), plan(missing=0.5)]
-    assert planned_outline(p.Complete(), truths, 400).smallest_cell == pytest.approx(5, abs=1e-3)
+    spec = TrialSpec(p.Complete(), truths[0], 400, other_truths=truths[1:])
+    assert spec.expected_counts.smallest_cell == pytest.approx(5, abs=1e-3)
 
 
 def test_in_small_cells_the_interaction_pools_the_variance():
@@ -117,8 +119,12 @@ def enrolment(counts, missing=0):
 
 
 def real(patients, plans, design=None, analysis=None):
-    outline, notes = real_outline(design or p.Complete(), analysis, plans, patients)
-    return Protocol.of(analysis, outline), notes
+    strata, arms, is_known = patients
+    history = History(strata, arms, np.where(is_known, 0.0, np.nan), np.arange(len(arms)) + 1.0)
+    spec = RealTrialSpec(
+        design or p.Complete(), plans[0], len(arms), analysis, history=history, plans=plans
+    )
+    return spec, spec.notes_on_test
 
 
 @pytest.mark.parametrize(
@@ -191,7 +197,7 @@ def test_an_arm_with_no_response_makes_no_cell_small():
 
 def test_arms_that_a_monitor_may_drop_are_not_held_to_their_ratio():
     design = p.Complete(monitoring=jc.monitors.Spending([200, 400]))
-    assert real_outline(design, None, [plan()], enrolment([[80, 20]] * 4))[0].skew == 1
+    assert real(enrolment([[80, 20]] * 4), [plan()], design)[0].expected_counts.skew == 1
 
 
 def test_later_patients_do_not_change_the_test_of_a_look():
@@ -199,8 +205,8 @@ def test_later_patients_do_not_change_the_test_of_a_look():
     early, late = enrolment([[25, 25]] * 4), enrolment([[800, 800], [0, 0], [0, 0], [0, 0]])
     whole = Enrolment(*map(np.concatenate, zip(early, late, strict=True)))
     for patients in early, whole:
-        outline, notes = real_outline(design, None, [plan(prevalence=UNEVEN), plan()], patients)
-        assert design.monitoring.analysis_for(a.Automatic(), outline).is_large_sample
+        spec, notes = real(patients, [plan(prevalence=UNEVEN), plan()], design)
+        assert spec.analysis.is_large_sample
         assert not notes
 
 
@@ -218,11 +224,13 @@ def test_later_patients_do_not_change_the_test_of_a_look():
 def test_a_traced_plan_is_well_filled_from_the_same_size(truth, design, fewest):
     @jax.jit
     def is_well_filled(design, truth, patients):
-        return planned_size(design, truth, patients).is_well_filled(truth.params.layout, (0,))
+        return planned(truth, patients, design).planned_size.is_well_filled(
+            truth.params.layout, (0,)
+        )
 
     design = design.for_trial(truth.params)
     for patients, expected in (fewest, True), (fewest - 1, False):
-        assert planned_outline(design, truth, patients).is_well_filled == expected
+        assert planned(truth, patients, design).expected_counts.is_well_filled == expected
         assert is_well_filled(design, truth, patients) == expected
 
 
@@ -242,7 +250,7 @@ def test_an_analysis_called_on_a_trial_is_the_test_that_simulate_makes(patients,
 
 def test_what_simulate_refuses_is_refused_on_a_trials_data_too():
     data = data_of(random_table("binary", 30), "binary").replace(
-        planned=planned_size(p.Complete(), plan("binary"), 30)
+        planned=planned(plan("binary"), 30).planned_size
     )
     with pytest.raises(jc.InputError, match="difference of rates: below 1"):
         a.Score(margin=10)(data)

@@ -4,23 +4,22 @@ import dataclasses
 import hashlib
 import hmac
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
+from jax import Array
 
 from jaxcara.conduct.interim_notes import ending, overruling
 from jaxcara.conduct.patients import (
     Patients,
-    checked_patients,
     earlier_form_note,
     impossible_note,
-    planned_watch,
+    real_trial_spec,
 )
 from jaxcara.engine import loop
 from jaxcara.engine.programs import capacity_for
 from jaxcara.engine.randomness import key_of
 from jaxcara.engine.sources import Script
-from jaxcara.engine.trial import PROBABILITIES, Plan, checked_choice, is_distribution
+from jaxcara.engine.trial import PROBABILITIES, Plan, TrialState, checked_choice, is_distribution
 from jaxcara.errors import InputError, unknown, warn_of
 from jaxcara.hints import Values
 from jaxcara.inference.method import Method
@@ -28,8 +27,7 @@ from jaxcara.model.data import cell_means
 from jaxcara.model.labels import label_key
 from jaxcara.model.parameters import Floats
 from jaxcara.model.scenario import Scenario
-from jaxcara.procedures.adaptive import Estimating
-from jaxcara.procedures.procedure import Procedure, checked_procedure, sized
+from jaxcara.procedures.procedure import Choice, Procedure
 from jaxcara.procedures.remaining import target_over_remaining
 from jaxcara.tracing.compiling import run_once
 
@@ -68,20 +66,20 @@ class NextPatient:
     exposure: Floats | None = None
 
 
-def _after(design: Procedure, script: Script, plan: Plan, stratum: Any) -> dict[str, Any]:
+def _replay_and_choose(
+    design: Procedure, script: Script, plan: Plan, stratum: Array
+) -> tuple[TrialState, Choice, tuple[Array, Array, Array] | None]:
+    """Also give the design's estimated means, its target there, and whether that was solved."""
     trial = loop.run(design, script, plan, key_of(0), np.uint32(0))  # type: ignore[arg-type]
-    found = {"trial": trial, "choice": checked_choice(design, trial, stratum)}
-    target = design.aim()
-    if isinstance(design, Estimating) and target is not None:
-        params = design.estimates(trial.seen)
-        aim = target_over_remaining(
-            target, params, target.neutral(params.layout), trial.data.active
-        )
-        found |= {"estimates": params.mean, "target": aim}  # type: ignore[dict-item]
-    return found
+    choice, target = checked_choice(design, trial, stratum), design.aim()
+    if target is None or (params := design._current_estimates(trial.seen)) is None:
+        return trial, choice, None
+    start = target.neutral(params.layout)
+    solved = target_over_remaining(target, params, start, trial.data.active)
+    return trial, choice, (params.mean, *solved)
 
 
-def _stratum_of(trial: Scenario, covariates: Mapping[str, Any]) -> int:
+def _stratum_of(trial: Scenario, covariates: Mapping[str, object]) -> int:
     names = {label_key(name): name for name in trial.covariates}
     given = {}
     for name, level in covariates.items():
@@ -112,7 +110,7 @@ def secret_draw(key: str | bytes, position: int, probabilities: Floats) -> int:
 def next_patient(
     design: Procedure,
     patients: Patients,
-    covariates: Mapping[str, Any] | None = None,
+    covariates: Mapping[str, object] | None = None,
     *,
     key: str | bytes | None = None,
     alpha: float = 0.05,
@@ -140,13 +138,13 @@ def next_patient(
         >>> jc.next_patient(jc.procedures.Efron(0.75), patients).probabilities
         array([0.25, 0.75])
     """
-    design, trial = checked_procedure(design), checked_patients(patients).trial
+    spec = real_trial_spec(design, patients, analysis, alpha)
+    design, trial = spec.design, patients.trial
     if key is not None and (not isinstance(key, str | bytes) or not key):
         raise InputError("the key must be text, and not empty.")
-    design = sized(design.for_trial(trial.params), trial.truth, None)
     stratum, count = _stratum_of(trial, covariates or {}), len(patients)
     capacity = capacity_for(count + 1)
-    stopping_rule = planned_watch(design, patients, analysis, alpha)
+    stopping_rule = spec.stopping_rule
     plan = Plan(
         np.int32(count),
         capacity,
@@ -155,23 +153,25 @@ def next_patient(
         stopping_rule=stopping_rule,
         overruns=True,
     )
-    found = run_once(
-        _after, design, patients.history.script(trial.params, capacity), plan, np.int32(stratum)
+    script = patients.history.script(trial.params, capacity)
+    replayed, choice, estimated = run_once(
+        _replay_and_choose, design, script, plan, np.int32(stratum)
     )
-    data, probabilities = found["trial"].seen, found["choice"].probabilities
-    if stopping_rule is not None and not found["trial"].monitor_state.goes_on:
+    data, state = replayed.seen, replayed.monitor_state
+    probabilities = np.asarray(choice.probabilities)
+    if stopping_rule is not None and not state.goes_on:
         raise InputError(
-            f"{ending(found['trial'].monitor_state, stopping_rule)}, so there is no next patient. See analyze."
-            + overruling(found["trial"].monitor_state, stopping_rule)
+            f"{ending(state, stopping_rule)}, so there is no next patient. See analyze."
+            + overruling(state, stopping_rule)
         )
     active = np.ones(len(trial.arms), bool) if data.active is None else data.active
     if not is_distribution(probabilities):
         raise InputError("the design's probabilities are NaN, are negative or do not sum to 1.")
 
-    past = found["trial"].log[:count, PROBABILITIES:]
+    past = replayed.log[:count, PROBABILITIES:]
     impossible = patients.impossible_rows(past)
     notes = impossible_note(patients, impossible) + earlier_form_note(design, patients, past)
-    if not found["choice"].converged:
+    if not choice.converged:
         notes.append(
             "The target was not solved at these estimates, so equal shares stand in for it."
         )
@@ -179,16 +179,16 @@ def next_patient(
         notes.append(
             f"A key of under {_SHORTEST_SAFE_KEY} characters could be guessed from past draws."
         )
-    target, is_solved = found.get("target", (None, False))
+    estimates, target, is_solved = estimated or (cell_means(data), None, False)
     return NextPatient(
         count + 1,
         trial.strata[stratum],
         probabilities,
         None if key is None else trial.arms[secret_draw(key, count + 1, probabilities)],
-        data.assigned,
-        data.observed,
-        found.get("estimates", cell_means(data)),
-        target if np.all(is_solved) else None,
+        np.asarray(data.assigned),
+        np.asarray(data.observed),
+        np.asarray(estimates),
+        np.asarray(target) if np.all(is_solved) else None,
         impossible,
         warn_of(notes),
         active,
