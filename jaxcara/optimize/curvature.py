@@ -1,4 +1,7 @@
-"""Newton's equations, from Hessian-vector products: factored when small, iterated when large."""
+"""Solve for Newton's step, given products of the Hessian with vectors.
+
+A small Hessian is formed and factored. A large one is solved by conjugate gradients.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -26,8 +29,8 @@ class Factored(NamedTuple):
         entries = [self.matrix[i, i] for i in range(len(self.matrix))]
         return jnp.abs(jnp.stack(entries)).reshape(self.shape)
 
-    def descend(self, slope: Array, free: Array) -> Array:
-        """A downhill step in the free coordinates: Newton's, if the Hessian is positive."""
+    def descend(self, slope: Array, free: Array, accuracy: float = 0) -> Array:
+        """As `Iterated.descend`, but exact, whatever the `accuracy`."""
         free = free.ravel()
         block = jnp.where(free[:, None] & free, self.matrix, 0)
         pull = jnp.where(free, -slope.ravel(), 0)
@@ -81,6 +84,7 @@ class Iterated(NamedTuple):
 
         start = _Conjugate(jnp.zeros_like(pull), pull, scale * pull, size, jnp.zeros((), jnp.int32))
         step = lax.while_loop(unfinished, iterate, start).step
+        # At a saddle the slope is zero, so also try the coordinates whose probes are all negative.
         suspect = jnp.where(free & (self.probes < 0).all(axis=0), jnp.where(pull < 0, -1, 1), 0)
         suspect = suspect.astype(slope.dtype)
         bend = (suspect * self.product(suspect)).sum()
@@ -89,7 +93,7 @@ class Iterated(NamedTuple):
 
 
 def curvature(product: Product, like: Array) -> Factored | Iterated:
-    """Prepare to solve with the Hessian whose product with an array `like` is given."""
+    """The Hessian, from its `product` with arrays of the same shape and dtype as `like`."""
     if like.size > _LARGEST_FACTORED:
         signs = np.random.default_rng(0).choice([-1, 1], (2, *like.shape)).astype(like.dtype)
         return Iterated(product, jax.vmap(product)(jnp.asarray(signs)) * signs)

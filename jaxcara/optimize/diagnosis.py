@@ -1,6 +1,6 @@
 """Why a solve failed, or found nothing to do."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,10 +24,14 @@ _KINKS = {
 
 
 class Symptoms(NamedTuple):
-    """`uses` has a key for each operation that bears on the slope."""
+    """Facts about an objective that can explain a failed solve.
 
-    has_slope: Any
-    falls_for_ever: Any
+    `uses` is the set of operations that bear on the slope. It is a dict, so that `jit` can return
+    it as structure.
+    """
+
+    has_slope: Array
+    falls_for_ever: Array
     uses: dict[str, None]
 
     def cause(self, status: Status) -> str:
@@ -53,9 +57,9 @@ class Symptoms(NamedTuple):
 
 
 def symptoms(objective: Objective, limits: list[Objective], last: Array, floor: Array) -> Symptoms:
-    """`last` is where the solver stopped."""
+    """Examine an objective near the centre, and toward `last`, where the solver stopped."""
     slopes = jax.vmap(jax.grad(objective))(probes(floor))
-    # Toward where it stopped, a share ends ever nearer to zero.
+    # Three points at which the share that ended lowest is ever nearer to zero.
     lowest = (last <= last.min()) * centre(floor)
     near = centre(floor) - lowest * (1 - np.logspace(-2, -6, 3))[:, None, None]
     near += (1 - near.sum(-1, keepdims=True)) * (lowest == 0) / (lowest == 0).sum(1, keepdims=True)

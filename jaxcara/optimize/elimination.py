@@ -10,14 +10,15 @@ ESCAPE = 0.1
 def eliminate(matrix: Array, pulls: Array, sizes: Array) -> tuple[Array, Array]:
     """Solve for each column of `pulls`. Also return a step along any negative curvature.
 
-    The first column is the pull toward a minimum. `sizes` are what each row's rounding is relative
-    to. Where the matrix is positive and no step passes one, the solutions are exact.
+    `pulls` are the right-hand sides, of which the first is the negative gradient. `sizes` gives the
+    scale of each row, by which a pivot is judged to be mere rounding. The solutions are exact if
+    the matrix is positive definite and no step is longer than one.
     """
     precision = jnp.finfo(matrix.dtype)
     eliminated = []
     for size in sizes:
         pivot, column, pull = matrix[0, 0], matrix[1:, 0], pulls[0, 0]
-        # A pivot that is all rounding error must not magnify a slope that is, too.
+        # A pivot that is all rounding error must not magnify the rounding error of a slope.
         noise = 256 * precision.eps * size
         positive = jnp.where(jnp.abs(pivot) > noise, jnp.abs(pivot), precision.eps**0.25 * size)
         # No coordinate can move by more than one, however flat the function.

@@ -1,15 +1,22 @@
 """Smooth stand-ins for a constraint, a maximum and a largest eigenvalue.
 
-Each is the largest of w . v over a set of weights w: those at or above zero, those that also sum to
-one, or the semidefinite matrices of trace one. Its envelope is the largest of
-w . v - |w - y|^2 / (2 k) + b sum(log(n w)), for n multipliers y, a stiffness k and a barrier b. The
-weights that reach it are its gradient, and the next y. With no barrier they are the projection of
-y + k v onto the set. The barrier lets Newton's method see a term coming.
+Each of the three is the largest value of w . v over a set of weights w, for terms v:
+
+- constraints: the weights are at or above zero (`BOUNDS`);
+- a maximum: they also sum to one (`SIMPLEX`);
+- a largest eigenvalue: they are the semidefinite matrices of trace one (`SPECTRAPLEX`).
+
+The envelope is the largest value of w . v - |w - y|^2 / (2 k) + b sum(log(n w)), which is smooth in
+v. Here y are the n multipliers, k is the stiffness (an augmented Lagrangian's penalty parameter),
+and b is the weight of a logarithmic barrier. The weights that reach it are its gradient, and are
+the next round's y. With no barrier, they are the projection of y + k v onto the set. The barrier
+gives a term some curvature before it binds, so that Newton's method does not step far past it.
+In the code, `blur` is k b.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,9 +26,15 @@ from jax import Array, lax
 _MOST_STEPS = 100
 
 
-class Firmness(NamedTuple):
+class Softening(NamedTuple):
+    """How closely an envelope follows its kink: more so when stiffer, and with less barrier."""
+
     stiffness: Array
     barrier: Array
+
+
+# The terms, the multipliers and the softening.
+_Arguments = tuple[Array, Array, Softening]
 
 
 def _positive(points: Array, blur: Array) -> Array:
@@ -41,13 +54,15 @@ def _on_orthant(points: Array, blur: Array) -> Array:
 
 
 @_on_orthant.defjvp
-def _orthant_slope(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _orthant_slope(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
     weights = _on_orthant(*primals)
     return weights, _slopes(weights, weights, primals[1]) * tangents[0]
 
 
 def _levelled(points: Array, blur: Array) -> Array:
-    """Lower the points until their weights sum to one. Newton's steps only ever fall short."""
+    """Shift the points so that their weights sum to one, by Newton steps that never overshoot."""
     points = points - points.max(-1, keepdims=True) + 1
 
     def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -73,7 +88,9 @@ def _on_simplex(points: Array, blur: Array) -> Array:
 
 
 @_on_simplex.defjvp
-def _simplex_slope(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _simplex_slope(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
     weights = _on_simplex(*primals)
     return weights, _keeping_sum(_slopes(weights, weights, primals[1]), tangents[0])
 
@@ -85,7 +102,9 @@ def _on_spectraplex(matrix: Array, blur: Array) -> Array:
 
 
 @_on_spectraplex.defjvp
-def _spectraplex_slope(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _spectraplex_slope(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
     """Daleckii and Krein's formula, which unlike an eigenvector's derivative holds at ties."""
     matrix, blur = primals
     values, vectors = jnp.linalg.eigh(matrix)
@@ -105,12 +124,9 @@ class Weights(NamedTuple):
     project: Callable[[Array, Array], Array]
     axes: tuple[int, ...]
 
-    def next(self, terms: Array, multipliers: Array, firmness: Firmness) -> Array:
-        stiffness, barrier = firmness
+    def next(self, terms: Array, multipliers: Array, softening: Softening) -> Array:
+        stiffness, barrier = softening
         return self.project(multipliers + stiffness * terms, stiffness * barrier)
-
-    def envelope(self, terms: Array, multipliers: Array, firmness: Firmness) -> Array:
-        return _envelope(self, terms, multipliers, firmness)
 
 
 BOUNDS = Weights(_on_orthant, (-1,))
@@ -119,17 +135,19 @@ SPECTRAPLEX = Weights(_on_spectraplex, (-2, -1))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _envelope(kind: Weights, terms: Array, multipliers: Array, firmness: Firmness) -> Array:
-    weights, (stiffness, barrier) = kind.next(terms, multipliers, firmness), firmness
+def envelope(kind: Weights, terms: Array, multipliers: Array, softening: Softening) -> Array:
+    weights, (stiffness, barrier) = kind.next(terms, multipliers, softening), softening
     sizes = jnp.linalg.eigvalsh(weights) if kind == SPECTRAPLEX else weights
     logs = jnp.log(sizes.shape[-1] * sizes.clip(jnp.finfo(sizes.dtype).tiny)).sum(-1)
     held = (weights * terms - (weights - multipliers) ** 2 / (2 * stiffness)).sum(kind.axes)
     return held + barrier * logs
 
 
-@_envelope.defjvp
-def _envelope_slope(kind: Weights, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """By Danskin's theorem the weights stand still. The firmness never varies."""
-    (_, multipliers, firmness), weights = primals, kind.next(*primals)
-    change = weights * tangents[0] + (weights - multipliers) / firmness.stiffness * tangents[1]
-    return _envelope(kind, *primals), change.sum(kind.axes)
+@envelope.defjvp
+def _envelope_slope(
+    kind: Weights, primals: _Arguments, tangents: _Arguments
+) -> tuple[Array, Array]:
+    """By Danskin's theorem the weights count as constants. The softening is never varied."""
+    (_, multipliers, softening), weights = primals, kind.next(*primals)
+    change = weights * tangents[0] + (weights - multipliers) / softening.stiffness * tangents[1]
+    return envelope(kind, *primals), change.sum(kind.axes)

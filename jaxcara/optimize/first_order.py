@@ -1,6 +1,6 @@
 """Any optax optimizer as a solver."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,13 +21,13 @@ _NUDGE = 1e-3
 
 class _Search(NamedTuple):
     roots: Array
-    state: Any
+    state: "optax.OptState"
     residual: Array
     steps: Array
 
 
 def _residual(objective: Objective, x: Array, floor: Array) -> Array:
-    """The gain in moving each row to its best vertex, over the gradient's range and its change."""
+    """The largest Frank-Wolfe gap of a row, relative to the gradient's range and its change."""
     gradient = jax.grad(objective)(x)
     lowest = gradient.min(1, keepdims=True)
     gap = ((x - floor) * (gradient - lowest)).sum(1)
@@ -111,7 +111,8 @@ class Optax(Solver):
         first = _Search(roots, optimizer.init(roots), residual, jnp.zeros((), jnp.int32))
         last = lax.while_loop(unfinished, update, first)
 
-        # The search only nears the boundary, and leaves a flat row at its nudge.
+        # The search never quite reaches a floor, and does not undo the nudge in a flat row. Try
+        # putting the first on its floor and the second at the centre.
         x = place(last.roots)
         is_flat = jnp.ptp(jax.grad(objective)(x), axis=1, keepdims=True) == 0
         snapped = restore_sums(jnp.where(x - floor < 100 * tolerance, floor, x), floor)

@@ -1,22 +1,26 @@
-"""Split a function into the part that depends on its argument and the part that does not."""
+"""Split a function into the part that depends on its argument and the part that does not.
+
+A criterion does much work on the parameters alone. The solver's loop varies only the allocation,
+so that work is hoisted out of the loop.
+"""
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 from jax import Array
+from jax.extend.core import JaxprEqn, Var
 
-from jaxcara.tracing.jaxprs import Evaluator, bind, evaluate, read, variables
+from jaxcara.tracing.jaxprs import Atom, Evaluator, bind, constants_of, evaluate, read, variables
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Hoisted:
-    """The equations that depend on the argument. `inputs` are it, and then the constants."""
+    """The equations that depend on the argument. `inputs` are the argument, then the constants."""
 
-    equations: list[Any]
-    inputs: list[Any]
-    result: Any
+    equations: list[JaxprEqn]
+    inputs: list[Var]
+    result: Atom
 
     def __call__(self, x: Array, constants: list[Array], step: Evaluator = bind) -> Array:
         values = dict(zip(self.inputs, [x, *constants], strict=True))
@@ -40,8 +44,7 @@ def hoist(function: Callable[[Array], Array], example: Array) -> tuple[Hoisted, 
         else:
             early.append(equation)
 
-    known = dict(zip(traced.constvars, traced.consts, strict=True))
-    evaluate(early, known)
+    known = evaluate(early, constants_of(traced))
     read_late = [atom for equation in late for atom in equation.invars] + [result]
     needed = list(dict.fromkeys(atom for atom in variables(read_late) if atom in known))
     constants = [jax.numpy.asarray(known[variable]) for variable in needed]

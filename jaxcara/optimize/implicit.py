@@ -1,4 +1,9 @@
-"""A smooth solve, differentiated through its optimality condition."""
+"""A smooth solve, differentiated through its optimality condition and not through its steps.
+
+At an optimum the slope in the free coordinates is zero, and it stays zero when the constants
+change. So the optimum's change solves one linear system with the Hessian (the implicit function
+theorem). Entries that are on their floor stay on it.
+"""
 
 import functools
 from collections.abc import Callable
@@ -9,16 +14,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcara.optimize.curvature import Iterated, Product, curvature
+from jaxcara.hints import Tree
+from jaxcara.optimize.curvature import Product, curvature
 from jaxcara.optimize.simplex import chart
 from jaxcara.optimize.solution import Solution, Solver
-
-_Hoisted = Callable[[Array, Any], Array]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def optimum(
-    rest: _Hoisted, warm: bool, solver: Solver, start: Array, constants: Any, floor: Array
+    rest: Callable[[Array, Tree], Array],
+    warm: bool,
+    solver: Solver,
+    start: Array,
+    constants: Tree,
+    floor: Array,
 ) -> Solution:
     """Minimize `rest(x, constants)`, which closes over no tracer."""
     return solver.search(lambda x: rest(x, constants), start, floor, warm)
@@ -26,15 +35,18 @@ def optimum(
 
 @optimum.defjvp
 def _differentiate(
-    rest: _Hoisted, warm: bool, primals: tuple[Any, ...], tangents: tuple[Any, ...]
+    rest: Callable[[Array, Tree], Array],
+    warm: bool,
+    primals: tuple[Solver, Array, Tree, Array],
+    tangents: tuple[Solver, Array, Tree, Array],
 ) -> tuple[Solution, Solution]:
-    *_, constants, floor = primals
-    *_, constants_change, floor_change = tangents
+    _, _, constants, floor = primals
+    _, _, constants_change, floor_change = tangents
     solution = optimum(rest, warm, *primals)
     x = solution.allocation
     here = chart(x, floor)
 
-    def slope(point: Array, constants: Any) -> Array:
+    def slope(point: Array, constants: Tree) -> Array:
         return here.reduce(jax.grad(rest)(point, constants))
 
     # An entry on its floor follows the floor. With two columns that entry can be the pivot.
@@ -59,6 +71,7 @@ def _differentiate(
 
 
 def tangent_of(solution: Solution, change: Array) -> Solution:
+    """The tangent of a solution whose allocation has this change. It is NaN after a failure."""
     no_change: Any = np.zeros((), jax.dtypes.float0)
     change = change * jnp.where(solution.converged, 1, jnp.nan)
     return Solution(change, jnp.zeros_like(solution.residual), no_change, no_change)
@@ -73,6 +86,4 @@ def _solve_linear(free: Array, product: Product, target: Array) -> Array:
     precision = jnp.finfo(target.dtype)
     size = jnp.where(free, jnp.abs(target) / diagonal, 0).max() / precision.eps
     size = jnp.where(size > 0, size, 1)
-    if isinstance(hessian, Iterated):
-        return hessian.descend(-target / size, free, accuracy=100 * precision.eps) * size
-    return hessian.descend(-target / size, free) * size
+    return hessian.descend(-target / size, free, accuracy=100 * precision.eps) * size

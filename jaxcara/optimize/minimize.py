@@ -1,4 +1,4 @@
-"""The one entry to every solver."""
+"""Minimize a function: directly if it is smooth, or else by the method of multipliers."""
 
 from collections.abc import Sequence
 

@@ -1,13 +1,18 @@
-"""The method of multipliers: a few smooth solves, for a problem with kinks or constraints."""
+"""The method of multipliers, for a problem with kinks or constraints.
+
+Each round minimizes a smooth augmented Lagrangian (`lagrangian.py`), and then updates the
+multipliers, lowers the barrier and, if progress was slow, raises the stiffness. The rounds end when
+the multipliers stop moving.
+"""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcara.optimize.envelopes import Firmness
+from jaxcara.optimize.envelopes import Softening
 from jaxcara.optimize.implicit import optimum, tangent_of
 from jaxcara.optimize.kinks import Kinked
 from jaxcara.optimize.lagrangian import Penalty, first_penalty, lagrangian
@@ -25,9 +30,21 @@ _MOST_ROUNDS = 60
 _SLOW = 0.4
 _ROUNDS_OF_A_DERIVATIVE = 6
 
+# The solver, the hoisted constants and the floor.
+_Problem = tuple[Solver, list[Array], Array]
+# The solution, its multipliers, and the last round's penalty.
+_Saddle = tuple[Solution, list[Array], Penalty]
+
 
 class _Round(NamedTuple):
-    """`solution` is at `penalty`. `gap` is how far `following` is from its multipliers."""
+    """The state after a round.
+
+    Attributes:
+        solution: The minimum under `penalty`.
+        following: The multipliers for the next round.
+        gap: How far they are from this round's, over the stiffness, plus the barrier.
+        gain: The gap as a fraction of the last round's.
+    """
 
     solution: Solution
     penalty: Penalty
@@ -38,9 +55,14 @@ class _Round(NamedTuple):
 
 
 def _smooth(
-    function: Kinked, solver: Solver, x: Array, constants: Any, penalty: Penalty, floor: Array
+    function: Kinked,
+    solver: Solver,
+    x: Array,
+    constants: list[Array],
+    penalty: Penalty,
+    floor: Array,
 ) -> tuple[Solution, list[Array]]:
-    def objective(x: Array, given: Any) -> Array:
+    def objective(x: Array, given: tuple[list[Array], Penalty]) -> Array:
         return lagrangian(function, x, *given)[0]
 
     found = optimum(objective, False, solver, x, (constants, penalty), floor)
@@ -48,21 +70,21 @@ def _smooth(
 
 
 def _pressure(multipliers: list[Array]) -> Array:
-    """How hard the objective pushes on the constraints, if that is more than at the centre."""
+    """The sum of the constraints' scaled multipliers, but at least one."""
     return jnp.maximum(multipliers[-1].sum(), 1)
 
 
 def _rounds(function: Kinked, solver: Solver, constants: list[Array], floor: Array) -> _Round:
     eps = float(jnp.finfo(floor.dtype).eps)
     tolerance = jnp.maximum(solver.tolerance / 10, 10 * eps)
-    # A constraint that only just binds is missed by the barrier's square root.
+    # The error at a constraint that only just binds is the square root of the barrier.
     least_barrier = tolerance / 1000
 
     def is_closed(state: _Round) -> Array:
-        return (state.gap <= tolerance) & (state.penalty.firmness.barrier <= least_barrier)
+        return (state.gap <= tolerance) & (state.penalty.softening.barrier <= least_barrier)
 
     def is_hopeless(state: _Round) -> Array:
-        """With nothing feasible the gap stays, however fast the constraints' multipliers grow."""
+        """Whether nothing is feasible: the gap stays, though the multipliers grow and grow."""
         now, before = _pressure(state.following), _pressure(state.penalty.multipliers)
         return (state.gain > 0.97) & (now > 2 * before) & (now > eps**-0.3)
 
@@ -72,13 +94,13 @@ def _rounds(function: Kinked, solver: Solver, constants: list[Array], floor: Arr
         return is_open & ~is_hopeless(state) & ~is_stuck & (state.rounds < _MOST_ROUNDS)
 
     def advance(old: _Round) -> _Round:
-        stiffness, barrier = old.penalty.firmness
+        stiffness, barrier = old.penalty.softening
         stiffness = jnp.minimum(
             stiffness * jnp.where((old.gain > _SLOW) & (old.gap > tolerance), _GROW, 1),
             eps**-0.45 * _pressure(old.following),
         )
         barrier = jnp.maximum(barrier / jnp.where(barrier > 1e-5, _FALL, _FALL**2), least_barrier)
-        penalty = Penalty(old.following, old.penalty.scales, Firmness(stiffness, barrier))
+        penalty = Penalty(old.following, old.penalty.scales, Softening(stiffness, barrier))
         x = old.solution.allocation
         found, following = _smooth(function, solver, x, constants, penalty, floor)
         pairs = zip(following, old.following, strict=True)
@@ -90,8 +112,8 @@ def _rounds(function: Kinked, solver: Solver, constants: list[Array], floor: Arr
     # Without the last multipliers a warm start saves little, and it would pick among equal optima.
     begun = exact(centre(floor))
     zero = begun.residual
-    firmness = Firmness(zero + _FIRST_STIFFNESS, zero + _FIRST_BARRIER * _FALL)
-    penalty = first_penalty(function, constants, floor, firmness)
+    softening = Softening(zero + _FIRST_STIFFNESS, zero + _FIRST_BARRIER * _FALL)
+    penalty = first_penalty(function, constants, floor, softening)
     first = _Round(begun, penalty, penalty.multipliers, zero + jnp.inf, zero, begun.steps)
     last = lax.while_loop(unfinished, advance, first)
     found, is_open = last.solution, ~is_closed(last)
@@ -115,25 +137,25 @@ def by_multipliers(
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _saddle(
-    function: Kinked, solver: Solver, constants: list[Array], floor: Array
-) -> tuple[Solution, list[Array], Penalty]:
+def _saddle(function: Kinked, solver: Solver, constants: list[Array], floor: Array) -> _Saddle:
     last = _rounds(function, solver, constants, floor)
     return last.solution, last.following, last.penalty
 
 
 class _Known(Solver):
-    """Its start is the optimum, so that only the derivative is left to find."""
+    """A solver that returns its start, to differentiate an optimum that is already known."""
 
     def search(self, objective: Objective, start: Array, floor: Array, warm: bool) -> Solution:
         return exact(start)
 
 
 @_saddle.defjvp
-def _differentiate(function: Kinked, primals: Any, tangents: Any) -> tuple[Any, Any]:
-    """Repeat a stiff round's linearization. Each time leaves under a hundredth of the error."""
+def _differentiate(
+    function: Kinked, primals: _Problem, tangents: _Problem
+) -> tuple[_Saddle, _Saddle]:
+    """Iterate the linearization of one stiff round. Each pass cuts the error a hundredfold."""
     solution, following, old = found = _saddle(function, *primals)
-    eps, (softer, barrier) = float(jnp.finfo(solution.allocation.dtype).eps), old.firmness
+    eps, (softer, barrier) = float(jnp.finfo(solution.allocation.dtype).eps), old.softening
     stiffness = jnp.clip(100 * softer, eps**-0.25, eps**-0.5 * _pressure(following))
     stiffness = lax.stop_gradient(stiffness)
     # At these multipliers the stiffer problem has just the same optimum.
@@ -142,8 +164,10 @@ def _differentiate(function: Kinked, primals: Any, tangents: Any) -> tuple[Any, 
         for new, before in zip(following, old.multipliers, strict=True)
     ]
 
-    def one_round(multipliers: list[Array], constants: list[Array], floor: Array) -> Any:
-        penalty = Penalty(multipliers, old.scales, Firmness(stiffness, barrier))
+    def one_round(
+        multipliers: list[Array], constants: list[Array], floor: Array
+    ) -> tuple[Array, list[Array]]:
+        penalty = Penalty(multipliers, old.scales, Softening(stiffness, barrier))
         again, after = _smooth(function, _Known(), solution.allocation, constants, penalty, floor)
         return again.allocation, after
 

@@ -1,14 +1,14 @@
-"""Safeguarded projected Newton."""
+"""The default solver: Newton's method, projected onto the floors, with a line search."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcara import checks
-from jaxcara.optimize.curvature import curvature
-from jaxcara.optimize.separable import separated
+from jaxcara.optimize.curvature import Factored, Iterated, curvature
+from jaxcara.optimize.separable import Separable, separated
 from jaxcara.optimize.simplex import Chart, centre, chart, restore_sums
 from jaxcara.optimize.solution import Objective, Solution, Solver, Status
 from jaxcara.optimize.sums import as_sums
@@ -28,7 +28,7 @@ _SHORTEST_STEP = 2.0**-40
 
 
 class _Point(NamedTuple):
-    """An accepted point, and the way on from it."""
+    """A point, its Newton `step`, and the change in value that the slope predicts (`descent`)."""
 
     x: Array
     value: Array
@@ -43,7 +43,9 @@ class _Search(NamedTuple):
     steps: Array
 
 
-def _derivatives(objective: Objective, here: Chart) -> tuple[Array, Array, Any]:
+def _derivatives(
+    objective: Objective, here: Chart
+) -> tuple[Array, Array, Factored | Iterated | Separable]:
     """The value, and the slope and the Hessian in the chart's coordinates."""
     x = here.point
     coordinates = x.size - len(x)

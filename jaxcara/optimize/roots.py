@@ -1,32 +1,36 @@
 """The root of an increasing function of one number."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+
+from jaxcara.hints import Tree
 
 _MOST_STEPS = 100
 _LONGEST_STEP = 8.0
 
 
-class _Bracket(NamedTuple):
+class _Bracket(NamedTuple, Generic[Tree]):
+    """The `last` point and its `value`, the point to try next, and bounds on the root."""
+
     last: Array
     value: Array
     ahead: Array
     low: Array
     high: Array
-    memory: Any
+    memory: Tree
     steps: Array
 
 
 def increasing_root(
-    function: Callable[[Array, Any], tuple[Array, Any]],
+    function: Callable[[Array, Tree], tuple[Array, Tree]],
     start: Array,
-    memory: Any,
+    memory: Tree,
     limit: float,
     tolerance: Array | float,
-) -> tuple[Array, tuple[Array, Any]]:
+) -> tuple[Array, tuple[Array, Tree]]:
     """Find where `function(x, memory)[0]` is zero, by secants inside a bracket.
 
     The function should have a slope of about one. Its second result, all floats, is handed to its
@@ -34,11 +38,11 @@ def increasing_root(
     function's results there, which the caller must check. A root has implicit derivatives.
     """
 
-    def unfinished(bracket: _Bracket) -> Array:
+    def unfinished(bracket: _Bracket[Tree]) -> Array:
         is_open = (jnp.abs(bracket.value) > tolerance) & (bracket.ahead != bracket.last)
         return is_open & (bracket.steps < _MOST_STEPS)
 
-    def advance(old: _Bracket) -> _Bracket:
+    def advance(old: _Bracket[Tree]) -> _Bracket[Tree]:
         x = old.ahead
         value, memory = function(x, old.memory)
         low, high = jnp.where(value < 0, x, old.low), jnp.where(value < 0, old.high, x)
@@ -50,7 +54,7 @@ def increasing_root(
         ahead = jnp.where(is_sound | jnp.isinf(high - low), x + step, (low + high) / 2)
         return _Bracket(x, value, jnp.clip(ahead, -limit, limit), low, high, memory, old.steps + 1)
 
-    def search(_: Any, first: Array) -> tuple[Array, tuple[Array, Any]]:
+    def search(_: object, first: Array) -> tuple[Array, tuple[Array, Tree]]:
         far = jnp.full_like(first, jnp.inf)
         begun = _Bracket(far, far, first, -far, far, memory, jnp.zeros((), jnp.int32))
         found = lax.while_loop(unfinished, advance, begun)

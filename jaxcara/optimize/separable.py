@@ -61,6 +61,7 @@ def _times(left: Array, right: Array) -> Array:
 
 
 def _form(matrix: Array, vector: Array) -> Array:
+    """The quadratic form v' M v."""
     return ((matrix * vector[..., None, :]).sum(-1) * vector).sum(-1)
 
 

@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxcara.tracing.extremes import sound_extremes
 
+# How far `probes` go from the centre toward a vertex.
 PROBE = 0.2
 
 
@@ -66,7 +67,7 @@ class Chart(NamedTuple):
 
 
 def chart(point: Array, floor: Array) -> Chart:
-    """Pivot on the entry furthest from its floor, so that it is never the one held there."""
+    """The chart whose pivot is each row's entry furthest from its floor, which is never held."""
     rows, columns = point.shape
     if columns == 2:
         # One coordinate with a bound at each end does as well, and its chart is a constant.

@@ -1,38 +1,43 @@
-"""Find whether a function of a table depends on it only through a few sums over its rows."""
+"""Find whether a function of a table depends on it only through a few sums over its rows.
+
+Most criteria do: they add up a term for each stratum, and then combine the totals. Their Hessian
+has a structure that `separable.py` solves in time linear in the strata. We find the sums by
+following the rows through the function's trace, so a user's criterion needs to declare nothing.
+"""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import JaxprEqn, Literal, Var
 
-from jaxcara.tracing.jaxprs import bind, called, evaluate, interpret, variables
+from jaxcara.tracing.jaxprs import Atom, bind, called, constants_of, evaluate, interpret, variables
 from jaxcara.tracing.rows import axis_after, is_sum_of_rows
 
 
 class Sums(NamedTuple):
-    """`function(x) == outer(inner(x))`, and `inner` adds up a vector of `size` for each row."""
+    """`function(x) == outer(inner(x))`, where `inner` gives `size` sums over the rows."""
 
     inner: Callable[[Array], Array]
     outer: Callable[[Array], Array]
     size: int
 
 
-def _inline(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+def _inline(equation: JaxprEqn, operands: list[Array]) -> list[Array]:
     if equation.primitive.name == "jit":
-        return interpret(called(equation), operands, _inline)
+        return interpret(equation.params["jaxpr"], operands, _inline)
     return bind(equation, operands)
 
 
-def _axes(atoms: list[Any], of_rows: dict[Any, int]) -> list[int | None]:
+def _axes(atoms: list[Atom], of_rows: dict[Var, int]) -> list[int | None]:
     return [None if isinstance(atom, Literal) else of_rows.get(atom) for atom in atoms]
 
 
-def _follow(equation: JaxprEqn, of_rows: dict[Any, int]) -> bool:
-    """Note the results' axes of rows, and tell whether every row kept to itself."""
+def _follow(equation: JaxprEqn, of_rows: dict[Var, int]) -> bool:
+    """Add the results' axes of rows to `of_rows`. Return False if the equation mixes rows."""
     given = _axes(equation.invars, of_rows)
     if set(given) <= {None}:
         return True
@@ -54,8 +59,9 @@ def as_sums(function: Callable[[Array], Array], example: Array) -> Sums | None:
     nested = jax.make_jaxpr(function)(example)
     traced = jax.make_jaxpr(lambda x: interpret(nested, [x], _inline))(example)
     (argument,), (result,) = traced.invars, traced.outvars
+    # `of_rows` has the variables that still have rows, and `of_sums` those that depend on a sum.
     of_rows, sums = {argument: 0}, []
-    of_sums: set[Any] = set()
+    of_sums: set[Var] = set()
     constant, inner, outer = [], [], []
     for equation in traced.eqns:
         operands, axes = variables(equation.invars), _axes(equation.invars, of_rows)
@@ -77,7 +83,7 @@ def as_sums(function: Callable[[Array], Array], example: Array) -> Sums | None:
             return None
     if not of_sums.intersection(variables([result])):
         return None
-    known = evaluate(constant, dict(zip(traced.constvars, traced.consts, strict=True)))
+    known = evaluate(constant, constants_of(traced))
     sizes = [total.aval.size for total in sums]
 
     def summed(x: Array) -> Array:

@@ -27,8 +27,8 @@ from jaxcara.procedures import Procedure
 from jaxcara.spec.trial_spec import TrialSpec
 from jaxcara.tracing.live import is_ours, shape_of
 from jaxcara.tracing.pytrees import as_float64
-from jaxcara.tracing.readings import reading
 from jaxcara.tracing.settings import own_settings
+from jaxcara.tracing.snapshots import snapshot
 from jaxcara.tracing.store import edition
 
 Identity = dict[str, str | list[float]]
@@ -107,7 +107,7 @@ def _traced(spec: TrialSpec) -> str:
     parts = spec.design, Simulated(spec.truth), plan, spec.analysis
     with own_settings():
         leaves, structure = jax.tree.flatten(as_float64(parts))
-        operations, numbers = reading(
+        operations, numbers = snapshot(
             lambda *arrays: _whole_trial(*jax.tree.unflatten(structure, arrays)),
             [shape_of(leaf) for leaf in leaves],
         )

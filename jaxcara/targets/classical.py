@@ -10,26 +10,29 @@ from jax.tree_util import Partial
 
 from jaxcara import checks
 from jaxcara.errors import InputError
-from jaxcara.hints import Numbers, Rows, described
-from jaxcara.model.parameters import Floats, Layout, Parameters, positive_variance
+from jaxcara.hints import Floats, Numbers, Rows, Values, described
+from jaxcara.model.parameters import Layout, Parameters, positive_variance
 from jaxcara.model.ranges import POSITIVE, SCALE
 from jaxcara.targets.target import ClosedForm, Target, closed_form
 
+# A number for each arm, or such a row for each stratum. None is equal shares.
+Ratio = float | Values | None
 
-def checked_ratio(ratio: Any, max_ndim: int = 2) -> Any:
+
+def checked_ratio(ratio: object, max_ndim: int = 2) -> Ratio:
     if ratio is None:
         return None
     return checks.within("ratio", ratio, 0, ends="(]", max_ndim=max_ndim)
 
 
-def _check_shape(ratio: Any, layout: Layout) -> None:
+def _check_shape(ratio: Ratio, layout: Layout) -> None:
     if ratio is not None and jnp.shape(ratio) not in ((layout.arms,), layout.shape):
         raise InputError(
             f"ratio needs {layout.arms} numbers, one for each arm, or such a row for each stratum."
         )
 
 
-def ratio_shares(ratio: Any, layout: Layout) -> Array:
+def ratio_shares(ratio: Ratio, layout: Layout) -> Array:
     """The shares of an allocation ratio, as `[strata, arms]`. None is equal."""
     _check_shape(ratio, layout)
     ratio = jnp.ones(layout.arms) if ratio is None else jnp.asarray(ratio)
@@ -37,7 +40,7 @@ def ratio_shares(ratio: Any, layout: Layout) -> Array:
 
 
 @described("fixed shares, {ratio}")
-def _fixed(params: Parameters, ratio: Annotated[Any, POSITIVE]) -> Array:
+def _fixed(params: Parameters, ratio: Annotated[Ratio, POSITIVE]) -> Array:
     return ratio_shares(ratio, params.layout)
 
 

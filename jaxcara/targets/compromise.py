@@ -16,6 +16,8 @@ from jaxcara.targets.weights import Weight, checked_weight, weight_value
 
 
 class Weighted(BuiltIn):
+    """weight * an ethical cost + (1 - weight) / the efficiency in an information criterion."""
+
     information: Setting[str | Criterion]
     weight: Setting[Number | Callable[[Parameters], Array]]
 
@@ -24,11 +26,23 @@ class Weighted(BuiltIn):
             information=checked_information(self.information), weight=checked_weight(self.weight)
         )
 
-    def _weight(self, params: Parameters) -> Array:
+    def _ethical_cost(self, allocation: Array, params: Parameters) -> Array:
+        return 1 / ethical_efficiency(allocation, params)
+
+    def __call__(self, allocation: Array, params: Parameters) -> Array:
+        weight, ethics = self._ethical_weight(params), self._ethical_cost(allocation, params)
+        return weight * ethics + (1 - weight) * inefficiency(self.information, allocation, params)
+
+    def explain(self, params: Parameters) -> None:
+        if jnp.isnan(self._ethical_weight(params)):
+            raise InputError(
+                f"the weight must be from 0 to 1, but is {float(self.weight(params)):g}."
+            )
+
+    def _ethical_weight(self, params: Parameters) -> Array:
         return weight_value(self.weight, params)
 
-    @property
-    def _information(self) -> Criterion:
+    def _information_criterion(self) -> Criterion:
         return self.information
 
 
@@ -46,11 +60,6 @@ class Compound(Weighted):
     _description = (
         "the best compromise between the patients' benefit and {information}, with {weight}"
     )
-
-    def __call__(self, allocation: Array, params: Parameters) -> Array:
-        weight = self._weight(params)
-        ethics = 1 / ethical_efficiency(allocation, params)
-        return weight * ethics + (1 - weight) * inefficiency(self._information, allocation, params)
 
 
 def compound(
@@ -96,10 +105,8 @@ class CompoundRatio(Weighted):
 
     _description = "the best compromise between expected failures and {information}, with {weight}"
 
-    def __call__(self, allocation: Array, params: Parameters) -> Array:
-        weight = self._weight(params)
-        ethics = expected_failures(allocation, params) * (1 / _least_failures(params))
-        return weight * ethics + (1 - weight) * inefficiency(self._information, allocation, params)
+    def _ethical_cost(self, allocation: Array, params: Parameters) -> Array:
+        return expected_failures(allocation, params) * (1 / _least_failures(params))
 
     def explain(self, params: Parameters) -> None:
         super().explain(params)

@@ -1,6 +1,6 @@
 """The most benefit at a given efficiency."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jaxcara.optimize.minimize import minimize
 from jaxcara.optimize.roots import increasing_root
 from jaxcara.optimize.solution import Solution, Solver, Status
 from jaxcara.targets.ethics import ethical_efficiency, ethical_risk
-from jaxcara.targets.floors import checked_floor
+from jaxcara.targets.floors import Floor, checked_floor
 from jaxcara.targets.information import checked_information, inefficiency
 from jaxcara.targets.target import Criterion, Target, as_solver, optimal, with_limits
 
@@ -27,8 +27,8 @@ class Constrained(Target):
     """The compound target at the weight that makes the constraint bind, by (6.3) and (6.4)."""
 
     information: Criterion
-    efficiency: Annotated[Any, Range(0, 1, "()", search=(1e-4, 1 - 1e-6))]
-    floor: Annotated[Any, FLOOR]
+    efficiency: Annotated[float, Range(0, 1, "()", search=(1e-4, 1 - 1e-6))]
+    floor: Annotated[Floor, FLOOR]
     solver: Solver
 
     @property
@@ -56,7 +56,7 @@ class Constrained(Target):
         return jnp.where(jnp.abs(log_odds) < _MOST_LOG_ODDS / 2, log_odds, 0)
 
     def weighed(self, params: Parameters, start: Array | None = None) -> tuple[Solution, Array]:
-        """Return the solution and its equivalent weight."""
+        """Find the weight at which the efficiency is just met. Return the solution and weight."""
         params, floor = jax.tree.map(jnp.asarray, params), self.least(params.layout)
         eps = float(jnp.finfo(floor.dtype).eps)
         tolerance = max(1e-9 if start is None else 1e-5, 1000 * eps)
@@ -71,10 +71,10 @@ class Constrained(Target):
             return minimize(objective, floor, self.solver, first)
 
         def excess(log_odds: Array, last: Array) -> tuple[Array, Array]:
-            # A cold search solves to the cold tolerance at every weight.
+            # With no `start`, each solve begins afresh, and so meets the stricter tolerance.
             allocation = at(log_odds, None if start is None else last).allocation
             loss = jnp.log(inefficiency(self.information, allocation, params))
-            # The loss starts as the square of the odds, so this is close to a line.
+            # A small loss goes as the square of the odds, so this is nearly linear in the log odds.
             gap = jnp.log(jnp.where(loss > eps, loss, eps) / allowed) / 2
             return jnp.where(is_flat, 0, gap), allocation
 

@@ -19,7 +19,10 @@ from jaxcara.tracing.pytrees import static
 
 
 class Priced(BuiltIn):
-    """Mean price times the variance of the comparisons, averaged over strata. Every price is 1."""
+    """A patient's mean price times the variance of the comparisons, averaged over strata.
+
+    Here every price is 1, which gives Neyman's allocation. A subclass sets its own `price`.
+    """
 
     _description = "Neyman's allocation, which needs the fewest patients for a given precision"
 
@@ -50,6 +53,7 @@ class Priced(BuiltIn):
         return jnp.sqrt(self._variance(params) / self._positive_price(params))
 
     def _refuse(self, params: Parameters, price_is: str, advice: str) -> None:
+        """Raise an `InputError` for the first price that is not positive and finite, if any."""
         price = np.asarray(self.price(params))
         for stratum, arm in np.argwhere(~(price > 0) | np.isinf(price)):
             raise InputError(
@@ -80,7 +84,7 @@ class Cost(Priced):
         self._set(ethics=checks.within("ethics", self.ethics, 0, 1))
 
     def price(self, params: Parameters) -> Array:
-        harm = params.failure if params.layout.family.name == "binary" else -params.benefit
+        harm = params.failure if params.layout.family.has_two_outcomes else -params.benefit
         return self.ethics * harm + (1 - self.ethics) * params.cost
 
     def explain(self, params: Parameters) -> None:
@@ -96,13 +100,13 @@ class _MeanResponse(Priced):
     _description = "the best total response for a given precision (Zhang and Rosenberger)"
 
     def price(self, params: Parameters) -> Array:
-        if params.layout.family.name == "binary":
+        if params.layout.family.has_two_outcomes:
             # The variance is floored alike, so a rate of 0 or 1 gives the limit.
             return positive_variance(params.failure)
         return params.mean if params.layout.better == "lower" else 1 / params.mean
 
     def optimum(self, params: Parameters) -> Array:
-        if params.layout.family.name == "binary" and self.comparisons == "all":
+        if params.layout.family.has_two_outcomes and self.comparisons == "all":
             return jnp.sqrt(positive_variance(1 - params.failure))
         return super().optimum(params)
 
@@ -115,7 +119,7 @@ class _Hazard(_MeanResponse):
     _description = "the least total hazard for a given precision"
 
     def price(self, params: Parameters) -> Array:
-        if params.layout.family.name not in ("survival", "exponential"):
+        if not params.layout.family.has_constant_hazard:
             raise InputError(
                 f"least-hazard needs times to an event, not a {params.layout.family.name} response."
             )

@@ -72,10 +72,10 @@ class LeastPower(Module):
 
     def __call__(self, allocation: Array, params: Parameters) -> Array:
         shares = params.prevalence / params.prevalence.sum()
-        mean, variance = params.mean, positive_variance(params.variance)
-        if params.layout.family.is_censored:
-            # The test is of the log hazard ratio, and so is `effect`.
-            mean, variance = jnp.log(mean), variance / mean**2
+        # `effect` is on the test's scale too, such as that of a log hazard ratio.
+        mean, variance = params.layout.response_model.on_effect_scale(
+            params.mean, positive_variance(params.variance)
+        )
         by_arm, own = shares @ (variance / allocation), shares @ (mean[:, :-1] - mean[:, -1:])
         z = ndtri(jnp.asarray(self.power)) - ndtri(jnp.asarray(self.alpha / self.sides))
         needed = (by_arm[:-1] + by_arm[-1]) * (z**2 / self.patients)

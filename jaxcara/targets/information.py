@@ -9,16 +9,13 @@ Source: Baldi Antognini and Zagoraiou (2012), "Multi-objective optimal designs i
 clinical trials with covariates", Proposition 3.1.
 """
 
-from collections.abc import Callable
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpy.typing import NDArray
 
 from jaxcara import checks
 from jaxcara.errors import InputError
+from jaxcara.hints import Floats
 from jaxcara.model.parameters import Layout, Parameters, positive_variance
 from jaxcara.targets.target import BuiltIn, Criterion, optimal
 from jaxcara.tracing.pytrees import unwrapped
@@ -101,9 +98,9 @@ def e_optimality(allocation: Array, params: Parameters) -> Array:
     return jnp.linalg.eigvalsh(by_arm).max()
 
 
-def coefficients_of_means(levels: tuple[int, ...]) -> NDArray[np.float64]:
+def coefficients_of_means(levels: tuple[int, ...]) -> Floats:
     """The matrix that turns an arm's means by stratum into its coefficients."""
-    coding: Any = np.ones((1, 1))
+    coding: np.ndarray = np.ones((1, 1))
     for count in levels:
         position = np.arange(count)
         coding = np.kron(coding, np.eye(count) - np.outer(position > 0, position == 0))
@@ -152,7 +149,8 @@ def inferential_loss(
     return 1 - inferential_efficiency(allocation, params, information)
 
 
-def name_of(information: Criterion) -> str:
+def name_of(information: object) -> str:
+    """The name of one of our information criteria, or "custom"."""
     plain = unwrapped(information)
     return next((name for name, known in BY_NAME.items() if known is plain), "custom")
 
@@ -179,24 +177,26 @@ def inefficiency(information: Criterion, allocation: Array, params: Parameters) 
         return (terms / least / allocation).sum()
     if name == "D":
         return _relative_determinant(allocation, params)
-    criterion: Callable[..., Array] = _relative_ds if name == "Ds" else information
+    criterion = _relative_ds if name == "Ds" else information
     least = criterion(most_precise(information, params), params)
     value = checks.returned("the information criterion", criterion, (), allocation, params)
     return value * jnp.where(least > 0, 1 / least, jnp.nan)
 
 
 class Inefficiency(BuiltIn):
-    """It has the same optimum as the information criterion, and cannot overflow."""
+    """An information criterion, rescaled if it is a determinant so that it cannot overflow."""
 
     _description = "the most {information}"
 
     information: Criterion
 
     def __call__(self, allocation: Array, params: Parameters) -> Array:
-        is_product = name_of(self.information) in ("D", "Ds")
-        if is_product:
+        if name_of(self.information) in ("D", "Ds"):
             return inefficiency(self.information, allocation, params)
         return self.information(allocation, params)
+
+    def _information_criterion(self) -> Criterion:
+        return self.information
 
 
 # The determinants themselves overflow with many strata. These multiples of them stay near one.
@@ -216,8 +216,9 @@ def _relative_ds(allocation: Array, params: Parameters) -> Array:
 
 
 def _present(params: Parameters) -> Array:
+    """Which strata have patients, as a column."""
     present = params.populated & (params.prevalence > 0)
-    # Before the first patient no stratum is ahead of another.
+    # Before the first patient, all strata count.
     return (present | ~present.any())[:, None]
 
 
@@ -243,9 +244,9 @@ def _trace_terms(params: Parameters, intercepts: bool) -> Array:
     return jnp.where(_present(params), uses[:, None] * _variance_per_patient(params), 0)
 
 
-def _coefficients_entered(levels: tuple[int, ...]) -> NDArray[np.float64]:
+def _coefficients_entered(levels: tuple[int, ...]) -> Floats:
     """A reference level enters every contrast of its covariate; another level enters one."""
-    uses: NDArray[np.float64] = np.ones(1)
+    uses: Floats = np.ones(1)
     for count in levels:
         uses = np.outer(uses, [count] + [1] * (count - 1)).ravel()
     return uses

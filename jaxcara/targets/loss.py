@@ -39,7 +39,7 @@ class CompoundLoss(Weighted):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if name_of(self._information) not in ("D", "A"):
+        if name_of(self.information) not in ("D", "A"):
             raise InputError("information must be 'D', the determinant, or 'A', the trace.")
         checks.one_of("ethics", self.ethics, ("worse-arm", "failures", "worse-arm-overall"))
 
@@ -56,7 +56,7 @@ class CompoundLoss(Weighted):
 
     def _most_precise(self, params: Parameters) -> Array:
         """The first arm's best share n. At x, the efficiency is 1 / (n^2/x + (1-n)^2/(1-x))."""
-        if name_of(self._information) == "D":
+        if name_of(self.information) == "D":
             return jnp.full(params.layout.strata, 0.5)
         sd = jnp.sqrt(positive_variance(params.variance))
         return sd[:, 0] / sd.sum(axis=1)
@@ -65,12 +65,12 @@ class CompoundLoss(Weighted):
         harm = (self._harm(params) * allocation).sum(axis=1)
         n, (first, second) = self._most_precise(params), jnp.asarray(allocation).T
         efficiency = first * second / (n**2 * second + (1 - n) ** 2 * first)
-        weight = self._weight(params)
+        weight = self._ethical_weight(params)
         return params.prevalence @ (weight * harm + (1 - weight) * (1 - efficiency))
 
     def optimum(self, params: Parameters) -> Array:
         """(7), (15), (19) and (32), rearranged so that equal variances are no special case."""
-        harm, weight = self._harm(params), self._weight(params)
+        harm, weight = self._harm(params), self._ethical_weight(params)
         n = self._most_precise(params)
         pull = weight / (1 - weight) * (harm[:, 1] - harm[:, 0])
         # Past these, (16), one arm gets every patient.

@@ -1,12 +1,13 @@
 """Solve a target on the host: in float64, and with every failure put into words."""
 
-from typing import Any
-
 import numpy as np
+from jax import Array
 
 from jaxcara.errors import InputError, SolveError, warn_of
-from jaxcara.model.parameters import Floats, Parameters
+from jaxcara.hints import Floats
+from jaxcara.model.parameters import Parameters
 from jaxcara.model.scenario import Scenario, parameters_of
+from jaxcara.optimize.diagnosis import Symptoms
 from jaxcara.optimize.solution import Solution, Status
 from jaxcara.targets.target import Optimal, Target, checked_target
 from jaxcara.tracing.compiling import run_once
@@ -26,11 +27,11 @@ class Infeasible(InputError):
     """No allocation meets the constraints."""
 
 
-def _symptoms(target: Target, params: Parameters, last: Any) -> Any:
+def _symptoms(target: Target, params: Parameters, last: Array) -> Symptoms | None:
     return target.symptoms(params, last)
 
 
-def _limits(target: Target, params: Parameters, allocation: Any) -> Any:
+def _limits(target: Target, params: Parameters, allocation: Array) -> list[Array]:
     return [limit(allocation) for limit in target.limits(params)]
 
 
@@ -70,17 +71,17 @@ def solve(target: Target, scenario: Scenario | Parameters, *, check: bool = True
 
 def solved_on_host(target: Target, params: Parameters) -> tuple[Solution, list[str]]:
     """Return the solution, and what to warn of."""
-    raw: Any = run_once(_solve, target, params)
+    raw = run_once(_solve, target, params)
     status, steps = Status(int(raw.status)), int(raw.steps)
     solution = raw.replace(residual=float(raw.residual), status=status, steps=steps)
     if solution.converged and steps == 1 and target.is_custom:
         found = run_once(_symptoms, target, params, raw.allocation)
-        if not found.has_slope:
+        if found and not found.has_slope:
             return solution, [
                 "The criterion has no slope, so the target is just equal shares. Either no "
                 "allocation is better here, or round, floor, argmax or a comparison hides it."
             ]
-    is_in_doubt = solution.converged and isinstance(target, Optimal) and target.may_have_many_optima
+    is_in_doubt = solution.converged and target._may_have_many_optima()
     if is_in_doubt and run_once(Optimal.has_other_optima, target, params, raw.allocation):
         return solution, [_NOT_UNIQUE]
     return solution, []
@@ -119,7 +120,7 @@ def failure_in_words(solution: Solution, target: Target, params: Parameters) -> 
     return status.advice + (found.cause(status) if found else "")
 
 
-def _unmet(target: Target, nearest: Any, params: Parameters) -> str:
+def _unmet(target: Target, nearest: Array, params: Parameters) -> str:
     excess = [part.max() for part in run_once(_limits, target, params, nearest)]
     unmet = [f"constraint {i} is {x:.4g}" for i, x in enumerate(excess, 1) if x > 0]
     rule = "each must be at most 0. Ease one, or lower the floor."

@@ -1,9 +1,32 @@
-"""A target maps parameters to an allocation, by a formula or by minimizing a criterion."""
+"""A target: the allocation that a design aims for, as a function of the trial's parameters.
+
+An allocation is a table of shares, `[strata, arms]`, whose rows sum to one. In planning, a target
+is solved at a scenario's true parameters. In a trial, it is solved again at the latest estimates
+before each patient. There are two main kinds:
+
+- `ClosedForm` has a formula for the shares. `closed_form(formula)` makes one from a function, and
+  `solved(criterion)` from a criterion that knows its own `optimum`.
+- `Optimal` minimizes a criterion, `criterion(allocation, params)`, with the solver in `optimize/`.
+  `optimal(criterion)` makes one. The derivatives come from autodiff.
+
+A criterion of ours is a `BuiltIn`, with its words for the report in `_description`.
+
+Example:
+    >>> class TotalVariance(BuiltIn):
+    ...     _description = "the least total variance"
+    ...     def __call__(self, allocation, params):
+    ...         return (params.variance / allocation).sum()
+    ...     def optimum(self, params):
+    ...         return params.variance**0.5
+    >>> target = solved(TotalVariance(), floor=0.3)
+    >>> jc.solve(target, jc.Scenario([[1, 0]], sd=[[3, 1]])).allocation
+    array([[0.7, 0.3]])
+"""
 
 import abc
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,31 +34,47 @@ from jax import Array
 
 from jaxcara import checks
 from jaxcara.errors import InputError, SolveError
-from jaxcara.hints import Numbers
-from jaxcara.model.parameters import Floats, Layout, Parameters
+from jaxcara.hints import Floats, Numbers
+from jaxcara.model.parameters import Layout, Parameters
 from jaxcara.optimize.diagnosis import Symptoms, symptoms
 from jaxcara.optimize.first_order import Optax
 from jaxcara.optimize.minimize import minimize
 from jaxcara.optimize.newton import Newton
 from jaxcara.optimize.simplex import centre, raise_to_floor
 from jaxcara.optimize.solution import Objective, Solution, Solver, Status, exact
-from jaxcara.targets.floors import checked_floor, explain_floor, floor_table
+from jaxcara.targets.floors import Floor, checked_floor, explain_floor, floor_table
 from jaxcara.targets.ties import evened, is_tied
-from jaxcara.targets.weights import explain_weight, weight_value
 from jaxcara.tracing.live import is_ours
 from jaxcara.tracing.pytrees import Module, is_traced, unwrapped
 from jaxcara.tracing.settings import own_rules
+
+if TYPE_CHECKING:
+    import optax
 
 Criterion = Callable[[Array, Parameters], Array]
 
 
 class BuiltIn(Module):
-    """A criterion of ours. It may have a `weight` and an `information`, which get reported."""
+    """A criterion of ours. Unlike a plain function, it can report on its settings."""
 
     def explain(self, params: Parameters) -> None:
         """Raise an `InputError` if a setting makes the criterion not finite."""
-        if hasattr(self, "weight"):
-            explain_weight(self.weight, params)
+
+    def _ethical_weight(self, params: Parameters) -> Array | None:
+        """The weight that it gives to the patients' benefit, if it has one."""
+        return None
+
+    def _information_criterion(self) -> Criterion | None:
+        """The information criterion that it is built on, if there is one."""
+        return None
+
+
+def as_built_in(criterion: Criterion | None) -> BuiltIn:
+    """The criterion if it is a `BuiltIn`, or else one that has nothing to report."""
+    return criterion if isinstance(criterion, BuiltIn) else _PLAIN
+
+
+_PLAIN = BuiltIn()
 
 
 class Settings(NamedTuple):
@@ -43,7 +82,7 @@ class Settings(NamedTuple):
 
     criterion: Criterion | None = None
     constraints: tuple[Criterion, ...] = ()
-    floor: Numbers | None = None
+    floor: Floor = None
     solver: Solver | None = None
 
 
@@ -109,18 +148,16 @@ class Target(Module, abc.ABC):
 
     def ethical_weight(self, params: Parameters) -> Array | None:
         """The weight that the target gives to the patients' benefit, if it has one."""
-        weight = getattr(self._built_in(), "weight", None)
-        return None if weight is None else weight_value(weight, params)
+        return self._built_in()._ethical_weight(params)
 
     def information_criterion(self) -> Criterion | None:
         """The information criterion that the target trades against benefit, if it has one."""
-        return getattr(self._built_in(), "information", None)
+        return self._built_in()._information_criterion()
 
     def explain(self, params: Parameters) -> None:
         """After a solve that was not finite, raise an `InputError` if a setting is the cause."""
         explain_floor(settings_of(self).floor, params.layout)
-        if criterion := self._built_in():
-            criterion.explain(params)
+        self._built_in().explain(params)
 
     @property
     def is_custom(self) -> bool:
@@ -135,9 +172,12 @@ class Target(Module, abc.ABC):
         """What may explain a solve that stopped at `last`."""
         return None
 
-    def _built_in(self) -> BuiltIn | None:
-        criterion = settings_of(self).criterion
-        return criterion if isinstance(criterion, BuiltIn) else None
+    def _built_in(self) -> BuiltIn:
+        return as_built_in(settings_of(self).criterion)
+
+    def _may_have_many_optima(self) -> bool:
+        """Whether a solve should be checked for ties, by `Optimal.has_other_optima`."""
+        return False
 
     @own_rules()
     def __call__(self, params: Parameters) -> Array:
@@ -148,7 +188,9 @@ class Target(Module, abc.ABC):
         return solution.allocation * jnp.where(solution.converged, 1, jnp.nan)
 
 
-def _value(name: str, function: Criterion, shape: Any, params: Parameters, x: Array) -> Array:
+def _value(
+    name: str, function: Criterion, shape: tuple[()] | None, params: Parameters, x: Array
+) -> Array:
     # NumPy leaves would refuse a traced index in the user's function.
     params = jax.tree.map(jnp.asarray, params)
     value = checks.returned(name, function, shape, x, params)
@@ -158,8 +200,10 @@ def _value(name: str, function: Criterion, shape: Any, params: Parameters, x: Ar
 
 
 class Optimal(Target):
+    """The minimum of a criterion, found by a solver."""
+
     criterion: Criterion
-    floor: Any
+    floor: Floor
     solver: Solver
     constraints: tuple[Criterion, ...] = ()
 
@@ -175,10 +219,9 @@ class Optimal(Target):
         own = (unwrapped(part) for part in (self.criterion, *parts) if callable(part))
         return not all(map(is_ours, own))
 
-    @property
-    def may_have_many_optima(self) -> bool:
+    def _may_have_many_optima(self) -> bool:
         """Our own compound criteria are strictly convex. Of any other, nothing is known."""
-        return self.is_custom or self._built_in() is None
+        return self.is_custom or self._built_in() is _PLAIN
 
     def _objective(self, params: Parameters) -> Objective:
         return functools.partial(_value, "the criterion", self.criterion, (), params)
@@ -193,8 +236,9 @@ class Optimal(Target):
         floor = self.least(params.layout)
         objective, limits = self._objective(params), self.limits(params)
         found = minimize(objective, floor, self.solver, start, limits)
-        # A solve inside a trial keeps near its start, and two identical arms never part at a tie.
-        if start is not None or params.layout.arms == 2 or not self.may_have_many_optima:
+        # Ties need no evening out inside a trial, where a solve stays near its start, nor with two
+        # arms, where the solver gives identical ones equal shares by itself.
+        if start is not None or params.layout.arms == 2 or not self._may_have_many_optima():
             return found
         return found.replace(allocation=evened(objective, limits, found.allocation, floor, params))
 
@@ -213,7 +257,7 @@ class ClosedForm(Target):
     """Shares in proportion to a `formula`, or else to a `criterion`'s known `optimum`."""
 
     formula: Callable[[Parameters], Array] | None
-    floor: Any
+    floor: Floor
     criterion: Any = None
 
     @property
@@ -239,7 +283,7 @@ def optimal(
     constraints: Sequence[Criterion] = (),
     floor: Numbers | None = None,
     solver: Solver | None = None,
-) -> Target:
+) -> Optimal:
     """The allocation that minimizes `criterion(allocation, params)`.
 
     If many are equally good, `jc.solve` warns, and identical arms get equal shares where they can.
@@ -314,12 +358,12 @@ def closed_form(formula: Callable[[Parameters], Array], *, floor: Numbers | None
     return ClosedForm(checks.function("formula", formula), checked_floor(floor))
 
 
-def solved(criterion: BuiltIn, floor: Any) -> Target:
+def solved(criterion: BuiltIn, floor: Numbers | None) -> Target:
     """The target of a criterion that has a method `optimum(params)`."""
     return ClosedForm(None, checked_floor(floor), criterion)
 
 
-def checked_target(target: Any) -> Target:
+def checked_target(target: object) -> Target:
     if not isinstance(target, Target):
         raise InputError(
             "target must come from jc.targets: wrap a criterion in jc.targets.optimal(...), or a "
@@ -328,7 +372,7 @@ def checked_target(target: Any) -> Target:
     return target
 
 
-def as_solver(solver: Any) -> Solver:
+def as_solver(solver: "Solver | optax.GradientTransformation | None") -> Solver:
     if solver is None:
         return Newton()
     return solver if isinstance(solver, Solver) else Optax(solver)

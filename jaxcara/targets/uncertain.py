@@ -1,7 +1,7 @@
 """Planning when the truth is one of several scenarios."""
 
 from collections.abc import Mapping, Sequence
-from typing import Annotated, Any
+from typing import Annotated
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +10,21 @@ from jax import Array
 
 from jaxcara import checks
 from jaxcara.errors import InputError
-from jaxcara.hints import Numbers, Rows
+from jaxcara.hints import Numbers, Rows, Values
 from jaxcara.model.parameters import Parameters
 from jaxcara.model.ranges import POSITIVE
 from jaxcara.model.scenario import Scenario, parameters_of
 from jaxcara.optimize.solution import Solver
-from jaxcara.targets.target import BuiltIn, Criterion, Optimal, Target, optimal
+from jaxcara.targets.target import (
+    BuiltIn,
+    Criterion,
+    Optimal,
+    Settings,
+    Target,
+    as_built_in,
+    optimal,
+    settings_of,
+)
 
 
 class _InEach(BuiltIn):
@@ -26,7 +35,7 @@ class _InEach(BuiltIn):
     criterion: Criterion
     scenarios: tuple[Parameters, ...]
 
-    def _each(self, allocation: Array, params: Parameters, shape: Any = ()) -> Array:
+    def _each(self, allocation: Array, params: Parameters, shape: tuple[()] | None = ()) -> Array:
         if params.layout != self.scenarios[0].layout:
             raise InputError(
                 "the target's scenarios must have this trial's arms, strata and response."
@@ -46,9 +55,8 @@ class _InEach(BuiltIn):
         return self._each(allocation, params, None)
 
     def explain(self, params: Parameters) -> None:
-        if isinstance(self.criterion, BuiltIn):
-            for scenario in self.scenarios:
-                self.criterion.explain(scenario)
+        for scenario in self.scenarios:
+            as_built_in(self.criterion).explain(scenario)
 
 
 class Averaged(_InEach):
@@ -56,7 +64,7 @@ class Averaged(_InEach):
         "a fixed allocation that is best on average over several scenarios, by {criterion}"
     )
 
-    weights: Annotated[Any, POSITIVE]
+    weights: Annotated[Values, POSITIVE]
 
     def __call__(self, allocation: Array, params: Parameters) -> Array:
         return self._each(allocation, params) @ (self.weights / self.weights.sum())
@@ -89,24 +97,25 @@ class WorstCase(_InEach):
             raise InputError("relative needs a criterion with a positive minimum in each scenario.")
 
 
-def _minimizing(target: Any, floor: Any, solver: Any) -> Optimal:
+def _minimizing(
+    target: Target | Criterion, floor: Numbers | None, solver: Solver | None
+) -> Optimal:
     """The target as a criterion with its settings. Those that are given replace its own."""
-    criterion = getattr(target, "criterion", None) if isinstance(target, Target) else target
-    if criterion is None:
+    own = settings_of(target) if isinstance(target, Target) else Settings(target)
+    if own.criterion is None:
         raise InputError(
             "this target minimizes no single criterion, so it cannot be averaged or judged by its "
             "worst case. Use a compound, cost or custom one."
         )
-    found: Any = optimal(
-        criterion,
-        constraints=getattr(target, "constraints", ()),
-        floor=getattr(target, "floor", None) if floor is None else floor,
-        solver=getattr(target, "solver", None) if solver is None else solver,
+    return optimal(
+        own.criterion,
+        constraints=own.constraints,
+        floor=own.floor if floor is None else floor,
+        solver=own.solver if solver is None else solver,
     )
-    return found
 
 
-def _checked(scenarios: Any) -> tuple[Parameters, ...]:
+def _checked(scenarios: object) -> tuple[Parameters, ...]:
     listed = list(scenarios.values()) if isinstance(scenarios, Mapping) else scenarios
     if not isinstance(listed, Sequence) or not listed:
         raise InputError("scenarios must be a list of at least one scenario.")
@@ -152,7 +161,7 @@ def averaged(
     likelihoods = checks.within("weights", weights, 0, ends="(]", max_ndim=1)
     if np.shape(likelihoods) != (len(every),):
         raise InputError(f"weights needs {len(every)} numbers, one for each scenario.")
-    return _over_scenarios(own, Averaged(own.criterion, every, likelihoods))
+    return _over_scenarios(own, Averaged(own.criterion, every, np.asarray(likelihoods)))
 
 
 def worst_case(

@@ -3,14 +3,14 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcara import checks
-from jaxcara.errors import InputError
+from jaxcara.hints import Number
 from jaxcara.model.parameters import Parameters, positive_variance
 from jaxcara.model.ranges import NOT_NEGATIVE, SCALE, Range
 from jaxcara.targets.ethics import ethical_risk
@@ -29,12 +29,13 @@ class Fixed(Module):
 
 
 class _OfRisk(Module, abc.ABC):
-    """A curve read at (ethical risk - threshold) / scale."""
+    """A weight that is a rising curve of (ethical risk - threshold) / scale."""
 
     _description = (
         "a weight on benefit that grows with the size of the effects, on a scale of {scale}"
     )
 
+    # The weight up to the threshold.
     _first: ClassVar[float] = 0.0
     _: dataclasses.KW_ONLY
     scale: Annotated[float, SCALE] = 1.0
@@ -81,7 +82,7 @@ class ChiSquare(_OfRisk):
 
 @jax.custom_jvp
 def _gamma_distribution(shape: Array, x: Array) -> Array:
-    # The general function iterates. The two that the paper uses do not need to.
+    # The general function iterates. At 1 and 2 degrees of freedom there are closed forms.
     branch = (shape == 0.5) + 2 * (shape == 1)
     forms = [lambda: lax.igamma(shape, x), lambda: lax.erf(jnp.sqrt(x)), lambda: -jnp.expm1(-x)]
     return lax.switch(branch, forms)
@@ -178,7 +179,7 @@ class Quadratic(_OfRisk):
         return (1 + jnp.minimum(x, 1) ** 2) / 2
 
 
-def checked_weight(weight: Any) -> Weight:
+def checked_weight(weight: Number | Weight) -> Weight:
     if callable(weight):
         return checks.function("weight", weight)
     return Fixed(checks.within("weight", weight, 0, 1, "[)"))
@@ -191,8 +192,3 @@ def weight_value(weight: Weight, params: Parameters) -> Array:
     return jnp.where(
         (value >= 0) & (value <= 1 + gap), jnp.where(value < 1 - gap, value, 1 - gap), jnp.nan
     )
-
-
-def explain_weight(weight: Weight, params: Parameters) -> None:
-    if jnp.isnan(weight_value(weight, params)):
-        raise InputError(f"the weight must be from 0 to 1, but is {float(weight(params)):g}.")

@@ -6,16 +6,16 @@ parameters. It returns None for a case that it leaves to XLA.
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
-from jax import lax
+from jax import ShapeDtypeStruct, lax
 from jax.extend.core import Primitive
-from numpy.typing import NDArray
 
 from jaxcara.tracing.scalars import Arithmetic, Scalar
 
-Grid = NDArray[np.object_]
+# Its dtype is `object`, and each entry is a `Scalar`.
+Grid: TypeAlias = np.ndarray
 
 ELEMENTWISE = frozenset(
     """abs add and atan atan2 atanh cbrt ceil clamp convert_element_type cos cosh digamma div eq erf
@@ -44,7 +44,13 @@ def _along(function: Callable[[list[Scalar]], Scalar], grid: Grid, axes: Sequenc
 
 
 def _reduce(
-    primitive: Primitive, math: Arithmetic, out: Any, grid: Grid, *, axes: Sequence[int], **_: Any
+    primitive: Primitive,
+    math: Arithmetic,
+    out: ShapeDtypeStruct,
+    grid: Grid,
+    *,
+    axes: Sequence[int],
+    **_: object,
 ) -> Grid:
     combine = functools.partial(math.apply, primitive, out.dtype)
     return _along(lambda scalars: functools.reduce(combine, scalars), grid, axes)
@@ -55,7 +61,13 @@ def _choose(math: Arithmetic, condition: Scalar, if_true: Scalar, if_false: Scal
 
 
 def _arg_extreme(
-    at_least: Primitive, math: Arithmetic, out: Any, grid: Grid, *, axes: Sequence[int], **_: Any
+    at_least: Primitive,
+    math: Arithmetic,
+    out: ShapeDtypeStruct,
+    grid: Grid,
+    *,
+    axes: Sequence[int],
+    **_: object,
 ) -> Grid:
     def position(scalars: list[Scalar]) -> Scalar:
         best, index, truth = scalars[0], out.dtype.type(0), np.dtype(bool)
@@ -71,7 +83,9 @@ def _arg_extreme(
     return _along(position, grid, axes)
 
 
-def _cumsum(math: Arithmetic, out: Any, grid: Grid, *, axis: int, reverse: bool) -> Grid:
+def _cumsum(
+    math: Arithmetic, out: ShapeDtypeStruct, grid: Grid, *, axis: int, reverse: bool
+) -> Grid:
     sums = np.moveaxis(grid, axis, 0)[:: -1 if reverse else 1].copy()
     add = functools.partial(math.apply, lax.add_p, out.dtype)
     for i in range(1, len(sums)):
@@ -80,7 +94,13 @@ def _cumsum(math: Arithmetic, out: Any, grid: Grid, *, axis: int, reverse: bool)
 
 
 def _dot(
-    math: Arithmetic, out: Any, left: Grid, right: Grid, *, dimension_numbers: Any, **_: Any
+    math: Arithmetic,
+    out: ShapeDtypeStruct,
+    left: Grid,
+    right: Grid,
+    *,
+    dimension_numbers: lax.DotDimensionNumbers,
+    **_: object,
 ) -> Grid | None:
     if not left.flat[0].dtype == right.flat[0].dtype == out.dtype:
         return None
@@ -97,7 +117,9 @@ def _dot(
     return _reduce(plus, math, out, products, axes=(3,)).reshape(out.shape)
 
 
-def _dynamic_slice(math: Arithmetic, out: Any, grid: Grid, *starts: Grid, **_: Any) -> Grid:
+def _dynamic_slice(
+    math: Arithmetic, out: ShapeDtypeStruct, grid: Grid, *starts: Grid, **_: object
+) -> Grid:
     for axis, (start, size) in enumerate(zip(starts, out.shape, strict=True)):
         index = start.item()
         window = grid.take(range(size), axis)
@@ -110,7 +132,14 @@ def _dynamic_slice(math: Arithmetic, out: Any, grid: Grid, *starts: Grid, **_: A
     return grid
 
 
-def _pad(math: Arithmetic, out: Any, grid: Grid, fill: Grid, *, padding_config: Any) -> Grid | None:
+def _pad(
+    math: Arithmetic,
+    out: ShapeDtypeStruct,
+    grid: Grid,
+    fill: Grid,
+    *,
+    padding_config: Sequence[tuple[int, int, int]],
+) -> Grid | None:
     if min(min(widths) for widths in padding_config) < 0:
         return None
     padded = np.broadcast_to(fill, out.shape).copy()
@@ -119,23 +148,32 @@ def _pad(math: Arithmetic, out: Any, grid: Grid, fill: Grid, *, padding_config: 
     return padded
 
 
-def _broadcast(math: Arithmetic, out: Any, grid: Grid, **params: Any) -> Grid:
+def _broadcast(
+    math: Arithmetic, out: ShapeDtypeStruct, grid: Grid, **params: Sequence[int]
+) -> Grid:
     shape = np.ones(len(out.shape), int)
     shape[list(params["broadcast_dimensions"])] = grid.shape
     return np.broadcast_to(grid.reshape(shape), out.shape)
 
 
-def _slice(math: Arithmetic, out: Any, grid: Grid, **params: Any) -> Grid:
+def _slice(math: Arithmetic, out: ShapeDtypeStruct, grid: Grid, **params: Sequence[int]) -> Grid:
     strides = params["strides"] or (1,) * grid.ndim
     spans: Any = (*map(slice, params["start_indices"], params["limit_indices"], strides), ...)
     return grid[spans]
 
 
-def _iota(math: Arithmetic, out: Any, *, dimension: int, **_: Any) -> Grid:
+def _iota(math: Arithmetic, out: ShapeDtypeStruct, *, dimension: int, **_: object) -> Grid:
     return each(out.dtype.type, np.indices(out.shape)[dimension].astype(object))
 
 
-def _reshape(math: Arithmetic, out: Any, grid: Grid, *, dimensions: Any, **_: Any) -> Grid:
+def _reshape(
+    math: Arithmetic,
+    out: ShapeDtypeStruct,
+    grid: Grid,
+    *,
+    dimensions: Sequence[int] | None,
+    **_: object,
+) -> Grid:
     return grid.transpose(dimensions or range(grid.ndim)).reshape(out.shape)
 
 

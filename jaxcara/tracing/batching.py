@@ -1,6 +1,10 @@
-"""Run a function for many inputs at once. This is the one door to the unroller.
+"""Run a function for many inputs at once, as `jax.vmap` does, but faster on a CPU.
 
-It finds out by itself what to unroll, and leaves to `jax.vmap` whatever it cannot vouch for.
+Under `vmap`, a small table keeps its short axes, and a CPU spends its time on reductions and
+gathers over them. The unroller rewrites the table as scalars, each of which becomes one vector
+over the batch, with a "lane" for each input. It has four steps: `survey`, `unroll`, `lanes` and
+`kernels`. It finds out by itself what to unroll, and leaves to `jax.vmap` whatever it does not
+understand. Code outside `tracing/` reaches it only through `Batching`.
 """
 
 import os
@@ -14,7 +18,7 @@ from jaxcara.errors import JaxcaraWarning
 from jaxcara.hints import Result
 from jaxcara.tracing import compiling
 from jaxcara.tracing.grids import Unrolling
-from jaxcara.tracing.jaxprs import bind, interpret
+from jaxcara.tracing.jaxprs import interpret
 from jaxcara.tracing.lanes import map_lanes
 from jaxcara.tracing.live import Program
 from jaxcara.tracing.pytrees import Module, static
@@ -30,6 +34,8 @@ VECTOR_WIDTH = 8
 
 
 class Batching(Module):
+    """How to run a batch: unrolled in the given way, or with None by plain `vmap`."""
+
     unrolling: Unrolling | None = static(default=None)
 
     @staticmethod
@@ -71,7 +77,9 @@ class Batching(Module):
         arrays, found = jax.tree.leaves(inputs), None
         try:
             if (how := survey(traced, self.unrolling)) is not None:
-                found = map_lanes(lambda given: unroll(traced, given, how), arrays)
+                found = map_lanes(
+                    lambda given: unroll(traced, given, how), arrays, jax.tree.leaves(example)
+                )
         except Exception as error:
             warnings.warn(
                 f"jaxcara's unroller does not know jax {jax.__version__} well enough "
@@ -81,5 +89,5 @@ class Batching(Module):
                 stacklevel=2,
             )
         if found is None:
-            found = jax.vmap(lambda given: interpret(traced, given, bind))(arrays)
+            found = jax.vmap(lambda given: interpret(traced, given))(arrays)
         return jax.tree.unflatten(jax.tree.structure(shapes), found)

@@ -57,7 +57,7 @@ def on_cpu() -> bool:
 
 @functools.cache
 def _accepted(kind: Kind) -> _Options:
-    """The options that this jaxlib knows. They come and go, and affect only speed."""
+    """Those of the options that this jaxlib knows. They vary by version, and affect only speed."""
     options = _OPTIONS[kind] | _ALWAYS if on_cpu() else {}
     probe = jax.jit(lambda: ()).lower()
     while options:
@@ -75,7 +75,7 @@ def jitted(function: Callable[..., Result], kind: Kind) -> Program[Result]:
 
 
 @functools.cache
-def _program(function: Callable[..., Any], kind: Kind) -> Program[Any]:
+def _program(function: Callable[..., object], kind: Kind) -> Program[Any]:
     rewritten = in_small_batches(function) if on_cpu() or kind == "once" else function
     # A stored program is for one platform, and beside a GPU some of ours run on the CPU.
     rewritten = stored(function, rewritten) if on_cpu() else rewritten
@@ -83,7 +83,7 @@ def _program(function: Callable[..., Any], kind: Kind) -> Program[Any]:
 
 
 def _needed_bytes(compiled: Any) -> int:
-    """XLA takes as long to say as to run a few hundred trials, so its answer is kept."""
+    """The memory of one run. It is cached: XLA's estimate takes as long as hundreds of trials."""
     program = compiled.runtime_executable().fingerprint
     if not program or program not in _NEEDED_BYTES:
         needs = compiled.memory_analysis()
@@ -93,13 +93,13 @@ def _needed_bytes(compiled: Any) -> int:
     return _NEEDED_BYTES[program]
 
 
-def memory_share(compiled: Any) -> float:
-    """What one run of a compiled program needs, over what all runs at once may have."""
+def memory_share(compiled: object) -> float:
+    """The memory that one run of a compiled program needs, as a share of what all runs may use."""
     device = jax.local_devices()[0].memory_stats() or {}
     return _needed_bytes(compiled) / (device.get("bytes_limit", 2 * _MOST_HOST_BYTES) / 2)
 
 
-def _host() -> Any:
+def _host() -> object:
     try:
         return jax.local_devices(backend="cpu")[0]
     except RuntimeError:

@@ -2,7 +2,6 @@
 
 import functools
 import math
-from typing import Any
 
 import numpy as np
 from jax import Array, lax
@@ -47,7 +46,7 @@ _CENTRE, _TAIL, _FAR_TAIL = np.array(
 ).reshape(3, 2, 8)
 
 
-def elementwise(equation: JaxprEqn, *operands: Any) -> Array:
+def elementwise(equation: JaxprEqn, *operands: Array) -> Array:
     """Evaluate an equation on operands that are scalars or of one shape."""
     name = equation.primitive.name
     if name == "log" and operands[0].dtype == np.float64:
@@ -59,7 +58,7 @@ def elementwise(equation: JaxprEqn, *operands: Any) -> Array:
 
 
 def _read_once(x: Array) -> Array:
-    """jaxlib 0.10 will not fuse past a costly operation with two readers. This costs nothing."""
+    """Give `x` a single reader: jaxlib 0.10 will not fuse past a costly operation that has two."""
     return lax.neg(lax.neg(x))
 
 
@@ -84,9 +83,9 @@ def _log(x: Array) -> Array:
 
 
 def _erf_inv(x: Array) -> Array:
-    """XLA's calls the C library for each lane. This is a normal quantile of (1 + x) / 2."""
+    """By the normal quantile of (1 + x) / 2. XLA's own version calls the C library per lane."""
 
-    def polynomials(pair: Any, at: Array) -> list[Array]:
+    def polynomials(pair: np.ndarray, at: Array) -> list[Array]:
         return [functools.reduce(lambda total, c: total * at + c, p.tolist()) for p in pair]
 
     size = lax.abs(x)

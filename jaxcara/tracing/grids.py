@@ -6,27 +6,27 @@ length one in the grid, and an entry is then a whole column, or a scalar that st
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias, TypeGuard
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from numpy.typing import NDArray
+from jax.core import ShapedArray
 
 from jaxcara.tracing.array_rules import Grid
 from jaxcara.tracing.rows import long_axis
 from jaxcara.tracing.scalars import Scalar, is_known
 
 # A grid or, when large, an ordinary array.
-Value = Any
+Value: TypeAlias = np.ndarray | jax.Array
 
 _LARGEST_GRID = 512
 # A longer axis is a list of patients or the like, and not of arms, strata or coefficients.
 LONGEST_AXIS = 16
 
 
-def is_grid(value: Value) -> bool:
+def is_grid(value: Value) -> TypeGuard[Grid]:
     return isinstance(value, np.ndarray) and value.dtype == object
 
 
@@ -34,7 +34,7 @@ def grid_of(entries: Sequence[Scalar], shape: tuple[int, ...]) -> Grid:
     return np.fromiter(entries, dtype=object, count=len(entries)).reshape(shape)
 
 
-def _known_column(column: NDArray[Any]) -> Scalar:
+def _known_column(column: np.ndarray) -> Scalar:
     return column[0] if (column == column[0]).all() else column
 
 
@@ -48,10 +48,10 @@ class Unrolling(NamedTuple):
     rows: int | None = None
     whole: frozenset[tuple[int, ...]] = frozenset()
 
-    def axis(self, aval: Any) -> int | None:
+    def axis(self, aval: ShapedArray) -> int | None:
         return long_axis(aval.shape, self.rows)
 
-    def form(self, aval: Any) -> jax.ShapeDtypeStruct | None:
+    def form(self, aval: ShapedArray) -> jax.ShapeDtypeStruct | None:
         """The shape and type of the grid that holds an array, if one does."""
         axis = self.axis(aval)
         shape = tuple(1 if i == axis else size for i, size in enumerate(aval.shape))
@@ -63,7 +63,7 @@ class Unrolling(NamedTuple):
         assert self.rows
         return entry if np.ndim(entry) else lax.broadcast(entry, (self.rows,))
 
-    def split(self, value: Value, aval: Any) -> Value:
+    def split(self, value: Value, aval: ShapedArray) -> Value:
         if is_grid(value) or (form := self.form(aval)) is None:
             return value
         axis, is_traced = self.axis(aval), isinstance(value, jax.core.Tracer)
@@ -75,12 +75,14 @@ class Unrolling(NamedTuple):
         else:
             flat = (jnp if is_traced else np).moveaxis(value, axis, -1).reshape(-1, self.rows)
         if is_traced:
-            entries = [lax.index_in_dim(flat, i, keepdims=False) for i in range(len(flat))]
+            entries: list[Scalar] = [
+                lax.index_in_dim(flat, i, keepdims=False) for i in range(len(flat))
+            ]
         else:
             entries = list(flat if axis is None else map(_known_column, flat))
         return grid_of(entries, form.shape)
 
-    def join(self, value: Value, aval: Any) -> Any:
+    def join(self, value: Value, aval: ShapedArray) -> Any:
         if not is_grid(value):
             return value
         entries, axis = list(value.flat), self.axis(aval)

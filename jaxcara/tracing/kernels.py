@@ -29,7 +29,7 @@ class Step:
     """
 
     function: Callable[..., Any]
-    operands: Sequence[Any]
+    operands: Sequence[object]
     shape: tuple[int, ...] | None = None
     inputs: list["Step"] = dataclasses.field(init=False)
 
@@ -40,12 +40,12 @@ class Step:
 Readers = dict[Step, list[Step]]
 
 
-def given(value: Any) -> Step:
+def given(value: object) -> Step:
     """A value as a step, so that it counts among a kernel's operands."""
     return Step(lambda: value, [])
 
 
-def compute(wanted: Sequence[Any]) -> list[Any]:
+def compute(wanted: Sequence[object]) -> list[Array]:
     """The values of steps. Those that nothing wanted depends on are never computed."""
     results = Step(list, wanted)
     steps = _in_order(results.inputs, lambda step: True)
@@ -54,13 +54,13 @@ def compute(wanted: Sequence[Any]) -> list[Any]:
         for operand in step.inputs:
             readers[operand].append(step)
     stages = _stages([*steps, results], readers)
-    groups: dict[Any, list[Step]] = defaultdict(list)
+    groups: dict[tuple[int, bool, object], list[Step]] = defaultdict(list)
     for step in steps:
         groups[stages[step], step.shape is not None, step.shape].append(step)
 
-    values: dict[Step, Any] = {}
+    values: dict[Step, Array] = {}
 
-    def value_of(operand: Any) -> Any:
+    def value_of(operand: Any) -> Array:
         return values[operand] if isinstance(operand, Step) else operand
 
     for (_, is_elementwise, _), group in sorted(groups.items(), key=lambda item: item[0][:2]):
@@ -88,6 +88,7 @@ def _in_order(results: list[Step], admits: Callable[[Step], bool]) -> list[Step]
 
 
 def _kept(part: list[Step], readers: Readers) -> list[Step]:
+    """The steps of a kernel whose values are read outside it, and so must be stored."""
     inside = set(part)
     return [step for step in part if not inside.issuperset(readers[step])]
 
@@ -129,11 +130,13 @@ def _stages(steps: list[Step], readers: Readers) -> dict[Step, int]:
     return stages
 
 
-def _kernel(steps: list[Step], kept: list[Step], value_of: Callable[[Any], Any]) -> Sequence[Array]:
+def _kernel(
+    steps: list[Step], kept: list[Step], value_of: Callable[[object], Array]
+) -> Sequence[Array]:
     shape: Any = steps[0].shape
-    values: dict[int, Any] = {}
+    values: dict[int, Array] = {}
 
-    def inside(operand: Any) -> Any:
+    def inside(operand: object) -> Array:
         if id(operand) not in values:
             value = value_of(operand)
             values[id(operand)] = lax.reshape(value, (*shape, 1)) if np.ndim(value) else value

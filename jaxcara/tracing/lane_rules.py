@@ -13,10 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
+from jax.typing import ArrayLike
 
 from jaxcara.tracing.jaxprs import avals
 from jaxcara.tracing.kernels import Step
 
+# The most slices that one step of a reduction combines.
 _WAYS = 16
 REDUCTIONS: dict[str, Callable[[Array, Array], Array]] = {
     "reduce_and": lax.bitwise_and,
@@ -29,14 +31,17 @@ REDUCTIONS: dict[str, Callable[[Array, Array], Array]] = {
 
 
 def reduced(
-    combine: Callable[[Array, Array], Array], x: Any, shape: tuple[int, ...], axes: Sequence[int]
-) -> Any:
+    combine: Callable[[Array, Array], Array],
+    x: Step | Array,
+    shape: tuple[int, ...],
+    axes: Sequence[int],
+) -> Step | Array:
     """Combine slices. XLA's own reduction would walk across the lanes, one number at a time."""
 
     def fold(parts: list[Step], shape: tuple[int, ...]) -> Step:
         return functools.reduce(lambda *pair: Step(combine, pair, shape), parts)
 
-    def rows(x: Any, first: int, stop: int, axis: int) -> list[Step]:
+    def rows(x: Step | Array, first: int, stop: int, axis: int) -> list[Step]:
         take = functools.partial(lax.index_in_dim, axis=axis, keepdims=False)
         return [Step(take, [x, index]) for index in range(first, stop)]
 
@@ -54,15 +59,21 @@ def reduced(
     return x
 
 
-def _broadcast(x: Array, *, shape: Any, broadcast_dimensions: Any, **_: Any) -> Array:
+def _broadcast(
+    x: Array, *, shape: Sequence[int], broadcast_dimensions: Sequence[int], **_: object
+) -> Array:
     return lax.broadcast_in_dim(x, (*shape, x.shape[-1]), (*broadcast_dimensions, len(shape)))
 
 
-def _reshape(x: Array, *, new_sizes: Any, dimensions: Any, **_: Any) -> Array:
+def _reshape(
+    x: Array, *, new_sizes: Sequence[int], dimensions: Sequence[int], **_: object
+) -> Array:
     return lax.reshape(x, (*new_sizes, x.shape[-1]), dimensions and (*dimensions, x.ndim - 1))
 
 
-def _slice(x: Array, *, start_indices: Any, limit_indices: Any, strides: Any) -> Array:
+def _slice(
+    x: Array, *, start_indices: Sequence[int], limit_indices: Sequence[int], strides: Sequence[int]
+) -> Array:
     return lax.slice(
         x, (*start_indices, 0), (*limit_indices, x.shape[-1]), strides and (*strides, 1)
     )
@@ -76,7 +87,7 @@ def window(x: Array, starts: Sequence[Array], sizes: Sequence[int]) -> Array:
     return x.ravel().at[_places(x, starts, sizes)[0]].get(mode="promise_in_bounds")
 
 
-def _places(x: Array, starts: Sequence[Any], sizes: Sequence[int]) -> tuple[Array, Any]:
+def _places(x: Array, starts: Sequence[ArrayLike], sizes: Sequence[int]) -> tuple[Array, Any]:
     """Where each lane's window lies in the flat array, once moved inside, and whether it was."""
     place: Any = 0
     is_inside: Any = True
@@ -99,13 +110,15 @@ def reaches_one_window(equation: JaxprEqn) -> bool:
     return bool(is_plain) and not equation.params["dimension_numbers"].operand_batching_dims
 
 
-def _starts(x: Array, indices: Array, axes: Sequence[int]) -> list[Any]:
+def _starts(x: Array, indices: Array, axes: Sequence[int]) -> list[ArrayLike]:
     return [
         indices[axes.index(axis)] if axis in axes else np.int32(0) for axis in range(x.ndim - 1)
     ]
 
 
-def _gather(x: Array, indices: Array, *, dimension_numbers: Any, **params: Any) -> Array:
+def _gather(
+    x: Array, indices: Array, *, dimension_numbers: lax.GatherDimensionNumbers, **params: Any
+) -> Array:
     starts = _starts(x, indices, dimension_numbers.start_index_map)
     places, is_inside = _places(x, starts, params["slice_sizes"])
     found = x.ravel().at[places].get(mode="promise_in_bounds")
@@ -115,7 +128,14 @@ def _gather(x: Array, indices: Array, *, dimension_numbers: Any, **params: Any) 
 
 
 def _scatter(
-    how: str, x: Array, indices: Array, new: Array, *, dimension_numbers: Any, mode: Any, **_: Any
+    how: str,
+    x: Array,
+    indices: Array,
+    new: Array,
+    *,
+    dimension_numbers: lax.ScatterDimensionNumbers,
+    mode: lax.GatherScatterMode,
+    **_: object,
 ) -> Array:
     """`vmap` would turn the whole array round and back, to write a few entries."""
     new = lax.expand_dims(new, dimension_numbers.inserted_window_dims)
@@ -127,6 +147,7 @@ def _scatter(
     return getattr(at, how)(new.ravel(), mode="drop", wrap_negative_indices=False).reshape(x.shape)
 
 
+# These index the flattened array. They apply where `reaches_one_window` holds.
 BY_PLACE: dict[str, Callable[..., Array]] = {
     "gather": _gather,
     "scatter": functools.partial(_scatter, "set"),
@@ -134,7 +155,7 @@ BY_PLACE: dict[str, Callable[..., Array]] = {
 }
 
 
-RULES: dict[str, Callable[..., Any]] = {
+RULES: dict[str, Callable[..., Array | Sequence[Array]]] = {
     "add_any": lax.add,
     "broadcast_in_dim": _broadcast,
     "concatenate": lambda *parts, dimension: lax.concatenate(parts, dimension),

@@ -7,17 +7,18 @@ to learn what varies, and it hands the elementwise steps to `kernels`.
 import functools
 from collections.abc import Callable, Sequence
 from operator import itemgetter
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.extend.core import JaxprEqn, Literal
+from jax import Array, lax
+from jax.core import ShapedArray
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
 
 from jaxcara.tracing.array_rules import ELEMENTWISE
 from jaxcara.tracing.elementwise import ALONE, elementwise
-from jaxcara.tracing.jaxprs import avals, bind, is_plain_loop, loop_operands, variables
+from jaxcara.tracing.jaxprs import Atom, avals, bind, interpret, is_plain_loop, loop_operands
 from jaxcara.tracing.kernels import Step, compute, given
 from jaxcara.tracing.lane_rules import (
     BY_PLACE,
@@ -32,24 +33,22 @@ from jaxcara.tracing.lane_rules import (
 class _Value(NamedTuple):
     """An array or the step that gives it, and whether it has lanes."""
 
-    step: Any
+    step: Step | Array
     varies: bool
 
 
-def _varying_results(jaxpr: Any, arguments: Sequence[bool]) -> list[bool]:
+def _varying_results(jaxpr: ClosedJaxpr, arguments: Sequence[bool]) -> list[bool]:
     """Which results differ between lanes, given which arguments do."""
-    varies = dict(zip(jaxpr.invars, arguments, strict=True))
 
-    def flags(atoms: Sequence[Any]) -> list[bool]:
-        return [any(map(varies.get, variables([atom]))) for atom in atoms]
-
-    for equation in jaxpr.eqns:
-        operands = flags(equation.invars)
+    def step(equation: JaxprEqn, operands: list[bool]) -> list[bool]:
         if is_plain_loop(equation):
-            varies.update(zip(equation.outvars, _varying_carry(equation, operands), strict=True))
-        else:
-            varies.update(dict.fromkeys(equation.outvars, any(operands)))
-    return flags(jaxpr.outvars)
+            return _varying_carry(equation, operands)
+        return [any(operands)] * len(equation.outvars)
+
+    def varies(flags: dict[Var, bool], atom: Atom) -> bool:
+        return not isinstance(atom, Literal) and flags[atom]
+
+    return interpret(jaxpr, arguments, step, varies, [False] * len(jaxpr.consts))
 
 
 def _varying_carry(loop: JaxprEqn, operands: list[bool]) -> list[bool]:
@@ -68,40 +67,41 @@ class _Lanes:
         self._count = count
         self._effects: list[Step] = []
 
-    def compute(self, wanted: list[Any]) -> list[Any]:
+    def compute(self, wanted: list[Step | Array]) -> list[Array]:
         """Compute these, and what has an effect, such as a user's `jax.debug.print`."""
         effects, self._effects = self._effects, []
-        return compute(wanted + effects)[: len(wanted)]
+        return compute([*wanted, *effects])[: len(wanted)]
 
     def _results(self, equation: JaxprEqn, together: Step, varies: list[bool]) -> list[_Value]:
         if equation.effects:
             self._effects.append(together)
         return [_Value(Step(itemgetter(i), [together]), flag) for i, flag in enumerate(varies)]
 
-    def spread(self, value: _Value, own: tuple[int, ...], shape: Any = None) -> Any:
+    def spread(
+        self, value: _Value, own: tuple[int, ...], shape: tuple[int, ...] | None = None
+    ) -> Step | Array:
         """Give lanes to a value whose shape is `own`, and broadcast it to `shape`."""
         shape = own if shape is None else shape
         if value.varies and own == shape:
             return value.step
-        axes = (*range(len(own)), *[len(shape)] * value.varies)
+        axes = [*range(len(own)), len(shape)] if value.varies else range(len(own))
         whole = (*shape, self._count)
         return Step(lambda x: lax.broadcast_in_dim(x, whole, axes), [value.step])
 
-    def run(self, jaxpr: Any, arguments: Sequence[_Value]) -> list[_Value]:
-        values = {
-            v: _Value(given(c), False) for v, c in zip(jaxpr.constvars, jaxpr.consts, strict=True)
-        }
-        values.update(zip(jaxpr.invars, arguments, strict=True))
-
-        def read(atom: Any) -> _Value:
+    def run(self, jaxpr: ClosedJaxpr, arguments: Sequence[_Value]) -> list[_Value]:
+        def read(values: dict[Var, _Value], atom: Atom) -> _Value:
             return _Value(atom.val, False) if isinstance(atom, Literal) else values[atom]
 
-        for equation in jaxpr.eqns:
-            results = self._evaluate(equation, list(map(read, equation.invars)))
-            values.update(zip(equation.outvars, results, strict=True))
-        return list(map(read, jaxpr.outvars))
+        constants = [_Value(given(constant), False) for constant in jaxpr.consts]
+        return interpret(jaxpr, arguments, self._evaluate, read, constants)
 
-    def _step(self, function: Any, operands: list[Any], aval: Any, fuses: bool = True) -> _Value:
+    def _step(
+        self,
+        function: Callable[..., Array],
+        operands: list[Step | Array],
+        aval: ShapedArray,
+        fuses: bool = True,
+    ) -> _Value:
         # An array of random keys cannot be summed, which is how a kernel ends.
         fuses = fuses and isinstance(aval.dtype, np.dtype)
         return _Value(Step(function, operands, (*aval.shape, self._count) if fuses else None), True)
@@ -111,7 +111,7 @@ class _Lanes:
         steps, varies = [each.step for each in operands], [each.varies for each in operands]
         shapes = [aval.shape for aval in avals(equation.invars)]
 
-        def apart(function: Callable[[list[Any]], list[Any]]) -> list[_Value]:
+        def apart(function: Callable[[list[Array]], list[Array]]) -> list[_Value]:
             together = Step(lambda *arrays: function(list(arrays)), steps)
             if name in ("gather", "dynamic_slice") and any(varies[1:]):
                 # Fused into a kernel, a look-up would keep all of it off the vector unit.
@@ -160,11 +160,11 @@ class _Lanes:
                 for value, aval, flag in zip(carry, carried, varies, strict=True)
             ]
 
-        def tested(for_test: list[_Value], carry: list[_Value]) -> list[Any]:
+        def tested(for_test: list[_Value], carry: list[_Value]) -> list[Step | Array]:
             (going,) = self.run(loop.params["cond_jaxpr"], for_test + carry)
             return [value.step for value in (going, *carry)]
 
-        def advance(constants: list[_Value], state: list[Any]) -> list[Any]:
+        def advance(constants: list[_Value], state: list[Array]) -> list[Array]:
             going, *old = map(_Value, map(given, state), [state[0].ndim > 0, *varies])
             new = widen(self.run(loop.params["body_jaxpr"], constants[len(for_test) :] + old))
             if going.varies:
@@ -176,7 +176,7 @@ class _Lanes:
                 ]
             return self.compute(tested(constants[: len(for_test)], new))
 
-        def repeat(*arrays: Any) -> list[Any]:
+        def repeat(*arrays: Array) -> list[Array]:
             constants = [_Value(given(arrays[i]), each.varies) for i, each in enumerate(fixed)]
             body, first = functools.partial(advance, constants), list(arrays[len(fixed) :])
             return lax.while_loop(lambda state: state[0].any(), body, first)[1:]
@@ -185,14 +185,15 @@ class _Lanes:
         return self._results(loop, Step(repeat, steps), varies)
 
 
-def map_lanes(function: Callable[[Any], Any], inputs: Any) -> Any:
-    """Apply an unrolled function to every entry along the first axis of a pytree of arrays."""
-    example = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), inputs)
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)(example)
-    arrays = jax.tree.leaves(inputs)
+def map_lanes(
+    function: Callable[[list[Array]], list[Array]],
+    arrays: list[Array],
+    example: list[jax.ShapeDtypeStruct],
+) -> list[Array]:
+    """Apply an unrolled function along the first axis of `arrays`. `example` is one entry."""
+    traced = jax.make_jaxpr(function)(example)
     lanes = _Lanes(len(arrays[0]))
     arguments = [_Value(given(jnp.moveaxis(array, 0, -1)), True) for array in arrays]
     found = zip(lanes.run(traced, arguments), traced.out_avals, strict=True)
     results = lanes.compute([lanes.spread(value, aval.shape) for value, aval in found])
-    lanes_first = (jnp.moveaxis(result, -1, 0) for result in results)
-    return jax.tree.unflatten(jax.tree.structure(shapes), lanes_first)
+    return [jnp.moveaxis(result, -1, 0) for result in results]

@@ -1,7 +1,8 @@
-"""Keep batches of small matrices from hanging a CPU.
+"""Keep a batch of small matrices from hanging the process on a CPU.
 
-jaxlib hands a large batch to its thread pool and waits, though it may itself be on that pool. With
-as many such calls at once as there are cores, none ever ends. A small batch it runs by itself.
+jaxlib hands a large batch of factorizations to its thread pool and waits for it, even if it is
+itself running on that pool. When there are as many such calls at once as there are cores, none of
+them ever ends. It runs a small batch directly, so we cut each large batch into small ones.
 """
 
 import functools
@@ -10,10 +11,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax import lax
+from jax import Array, lax
 from jax.extend.core import JaxprEqn, jaxprs_in_params
 
-from jaxcara.tracing.jaxprs import avals, bind, called, interpret
+from jaxcara.hints import Result
+from jaxcara.tracing.jaxprs import avals, bind, call_rewritten, called, interpret
 
 _ROUTINES = {
     *("cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product"),
@@ -36,7 +38,8 @@ def _most_matrices(equation: JaxprEqn) -> int:
     return max(1, _MOST_CUBES // side**3)
 
 
-def _rewritten(setting: Any) -> Any:
+def _rewritten(setting: Any) -> object:
+    """An equation's parameter, with the same done to the body of any loop or branch in it."""
     if isinstance(setting, tuple):
         return getattr(type(setting), "_make", tuple)(map(_rewritten, setting))
     if not hasattr(setting, "in_avals"):
@@ -44,7 +47,7 @@ def _rewritten(setting: Any) -> Any:
     return jax.make_jaxpr(lambda *given: interpret(setting, given, _step))(*setting.in_avals)
 
 
-def _step(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+def _step(equation: JaxprEqn, operands: list[Array]) -> list[Array]:
     if not _is_affected(equation):
         return bind(equation, operands)
     if (body := called(equation)) is not None:
@@ -58,12 +61,13 @@ def _step(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
     return [each.reshape(*batch, *each.shape[1:]) for each in found]
 
 
-def in_small_batches(function: Callable[..., Any]) -> Callable[..., Any]:
+def in_small_batches(function: Callable[..., Result]) -> Callable[..., Result]:
     """Return a function with the same values, for use under `jit`. It is not for `grad`."""
 
     @functools.wraps(function)
-    def rewritten(*arguments: Any) -> Any:
-        traced, shapes = jax.make_jaxpr(lambda: function(*arguments), return_shape=True)()
-        return jax.tree.unflatten(jax.tree.structure(shapes), interpret(traced, [], _step))
+    def rewritten(*arguments: object) -> Result:
+        return call_rewritten(
+            lambda: function(*arguments), lambda traced: interpret(traced, [], _step)
+        )
 
     return rewritten

@@ -1,44 +1,72 @@
 """Compiled programs that never keep a stale copy of a user's function.
 
-`jit` caches on a function's identity, and not on the globals, arrays and attributes that it reads.
-So before each run, every call that a program makes to users' code is traced again. Its numbers go
-in as arguments, and only a change in its operations compiles again.
+`jax.jit` caches on a function's identity, and not on the globals, arrays and attributes that the
+function reads. Suppose that a criterion reads a global `penalty`, and that the user changes it in
+a notebook and solves again. Plain `jit` would silently give the old answer. Compiling every time
+would be right, but would cost seconds.
+
+So our code calls users' code through `live`, and is compiled as a `Program`:
+
+1. Before each run, the program takes a snapshot (`snapshots.py`) of each call that it is known to
+   make to users' code. That traces only the user's function, which is quick.
+2. The snapshots are an extra argument of the jitted function. Their numbers are traced, and their
+   operations are static, so `jit` itself compiles again only if the operations have changed.
+3. While the program is being traced, `live` replays the snapshot in place of the function.
+4. At first no call is known. When `live` meets one that has no snapshot, it aborts the trace. The
+   program adds that call to its list and starts again, until it has them all.
+
+Example:
+    >>> penalty = [2.0]
+    >>> def own(x):
+    ...     return penalty[0] * x
+    >>> program = Program(lambda x: live(own, x))
+    >>> float(program(1.0))
+    2.0
+    >>> penalty[0] = 3.0
+    >>> float(program(1.0))  # Nothing is compiled for this call.
+    3.0
 """
 
 import contextlib
 import contextvars
+import dataclasses
 import functools
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, Generic, NamedTuple
 
 import jax
 import numpy as np
+from jax.tree_util import PyTreeDef
 
-from jaxcara.hints import Result
-from jaxcara.tracing.readings import Operations, reading
+from jaxcara.hints import Result, Values
+from jaxcara.tracing.snapshots import Operations, snapshot
 
 _MOST_PROGRAMS = 2048
 
 
 class _Call(NamedTuple):
-    """A function, and for each leaf of its arguments a shape or, if it is no array, the leaf."""
+    """A call to a user's function. Of an argument that is an array, only the shape is kept."""
 
-    function: Callable[..., Any]
-    structure: Any
-    leaves: tuple[Any, ...]
+    function: Callable[..., object]
+    structure: PyTreeDef
+    leaves: tuple[object, ...]
 
-    def read(self) -> tuple[Any, list[Any]]:
-        """What cannot be traced by itself gets a reading that equals no other."""
+    def snapshot(self) -> tuple[object, Sequence[Values]]:
+        """Its operations and numbers now.
 
-        def called(*arrays: Any) -> Any:
+        If it cannot be traced by itself, the operations are an object that equals no other, so the
+        program is traced again, and calls the function directly.
+        """
+
+        def called(*arrays: jax.Array) -> object:
             given = iter(arrays)
             leaves = [next(given) if _is_array(leaf) else leaf for leaf in self.leaves]
             arguments, keywords = jax.tree.unflatten(self.structure, leaves)
             return self.function(*arguments, **keywords)
 
         try:
-            with _showing(None):
-                return reading(called, list(filter(_is_array, self.leaves)))
+            with _replaying(None):
+                return snapshot(called, list(filter(_is_array, self.leaves)))
         except Exception:
             return object(), []
 
@@ -46,113 +74,119 @@ class _Call(NamedTuple):
 @functools.partial(
     jax.tree_util.register_dataclass, data_fields=["numbers"], meta_fields=["calls", "operations"]
 )
-class _Readings:
-    def __init__(
-        self, calls: tuple[_Call, ...], operations: tuple[Operations, ...], numbers: tuple[Any, ...]
-    ) -> None:
-        self.calls, self.operations, self.numbers = calls, operations, numbers
+@dataclasses.dataclass
+class _Snapshots:
+    """Each call that a program makes to users' code, with its operations and its numbers."""
+
+    calls: tuple[_Call, ...]
+    operations: tuple[object, ...] = ()
+    numbers: tuple[Sequence[Values], ...] = ()
 
 
-class _Unread(BaseException):
-    """Stops a trace at a call that it has no reading of. No `except Exception` may catch it."""
+class _NewCall(BaseException):
+    """Aborts a trace at a call that has no snapshot. No `except Exception` may catch it."""
 
 
-_SHOWN: contextvars.ContextVar[_Readings | None] = contextvars.ContextVar("readings", default=None)
+# Those of the program that this thread is tracing, if it is tracing one.
+_SNAPSHOTS = contextvars.ContextVar[_Snapshots | None]("snapshots", default=None)
 
 
 @contextlib.contextmanager
-def _showing(readings: _Readings | None) -> Iterator[None]:
-    token = _SHOWN.set(readings)
+def _replaying(snapshots: _Snapshots | None) -> Iterator[None]:
+    token = _SNAPSHOTS.set(snapshots)
     try:
         yield
     finally:
-        _SHOWN.reset(token)
+        _SNAPSHOTS.reset(token)
 
 
-def is_ours(code: Any) -> bool:
+def is_ours(code: object) -> bool:
+    """Whether a function, a class or an instance's class is part of jaxcara."""
     return (getattr(code, "__module__", None) or "").startswith("jaxcara.")
 
 
-def _is_array(leaf: Any) -> bool:
+def _is_array(leaf: object) -> bool:
     return isinstance(
         leaf, jax.Array | jax.ShapeDtypeStruct | np.ndarray | np.generic | float | int
     )
 
 
-def shape_of(leaf: Any) -> Any:
-    if not _is_array(leaf):
-        return leaf
+def shape_of(leaf: object) -> jax.ShapeDtypeStruct:
+    """All that `jit` knows of an array or a number while it traces."""
     kind = jax.typeof(leaf)
     return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
 
 
-def live(function: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Any:
-    """Call a user's function. Inside a `Program`, it is the function as it is when that runs."""
-    readings = _SHOWN.get()
-    if readings is None:
-        return function(*arguments, **keywords)
-    leaves, structure = jax.tree.flatten((arguments, keywords))
-    call = _Call(function, structure, tuple(map(shape_of, leaves)))
-    if call not in readings.calls:
-        raise _Unread(call)
-    place = readings.calls.index(call)
-    if isinstance(operations := readings.operations[place], Operations):
-        return operations(readings.numbers[place], list(filter(_is_array, leaves)))
-    # Its error is raised here, where the caller can put it into words.
-    with _showing(None):
+def live(function: Callable[..., Result], /, *arguments: object, **keywords: object) -> Result:
+    """Call a user's function. A `Program` will call it as it is at the time of each run."""
+    if snapshots := _SNAPSHOTS.get():
+        leaves, structure = jax.tree.flatten((arguments, keywords))
+        shapes = tuple(shape_of(leaf) if _is_array(leaf) else leaf for leaf in leaves)
+        call = _Call(function, structure, shapes)
+        if call not in snapshots.calls:
+            raise _NewCall(call)
+        place = snapshots.calls.index(call)
+        if isinstance(operations := snapshots.operations[place], Operations):
+            return operations(snapshots.numbers[place], list(filter(_is_array, leaves)))
+    # If its snapshot failed, the error is raised here, where the caller can put it into words.
+    with _replaying(None):
         return function(*arguments, **keywords)
 
 
 def enliven(cls: type, methods: tuple[str, ...]) -> None:
-    """Make these methods of a user's class `live`."""
+    """If `cls` is a user's class, make every call to these methods of it go through `live`."""
     for name in () if is_ours(cls) else methods:
-        method = vars(cls).get(name)
+        method: Any = vars(cls).get(name)
         if hasattr(method, "__code__"):
             setattr(cls, name, _as_live(method))
 
 
-def _as_live(method: Any) -> Callable[..., Any]:
+def _as_live(method: Callable[..., Result]) -> Callable[..., Result]:
     return functools.wraps(method)(lambda *given, **named: live(method, *given, **named))
 
 
 @functools.lru_cache(_MOST_PROGRAMS)
-def _calls_made(*program: Hashable) -> list[_Call]:
-    """It fills up while the program is first traced."""
+def _known_calls(*program_and_shapes: Hashable) -> list[_Call]:
+    """The list of a program's calls to users' code. It is filled when that is first traced."""
     return []
 
 
 class Program(Generic[Result]):
-    """`jax.jit(function, **options)`, for use outside any trace."""
+    """`jax.jit(function, compiler_options=...)`, for use outside any trace."""
 
-    def __init__(self, function: Callable[..., Result], **options: Any) -> None:
-        def shown(readings: _Readings, *arguments: Any) -> Any:
-            with _showing(readings):
+    def __init__(
+        self, function: Callable[..., Result], compiler_options: dict[str, Any] | None = None
+    ) -> None:
+        def replayed(snapshots: _Snapshots, *arguments: object) -> Result:
+            with _replaying(snapshots):
                 return function(*arguments)
 
-        shown.__name__ = getattr(function, "__name__", shown.__name__)
-        self._jitted = jax.jit(shown, **options)
+        replayed.__name__ = getattr(function, "__name__", replayed.__name__)
+        self._jitted = jax.jit(replayed, compiler_options=compiler_options)
 
     def __call__(self, *arguments: object) -> Result:
-        return self._with_readings(self._jitted, arguments)[0]
+        return self._with_snapshots(self._jitted, arguments)[0]
 
     def compile(self, *arguments: object) -> functools.partial[Result]:
-        """For arguments like these, and users' functions as they are now."""
-        lowered, readings = self._with_readings(self._jitted.lower, arguments)
-        return functools.partial(lowered.compile(), readings)
+        """Compile it for arguments of these shapes, and for users' functions as they are now."""
+        lowered, snapshots = self._with_snapshots(self._jitted.lower, arguments)
+        return functools.partial(lowered.compile(), snapshots)
 
-    def _with_readings(self, action: Callable[..., Any], arguments: Any) -> tuple[Any, _Readings]:
+    def _with_snapshots(
+        self, action: Callable[..., Any], arguments: tuple[object, ...]
+    ) -> tuple[Any, _Snapshots]:
+        """Repeat `action(snapshots, *arguments)` until it meets no call that lacks a snapshot."""
         leaves, structure = jax.tree.flatten(arguments)
-        known = _calls_made(self, structure, *map(jax.typeof, leaves))
+        known = _known_calls(self, structure, *map(jax.typeof, leaves))
         calls = list(known)
-        found = [call.read() for call in calls]
+        taken = [call.snapshot() for call in calls]
         while True:
-            operations, numbers = zip(*found, strict=True) if found else ((), ())
-            readings = _Readings(tuple(calls), operations, numbers)
+            snapshots = _Snapshots(tuple(calls), *zip(*taken, strict=True))
             try:
-                result = action(readings, *arguments)
-            except _Unread as unread:
-                calls.append(unread.args[0])
+                result = action(snapshots, *arguments)
+            except _NewCall as new:
+                calls.append(new.args[0])
             else:
                 known[:] = calls
-                return result, readings
-            found.append(calls[-1].read())
+                return result, snapshots
+            taken.append(calls[-1].snapshot())

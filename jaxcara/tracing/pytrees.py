@@ -1,9 +1,21 @@
-"""Frozen dataclasses as pytrees: structure is static, numbers are traced."""
+"""Frozen dataclasses as pytrees, the base of every part of a design.
+
+JAX sees a `Module` as a container of its fields. A field's numbers are traced, so a new value of
+the same shape reuses the compiled program, and `grad` and `vmap` can vary it. A `static()` field is
+part of the structure, so Python code may branch on it, and a new value compiles again.
+
+Example:
+    >>> class Power(Module):
+    ...     scale: float
+    ...     degree: int = static(default=2)
+    >>> jax.tree.leaves(Power(0.5))
+    [0.5]
+"""
 
 import dataclasses
 import operator
-from collections.abc import Callable, Collection
-from typing import Any, ClassVar, Self, dataclass_transform
+from collections.abc import Callable, Collection, Iterable
+from typing import Any, ClassVar, Generic, Self, dataclass_transform
 
 import jax
 import numpy as np
@@ -37,11 +49,11 @@ class Module:
         fixed = [field.name for field in fields if field.metadata.get("static")]
         traced = [field.name for field in fields if field.name not in fixed]
 
-        def flatten(node: Module) -> tuple[list[Any], tuple[Any, ...]]:
+        def flatten(node: Module) -> tuple[list[tuple[object, object]], tuple[object, ...]]:
             children = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in traced]
             return children, tuple(getattr(node, name) for name in fixed)
 
-        def unflatten(structure: tuple[Any, ...], children: Any) -> Module:
+        def unflatten(structure: tuple[object, ...], children: Iterable[object]) -> Module:
             node = object.__new__(cls)
             vars(node).update(zip(fixed + traced, (*structure, *children), strict=True))
             return node
@@ -57,31 +69,32 @@ class Module:
         vars(self).update(values)
 
 
-class Function(Module):
+class Function(Module, Generic[Result]):
     """A plain function, held as structure so that it can sit inside a pytree."""
 
-    function: Callable[..., Any] = static()
+    function: Callable[..., Result] = static()
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: object) -> Result:
         return self.function(*args) if is_ours(self.function) else live(self.function, *args)
 
 
-class _Bound(Module):
+class _Bound(Module, Generic[Result]):
     """A user's callable pytree, such as a `Partial`. Its own numbers are traced."""
 
-    function: Callable[..., Any]
+    function: Callable[..., Result]
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: object) -> Result:
         return live(operator.call, self.function, *args)
 
 
 def as_pytree(function: Callable[..., Result]) -> Callable[..., Result]:
+    """Wrap a function so that it can be a field of a `Module`. A user's is called by `live`."""
     if isinstance(function, Module) or (isinstance(function, Partial) and is_ours(function.func)):
         return function
     return Function(function) if jax.tree_util.all_leaves([function]) else _Bound(function)
 
 
-def unwrapped(function: Callable[..., Any]) -> Any:
+def unwrapped(function: object) -> Any:
     """Undo `as_pytree`."""
     return function.function if isinstance(function, Function | _Bound) else function
 
@@ -99,7 +112,7 @@ def is_staging() -> bool:
 def as_float64(tree: Tree) -> Tree:
     """Copy to NumPy with every real number in float64, so that equal shapes share one program."""
 
-    def convert(leaf: Any) -> Any:
+    def convert(leaf: ArrayLike) -> np.ndarray:
         array = np.asarray(leaf)
         return array.astype(np.float64) if array.dtype.kind == "f" else array
 

@@ -2,18 +2,19 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import ClosedJaxpr
 
-from jaxcara.tracing.jaxprs import evaluate, read
+from jaxcara.hints import Result, Values
+from jaxcara.tracing.jaxprs import call_rewritten, constants_of, evaluate, is_real, read
 from jaxcara.tracing.pytrees import is_traced
 
-Result = TypeVar("Result")
 _Flat = Callable[[list[Array]], list[Array]]
 
 
@@ -23,10 +24,14 @@ def reversible(function: Callable[[], Result]) -> Result:
     JAX cannot run a `while_loop` backwards. If a derivative passes through one, the whole Jacobian
     is found in forward mode, at a cost that grows with the count of those numbers.
     """
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)()
-    constants = dict(zip(traced.constvars, traced.consts, strict=True))
-    inputs = [variable for variable, value in constants.items() if is_traced(value)]
+    return call_rewritten(function, _with_rule)
 
+
+def _with_rule(traced: ClosedJaxpr) -> list[Array]:
+    """Evaluate a trace through `_call`, as a function of the tracers among its constants."""
+    constants = constants_of(traced)
+    inputs = [variable for variable, value in constants.items() if is_traced(value)]
+    # The rule's function must close over no tracer, and so not over `traced` either.
     fixed = {variable: value for variable, value in constants.items() if not is_traced(value)}
     equations, outputs = traced.eqns, traced.outvars
 
@@ -34,8 +39,7 @@ def reversible(function: Callable[[], Result]) -> Result:
         values = evaluate(equations, fixed | dict(zip(inputs, numbers, strict=True)))
         return [jnp.asarray(read(values, output)) for output in outputs]
 
-    results = _call(flat, [constants[variable] for variable in inputs])
-    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+    return _call(flat, [constants[variable] for variable in inputs])
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -43,13 +47,9 @@ def _call(function: _Flat, numbers: list[Array]) -> list[Array]:
     return function(numbers)
 
 
-def _is_real(value: Array) -> bool:
-    return jnp.issubdtype(value.dtype, jnp.floating)
-
-
 def _can_reverse(function: _Flat, numbers: list[Array]) -> bool:
     def pulled_back(numbers: list[Array]) -> tuple[list[Array]]:
-        results, pull = jax.vjp(lambda given: list(filter(_is_real, function(given))), numbers)
+        results, pull = jax.vjp(lambda given: list(filter(is_real, function(given))), numbers)
         return pull(results)
 
     try:
@@ -62,7 +62,7 @@ def _can_reverse(function: _Flat, numbers: list[Array]) -> bool:
 
 @functools.partial(_call.defjvp, symbolic_zeros=True)
 def _differentiate(
-    function: _Flat, primals: tuple[list[Array]], tangents: tuple[list[Any]]
+    function: _Flat, primals: tuple[list[Array]], tangents: tuple[list[Array]]
 ) -> tuple[list[Array], list[Any]]:
     (numbers,), (all_changes,) = primals, tangents
     places = [i for i, change in enumerate(all_changes) if not isinstance(change, SymbolicZero)]
@@ -77,11 +77,11 @@ def _differentiate(
 
     def real_and_all(given: list[Array]) -> tuple[dict[int, Array], list[Array]]:
         results = of_varied(given)
-        return {i: result for i, result in enumerate(results) if _is_real(result)}, results
+        return {i: result for i, result in enumerate(results) if is_real(result)}, results
 
     jacobians, results = jax.jacfwd(real_and_all, has_aux=True)(varied)
 
-    def change_of(index: int, result: Array) -> Any:
+    def change_of(index: int, result: Array) -> Values:
         if index not in jacobians:
             return np.zeros(result.shape, jax.dtypes.float0)
         pairs = zip(jacobians[index], changes, strict=True)

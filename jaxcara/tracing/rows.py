@@ -1,6 +1,8 @@
-"""Tell how an equation treats the rows of a table.
+"""Follow the rows of a table, such as the strata, through one traced equation.
 
-`axes` has each operand's axis of rows, or None for one that has none.
+If row i of a result needs only row i of the operands, the rows can be handled apart. The solver
+uses that to split a Hessian by strata (`optimize/sums.py`), and the unroller to keep a long axis
+whole. In this file, `axes` says where each operand has its rows: an axis, or None if it has none.
 """
 
 import math
@@ -25,16 +27,18 @@ def long_axis(shape: Sequence[int], length: int | None) -> int | None:
 
 
 def _only(axes: Axes) -> int | None:
+    """The axis that all operands with rows agree on, if they do."""
     found = set(axes) - {None}
     return found.pop() if len(found) == 1 else None
 
 
 def _without(axis: int, removed: Sequence[int]) -> int | None:
+    """Where an axis is after others have been removed, unless it is among them."""
     return None if axis in removed else axis - sum(other < axis for other in removed)
 
 
 def _in_product(equation: JaxprEqn, axes: Axes) -> int | None:
-    """A product's axes are the batch's, and then the free ones of each side."""
+    """`axis_after` for a product, whose axes are the batch's, then each side's unsummed ones."""
     summed, batch = equation.params["dimension_numbers"]
     first_free, places = len(batch[0]), []
     for side, (axis, aval) in enumerate(zip(axes, avals(equation.invars), strict=True)):
@@ -50,13 +54,13 @@ def _in_product(equation: JaxprEqn, axes: Axes) -> int | None:
 
 
 def axis_after(equation: JaxprEqn, axes: Axes) -> int | None:
-    """The results' axis of rows, if their row i needs only row i of the operands."""
+    """The results' axis of rows, if their row i needs only row i of the operands, or else None."""
     name, params = equation.primitive.name, equation.params
     if name == "dot_general":
         return _in_product(equation, axes)
     if (axis := _only(axes)) is None or name in _IN_PLACE:
         return axis
-    shape, results = equation.invars[axes.index(axis)].aval.shape, avals(equation.outvars)  # type: ignore[attr-defined]
+    shape, results = avals(equation.invars)[axes.index(axis)].shape, avals(equation.outvars)
     if name == "broadcast_in_dim":
         return params["broadcast_dimensions"][axis]
     if name in _REDUCTIONS or name == "squeeze":

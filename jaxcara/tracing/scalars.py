@@ -2,19 +2,19 @@
 
 import contextlib
 from collections import ChainMap
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 from jax.extend.core import Primitive
 
 # A scalar is a NumPy scalar when its value is known while tracing, and a tracer otherwise.
 # A column of a long table counts as one.
-Scalar = Any
+Scalar: TypeAlias = np.number | np.bool_ | np.ndarray | Array
 
-_FOLDS: dict[str, Callable[..., Any]] = {
+_FOLDS: dict[str, Callable[..., object]] = {
     "add": np.add,
     "sub": np.subtract,
     "mul": np.multiply,
@@ -44,13 +44,13 @@ def equals(scalar: Scalar, value: float) -> bool:
     return is_known(scalar) and bool(scalar == value)
 
 
-def aligned(name: str, operands: Sequence[Any]) -> Sequence[Any]:
+def aligned(name: str, operands: Sequence[Scalar]) -> Sequence[Scalar]:
     """Broadcast scalars for the two elementwise primitives that do not take them beside arrays."""
     is_mixed = name in ("select_n", "clamp") and len(set(map(np.ndim, operands))) > 1
     return jnp.broadcast_arrays(*operands) if is_mixed else operands
 
 
-def _identity(scalar: Scalar) -> tuple[str, Any]:
+def _identity(scalar: Scalar) -> tuple[str, bytes | int]:
     return (scalar.dtype.str, scalar.tobytes()) if is_known(scalar) else ("", id(scalar))
 
 
@@ -62,7 +62,7 @@ class Arithmetic:
     """
 
     def __init__(self) -> None:
-        self._done: ChainMap[Any, tuple[Scalar, Any]] = ChainMap()
+        self._done: ChainMap[Hashable, tuple[Scalar, object]] = ChainMap()
 
     @contextlib.contextmanager
     def scope(self) -> Iterator[None]:
@@ -73,7 +73,9 @@ class Arithmetic:
         finally:
             self._done = self._done.parents
 
-    def apply(self, primitive: Primitive, dtype: Any, *operands: Scalar, **params: Any) -> Scalar:
+    def apply(
+        self, primitive: Primitive, dtype: np.dtype, *operands: Scalar, **params: object
+    ) -> Scalar:
         name = primitive.name
         if name in _FOLDS and all(map(is_known, operands)):
             with np.errstate(all="ignore"):
@@ -89,7 +91,7 @@ class Arithmetic:
 
     def once(
         self,
-        what: Any,
+        what: Hashable,
         operands: Sequence[Scalar],
         find: Callable[[], Scalar],
         commutes: bool = False,
@@ -102,7 +104,7 @@ class Arithmetic:
             self._done[key] = find(), operands
         return self._done[key][0]
 
-    def _simplify(self, name: str, dtype: Any, operands: tuple[Scalar, ...]) -> Scalar | None:
+    def _simplify(self, name: str, dtype: np.dtype, operands: tuple[Scalar, ...]) -> Scalar | None:
         first, last = operands[0], operands[-1]
         if name == "select_n":
             if is_known(first):

@@ -11,7 +11,7 @@ from jaxcara.tracing.pytrees import is_staging
 
 @contextlib.contextmanager
 def own_rules() -> Iterator[None]:
-    """For a pure function that may run under the user's transformations, and in their precision."""
+    """The settings for a pure function, which keeps the user's precision and transformations."""
     with (
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),
@@ -26,7 +26,7 @@ def own_rules() -> Iterator[None]:
 
 @contextlib.contextmanager
 def own_settings(x64: bool = True) -> Iterator[None]:
-    """For a call from the host."""
+    """The settings for a call from the host: `own_rules`, our precision, and no user's mesh."""
     with contextlib.ExitStack() as stack:
         for setting in own_rules(), jax.enable_x64(x64), jax.disable_jit(False):
             stack.enter_context(setting)

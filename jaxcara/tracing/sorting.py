@@ -1,7 +1,5 @@
 """A sort of real numbers that XLA runs five times as fast on a CPU."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -20,5 +18,5 @@ def in_order(values: Array) -> Array:
 
 
 @in_order.defjvp
-def _slope(primals: Any, tangents: Any) -> Any:
+def _slope(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     return jax.jvp(jnp.sort, primals, tangents)

@@ -1,17 +1,16 @@
-"""Read a traced function before unrolling it: is all of it understood, and what must stay whole?"""
+"""Check that the unroller understands a traced function, and find the arrays to leave whole."""
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
-from jax.extend.core import JaxprEqn
+from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from jaxcara.tracing.array_rules import ELEMENTWISE, RULES
 from jaxcara.tracing.grids import LONGEST_AXIS, Unrolling
 from jaxcara.tracing.jaxprs import called, is_plain_loop
 
 _WRITES = ("scatter", "scatter-add", "dynamic_update_slice")
-# What the rules were written for. Another parameter could change a result that they compute.
+# The parameters that the rules know. One that a later JAX adds could change what a primitive means.
 _PARAMETERS = frozenset(
     """accuracy axes axis body_jaxpr body_nconsts broadcast_dimensions cond_jaxpr cond_nconsts
     dimension dimension_numbers dimensions dtype fill_value index_dtype indices_are_sorted
@@ -21,8 +20,8 @@ _PARAMETERS = frozenset(
 )
 
 
-def _equations(traced: Any, depth: int = 0) -> Iterator[tuple[JaxprEqn, int]]:
-    """Those that the unroller will meet, each with the number of loops around it."""
+def _equations(traced: ClosedJaxpr, depth: int = 0) -> Iterator[tuple[JaxprEqn, int]]:
+    """The equations that the unroller will meet, each with the number of loops around it."""
     for equation in traced.eqns:
         yield equation, depth
         if (body := called(equation)) is not None:
@@ -32,7 +31,7 @@ def _equations(traced: Any, depth: int = 0) -> Iterator[tuple[JaxprEqn, int]]:
                 yield from _equations(equation.params[name], depth + 1)
 
 
-def survey(traced: Any, how: Unrolling) -> Unrolling | None:
+def survey(traced: ClosedJaxpr, how: Unrolling) -> Unrolling | None:
     """Return how to unroll it, or None if `vmap` would be the faster. Raise at what is unknown."""
     whole = set()
     for equation, depth in _equations(traced):

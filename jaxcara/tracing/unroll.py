@@ -10,12 +10,21 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from jax import lax
-from jax.extend.core import JaxprEqn, Literal
+from jax import Array, lax
+from jax.core import ShapedArray
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
 
 from jaxcara.tracing.array_rules import ELEMENTWISE, RULES, Grid, each
 from jaxcara.tracing.grids import Unrolling, Value, grid_of, is_grid
-from jaxcara.tracing.jaxprs import avals, bind, called, is_plain_loop, loop_operands
+from jaxcara.tracing.jaxprs import (
+    avals,
+    bind,
+    called,
+    interpret,
+    is_plain_loop,
+    loop_operands,
+    read,
+)
 from jaxcara.tracing.rows import axis_after, is_sum_of_rows
 from jaxcara.tracing.scalars import Arithmetic, Scalar, equals
 
@@ -25,22 +34,16 @@ class _Interpreter:
         self.how = how
         self.arithmetic = Arithmetic()
 
-    def run(self, jaxpr: Any, arguments: Sequence[Value]) -> list[Value]:
-        values = dict(zip(jaxpr.constvars, jaxpr.consts, strict=True))
-        values.update(zip(jaxpr.invars, arguments, strict=True))
+    def run(self, jaxpr: ClosedJaxpr, arguments: Sequence[Value]) -> list[Value]:
+        def as_grid(values: dict[Var, Value], atom: Any) -> Value:
+            value = self.how.split(read(values, atom), atom.aval)
+            if not isinstance(atom, Literal):
+                values[atom] = value
+            return value
 
-        def read(atom: Any) -> Value:
-            if isinstance(atom, Literal):
-                return self.how.split(atom.val, atom.aval)
-            values[atom] = self.how.split(values[atom], atom.aval)
-            return values[atom]
+        return interpret(jaxpr, arguments, self.evaluate, as_grid)
 
-        for equation in jaxpr.eqns:
-            results = self.evaluate(equation, [read(atom) for atom in equation.invars])
-            values.update(zip(equation.outvars, results, strict=True))
-        return [read(atom) for atom in jaxpr.outvars]
-
-    def evaluate(self, equation: JaxprEqn, operands: list[Value]) -> list[Value]:
+    def evaluate(self, equation: JaxprEqn, operands: list[Any]) -> Sequence[Value]:
         if (body := called(equation)) is not None:
             return self.run(body, operands)
         if is_plain_loop(equation):
@@ -73,7 +76,7 @@ class _Interpreter:
             return rule(*grids) if spreads or results == {axis_after(equation, given)} else None
         if axes[0] is None or results != {None}:
             return None
-        # The long axis goes. Each column loses it, and the rule sees to the other axes.
+        # The result has no long axis. Remove it from each column, and apply the rule to the rest.
         if name.startswith("reduce_"):
             return rule(each(functools.partial(self.reduced, name), grids[0]))
         is_sum = None not in given and is_sum_of_rows(equation, given)
@@ -94,7 +97,7 @@ class _Interpreter:
     def loop(self, equation: JaxprEqn, operands: list[Value]) -> list[Value]:
         for_test, for_body, initial = loop_operands(equation, operands)
 
-        def entries(value: Grid, aval: Any) -> list[Scalar]:
+        def entries(value: Grid, aval: ShapedArray) -> list[Scalar]:
             is_long = self.how.axis(aval) is not None
             return list(map(self.how.column, value.flat) if is_long else value.flat)
 
@@ -125,6 +128,6 @@ def _at_row(row: Scalar, entry: Scalar) -> Scalar:
     return lax.dynamic_index_in_dim(entry, row, keepdims=False, allow_negative_indices=False)
 
 
-def unroll(traced: Any, arguments: Sequence[Any], how: Unrolling) -> list[Any]:
+def unroll(traced: ClosedJaxpr, arguments: Sequence[Array], how: Unrolling) -> list[Array]:
     """Call a traced function, under `jit`."""
     return list(map(how.join, _Interpreter(how).run(traced, arguments), traced.out_avals))

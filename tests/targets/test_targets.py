@@ -9,6 +9,7 @@ from settings import Z, central_difference, random_scenario, sweep
 
 import jaxcara as jc
 from jaxcara import targets as t
+from jaxcara.targets.target import settings_of
 from jaxcara.tracing.compiling import run_once
 
 
@@ -230,3 +231,26 @@ def test_refusals(make, scenario, message):
 def test_for_comparisons_with_the_reference_it_gets_the_square_root_of_their_number():
     found = jc.solve(t.neyman(comparisons="reference"), jc.Scenario(np.zeros((1, 5))))
     np.testing.assert_allclose(found.allocation, np.array([[1, 1, 1, 1, 2]]) / 6)
+
+
+def test_a_target_declares_its_settings_by_its_fields():
+    class Floored(jc.targets.Target):
+        floor: float
+        tilt: float
+
+        def solve(self, params, start=None):
+            raise NotImplementedError
+
+    own = Floored(0.2, 1.0)
+    assert settings_of(own) == (None, (), 0.2, None)
+    np.testing.assert_allclose(own.least(jc.Scenario([[1, 0]]).params.layout), [[0.2, 0.2]])
+    assert own.information_criterion() is None
+
+
+def test_a_target_describes_only_the_limits_that_it_has():
+    limited = jc.targets.compound("D", 0.5, constraints=[jc.constraints.Budget(2)], floor=0.1)
+    assert limited._description == (
+        "{criterion}, subject to {constraints}, and no share below {floor}"
+    )
+    assert jc.targets.neyman()._description == "{criterion}"
+    assert jc.targets.balanced()._description == "{formula}"
