@@ -108,7 +108,7 @@ def other_tests(spec: TrialSpec, data: TrialData) -> tuple[dict[str, Outcome], d
         statistic, residual = run_once(_quasi_poisson, analysis, data)
         others["quasi-poisson"] = ChiSquare(statistic, layout.arms - 1, residual)
     for name, test in others.items():
-        freedom = DegreesOfFreedom(int(test.count), float(test.freedom))
+        freedom = DegreesOfFreedom(int(test.rank), float(test.freedom))
         has_statistic = not np.isnan(test.statistic)
         tests[name] = Outcome(
             float(test.statistic), float(test.p_value), None, freedom if has_statistic else None

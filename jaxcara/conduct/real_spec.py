@@ -19,8 +19,8 @@ from jaxcara.inference.observed import (
     Comparison,
     Enrolment,
     compared_with_plans,
+    counts_for_analysis,
     notes_on_choice,
-    outline_for,
 )
 from jaxcara.model.truth import Truth
 from jaxcara.monitoring.monitor import Monitor
@@ -66,7 +66,7 @@ class RealTrialSpec(TrialSpec):
 
     @cached_property
     def expected_counts(self) -> ExpectedCounts:
-        return outline_for(checked_analysis(self.requested_analysis), self._comparison)
+        return counts_for_analysis(checked_analysis(self.requested_analysis), self._comparison)
 
     @property
     def notes_on_test(self) -> list[str]:

@@ -34,6 +34,7 @@ class Automatic(Method):
         ('wald', array([0.9, 0. ]))
     """
 
+    title = "automatic"
     takes_censored = True
     chooses_another_test = True
 

@@ -1,34 +1,36 @@
 """A trial's counts and moments, in the strata that an analysis adjusts for."""
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcara.hints import Values
 from jaxcara.model.data import TABLES, TrialData
 from jaxcara.model.families import Family
 from jaxcara.tracing.pytrees import Module, static
 
 # Up to so many groups, a product with their indicators is faster than a scatter.
-_MOST_MASKED_GROUPS = 8
+_MAX_MASKED_GROUPS = 8
 
 
-def divided(top: Any, bottom: Any, otherwise: Any = 0) -> Array:
-    """top / bottom where bottom is positive, with no NaN in the gradient elsewhere."""
+def divided(top: float | Values, bottom: float | Values, otherwise: float | Values = 0) -> Array:
+    """Return top / bottom where bottom is positive, with no NaN in the gradient elsewhere."""
     return jnp.where(bottom > 0, top / jnp.where(bottom > 0, bottom, 1), otherwise)
 
 
 class Groups(NamedTuple):
-    """Each row's group. Rows and groups are on the last axis."""
+    """A partition of rows into groups. Its methods take rows and groups on the last axis."""
 
     of_row: Array
     size: int
 
     def total(self, values: Array) -> Array:
-        if self.size <= _MOST_MASKED_GROUPS:
+        if self.size <= _MAX_MASKED_GROUPS:
             return values @ jax.nn.one_hot(self.of_row, self.size, dtype=values.dtype)
         return jax.ops.segment_sum(values.T, self.of_row, self.size, mode="promise_in_bounds").T
 
@@ -57,7 +59,7 @@ class Cells(Module):
 
     @property
     def has_response(self) -> Array:
-        """Whether each arm has any."""
+        """Whether each arm has any response."""
         return (self.observed > 0).any(0)
 
     @property
@@ -67,10 +69,11 @@ class Cells(Module):
 
     @property
     def uncompared(self) -> Array:
-        """The responses in rows that have only one arm."""
+        """The number of responses in rows that have only one arm."""
         return jnp.where((self.observed > 0).sum(1, keepdims=True) < 2, self.sizes, 0).sum()
 
     def squares_about(self, mean: Array) -> Array:
+        """Return each cell's sum of squares about `mean`, in place of its own average."""
         return self.squares + self.observed * (self.average - mean) ** 2
 
     def exceeds_rounding(self, variance: Array) -> Array:
@@ -84,16 +87,18 @@ class Cells(Module):
         return self.exceeds_rounding(divided(squares, self.observed.sum()))
 
     def level(self, covariate: int) -> Array:
+        """Return each row's level of one covariate."""
         return self.stratum // math.prod(self.levels[covariate + 1 :]) % self.levels[covariate]
 
-    def _changed(self, change: Any, **others: Any) -> "Cells":
+    def _changed(self, change: Callable[[Array], Array], **others: object) -> "Cells":
         return self.replace(**{name: change(getattr(self, name)) for name in TABLES}, **others)
 
     def beside_reference(self, arm: Array) -> "Cells":
+        """Keep one arm and the reference."""
         return self._changed(lambda table: jnp.stack([table[:, arm], table[:, -1]], axis=1))
 
     def alone(self, row: Array) -> "Cells":
-        """One row, as a trial with no covariates."""
+        """Keep one row, as a trial with no covariates."""
         return self._changed(lambda table: table[row][None], stratum=self.stratum[:1], levels=())
 
     def merged(self, kept: tuple[int, ...]) -> "Cells":
@@ -112,7 +117,7 @@ class Cells(Module):
         return Cells(assigned, observed, average, squares, rows, levels, self.family)
 
     def occupied(self, most: int | None) -> "Cells":
-        """Leave out empty rows, if at most `most` have patients. Empty ones fill up the rest."""
+        """Shrink to `most` rows, given that no more have patients. Empty rows pad the rest."""
         if most is None or most >= len(self.stratum):
             return self
         is_occupied = self.assigned.sum(1) > 0
@@ -124,6 +129,7 @@ class Cells(Module):
 
 
 def all_cells(data: TrialData) -> Cells:
+    """Return the cells of every stratum that the data hold."""
     layout, tables = data.layout, (data.assigned, data.observed, data.average, data.squares)
     assigned, observed, average, squares = (jnp.asarray(table, float) for table in tables)
     if layout.family.is_count:

@@ -1,8 +1,7 @@
 """The user's own analysis."""
 
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ from jax import Array
 
 from jaxcara import checks
 from jaxcara.errors import InputError
+from jaxcara.hints import Values
 from jaxcara.inference.method import Method
 from jaxcara.inference.results import Contrasts
 from jaxcara.model.data import TrialData
@@ -24,7 +24,7 @@ class Custom(Method):
     differences can be on any scale on which 0 is no effect; a margin, the bias and the coverage
     take them to be differences of means. For survival times they are taken to be log hazard ratios,
     so that a longer time gives less. NaN counts as undefined. An omnibus test has as many degrees
-    of freedom as the covariance has rank. `Automatic` gives the other arguments, but for `adjust`.
+    of freedom as the covariance has rank. It takes the arguments of `Automatic`, except `adjust`.
 
     Example:
         >>> def log_ratio(data):
@@ -41,7 +41,7 @@ class Custom(Method):
     title = "custom"
     takes_censored = True
 
-    function: Callable[[TrialData], Any]
+    function: Callable[[TrialData], Sequence[float | Values]]
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -86,5 +86,5 @@ class Custom(Method):
         return Contrasts(estimate, gap, covariance.reshape(count, count), 0.0, each, freedom)
 
 
-def _is_array(value: Any) -> bool:
+def _is_array(value: object) -> bool:
     return isinstance(value, int | float) or hasattr(value, "shape")

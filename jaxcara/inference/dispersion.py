@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxcara.inference.cells import Cells, divided
 
-_EVIDENT = NormalDist().inv_cdf(0.99)
+_SIGNIFICANT_Z = NormalDist().inv_cdf(0.99)
 
 
 class Dispersion(NamedTuple):
@@ -20,9 +20,10 @@ class Dispersion(NamedTuple):
 
 
 def dispersion(cells: Cells) -> Dispersion:
-    """Given a cell's total, Poisson counts are multinomial, which gives three exact cumulants.
+    """Test for overdispersion within the cells.
 
-    A chi-square with those serves for rare events too, where the usual one does not.
+    Given a cell's total, Poisson counts are multinomial, which gives three exact cumulants. A
+    chi-square with those cumulants holds for rare events too, where the usual one does not.
     """
     is_used = (cells.observed > 1) & (cells.observed * cells.average > 1.5)
     total = jnp.where(is_used, cells.observed * cells.average, 1)
@@ -39,9 +40,12 @@ def dispersion(cells: Cells) -> Dispersion:
 
 
 def allowance(cells: Cells) -> tuple[Array | float, Array | float]:
-    """The factor on a model's variance, and its freedom: 1 unless overdispersed at 1%."""
-    if cells.family.name != "poisson":
+    """Return the factor on a model's variance, and its degrees of freedom.
+
+    The factor is 1 unless Poisson counts are overdispersed at the 1% level.
+    """
+    if not cells.family.has_poisson_variance:
         return 1.0, jnp.inf
     found = dispersion(cells)
-    is_over = found.z > _EVIDENT
+    is_over = found.z > _SIGNIFICANT_Z
     return jnp.where(is_over, found.ratio, 1), jnp.where(is_over, found.freedom, jnp.inf)

@@ -3,18 +3,22 @@
 Degrees of freedom are infinite for a large-sample test.
 """
 
-from typing import Any
+from types import ModuleType
 
 import numpy as np
+from jax import Array
+
+from jaxcara.hints import ArrayT, Values
 
 # Past this, a t is a normal to six digits, and JAX's incomplete beta function loses them.
-_ENDLESS_FREEDOM = 1e7
+_INFINITE_FREEDOM = 1e7
 _SCORES = np.linspace(-7.5, 7.5, 61)
 _SCORE_WEIGHTS = np.exp(-(_SCORES**2) / 2) / np.exp(-(_SCORES**2) / 2).sum()
-_SCALE_PLACES = np.linspace(0, 1, 40)
+_SCALE_GRID = np.linspace(0, 1, 40)
 
 
-def _special(x: Any) -> Any:
+def _special(x: Values) -> ModuleType:
+    """Return the module of special functions for this kind of array."""
     if x.__array_namespace__() is np:
         import scipy.special
 
@@ -24,10 +28,10 @@ def _special(x: Any) -> Any:
     return jax.scipy.special
 
 
-def chi_square_tail(statistic: Any, count: Any, freedom: Any) -> Any:
+def chi_square_tail(statistic: Values, count: int | Values, freedom: float | Values) -> Values:
     """P(count F > statistic), for an F on `count` and `freedom` degrees of freedom."""
     xp, special = statistic.__array_namespace__(), _special(statistic)
-    half, is_finite = xp.maximum(statistic, 0) / 2, freedom < _ENDLESS_FREEDOM
+    half, is_finite = xp.maximum(statistic, 0) / 2, freedom < _INFINITE_FREEDOM
     if isinstance(count, int) and count == 1:
         large = special.erfc(xp.sqrt(half))
     else:
@@ -35,31 +39,31 @@ def chi_square_tail(statistic: Any, count: Any, freedom: Any) -> Any:
     if xp is np and not np.any(is_finite):
         return large
     shape = xp.where(is_finite, freedom, 1) / 2
-    # At 0 the function returns at once.
+    # Where the result is not used, a point of 0 lets `betainc` return at once.
     point = xp.where(is_finite, shape / (shape + half), 0)
     return xp.where(is_finite, special.betainc(shape, count / 2, point), large)
 
 
-def t_tail(z: Any, freedom: Any, sides: int) -> Any:
+def t_tail(z: Values, freedom: float | Values, sides: int) -> Values:
     """P(t > z), or with two sides P(|t| > |z|)."""
     both = chi_square_tail(z**2, 1, freedom)
     return both if sides == 2 else z.__array_namespace__().where(z > 0, both / 2, 1 - both / 2)
 
 
-def scale_nodes(freedom: Any) -> tuple[Any, Any]:
-    """Values and weights, on a new last axis, of an estimated SD over the true one."""
+def scale_nodes(freedom: Values) -> tuple[Values, Values]:
+    """Return quadrature nodes and weights, on a new last axis, for an SD over its true value."""
     xp = freedom.__array_namespace__()
-    if xp is np and not (freedom < _ENDLESS_FREEDOM).any():
-        return np.ones((*freedom.shape, 1)), np.ones((*freedom.shape, 1))
-    is_finite, nu = freedom[..., None] < _ENDLESS_FREEDOM, freedom[..., None].clip(0.5, 1e7)
+    if xp is np and not (freedom < _INFINITE_FREEDOM).any():
+        return xp.ones((*freedom.shape, 1)), xp.ones((*freedom.shape, 1))
+    is_finite, nu = freedom[..., None] < _INFINITE_FREEDOM, freedom[..., None].clip(0.5, 1e7)
     # The trapezoid rule in the logarithm, out to where the density is negligible.
     low, high = -4 / xp.sqrt(nu) - 12 / nu, xp.log1p(9 / xp.sqrt(nu) + 30 / nu) / 2
-    logs = low + (high - low) * _SCALE_PLACES
+    logs = low + (high - low) * _SCALE_GRID
     weights = xp.exp(nu * (logs - xp.expm1(2 * logs) / 2))
     return xp.where(is_finite, xp.exp(logs), 1), weights / weights.sum(-1, keepdims=True)
 
 
-def loadings(covariance: Any) -> Any:
+def loadings(covariance: Values) -> Values:
     """Each difference's correlation with what all of them share: the reference arm's error.
 
     It is exact when the arms' estimates are independent, and otherwise a one-factor fit.
@@ -75,7 +79,7 @@ def loadings(covariance: Any) -> Any:
     return xp.sqrt(square.clip(1e-12, 0.98))
 
 
-def some_beyond(low: Any, high: Any, loading: Any) -> Any:
+def some_beyond(low: Values | None, high: Values, loading: Values) -> Values:
     """The chance that some standard normal, along the last axis, is outside its bounds."""
     xp, ndtr = high.__array_namespace__(), _special(high).ndtr
     common, own = loading[..., None] * _SCORES, xp.sqrt(1 - loading**2)[..., None]
@@ -85,27 +89,29 @@ def some_beyond(low: Any, high: Any, loading: Any) -> Any:
     return -xp.expm1(xp.log1p(-beyond.clip(0, 1 - 1e-7)).sum(-2)) @ _SCORE_WEIGHTS
 
 
-def dunnett_tail(z: Any, freedom: Any, loading: Any, sides: int) -> Any:
+def dunnett_tail(z: Values, freedom: Values, loading: Values, sides: int) -> Values:
     """The chance under the null that the largest of the arms' statistics exceeds z.
 
     Source: Dunnett (1955). `loading` has the arms on an extra last axis.
     """
     xp = z.__array_namespace__()
     scales, weights = scale_nodes(freedom)
-    bound = ((abs(z) if sides == 2 else z)[..., None] * scales)[..., None]
+    size = xp.abs(z) if sides == 2 else z
+    bound = (size[..., None] * scales)[..., None]
     tail = some_beyond(-bound if sides == 2 else None, bound, loading[..., None, :])
-    # Far out, where the nodes end, the bounds that always hold are close together.
+    # Far in the tail the quadrature runs out of nodes. There one arm's tail and Bonferroni's bound,
+    # which always enclose the answer, are close together.
     alone = t_tail(z, freedom, sides)
     return xp.clip((weights * tail).sum(-1), alone, loading.shape[-1] * alone)
 
 
-def holm(p: Any) -> Any:
+def holm(p: ArrayT) -> ArrayT:
     """Holm's adjusted p-values, along the last axis."""
     xp, is_below = p.__array_namespace__(), p[..., None] <= p[..., None, :]
     return xp.where(is_below, (is_below.sum(-1) * p)[..., None], 0).max(-2)
 
 
-def welch_reference(noise: Any, count: Any) -> tuple[Any, Any]:
+def welch_reference(noise: Array, count: Array) -> tuple[Array, Array]:
     """The freedom of the F, and the factor by which a Wald statistic exceeds count F.
 
     `noise` sums (1 - an estimate's share of the precision)^2 / its freedom. Source: Welch (1951).
@@ -113,9 +119,9 @@ def welch_reference(noise: Any, count: Any) -> tuple[Any, Any]:
     return count * (count + 2) / (3 * noise), 1 + 2 * noise * (count - 1) / (count * (count + 2))
 
 
-def normal_score(t: Any, freedom: Any) -> Any:
+def normal_score(t: ArrayT, freedom: float | Values) -> ArrayT:
     """The normal value with the same tail as a t, by Hill (1970): to 1e-4 from 5 degrees."""
-    xp, is_finite = t.__array_namespace__(), freedom < _ENDLESS_FREEDOM
+    xp, is_finite = t.__array_namespace__(), freedom < _INFINITE_FREEDOM
     nu = xp.maximum(xp.where(is_finite, freedom, 1), 1)
     y, b = (nu - 0.5) * xp.log1p(t**2 / nu), 48 * (nu - 0.5) ** 2
     stretch = 1 + (y + 3 - (((0.4 * y + 3.3) * y + 24) * y + 85.5) / (0.8 * y**2 + 100 + b)) / b

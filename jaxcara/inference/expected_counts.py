@@ -1,17 +1,21 @@
-"""How full a trial's cells are expected to be, and in a real trial how full they are."""
+"""How many responses a trial's cells are expected to have, and in a real trial how many they have.
+
+A cell is one arm in one stratum. Tests are chosen from these counts, and never from the responses.
+"""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
+from jaxcara.hints import ArrayT, Number
 from jaxcara.model.families import Family
 from jaxcara.model.parameters import Floats, Layout
 
-# From here on, a chi-square in place of t or F adds under 0.007 to a level of 0.05.
+# From this many responses on, a chi-square in place of t or F adds under 0.007 to a level of 0.05.
 LARGE_SAMPLE = 50
-# Weighting strata by their sizes then wastes about 3% of the patients.
+# With this many in each cell, weighting strata by their sizes wastes about 3% of the patients.
 FULL_CELL = 15
 # Among cells that expect 15 responses, the smallest often has about this many.
 FULL_OBSERVED_CELL = 10
@@ -23,7 +27,9 @@ _NEGLIGIBLE_SHARE = 0.03
 _ROUNDING = 1e-4
 
 
-def _has_large_arms(family: Family, strata: int, smallest_arm: Any, skew: Any) -> Any:
+def _has_large_arms(
+    family: Family, strata: int, smallest_arm: Number, skew: Number
+) -> bool | Array:
     """Whether the arms are large enough for the large-sample Wald test over so many strata.
 
     Where a cell's variance follows its mean, each cell leaves a bias. Those add up faster than
@@ -33,12 +39,10 @@ def _has_large_arms(family: Family, strata: int, smallest_arm: Any, skew: Any) -
     return (smallest_arm > LARGE_SAMPLE - _ROUNDING) & (smallest_arm / strata > cell - _ROUNDING)
 
 
-def _pooled(table: Any, layout: Layout, covariates: tuple[int, ...]) -> Any:
+def _pooled(table: ArrayT, layout: Layout, covariates: tuple[int, ...]) -> ArrayT:
     """Add up the rows of the strata that differ only in other covariates."""
-    others, rest = (
-        tuple(j for j in range(len(layout.levels)) if j not in covariates),
-        table.shape[1:],
-    )
+    others = tuple(j for j in range(len(layout.levels)) if j not in covariates)
+    rest = table.shape[1:]
     return table.reshape(layout.levels + rest).sum(others).reshape(-1, *rest)
 
 
@@ -60,13 +64,13 @@ class PlannedSize(NamedTuple):
 
 
 class ExpectedCounts(NamedTuple):
-    """What a test is chosen by. It holds no response's value.
+    """The sizes by which a test is chosen. It holds no response's value.
 
     Attributes:
         layout: The trial's structure.
-        patients: Its size.
+        patients: The sample size.
         shares: The arms' shares, if the design fixes them.
-        answering: The share of responses that are known, where that is least.
+        answering: The share of responses that are not missing, in the cell where it is least.
         prevalence: Each stratum's share of the patients, or None if those are equal.
         counts: A real trial's responses, `[strata, arms]`. The test that decides is chosen without
             them, so that chance cannot change it, and the tests beside it are chosen with them.
@@ -81,10 +85,11 @@ class ExpectedCounts(NamedTuple):
 
     @property
     def planned(self) -> "ExpectedCounts":
+        """The same, without a real trial's observed counts."""
         return self._replace(counts=None)
 
     def over(self, covariates: tuple[int, ...]) -> "ExpectedCounts":
-        """With the strata pooled that differ only in other covariates."""
+        """Keep these covariates, and pool the strata that differ only in the others."""
         prevalence, counts = (
             None if table is None else _pooled(table, self.layout, covariates)
             for table in (self.prevalence, self.counts)
@@ -95,7 +100,7 @@ class ExpectedCounts(NamedTuple):
 
     @property
     def smallest_arm(self) -> float:
-        """Its expected responses."""
+        """The smallest arm's expected responses."""
         share = 1 / self.layout.arms if self.shares is None else self.shares.min()
         return self.patients * share * self.answering
 
@@ -126,7 +131,7 @@ class ExpectedCounts(NamedTuple):
 
     @property
     def smallest_cell(self) -> float:
-        """Its responses, among the strata that have patients."""
+        """The smallest cell's responses, among the strata that have patients."""
         return float(min(self._occupied_cells, default=0))
 
     @property
@@ -156,6 +161,7 @@ class ExpectedCounts(NamedTuple):
 
     @property
     def has_one_ratio(self) -> bool:
+        """Whether the design fixes one allocation ratio for every stratum."""
         return self.shares is not None and not np.ptp(self.shares, axis=0).any()
 
     @property

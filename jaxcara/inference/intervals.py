@@ -1,10 +1,10 @@
-"""An interval is the differences that its own test does not reject."""
+"""Confidence intervals by inverting a test: the differences that it does not reject."""
 
 from collections.abc import Callable
 
 import numpy as np
 
-from jaxcara.model.parameters import Floats
+from jaxcara.hints import Floats, Values
 
 _DOUBLINGS = 40
 _HALVINGS = 56
@@ -12,7 +12,7 @@ _HALVINGS = 56
 
 @np.errstate(invalid="ignore", over="ignore")
 def interval(
-    excludes: Callable[[Floats], np.ndarray], centre: Floats, error: Floats, widest: float
+    excludes: Callable[[Floats], Values], centre: Floats, error: Floats, widest: float
 ) -> tuple[Floats, Floats]:
     """Search outward from `centre`, entry by entry. No difference is larger than `widest`.
 

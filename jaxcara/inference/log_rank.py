@@ -1,7 +1,6 @@
 """The log-rank test and Cox's hazard ratio, overall and within strata."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,24 +12,21 @@ from jaxcara.inference.expected_counts import ExpectedCounts
 from jaxcara.inference.method import Method
 from jaxcara.inference.results import Contrasts
 from jaxcara.inference.risk_sets import RiskSets, cox, cox_terms, log_rank_terms, risk_sets
-from jaxcara.inference.subgroups import ChiSquare, Subgroups, bears_stratum_tests, tested_strata
+from jaxcara.inference.subgroups import ChiSquare, Subgroups, allows_stratum_tests, tested_strata
 from jaxcara.model.data import TrialData
 from jaxcara.model.linear import inverse
 from jaxcara.model.parameters import Layout
 from jaxcara.tracing.pytrees import overrides
 
 
-def _fitted(data: TrialData, adjust: Any = None) -> tuple[RiskSets, tuple[Array, Array]]:
-    """The risk sets, and Cox's estimates with their covariance."""
+def _fitted(data: TrialData, test: Method) -> tuple[RiskSets, tuple[Array, Array]]:
+    """Return the risk sets in the test's strata, and Cox's estimates with their covariance."""
     if data.follow_up is None:
         raise InputError("the log-rank test needs survival times, with each patient's follow_up.")
-    layout = data.layout
-    kept = layout.traced_positions(
-        "adjust", range(len(layout.levels)) if adjust is None else adjust
-    )
+    follow_up, kept = data.follow_up, test.positions(data.layout)
 
     def fit() -> tuple[RiskSets, tuple[Array, Array]]:
-        sets = risk_sets(data.follow_up, layout, kept)
+        sets = risk_sets(follow_up, data.layout, kept)
         return sets, cox(sets)
 
     return data.once(kept, fit)
@@ -78,19 +74,19 @@ class LogRank(Method):
         return jnp.where((cells.assigned > 0).sum(1, keepdims=True) < 2, cells.sizes, 0).sum()
 
     def arms_left_out(self, data: TrialData) -> Array:
-        """Those that are never at risk beside another arm at an event that tells them apart."""
-        sets = _fitted(data, self.adjust)[0]
+        """Mark the arms that are never at risk with another arm at an informative event."""
+        sets = _fitted(data, self)[0]
         is_at_risk, has_survivor = sets.at_risk > 0, sets.at_risk.sum(0) > sets.tied.sum(0)
-        is_telling = (sets.own.sum(0) > 0) & (is_at_risk.sum(0) > 1) & has_survivor
-        return ~(is_at_risk & is_telling).any(1)
+        is_informative = (sets.own.sum(0) > 0) & (is_at_risk.sum(0) > 1) & has_survivor
+        return ~(is_at_risk & is_informative).any(1)
 
     def together(self, data: TrialData) -> Contrasts:
-        sets, (estimate, _) = _fitted(data, self.adjust)
+        sets, (estimate, _) = _fitted(data, self)
         score, covariance = (terms.sum(-1) for terms in log_rank_terms(sets))
         return Contrasts(estimate, score, covariance, self._left_out(data))
 
     def against(self, data: TrialData, null: Array | None) -> Contrasts:
-        sets, fit = _fitted(data, self.adjust)
+        sets, fit = _fitted(data, self)
         found = _wald(*fit, 0 if null is None else null)._replace(left_out=self._left_out(data))
         if null is not None:
             return found
@@ -127,14 +123,14 @@ class SurvivalSubgroups(Subgroups):
         is_made = bool(expected_counts.layout.strata > 1 and expected_counts.has_no_small_cell)
         return SurvivalSubgroups(
             LogRank(),
-            bears_stratum_tests(expected_counts),
+            allows_stratum_tests(expected_counts),
             is_made,
             "cell",
             tested_strata(expected_counts),
         )
 
     def contrasts(self, data: TrialData, strata: Array, null: Array) -> Contrasts:
-        sets = _fitted(data)[0]
+        sets = _fitted(data, self.within)[0]
 
         def one(own: tuple[Array, Array]) -> Contrasts:
             return _wald(*cox(sets._replace(own=sets.own * (sets.stratum == own[0]))), own[1])
@@ -142,13 +138,13 @@ class SurvivalSubgroups(Subgroups):
         return jax.lax.map(one, (strata, null))
 
     def in_strata(self, data: TrialData) -> ChiSquare:
-        sets, layout = _fitted(data)[0], data.layout
+        sets, layout = _fitted(data, self.within)[0], data.layout
         statistic, count = _by_stratum(sets, log_rank_terms(sets), layout.strata)
         statistic, ones = jnp.where(count > 0, statistic, jnp.nan), jnp.ones(len(count))
         return ChiSquare(statistic, count, jnp.inf * ones, ones).only(self.tested)
 
     def interaction(self, data: TrialData) -> ChiSquare:
-        (sets, (estimate, _)), layout = _fitted(data), data.layout
+        (sets, (estimate, _)), layout = _fitted(data, self.within), data.layout
         # An arm that has no finite hazard ratio is left out, as it is from Cox's fit.
         is_fitted = jnp.isfinite(estimate)
         terms = cox_terms(sets.among(jnp.append(is_fitted, True)), jnp.nan_to_num(estimate))

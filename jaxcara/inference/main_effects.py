@@ -17,12 +17,12 @@ from jaxcara.model.linear import inverse
 
 
 def absorbed(levels: tuple[int, ...]) -> tuple[int, ...]:
-    """The position of that covariate, if there is any."""
+    """Return the position of the covariate with the most levels, or nothing if there is none."""
     return (int(np.argmax(levels)),) if levels else ()
 
 
 def regressor_count(levels: tuple[int, ...]) -> int:
-    """The columns of the covariates that are not absorbed."""
+    """Count the columns of the covariates that are not absorbed."""
     return sum(count - 1 for count in sorted(levels)[:-1])
 
 
@@ -35,7 +35,7 @@ def check_regressors(levels: tuple[int, ...]) -> None:
 
 
 class Projection(NamedTuple):
-    """Three parts at right angles: the absorbed levels, the other covariates, and the arms.
+    """A fit in three orthogonal parts: the absorbed levels, the other covariates, and the arms.
 
     The covariates' `columns`, `[regressors, rows]`, are the same on every arm, which spares most of
     the work. `arms`, `[arms - 1, rows, arms]`, are what the others leave of the arms' indicators.
@@ -62,7 +62,7 @@ class Projection(NamedTuple):
 
     @property
     def leverage(self) -> Array:
-        """That of a unit of weight in each cell."""
+        """The leverage of a unit of weight in each cell."""
         shared = (self.precision @ self.columns * self.columns).sum(0)
         own = (_combined(self.arm_precision, self.arms) * self.arms).sum(0)
         return (self.groups.spread(self.inverse_weight) + shared)[:, None] + own
@@ -97,7 +97,7 @@ def _without_rounding(centred: Array) -> Array:
 
 
 def project(cells: Cells, weights: Array, with_arms: bool) -> Projection:
-    """The arms come last, so that one which the covariates explain is what gets dropped."""
+    """Build the projection. The arms come last, so an arm is what collinearity drops."""
     by_row, groups = weights.sum(1), Groups(0 * cells.stratum, 1)
     parts = [jnp.zeros((0, len(by_row)), weights.dtype)]
     for j, count in enumerate(cells.levels):

@@ -1,9 +1,34 @@
-"""What every analysis shares: its hypothesis, and the way from its estimates to a conclusion."""
+"""The interface of every analysis: from a trial's data to a conclusion.
+
+An analysis compares each arm with the last one, the reference. Its fields state the hypothesis:
+the sides, a non-inferiority margin, how several arms share the level, and the covariates to adjust
+for. It is used in three steps.
+
+1. `for_trial` checks it against a trial's `ExpectedCounts`, and makes every choice that depends on
+   the trial's size. It sees no response, so the data cannot influence the choice of test.
+2. `evidence` runs in JAX on one trial's data. It calls `against`, which gives the `Contrasts`: each
+   arm's estimated difference from the reference, with their covariance.
+3. `judge` turns the evidence into p-values and decisions: in JAX for one trial, in NumPy for many.
+
+Calling an analysis does the last two. A subclass of `Method` writes only `against`, and sets `name`
+and `title`. If it needs just each cell's counts and moments, it subclasses `OnCells` and writes
+`contrasts`. Multiple comparisons, intervals, monitoring and power then follow from the contrasts.
+
+The remaining attributes declare what the analysis can do, and its words in a report, so that no
+caller tests its class. A new built-in analysis needs its own file, an export in `analyses.py`, and
+a name in `study/catalogue.py`.
+
+Example:
+    >>> from jaxcara.inference.expected_counts import ExpectedCounts
+    >>> layout = jc.Scenario([[1, 0]]).params.layout
+    >>> [jc.analyses.Wald().for_trial(ExpectedCounts(layout, n)).large_sample for n in (40, 400)]
+    [False, True]
+"""
 
 import abc
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, ClassVar, Self
+from typing import ClassVar, TypedDict
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,12 +36,13 @@ from jax import Array
 
 from jaxcara import checks
 from jaxcara.errors import InputError
+from jaxcara.hints import Number, Values
 from jaxcara.inference import distributions
 from jaxcara.inference.cells import Cells, all_cells
 from jaxcara.inference.expected_counts import ExpectedCounts
 from jaxcara.inference.results import Conclusion, Contrasts, DegreesOfFreedom, Evidence
 from jaxcara.model.data import TrialData
-from jaxcara.model.parameters import Layout, checked_covariates
+from jaxcara.model.parameters import Floats, Layout, checked_covariates
 from jaxcara.plain_data import Record
 from jaxcara.tracing.pytrees import Module, is_traced, static
 from jaxcara.tracing.settings import own_rules
@@ -24,15 +50,13 @@ from jaxcara.tracing.settings import own_rules
 COMPARISONS = ("omnibus", "dunnett", "holm", "bonferroni")
 
 
-def _check_margin(margin: float, layout: Layout) -> None:
-    if margin >= layout.family.highest:
-        raise InputError(f"margin is a difference of rates: below 1, not {margin:g}.")
-    if layout.family.is_censored and (margin - 1) * layout.direction <= 0:
-        side = "above 1, such as 1.3" if layout.better == "higher" else "below 1, such as 0.8"
-        raise InputError(
-            f"margin is the hazard ratio at which an arm is too much worse. As a "
-            f"{layout.better} time is better, it must be {side}, not {margin:g}."
-        )
+class Hypothesis(TypedDict):
+    """The arguments of an analysis that say what is tested, whichever test is used."""
+
+    adjust: Sequence[str | int] | None
+    sides: int | None
+    margin: float | None
+    comparisons: str | None
 
 
 class Method(Module, abc.ABC):
@@ -41,8 +65,10 @@ class Method(Module, abc.ABC):
     On the data of `jc.run_trial` it is the test that `simulate` makes of that trial.
     """
 
+    # Its name in a study file and in JSON, and its name in a sentence.
     name: ClassVar[str]
     title: ClassVar[str]
+    # Whether it can read complete responses, and whether it can read censored times.
     takes_complete: ClassVar[bool] = True
     takes_censored: ClassVar[bool] = False
     # Whether it sees the tables only through `cells`, and so needs no row for an empty stratum.
@@ -77,22 +103,25 @@ class Method(Module, abc.ABC):
             self._set(critical_value=value)
 
     @property
-    def hypothesis(self) -> dict[str, Any]:
+    def hypothesis(self) -> Hypothesis:
         """The settings that another test of the same hypothesis would take."""
-        return {name: getattr(self, name) for name in ("adjust", "sides", "margin", "comparisons")}
+        return Hypothesis(
+            adjust=self.adjust, sides=self.sides, margin=self.margin, comparisons=self.comparisons
+        )
 
     @property
     def covariates(self) -> tuple[int, ...]:
-        """The positions of those that it adjusts for, after `for_trial`."""
+        """The positions of the covariates that it adjusts for. Call `for_trial` first."""
         return tuple(map(int, self.adjust or ()))
 
     @property
     def uses_main_effects(self) -> bool:
+        """Whether it adjusts for the covariates' main effects, and not for their cross."""
         return False
 
     @property
     def is_large_sample(self) -> bool:
-        """Whether it takes every cell to be well filled."""
+        """Whether it relies on every cell having many responses."""
         return False
 
     @property
@@ -111,25 +140,33 @@ class Method(Module, abc.ABC):
         return f"{self.title} test"
 
     @property
+    def _form_in_words(self) -> str:
+        """The test's name in a note on how it was chosen, which tells its forms apart."""
+        return f"large-sample {self.title} test" if self.is_large_sample else f"{self.title} test"
+
+    @property
     def _adjustment_words(self) -> str | None:
         """The report's words before the covariates of `adjust`, or None to leave them out."""
         return "adjusted for" if self.uses_main_effects else "stratified by"
 
     def own_weights(self, data: TrialData) -> Array | None:
-        """The strata's weights in its effect, if it takes the trial's own mix as given."""
+        """Return the strata's weights in its estimand, if it conditions on their observed sizes."""
         return None
 
     def for_trial(self, outline: ExpectedCounts) -> "Method":
         """Check the settings against a trial, and settle whatever its layout and size decide."""
         layout = outline.layout
-        kept = range(len(layout.levels)) if self.adjust is None else self.adjust
-        positions = layout.positions("adjust", kept)
+        positions = layout.positions("adjust", self._adjusted_covariates(layout))
         self._check(layout)
         return self.replace(adjust=positions)._sized(outline.planned.over(positions))
 
+    def _adjusted_covariates(self, layout: Layout) -> Sequence[str | int]:
+        return range(len(layout.levels)) if self.adjust is None else self.adjust
+
     def _check(self, layout: Layout) -> None:
         """Refuse settings that make no sense in such a trial. A traced margin cannot be checked."""
-        self._check_response(layout)
+        model = layout.response_model
+        model.check_analysis(self.title, self.takes_complete, self.takes_censored)
         if self.sides == 1 and self.is_omnibus(layout.arms):
             raise InputError(
                 "an omnibus test has no direction. For sides = 1, set comparisons to dunnett, "
@@ -138,34 +175,26 @@ class Method(Module, abc.ABC):
         if self.comparisons == "holm" and self.critical_value is not None and layout.arms > 2:
             raise InputError("Holm's steps have no single critical_value. Use dunnett.")
         if self.margin is not None and not is_traced(self.margin):
-            _check_margin(self.margin, layout)
+            model.check_margin(self.margin)
 
-    def _check_response(self, layout: Layout) -> None:
-        if not layout.family.is_censored:
-            if not self.takes_complete:
-                raise InputError(
-                    f"the {self.title} test is for survival times, not a {layout.family.name} "
-                    "response."
-                )
-        elif not self.takes_censored:
-            raise InputError(f"the {self.title} test cannot read censored times. Use log-rank.")
+    def _sized(self, expected_counts: ExpectedCounts) -> "Method":
+        """Make the choices that depend on the counts, which are pooled to the adjusted strata."""
+        return self
 
-    def _sized(self, expected_counts: ExpectedCounts) -> "Self | Method":
+    def in_small_sample_form(self, requested: "Method") -> "Method":
+        """Return its small-sample form, if it has one and `requested` left the form open."""
         return self
 
     def is_omnibus(self, arms: int) -> bool:
+        """Whether it makes one joint test of all arms, in place of a test for each."""
         return arms > 2 and self.comparisons == "omnibus"
 
-    def null_difference(self, layout: Layout) -> Any:
-        """Each arm's difference from the reference, on the edge of the null."""
-        if self.margin is None:
-            return 0.0
-        if layout.family.is_censored:
-            return (jnp if is_traced(self.margin) else np).log(self.margin)
-        return -layout.direction * self.margin
+    def null_difference(self, layout: Layout) -> Number:
+        """Return each arm's difference from the reference at the boundary of the null."""
+        return layout.response_model.null_effect(self.margin)
 
     def has_sharp_null(self, layout: Layout) -> bool:
-        """Whether the null says what each patient would have shown on another arm."""
+        """Whether the null says what each patient would have responded on another arm."""
         return self.margin is None or layout.family.has_sd
 
     def has_one_null_variance(self, layout: Layout) -> bool:
@@ -173,27 +202,27 @@ class Method(Module, abc.ABC):
         return self.margin is None and not layout.family.has_sd
 
     def widest(self, layout: Layout) -> float:
-        """The largest difference that is possible."""
+        """Return the largest difference that is possible, which bounds an interval."""
         return layout.family.highest
 
     def positions(self, layout: Layout) -> tuple[int, ...]:
-        """Those of the covariates that it adjusts for, under JAX, where they have no names."""
-        kept = range(len(layout.levels)) if self.adjust is None else self.adjust
-        return layout.traced_positions("adjust", kept)
+        """Return the positions of the adjusted covariates under JAX, where they have no names."""
+        return layout.traced_positions("adjust", self._adjusted_covariates(layout))
 
     def cells(self, data: TrialData) -> Cells:
+        """Return the data's counts and moments in the strata that it adjusts for."""
         return all_cells(data).merged(self.positions(data.layout)).occupied(data.capacity)
 
     @abc.abstractmethod
     def against(self, data: TrialData, null: Array | None) -> Contrasts:
-        """Compare each arm with the last, against these differences or else against none."""
+        """Compare each arm with the last. `null` has the differences to test, or None for zero."""
 
     def together(self, data: TrialData) -> Contrasts:
-        """The contrasts whose chi-square is the omnibus statistic."""
+        """Return the contrasts whose chi-square is the omnibus statistic."""
         return self.against(data, None)
 
     def tested(self, data: TrialData) -> Contrasts:
-        """The contrasts on which the test is decided."""
+        """Return the contrasts on which the test is decided."""
         layout = data.layout
         if self.is_omnibus(layout.arms):
             return self.together(data)
@@ -201,6 +230,7 @@ class Method(Module, abc.ABC):
         return self.against(data, None if self.margin is None else null)
 
     def evidence(self, data: TrialData) -> Evidence:
+        """Compute one trial's test statistic, and each arm's."""
         tested, direction = self.tested(data), data.layout.effect_direction
         if self.is_omnibus(data.layout.arms):
             found = self.against(data, None)._replace(omnibus_rank=tested.rank)
@@ -209,7 +239,7 @@ class Method(Module, abc.ABC):
         return Evidence(jnp.nanmax(z**2 if self.sides == 2 else z), z, tested)
 
     def degrees_of_freedom(self, evidence: Evidence) -> DegreesOfFreedom:
-        """Those of one trial's statistic: with several comparisons, of the largest. In NumPy."""
+        """Return those of one trial's statistic, or of the largest of several. It takes NumPy."""
         found = evidence.contrasts
         if found.omnibus_rank is not None:
             return DegreesOfFreedom(int(found.omnibus_rank), float(found.joint_freedom))
@@ -218,11 +248,17 @@ class Method(Module, abc.ABC):
         return DegreesOfFreedom(1, float(np.broadcast_to(found.freedom, sizes.shape)[largest]))
 
     def arms_left_out(self, data: TrialData) -> Array:
-        """Whether the data say nothing of each arm beside the others, the reference included."""
+        """Mark each arm, the reference included, that the data cannot compare with any other."""
         return ~self.cells(data).has_response
 
-    def _arm_tails(self, z: Any, found: Contrasts, may_step: bool, decides: Any) -> Any:
-        """With an alpha that it `decides` at, a p-value need only be on the right side of that."""
+    def _arm_tails(
+        self, z: Values, found: Contrasts, may_step: bool, level: Number | None
+    ) -> Array:
+        """Return each arm's p-value, adjusted for the number of arms.
+
+        Holm's method falls back to Bonferroni's unless it `may_step`. Given a `level`, in NumPy, a
+        p-value is only sure to be on the right side of it, which spares most of Dunnett's tails.
+        """
         xp, count, sides = z.__array_namespace__(), z.shape[-1], self.sides or 2
         alone = xp.nan_to_num(distributions.t_tail(z, found.freedom, sides), nan=1)
         if count == 1 or self.comparisons == "omnibus":
@@ -232,38 +268,39 @@ class Method(Module, abc.ABC):
         bonferroni = (count * alone).clip(0, 1)
         if self.comparisons != "dunnett":
             return bonferroni
-        loading = distributions.loadings(found.covariance)
-        if decides is None:
-            tails = distributions.dunnett_tail(z, found.freedom, loading[..., None, :], sides)
+        loading, freedom = distributions.loadings(found.covariance), xp.asarray(found.freedom)
+        if level is None:
+            tails = distributions.dunnett_tail(z, freedom, loading[..., None, :], sides)
             return xp.nan_to_num(tails, nan=1)
-        is_open = np.nonzero((alone < decides) & (bonferroni >= decides))
-        for cell in zip(
-            *(np.array_split(i, 1 + len(i) * count // 500) for i in is_open), strict=True
-        ):
-            arguments = z[cell], found.freedom[cell], loading[cell[:-1]]
+        in_doubt = np.nonzero((alone < level) & (bonferroni >= level))
+        blocks = (np.array_split(index, 1 + len(index) * count // 500) for index in in_doubt)
+        for cell in zip(*blocks, strict=True):
+            arguments = z[cell], freedom[cell], loading[cell[:-1]]
             bonferroni[cell] = distributions.dunnett_tail(*arguments, sides)
         return bonferroni
 
-    def _passes(self, z: Any, tails: Any, alpha: Any) -> Any:
+    def _passes(self, z: Array, tails: Array, alpha: Number) -> Array:
         if self.critical_value is None or self.is_omnibus(z.shape[-1] + 1):
             return tails < alpha
         return z ** (self.sides or 2) > self.critical_value
 
-    def excludes(self, found: Contrasts, alpha: Any) -> Any:
+    def excludes(self, found: Contrasts, alpha: Number) -> Values:
         """Whether the null of these contrasts is outside each arm's interval, in NumPy."""
         z = abs(found.z)
         return self._passes(z, self._arm_tails(z, found, False, alpha), alpha)
 
-    def judge(self, evidence: Evidence, alpha: Any, only_decides: bool = False) -> Conclusion:
-        """In JAX, or in NumPy with finished trials along leading axes.
+    def judge(self, evidence: Evidence, alpha: Number, only_decides: bool = False) -> Conclusion:
+        """Turn the evidence into p-values and decisions.
 
-        There, `only_decides` spares the costly p-values that cannot change a decision.
+        It runs in JAX, or in NumPy with finished trials along leading axes. In NumPy,
+        `only_decides` skips the costly p-values that cannot change a decision.
         """
         statistic, z, found = evidence
         tails, count = self._arm_tails(z, found, True, alpha if only_decides else None), z.shape[-1]
         passes = self._passes(z, tails, alpha)
         p_value, rejects = tails.min(-1), passes.any(-1)
         if self.is_omnibus(count + 1):
+            assert found.omnibus_rank is not None
             tail = distributions.chi_square_tail(
                 statistic / found.stretch, found.omnibus_rank.clip(1), found.joint_freedom
             )
@@ -273,8 +310,8 @@ class Method(Module, abc.ABC):
         known = found.estimate, found.covariance
         return Conclusion(*known, statistic, p_value, rejects, tails, passes, found.left_out)
 
-    def ranked(self, statistics: Any) -> Any:
-        """Put undefined statistics, in NumPy, below all others."""
+    def ranked(self, statistics: float | Values) -> Floats:
+        """Replace undefined statistics by the lowest possible value, so that all can be ranked."""
         return np.where(np.isnan(statistics), 0 if self.sides == 2 else -np.inf, statistics)
 
     @own_rules()
@@ -285,7 +322,7 @@ class Method(Module, abc.ABC):
 
 
 class OnCells(Method):
-    """An analysis of the strata that it adjusts for.
+    """An analysis that reads only the counts and moments of the strata that it adjusts for.
 
     An arm with no response has NaN for its own contrast, and is left out of the omnibus test. If it
     is the reference, there is no test.
@@ -294,14 +331,15 @@ class OnCells(Method):
     reads_cells = True
 
     @abc.abstractmethod
-    def contrasts(self, cells: Cells, null: Array | None = None) -> Contrasts: ...
+    def contrasts(self, cells: Cells, null: Array | None = None) -> Contrasts:
+        """Do the work of `against`, on the cells."""
 
     def jointly(self, cells: Cells) -> Contrasts:
+        """Do the work of `together`, on the cells."""
         return self.contrasts(cells).only(cells.has_response[:-1], 0)
 
     def against(self, data: TrialData, null: Array | None) -> Contrasts:
-        found = self.contrasts(self.cells(data), null)
-        return found._replace(freedom=jnp.broadcast_to(found.freedom, found.gap.shape))
+        return self.contrasts(self.cells(data), null).with_freedom_by_arm()
 
     def together(self, data: TrialData) -> Contrasts:
         return self.jointly(self.cells(data))

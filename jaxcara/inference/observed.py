@@ -1,18 +1,17 @@
-"""Hold a real trial's patients against its plan, to find the outline that chooses its tests.
+"""Compare a real trial's patients with its plan, to find the counts that choose its tests.
 
-A simulated trial and its exported table must get one test, and a calibrated critical value belongs
-to one test. So the plan stands unless the patients are far beyond what it could give by chance.
+A simulated trial and its exported table must get the same test, and a calibrated critical value
+belongs to one test. So the plan is kept unless the patients differ from it far beyond chance.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from jaxcara.hints import Bools, Ints
 from jaxcara.inference.expected_counts import FEWEST_IN_A_CELL, FULL_CELL, ExpectedCounts
 from jaxcara.inference.method import Method
-from jaxcara.inference.score import MantelHaenszel
 from jaxcara.model.parameters import Floats, Layout
 from jaxcara.model.truth import Truth
 
@@ -24,11 +23,11 @@ _TINY = 1e-300
 class Enrolment(NamedTuple):
     """Each patient's stratum and arm, and whether the response is known, in order of enrolment."""
 
-    strata: NDArray[np.int_]
-    arms: NDArray[np.int_]
-    is_known: NDArray[np.bool_]
+    strata: Ints
+    arms: Ints
+    is_known: Bools
 
-    def table(self, layout: Layout, which: Any = slice(None)) -> Floats:
+    def table(self, layout: Layout, which: slice | Bools = slice(None)) -> Floats:
         """Count some of the patients, `[strata, arms]`."""
         counts = np.zeros(layout.shape)
         np.add.at(counts, (self.strata[which], self.arms[which]), 1)
@@ -36,19 +35,19 @@ class Enrolment(NamedTuple):
 
 
 class Comparison(NamedTuple):
-    """The outline to use, that of the nearest plan, and how the trial departs from that plan."""
+    """The counts to use, those of the nearest plan, and how the trial departs from that plan."""
 
     expected_counts: ExpectedCounts
     plan: ExpectedCounts
     departures: tuple[str, ...]
 
 
-def _is_beyond_chance(counts: Floats, totals: Any, chances: Floats) -> bool:
+def _is_beyond_chance(counts: Floats, totals: float | Floats, chances: Floats) -> bool:
     """Whether some count is in the far tail of its binomial, with Bonferroni's allowance."""
     from scipy.special import bdtr, bdtrc
 
-    totals = np.asarray(totals, int)
-    tails = np.minimum(bdtr(counts, totals, chances), bdtrc(counts - 1, totals, chances))
+    trials = np.asarray(totals, int)
+    tails = np.minimum(bdtr(counts, trials, chances), bdtrc(counts - 1, trials, chances))
     return bool(2 * tails.size * tails.min() < _BEYOND_CHANCE)
 
 
@@ -57,7 +56,7 @@ def _missing(plan: Truth) -> Floats:
 
 
 def compared_with_plans(
-    outline_in: Callable[[Truth], ExpectedCounts],
+    counts_under: Callable[[Truth], ExpectedCounts],
     plans: Sequence[Truth],
     enrolment: Enrolment,
     first_look: int | None,
@@ -82,52 +81,40 @@ def compared_with_plans(
         return float(of_strata + of_losses.sum())
 
     plan = max(plans, key=log_likelihood)
-    expected_counts = planned = outline_in(plan)
+    expected = planned = counts_under(plan)
     departures = []
     # Recruitment that follows the data has no prevalences to depart from.
     prevalence = np.asarray(plan.params.prevalence)
     if plan.recruitment is None and _is_beyond_chance(sizes, sizes.sum(), prevalence):
-        expected_counts = expected_counts._replace(prevalence=sizes / sizes.sum())
+        expected = expected._replace(prevalence=sizes / sizes.sum())
         departures.append("the strata's sizes")
     by_arm = assigned.sum(0)
     expected_loss = (assigned * _missing(plan)).sum(0) / by_arm.clip(1)
     if _is_beyond_chance(lost.sum(0), by_arm, expected_loss):
-        expected_counts = expected_counts._replace(
-            answering=1 - float((lost.sum(0) / by_arm.clip(1)).max())
-        )
+        expected = expected._replace(answering=1 - float((lost.sum(0) / by_arm.clip(1)).max()))
         departures.append("the numbers of missing responses")
-    shares = expected_counts.shares if keeps_ratio and expected_counts.has_one_ratio else None
+    shares = expected.shares if keeps_ratio and expected.has_one_ratio else None
     if shares is not None and _is_beyond_chance(by_arm, by_arm.sum(), shares[0]):
-        expected_counts = expected_counts._replace(
-            shares=by_arm.clip(1)[None] / by_arm.clip(1).sum()
-        )
+        expected = expected._replace(shares=by_arm.clip(1)[None] / by_arm.clip(1).sum())
         departures.append("the arms' sizes")
-    return Comparison(expected_counts._replace(counts=known), planned, tuple(departures))
+    return Comparison(expected._replace(counts=known), planned, tuple(departures))
 
 
-def outline_for(analysis: Method, found: Comparison) -> ExpectedCounts:
-    """A calibrated critical value keeps the test that it was calibrated for."""
+def counts_for_analysis(analysis: Method, found: Comparison) -> ExpectedCounts:
+    """Return the counts that choose the test. A critical value keeps the plan's test."""
     if analysis.critical_value is None:
         return found.expected_counts
     return found.plan._replace(counts=found.expected_counts.counts)
 
 
-def _described(test: Method) -> str:
-    if test.is_large_sample:
-        return f"large-sample {test.title} test"
-    if isinstance(test, MantelHaenszel) and test.main_effects:
-        return f"{test.title} test on main effects"
-    return f"{test.title} test"
-
-
 def notes_on_choice(used: Method, planned: Method, found: Comparison) -> list[str]:
     """Say if the test is not the plan's, and if the trial's cells are too small for it."""
     notes = []
-    if _described(used) != _described(planned):
+    if used._form_in_words != planned._form_in_words:
         notes.append(
-            f"The plan would take the {_described(planned)}, but {' and '.join(found.departures)} "
-            f"are far from the plan's. The {_described(used)} suits this trial, and is used. To "
-            "keep another, name it as the analysis."
+            f"The plan would take the {planned._form_in_words}, but "
+            f"{' and '.join(found.departures)} are far from the plan's. The {used._form_in_words} "
+            "suits this trial, and is used. To keep another, name it as the analysis."
         )
     expected_counts = found.expected_counts.over(used.covariates)
     if not used.is_large_sample or expected_counts.counts is None:

@@ -17,7 +17,7 @@ from jaxcara.model.basis import cross_products
 from jaxcara.model.families import Family
 from jaxcara.model.linear import inverse
 
-_MOST_STEPS = 100
+_MAX_STEPS = 100
 # The most that one step may move a logarithm or a log odds. Longer ones can overshoot.
 _LONGEST_STEP = 4.0
 # A standard error of so many times the largest mean stands for an infinite one.
@@ -25,6 +25,8 @@ _WIDEST_ERROR = 30
 
 
 class _Link(NamedTuple):
+    """A link from a mean to its linear predictor, `line`, with its inverse and that one's slope."""
+
     line: Callable[[Array], Array]
     mean: Callable[[Array], Array]
     slope: Callable[[Array], Array]
@@ -32,23 +34,24 @@ class _Link(NamedTuple):
     gain: Callable[[Array], Array] = jnp.ones_like
 
 
-_LINKS = {
-    "normal": _Link(jnp.positive, jnp.positive, jnp.ones_like),
-    "binary": _Link(
-        lambda mean: jnp.log(mean / (1 - mean)),
-        jax.nn.sigmoid,
-        lambda line: jax.nn.sigmoid(line) * jax.nn.sigmoid(-line),
-    ),
-    "poisson": _Link(jnp.log, jnp.exp, jnp.exp),
-    "exponential": _Link(jnp.log, jnp.exp, jnp.exp, lambda line: jnp.exp(-line)),
-}
+_LOGIT = _Link(
+    lambda mean: jnp.log(mean / (1 - mean)),
+    jax.nn.sigmoid,
+    lambda line: jax.nn.sigmoid(line) * jax.nn.sigmoid(-line),
+)
+_LOG = _Link(jnp.log, jnp.exp, jnp.exp)
 
 
 def _link(family: Family) -> _Link:
-    """A user's family takes the link that suits its range, with its own variance."""
-    if family.is_built_in or family.has_sd:
-        return _LINKS["normal" if family.has_sd else family.name]
-    link = _LINKS["binary" if family.highest == 1 else "poisson"]
+    """Return the link that suits the family's range, with the gain that its variance gives."""
+    if family.has_sd:
+        return _Link(jnp.positive, jnp.positive, jnp.ones_like)
+    link = _LOGIT if family.highest == 1 else _LOG
+    if family.has_two_outcomes or family.has_poisson_variance:
+        # These links are canonical, so the gain is 1.
+        return link
+    if family.has_constant_hazard:
+        return link._replace(gain=lambda line: jnp.exp(-line))
     return link._replace(gain=lambda line: link.slope(line) / family.variance(link.mean(line)))
 
 
@@ -64,7 +67,7 @@ class Model(NamedTuple):
 
     @property
     def variance(self) -> Array:
-        """That of one response, up to the dispersion."""
+        """The variance of one response, up to the dispersion."""
         return self.slope / self.gain
 
 
@@ -81,7 +84,10 @@ def _scoring_step(cells: Cells, line: Array) -> Array:
 
 
 def fitted_model(cells: Cells) -> Model:
-    """Fisher's scoring. Means settle even where a level has no event, and its effect runs off."""
+    """Fit the generalized linear model by Fisher's scoring.
+
+    The means converge even where a level has no event, and its coefficient diverges.
+    """
     link, counts = _link(cells.family), cells.observed
     overall = (counts * cells.average).sum() / counts.sum()
     line = lax.stop_gradient(jnp.full(counts.shape, link.line(overall)))
@@ -97,11 +103,11 @@ def fitted_model(cells: Cells) -> Model:
         return new, abs(after - before).max() / after.max(), state[2] + 1
 
     line, change, _ = lax.while_loop(
-        lambda state: (state[1] > tolerance) & (state[2] < _MOST_STEPS),
+        lambda state: (state[1] > tolerance) & (state[2] < _MAX_STEPS),
         advance,
         (line, jnp.ones((), line.dtype), jnp.zeros((), jnp.int32)),
     )
-    # A step from the root goes nowhere, and has the root's derivative.
+    # One more step leaves the root where it is, and gives it the right derivative.
     line = line + _scoring_step(cells, line)
     return _model_at(cells, line * jnp.where(change <= tolerance, 1, jnp.nan))
 
@@ -147,9 +153,8 @@ class Regression(OnCells):
         mix, effects = cells.sizes / counts.sum(), model.mean[:, :-1] - model.mean[:, -1:]
         estimate = (mix * effects).sum(0)
         # How each estimate moves with each cell's line, and so with one of its responses.
-        by_line = (mix * model.slope)[..., None] * (jnp.eye(count + 1) - jnp.eye(count + 1)[-1]).T[
-            :, :-1
-        ]
+        weighted_slope = (mix * model.slope)[..., None]
+        by_line = weighted_slope * (jnp.eye(count + 1) - jnp.eye(count + 1)[-1]).T[:, :-1]
         influence = jax.vmap(model.projection.fitted, 2, 2)(by_line) * model.gain[..., None]
         is_absent = ~cells.has_response[:-1]
         influence = jnp.where(is_absent, 0, influence)
@@ -181,16 +186,20 @@ class Regression(OnCells):
 
 
 def _is_bounded(counts: Array, model: Model, influence: Array) -> Array:
-    """Where two effects run off opposite ways, no data say what an empty cell between them holds.
+    """Whether the model's own variance of the estimates is finite.
 
-    The model's own variance then grows without end, and the sandwich is rounding error.
+    Where two coefficients diverge in opposite directions, the data do not determine an empty cell
+    that has both. That variance then grows without end, and the sandwich is rounding error.
     """
     variances = ((counts * model.variance)[..., None] * influence**2).sum((0, 1))
     return variances.max() < (_WIDEST_ERROR * jnp.where(counts > 0, model.mean, 0).max()) ** 2
 
 
 def _references(counts: Array, model: Model, influence: Array, room: Array) -> tuple[Array, ...]:
-    """Match the variances' own variance, under the model, to a chi-square's."""
+    """Return Bell and McCaffrey's degrees of freedom by arm and jointly, and Welch's correction.
+
+    They match the variance of the estimated variances, under the model, to a chi-square's.
+    """
     influence = influence * jnp.sqrt(model.variance)[..., None]
     usable = counts * (room > 0)
     expected = cross_products(influence, usable)

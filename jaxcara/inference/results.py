@@ -1,7 +1,7 @@
 """What an analysis gives, from its estimates to its conclusion."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,21 +11,28 @@ from jaxcara.model.linear import inverse, rank_of
 
 
 class Contrasts(NamedTuple):
-    """Each arm's difference from the last.
+    """Each arm's difference from the last, with the reference distribution of its test.
 
-    `gap` is its distance from the null as the test measures it, and `covariance` that of the gaps.
-    Their chi-square, over `stretch`, is `rank` times an F on `rank` and `joint_freedom`. In the
-    `Evidence` of an omnibus test, `omnibus_rank` is the rank of the contrasts that it tested.
+    Attributes:
+        estimate: The estimated differences.
+        gap: Each one's distance from the null, as the test measures it.
+        covariance: The covariance of the gaps.
+        left_out: The number of responses that the test could not use.
+        freedom: The degrees of freedom of each arm's t statistic.
+        joint_freedom: The denominator's degrees of freedom in the joint F test.
+        stretch: Welch's correction. `chi_square / stretch` is `rank` times an F on `rank` and
+            `joint_freedom` degrees of freedom.
+        omnibus_rank: In the `Evidence` of an omnibus test, the rank of the contrasts it tested.
     """
 
     estimate: Array
     gap: Array
     covariance: Array
-    left_out: Any = 0.0
-    freedom: Any = math.inf
-    joint_freedom: Any = math.inf
-    stretch: Any = 1.0
-    omnibus_rank: Any = None
+    left_out: float | Values = 0.0
+    freedom: float | Values = math.inf
+    joint_freedom: float | Values = math.inf
+    stretch: float | Values = 1.0
+    omnibus_rank: Array | None = None
 
     @property
     def z(self) -> Array:
@@ -40,11 +47,14 @@ class Contrasts(NamedTuple):
 
     @property
     def rank(self) -> Array:
-        """That of the covariance, which is the chi-square's degrees of freedom."""
+        """The covariance's rank, which is the chi-square's degrees of freedom."""
         return rank_of(self.covariance)
 
+    def with_freedom_by_arm(self) -> "Contrasts":
+        return self._replace(freedom=jnp.broadcast_to(self.freedom, self.gap.shape))
+
     def only(self, is_kept: Array, filler: float) -> "Contrasts":
-        """With `filler` for the other arms: NaN makes them undefined, and 0 leaves them out."""
+        """Put `filler` in the other arms: NaN makes them undefined, and 0 leaves them out."""
         return self._replace(
             estimate=jnp.where(is_kept, self.estimate, jnp.nan),
             gap=jnp.where(is_kept, self.gap, filler),
@@ -53,10 +63,10 @@ class Contrasts(NamedTuple):
 
 
 class DegreesOfFreedom(NamedTuple):
-    """Those of an F. The `denominator` is infinite for a chi-square or a z."""
+    """The degrees of freedom of an F. The `denominator` is infinite for a chi-square or a z."""
 
-    numerator: Any
-    denominator: Any
+    numerator: int
+    denominator: float
 
 
 class Evidence(NamedTuple):
@@ -72,12 +82,12 @@ class Conclusion(NamedTuple):
 
     Attributes:
         estimate: Each arm's difference from the reference.
-        covariance: That of the estimates, as the test takes it.
+        covariance: The covariance of the estimates, as the test takes it.
         statistic: A chi-square, or for a one-sided test a z. With a comparison for each arm it is
             the largest of theirs. It is NaN if the data leave it undefined.
         p_value: 1 if the statistic is undefined.
         rejects: Whether the p-value is below alpha, or the statistic above `critical_value`.
-        arm_p_values: Adjusted for their number, unless the test is an omnibus one.
+        arm_p_values: Each arm's, adjusted for their number unless the test is an omnibus one.
         arm_rejects: Whether each arm's own hypothesis is rejected.
         left_out: The responses that the test could not use, because their stratum lacks an arm.
 
@@ -93,4 +103,4 @@ class Conclusion(NamedTuple):
     rejects: Values
     arm_p_values: Values
     arm_rejects: Values
-    left_out: Values
+    left_out: float | Values

@@ -1,7 +1,7 @@
 """Who is at risk at each event, and what the log-rank test and Cox's model make of that."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,10 +12,16 @@ from jaxcara.model.linear import inverse
 from jaxcara.model.parameters import Layout
 from jaxcara.model.survival.censoring import FollowUp
 
-_MOST_STEPS = 30
+_MAX_STEPS = 30
 # A time that is cut off at a look is a difference of dates, and so is off by their rounding. Times
-# within this part of each other are tied.
+# within this relative distance are tied.
 _ROUNDING = 2.0**-36
+
+
+# The estimate, its last step, its covariance, and the number of steps.
+_NewtonState: TypeAlias = tuple[Array, Array, Array, Array]
+# For each arm, the patients at risk and the tied events.
+_Counts: TypeAlias = tuple[list[Array], list[Array]]
 
 
 class RiskSets(NamedTuple):
@@ -32,11 +38,11 @@ class RiskSets(NamedTuple):
     remaining: Array
 
     def pair(self, arm: int) -> "RiskSets":
-        """One arm and the last, as far as the log-rank test needs them."""
+        """Keep one arm and the reference, in the tables that the log-rank test reads."""
         return RiskSets(self.stratum, *(jnp.stack([table[arm], table[-1]]) for table in self[1:]))
 
     def among(self, is_kept: Array) -> "RiskSets":
-        """These arms alone, as far as Cox's model needs them."""
+        """Keep these arms, in the tables that Cox's model reads."""
         kept = is_kept[:, None]
         return self._replace(own=self.own * kept, remaining=self.remaining * kept)
 
@@ -51,7 +57,8 @@ def _ordered(stratum: Array, time: Array, label: Array, strata: int, arms: int) 
     if time.dtype != np.float64:
         stratum, time, label = lax.sort((stratum, time, label), num_keys=2)
         return [stratum, label, _begins(stratum, time)]
-    # One key sorts seven times as fast. Times keep at least 33 bits, so a part in 10^10 is a tie.
+    # Packing all three into one key sorts seven times as fast. Times keep at least 33 bits, so
+    # those within one part in 10^10 are tied.
     low, high = (2 * arms + 1).bit_length(), (strata - 1).bit_length()
     bits = lax.bitcast_convert_type(abs(time), jnp.int64)
     bits = (bits + (1 << low + high - 1)) >> low + high << low
@@ -62,7 +69,10 @@ def _ordered(stratum: Array, time: Array, label: Array, strata: int, arms: int) 
 
 
 def risk_sets(patients: FollowUp, layout: Layout, covariates: tuple[int, ...]) -> RiskSets:
-    """Within the cross of these covariates. A time that is censored at an event is at risk then."""
+    """Build the risk sets within the cross of these covariates.
+
+    A patient who is censored at the time of an event counts as at risk for it.
+    """
     crossed = jnp.asarray(patients.stratum, jnp.int32)
     stratum, strata = jnp.zeros_like(crossed), layout.over(covariates).strata
     for j in covariates:
@@ -73,7 +83,7 @@ def risk_sets(patients: FollowUp, layout: Layout, covariates: tuple[int, ...]) -
     stratum, label, begins = _ordered(stratum, time, label, strata, layout.arms)
     arms, none = range(1, layout.arms + 1), [jnp.zeros((), jnp.int32)] * layout.arms
 
-    def count(later: tuple[list[Array], list[Array]], row: tuple[Array, ...]) -> tuple:
+    def count(later: _Counts, row: tuple[Array, ...]) -> tuple[_Counts, _Counts]:
         label, ends_time, ends_stratum = row
         now = (
             [jnp.where(ends_stratum, 0, n) + (label >> 1 == k) for k, n in enumerate(later[0], 1)],
@@ -81,12 +91,14 @@ def risk_sets(patients: FollowUp, layout: Layout, covariates: tuple[int, ...]) -
         )
         return now, now
 
-    def share(before: list[Array], row: tuple[Array, list[Array]]) -> tuple:
+    def share(
+        before: list[Array], row: tuple[Array, list[Array]]
+    ) -> tuple[list[Array], list[Array]]:
         now = [jnp.where(row[0], new, old) for new, old in zip(row[1], before, strict=True)]
         return now, now
 
     ends = jnp.append(begins[1:], True), jnp.append(stratum[1:] != stratum[:-1], True)
-    counts: Any = lax.scan(count, (none, none), (label, *ends), reverse=True)[1]
+    counts = lax.scan(count, (none, none), (label, *ends), reverse=True)[1]
     # The first of equal times has counted them all.
     totals = jnp.array(lax.scan(share, none + none, (begins, counts[0] + counts[1]))[1], float)
     whole, tied = totals[: layout.arms], totals[layout.arms :]
@@ -114,7 +126,11 @@ def cox_terms(sets: RiskSets, log_ratios: Array) -> tuple[Array, Array]:
 
 
 def _is_linked(sets: RiskSets) -> Array:
-    """A ratio is finite if events lead from the arm to the last and back, through those at risk."""
+    """Mark the arms whose hazard ratio has a finite estimate.
+
+    One arm leads to another if it has an event while the other is at risk. The ratio is finite if
+    such steps lead from the arm to the reference and back.
+    """
     leads = (sets.own[:, None] * sets.at_risk).sum(-1) > 0
     for _ in range((len(leads) - 2).bit_length()):
         leads |= (leads[:, :, None] & leads).any(1)
@@ -128,17 +144,17 @@ def cox(sets: RiskSets) -> tuple[Array, Array]:
     is_linked = _is_linked(sets)
     sets = sets.among(is_linked)
 
-    def advance(state: Any) -> Any:
+    def advance(state: _NewtonState) -> _NewtonState:
         score, information = (terms.sum(-1) for terms in cox_terms(sets, state[0]))
         covariance = inverse(information)[0]
         step = covariance @ score
-        # Shortened so, a step cannot lower a likelihood of this form.
+        # A step that is shortened in this way cannot lower the partial likelihood.
         reach = jnp.ptp(jnp.append(step, 0)) + 1e-30
         return state[0] + step * jnp.log1p(reach) / reach, step, covariance, state[-1] + 1
 
     zeros = jnp.zeros(count, float)
     estimate, step, covariance, _ = lax.while_loop(
-        lambda state: (abs(state[1]).max() > tolerance) & (state[-1] < _MOST_STEPS),
+        lambda state: (abs(state[1]).max() > tolerance) & (state[-1] < _MAX_STEPS),
         advance,
         (zeros, zeros + 1, jnp.zeros((count, count), float), jnp.zeros((), jnp.int32)),
     )

@@ -1,7 +1,7 @@
 """Stratified tests that take the variance under the null: the score test and Mantel-Haenszel's."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +27,7 @@ class _Fit(NamedTuple):
 
 
 def null_means(cells: Cells, null: Array | None) -> Array:
-    """Each row's likeliest means when the first of two arms is `null` above the second."""
+    """Return each row's maximum-likelihood means when the first of two arms leads by `null`."""
     if null is None:
         return cells.pooled
     family, shift = cells.family, null * jnp.array([1, 0])
@@ -36,17 +36,17 @@ def null_means(cells: Cells, null: Array | None) -> Array:
         return cells.replace(average=own).pooled + shift
 
     def slope(base: Array) -> Array:
-        """The likelihood's, times both variances."""
+        """The log likelihood's slope, times both arms' variances."""
         others = family.variance(base + shift)[:, ::-1]
         return (cells.observed * (own - base) * others).sum(1, keepdims=True)
 
-    def halve(_: Any, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+    def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (ends[0] + ends[1]) / 2
         is_below = slope(middle) > 0
         return jnp.where(is_below, middle, ends[0]), jnp.where(is_below, ends[1], middle)
 
-    least, most = jnp.maximum(-null, 0), family.highest - jnp.maximum(null, 0)
-    ends = tuple(end(own, 1, keepdims=True).clip(least, most) for end in (jnp.min, jnp.max))
+    lowest, highest = jnp.maximum(-null, 0), family.highest - jnp.maximum(null, 0)
+    ends = tuple(end(own, 1, keepdims=True).clip(lowest, highest) for end in (jnp.min, jnp.max))
     root = lax.stop_gradient(sum(lax.fori_loop(0, _HALVINGS, halve, lax.stop_gradient(ends))) / 2)
     # A Newton step of length zero gives the root its derivative.
     value, bend = jax.jvp(slope, (root,), (jnp.ones_like(root),))
@@ -116,20 +116,18 @@ class Score(OnCells):
         is_small = (cells.sizes < LARGE_SAMPLE) & (len(cells.stratum) > 1)
         return model * jnp.where(is_small, _unbiasing(cells), 1)
 
-    def freedom(self, cells: Cells) -> Any:
+    def freedom(self, cells: Cells) -> Array | float:
         return allowance(cells)[1]
 
     def _fit(self, cells: Cells, null: Array | None) -> tuple[_Fit, Array]:
         """The fit, and the share of the first variance that the reference arm gives."""
-        arms, variance = (
-            centred_arms(cells.observed),
-            self.variances(cells, null_means(cells, null)),
-        )
+        arms = centred_arms(cells.observed)
+        variance = self.variances(cells, null_means(cells, null))
         fit = _least_squares(cells, arms, cells.average - cells.pooled, variance)
         terms = (cells.observed * arms[..., 0] ** 2 * variance).sum(0)
         return fit, divided(terms[-1], terms.sum())
 
-    def _found(self, cells: Cells, fit: _Fit, null: Array | None) -> Contrasts:
+    def _as_contrasts(self, cells: Cells, fit: _Fit, null: Array | None) -> Contrasts:
         is_real = cells.exceeds_rounding(jnp.diagonal(fit.covariance) * cells.observed.sum())
         covariance, freedom = fit.covariance * is_real * is_real[:, None], self.freedom(cells)
         gap = fit.estimate - (0 if null is None else null)
@@ -139,26 +137,32 @@ class Score(OnCells):
         return cells.uncompared
 
     def jointly(self, cells: Cells) -> Contrasts:
-        return self._found(cells, self._fit(cells, None)[0], None).only(cells.has_response[:-1], 0)
+        return self._as_contrasts(cells, self._fit(cells, None)[0], None).only(
+            cells.has_response[:-1], 0
+        )
 
     def contrasts(self, cells: Cells, null: Array | None = None) -> Contrasts:
-        # Each pair stands alone, so that a third arm's effect cannot enter its variance.
+        # Each arm is fitted with the reference alone, so that no third arm affects its variance.
         def pair(arm: Array, null: Array | None) -> tuple[_Fit, Array]:
             return self._fit(cells.beside_reference(arm), null)
 
         if cells.arms == 2:
-            # On the cells as they are, it shares its steps with the other analyses.
+            # Using the cells unchanged lets the compiler share this work with the other analyses.
             fits, shared = self._fit(cells, None if null is None else null[0])
         else:
             fits, shared = jax.vmap(pair)(jnp.arange(cells.arms - 1), null)
         variance = fits.covariance.ravel()
         common = jnp.sqrt(jnp.nan_to_num(variance * shared))
         covariance = jnp.where(jnp.eye(len(variance)), variance, jnp.outer(common, common))
-        return self._found(cells, _Fit(fits.estimate.ravel(), covariance), null)
+        return self._as_contrasts(cells, _Fit(fits.estimate.ravel(), covariance), null)
 
 
 def _unbiasing(cells: Cells) -> Array:
-    """For a variance with the term c mean^2, its value at the mean of n is 1 + c / n too large."""
+    """Return the factor that makes each row's estimated variance unbiased.
+
+    If the variance has the term c mean^2, its value at a mean of n responses is too large by the
+    factor 1 + c / n.
+    """
     variance = cells.family.variance
     return divided(cells.sizes, cells.sizes + (variance(2) - 2 * variance(1) + variance(0)) / 2)
 
@@ -204,13 +208,18 @@ class MantelHaenszel(Score):
     def uses_main_effects(self) -> bool:
         return self.main_effects
 
+    @property
+    def _form_in_words(self) -> str:
+        return super()._form_in_words + (" on main effects" if self.main_effects else "")
+
     def _sized(self, expected_counts: ExpectedCounts) -> Method:
-        check_regressors(expected_counts.layout.levels * self.main_effects)
+        if self.main_effects:
+            check_regressors(expected_counts.layout.levels)
         return self
 
     def variances(self, cells: Cells, mean: Array) -> Array:
         family = cells.family
-        if family.name == "binary":
+        if family.has_two_outcomes:
             return family.variance(mean) * _unbiasing(cells)
         observed = _observed_variances(cells, mean)
         if not family.is_count:
@@ -221,7 +230,7 @@ class MantelHaenszel(Score):
         is_short = (weights * observed).sum() < (weights * added).sum()
         return jnp.where(is_short, added, observed)
 
-    def freedom(self, cells: Cells) -> Any:
+    def freedom(self, cells: Cells) -> Array | float:
         return jnp.inf
 
     def _strata(self, cells: Cells) -> Cells:

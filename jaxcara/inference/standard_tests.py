@@ -1,6 +1,6 @@
 """The tests that go with each kind of response.
 
-This is the one place in `inference/` that tells survival times from complete responses.
+This is the one place in `inference/` that depends on the kind of response.
 `standard_tests(layout)` picks a `StandardTests`, and every caller asks that object for the test
 that it needs.
 
@@ -17,7 +17,7 @@ from jaxcara.inference.log_rank import LogRank, SurvivalSubgroups
 from jaxcara.inference.method import Method
 from jaxcara.inference.regression import Regression
 from jaxcara.inference.score import MantelHaenszel, Score
-from jaxcara.inference.subgroups import Subgroups
+from jaxcara.inference.subgroups import CellSubgroups, Subgroups
 from jaxcara.inference.wald import Wald
 from jaxcara.model.parameters import Layout
 
@@ -36,7 +36,7 @@ class StandardTests:
     listed: tuple[str, ...] = ("wald", "score")
     # The name under which it reports the `score` test.
     score_name = "score"
-    subgroups: type[Subgroups] = Subgroups
+    subgroups: type[Subgroups] = CellSubgroups
     _score_test: type[Method] = Score
 
     def default(self, expected_counts: ExpectedCounts, margin: float | None = None) -> Method:
@@ -53,7 +53,7 @@ class StandardTests:
         if _has_sparse_cross(expected_counts):
             return MantelHaenszel(main_effects=True)
         suits_pearson = layout.strata == 1 and expected_counts.patients >= _FEWEST_FOR_PEARSON
-        if family.name == "exponential" or (family.name == "binary" and suits_pearson):
+        if family.has_constant_hazard or (family.has_two_outcomes and suits_pearson):
             return Score()
         return MantelHaenszel()
 
@@ -78,6 +78,10 @@ class _SurvivalTests(StandardTests):
         return LogRank()
 
 
+# By the name that a response model gives its default test.
+_BY_DEFAULT_TEST = {"automatic": StandardTests(), "log-rank": _SurvivalTests()}
+
+
 def side_tests(analysis: Method, expected_counts: ExpectedCounts) -> tuple[Method, Subgroups]:
     """Return the score test and the subgroup tests that are reported beside the trial's own."""
     tests = standard_tests(expected_counts.layout)
@@ -85,7 +89,7 @@ def side_tests(analysis: Method, expected_counts: ExpectedCounts) -> tuple[Metho
 
 
 def standard_tests(layout: Layout) -> StandardTests:
-    return _SurvivalTests() if layout.family.is_censored else StandardTests()
+    return _BY_DEFAULT_TEST[layout.response_model.default_test]
 
 
 def _has_sparse_cross(expected_counts: ExpectedCounts) -> bool:
@@ -104,6 +108,6 @@ def _cross_is_wasteful(expected_counts: ExpectedCounts) -> bool:
     It can use a model's variance only on the crossed strata, and that is worth some lost patients.
     """
     layout = expected_counts.layout
-    gains = not layout.family.has_sd and layout.family.name != "binary"
+    gains = not layout.family.has_sd and not layout.family.has_two_outcomes
     is_bearable = expected_counts.patients >= _BEARABLE_STRATUM * layout.strata
     return _has_sparse_cross(expected_counts) and not (gains and is_bearable)

@@ -1,14 +1,15 @@
 """The tests within strata, and of whether the effect differs between them."""
 
+import abc
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpy.typing import NDArray
 
+from jaxcara.hints import Bools, Values
 from jaxcara.inference.cells import Cells, all_cells, divided
 from jaxcara.inference.dispersion import allowance
 from jaxcara.inference.distributions import chi_square_tail, welch_reference
@@ -18,10 +19,10 @@ from jaxcara.inference.expected_counts import (
     LARGE_SAMPLE,
     ExpectedCounts,
 )
-from jaxcara.inference.method import OnCells
+from jaxcara.inference.method import Method, OnCells
 from jaxcara.inference.results import Contrasts
 from jaxcara.inference.score import MantelHaenszel, centred_arms
-from jaxcara.inference.wald import Wald, cell_estimates, welch_references
+from jaxcara.inference.wald import Wald, cell_estimates
 from jaxcara.model.basis import cross_products
 from jaxcara.model.data import TrialData
 from jaxcara.model.estimators import pool
@@ -33,39 +34,39 @@ SMALL_STRATUM = "small-stratum"
 
 
 class ChiSquare(NamedTuple):
-    """A statistic that, over `stretch`, is `count` times an F on `count` and `freedom`.
+    """A statistic that, over `stretch`, is `rank` times an F on `rank` and `freedom`.
 
     If some of several tests are withheld, `is_made` says which are not.
     """
 
-    statistic: Any
-    count: Any
-    freedom: Any = math.inf
-    stretch: Any = 1.0
-    is_made: Any = None
+    statistic: Array
+    rank: int | Values
+    freedom: float | Values = math.inf
+    stretch: float | Values = 1.0
+    is_made: Values | None = None
 
     @property
-    def p_value(self) -> Any:
-        return chi_square_tail(self.statistic / self.stretch, self.count, self.freedom)
+    def p_value(self) -> Values:
+        return chi_square_tail(self.statistic / self.stretch, self.rank, self.freedom)
 
-    def rejects(self, alpha: float) -> Any:
-        """For finished trials, in NumPy. Tails are costly, so it takes them only where in doubt."""
+    def rejects(self, alpha: float) -> np.ndarray:
+        """Decide many finished trials in NumPy, with the costly tails only where in doubt."""
         from scipy.special import chdtri, fdtri
 
-        counts, scaled = (
-            np.arange(self.count.min(), self.count.max() + 1),
-            self.statistic / self.stretch,
+        scaled, rank, freedom = map(
+            np.asarray, (self.statistic / self.stretch, self.rank, self.freedom)
         )
-        places, counts = self.count - counts[0], counts.clip(1)
+        ranks, index = np.arange(rank.min(), rank.max() + 1).clip(1), rank - rank.min()
         # An F's critical value lies between a chi-square's and that at the least freedom.
-        least = self.freedom.min(initial=1e6, where=self.freedom > 0)
-        is_large = scaled > chdtri(counts, alpha)[places]
-        is_open = is_large & (scaled < (counts * fdtri(counts, least, 1 - alpha))[places])
-        in_doubt = (part[is_open] for part in (scaled, self.count, self.freedom))
-        is_large[is_open] = chi_square_tail(*in_doubt) < alpha
+        least = freedom.min(initial=1e6, where=freedom > 0)
+        is_large = scaled > chdtri(ranks, alpha)[index]
+        is_open = is_large & (scaled < (ranks * fdtri(ranks, least, 1 - alpha))[index])
+        is_large[is_open] = (
+            chi_square_tail(scaled[is_open], rank[is_open], freedom[is_open]) < alpha
+        )
         return is_large if self.is_made is None else np.where(self.is_made, is_large, np.nan)
 
-    def only(self, is_made: Any) -> "ChiSquare":
+    def only(self, is_made: Values | None) -> "ChiSquare":
         if is_made is None:
             return self
         statistic = jnp.where(is_made, self.statistic, jnp.nan)
@@ -78,47 +79,91 @@ def _fewest(cells: Cells) -> Array:
 
 
 class _ByCounts(Wald):
-    """Bell and McCaffrey's freedom, which unlike Welch's holds with two patients on an arm."""
+    """Wald's test with Bell and McCaffrey's degrees of freedom, which depend only on the counts.
 
-    def _references(self, cells: Cells, terms: Array) -> dict[str, Array]:
+    Unlike Welch's, they keep the level with two patients on an arm.
+    """
+
+    def _arm_errors(self, cells: Cells, terms: Array) -> tuple[Array, Array]:
         counts = cells.observed[0]
         freedom = jnp.where(_fewest(cells) < LARGE_SAMPLE, counts - 1, jnp.inf)
-        return welch_references(1 / counts, freedom, cells.has_response)
+        return 1 / counts, freedom
 
     def contrasts(self, cells: Cells, null: Array | None = None) -> Contrasts:
         found, has_spread = super().contrasts(cells, null), _fewest(cells) > 1
         return found._replace(covariance=jnp.where(has_spread, found.covariance, jnp.nan))
 
 
-def bears_stratum_tests(expected_counts: ExpectedCounts) -> bool:
+def allows_stratum_tests(expected_counts: ExpectedCounts) -> bool:
     """Whether the strata are few enough for a test in each to be worth reporting."""
     return bool(
         expected_counts.layout.strata == 1 or expected_counts.average_cell >= FEWEST_IN_A_CELL
     )
 
 
-def tested_strata(expected_counts: ExpectedCounts) -> NDArray[np.bool_] | None:
+def tested_strata(expected_counts: ExpectedCounts) -> Bools | None:
     """The strata that are large enough for a test of their own, or None if all or none are."""
-    if expected_counts.layout.strata == 1 or not bears_stratum_tests(expected_counts):
+    if expected_counts.layout.strata == 1 or not allows_stratum_tests(expected_counts):
         return None
     is_large = expected_counts.planned.stratum_cells >= FEWEST_IN_A_CELL
     return None if is_large.all() else is_large
 
 
-class Subgroups(Module):
-    """Which of these tests a trial's cells can bear. `pooling` is that of a normal's variance.
+class Subgroups(Module, abc.ABC):
+    """The subgroup tests that a trial's cells are large enough for.
 
-    If only some strata are large enough for a test of their own, `tested` says which.
+    Attributes:
+        within: The test in a single stratum.
+        has_stratum_tests: Whether the strata are tested one by one.
+        has_interaction: Whether the interaction of arm and stratum is tested.
+        pooling: How the interaction test pools the variances of a normal response.
+        tested: If only some strata are large enough for a test of their own, which those are.
     """
 
-    within: Any
+    within: Method
     has_stratum_tests: bool = static()
     has_interaction: bool = static()
     pooling: str = static()
-    tested: Any = None
+    tested: Bools | None = None
 
     @staticmethod
+    @abc.abstractmethod
     def of(expected_counts: ExpectedCounts) -> "Subgroups":
+        """Choose the tests for a trial with these counts."""
+
+    @abc.abstractmethod
+    def contrasts(self, data: TrialData, strata: Array, null: Array) -> Contrasts:
+        """Return the contrasts in each of these strata alone, along a new first axis."""
+
+    @abc.abstractmethod
+    def in_strata(self, data: TrialData) -> ChiSquare:
+        """Test the arms in each stratum alone."""
+
+    @abc.abstractmethod
+    def interaction(self, data: TrialData) -> ChiSquare:
+        """Test whether the arms' effects differ between the strata."""
+
+    def withheld(self, expected_counts: ExpectedCounts) -> dict[str, str]:
+        """Return the reason for each test that is not made."""
+        is_made = {"stratum": self.has_stratum_tests, "interaction": self.has_interaction}
+        has_strata = expected_counts.layout.strata > 1
+        names = [name for name in is_made if has_strata and not is_made[name]]
+        reasons = dict.fromkeys(names, expected_counts.scarcity)
+        if self.has_stratum_tests and self.tested is not None:
+            reasons[SMALL_STRATUM] = (
+                f"in {np.count_nonzero(~self.tested):,} of the {len(self.tested):,} strata, a cell "
+                f"is expected to have under {FEWEST_IN_A_CELL} responses"
+            )
+        return reasons
+
+
+class CellSubgroups(Subgroups):
+    """The subgroup tests for complete responses, from each cell's counts and moments."""
+
+    within: OnCells
+
+    @staticmethod
+    def of(expected_counts: ExpectedCounts) -> Subgroups:
         layout, is_full = expected_counts.layout, expected_counts.is_well_filled
         within: OnCells = Wald(large_sample=True) if is_full else MantelHaenszel()
         if layout.family.has_sd and (layout.strata > 1 or not is_full):
@@ -130,37 +175,21 @@ class Subgroups(Module):
             # Each stratum inflates Wald's statistic in proportion to one over its cells' size.
             is_large = expected_counts.harmonic_cell >= FULL_CELL * math.sqrt(layout.strata)
             has_interaction = is_large and expected_counts.has_no_small_cell
-        # The classical F bears unequal variances only at equal shares.
+        # The classical F tolerates unequal variances only at equal shares.
         is_even = expected_counts.shares is not None and expected_counts.skew == 1
-        return Subgroups(
+        return CellSubgroups(
             within,
-            bears_stratum_tests(expected_counts),
+            allows_stratum_tests(expected_counts),
             bool(layout.strata > 1 and has_interaction),
             "cell" if is_full or not layout.family.has_sd else "pooled" if is_even else "arm",
             tested_strata(expected_counts),
         )
 
-    def withheld(self, expected_counts: ExpectedCounts) -> dict[str, str]:
-        """The reason for each test that is not made."""
-        is_made = {"stratum": self.has_stratum_tests, "interaction": self.has_interaction}
-        names = [
-            name for name in is_made if expected_counts.layout.strata > 1 and not is_made[name]
-        ]
-        reasons = dict.fromkeys(names, expected_counts.scarcity)
-        if self.has_stratum_tests and self.tested is not None:
-            reasons[SMALL_STRATUM] = (
-                f"in {np.count_nonzero(~self.tested):,} of the {len(self.tested):,} strata, a cell "
-                f"is expected to have under {FEWEST_IN_A_CELL} responses"
-            )
-        return reasons
-
     def contrasts(self, data: TrialData, strata: Array, null: Array) -> Contrasts:
-        """Those of each of these strata alone, along a new first axis."""
         cells = all_cells(data)
 
         def one(row: Array, null: Array | None) -> Contrasts:
-            found = self.within.contrasts(cells.alone(row), null)
-            return found._replace(freedom=jnp.broadcast_to(found.freedom, found.gap.shape))
+            return self.within.contrasts(cells.alone(row), null).with_freedom_by_arm()
 
         return jax.vmap(one)(strata, null)
 
@@ -174,7 +203,7 @@ class Subgroups(Module):
         return jax.vmap(one)(cells.stratum).only(self.tested)
 
     def interaction(self, data: TrialData) -> ChiSquare:
-        """The weighted squares that arm effects plus stratum effects leave in the cells' means."""
+        """Test for interaction, by the weighted squares that an additive model leaves."""
         cells = all_cells(data).occupied(data.capacity)
         counts, own = cells.observed, (cells.observed - 1).clip(0)
         mean, variance = cell_estimates(cells)

@@ -1,7 +1,6 @@
 """Wald's test of the mean difference, with strata weighted by their sizes."""
 
 import dataclasses
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -19,7 +18,7 @@ from jaxcara.tracing.pytrees import select, static
 from jaxcara.tracing.settings import own_rules
 
 
-def stratum_weights(data: Any) -> Any:
+def stratum_weights(data: Cells | TrialData) -> Array:
     """Each stratum's share of the patients, among strata that have a response on every arm.
 
     An arm that has none in any stratum is ignored, unless it is the reference or the only other.
@@ -75,6 +74,11 @@ class Wald(OnCells):
         is_open = self.large_sample is None
         return self.replace(large_sample=bool(expected_counts.is_well_filled)) if is_open else self
 
+    def in_small_sample_form(self, requested: Method) -> Method:
+        # The requested analysis may be `Automatic`, which has no such field.
+        is_open = vars(requested).get("large_sample") is None
+        return self.replace(large_sample=False) if is_open else self
+
     @own_rules()
     def __call__(self, data: TrialData, alpha: float = 0.05) -> Conclusion:
         if self.large_sample is not None or data.planned is None:
@@ -111,7 +115,7 @@ class Wald(OnCells):
             mean = family.smooth(count, (weights * cells.average).sum(0), family.test_smoothing)
             gap, variance = mean - mean[-1], family.variance(mean) / count
         factor, freedom = allowance(cells)
-        # Adjusted rates differ even where every response is the same.
+        # Smoothed rates differ even where every response is the same, so that case is undefined.
         variance = factor * variance * (jnp.where(cells.varies, 1, jnp.nan) if null is None else 1)
         found = Contrasts(
             (weights * (cells.average - cells.average[:, -1:])).sum(0)[:-1],
@@ -123,19 +127,24 @@ class Wald(OnCells):
         ).only(cells.has_response[:-1], jnp.nan)
         if self.large_sample or not family.has_sd:
             return found
-        return found._replace(**self._references(cells, terms))
+        return _with_welch_freedom(found, *self._arm_errors(cells, terms), cells.has_response)
 
-    def _references(self, cells: Cells, terms: Array) -> dict[str, Array]:
-        """Satterthwaite's degrees of freedom. A cell of one borrows its arm's variance."""
+    def _arm_errors(self, cells: Cells, terms: Array) -> tuple[Array, Array]:
+        """Return each arm's variance, and Satterthwaite's degrees of freedom for it.
+
+        A cell with one response borrows its arm's variance.
+        """
         own, variance = (cells.observed - 1).clip(0), terms.sum(0)
         shares = divided(terms, variance)
         borrowed = jnp.where(own > 0, 0, shares).sum(0)
         noise = divided(shares**2, own).sum(0) + borrowed**2 / own.sum(0).clip(1)
-        return welch_references(variance, divided(1, noise, jnp.inf), cells.has_response)
+        return variance, divided(1, noise, jnp.inf)
 
 
-def welch_references(variance: Array, freedom: Array, has_response: Array) -> dict[str, Array]:
-    """The fields of `Contrasts` for independent estimates of the arms, with this freedom each."""
+def _with_welch_freedom(
+    found: Contrasts, variance: Array, freedom: Array, has_response: Array
+) -> Contrasts:
+    """Give the contrasts Welch's t and F, from each arm's variance and its degrees of freedom."""
     variance = jnp.where(has_response, variance, 0)
     freedom = jnp.where(has_response, freedom, jnp.inf)
     share = divided(variance[:-1], variance[:-1] + variance[-1], 0.5)
@@ -143,4 +152,4 @@ def welch_references(variance: Array, freedom: Array, has_response: Array) -> di
     noise = ((1 - precision / precision.sum()) ** 2 / freedom).sum()
     joint, stretch = welch_reference(noise, has_response[:-1].sum())
     by_arm = 1 / (share**2 / freedom[:-1] + (1 - share) ** 2 / freedom[-1])
-    return {"freedom": by_arm, "joint_freedom": joint, "stretch": stretch}
+    return found._replace(freedom=by_arm, joint_freedom=joint, stretch=stretch)

@@ -1,22 +1,24 @@
-"""Stop, and drop arms, on posterior probabilities."""
+"""A monitor that stops the trial, and drops arms, on posterior probabilities."""
 
 import dataclasses
 import math
 from collections.abc import Iterator, Mapping
-from typing import Annotated, Any, Self
+from types import ModuleType
+from typing import Annotated, Self
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxcara import checks
 from jaxcara.errors import InputError
-from jaxcara.hints import Numbers, Rows, Setting, default
+from jaxcara.hints import Number, Numbers, Rows, Setting, Values, default
 from jaxcara.inference.expected_counts import ExpectedCounts
 from jaxcara.inference.method import Method
 from jaxcara.model import posterior
 from jaxcara.model.ranges import Range
 from jaxcara.monitoring.look import Decision, Look, is_adjusted
 from jaxcara.monitoring.monitor import Monitor, bounds_in_words, by_look, plain_settings, short
+from jaxcara.plain_data import Record
 from jaxcara.tracing.pytrees import is_traced, static
 
 _SUPERIORITY = Range(0.5, 1, search=(0.9, 0.9999))
@@ -29,7 +31,7 @@ class Posterior(Monitor):
     Against "all", that is the probability of being the best of the arms that remain. Arms are
     dropped first, the reference like any other, and one that is left alone wins. Against the
     "reference", it is that of beating the last arm, which stays. Both bounds are strict, and hold
-    at the last look too. They hold no level of themselves: see `jc.calibrate`.
+    at the last look too. They do not control the type I error: see `jc.calibrate`.
 
     Against the reference the rule has one side. Against all it has the analysis's `sides`. With
     one, the reference never wins: where it would, the trial ends with no rejection. The analysis's
@@ -37,8 +39,8 @@ class Posterior(Monitor):
 
     Args:
         looks: As in `Monitor`.
-        superiority: One number, or one for each look. 1 is no bound.
-        inferiority: The same. 0 is no bound.
+        superiority: One number, or one for each look. A value of 1 means no bound.
+        inferiority: One number, or one for each look. A value of 0 means no bound.
         against: "all" or "reference".
         prior: As in `jc.procedures.Thompson`. If the analysis adjusts for covariates, the posterior
             is that of its estimates under a flat prior, and this must be left out.
@@ -91,7 +93,8 @@ class Posterior(Monitor):
             if high.min() < 0.5:
                 raise InputError(f"superiority must be at least 0.5, not {high.min():g}.")
 
-    def _bounds(self, xp: Any) -> tuple[Any, Any]:
+    def _bounds(self, xp: ModuleType) -> tuple[Values, Values]:
+        """Return each look's superiority and inferiority, in NumPy or in `jax.numpy`."""
         zeros = xp.zeros(self._count)
         high = 1 if self.superiority is None else self.superiority
         return zeros + high, zeros + (0 if self.inferiority is None else self.inferiority)
@@ -115,8 +118,14 @@ class Posterior(Monitor):
             raise InputError("a prior is for the pooled trial: give the analysis adjust = [].")
         return found
 
-    def limits(self, number: Any, is_planned: Any, is_last: Any, boundary: Any) -> tuple[Any, Any]:
-        """An extra look drops no arm, and takes the stricter of its neighbours' bounds to win."""
+    def limits(
+        self,
+        number: int | Values,
+        is_planned: bool | Values,
+        is_last: bool | Values,
+        boundary: Number | None,
+    ) -> tuple[Number, Number]:
+        """An unplanned look drops no arm, and has the stricter superiority of its neighbours."""
         (highs, lows), is_usual = self._bounds(jnp), is_planned | is_last
         own = jnp.where(is_last, len(highs) - 1, number)
         stricter = jnp.maximum(highs[own], highs[jnp.maximum(own - 1, 0)])
@@ -141,17 +150,17 @@ class Posterior(Monitor):
         return Decision(wins[:-1], drops, None, chances[:-1])
 
     def loosened(self, factor: float, alpha: float) -> Self:
-        """Against all, a drop can make a winner, so inferiority moves too."""
+        """Against all arms, dropping one can leave a winner, so `inferiority` moves too."""
         changes = {}
         if self.superiority is not None:
             tail = short(np.minimum(factor * (1 - self.superiority), 0.45))
             changes["superiority"] = np.round(1 - tail, 12)
         if self.inferiority is not None and self.against == "all":
-            most = max(np.max(self.inferiority), 0.1)
-            changes["inferiority"] = short(np.minimum(factor * self.inferiority, most))
+            ceiling = max(np.max(self.inferiority), 0.1)
+            changes["inferiority"] = short(np.minimum(factor * self.inferiority, ceiling))
         return self.replace(**changes)
 
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> Record:
         names = "superiority", "inferiority", "against", "prior", "after_win"
         return super().settings() | plain_settings(self, *names)
 

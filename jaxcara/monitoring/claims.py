@@ -3,28 +3,26 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from jaxcara.inference.hypotheses import effects_over_time, null_arms
+from jaxcara.hints import Bools
+from jaxcara.inference.hypotheses import null_arms
 from jaxcara.inference.method import Method
 from jaxcara.model.truth import Truth
 from jaxcara.monitoring.monitor import Monitor
 
 
-def _advantages(analysis: Method, truth: Truth) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+def _advantages(analysis: Method, truth: Truth) -> tuple[Bools, Bools]:
     """Whether arm i beats arm j in some stratum, and whether it does so in the population.
 
     Where hazards cross, each of the two arms beats the other. Where an advantage cancels out over
     the strata neither does, except for an omnibus test, which claims only that the arms differ.
     """
-    layout, (effects, rounding) = truth.params.layout, effects_over_time(truth)
+    layout, (effects, rounding) = truth.params.layout, truth.effects_over_time()
     leads = layout.effect_direction * (effects - analysis.null_difference(layout))
     leads = np.pad(leads, [(0, 0), (0, 0), (0, 1)])
     gaps = leads[..., :, None] - leads[..., None, :]
-    somewhere = (gaps > rounding).any((0, 1))
-    overall = np.einsum("s,tsij->tij", truth.params.prevalence, gaps)
-    if truth.course is None:
-        overall = overall.mean(0, keepdims=True)
+    somewhere = np.asarray((gaps > rounding).any((0, 1)))
+    overall = truth.over_time(np.einsum("s,tsij->tij", truth.params.prevalence, gaps))
     cancels = (abs(overall) <= rounding).all(0) & analysis.is_omnibus(layout.arms)
     return somewhere, somewhere & ((overall > rounding).any(0) | cancels)
 
@@ -49,9 +47,9 @@ class Claims(NamedTuple):
         is_partial_null: Whether some of several hypotheses are true and others are not.
     """
 
-    true_nulls: NDArray[np.bool_]
-    right_wins: NDArray[np.bool_]
-    right_harms: NDArray[np.bool_]
+    true_nulls: Bools
+    right_wins: Bools
+    right_harms: Bools
     is_partial_null: bool
 
     @staticmethod
@@ -75,7 +73,7 @@ class Claims(NamedTuple):
         return Claims(true_nulls, wins, harms, bool(is_partial))
 
     @property
-    def favoured(self) -> NDArray[np.bool_]:
+    def favoured(self) -> Bools:
         """The arms that a right conclusion favours. A finding of harm favours the reference."""
         return np.append(self.right_wins[:-1], self.right_wins[-1] | self.right_harms.any())
 
@@ -87,10 +85,10 @@ class Claims(NamedTuple):
             return None
         return int(self.right_wins.argmax())
 
-    def has_error(self, wins: NDArray[np.bool_], harms: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    def has_error(self, wins: Bools, harms: Bools) -> Bools:
         """Whether each trial rejects a true hypothesis, from its findings by trial and arm."""
         return np.asarray(((wins | harms) & self.true_nulls).any(-1))
 
-    def is_correct(self, wins: NDArray[np.bool_], harms: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    def is_correct(self, wins: Bools, harms: Bools) -> Bools:
         """Whether each trial reaches a conclusion that counts toward the power."""
         return np.asarray(((wins & self.right_wins) | (harms & self.right_harms)).any(-1))

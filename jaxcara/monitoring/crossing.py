@@ -6,25 +6,30 @@ carried from look to look by quadrature. Source: Armitage, McPherson and Rowe (1
 
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from jaxcara.model.parameters import Floats
 
-_PLACES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
+# The density is kept within this many standard deviations of its mean.
 _REACH = 9
-_MOST_PANELS = 400
+_MAX_PANELS = 400
+# The possible steps of the reference arm between two looks, and how many of its paths are sampled.
 _SCORES = np.linspace(-8, 8, 33)
 _PATHS = 2**12
+# Beyond this Z, a tail probability underflows.
 _HIGHEST = 37.0
 
 
 class _Walk:
-    """One arm's Z. With a `correlation`, it is followed along many paths of the reference arm."""
+    """The density of one arm's Z among the trials that have not stopped.
+
+    With a `correlation` between the arms, there is a density for each path of the reference arm.
+    """
 
     def __init__(
-        self, times: Sequence[float], drift: float = 0.0, correlation: float = 0.0
+        self, times: Sequence[float] | Floats, drift: float = 0.0, correlation: float = 0.0
     ) -> None:
         self._times, self._drift, self._correlation = times, drift, correlation
         self._steps, self._look = np.diff([0, *times]), 0
@@ -36,39 +41,42 @@ class _Walk:
 
             levels = qmc.Sobol(len(times), seed=0).random(_PATHS)
             self.paths = np.searchsorted(self.weights.cumsum()[:-1], levels)
-        self._places, self._masses = np.zeros(1), np.ones((len(self.paths), 1))
+        self._nodes, self._masses = np.zeros(1), np.ones((len(self.paths), 1))
 
     def _step(self) -> tuple[Floats, float]:
         step = self._steps[self._look]
         shifts = self._drift * step + (self._correlation * step) ** 0.5 * self._scores
-        return self._places[:, None] + shifts, ((1 - self._correlation) * step) ** 0.5
+        return self._nodes[:, None] + shifts, ((1 - self._correlation) * step) ** 0.5
 
     def beyond(self, bound: float, side: int = 1) -> Floats:
-        """The chance to be past it at the coming look, by path and by the reference's next step."""
+        """Return the chance of passing `bound` at the next look, `[paths, reference's steps]`."""
         from scipy.special import ndtr
 
         centres, sd = self._step()
         return self._masses @ ndtr(side * (centres - bound * self._times[self._look] ** 0.5) / sd)
 
     def advance(self, low: float, high: float) -> None:
-        """Keep the trials whose Z is between these."""
+        """Move to the next look, and keep the trials whose Z is between `low` and `high`."""
         (centres, sd), time = self._step(), self._times[self._look]
         middle = self._drift * time**0.5
         low, high = np.clip([low, max(low, high)], middle - _REACH, middle + _REACH) * time**0.5
         narrowest = ((1 - self._correlation) * self._steps[self._look :][:2].min()) ** 0.5
-        panels = int(min((high - low) / (3 * narrowest) + 1, _MOST_PANELS))
+        panels = int(min((high - low) / (3 * narrowest) + 1, _MAX_PANELS))
         half = (high - low) / panels / 2
-        self._places = (low + half * (2 * np.arange(panels)[:, None] + 1 + _PLACES)).ravel()
+        self._nodes = (low + half * (2 * np.arange(panels)[:, None] + 1 + _NODES)).ravel()
         weights = np.tile(half * _WEIGHTS, panels) / (sd * (2 * np.pi) ** 0.5)
         masses, steps = np.empty((len(self.paths), len(weights))), self.paths[:, self._look]
         for step in np.unique(steps):
-            kernel = np.exp(-(((self._places - centres[:, step, None]) / sd) ** 2) / 2)
+            kernel = np.exp(-(((self._nodes - centres[:, step, None]) / sd) ** 2) / 2)
             masses[steps == step] = self._masses[steps == step] @ kernel * weights
         self._masses, self._look = masses, self._look + 1
 
 
-def chances(times: Any, lows: Any, highs: Any, drift: float) -> tuple[Floats, Floats]:
-    """At each look, of a first stop below and above. `drift` is the mean of Z at a time of 1."""
+def chances(times: Floats, lows: Floats, highs: Floats, drift: float) -> tuple[Floats, Floats]:
+    """Return each look's chances of a first stop below `lows`, and of one above `highs`.
+
+    `drift` is the mean of Z at an information fraction of 1.
+    """
     walk, found = _Walk(times, drift), []
     for low, high in zip(lows, highs, strict=True):
         found.append([walk.beyond(min(low, high), -1).item(), walk.beyond(high).item()])
@@ -86,7 +94,7 @@ def boundaries(
     count: int = 1,
     correlation: float = 0.0,
 ) -> tuple[float, ...]:
-    """The bounds that one of `count` null arms has passed, by each look, with the chance `spent`.
+    """Find bounds that any of `count` null arms has passed by each look with the chance `spent`.
 
     Given the reference's path the arms are independent (Magirr, Jaki and Whitehead, 2012). Sobol's
     points give those paths, and they only scale one arm's chance, which comes from quadrature. A

@@ -1,6 +1,6 @@
 """What a monitor sees at a look, and what it answers."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -21,11 +21,12 @@ class Decision(NamedTuple):
 
     Attributes:
         wins: The arms that are shown to be better. The trial has then rejected its null.
-        drops: The arms that are given up.
+        drops: The arms that are dropped for futility.
         stops: Whether the trial ends here. The default is to end once an arm wins.
-        statistics: What it was decided on, to show, and to rank re-randomized trials by.
-        worse: The arms that a two-sided test shows to be worse. That rejects, and drops them.
-            Once all are, the reference wins.
+        statistics: The statistics behind the decision. They are reported, and they rank
+            re-randomized trials.
+        worse: The arms that a two-sided test shows to be worse. That rejects the null, and drops
+            them. Once all of them are worse, the reference wins.
 
     Example:
         >>> jc.monitors.Decision(wins=jnp.array([True])).drops
@@ -40,6 +41,7 @@ class Decision(NamedTuple):
 
 
 def is_adjusted(analysis: Method, layout: Layout) -> bool:
+    """Whether the analysis adjusts for any covariate that has several levels."""
     return layout.over(analysis.covariates).strata > 1
 
 
@@ -49,12 +51,12 @@ class Look(Module):
     Attributes:
         data: The counts and moments known by then.
         active: Whether each arm is still in the trial.
-        number: The look's place, from 0.
-        fraction: The known responses or events, over those of the last look.
+        number: The look's index, from 0.
+        fraction: The information fraction: known responses or events, over the last look's.
         is_last: Whether this is the final analysis.
         is_planned: False if `analyze` is looking between two of the looks.
         boundary: This look's bound on Z, if the monitor spends alpha.
-        analysis: The trial's.
+        analysis: The trial's analysis.
 
     Example:
         >>> def sure(look):
@@ -70,19 +72,19 @@ class Look(Module):
     fraction: Array
     is_last: Array
     is_planned: Array
-    boundary: Any
+    boundary: Array | None
     analysis: Method
 
     @property
     def z(self) -> Array:
-        """Each arm against the reference: positive if better, and NaN if undefined.
+        """Each arm's Z against the reference: positive if it is better, and NaN if undefined.
 
-        A t is given as the normal score with the same tail.
+        A t statistic is converted to the normal score with the same tail probability.
         """
         found = self.analysis.tested(self.data)
         return normal_score(self.data.layout.effect_direction * found.z, found.freedom)
 
-    def _posterior(self, prior: Any) -> posterior.Posterior:
+    def _posterior(self, prior: Rows | None) -> posterior.Posterior:
         layout = self.data.layout
         if not is_adjusted(self.analysis, layout):
             cells = self.analysis.cells(self.data)
@@ -105,12 +107,15 @@ class Look(Module):
         )
 
     def probability_best(self, prior: Rows | None = None, among: Values | None = None) -> Array:
-        """Each arm's, among the active ones. It is NaN until their posteriors are proper."""
+        """Return each arm's posterior probability of being the best of the active arms.
+
+        It is NaN until the posteriors of all those arms are proper.
+        """
         among = self.active if among is None else among
         found = self._posterior(prior)
         chances = posterior.probability_best(found, self.data.layout.direction, among)
         return jnp.where((found.is_proper | ~among).all(), chances, jnp.nan)
 
     def probability_better(self, prior: Rows | None = None) -> Array:
-        """That each arm but the last is better than the last."""
+        """Return each other arm's posterior probability of beating the reference."""
         return posterior.probability_better(self._posterior(prior), self.data.layout.direction)

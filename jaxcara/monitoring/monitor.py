@@ -1,34 +1,58 @@
-"""The interface of every monitor, and the user's own."""
+"""The interface of every monitor, and `Custom`, which wraps a user's function.
+
+A monitor is the plan for a trial's interim analyses, which are called looks. It says when to look,
+and at each look which arms win, which are dropped, and whether the trial stops. It holds no state
+and knows nothing of a particular trial. A `StoppingRule` applies it to one.
+
+A monitor is used in four steps. A subclass must write only `decide`.
+
+1. `for_size` turns looks that are fractions of the trial into numbers of responses.
+2. `analysis_for` fixes the one test that all the looks share.
+3. `boundaries` computes any bounds on Z, in NumPy, before the trial starts.
+4. `decide` runs inside the compiled trial. It reads a `Look` and returns a `Decision`.
+
+The other methods and attributes declare what the monitor can do, so that no caller tests its class.
+`loosened` lets `calibrate` move its bounds, `has_crossing_formula` lets `power` use a formula, and
+`settings` and `_rule_in_words` describe it in a report. Each has a default that is safe for any
+monitor. A new built-in monitor needs its own file, an export in `monitors.py`, and a name in
+`study/catalogue.py`.
+
+Example:
+    >>> monitor = jc.monitors.Spending(3).for_size(300)
+    >>> monitor.looks, monitor.has_crossing_formula
+    (array([100., 200., 300.]), True)
+"""
 
 import abc
 import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from jaxcara import checks
 from jaxcara.errors import InputError
-from jaxcara.hints import Rows, Setting
+from jaxcara.hints import Number, Rows, Setting, Values
 from jaxcara.inference.expected_counts import ExpectedCounts
 from jaxcara.inference.method import Method
 from jaxcara.model.parameters import Floats
 from jaxcara.monitoring.look import Decision, Look
+from jaxcara.plain_data import Record
 from jaxcara.tracing.pytrees import Module, is_traced
 
-MOST_LOOKS = 200
+MAX_LOOKS = 200
 
 
-def _checked_looks(looks: Any) -> Any:
+def _checked_looks(looks: int | Rows) -> int | Rows:
     if is_traced(looks):
         return looks
     listed = checks.within("looks", looks, 0, checks.MAX_PATIENTS, "(]", max_ndim=1)
-    if not np.ndim(listed):
-        count = checks.whole("the number of looks", looks, 1, MOST_LOOKS)
+    if isinstance(listed, float):
+        count = checks.whole("the number of looks", looks, 1, MAX_LOOKS)
         return np.arange(1, count + 1) / count
-    if not 0 < len(listed) <= MOST_LOOKS:
-        raise InputError(f"there can be 1 to {MOST_LOOKS} looks, not {len(listed):,}.")
+    if not 0 < len(listed) <= MAX_LOOKS:
+        raise InputError(f"there can be 1 to {MAX_LOOKS} looks, not {len(listed):,}.")
     for before, after in itertools.pairwise(listed):
         if after <= before:
             raise InputError(f"looks must increase, but {after:g} follows {before:g}.")
@@ -39,8 +63,10 @@ def _checked_looks(looks: Any) -> Any:
     return listed
 
 
-def by_look(name: str, values: Any, count: int, which: str = "each look") -> Any:
-    """One number, or `count` of them."""
+def by_look(
+    name: str, values: float | Floats, count: int, which: str = "each look"
+) -> float | Floats:
+    """Check that a setting is one number, or `count` of them."""
     if np.shape(values) not in ((), (count,)):
         raise InputError(f"{name} needs one number, or {count}: one for {which}.")
     return values
@@ -61,14 +87,14 @@ class PerLookSetting(NamedTuple):
 
 
 class Monitor(Module, abc.ABC):
-    """At each look it reads the data known by then, and says which arms go on.
+    """A rule that reads the data known at each look, and says which arms go on.
 
     Give it to any procedure as `monitoring`. A subclass is a frozen dataclass, and writes `decide`.
 
     Args:
         looks: The numbers of known responses at which to look, of which the last is the final
-            analysis. Or parts of the trial's patients, ending with 1. Or how many looks, evenly
-            spaced. For survival times they count events.
+            analysis. They can also be information fractions that end with 1, or one whole number
+            of evenly spaced looks. For survival times, the looks count events.
 
     Example:
         >>> class Futile(jc.monitors.Monitor):
@@ -104,7 +130,7 @@ class Monitor(Module, abc.ABC):
 
     @abc.abstractmethod
     def decide(self, look: Look) -> Decision:
-        """A JAX function."""
+        """Decide one look. JAX traces this method."""
 
     @property
     def _count(self) -> int:
@@ -116,16 +142,18 @@ class Monitor(Module, abc.ABC):
 
     @property
     def is_sized(self) -> bool:
+        """Whether the looks are numbers of responses, and not fractions of the trial."""
         return bool(self.looks[-1] != 1)
 
     def resized(self, responses: int) -> Self:
-        """The same spacing, up to this many responses."""
+        """Return a copy whose looks keep their spacing, and end at this many responses."""
         looks = np.floor(self.looks * (responses / self.looks[-1]) + 0.5)
         if responses < 2 or np.diff(looks, prepend=0).min() < 1:
             raise InputError(f"{responses:,} patients are too few for these looks.")
         return self.replace(looks=looks)
 
     def for_size(self, patients: int) -> Self:
+        """Return it with looks that count responses, checked against the sample size."""
         if not self.is_sized:
             return self.resized(patients)
         if self.looks[-1] > patients:
@@ -136,7 +164,7 @@ class Monitor(Module, abc.ABC):
         return self
 
     def analysis_for(self, analysis: Method, outline: ExpectedCounts) -> Method:
-        """The one test of all looks. It compares each arm, and suits the first look's size."""
+        """Return the test for all looks. It compares each arm, and suits the first look's size."""
         if not self.is_sized:
             raise InputError(
                 "these looks are parts of the trial, so they need its size: give patients in the "
@@ -149,27 +177,37 @@ class Monitor(Module, abc.ABC):
     def boundaries(
         self, analysis: Method, outline: ExpectedCounts, alpha: float, held: Floats, ends: bool
     ) -> Floats | None:
-        """Its bounds on Z, at looks that are `held` at these counts. The last of those `ends`."""
+        """Return the bound on Z at each look, or None if the monitor has no such bounds.
+
+        `held` has the number of responses at each look, and `ends` says whether the last of those
+        looks is the final analysis.
+        """
         return None
 
-    def limits(self, number: Any, is_planned: Any, is_last: Any, boundary: Any) -> tuple[Any, Any]:
-        """Its bounds to win and to be dropped at a look, if it has such."""
+    def limits(
+        self,
+        number: int | Values,
+        is_planned: bool | Values,
+        is_last: bool | Values,
+        boundary: Number | None,
+    ) -> tuple[Number, Number]:
+        """Return the bounds to win and to be dropped at one look, or NaN if it has none."""
         return math.nan, math.nan
 
     def unbound(self) -> Self:
-        """Without the stops that may be overruled, on which the level must not count."""
+        """Return it without its non-binding stops, on which the type I error must not rely."""
         return self
 
     def loosened(self, factor: float, alpha: float) -> Self:
-        """With about `factor` times its type I error."""
+        """Return a copy with about `factor` times its type I error."""
         raise InputError("a monitor of your own has no threshold that we know how to move.")
 
     def loosest(self, alpha: float) -> float:
-        """The largest such factor that a few simulated nulls can vouch for."""
+        """Return the largest `factor` that is safe to accept from a few simulated nulls."""
         return math.inf
 
-    def settings(self) -> dict[str, Any]:
-        """As a study file's `[monitoring]` would give them."""
+    def settings(self) -> Record:
+        """Return its settings as the keys of a study file's `[monitoring]` table."""
         return {"looks": list(map(int, self.looks))}
 
     @property
@@ -225,7 +263,8 @@ class Monitor(Module, abc.ABC):
     def reported_bounds(self, boundaries: Floats | None) -> tuple[Floats, Floats]:
         """Return each look's bound to win and its bound to be dropped, with NaN for none."""
         zeros, given = np.zeros(self._count), self.settings()
-        return zeros + given.get("superiority", np.nan), zeros + given.get("inferiority", np.nan)
+        high, low = (np.asarray(given.get(key, np.nan)) for key in ("superiority", "inferiority"))
+        return zeros + high, zeros + low
 
 
 class Custom(Monitor):
@@ -250,7 +289,7 @@ class Custom(Monitor):
         return self.function(look)
 
 
-def checked_monitor(monitor: Any) -> Monitor:
+def checked_monitor(monitor: object) -> Monitor:
     if not isinstance(monitor, Monitor):
         raise InputError(
             "monitoring must be one of jc.monitors, such as jc.monitors.Spending(3), not "
@@ -259,7 +298,8 @@ def checked_monitor(monitor: Any) -> Monitor:
     return monitor
 
 
-def plain_settings(monitor: Monitor, *names: str) -> dict[str, Any]:
+def plain_settings(monitor: Monitor, *names: str) -> Record:
+    """Return those of the named fields that are set, as plain numbers and lists."""
     given = {name: getattr(monitor, name) for name in names}
     return {name: np.asarray(value).tolist() for name, value in given.items() if value is not None}
 
@@ -270,6 +310,6 @@ def bounds_in_words(bounds: float | Floats) -> str:
     return f"{', '.join(others)} and {last}" if others else last
 
 
-def short(value: Any) -> Any:
-    """To three significant digits, as a protocol would state it."""
+def short(value: float | Floats) -> Floats:
+    """Round to three significant digits, as a protocol would state a bound."""
     return np.vectorize(lambda x: float(f"{x:.3g}"))(value)[()]

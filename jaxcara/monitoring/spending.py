@@ -3,25 +3,26 @@
 import dataclasses
 import math
 from collections.abc import Iterator
-from typing import Annotated, Any, Self
+from types import ModuleType
+from typing import Annotated, Self
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxcara import checks
 from jaxcara.errors import InputError
-from jaxcara.hints import Number, Numbers, Setting, default
+from jaxcara.hints import Number, Numbers, Setting, Values, default
 from jaxcara.inference.expected_counts import ExpectedCounts
 from jaxcara.inference.method import Method
-from jaxcara.inference.wald import Wald
 from jaxcara.model.parameters import Floats
 from jaxcara.model.ranges import Range
 from jaxcara.monitoring import crossing
 from jaxcara.monitoring.look import Decision, Look
 from jaxcara.monitoring.monitor import Monitor, bounds_in_words, by_look, plain_settings, short
+from jaxcara.plain_data import Record
 from jaxcara.tracing.pytrees import is_traced, overrides, static
 
-# Each function's own number, and its default.
+# The shape parameter of each spending function, with its default.
 SHAPES = {
     "obrien-fleming": {},
     "pocock": {},
@@ -34,15 +35,17 @@ _TITLES = {
     "hwang-shih-decani": "Hwang-Shih-DeCani",
     "kim-demets": "Kim-DeMets",
 }
-_MOST_LOOKS = 50
-# Past this the reference's steps would be too coarse. Less than the truth errs on the safe side.
-_MOST_CORRELATION = 0.8
+_MAX_LOOKS = 50
+# Above this, the grid of the reference arm's steps would be too coarse. Understating the
+# correlation is conservative.
+_MAX_CORRELATION = 0.8
 
 
 class Spending(Monitor):
     """Reject at the first look at which an arm's Z reaches its bound. Source: Lan, DeMets (1983).
 
-    By the time t, the known responses over the last look's, each side has spent of its level a:
+    The information fraction t is the known responses over those of the last look. By then, each
+    side has spent this much of its level a:
 
     | `spending` | spent |
     |---|---|
@@ -53,19 +56,21 @@ class Spending(Monitor):
 
     The analysis gives Z, its sides, and whether several arms share the level by Bonferroni or by
     Dunnett. Dunnett's bound needs the arms' correlation, which is known only if the design fixes
-    its ratio and the null gives every arm one variance. It does not for a normal response, a margin
-    or a custom test. The arms then count as independent, which is safe at any variances.
+    its ratio and the null gives every arm one variance. The null does not do so for a normal
+    response, a margin or a custom test. The arms then count as independent, which is safe at any
+    variances.
 
     Args:
         looks: As in `Monitor`.
         spending: One of the above. `gamma` is -4 by default, and `rho` is 2.
         futility: An arm is dropped if its Z is at or below this: one number, or one for each look
             but the last, where -inf is no bound.
-        binding: Whether the bounds on Z count on those drops.
-        alpha: The level to spend, if that is not the trial's: a calibrated one.
+        binding: Whether the bounds on Z assume that those drops are always made.
+        alpha: The level to spend in place of the trial's, such as one from `jc.calibrate`.
         after_win: With several arms, whether to "stop" or to "continue" with the others.
-        equal_variances: Take Dunnett's correlation even so, as Magirr, Jaki and Whitehead (2012)
-            do. The bounds are a little lower, and too low if the reference varies the least.
+        equal_variances: Assume equal variances for Dunnett's correlation, as Magirr, Jaki and
+            Whitehead (2012) do. The bounds are a little lower, and too low if the reference varies
+            the least.
 
     Example:
         >>> design = jc.procedures.PermutedBlock(2, monitoring=jc.monitors.Spending(3))
@@ -94,8 +99,8 @@ class Spending(Monitor):
         checks.one_of("value of after_win", self.after_win, ("stop", "continue"))
         checks.truth("binding", self.binding)
         checks.truth("equal_variances", self.equal_variances)
-        if self._count > _MOST_LOOKS:
-            raise InputError(f"spending takes up to {_MOST_LOOKS} looks, not {self._count}.")
+        if self._count > _MAX_LOOKS:
+            raise InputError(f"spending takes up to {_MAX_LOOKS} looks, not {self._count}.")
         for name, low in ("gamma", -100), ("rho", 0):
             if name in own:
                 value = own[name] if getattr(self, name) is None else getattr(self, name)
@@ -116,6 +121,7 @@ class Spending(Monitor):
             raise InputError("binding needs bounds for futility.")
 
     def _spent(self, times: Floats, level: float) -> Floats:
+        """Return the level that has been spent by each information fraction."""
         from scipy.special import ndtr, ndtri
 
         if self.spending == "obrien-fleming":
@@ -128,8 +134,8 @@ class Spending(Monitor):
             np.expm1(-self.gamma * times) / np.expm1(-self.gamma) if self.gamma else times
         )
 
-    def lower_bounds(self, xp: Any = np) -> Any:
-        """For futility, at every look."""
+    def lower_bounds(self, xp: ModuleType = np) -> Values:
+        """Return the futility bound at every look, in NumPy or in `jax.numpy`."""
         given = -np.inf if self.futility is None else self.futility
         return xp.append(xp.zeros(self._count - 1) + given, -np.inf)
 
@@ -142,31 +148,26 @@ class Spending(Monitor):
         if analysis.comparisons == "holm" and outline.layout.arms > 2:
             raise InputError("Holm's steps do not carry over looks. Use dunnett or bonferroni.")
         chosen = super().analysis_for(analysis, outline)
-        is_open = getattr(analysis, "large_sample", None) is None
-        if is_open and isinstance(chosen, Wald) and self._allows_any_variances(chosen, outline):
-            # That bound has little to spare, and taking estimated variances as known would pass it.
-            return chosen.replace(large_sample=False)
+        if self._allows_any_variances(chosen, outline):
+            # That bound has little level to spare, and treating estimated variances as known would
+            # use more than that.
+            return chosen.in_small_sample_form(analysis)
         return chosen
 
     def _allows_any_variances(self, analysis: Method, expected_counts: ExpectedCounts) -> bool:
         """Whether Dunnett's bound is raised only because normal arms may differ in variance."""
         layout = expected_counts.layout
-        is_shared = (
-            layout.arms > 2 and analysis.comparisons == "dunnett" and expected_counts.has_one_ratio
-        )
-        return is_shared and layout.family.has_sd and not self.equal_variances
+        is_dunnett = layout.arms > 2 and analysis.comparisons == "dunnett"
+        is_unequal = layout.family.has_sd and not self.equal_variances
+        return is_dunnett and expected_counts.has_one_ratio and is_unequal
 
     def _correlation(self, analysis: Method, expected_counts: ExpectedCounts) -> float:
-        """The least that two arms' Zs can have under the null. A lower one only raises a bound."""
-        has_one_variance = self.equal_variances or analysis.has_one_null_variance(
-            expected_counts.layout
-        )
-        if expected_counts.shares is None or not (
-            expected_counts.has_one_ratio and has_one_variance
-        ):
+        """Return the least correlation of two arms' Zs under the null. Less is conservative."""
+        layout, shares = expected_counts.layout, expected_counts.shares
+        has_one_variance = self.equal_variances or analysis.has_one_null_variance(layout)
+        if shares is None or not (expected_counts.has_one_ratio and has_one_variance):
             return 0.0
-        shares = expected_counts.shares[0]
-        return float(min((shares / (shares + shares[-1]))[:-1].min(), _MOST_CORRELATION))
+        return float(min((shares / (shares + shares[0, -1]))[0, :-1].min(), _MAX_CORRELATION))
 
     def boundaries(
         self, analysis: Method, outline: ExpectedCounts, alpha: float, held: Floats, ends: bool
@@ -190,17 +191,25 @@ class Spending(Monitor):
             raise InputError("binding futility stops so many trials that alpha cannot be spent.")
         return found
 
-    def limits(self, number: Any, is_planned: Any, is_last: Any, boundary: Any) -> tuple[Any, Any]:
+    def limits(
+        self,
+        number: int | Values,
+        is_planned: bool | Values,
+        is_last: bool | Values,
+        boundary: Number | None,
+    ) -> tuple[Number, Number]:
         applies = is_planned & jnp.logical_not(is_last)
+        assert boundary is not None
         return boundary, jnp.where(applies, self.lower_bounds(jnp)[number], -jnp.inf)
 
     def unbound(self) -> Self:
         return self if self.binding else self.replace(futility=None)
 
     def decide(self, look: Look) -> Decision:
-        z, is_in = look.z, look.active[:-1]
-        wins = is_in & (z >= look.boundary)
-        worse = is_in & (z <= -look.boundary) & (look.analysis.sides == 2)
+        assert look.boundary is not None
+        z, is_active = look.z, look.active[:-1]
+        wins = is_active & (z >= look.boundary)
+        worse = is_active & (z <= -look.boundary) & (look.analysis.sides == 2)
         is_futile = z <= self.limits(look.number, look.is_planned, look.is_last, look.boundary)[1]
         stops = wins.any() & (self.after_win == "stop")
         return Decision(wins, is_futile, stops, z, worse)
@@ -211,7 +220,7 @@ class Spending(Monitor):
     def loosest(self, alpha: float) -> float:
         return alpha / (self.alpha or alpha)
 
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> Record:
         names = "spending", "gamma", "rho", "futility", "binding", "alpha", "after_win"
         assumed = {"equal_variances": True} if self.equal_variances else {}
         return super().settings() | plain_settings(self, *names) | assumed
@@ -221,7 +230,7 @@ class Spending(Monitor):
         return not overrides(self, but=("name", "settings"))
 
     def futility_z_bounds(self) -> Floats:
-        return self.lower_bounds()
+        return np.asarray(self.lower_bounds())
 
     def earlier_release_form(
         self, analysis: Method, expected_counts: ExpectedCounts

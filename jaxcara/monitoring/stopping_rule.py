@@ -1,14 +1,38 @@
-"""A monitor at work in one trial: its looks, its test, and what it has decided so far."""
+"""A monitor as it applies to one trial, and the state that it carries from look to look.
 
-from typing import Any, NamedTuple, cast
+A `Monitor` is a plan that suits any trial. `StoppingRule.of` binds it to one trial: it fixes the
+test, the number of responses at each look, and the bounds on Z. That work is done once, in NumPy.
+The result is a pytree that goes into the compiled trial, where two pure functions use it:
+
+- `start` gives the `MonitorState` before the first look.
+- `after` holds one look. It shows the monitor a `Look`, checks the `Decision`, and returns the next
+  state. Once the trial has stopped, it returns the state unchanged.
+
+Simulation, exact enumeration and the interim analysis of a real trial all go through `after`, so
+they reach the same decisions. A real trial passes a `Schedule`, since its looks can fall at other
+counts than were planned.
+
+Example:
+    >>> from jaxcara.inference.expected_counts import ExpectedCounts
+    >>> from jaxcara.monitoring.stopping_rule import StoppingRule
+    >>> counts = ExpectedCounts(jc.Scenario([[1, 0]]).params.layout, patients=300)
+    >>> rule = StoppingRule.of(jc.monitors.Spending([100, 200, 300]), None, counts, alpha=0.05)
+    >>> rule.analysis.name, rule.boundaries.round(2)
+    ('wald', array([3.71, 2.51, 1.99]))
+    >>> bool(rule.start(arms=2).goes_on)
+    True
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpy.typing import NDArray
 
+from jaxcara import checks
 from jaxcara.errors import InputError
+from jaxcara.hints import Bools, Ints, Values
 from jaxcara.inference.automatic import checked_analysis
 from jaxcara.inference.expected_counts import ExpectedCounts
 from jaxcara.inference.method import Method
@@ -20,34 +44,36 @@ from jaxcara.tracing.pytrees import Module, select, static
 
 
 class MonitorState(NamedTuple):
-    """Where a monitored trial stands. The arrays have an entry for each arm.
+    """What a monitor has decided so far, in JAX during a trial and in NumPy after it.
+
+    The fields from `active` to `statistics` have an entry for each arm.
 
     Attributes:
-        goes_on: Whether it still takes patients.
-        look: The last look that it held, from 0, or -1.
-        enrolled: The patients by then.
+        goes_on: Whether the trial still enrols patients.
+        look: The index of the last look that was held, or -1 before the first.
+        enrolled: The number of patients at that look.
         active: The arms that have neither won nor been dropped.
-        wins: Those that have won.
-        dropped: Those that were dropped.
-        worse: Of those, the ones that a two-sided test showed to be worse.
-        statistics: What that look was decided on. NaN for an arm that had left.
+        wins: The arms that have won.
+        dropped: The arms that were dropped.
+        worse: The dropped arms that a two-sided test showed to be worse.
+        statistics: The statistics at that look, with NaN for an arm that had already left.
         first_rejection: The look at which the null was first rejected, or else the number of looks.
         strength: The largest statistic at that look, or else at the last that was held.
     """
 
-    goes_on: Any
-    look: Any
-    enrolled: Any
-    active: Any
-    wins: Any
-    dropped: Any
-    worse: Any
-    statistics: Any
-    first_rejection: Any
-    strength: Any
+    goes_on: Array
+    look: Array
+    enrolled: Array
+    active: Array
+    wins: Array
+    dropped: Array
+    worse: Array
+    statistics: Array
+    first_rejection: Array
+    strength: Array
 
     @property
-    def rejects(self) -> Any:
+    def rejects(self) -> Array:
         return (self.wins + self.worse).any(-1)
 
 
@@ -63,18 +89,18 @@ class Schedule(NamedTuple):
     """
 
     counts: Floats
-    is_planned: NDArray[np.bool_]
+    is_planned: Bools
     ends: bool = True
     reads_all: bool = True
 
     @staticmethod
     def at(counts: Floats) -> "Schedule":
-        """Planned looks, of which the last is the final analysis."""
+        """Return a schedule of planned looks, of which the last is the final analysis."""
         return Schedule(counts, np.ones(len(counts), bool))
 
 
-def _by_arm(name: str, value: Any, arms: int, filler: Any) -> Array:
-    """One value is for every arm but the reference."""
+def _by_arm(name: str, value: object, arms: int, filler: float) -> Array:
+    """Give a field of a `Decision` an entry for each arm, with `filler` for a missing reference."""
     value = jnp.asarray(value)
     if value.shape not in ((), (arms - 1,), (arms,)):
         raise InputError(f"a Decision's {name} needs {arms} entries, or {arms - 1}.")
@@ -86,21 +112,30 @@ def _by_arm(name: str, value: Any, arms: int, filler: Any) -> Array:
 
 
 class StoppingRule(Module):
-    """`final` is the place of the final analysis. `Schedule` explains the other numbers."""
+    """A monitor, with the test, looks and bounds that it has in one trial.
+
+    Attributes:
+        monitor: The monitor, whose looks are numbers of responses or events.
+        analysis: The test of every look.
+        counts: As in `Schedule`, like `is_planned` and `reads_all`.
+        boundaries: The bound on Z at each look, if the monitor has such bounds.
+        final: The index of the final analysis, or the number of looks if it is still to come.
+        unit: What the looks count, for messages.
+    """
 
     monitor: Monitor
     analysis: Method
-    counts: Any
-    boundaries: Any
-    final: Any
-    is_planned: Any
-    reads_all: Any
+    counts: Ints
+    boundaries: Floats | None
+    final: np.int32
+    is_planned: Bools
+    reads_all: np.bool_
     unit: str = static(default="responses")
 
     @staticmethod
     def of(
         monitor: Monitor,
-        analysis: Any,
+        analysis: Method | None,
         expected_counts: ExpectedCounts,
         alpha: float,
         schedule: Schedule | None = None,
@@ -120,6 +155,7 @@ class StoppingRule(Module):
         )
 
     def start(self, arms: int) -> MonitorState:
+        """Return the state before the first look."""
         none, zero = jnp.zeros(arms, bool), jnp.zeros((), jnp.int32)
         undefined, count = jnp.full(arms, jnp.nan, float), zero + len(self.counts)
         lowest = jnp.full((), -jnp.inf, float)
@@ -128,34 +164,24 @@ class StoppingRule(Module):
             goes_on, zero - 1, zero, ~none, none, none, none, undefined, count, lowest
         )
 
-    def at_every_look(self, monitor_state: MonitorState) -> MonitorState:
-        return jax.tree.map(
-            lambda x: jnp.broadcast_to(x, (len(self.counts), *x.shape)), monitor_state
-        )
+    def at_every_look(self, state: MonitorState) -> MonitorState:
+        """Repeat a state along a new first axis, to make room for a record of every look."""
+        return jax.tree.map(lambda x: jnp.broadcast_to(x, (len(self.counts), *x.shape)), state)
 
     def _decision(self, look: Look) -> Decision:
-        try:
-            found = self.monitor.decide(look)
-        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-            raise InputError(
-                "the monitor cannot be traced by JAX: use jax.numpy in place of numpy or math, and "
-                f"jnp.where in place of `if`. ({str(error).splitlines()[0]})"
-            ) from error
-        if not isinstance(found, Decision) or np.ndim(cast(Any, found.stops)):
+        found = checks.traced_call("the monitor", self.monitor.decide, look)
+        if not isinstance(found, Decision) or (found.stops is not None and np.ndim(found.stops)):
             raise InputError(
                 "a monitor must return a jc.monitors.Decision, whose stops is one value."
             )
         return found._replace(statistics=look.z) if found.statistics is None else found
 
     def after(
-        self, monitor_state: MonitorState, data: TrialData, number: Array, is_due: Any = True
+        self, state: MonitorState, data: TrialData, number: Array, is_due: bool | Values = True
     ) -> MonitorState:
-        """Hold a look that is due, unless the trial has ended."""
-        arms, active, looks = (
-            data.layout.arms,
-            monitor_state.active,
-            jnp.asarray(self.monitor.looks),
-        )
+        """Return the state after this look. It is unchanged if the look is not due or too late."""
+        arms, active = data.layout.arms, state.active
+        looks = jnp.asarray(self.monitor.looks)
         is_last = number == self.final
         boundary = None if self.boundaries is None else jnp.asarray(self.boundaries)[number]
         is_planned = jnp.asarray(self.is_planned)[number]
@@ -170,8 +196,8 @@ class StoppingRule(Module):
         statistics = jnp.where(active, statistics, jnp.nan)
         sizes = abs(statistics) if self.analysis.sides == 2 else statistics
         is_reference = np.arange(arms) == arms - 1
-        wins |= is_reference & active & (monitor_state.worse | worse)[:-1].all()
-        drops, is_first = (drops | worse) & ~wins, ~monitor_state.rejects
+        wins |= is_reference & active & (state.worse | worse)[:-1].all()
+        drops, is_first = (drops | worse) & ~wins, ~state.rejects
         left = active & ~wins & ~drops
         stops = wins.any() if found.stops is None else jnp.asarray(found.stops, bool)
         new = MonitorState(
@@ -179,13 +205,11 @@ class StoppingRule(Module):
             number,
             data.assigned.sum().astype(jnp.int32),
             left,
-            monitor_state.wins | wins,
-            monitor_state.dropped | drops,
-            monitor_state.worse | worse,
+            state.wins | wins,
+            state.dropped | drops,
+            state.worse | worse,
             statistics,
-            jnp.where(is_first & (wins | worse).any(), number, monitor_state.first_rejection),
-            jnp.where(
-                is_first, jnp.where(sizes == sizes, sizes, -jnp.inf).max(), monitor_state.strength
-            ),
+            jnp.where(is_first & (wins | worse).any(), number, state.first_rejection),
+            jnp.where(is_first, jnp.where(sizes == sizes, sizes, -jnp.inf).max(), state.strength),
         )
-        return select(monitor_state.goes_on & is_due, new, monitor_state)
+        return select(state.goes_on & is_due, new, state)

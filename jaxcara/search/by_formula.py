@@ -19,7 +19,8 @@ from jaxcara.sizing.fixed_sample import FixedSampleFormula
 from jaxcara.sizing.noncentrality import Population, noncentrality
 from jaxcara.sizing.rejection import CriticalRegion, type_two_error
 from jaxcara.targets.ethics import mean_response
-from jaxcara.theory.limits import aim_of, floored
+from jaxcara.theory.endless import aim_of
+from jaxcara.theory.limits import floored
 from jaxcara.tracing.compiling import run_once
 
 # Power need not be monotone in a setting, so the search starts from several places.

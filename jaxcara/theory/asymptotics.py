@@ -1,20 +1,22 @@
-"""What a design does in a long trial."""
+"""The limit of a design's shares in a long trial, and their variance about it."""
 
 import dataclasses
 
 import numpy as np
+from jax import Array
 
 from jaxcara.errors import warn_of
 from jaxcara.model.parameters import Floats, Parameters
 from jaxcara.model.scenario import Scenario, parameters_of, some_strata, truth_of
-from jaxcara.procedures import BiasedCoin, Complete, Efron, PermutedBlock, Procedure, Urn
+from jaxcara.procedures import Procedure
 from jaxcara.procedures.procedure import allocates_as_ours, checked_procedure
 from jaxcara.targets.information import coefficients_of_means
 from jaxcara.targets.target import Target
-from jaxcara.theory.coin_theory import KINK, Spread, coin_spread
-from jaxcara.theory.limits import NEGLIGIBLE_SHARE, aim_of, left_out, limit
+from jaxcara.theory.by_procedure import theory_of
+from jaxcara.theory.coin_theory import KINK, Spread
+from jaxcara.theory.endless import NEGLIGIBLE_SHARE, aim_of
+from jaxcara.theory.limits import left_out, limit
 from jaxcara.theory.smoothness import ties_in_words
-from jaxcara.theory.urn_theory import ASSUMES_KNOWN, NoTheory, unwarned_theory
 from jaxcara.tracing.compiling import run_once
 
 
@@ -55,47 +57,7 @@ class Asymptotics:
         return (from_means * self.estimate_variance.T[:, None]) @ from_means.T
 
 
-def _spread(
-    design: Procedure, scenario: Scenario | Parameters, allocation: Floats
-) -> Spread | None:
-    params, zeros = parameters_of(scenario), np.zeros_like(allocation)
-    if not allocates_as_ours(design):
-        return None
-    if isinstance(design, BiasedCoin) and not params.layout.family.is_censored:
-        return coin_spread(design, truth_of(scenario), allocation)
-    if isinstance(design, Complete):
-        sizes = np.where(params.prevalence > 0, params.prevalence, np.nan)
-        return Spread(allocation * (1 - allocation) / sizes[:, None], zeros, {})
-    covariates = tuple(range(len(params.layout.levels)))
-    if isinstance(design, PermutedBlock | Efron) and design.by in ("stratum", covariates):
-        is_chance = isinstance(design, Efron) and design.p <= 1 / params.layout.arms
-        return None if is_chance else Spread(zeros, zeros.copy(), {})
-    if isinstance(design, Urn):
-        try:
-            variance = unwarned_theory(design, scenario, known=True).variance("allocation")
-            return Spread(variance, zeros + np.nan, {})
-        except NoTheory as error:
-            return Spread(
-                zeros + np.nan, zeros + np.nan, {str(error).rstrip("."): np.ones(len(zeros), bool)}
-            )
-    return None
-
-
-def _with_estimates(
-    design: Procedure, scenario: Scenario | Parameters, notes: list[str]
-) -> Floats | None:
-    if not isinstance(design, Urn) or design.is_informed:
-        return None
-    try:
-        variance = unwarned_theory(design, scenario, known=False).variance("allocation")
-        notes.append(f"{ASSUMES_KNOWN} Plan by the variance with estimates.")
-        return variance
-    except NoTheory as error:
-        notes.append(f"{ASSUMES_KNOWN} Simulate it: {error}")
-        return None
-
-
-def _floors(target: Target, params: Parameters) -> object:
+def _floors(target: Target, params: Parameters) -> Array:
     return target.least(params.layout)
 
 
@@ -116,19 +78,25 @@ def asymptotics(design: Procedure, scenario: Scenario | Parameters) -> Asymptoti
     """
     design, params = checked_procedure(design), parameters_of(scenario)
     design = design.for_trial(params)
-    allocation, notes = limit(design, truth_of(scenario).at_last_patient())
-    if params.layout.family.is_censored and abs(allocation - limit(design, params)[0]).max() > 1e-3:
+    theory, truth = theory_of(design), truth_of(scenario)
+    at_last_patient = truth.at_last_patient()
+    allocation, notes = limit(design, at_last_patient)
+    if (
+        at_last_patient is not truth.params
+        and abs(allocation - limit(design, params)[0]).max() > 1e-3
+    ):
         notes.append(
             "A design sees more censoring than the final analysis will. So its shares end near the "
             "limit, which is the target as enrolment ends."
         )
-    spread = _spread(design, scenario, allocation)
+    spread = theory.spread(scenario, allocation) if allocates_as_ours(design) else None
     variance, bound, gaps = spread or Spread(allocation + np.nan, allocation + np.nan, {})
     if spread is None:
         notes.append("This procedure has no formula for the variance of its shares: simulate it.")
-    with_estimates = None if np.isnan(variance).all() else _with_estimates(design, scenario, notes)
-    # A delay does not change the limits.
-    notes += left_out(scenario, "delayed responses", "recruitment" * isinstance(design, Urn))
+    with_estimates, more = (
+        (None, []) if np.isnan(variance).all() else theory.with_estimates(scenario)
+    )
+    notes += more + left_out(scenario, *theory.covers)
 
     is_open = np.asarray(params.prevalence) > 0
     variance[~is_open] = bound[~is_open] = np.nan
@@ -136,20 +104,21 @@ def asymptotics(design: Procedure, scenario: Scenario | Parameters) -> Asymptoti
         # Each stratum gets only its first reason.
         strata = strata & (is_open | (reason not in gaps))
         if strata.any():
-            why = reason + ties_in_words(scenario) * (reason == KINK)
+            why = KINK + ties_in_words(scenario) if reason == KINK else reason
             notes.append(f"No large-sample variance for {some_strata(scenario, strata)}: {why}.")
         is_open = is_open & ~strata
-    is_held = (allocation < run_once(_floors, aim_of(design), params) + 1e-12).any(axis=1) & is_open
-    if is_held.any():
+    is_on_floor = (allocation < run_once(_floors, aim_of(design), params) + 1e-12).any(
+        axis=1
+    ) & is_open
+    if is_on_floor.any():
         notes.append(
-            f"The target is on its floor in {some_strata(scenario, is_held)}. The variance holds "
-            "only once the estimates are precise enough to keep it there: simulate."
+            f"The target is on its floor in {some_strata(scenario, is_on_floor)}. The variance "
+            "holds only once the estimates are precise enough to keep it there: simulate."
         )
 
-    cells = np.asarray(params.prevalence)[:, None] * np.where(
-        allocation < NEGLIGIBLE_SHARE, 0, allocation
-    )
-    estimates = truth_of(scenario).moments()[0] / np.where(cells > 0, cells, np.nan)
+    shares = np.where(allocation < NEGLIGIBLE_SHARE, 0, allocation)
+    cells = np.asarray(params.prevalence)[:, None] * shares
+    estimates = truth.moments()[0] / np.where(cells > 0, cells, np.nan)
     return Asymptotics(
         allocation, variance, bound, estimates, params.layout.levels, with_estimates, warn_of(notes)
     )

@@ -6,37 +6,43 @@ S that solves (B - I/2) S + S (B - I/2)' = (diag(y) - y y') / p + B T + T B'. A 
 toward the target reaches S = T. All matrices leave out the last arm.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcara.hints import Bools
 from jaxcara.model.parameters import Floats, Parameters
 from jaxcara.model.truth import Truth
 from jaxcara.procedures.biased_coin import BiasedCoin
-from jaxcara.theory.limits import NEGLIGIBLE_SHARE, estimated_target
+from jaxcara.theory.endless import NEGLIGIBLE_SHARE, estimated_target
 from jaxcara.theory.smoothness import is_smooth
 from jaxcara.tracing.compiling import run_once
 from jaxcara.tracing.extremes import sound_extremes
 
-# Just outside the band in which rules count a share as on target.
+# The step by which a rule is probed: just outside the band in which a share counts as on target.
 _PROBE = 3e-6
 KINK = "the target has a kink or a jump here"
+_FEEDBACK = "the estimator does not fit the scenario, so the shares feed back into the target"
 
 
 class Spread(NamedTuple):
-    """n Var of each share, its lower bound, and for each reason the strata that it leaves NaN."""
+    """The limit of n Var of each share, and its lower bound.
+
+    `gaps` maps each reason why the formula can fail to the strata that it leaves as NaN.
+    """
 
     variance: Floats
     lower_bound: Floats
-    gaps: dict[str, Any]
+    gaps: dict[str, Bools]
 
 
 def _target_noise(
-    design: BiasedCoin, params: Parameters, allocation: Array, moments: Any
+    design: BiasedCoin, params: Parameters, allocation: Array, moments: tuple[Array, Array, Array]
 ) -> dict[str, Array]:
+    """Return T for each stratum, with flags for the strata in which the formula fails."""
     layout, prevalence = params.layout, params.prevalence
 
     def target(inputs: dict[str, Array]) -> Array:
@@ -78,6 +84,7 @@ def _target_noise(
 
 
 def _rule_slopes(design: BiasedCoin, params: Parameters, allocation: Array) -> dict[str, Array]:
+    """Return the rule's Jacobian in each stratum, and whether it is smooth there or jumps."""
     unit = jnp.eye(params.layout.arms)
     moves = unit - jnp.roll(unit, 1, axis=0)
     moves = jnp.concatenate([moves, -moves])
@@ -85,8 +92,8 @@ def _rule_slopes(design: BiasedCoin, params: Parameters, allocation: Array) -> d
     def in_stratum(target: Array, stratum: Array) -> dict[str, Array]:
         @sound_extremes
         def push(gap: Array) -> Array:
-            leaning = design.rule(target + gap, target, params.prevalence, stratum)
-            return design.floored(jnp.asarray(leaning), params.layout, stratum) - target
+            probabilities = design.rule(target + gap, target, params.prevalence, stratum)
+            return design.floored(jnp.asarray(probabilities), params.layout, stratum) - target
 
         jacobian = jax.jacfwd(push)(0 * target)
         near, far = (jax.vmap(push)(k * _PROBE * moves) for k in (1, 2))
@@ -111,15 +118,15 @@ def coin_spread(design: BiasedCoin, truth: Truth, allocation: Floats) -> Spread:
     from scipy.linalg import solve_continuous_lyapunov
 
     params = truth.params
-    noise = run_once(_target_noise, design, params, allocation, truth.moments())
+    noise = jax.tree.map(
+        np.asarray, run_once(_target_noise, design, params, allocation, truth.moments())
+    )
     rule = run_once(_rule_slopes, design, params, allocation)
     bound = noise["covariance"]
     gaps = {
         "an arm's share tends to 0, so its mean is never learnt": noise["is_starved"],
         KINK: ~noise["is_smooth"] | ~np.isfinite(bound).all((1, 2)),
-        "the estimator does not fit the scenario, so the shares feed back into the target": noise[
-            "has_feedback"
-        ],
+        _FEEDBACK: noise["has_feedback"],
         "the design's floor binds": abs(noise["target"] - allocation).max(axis=1) > 1e-5,
     }
     is_bounded = ~np.any(list(gaps.values()), axis=0) & (params.prevalence > 0)
@@ -130,10 +137,12 @@ def coin_spread(design: BiasedCoin, truth: Truth, allocation: Floats) -> Spread:
     for stratum in np.flatnonzero(is_bounded & rule["is_smooth"] & ~rule["jumps"]):
         pull, shares = unit - rule["jacobian"][stratum], allocation[stratum, :-1]
         if np.linalg.eigvals(pull).real.min() > 0.5:
-            tossing = (np.diag(shares) - np.outer(shares, shares)) / params.prevalence[stratum]
-            chasing = pull @ bound[stratum]
+            from_randomizing = (np.diag(shares) - np.outer(shares, shares)) / params.prevalence[
+                stratum
+            ]
+            from_estimating = pull @ bound[stratum]
             covariance[stratum] = solve_continuous_lyapunov(
-                pull - unit / 2, tossing + chasing + chasing.T
+                pull - unit / 2, from_randomizing + from_estimating + from_estimating.T
             )
     gaps["the rule is neither smooth and stable at the target, nor jumps toward it"] = (
         is_bounded & np.isnan(covariance[:, 0, 0])

@@ -1,11 +1,11 @@
-"""What an allocation gives and costs, in a scenario."""
-
-from typing import Any
+"""An allocation's efficiency, ethical gain and cost in a scenario."""
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcara.hints import Values
 from jaxcara.model.parameters import Parameters
+from jaxcara.plain_data import Record
 from jaxcara.targets.compromise import ethical_gain
 from jaxcara.targets.ethics import ethical_efficiency, mean_response
 from jaxcara.targets.information import checked_information, inefficiency, name_of
@@ -28,12 +28,14 @@ def merits(allocation: Array, params: Parameters, information: Criterion) -> dic
     }
 
 
-def _weighed(target: Target, allocation: Array, params: Parameters, information: Criterion) -> Any:
-    return merits(allocation, params, information) | {"weight": target.ethical_weight(params)}
+def _with_weight(
+    target: Target, allocation: Array, params: Parameters, information: Criterion
+) -> dict[str, Array | None]:
+    return {**merits(allocation, params, information), "weight": target.ethical_weight(params)}
 
 
-def target_merits(target: Target, allocation: Any, params: Parameters) -> dict[str, Any]:
+def target_merits(target: Target, allocation: Values, params: Parameters) -> Record:
     """Efficiency is by the target's own information criterion, or by "A" if it has none."""
     information = target.information_criterion() or checked_information("A")
-    found = run_once(_weighed, target, allocation, params, information)
-    return found | {"information": name_of(information)}
+    found = run_once(_with_weight, target, allocation, params, information)
+    return {**found, "information": name_of(information)}

@@ -1,7 +1,6 @@
 """How a target moves with each assumption."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +15,7 @@ from jaxcara.targets.target import Target
 from jaxcara.theory.smoothness import is_smooth, ties_in_words
 from jaxcara.tracing.compiling import run_once
 
-_MOST_CELLS = 2048
+_MAX_CELLS = 2048
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,13 +68,13 @@ def sensitivity(target: Target, scenario: Scenario | Parameters) -> Sensitivity:
         (array([[ 0.125, -0.125]]), array([-0.125,  0.125]))
     """
     params = parameters_of(scenario)
-    if params.mean.size > _MOST_CELLS:
+    if params.mean.size > _MAX_CELLS:
         raise InputError(
-            f"sensitivity takes up to {_MOST_CELLS:,} cells (strata times arms), not "
+            f"sensitivity takes up to {_MAX_CELLS:,} cells (strata times arms), not "
             f"{params.mean.size:,}. Use jax.jvp on the target for single directions."
         )
-    allocation: Any = solve(target, params).allocation
-    slopes, smooth = run_once(_jacobians, target, params)
+    allocation = np.asarray(solve(target, params).allocation)
+    slopes, smooth = jax.tree.map(np.asarray, run_once(_jacobians, target, params))
     for table in slopes.values():
         smooth &= np.isfinite(table).reshape(len(table), -1).all(axis=1)
     for table in slopes.values():

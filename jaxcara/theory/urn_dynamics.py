@@ -6,7 +6,8 @@ covariance, n Cov tends to the S that solves (A - I/2) S + S (A - I/2)' = G. Eve
 Theorems 3.2 and 3.3 is a smooth function of these, so the delta method gives them all at once.
 """
 
-from typing import Any
+from collections.abc import Callable
+from typing import TypedDict
 
 import jax
 import jax.numpy as jnp
@@ -17,11 +18,11 @@ from jaxcara.model.data import TrialData
 from jaxcara.model.truth import Truth
 from jaxcara.procedures.coupling import Observation
 from jaxcara.procedures.urn import Urn
-from jaxcara.theory.limits import ENDLESS
+from jaxcara.theory.endless import ENDLESS
 from jaxcara.theory.smoothness import is_smooth
 from jaxcara.tracing.extremes import sound_extremes
 
-_MOST_ROUNDS = 2000
+_MAX_ROUNDS = 2000
 
 
 def _scale(truth: Truth) -> Array:
@@ -41,7 +42,9 @@ def _cell_chances(urn: Urn, truth: Truth, point: Array) -> Array:
     return truth.chances(_data(truth, point))[:, None] * shares
 
 
-def _over_patients(urn: Urn, truth: Truth, point: Array, summarize: Any) -> Any:
+def _over_patients(
+    urn: Urn, truth: Truth, point: Array, summarize: Callable[[Array, Array], Array]
+) -> Array:
     """Sum `summarize(steps, weights)` over cells, where `steps` is what a response adds."""
     params = truth.params
     seen_as = (
@@ -51,7 +54,7 @@ def _over_patients(urn: Urn, truth: Truth, point: Array, summarize: Any) -> Any:
     chances = _cell_chances(urn, truth, point)
     target = urn.replacement(seen_as) if urn.has_target else None
 
-    def in_cell(total: Any, cell: Array) -> tuple[Any, None]:
+    def in_cell(total: Array, cell: Array) -> tuple[Array, None]:
         stratum, arm = cell // params.layout.arms, cell % params.layout.arms
         is_here = (jnp.arange(chances.size) == cell).reshape(chances.shape)
 
@@ -85,15 +88,27 @@ def _expected_step(urn: Urn, truth: Truth, point: Array) -> Array:
 
 
 def settle(urn: Urn, truth: Truth, point: Array) -> tuple[Array, Array]:
+    """Follow the drift from `point` to its limit. Return that, and the drift that remains."""
+
     def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         drift = _expected_step(urn, truth, state[0]) - state[0]
         return state[0] + drift / (2 + state[2] // 100), abs(drift).max(), state[2] + 1
 
     start = point, jnp.ones(()), jnp.zeros((), jnp.int32)
-    return lax.while_loop(lambda s: (s[1] > 1e-11) & (s[2] < _MOST_ROUNDS), advance, start)[:2]
+    return lax.while_loop(lambda s: (s[1] > 1e-11) & (s[2] < _MAX_ROUNDS), advance, start)[:2]
 
 
-def linearized(urn: Urn, truth: Truth, point: Array) -> dict[str, Any]:
+class Linearized(TypedDict):
+    """The dynamics at their limit: A is `pull`, G is `noise`, and `slopes` are those of `parts`."""
+
+    pull: Array
+    noise: Array
+    is_smooth: Array
+    parts: list[Array]
+    slopes: Array
+
+
+def linearized(urn: Urn, truth: Truth, point: Array) -> Linearized:
     def parts(at: Array) -> list[Array]:
         data, shares = _data(truth, at), at[1] / at[1].sum(axis=1, keepdims=True)
         return [at[0], shares, data.average, at[1].sum(axis=0), urn.estimator.coefficients(data)]

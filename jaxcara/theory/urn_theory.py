@@ -1,23 +1,24 @@
 """The functional urn's central limit theorems, and the tests that they give."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxcara import checks
 from jaxcara.errors import InputError, unknown, warn_of
+from jaxcara.hints import Numbers
 from jaxcara.model.parameters import Floats, Parameters
 from jaxcara.model.scenario import Scenario, some_strata, truth_of
 from jaxcara.procedures.procedure import allocates_as_ours
 from jaxcara.procedures.replacements import generating_matrix
 from jaxcara.procedures.urn import Urn
 from jaxcara.targets.planning import solve
-from jaxcara.theory.limits import NEGLIGIBLE_SHARE
+from jaxcara.theory.endless import NEGLIGIBLE_SHARE
 from jaxcara.theory.urn_dynamics import linearized, settle
 from jaxcara.tracing.compiling import run_once
 
-_MOST_CELLS = 256
+_MAX_CELLS = 256
 _LEAST_EIGENVALUE = 0.05
 _PARTS = ("urn", "allocation", "estimate", "overall", "coefficients")
 
@@ -27,9 +28,9 @@ class NoTheory(InputError):
 
 
 class ChiSquareTest(NamedTuple):
-    statistic: Any
+    statistic: float | Floats
     df: int
-    p_value: Any
+    p_value: float | Floats
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,7 +69,7 @@ class UrnTheory:
         """The limit of n Var of one part, in its shape."""
         return np.diag(self.covariance(part)).clip(0).reshape(self.limit[part].shape)
 
-    def test(self, patients: int, **observed: Any) -> ChiSquareTest:
+    def test(self, patients: int, **observed: Numbers) -> ChiSquareTest:
         """Test that the scenario is true, by n (W - limit)' Cov^+ (W - limit).
 
         Give any of the parts by name. Leading axes, such as simulated trials, are kept. The urns
@@ -80,8 +81,8 @@ class UrnTheory:
         if not observed:
             raise InputError(f"give what was observed, as one or more of: {', '.join(_PARTS)}.")
         covariance, gaps = self.covariance(*observed), []
-        for name, values in observed.items():
-            values, limit = checks.numeric(name, values), self.limit[name]
+        for name, given in observed.items():
+            values, limit = checks.numeric(name, given), self.limit[name]
             if values.shape[-limit.ndim :] != limit.shape:
                 raise InputError(f"{name} must have the shape {limit.shape}, not {values.shape}.")
             gaps.append((values - limit).reshape(*values.shape[: -limit.ndim], -1))
@@ -94,12 +95,11 @@ class UrnTheory:
         return ChiSquareTest(statistic, int(is_kept.sum()), chdtrc(is_kept.sum(), statistic))
 
 
-def _check_eigenvalues(urn: Urn, scenario: Any, params: Parameters) -> None:
+def _check_eigenvalues(urn: Urn, scenario: Scenario | Parameters, params: Parameters) -> None:
     if urn.has_target:
         return
-    second = np.sort(np.linalg.eigvals(run_once(generating_matrix, urn.replacement, params)).real)[
-        :, -2
-    ]
+    matrices = run_once(generating_matrix, urn.replacement, params)
+    second = np.sort(np.linalg.eigvals(matrices).real)[:, -2]
     fails = second > 0.5 - 1e-9
     if fails.any():
         raise NoTheory(
@@ -145,6 +145,7 @@ ASSUMES_KNOWN = (
 
 
 def unwarned_theory(urn: Urn, scenario: Scenario | Parameters, known: bool) -> UrnTheory:
+    """Compute `urn_theory` without its warning. Raise `NoTheory` if an assumption fails."""
     from scipy.linalg import solve_continuous_lyapunov
 
     truth = truth_of(scenario)
@@ -152,11 +153,11 @@ def unwarned_theory(urn: Urn, scenario: Scenario | Parameters, known: bool) -> U
     urn.check(params)
     if not allocates_as_ours(urn):
         raise NoTheory(f"{type(urn).__name__} changes how the urn works, so it has no theory.")
-    if params.mean.size > _MOST_CELLS:
-        raise NoTheory(f"the urn's covariances take up to {_MOST_CELLS} cells (strata times arms).")
+    if params.mean.size > _MAX_CELLS:
+        raise NoTheory(f"the urn's covariances take up to {_MAX_CELLS} cells (strata times arms).")
     if params.layout.family.is_count and not params.layout.family.is_built_in:
         raise NoTheory("the urn's theory needs derivatives that a count's quantiles do not give.")
-    if truth.pool is not None and params.layout.family.name != "binary":
+    if truth.pool is not None and not params.layout.family.has_two_outcomes:
         raise NoTheory("the urn's covariances need a distribution, and not resampled responses.")
     if urn.is_informed and not all(
         np.allclose(getattr(urn.distribution, name), getattr(params, name))
@@ -187,4 +188,5 @@ def unwarned_theory(urn: Urn, scenario: Scenario | Parameters, known: bool) -> U
         )
     covariance = solve_continuous_lyapunov(found["pull"] - np.eye(point.size) / 2, found["noise"])
     joint = found["slopes"] @ covariance @ found["slopes"].T
-    return UrnTheory(dict(zip(_PARTS, found["parts"], strict=True)), point[1].sum(axis=1), joint)
+    limits = dict(zip(_PARTS, map(np.asarray, found["parts"]), strict=True))
+    return UrnTheory(limits, np.asarray(point[1]).sum(axis=1), joint)

@@ -13,7 +13,7 @@ import jaxcara as jc
 from jaxcara import analyses as a
 from jaxcara.inference.expected_counts import ExpectedCounts
 from jaxcara.inference.log_rank import SurvivalSubgroups
-from jaxcara.inference.subgroups import Subgroups
+from jaxcara.inference.subgroups import CellSubgroups
 from jaxcara.model.survival.censoring import FollowUp, signed, tie_rounded
 from jaxcara.tracing.compiling import run_once
 
@@ -68,7 +68,7 @@ def test_the_tests_beside_it_leave_that_arm_out_too():
     found = []
     for each in table, with_empty_arm(table):
         data = data_of(each, "normal", (2,))
-        tests = run_once(_beside, Subgroups.of(ExpectedCounts(data.layout, 400)), data)
+        tests = run_once(_beside, CellSubgroups.of(ExpectedCounts(data.layout, 400)), data)
         found.append(np.hstack([test.p_value for test in tests]))
     np.testing.assert_allclose(*found, equal_nan=False)
 

@@ -1,0 +1,164 @@
+"""What the large-sample theory knows about each kind of procedure.
+
+`theory_of(design)` looks the design's class up in one table, and returns a `Theory` that the rest
+of this package asks. A procedure that is not in the table gets the theory of its nearest base
+class. So a new procedure needs no entry: its shares tend to its `aim`, and their variance is
+reported as unknown. To give it a formula, subclass `Theory` here and add it to the table.
+"""
+
+from typing import Generic, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcara.hints import Number
+from jaxcara.model.estimators import borrows
+from jaxcara.model.parameters import Floats, Parameters
+from jaxcara.model.scenario import Scenario, parameters_of, truth_of
+from jaxcara.procedures import BiasedCoin, Complete, Efron, PermutedBlock, Procedure, Urn
+from jaxcara.procedures.adaptive import Adaptive, Estimating
+from jaxcara.theory.coin_theory import Spread, coin_spread
+from jaxcara.theory.urn_theory import ASSUMES_KNOWN, NoTheory, unwarned_theory
+
+_MAX_URN_ROUNDS = 1_000_000
+
+# The shares, their last change, and the number of rounds.
+_Round = tuple[Array, Number, Number]
+
+Design = TypeVar("Design", bound=Procedure, covariant=True)
+AdaptiveT = TypeVar("AdaptiveT", bound=Adaptive)
+EstimatingT = TypeVar("EstimatingT", bound=Estimating)
+
+
+class Theory(Generic[Design]):
+    """The theory of a procedure about which nothing is known but its target."""
+
+    # The complications of a scenario that the formulas allow for. A delay changes no limit.
+    covers: tuple[str, ...] = ("delayed responses",)
+
+    def __init__(self, design: Design) -> None:
+        self.design = design
+
+    def floored(self, target: Array, params: Parameters) -> Array:
+        """Return the shares that the design reaches with this target, given its floor. In JAX."""
+        return target
+
+    def fit_can_move_limit(self, params: Parameters) -> bool:
+        """Whether its estimates may converge to other values than the scenario's."""
+        return False
+
+    def spread(self, scenario: Scenario | Parameters, allocation: Floats) -> Spread | None:
+        """Return the variance of the shares about their limit, or None if there is no formula."""
+        return None
+
+    def with_estimates(self, scenario: Scenario | Parameters) -> tuple[Floats | None, list[str]]:
+        """If `spread` ignores the noise of estimates, return the variance with it, and notes."""
+        return None, []
+
+
+class _Complete(Theory[Complete]):
+    def spread(self, scenario: Scenario | Parameters, allocation: Floats) -> Spread:
+        prevalence = parameters_of(scenario).prevalence
+        sizes = np.where(prevalence > 0, prevalence, np.nan)
+        return Spread(allocation * (1 - allocation) / sizes[:, None], np.zeros_like(allocation), {})
+
+
+def _balanced(by: object, scenario: Scenario | Parameters, allocation: Floats) -> Spread | None:
+    """An imbalance that stays bounded in every stratum leaves no variance in the limit."""
+    covariates = tuple(range(len(parameters_of(scenario).layout.levels)))
+    return (
+        Spread(np.zeros_like(allocation), np.zeros_like(allocation), {})
+        if by in ("stratum", covariates)
+        else None
+    )
+
+
+class _Blocks(Theory[PermutedBlock]):
+    def spread(self, scenario: Scenario | Parameters, allocation: Floats) -> Spread | None:
+        return _balanced(self.design.by, scenario, allocation)
+
+
+class _Adaptive(Theory[AdaptiveT]):
+    def floored(self, target: Array, params: Parameters) -> Array:
+        design = self.design
+        if design.floor is None:
+            return target
+        first = design.floored(target, params.layout)
+        if design.added_balls(first, params) is None:
+            return first
+
+        # The patients whom the floor sends to an arm add that arm's balls, which moves all shares.
+        def advance(state: _Round) -> _Round:
+            balls = jnp.asarray(design.added_balls(state[0], params))
+            change = design.floored(balls, params.layout) - state[0]
+            return state[0] + change / 2, abs(change).max(), state[2] + 1
+
+        start: _Round = first, 1.0, 0
+        shares, change, _ = lax.while_loop(
+            lambda state: (state[1] > 1e-13) & (state[2] < _MAX_URN_ROUNDS),
+            advance,
+            start,
+        )
+        return shares * jnp.where(change < 1e-9, 1, jnp.nan)
+
+
+class _Efron(_Adaptive[Efron]):
+    def spread(self, scenario: Scenario | Parameters, allocation: Floats) -> Spread | None:
+        is_unbiased = self.design.p <= 1 / allocation.shape[1]
+        return None if is_unbiased else _balanced(self.design.by, scenario, allocation)
+
+
+class _Estimating(_Adaptive[EstimatingT]):
+    def fit_can_move_limit(self, params: Parameters) -> bool:
+        pools = params.layout.family.has_sd and self.design.variance not in (None, "cell")
+        return pools or borrows(self.design.estimator)
+
+
+class _Coin(_Estimating[BiasedCoin]):
+    def spread(self, scenario: Scenario | Parameters, allocation: Floats) -> Spread | None:
+        truth = truth_of(scenario)
+        if not truth.params.layout.response_model.has_fixed_information:
+            return None
+        return coin_spread(self.design, truth, allocation)
+
+
+class _Urn(_Estimating[Urn]):
+    covers = ("delayed responses", "recruitment")
+
+    def fit_can_move_limit(self, params: Parameters) -> bool:
+        estimates_target = self.design.has_target and not self.design.is_informed
+        return estimates_target and super().fit_can_move_limit(params)
+
+    def spread(self, scenario: Scenario | Parameters, allocation: Floats) -> Spread:
+        try:
+            variance = unwarned_theory(self.design, scenario, known=True).variance("allocation")
+            return Spread(variance, allocation + np.nan, {})
+        except NoTheory as error:
+            gaps = {str(error).rstrip("."): np.ones(len(allocation), bool)}
+            return Spread(allocation + np.nan, allocation + np.nan, gaps)
+
+    def with_estimates(self, scenario: Scenario | Parameters) -> tuple[Floats | None, list[str]]:
+        if self.design.is_informed:
+            return None, []
+        try:
+            variance = unwarned_theory(self.design, scenario, known=False).variance("allocation")
+            return variance, [f"{ASSUMES_KNOWN} Plan by the variance with estimates."]
+        except NoTheory as error:
+            return None, [f"{ASSUMES_KNOWN} Simulate it: {error}"]
+
+
+_THEORIES: dict[type, type[Theory[Procedure]]] = {
+    Procedure: Theory,
+    Complete: _Complete,
+    PermutedBlock: _Blocks,
+    Adaptive: _Adaptive,
+    Efron: _Efron,
+    Estimating: _Estimating,
+    BiasedCoin: _Coin,
+    Urn: _Urn,
+}
+
+
+def theory_of(design: Procedure) -> Theory[Procedure]:
+    return next(_THEORIES[cls] for cls in type(design).__mro__ if cls in _THEORIES)(design)
