@@ -1,5 +1,11 @@
 """Every name that a design's table can use. Its keys are the arguments of what it names."""
 
+from collections.abc import Sequence
+from jax import Array
+from jaxcara.hints import Numbers
+from jaxcara.model.parameters import Parameters
+from jaxcara.targets.target import Criterion
+from jaxcara.solvers import Solver
 from collections.abc import Callable
 from typing import Any
 
@@ -28,42 +34,43 @@ def _lbfgs(
 
 
 def _custom_target(
-    criterion: Any = None,
-    formula: Any = None,
-    floor: Any = None,
-    solver: Any = None,
-    minimax: Any = None,
-    constraints: Any = (),
+    criterion: Criterion | None = None,
+    formula: Callable[[Parameters], Array] | None = None,
+    floor: Numbers | None = None,
+    solver: Solver | None = None,
+    minimax: Criterion | None = None,
+    constraints: Sequence[Criterion] = (),
 ) -> targets.Target:
     if sum(each is not None for each in (criterion, formula, minimax)) != 1:
         raise InputError(
             "give the key 'criterion', to minimize, or 'formula', for the shares, or 'minimax', "
             "for terms whose largest is minimized."
         )
-    if formula is None:
-        build = targets.minimax if criterion is None else targets.optimal
-        return build(criterion or minimax, constraints=constraints, floor=floor, solver=solver)
+    for build, function in (targets.optimal, criterion), (targets.minimax, minimax):
+        if function is not None:
+            return build(function, constraints=constraints, floor=floor, solver=solver)
+    assert formula is not None
     if solver is not None or constraints:
         raise InputError("a formula takes no solver, and no constraints.")
     return targets.closed_form(formula, floor=floor)
 
 
 def _most_precise(
-    information: Any, constraints: Any = (), floor: Any = None, solver: Any = None
+    information: str | Criterion, constraints: Sequence[Criterion] = (), floor: Numbers | None = None, solver: Solver | None = None
 ) -> targets.Target:
     criterion = Inefficiency(checked_information(information))
     return targets.optimal(criterion, constraints=constraints, floor=floor, solver=solver)
 
 
-def _itself(function: Callable[..., Any]) -> Callable[..., Any]:
+def _itself(function: object) -> object:
     return function
 
 
-def _made(function: Callable[..., Any]) -> Any:
+def _made(function: Callable[[], object]) -> object:
     return function()
 
 
-CATALOGUE: dict[str, dict[str, Any]] = {
+CATALOGUE: dict[str, dict[str, Callable[..., object]]] = {
     "procedure": {
         "biased-coin": procedures.BiasedCoin,
         "complete": procedures.Complete,

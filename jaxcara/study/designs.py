@@ -1,5 +1,7 @@
 """Build a design or an analysis from its table."""
 
+from collections.abc import Callable
+from jaxcara.plain_data import TomlTable
 import inspect
 import math
 from collections.abc import Iterator
@@ -22,16 +24,26 @@ from jaxcara.study.user_code import UserCode
 
 _CODE_KEYS = ("criterion", "formula", "function", "minimax")
 
-_MONITOR_KEYS = {
-    "spending": ("spending", "gamma", "rho", "futility", "binding", "alpha", "equal_variances"),
-    "posterior": ("superiority", "inferiority", "against", "prior"),
-    "custom": ("function", "settings"),
-}
+_ANY_MONITORS_KEYS = ("looks", "after_win")
 
 
-def _monitor_kind(settings: dict[str, Any]) -> str | None:
+def _keys_of(kind: str, name: str) -> list[str]:
+    """The keys of a part's table: its arguments, and `settings` for the user's own function."""
+    keys = list(inspect.signature(CATALOGUE[kind][name]).parameters)
+    return [*keys, "settings"] if name == "custom" else keys
+
+
+def _all_keys(kind: str) -> set[str]:
+    return set().union(*(inspect.signature(part).parameters for part in CATALOGUE[kind].values()))
+
+
+def _monitor_kind(settings: TomlTable) -> str | None:
+    """The kind of monitor whose own keys are given, if any are."""
     found = {
-        kind: key for kind, keys in _MONITOR_KEYS.items() for key in keys[::-1] if key in settings
+        name: key
+        for name in CATALOGUE["monitor"]
+        for key in reversed(_keys_of("monitor", name))
+        if key in settings and key not in _ANY_MONITORS_KEYS
     }
     if len(found) > 1:
         first, second, *_ = found.values()
@@ -39,7 +51,7 @@ def _monitor_kind(settings: dict[str, Any]) -> str | None:
     return next(iter(found), None)
 
 
-def _with_flat_spending(settings: dict[str, Any]) -> dict[str, Any]:
+def _with_flat_spending(settings: TomlTable) -> TomlTable:
     """A spending function can be written like any other part, as a name with its own keys."""
     if not isinstance(settings.get("spending"), dict):
         return settings
@@ -54,9 +66,9 @@ class DesignReader:
     def __init__(self, code: UserCode, scenarios: dict[str, Scenario], trial: Scenario) -> None:
         self._code, self._scenarios, self._trial = code, scenarios, trial
 
-    def design(self, settings: Any, monitoring: dict[str, Any] | None = None) -> Procedure:
+    def design(self, settings: TomlTable, monitoring: TomlTable | None = None) -> Procedure:
         """`monitoring` is the study's table."""
-        own = dict(table(settings))
+        own = dict(settings)
         own.pop("analysis", None)
         given = own.pop("monitoring", False if monitoring is None else {})
         design = self._build("procedure", own, "procedure")
@@ -67,9 +79,9 @@ class DesignReader:
                 else design.replace(monitoring=self.monitor(given, monitoring or {}))
             )
 
-    def monitor(self, settings: Any, shared: dict[str, Any]) -> Monitor:
-        """Its keys tell its kind. If `shared` is of another, only its looks carry over."""
-        settings, shared = _with_flat_spending(table(settings)), _with_flat_spending(shared)
+    def monitor(self, given: object, shared: TomlTable) -> Monitor:
+        """Its keys show its kind. If `shared` is of another kind, only its looks carry over."""
+        settings, shared = _with_flat_spending(table(given)), _with_flat_spending(shared)
         own, usual = _monitor_kind(settings), _monitor_kind(shared) or "spending"
         if own not in (None, usual):
             shared = {"looks": shared["looks"]} if shared else {}
@@ -79,15 +91,13 @@ class DesignReader:
         dropped |= {"settings"} if "function" in changed else set()
         dropped |= {"alpha"} if changed else set()
         shared = {key: value for key, value in shared.items() if key not in dropped}
-        with_keys(
-            settings, (), sorted(set().union(*_MONITOR_KEYS.values(), ["looks", "after_win"]))
-        )
+        with_keys(settings, (), sorted({*_all_keys("monitor"), "settings"}))
         return self._build("monitor", shared | settings | {"name": own or usual}, "name")
 
-    def analysis(self, settings: Any, shared: dict[str, Any]) -> Method:
+    def analysis(self, settings: TomlTable, shared: TomlTable) -> Method:
         """Keys that `settings` leaves out are those of `shared`, where they still make sense."""
-        changed = {key for key, value in table(settings).items() if value != shared.get(key)}
-        common = inspect.signature(CATALOGUE["test"]["automatic"]).parameters
+        changed = {key for key, value in settings.items() if value != shared.get(key)}
+        common = _keys_of("test", "automatic")
         dropped = set(shared) - set(common) if "test" in changed else set()
         # A critical value belongs to one statistic, and a margin to one side.
         dropped |= {"critical_value"} if changed else set()
@@ -97,35 +107,17 @@ class DesignReader:
         found.for_trial(ExpectedCounts(self._trial.params.layout, checks.MAX_PATIENTS))
         return found
 
-    def overridden(self, design: Procedure, analysis: dict[str, Any]) -> Iterator[str]:
-        """Name each written key of the analysis that the design's monitor cannot follow."""
-        monitor = design.monitoring
-        is_one_sided = isinstance(monitor, Posterior) and monitor.against == "reference"
-        if is_one_sided and analysis.get("sides") == 2:
-            yield (
-                "sides = 2 is not used: a posterior rule against the reference has one side. Give "
-                "this design analysis = { sides = 1 }."
-            )
-        has_several_arms = len(self._trial.arms) > 2
-        if monitor and has_several_arms and analysis.get("comparisons") == "omnibus":
-            yield (
-                'comparisons = "omnibus" is not used: a monitor decides on each arm. Give this '
-                'design analysis = { comparisons = "dunnett" }.'
-            )
-
-    def _build(self, kind: str, settings: dict[str, Any], name_key: str) -> Any:
+    def _build(self, kind: str, settings: TomlTable, name_key: str) -> Any:
+        """Build the part of the catalogue that `settings[name_key]` names."""
         choices = CATALOGUE[kind]
         if name_key not in settings:
-            known = {name_key}.union(*(inspect.signature(f).parameters for f in choices.values()))
-            for key in settings:
-                if key not in known:
-                    raise InputError(unknown("key", key, sorted(known)))
+            with_keys(settings, (), sorted({name_key, *_all_keys(kind)}))
             raise InputError(f"the key {name_key!r} is missing. Choose from: {', '.join(choices)}.")
         name = checks.one_of(kind, settings[name_key], choices)
         parameters = inspect.signature(choices[name]).parameters.values()
         required = [p.name for p in parameters if p.default is p.empty]
-        optional = [p.name for p in parameters if p.name not in required]
-        with_keys(settings, [name_key, *required], optional + ["settings"] * (name == "custom"))
+        optional = [key for key in _keys_of(kind, name) if key not in required]
+        with_keys(settings, [name_key, *required], optional)
         arguments = {}
         for key, value in settings.items():
             if key not in (name_key, "settings"):
@@ -138,7 +130,7 @@ class DesignReader:
                     )
         return choices[name](**arguments)
 
-    def _function(self, reference: Any, keywords: Any) -> Any:
+    def _function(self, reference: object, keywords: object) -> Callable[..., object]:
         function = self._code.function(reference)
         if keywords is None:
             return function
@@ -149,7 +141,8 @@ class DesignReader:
             }
         return Partial(function, **numbers)
 
-    def argument(self, key: str, value: Any) -> Any:
+    def argument(self, key: str, value: object) -> object:
+        """Convert a key's value to what a part takes. That may be another part."""
         if key == "rules" and isinstance(value, list):
             return [self.argument("rule", rule) for rule in value]
         if key == "constraints":

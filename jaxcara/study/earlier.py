@@ -1,5 +1,11 @@
 """An earlier trial's table, as scenarios for the next."""
 
+from jaxcara.tables.reading import is_frame
+from jaxcara.tables.responses import reader_for
+from jaxcara.tables.options import ArmCode
+from jaxcara.tables.sheet import Sheet
+from jaxcara.tables.events import marks_of
+from jaxcara.study.responses import format_for
 import dataclasses
 import math
 import os
@@ -27,7 +33,7 @@ from jaxcara.tables.smoothing import Estimates, smoothed
 
 
 class _Default(str):
-    """Told from the same word given by the caller, since a guess is reported."""
+    """A default that differs from the same word given by the caller, so that we can report it."""
 
 
 _UNSTATED = _Default("higher")
@@ -52,7 +58,7 @@ class EarlierTrial:
     _sample: Sample = dataclasses.field(repr=False)
     guesses: tuple[str, ...] = ()
 
-    def resampled(self, *, null: bool = False, **settings: Any) -> Scenario:
+    def resampled(self, *, null: bool = False, **settings: object) -> Scenario:
         """A scenario whose patients are drawn, with replacement, from the table's.
 
         With `null`, every arm draws from the whole stratum. `settings` go to `jc.Scenario`, or to
@@ -78,11 +84,11 @@ def read_earlier_trial(
     sheet: str | None = None,
     encoding: str | None = None,
     id: str | None = None,
-    where: Mapping[str, Any] | None = None,
-    missing: Sequence[Any] = (),
+    where: Mapping[str, object] | None = None,
+    missing: Sequence[object] = (),
     keep: Sequence[str] = (),
     failure: str | Sequence[str] | None = None,
-    arm_names: Mapping[Any, str] | None = None,
+    arm_names: Mapping[ArmCode, str] | None = None,
     event: str | None = None,
     censored: str | None = None,
     folder: str | os.PathLike[str] | None = None,
@@ -119,27 +125,32 @@ def read_earlier_trial(
     for name in cuts or {}:
         if label_key(name) not in map(label_key, names):
             raise InputError(f"{name!r} has cuts, but is not among the covariates.")
-    said: list[str] = []
+    assumed: list[str] = []
     doubts: list[str] = []
     with named(table):
-        found = read_people(table, options, names, (), family == "survival")
+        # Unless the family is given, it is guessed from the columns once they are read.
+        reader = reader_for(FAMILIES.get(str(family), FAMILIES["normal"]))
+        found = read_people(table, reader, options, names)
         if not found.rows:
             raise InputError("has a header, but no patients.")
         outcomes, arms = found.columns[response], named_arms(found, options)
-        is_timed = not found.columns.keys().isdisjoint(("=event", "=censored"))
-        doubts += suspects.slips(arms, options.arm_names)
+        doubts += suspects.typos(arms, options.arm_names)
         doubts += suspects.lone_arms(arms)
         for column in (found.columns[name] for name in names if label_key(name) not in bands):
             suspects.refuse_flag_as_covariate(column)
-            doubts += [*suspects.slips(column), *suspects.coded_gaps(column, options)]
-        kind = family or guesses.family(outcomes, options, is_timed, said)
+            doubts += [*suspects.typos(column), *suspects.coded_gaps(column, options)]
+        has_event_column = marks_of(found)[0] is not None
+        family = family or guesses.family(outcomes, options, has_event_column, assumed)
+        reader = reader_for(FAMILIES[checks.one_of("family", family, FAMILIES)])
+        if better is _UNSTATED or not better:
+            better = "higher"
+            assumed.append(f"A higher {response!r} is better. --better lower changes that.")
+            doubts += reader.direction_doubts(response)
         trial = Scenario(
             0.5,
-            response=checks.one_of("family", kind, FAMILIES),
-            better=guesses.direction(response, kind, said, doubts)
-            if better is _UNSTATED or not better
-            else better,
-            arms=guesses.arms(arms, options, reference, said),
+            response=family,
+            better=better,
+            arms=guesses.arms(arms, options, reference, assumed),
             covariates={
                 name: bands.get(label_key(name))
                 or guesses.covariate(found.columns[name], options.keep)
@@ -155,77 +166,35 @@ def read_earlier_trial(
         unseen = values.never_seen(outcomes, options)
         for value in unseen or (() if sample.responses.any() else options.success):
             raise InputError(f"column {response!r} never has the value {value!r}.")
-        if sample.events is not None and kind not in ("survival", "exponential"):
-            raise InputError(f"censored times are a survival response, and not a {kind} one.")
-        if kind == "survival" and not sample.responses.any():
-            raise InputError("every time is 0, so no hazard can be estimated.")
+        reader.check_estimable(sample.responses, sample.events)
         estimates = smoothed(sample)
-        options = dataclasses.replace(options, failure=values.failures(outcomes, options))
+        options = options.changed({"failure": values.failures(outcomes, options)})
     if found.may_be_censored:
         # The study's header keeps the doubt, so later commands need not repeat it.
         options = dataclasses.replace(options, event="none")
-    shape, path = _shape(sample, table, folder, found.columns)
-    notes += [*estimates.notes, *doubts, *shape]
+    misfits, path = _misfits(sample, found, table, folder)
+    notes += [*estimates.notes, *doubts, *misfits]
     warn_of(f"{name_of(table)}: {note}" for note in notes)
-    if kind == "survival":
-        size, timing = _timing(sample, estimates, said)
-    else:
-        fit = sample.scenario(*estimates.fit)
-        size, why = suggested_size(fit, len(sample.arms), lambda size: (fit, size), "size")
-        said.append(f"{why} The key patients changes that.")
-        timing = {}
+    size, timing = format_for(reader.family).suggested_size(sample, estimates, assumed)
     scenario, null = (
-        sample.scenario(mean, *estimates.fit[1:], **timing).for_size(size)
+        estimates._replace(mean=mean).scenario(sample, **timing).for_size(size)
         for mean in (estimates.mean, estimates.null)
     )
-    text = study_text(scenario, null, size, Origin(len(sample.arms), options, path, said + notes))
-    return EarlierTrial(scenario, null, text, tuple(notes), sample, tuple(said))
+    text = study_text(scenario, null, size, Origin(len(sample.arms), options, path, assumed + notes))
+    return EarlierTrial(scenario, null, text, tuple(notes), sample, tuple(assumed))
 
 
-def _timing(sample: Sample, estimates: Estimates, said: list[str]) -> tuple[int, dict[str, Any]]:
-    """A survival trial's patients, and its events and accrual."""
-    own, layout = max(int(np.sum(sample.events)), 1), sample.trial.params.layout  # type: ignore[arg-type]
-    period = float(f"{sample.responses.max() / 2:.2g}")
-
-    def timing(events: int) -> tuple[int, dict[str, Any]]:
-        size = layout.arms * math.ceil(events * len(sample.arms) / own / layout.arms)
-        return min(size, checks.MAX_PATIENTS), {"events": events, "accrual": {"period": period}}
-
-    def trial_of(events: int) -> tuple[Scenario, int]:
-        patients, settings = timing(events)
-        return sample.scenario(*estimates.fit, **settings), patients
-
-    # The log of an arm's mean has a variance of 1 over its events.
-    logs = Scenario(np.log(estimates.mean), prevalence=estimates.prevalence)
-    events, why = suggested_size(logs, own, trial_of, "number of events")
-    said.append(f"{why} The share of patients with an event is the table's.")
-    said.append(
-        f"Patients enrol over {period:g} units of time, half of the longest follow-up, and none "
-        "drops out. The table does not say: set accrual and dropout."
-    )
-    return timing(events)
-
-
-def _shape(sample: Sample, table: Any, folder: Any, columns: Any) -> tuple[list[str], str | None]:
+def _misfits(
+    sample: Sample, found: Sheet, table: PatientTable, folder: str | os.PathLike[str] | None
+) -> tuple[list[str], str | None]:
     """A note on responses that do not fit their family, and then the table's path to resample."""
-    layout = sample.trial.params.layout
-    if sample.events is not None and not layout.family.is_censored:
-        name = columns.get("=event", columns.get("=censored")).name
-        note = (
-            f"By {name!r}, {(sample.events == 0).sum():,} times are censored. A mean is the time "
-            "at risk over the events. A simulated trial sees every time in full, so read its "
-            "patients as events."
-        )
+    if note := sample.reader.censoring_note(found, sample.events):
         return [note], None
-    cells = sample.strata * layout.arms + sample.arms
-    if sample.events is None:
-        misfit = suspects.misfit(layout.family.name, cells, sample.responses)
-    else:
-        misfit = suspects.changing_hazard(cells, sample.responses, sample.events)
+    misfit = sample.reader.misfit(sample.cells, sample.responses, sample.events)
     if misfit is None:
         return [], None
     note = f"The responses {misfit}, so a design's level may differ from the scenario 'null'."
-    if hasattr(table, "itertuples"):
+    if is_frame(table):
         return [f"{note} Check it in resampled(null=True)."], None
     path = Path(table).resolve()
     if folder is not None and Path(folder).resolve().anchor == path.anchor:

@@ -1,5 +1,6 @@
 """In a study file our own names read the same in any letter case. Users' names stay as they are."""
 
+from jaxcara.plain_data import TomlTable
 from typing import Any
 
 from jaxcara.errors import InputError
@@ -31,7 +32,7 @@ _HOLDS_OUR_NAMES = {
 }
 
 
-def _lower_keys(table: dict[str, Any]) -> dict[str, Any]:
+def _lower_keys(table: TomlTable) -> TomlTable:
     seen: dict[str, str] = {}
     for key in table:
         if seen.setdefault(key.lower(), key) != key:
@@ -39,7 +40,7 @@ def _lower_keys(table: dict[str, Any]) -> dict[str, Any]:
     return {key.lower(): value for key, value in table.items()}
 
 
-def _folded(key: str, value: Any) -> Any:
+def _folded(key: str, value: object) -> object:
     if key in _HOLDS_USERS_NAMES:
         return value
     if isinstance(value, dict):
@@ -51,8 +52,8 @@ def _folded(key: str, value: Any) -> Any:
     return value.lower() if isinstance(value, str) and key in (*_HOLDS_OUR_NAMES, "by") else value
 
 
-def in_our_case(document: dict[str, Any]) -> dict[str, Any]:
-    found = {}
+def in_our_case(document: TomlTable) -> TomlTable:
+    found: TomlTable = {}
     for section, content in _lower_keys(document).items():
         if section in _BY_USERS_NAMES and isinstance(content, dict):
             found[section] = {name: _folded("", each) for name, each in content.items()}

@@ -1,5 +1,10 @@
 """The study file."""
 
+import functools
+from collections.abc import Callable
+from jaxcara.plain_data import TomlTable
+from jaxcara.study.responses import StudyFormat, format_for
+from jaxcara.tables.responses import reader_for
 import dataclasses
 import os
 import re
@@ -31,11 +36,16 @@ from jaxcara.tables.sheet import named
 from jaxcara.tables.text import read_text
 
 _MOST_BYTES = 16 * 2**20
+# Naming either of these columns replaces the study's choice of both.
+_NO_EVENT_COLUMN: TomlTable = {"event": None, "censored": None}
 _CONDUCT = (
     *("accrual", "accrual_distribution", "delay", "delay_distribution"),
     *("missing", "drift", "recruitment"),
 )
-_LIFETIMES = ("median", "hazard", "hazard_ratio", "shape", "periods", "dropout")
+_TRIAL_KEYS = (
+    *("response", "better", "patients", "costs", "alpha", "success"),
+    *("title", "endpoint", "events", "duration"),
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,21 +83,20 @@ class Study:
     endpoint: str | None = None
     monitoring: Monitor | None = None
 
-    def read_patients(self, table: PatientTable, **options: Any) -> Patients:
+    def read_patients(self, table: PatientTable, **options: object) -> Patients:
         """`jc.read_patients` with the study's `[table]`, which any other arguments change.
 
         A table that lacks the columns named there is read by the usual names.
         """
-        given = Options(**with_keys(options, (), KEYS))
-        options = {key: getattr(given, key) for key in options}
-        own: Any = vars(self.table) | dict.fromkeys(
-            ("event", "censored") * bool(given.event or given.censored)
-        )
+        given = Options().changed(with_keys(options, (), KEYS))
+        own = vars(self.table)
+        if given.event or given.censored:
+            own = own | _NO_EVENT_COLUMN
         errors = []
         for dropped in (), ("sheet", "id"), OF_ONE_FILE:
             kept = {key: value for key, value in own.items() if key not in dropped}
             try:
-                patients = patients_of(table, self.trial, Options(**kept | options))
+                patients = patients_of(table, self.trial, Options().changed(kept | options))
                 return dataclasses.replace(patients, plans=tuple(self.scenarios.values()))
             except OtherLayout as error:
                 errors.append(error)
@@ -116,7 +125,7 @@ def read_study(path: str | os.PathLike[str]) -> Study:
         raise InputError(f"{file}: {error}") from error.__cause__
 
 
-def _parse(text: str) -> dict[str, Any]:
+def _parse(text: str) -> TomlTable:
     try:
         return tomllib.loads(text)
     except RecursionError:
@@ -148,148 +157,132 @@ def _study(text: str, file: Path) -> Study:
         ("covariates", "scenarios", "analysis", "monitoring", "table"),
     )
     code = UserCode(file.parent)
+    # A scenario's constructor checks its own arguments.
+    any_scenario: Callable[..., Scenario] = functools.partial(Scenario, 0.5)
     with at("trial"):
-        optional = (
-            "response",
-            "better",
-            "patients",
-            "costs",
-            "alpha",
-            "success",
-            "title",
-            "endpoint",
-            "events",
-            "duration",
-        )
-        given = with_keys(document["trial"], ("arms",), optional)
-        common: dict[str, Any] = {
-            key: given[key] for key in ("arms", "response", "better", "costs") if key in given
-        }
+        given = with_keys(document["trial"], ("arms",), _TRIAL_KEYS)
+        common = _only(given, "arms", "response", "better", "costs")
         if isinstance(common.get("response"), dict):
             with at("response"):
                 reader = DesignReader(code, {}, Scenario([[0, 0]]))
                 common["response"] = reader.argument("response", common["response"])
-        course = Scenario(0.5, covariates={}, **common).truth.course
-        ending: Any = {key: given[key] for key in ("events", "duration") if key in given}
-        for key in ending if course is None else ():
-            raise InputError(f'{key} ends a trial of survival times: set response = "survival".')
-        ending = checked_ending(**ending)
+        family = any_scenario(covariates={}, **common).params.layout.family
+        form = format_for(family)
+        ending = form.ending(_only(given, "events", "duration"))
         alpha = checks.within("alpha", given.get("alpha", 0.05), 0, 1, "()")
-        patients, success = given.get("patients"), given.get("success")
-        if patients is not None:
-            patients = checks.whole("patients", patients, 1, checks.MAX_PATIENTS)
-        if success is not None and given.get("response") != "binary":
+        patients = None
+        if "patients" in given:
+            patients = checks.whole("patients", given["patients"], 1, checks.MAX_PATIENTS)
+        if "success" in given and given.get("response") != "binary":
             raise InputError("success applies only to a binary response.")
-        successes = texts("success", success)
-        success = successes if len(successes) > 1 else next(iter(successes), None)
-        words = {key: given[key] for key in ("title", "endpoint") if key in given}
-        for key in words:
-            if not isinstance(words[key], str):
-                raise InputError(f"{key} must be text.")
+        successes = texts("success", given.get("success"))
+        title, endpoint = _text(given, "title"), _text(given, "endpoint")
     with at("table"):
         keys = [key for key in KEYS if key != "success"]
-        options = Options(**with_keys(document.get("table", {}), (), keys), success=successes)
+        options = Options(success=successes).changed(with_keys(document.get("table", {}), (), keys))
     with at("covariates"):
         common["covariates"] = table(document.get("covariates", {}))
-        trial = Scenario(0.5, **common)
-        if trial.truth.course is not None:
-            trial.truth = trial.truth.replace(follow_up=trial.truth.course.replace(**ending))
-            del common["response"]
+        trial = form.with_ending(any_scenario(**common), ending)
 
     scenarios: dict[str, Scenario] = {}
     tables = []
     reader = DesignReader(code, scenarios, trial)
     for name, settings in _named(document, "scenarios").items() if "scenarios" in document else ():
         with at("scenarios", name):
-            is_resampled = "resample" in settings
-            own = dict(with_keys(settings, *_scenario_keys(settings, course is not None))) | ending
+            own = {**_with_scenario_keys(settings, form), **ending}
             if "recruitment" in own:
                 with at("recruitment"):
                     own["recruitment"] = reader.argument("recruitment", own["recruitment"])
-            if is_resampled:
-                scenarios[name], path = _resampled(own, trial, options, file.parent)
+            if "resample" in settings:
+                scenario, path = _resampled(own, trial, options, file.parent)
                 tables.append(path)
             else:
-                scenarios[name] = (Scenario.survival if course else Scenario)(**own, **common)
-            if patients is not None:
-                scenarios[name] = scenarios[name].for_size(patients)
-        if trial.params.layout.family.has_sd and "sd" not in settings and not is_resampled:
+                scenario = form.scenario(own | common)
+            scenarios[name] = scenario if patients is None else scenario.for_size(patients)
+        if family.has_sd and not _only(settings, "sd", "resample"):
             warn_of([f"{file}: scenarios.{name} gives no sd, so it is taken as 1."])
 
-    designs, analyses, shared = {}, {}, document.get("analysis", {})
     with at("analysis"):
+        shared = table(document.get("analysis", {}))
         analysis = reader.analysis(shared, {})
-    looks = document.get("monitoring")
     with at("monitoring"):
+        looks = table(document["monitoring"]) if "monitoring" in document else None
         monitor = None if looks is None else reader.monitor(looks, {})
+    designs, analyses = {}, {}
     for name, settings in _named(document, "designs").items():
         with at("designs", name):
             designs[name] = reader.design(settings, looks)
-            if "analysis" in settings:
-                with at("analysis"):
-                    analyses[name] = reader.analysis(settings["analysis"], shared)
-        written = shared | settings.get("analysis", {})
-        warn_of(
-            f"{file}: designs.{name}: {note}" for note in reader.overridden(designs[name], written)
-        )
-    files = file, *code.paths, *tables
+            with at("analysis"):
+                own = table(settings.get("analysis", {}))
+                if "analysis" in settings:
+                    analyses[name] = reader.analysis(own, shared)
+        if (own_monitor := designs[name].monitoring) is not None:
+            unused = own_monitor.unused_analysis_keys(shared | own, len(trial.arms))
+            warn_of(f"{file}: designs.{name}: {note}" for note in unused)
     return Study(
         scenarios,
         designs,
         patients,
         alpha,
         trial,
-        success,
+        successes if len(successes) > 1 else next(iter(successes), None),
         text,
-        files,
+        (file, *code.paths, *tables),
         analysis,
         analyses,
         options,
-        **words,
-        monitoring=monitor,
+        title,
+        endpoint,
+        monitor,
     )
 
 
-def _scenario_keys(settings: dict[str, Any], is_survival: bool) -> tuple[Any, Any]:
-    """Those that it needs, and the others that it may have."""
+def _only(settings: TomlTable, *keys: str) -> TomlTable:
+    return {key: settings[key] for key in keys if key in settings}
+
+
+def _text(settings: TomlTable, key: str) -> str | None:
+    value = settings.get(key)
+    if not isinstance(value, str | None):
+        raise InputError(f"{key} must be text.")
+    return value
+
+
+def _with_scenario_keys(settings: TomlTable, form: StudyFormat) -> TomlTable:
     if "resample" in settings:
-        return ("resample",), _CONDUCT
-    shared = "prevalence", "shift", "resample", *_CONDUCT
-    if is_survival:
-        return (), (*_LIFETIMES, *shared)
-    for key in sorted(settings.keys() & _LIFETIMES):
-        raise InputError(f'{key} is for survival times: set response = "survival" under [trial].')
-    return ("mean",), ("sd", *shared)
+        return with_keys(settings, ("resample",), _CONDUCT)
+    required, optional = form.scenario_keys(settings)
+    return with_keys(settings, required, (*optional, "prevalence", "shift", "resample", *_CONDUCT))
 
 
 def _resampled(
-    settings: dict[str, Any], trial: Scenario, options: Options, folder: Path
+    settings: TomlTable, trial: Scenario, options: Options, folder: Path
 ) -> tuple[Scenario, Path]:
+    """A scenario that draws its patients from a table, and that table's path."""
     with at("resample"):
         given = settings.pop("resample")
         given = {"file": given} if isinstance(given, str) else given
-        own = dict(with_keys(given, ("file",), ("null", *KEYS)))
-        file, is_null = own.pop("file"), own.pop("null", False)
+        own = with_keys(given, ("file",), ("null", *KEYS))
+        is_null = own.get("null", False)
         checks.truth("null", is_null)
-        if not isinstance(file, str):
-            raise InputError("file must be text.")
-        path = folder / file
-        changes: Any = {"enrolled": None, "responded": None} | own
-        changes = (
-            dict.fromkeys(("event", "censored") * bool({"event", "censored"} & {*own})) | changes
-        )
-        options = dataclasses.replace(options, **changes)
+        path = folder / str(_text(own, "file"))
+        changes: TomlTable = {"enrolled": None, "responded": None}
+        if _only(own, *_NO_EVENT_COLUMN):
+            changes |= _NO_EVENT_COLUMN
+        options = options.changed(changes | _only(own, *KEYS))
         with named(path):
-            is_survival = trial.truth.course is not None
-            found = read_people(path, options, list(trial.covariates), (), is_survival)
+            reader = reader_for(trial.params.layout.family)
+            found = read_people(path, reader, options, list(trial.covariates))
             sample, notes = sample_of(found, trial, options)
-            refuse_censoring(None if is_survival else sample.events, sample.responses)
-    scenario, more = sample.resampled(is_null, **settings)
+            # Any refusal of censored times should name the table.
+            reader.encoded(sample.responses, sample.events)
+    scenario, more = sample.resampled(bool(is_null), **settings)
     warn_of(f"{path}: {note}" for note in notes + more)
     return scenario, path
 
 
-def _named(document: dict[str, Any], section: str) -> dict[str, Any]:
+def _named(document: TomlTable, section: str) -> dict[str, TomlTable]:
+    """The tables under headings such as [designs.NAME], by name."""
     entries = document[section]
     if not isinstance(entries, dict) or not any(isinstance(v, dict) for v in entries.values()):
         raise InputError(f"{section}: give at least one, under a heading like [{section}.NAME].")

@@ -1,5 +1,6 @@
 """Read a study file's tables, so that every complaint says where it is."""
 
+from jaxcara.plain_data import TomlTable
 import contextlib
 import reprlib
 from collections.abc import Collection, Iterator
@@ -25,19 +26,19 @@ def at(*keys: str) -> Iterator[None]:
         raise _Located(keys, str(error)) from error.__cause__
 
 
-def table(value: Any) -> dict[str, Any]:
+def table(value: object) -> TomlTable:
     if not isinstance(value, dict):
         raise InputError(f"must be a table of keys and values, not {reprlib.repr(value)}.")
     return value
 
 
-def with_keys(value: Any, required: Collection[str], optional: Collection[str]) -> dict[str, Any]:
+def with_keys(value: object, required: Collection[str], optional: Collection[str]) -> TomlTable:
     """Check a table's keys. An unknown one comes first, as it is often the missing one misspelt."""
-    known = [*required, *optional]
-    for key in table(value):
+    given, known = table(value), [*required, *optional]
+    for key in given:
         if key not in known:
             raise InputError(unknown("key", key, known) if known else f"takes no key {key!r}.")
     for key in required:
-        if key not in value:
+        if key not in given:
             raise InputError(f"the key {key!r} is missing.")
-    return value
+    return given

@@ -26,7 +26,7 @@ class UserCode:
     def paths(self) -> list[Path]:
         return list(self._modules)
 
-    def function(self, reference: Any) -> Callable[..., Any]:
+    def function(self, reference: object) -> Callable[..., object]:
         file, _, name = str(reference).rpartition(":")
         if not isinstance(reference, str) or not file.endswith(".py") or not name.isidentifier():
             raise InputError(f'must be written "file.py:function", not {reference!r}.')
@@ -38,7 +38,7 @@ class UserCode:
             raise InputError(f"{path} has an {unknown('function', name, found)}")
 
         @functools.wraps(found[name], updated=())
-        def guarded(*args: Any, **keywords: Any) -> Any:
+        def guarded(*args: object, **keywords: object) -> object:
             try:
                 return found[name](*args, **keywords)
             except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):

@@ -1,5 +1,7 @@
 """Write a study file for scenarios that were estimated."""
 
+from jaxcara.study.responses import format_for
+from jaxcara.model.parameters import Floats
 import json
 import math
 import re
@@ -35,15 +37,15 @@ def _list(items: Iterable[str]) -> str:
     return f"[{', '.join(items)}]"
 
 
-def _value(value: Any) -> str:
+def _value(value: object) -> str:
     if isinstance(value, dict):
         return f"{{ {', '.join(f'{_key(key)} = {_value(each)}' for key, each in value.items())} }}"
     if isinstance(value, tuple):
         return _string(value[0]) if len(value) == 1 else _list(map(_string, value))
-    return _string(value)
+    return _string(str(value))
 
 
-def _numbers(values: Any, spread: float | None = None) -> str:
+def _numbers(values: Floats, spread: float | None = None) -> str:
     """Six digits, and more where numbers are large beside their spread."""
     extra = math.log10(max(1, np.abs(values).max() / spread / 10)) if spread else 0
     return _list(f"{value:.{min(17, 6 + math.ceil(extra))}g}" for value in values)
@@ -54,12 +56,7 @@ def _scenario(name: str, scenario: Scenario) -> list[str]:
     sd = np.sqrt(params.variance)
     if scenario.covariates:
         lines.append(f"prevalence = {_numbers(params.prevalence)}")
-    tables: dict[str, Any] = {"mean": params.mean} | (
-        {"sd": sd} if params.layout.family.has_sd else {}
-    )
-    if params.layout.family.is_censored:
-        tables = {"median": math.log(2) * params.mean}
-    for key, table in tables.items():
+    for key, table in format_for(params.layout.family).written_tables(params).items():
         for arm, column in zip(scenario.arms, np.transpose(table), strict=True):
             lines.append(f"{key}.{_key(arm)} = {_numbers(column, sd.max())}")
     return [*lines, *_accrual(scenario), ""]
@@ -76,9 +73,7 @@ def _designs(scenario: Scenario, patients: int) -> str:
     burn_in = min(max(patients // (2 * params.mean.size), 2), 5)
     risk = float(params.prevalence @ np.ptp(params.mean, axis=1))
     scale = max(risk, 0.1 * float(np.sqrt(params.variance).mean()))
-    classical = "rsihr" if params.layout.family.name == "binary" else "neyman"
-    if params.layout.family.is_censored and params.layout.better == "higher":
-        classical = "least-hazard"
+    classical = format_for(params.layout.family).classical_target(params)
     minimization = '[designs.minimization]\nprocedure = "pocock-simon"\np = 0.85\n\n'
     return f"""\
 [designs.equal]
@@ -124,7 +119,7 @@ def study_text(scenario: Scenario, null: Scenario, patients: int, origin: Origin
         *([] if success is None else [f"success = {_value(success)}  # counts as 1"]),
         f'better = "{layout.better}"',
         f"patients = {patients}",
-        *([f"events = {course.events}"] if (course := scenario.truth.course) else []),
+        *format_for(layout.family).written_ending(scenario),
         "",
     ]
     if options:

@@ -86,7 +86,7 @@ def _refuse_mixed_zones(column: Column, is_known: list[bool]) -> None:
 
 
 def are_dates(columns: list[Column]) -> bool:
-    """By most of the values, so that one slip is refused, and does not change the others."""
+    """Most of the values decide, so one typo is refused and does not change how others read."""
     distinct = {cell for column in columns for cell in column.cells}
     votes = [
         not values.is_number(cell) or any(form.fullmatch(tidy(cell)) for form in _INTEGERS)

@@ -18,14 +18,14 @@ from jaxcara.tables.sheet import Column, Header, Sheet, heading
 _CENSORING = ("censored", "censor", "cens", "event", "status")
 _LIKE_CENSORING = re.compile(r"cnsr|cens|event|evt|status|fustat|^(delta|death|died|dead)$")
 _TIME = re.compile(r"time|days|weeks|months|years|surv|^(os|pfs|dfs|tte)\b")
-# These are too common to refuse a table by.
+# These names may be times too, but they are so common that they only lead to a note.
 _LIKE_TIME = re.compile(r"duration|lenfol|follow|^(t|fu|aval)$")
 _LIKE_FATE = re.compile(
     r"alive|vital|death|died|dead|dth|relaps|recur|progress|observed|fstat|fail"
 )
 _MOST_MARKS = 6
 _MEANINGS = ("=event", "=censored")
-# Beside a response that is not named like a time, a part of a name, as in HIV.status, is no sign.
+# If the response is not named like a time, only a whole name counts: HIV.status does not.
 _PLAINLY_CENSORING = re.compile(
     r"cnsr|censor|^(cens|event|evt|status|fustat|delta|death|died|dead)$"
 )
@@ -41,28 +41,31 @@ def _ways(name: str) -> str:
 
 
 def censoring_column(
-    header: Header, options: Options, used: Sequence[str], is_survival: bool
+    header: Header, options: Options, used: Sequence[str], is_required: bool
 ) -> dict[str, str]:
-    """The column that says which times are censored, by its meaning."""
+    """The column that says which times are censored, under "event" or "censored".
+
+    If one `is_required`, the response is known to be a time, and more names are considered.
+    """
     if named := options.event or options.censored:
         if label_key(named) == "none" and not header.has(named):
             return {}
         name = named if header.has(named) else named.partition("=")[0]
         return {"event" if options.event else "censored": name}
     free = [key for key in header.keys if key not in map(heading, used)]
-    is_time = is_survival or _TIME.search(heading(options.response))
+    is_time = is_required or _TIME.search(heading(options.response))
     if "cnsr" in free and (is_time or heading(options.response) == "aval"):
         return {"censored": header.spelt("cnsr")}
-    if is_survival and "event" in free:
+    if is_required and "event" in free:
         return {"event": header.spelt("event")}
     for key in free if is_time else ():
-        if key in _CENSORING or (is_survival and _LIKE_CENSORING.search(key)):
+        if key in _CENSORING or (is_required and _LIKE_CENSORING.search(key)):
             name = header.spelt(key)
             raise InputError(
                 f"{options.response!r} looks like a time, and {name!r} may say which are censored. "
                 + _ways(name)
             )
-    if is_survival:
+    if is_required:
         raise InputError(f"no column says which times are censored. {_ways('COLUMN')}")
     return {}
 
@@ -95,7 +98,7 @@ def overlooked(header: Header, options: Options, used: Sequence[str], sheet: She
 
 
 def _named_values(column: Column, options: Options) -> list[str] | None:
-    """Those after COLUMN=, which commas part unless they are within one of the column's values."""
+    """The values after COLUMN=. Commas separate them, unless the whole is one of the column's."""
     named = options.event or options.censored or ""
     if "=" not in named or heading(named) == heading(column.name):
         return None
@@ -249,12 +252,4 @@ def doubts(table: Sheet, options: Options) -> Iterator[str]:
             f"Column {name!r} has no 0, so every time is read as censored. Pass "
             f"{flag('censored', f'{name}=1')} or {flag('censored', f'{name}=2')} instead if only "
             "one code marks censoring."
-        )
-
-
-def refuse_censoring(events: Floats | None, times: Floats) -> None:
-    if events is not None and (count := int(((events == 0) & ~np.isnan(times)).sum())):
-        raise InputError(
-            f"{count:,} of its times are censored, by the column of events or CNSR. For those, the "
-            'study needs response = "survival".'
         )

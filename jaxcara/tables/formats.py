@@ -1,5 +1,8 @@
 """Open a table, whatever its format, as numbered rows of cells."""
 
+import functools
+from jaxcara.hints import PatientTable
+from jaxcara.tables.reading import is_frame
 import csv
 import io
 import re
@@ -30,8 +33,8 @@ _UNREAD = {
 }
 
 
-def readings(source: Any, sheet: str | None, encoding: str | None) -> list[Reading]:
-    if hasattr(source, "itertuples"):
+def readings(source: PatientTable, sheet: str | None, encoding: str | None) -> list[Reading]:
+    if is_frame(source):
         check_rows(len(source))
         return [of_frame(source)]
     try:
@@ -60,7 +63,7 @@ def readings(source: Any, sheet: str | None, encoding: str | None) -> list[Readi
     text = read_text(path, MOST_BYTES, encoding)
     declared = re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE)
     return [
-        Reading(lambda separator=separator: _text_rows(text, separator), separator)  # type: ignore[misc]
+        Reading(functools.partial(_text_rows, text, separator), separator)
         for separator in (declared[1] if declared else ",;\t| ")
     ]
 

@@ -1,4 +1,4 @@
-"""What a table suggests of its trial. Each guess is said, with the flag that changes it."""
+"""What a table suggests of its trial. Each guess is reported, with the flag that changes it."""
 
 import itertools
 import re
@@ -18,9 +18,6 @@ _FEWEST_FOR_CODES = 10
 _CONTROLS = (
     r"placebo|control|standard|usual|sham|reference|^(soc|pbo|ctrl|none|no|false|0)$",
     r"comparator|vehicle|untreated|observation|^(c|p|ctl|ctr|obs|ref)$",
-)
-_HARM = re.compile(
-    r"death|died|dead|mortal|pain|relaps|recurr|infect|fail|complicat|advers|toxic|seizure|stroke"
 )
 
 
@@ -54,7 +51,7 @@ def covariate(column: Column, keep: tuple[str, ...]) -> list[str]:
     return found
 
 
-def arms(column: Column, options: Options, reference: str | None, said: list[str]) -> list[str]:
+def arms(column: Column, options: Options, reference: str | None, assumed: list[str]) -> list[str]:
     found = levels(column, options.keep)
     if not 2 <= len(found) <= checks.MAX_ARMS:
         raise InputError(
@@ -67,7 +64,7 @@ def arms(column: Column, options: Options, reference: str | None, said: list[str
         last, why = (
             (controls[0], "by its name") if len(controls) == 1 else (found[-1], "as the last")
         )
-        said.append(f"The reference arm is {last!r}, {why}. --reference changes that.")
+        assumed.append(f"The reference arm is {last!r}, {why}. --reference changes that.")
     else:
         names = {label_key(code_of(text)): text for text in set(column.cells)}
         names |= {label_key(code): name for code, name in options.arm_names.items()}
@@ -80,7 +77,7 @@ def arms(column: Column, options: Options, reference: str | None, said: list[str
 
 
 def _has_two_codes(column: Column) -> bool:
-    """A handful of measurements can have just two values by chance."""
+    """Whether it holds two codes, and not a few measurements that have two values by chance."""
     keys = values.distinct(column.numeric).keys()
     known = sum(key in keys for key in column.numeric.map(label_key))
     return len(keys) <= 2 and (
@@ -90,13 +87,13 @@ def _has_two_codes(column: Column) -> bool:
     )
 
 
-def family(column: Column, options: Options, is_censored: bool, said: list[str]) -> str:
+def family(column: Column, options: Options, has_event_column: bool, assumed: list[str]) -> str:
     keys = values.distinct(column.numeric)
-    # Mostly words, or just two values, is a binary response: perhaps with a slip that gets named.
+    # Mostly words, or just two values, is a binary response: perhaps with a typo, reported later.
     numeric = sum(bool(re.search(r"\d", key)) and yes_or_no(key) is None for key in keys)
     if options.success or options.failure:
         return "binary"
-    if is_censored:
+    if has_event_column:
         name, hint = "survival", ", as it is a time that can be censored"
     elif _has_two_codes(column) or not numeric:
         by_label = (text for text in column.cells if yes_or_no(label_key(text)))
@@ -107,15 +104,5 @@ def family(column: Column, options: Options, is_censored: bool, said: list[str])
         name = "normal"
         hint = ", though its values could be counts" if all(map(str.isdigit, keys)) else ""
     flags = "--family or --success changes" if name == "binary" else "--family changes"
-    said.append(f"The response is {name}{hint}. {flags} that.")
+    assumed.append(f"The response is {name}{hint}. {flags} that.")
     return name
-
-
-def direction(response: str, kind: str, said: list[str], notes: list[str]) -> str:
-    said.append(f"A higher {response!r} is better. --better lower changes that.")
-    if kind != "survival" and _HARM.search(label_key(response)):
-        notes.append(
-            f"{response!r} sounds like a harm, yet more of it is taken as better. Pass "
-            "--better lower if less is."
-        )
-    return "higher"

@@ -8,13 +8,17 @@ import re
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from jaxcara import checks
 from jaxcara.errors import InputError
 from jaxcara.tables import reading, storage
 from jaxcara.tables.reading import Reading, check_rows, of_frame, refuse_sheet
 from jaxcara.tables.storage import Converter
+
+if TYPE_CHECKING:
+    import pandas
+    import pyreadstat
 
 
 class _Package(NamedTuple):
@@ -69,7 +73,7 @@ def _check_size(rows: int, columns: int) -> None:
 
 def _read(
     package: _Package, path: Path, given: str | None, **options: object
-) -> tuple[Any, Any, list[str]]:
+) -> tuple["pandas.DataFrame", "pyreadstat.metadata_container", list[str]]:
     """pyreadstat's data frame and metadata, and a note if the encoding had to be guessed."""
     import pyreadstat
 
@@ -119,7 +123,7 @@ def _dataset(
     return dataclasses.replace(of_frame(frame, labels, converters), sheet=sheet, notes=notes)
 
 
-def _converter(package: _Package, about: Any, name: str) -> Converter | None:
+def _converter(package: _Package, about: "pyreadstat.metadata_container", name: str) -> Converter | None:
     if dates := package.dates(about.original_variable_types.get(name) or ""):
         return dates
     if about.readstat_variable_types[name] == "float":

@@ -1,5 +1,7 @@
-"""From a table's rows to its patients: a row is not always one."""
+"""Turn a table's rows into one row for each patient. A long table has a row for each visit."""
 
+from jaxcara.hints import PatientTable
+from jaxcara.tables.responses import ResponseReader
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -48,18 +50,18 @@ def _without_codes(column: Column, codes: Sequence[str]) -> Column:
 
 
 def read_people(
-    source: Any,
+    source: PatientTable,
+    reader: ResponseReader,
     options: Options,
     covariates: Sequence[str],
     dated: Sequence[str] = (),
-    is_survival: bool = False,
 ) -> Sheet:
     """One row for each patient. `dated` columns are taken if they are there."""
     required = [*covariates, options.arm, options.response]
     required += filter(None, [options.enrolled, options.responded])
     header = find_header(source, required, options.sheet, options.encoding)
     used = required + [name for name in dated if header.has(name) and name not in required]
-    censoring, is_long = censoring_column(header, options, used, is_survival), is_redcap(header)
+    censoring, is_long = reader.censoring_column(header, options, used), is_redcap(header)
     ids = _id_columns(header, options, used)
     scoped = [name for code in options.missing if (name := code.rpartition("=")[0])]
     kinds = [header.spelt("paramcd")] if header.has("paramcd") else []
@@ -102,11 +104,11 @@ def read_people(
     return Sheet(joined, rows, notes + doubts, may_be_censored=bool(doubts))
 
 
-def _joined(column: Column, patients: list[PatientRows], is_own: bool) -> list[str]:
-    """Each patient's one value: from the picked rows or, unless it is a visit's own, from any."""
+def _joined(column: Column, patients: list[PatientRows], is_per_visit: bool) -> list[str]:
+    """Each patient's one value, from the picked rows. A baseline value may be in any row."""
     keys, cells = keys_of(column), []
     for group, own in patients:
-        filled = [i for i in own if keys[i]] or [i for i in group if keys[i] and not is_own]
+        filled = [i for i in own if keys[i]] or [i for i in group if keys[i] and not is_per_visit]
         for other in filled:
             if keys[other] != keys[filled[0]]:
                 raise column.at(
@@ -114,6 +116,6 @@ def _joined(column: Column, patients: list[PatientRows], is_own: bool) -> list[s
                     f"the patient has {column.cells[other]!r}, but {column.cells[filled[0]]!r} "
                     f"in row {column.rows[filled[0]]}.",
                 )
-        shown = filled or own or group * (not is_own)
+        shown = filled or own or ([] if is_per_visit else group)
         cells.append(column.cells[shown[0]] if shown else GAP)
     return cells

@@ -6,12 +6,15 @@ import itertools
 import math
 import numbers
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, TypeGuard
 
 from jaxcara.errors import InputError
 from jaxcara.tables.storage import Converter, single_precision
 
-Rows = Iterator[tuple[int, Sequence[Any]]]
+if TYPE_CHECKING:
+    import pandas
+
+Rows = Iterator[tuple[int, Sequence[object]]]
 MOST_ROWS = 1_000_000
 # A declared code, or a visit with no row. It stays missing whatever an empty cell is said to mean.
 GAP = "._"
@@ -46,7 +49,12 @@ class Labelled(str):
     code: str
 
 
-def text_of(cell: Any) -> str:
+def is_frame(source: object) -> TypeGuard["pandas.DataFrame"]:
+    """Whether it is a data frame. A test of the class would import pandas, which is slow."""
+    return hasattr(source, "itertuples")
+
+
+def text_of(cell: object) -> str:
     if isinstance(cell, str):
         return cell
     if isinstance(cell, bytes):
@@ -63,7 +71,7 @@ def code_of(cell: str) -> str:
     return cell.code if isinstance(cell, Labelled) else cell
 
 
-def _labelled(code: Any, label: str) -> Labelled:
+def _labelled(code: object, label: str) -> Labelled:
     cell = Labelled(label)
     cell.code = text_of(code)
     return cell
@@ -74,11 +82,11 @@ def check_rows(count: int) -> None:
         raise InputError(f"has more rows than the limit of {MOST_ROWS:,}.")
 
 
-def _interpreter(labels: Mapping[Any, str], convert: Converter | None) -> Callable[[Any], Any]:
-    """From what one column stores to what it means."""
+def _interpreter(labels: Mapping[object, str], convert: Converter | None) -> Callable[[object], object]:
+    """A function that turns a column's stored value into its label, date or decimal."""
     known = {code: _labelled(code, label) for code, label in labels.items()}
 
-    def interpret(cell: Any) -> Any:
+    def interpret(cell: object) -> object:
         if known and cell in known:
             return known[cell]
         if convert is None or not isinstance(cell, numbers.Real) or not math.isfinite(cell):
@@ -93,8 +101,8 @@ def _interpreter(labels: Mapping[Any, str], convert: Converter | None) -> Callab
 
 
 def of_frame(
-    frame: Any,
-    labels: Mapping[str, Mapping[Any, str]] | None = None,
+    frame: "pandas.DataFrame",
+    labels: Mapping[str, Mapping[object, str]] | None = None,
     converters: Mapping[str, Converter] | None = None,
 ) -> Reading:
     """The header counts as row 1, as it would in a file. `labels` are by column and code."""
@@ -105,7 +113,7 @@ def of_frame(
         if (own := (labels or {}).get(name, {})) or convert:
             interpreters[place] = _interpreter(own, convert)
 
-    def interpreted(row: Sequence[Any]) -> list[Any]:
+    def interpreted(row: Sequence[object]) -> list[object]:
         cells = list(row)
         for place, interpret in interpreters.items():
             cells[place] = interpret(cells[place])

@@ -185,8 +185,8 @@ def _advice(
         cells = dict.fromkeys(tidy(columns[name].cells[i]) or "empty" for i in first)
         return ", ".join(list(cells)[:_MOST_SHOWN])
 
-    told = ". ".join(f"The column {name!r} tells them apart ({shown(name)})" for name in where)
-    advice = f"{told}. Pick the rows to use, as {where_flags(options.where, where)} does."
+    reasons = ". ".join(f"The column {name!r} tells them apart ({shown(name)})" for name in where)
+    advice = f"{reasons}. Pick the rows to use, as {where_flags(options.where, where)} does."
     if lost:
         advice += f" That leaves {lost:,} of the patients without a response."
     return advice

@@ -1,5 +1,7 @@
 """A running trial's table, matched to its study."""
 
+from jaxcara.tables.responses import reader_for
+from jaxcara.tables.options import ArmCode
 import contextlib
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -16,8 +18,8 @@ from jaxcara.model.parameters import Floats
 from jaxcara.model.scenario import Scenario, checked_scenario
 from jaxcara.model.survival.censoring import signed
 from jaxcara.tables import suspects, times, values
+from jaxcara.tables import suspects, values
 from jaxcara.tables.dates import moments
-from jaxcara.tables.events import doubts as event_doubts
 from jaxcara.tables.events import events_of, refuse_censoring
 from jaxcara.tables.options import Options
 from jaxcara.tables.people import read_people
@@ -54,14 +56,8 @@ def named_arms(table: Sheet, options: Options) -> Column:
 
 
 def doubts(table: Sheet, trial: Scenario, options: Options, responses: Floats) -> list[str]:
-    column, notes = table.columns[options.response], list[str]()
-    if trial.params.layout.family.name != "binary":
-        notes += [
-            *suspects.missing_codes(column, responses, options),
-            *event_doubts(table, options),
-        ]
-    elif not options.failure and (zeros := values.failures(column, options)):
-        notes.append(f"These responses count as 0: {', '.join(zeros)}. --failure names them.")
+    """Notes on responses and numeric covariates that may not mean what they were read as."""
+    notes = list(reader_for(trial.params.layout.family).doubts(table, options, responses))
     for name in trial.cuts:
         notes += suspects.coded_gaps(table.columns[name], options)
     return notes
@@ -84,31 +80,6 @@ def strata_of(
     return strata
 
 
-def _order_of_events(
-    entered: Column,
-    answered: Column | None,
-    responses: Floats,
-    dates: str | None,
-    decimal: str | None,
-) -> tuple[NDArray[np.intp], Floats | None]:
-    """The order of enrolment and, in that order, each response's time as `History` has it."""
-    enrolled, *rest = moments([entered, *filter(None, [answered])], dates, decimal)
-    for index in np.flatnonzero(np.isnan(enrolled)):
-        raise entered.at(index, "the date of enrolment is missing.")
-    order = np.argsort(enrolled, kind="stable")
-    if answered is None:
-        return order, None
-    is_known = ~np.isnan(responses)
-    for index in np.flatnonzero(is_known & ~(rest[0] >= enrolled)):
-        problem = "has no date" if np.isnan(rest[0][index]) else "is dated before the enrolment"
-        raise answered.at(index, f"the response {problem}.")
-    heard = np.where(is_known, rest[0], enrolled)[order]
-    # A response with the date of an enrolment may have come after it, and is taken to have.
-    first_to_know = np.searchsorted(enrolled[order], heard, side="right")
-    rank = np.argsort(np.argsort(heard, kind="stable"))
-    return order, first_to_know - 0.5 + rank / (2 * len(heard) + 1)
-
-
 def read_patients(
     table: PatientTable,
     trial: Scenario,
@@ -123,10 +94,10 @@ def read_patients(
     sheet: str | None = None,
     encoding: str | None = None,
     id: str | None = None,
-    where: Mapping[str, Any] | None = None,
-    missing: Sequence[Any] = (),
+    where: Mapping[str, object] | None = None,
+    missing: Sequence[object] = (),
     failure: str | Sequence[str] | None = None,
-    arm_names: Mapping[Any, str] | None = None,
+    arm_names: Mapping[ArmCode, str] | None = None,
     event: str | None = None,
     censored: str | None = None,
     unit: str | None = None,
@@ -173,42 +144,34 @@ def read_patients(
                [0.67, 0.33]])
     """
     given = {name: value for name, value in locals().items() if name not in ("table", "trial")}
-    return patients_of(table, checked_scenario(trial), Options(**given))
+    return patients_of(table, checked_scenario(trial), Options().changed(given))
 
 
-def patients_of(table: Any, trial: Scenario, options: Options) -> Patients:
+def patients_of(table: PatientTable, trial: Scenario, options: Options) -> Patients:
     used = [*trial.covariates, options.arm, options.response, options.enrolled, options.responded]
     # A column of one of the usual names may be in use as something else.
     enrolled, responded = (
         given or ("" if usual in map(label_key, filter(None, used)) else usual)
         for given, usual in [(options.enrolled, "enrolled"), (options.responded, "responded")]
     )
+    reader = reader_for(trial.params.layout.family)
     with named(table):
-        dated, family = list(filter(None, [enrolled, responded])), trial.params.layout.family
-        found = read_people(table, options, list(trial.covariates), dated, family.is_censored)
-        columns, dates, decimal = found.columns, options.dates, options.decimal
-        strata = strata_of(found, trial, decimal)
+        dated = list(filter(None, [enrolled, responded]))
+        found = read_people(table, reader, options, list(trial.covariates), dated)
+        columns, column = found.columns, found.columns[options.response]
+        strata = strata_of(found, trial, options.decimal)
         arms = level_indices(named_arms(found, options), Levels("arm", trial.arms))
-        outcomes = values.responses(columns[options.response], family, options)
-        events = events_of(found, options, outcomes)
-        notes = found.notes + doubts(found, trial, options, outcomes)
-        if family.name == "binary":
-            notes += suspects.pending_or_flag(columns[options.response], outcomes, options)
-        order, known = np.arange(len(arms)), None
-        if family.is_censored:
-            notes += times.untimed(found, outcomes)
-        else:
-            refuse_censoring(events, outcomes)
-        if enrolled in columns and family.is_censored:
-            entries, is_dated, more = times.entries_of(
-                columns[enrolled], columns.get(responded), outcomes, options
+        responses = reader.responses(column, options)
+        events = events_of(found, options, responses)
+        notes = found.notes + doubts(found, trial, options, responses)
+        notes += reader.pending_notes(column, responses, options)
+        encoded = reader.encoded(responses, events)
+        order, times = np.arange(len(arms)), None
+        if enrolled in columns:
+            order, times, more = reader.timeline(
+                columns[enrolled], columns.get(responded), responses, options
             )
-            order, notes = np.argsort(entries, kind="stable"), notes + more
-            known = entries[order] if is_dated else None
-        elif enrolled in columns:
-            order, known = _order_of_events(
-                columns[enrolled], columns.get(responded), outcomes, dates, decimal
-            )
+            notes += more
         elif responded in columns:
             raise InputError(
                 f"column {responded!r} needs dates of enrolment too: name them with --enrolled."
@@ -216,12 +179,8 @@ def patients_of(table: Any, trial: Scenario, options: Options) -> Patients:
     if (np.diff(order) < 0).any():
         notes.append("The rows are not in order of enrolment, so they were sorted by date.")
     warn_of(f"{name_of(table)}: {note}" for note in notes)
-    at_once = np.arange(len(arms)) + 1.0
-    if family.is_censored:
-        # Without dates, each patient has left before the next one comes.
-        at_once *= 2 * np.nanmax(outcomes, initial=0) or 1
-        outcomes = signed(outcomes, True if events is None else events > 0)
+    undated = (np.arange(len(arms)) + 1.0) * reader.spacing(responses)
     history = History(
-        strata[order], arms[order], outcomes[order], at_once if known is None else known
+        strata[order], arms[order], encoded[order], undated if times is None else times
     )
-    return Patients(trial, history, np.array(found.rows, int)[order], known is not None)
+    return Patients(trial, history, np.array(found.rows, int)[order], times is not None)

@@ -1,5 +1,7 @@
 """A table's complete rows, and scenarios that resample them."""
 
+from collections.abc import Callable, Mapping
+from jaxcara.tables.responses import ResponseReader, reader_for
 import dataclasses
 from typing import Any
 
@@ -19,20 +21,8 @@ from jaxcara.tables.running import (
     doubts,
     level_indices,
     named_arms,
-    strata_of,
-)
+    strata_of)
 from jaxcara.tables.sheet import Sheet, some_rows
-
-
-def _moments(responses: Floats) -> tuple[float, float]:
-    return responses.mean(), responses.std()
-
-
-def _rates(responses: Floats) -> tuple[float, float]:
-    """The time at risk for each event, or for half of one, and the hazard of censoring."""
-    time, is_event = unsigned(responses)
-    exposure = max(time.sum(), 1e-6)
-    return exposure / max(is_event.sum(), 0.5), (~is_event).sum() / exposure
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,37 +36,34 @@ class Sample:
     # For survival times, or others of which some are censored: 1 where one is complete.
     events: Floats | None = None
 
-    def scenario(self, mean: Any, sd: Any, prevalence: Any, **settings: Any) -> Scenario:
-        trial, layout = self.trial, self.trial.params.layout
-        given: dict[str, Any] = {
-            "better": layout.better,
+    @property
+    def reader(self) -> ResponseReader:
+        return reader_for(self.trial.params.layout.family)
+
+    @property
+    def cells(self) -> NDArray[np.int_]:
+        """Each patient's index in a flattened table `[strata, arms]`."""
+        return self.strata * len(self.trial.arms) + self.arms
+
+    def scenario(self, fitted: Mapping[str, Floats], **settings: object) -> Scenario:
+        """A scenario of the trial's arms and strata, with these estimates."""
+        trial = self.trial
+        given = {
+            "better": trial.params.layout.better,
             "arms": trial.arms,
             "costs": trial.params.cost,
-        } | settings
-        if layout.family.is_censored:
-            shared = {"prevalence": prevalence, "covariates": trial.declared_covariates}
-            return Scenario.survival(np.log(2) * mean, **shared, **given)
-        sd = sd if layout.family.has_sd else None
-        return Scenario(
-            mean,
-            sd,
-            prevalence=prevalence,
-            response=layout.family.name if layout.family.is_built_in else layout.family,
-            covariates=trial.declared_covariates,
-            **given,
-        )
+        }
+        build: Callable[..., Scenario] = self.reader.scenario
+        return build(covariates=trial.declared_covariates, **given | settings | dict(fitted))
 
-    def resampled(self, null: bool, **settings: Any) -> tuple[Scenario, list[str]]:
-        is_censored, responses = self.trial.params.layout.family.is_censored, self.responses
-        if is_censored:
-            responses = signed(responses, self.events)
-        else:
-            refuse_censoring(self.events, responses)
+    def resampled(self, null: bool, **settings: object) -> tuple[Scenario, list[str]]:
+        """A scenario that draws from these patients, and a note on any cell that has none."""
+        responses = self.reader.encoded(self.responses, self.events)
         strata, arms = self.trial.params.layout.shape
         sizes = np.bincount(self.strata, minlength=strata)
         # Sorted by cell, a stratum's patients are together too.
         pool = responses[np.lexsort((responses, self.arms, self.strata))]
-        count = np.bincount(self.strata * arms + self.arms, minlength=strata * arms).reshape(
+        count = np.bincount(self.cells, minlength=strata * arms).reshape(
             strata, arms
         )
         first = (count.cumsum() - count.ravel()).reshape(count.shape)
@@ -86,15 +73,13 @@ class Sample:
         count = np.where(is_pooled, sizes[:, None], count)
         # No patient is ever drawn for an empty stratum, but it needs a mean.
         first, count = np.where(count == 0, 0, first), np.where(count == 0, len(pool), count)
-        moments = {
-            span: (_rates if is_censored else _moments)(pool[span[0] : sum(span)])
-            for span in set(zip(first.flat, count.flat, strict=True))
+        spans = list(zip(first.flat, count.flat, strict=True))
+        fits = {span: self.reader.fit_cell(pool[span[0] : sum(span)]) for span in set(spans)}
+        fitted = {
+            name: np.reshape([fits[span][name] for span in spans], count.shape)
+            for name in fits[spans[0]]
         }
-        mean, sd = np.array(
-            [moments[span] for span in zip(first.flat, count.flat, strict=True)]
-        ).T.reshape(2, strata, arms)
-        settings |= {"dropout": sd} if is_censored else {}
-        scenario = self.scenario(mean, sd, sizes / sizes.sum(), **settings)
+        scenario = self.scenario(fitted, prevalence=sizes / sizes.sum(), **settings)
         if scenario.truth.drift is not None and not scenario.params.layout.family.has_sd:
             raise InputError("drift can be added to resampled responses only if they are normal.")
         scenario.truth = scenario.truth.replace(
@@ -106,17 +91,12 @@ class Sample:
 
 
 def sample_of(table: Sheet, trial: Scenario, options: Options) -> tuple[Sample, list[str]]:
+    """The rows with an arm, a stratum and a response, and notes on the others."""
     strata = strata_of(table, trial, options.decimal, may_miss=True)
     arms = level_indices(named_arms(table, options), Levels("arm", trial.arms), may_miss=True)
-    family = trial.params.layout.family
-    responses = values.responses(table.columns[options.response], family, options)
-    if family.name == "binary":
-        suspects.refuse_flag(table.columns[options.response], responses, options)
-    events = events_of(table, options, responses)
-    if family.is_censored:
-        events = np.ones(len(arms)) if events is None else events
-    elif events is not None and events[~np.isnan(responses)].all():
-        events = None
+    reader = reader_for(trial.params.layout.family)
+    responses = reader.responses(table.columns[options.response], options)
+    events = reader.sample_events(table, responses, options)
     is_kept, notes = np.ones(len(arms), bool), list(table.notes)
     for what, is_gap, names in (
         ("arm", arms < 0, [options.arm]),
@@ -136,5 +116,6 @@ def sample_of(table: Sheet, trial: Scenario, options: Options) -> tuple[Sample, 
         raise InputError(
             f"no complete row has the arm {trial.arms[lacking]!r}.{why if is_apart else ''}"
         )
-    kept = [None if each is None else each[is_kept] for each in (strata, arms, responses, events)]
-    return Sample(trial, *kept), notes + doubts(table, trial, options, responses)  # type: ignore[arg-type]
+    events = None if events is None else events[is_kept]
+    sample = Sample(trial, strata[is_kept], arms[is_kept], responses[is_kept], events)
+    return sample, notes + doubts(table, trial, options, responses)

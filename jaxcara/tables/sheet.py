@@ -1,5 +1,7 @@
 """Find a table's header, and take the columns that are asked for."""
 
+from jaxcara.hints import PatientTable
+from jaxcara.tables.reading import is_frame
 import contextlib
 import dataclasses
 import difflib
@@ -87,7 +89,7 @@ class Sheet:
 
 
 @contextlib.contextmanager
-def named(source: Any) -> Iterator[None]:
+def named(source: PatientTable) -> Iterator[None]:
     """Put the table's name in front of any complaint."""
     try:
         yield
@@ -95,8 +97,8 @@ def named(source: Any) -> Iterator[None]:
         raise type(error)(f"{name_of(source)}: {error}") from None
 
 
-def name_of(source: Any) -> str:
-    return "the table" if hasattr(source, "itertuples") else str(source)
+def name_of(source: PatientTable) -> str:
+    return "the table" if is_frame(source) else str(source)
 
 
 def some_rows(rows: Sequence[int]) -> str:
@@ -105,7 +107,7 @@ def some_rows(rows: Sequence[int]) -> str:
 
 
 def heading(name: str) -> str:
-    """Some programs write the header as a comment."""
+    """The key of a column's name. Some programs write the header as a comment, after a #."""
     return label_key(name.lstrip("# "))
 
 
@@ -157,7 +159,7 @@ class Header:
 
 
 def find_header(
-    source: Any, required: Sequence[str], sheet: str | None, encoding: str | None
+    source: PatientTable, required: Sequence[str], sheet: str | None, encoding: str | None
 ) -> Header:
     wanted = [heading(name) for name in required]
     if len(set(wanted)) < len(wanted):
@@ -226,7 +228,7 @@ def _take(reading: Reading, header_row: int, keys: list[str], places: dict[str, 
 def _check_width(
     separator: str, row: int, cells: Sequence[str], width: int, last_is_ours: bool
 ) -> None:
-    # Between spaces an empty cell leaves no trace, so only a last one can be told.
+    # Between spaces an empty cell leaves no trace, so only the last cell of a row may be empty.
     least = width - last_is_ours if separator == " " else width - 2
     if any(cell.strip() for cell in cells[width:]) or len(cells) < least:
         hint = " Put quotes round a value that holds the separator." if len(cells) > width else ""

@@ -20,14 +20,14 @@ _MOST_PATIENTS_IN_ALL = 2 * 10**7
 
 
 def _noncentrality(power: float, arms: int) -> float:
-    """That at which the chi-square test of the arms has this power."""
+    """The noncentrality at which the chi-square test of the arms has this power."""
     from scipy import optimize, stats
 
     critical = stats.chi2.isf(_ALPHA, arms - 1)
     return optimize.brentq(lambda x: stats.ncx2.sf(critical, arms - 1, x) - power, 1e-3, 100)
 
 
-def _strength(scenario: Scenario) -> float:
+def _noncentrality_per_patient(scenario: Scenario) -> float:
     """The noncentrality that one patient adds, at equal shares and with known variances."""
     params = scenario.params
     means = params.prevalence @ params.mean
@@ -52,7 +52,7 @@ def suggested_size(
     the scenario and the patients that a size stands for. `own` is the earlier trial's size.
     """
     arms, most = len(model.arms), max(own, _MOST_SUGGESTED)
-    wanted = _noncentrality(_POWER, arms) / max(_strength(model), 1e-300)
+    wanted = _noncentrality(_POWER, arms) / max(_noncentrality_per_patient(model), 1e-300)
     while wanted <= most:
         size = arms * max(math.ceil(wanted / arms), _FEWEST_ON_AN_ARM)
         scenario, patients = trial_of(size)

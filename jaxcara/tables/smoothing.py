@@ -4,6 +4,7 @@ A small cell borrows from its stratum's level and its arm's effect, on the scale
 arms that are alike within each stratum stay alike, and a common effect stays as it is.
 """
 
+from jaxcara.model.scenario import Scenario
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -19,20 +20,22 @@ from jaxcara.tables.sample import Sample
 
 _FEWEST = 5
 
-# It adds a note on each of the marked cells.
-Tell = Callable[[NDArray[np.bool_], str], None]
+# A function that adds a note on each of the marked cells.
+NoteCells = Callable[[NDArray[np.bool_], str], None]
 
 
 class Estimates(NamedTuple):
+    """Tables `[strata, arms]`. In `null`, each stratum's arms have their pooled mean."""
+
     mean: Floats
     null: Floats
     sd: Floats
     prevalence: Floats
     notes: list[str]
 
-    @property
-    def fit(self) -> tuple[Floats, Floats, Floats]:
-        return self.mean, self.sd, self.prevalence
+    def scenario(self, sample: Sample, **settings: object) -> Scenario:
+        fitted = {"mean": self.mean, "sd": self.sd}
+        return sample.scenario(fitted, prevalence=self.prevalence, **settings)
 
 
 def _filled(total: Floats, count: Floats, fitted: Floats) -> Floats:
@@ -40,7 +43,7 @@ def _filled(total: Floats, count: Floats, fitted: Floats) -> Floats:
     return (total + (filled - count) * fitted) / filled
 
 
-def _mean_times(time: Floats, events: Floats, tell: Tell) -> Floats:
+def _mean_times(time: Floats, events: Floats, note: NoteCells) -> Floats:
     """The time at risk for each event."""
     # Events at a time of 0 would make a hazard infinite.
     time = np.where((time == 0) & (events > 0), 1e-3 * time[time > 0].min(), time)
@@ -50,17 +53,17 @@ def _mean_times(time: Floats, events: Floats, tell: Tell) -> Floats:
     hazard[is_eventless] = 0.5 / time[is_eventless].sum(1, keepdims=True)
     counted[is_eventless] = (hazard * time)[is_eventless]
     hazard[hazard == 0] = counted.sum() / time.sum()
-    tell(counted > events, "every time is censored, so it was given a share of half an event")
+    note(counted > events, "every time is censored, so it was given a share of half an event")
     return _filled(time, counted, 1 / hazard)
 
 
-def _rates(total: Floats, patients: Floats, family: Family, tell: Tell) -> Floats:
-    """None is left at an end of its range, and moving it from there changes no order of arms."""
+def _rates(total: Floats, patients: Floats, family: Family, note: NoteCells) -> Floats:
+    """A rate at an end of its range is moved off it, but never past another arm's."""
     fitted = fitted_rates(total, patients, LOGIT if family.highest == 1 else LOG)[0]
     mean = _filled(total, patients, fitted)
     is_lowest, is_highest = mean == 0, mean == family.highest
     moved = np.where(is_lowest | is_highest, family.smooth(patients.clip(_FEWEST), mean, 0.5), mean)
-    tell(
+    note(
         is_lowest | is_highest,
         "all responses are alike, so up to half of one was added the other way",
     )
@@ -68,13 +71,13 @@ def _rates(total: Floats, patients: Floats, family: Family, tell: Tell) -> Float
     return np.where(is_lowest, least, np.where(is_highest, most, mean))
 
 
-def _variances(squares: Floats, count: Floats, mean: Floats, tell: Tell) -> Floats:
+def _variances(squares: Floats, count: Floats, mean: Floats, note: NoteCells) -> Floats:
     freedom, is_small = (count - 1).clip(0), count < _FEWEST
     is_flat = squares <= 1e-24 * count * mean**2
     variance = np.where(
         is_small | is_flat, pool(squares, freedom, "arm"), squares / freedom.clip(1)
     )
-    tell(is_flat & ~is_small, "all responses are alike, so it was given its arm's SD")
+    note(is_flat & ~is_small, "all responses are alike, so it was given its arm's SD")
     if not variance.any():
         raise InputError("the responses do not vary within any cell, so no SD can be estimated.")
     return variance
@@ -86,12 +89,10 @@ def smoothed(sample: Sample) -> Estimates:
     layout, labels, notes = trial.params.layout, trial.strata, []
 
     def by_cell(values: Floats) -> Floats:
-        cells = strata * layout.arms + arms
-        return (
-            np.bincount(cells, values, trial.params.mean.size).astype(float).reshape(layout.shape)
-        )
+        totals = np.bincount(sample.cells, values, trial.params.mean.size)
+        return totals.astype(float).reshape(layout.shape)
 
-    def tell(which: NDArray[np.bool_], what: str) -> None:
+    def note(which: NDArray[np.bool_], what: str) -> None:
         for s, k in np.argwhere(which):
             notes.append(f"{trial.arms[k]} in {labels[s]} (n = {count[s, k]:g}): {what}.")
 
@@ -99,16 +100,16 @@ def smoothed(sample: Sample) -> Estimates:
     count = patients if sample.events is None else by_cell(sample.events)
     unit = "patients" if sample.events is None else "events"
     filling = f"filled up to {_FEWEST} {unit} from its stratum's level and its arm's effect"
-    tell(count < _FEWEST, f"{filling}, and given its arm's SD" if family.has_sd else filling)
+    note(count < _FEWEST, f"{filling}, and given its arm's SD" if family.has_sd else filling)
     variance = np.zeros(layout.shape)
     if family.has_sd:
         mean = _filled(total, count, fitted_rates(total, count, IDENTITY)[0])
         squares = by_cell((y - (total / count.clip(1))[strata, arms]) ** 2)
-        variance = _variances(squares, count, mean, tell)
+        variance = _variances(squares, count, mean, note)
     elif family.is_count:
-        mean = _rates(total, count, family, tell)
+        mean = _rates(total, count, family, note)
     else:
-        mean = _mean_times(total, count, tell)
+        mean = _mean_times(total, count, note)
 
     sizes = patients.sum(axis=1)
     notes += [

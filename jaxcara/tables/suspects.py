@@ -1,5 +1,6 @@
-"""What in a table is probably not what it seems."""
+"""Checks for likely mistakes in a table: codes for missing values, typos, and a poor fit."""
 
+from numpy.typing import NDArray
 import collections
 import difflib
 import re
@@ -22,7 +23,7 @@ _LABEL_OF_GAP = re.compile(
     r"|not (known|done|applicable|available|assessed|answered|recorded)"
 )
 _FEWEST_OTHERS = 5
-# A slip is rarer than a fifth of the label that was meant.
+# A typo is rarer than a fifth of the label that was meant.
 _RARE = 0.2
 
 
@@ -58,7 +59,7 @@ def missing_codes(column: Column, numbers: Floats, options: Options) -> Iterator
 
 
 def coded_gaps(column: Column, options: Options) -> Iterator[str]:
-    """The same for a covariate, if it holds numbers."""
+    """`missing_codes` for a covariate, if it holds numbers."""
     keys = column.numeric.map(label_key)
     found = [np.nan if is_missing(key) else number_of(key) for key in keys]
     return iter(()) if None in found else missing_codes(column, np.array(found, float), options)
@@ -120,7 +121,7 @@ def refuse_flag_as_covariate(column: Column) -> None:
         )
 
 
-def slips(column: Column, arm_names: Mapping[str, str] | None = None) -> Iterator[str]:
+def typos(column: Column, arm_names: Mapping[str, str] | None = None) -> Iterator[str]:
     """Rare labels that are nearly a common one. An arm that differs only in marks is refused.
 
     `arm_names` is given only with the column of arms.
@@ -137,7 +138,7 @@ def slips(column: Column, arm_names: Mapping[str, str] | None = None) -> Iterato
     ]
     for key in words[:200]:
         common = [other for other in spellings if counts[key] <= _RARE * counts[other]]
-        # Dose 10 is no slip for dose 20, nor site B for site A.
+        # Dose 10 is not a typo for dose 20, nor site B for site A.
         alike = [
             other
             for other in common
@@ -161,7 +162,7 @@ def slips(column: Column, arm_names: Mapping[str, str] | None = None) -> Iterato
 
 
 def lone_arms(column: Column) -> Iterator[str]:
-    """One patient is no arm, beside others with many. It may be a slip, or a row of totals."""
+    """Note an arm of one patient in a large table. It may be a typo, or a row of totals."""
     keys = column.map(label_key)
     counts = collections.Counter(keys)
     for key, name in values.distinct(column).items():
@@ -170,7 +171,7 @@ def lone_arms(column: Column) -> Iterator[str]:
             yield f"The arm {name!r} has just one patient, in row {row}. Is that row right?"
 
 
-def changing_hazard(cells: np.ndarray, times: Floats, events: Floats) -> str | None:
+def changing_hazard(cells: NDArray[np.int_], times: Floats, events: Floats) -> str | None:
     """The likelihood ratio test, at 1%, of a Weibull's one shape beside a scale for each cell."""
     from scipy import optimize, stats
 
@@ -191,7 +192,7 @@ def changing_hazard(cells: np.ndarray, times: Floats, events: Floats) -> str | N
     return f"have a hazard that {trend} with time, like a Weibull's with a shape of {best.x:.2g}"
 
 
-def misfit(family: str, cells: np.ndarray, y: Floats) -> str | None:
+def misfit(family: str, cells: NDArray[np.int_], y: Floats) -> str | None:
     """How the responses within cells are far from their family, if they are."""
     from scipy import stats
 

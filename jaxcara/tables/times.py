@@ -1,5 +1,7 @@
-"""A table's survival times: when each began, and in what unit."""
+"""Put a running trial's patients in order, by its dates of enrolment and of response."""
 
+from typing import NamedTuple
+from numpy.typing import NDArray
 import time
 
 import numpy as np
@@ -18,10 +20,42 @@ _UNITS = {"hours": _DAY / 24, "days": _DAY, "weeks": 7 * _DAY, "months": 30.4375
 _UNITS["years"] = 12 * _UNITS["months"]
 
 
-def untimed(table: Sheet, times: Floats) -> list[str]:
-    rows = np.array(table.rows)[np.isnan(times)].tolist()
-    note = "For a patient who is still followed, give the time so far, as censored."
-    return [f"No time is given in {some_rows(rows)}, so none counts. {note}"] if rows else []
+class Timeline(NamedTuple):
+    """The rows in order of enrolment and, in that order, their times as `History` has them.
+
+    `times` is None if the dates give no more than the order.
+    """
+
+    order: NDArray[np.intp]
+    times: Floats | None
+    notes: list[str]
+
+
+def _read_dates(columns: list[Column], options: Options) -> list[Floats]:
+    """The first column has the dates of enrolment, which every patient needs."""
+    found = dates.moments(columns, options.dates, options.decimal)
+    for index in np.flatnonzero(np.isnan(found[0])):
+        raise columns[0].at(index, "the date of enrolment is missing.")
+    return found
+
+
+def response_timeline(
+    entered: Column, answered: Column | None, responses: Floats, options: Options
+) -> Timeline:
+    """For complete responses, a time is the response's place among the enrolments."""
+    enrolled, *rest = _read_dates([entered, *filter(None, [answered])], options)
+    order = np.argsort(enrolled, kind="stable")
+    if answered is None:
+        return Timeline(order, None, [])
+    is_known = ~np.isnan(responses)
+    for index in np.flatnonzero(is_known & ~(rest[0] >= enrolled)):
+        problem = "has no date" if np.isnan(rest[0][index]) else "is dated before the enrolment"
+        raise answered.at(index, f"the response {problem}.")
+    arrived = np.where(is_known, rest[0], enrolled)[order]
+    # A response with the date of an enrolment may have come after it, and is taken to have.
+    first_to_know = np.searchsorted(enrolled[order], arrived, side="right")
+    rank = np.argsort(np.argsort(arrived, kind="stable"))
+    return Timeline(order, first_to_know - 0.5 + rank / (2 * len(arrived) + 1), [])
 
 
 def _unit_of(spans: Floats, times: Floats, options: Options) -> float | None:
@@ -34,14 +68,12 @@ def _unit_of(spans: Floats, times: Floats, options: Options) -> float | None:
     return next((unit for unit in _UNITS.values() if abs(ratio / unit - 1) < 0.15), None)
 
 
-def entries_of(
+def follow_up_timeline(
     entered: Column, left: Column | None, times: Floats, options: Options
-) -> tuple[Floats, bool, list[str]]:
-    """When each patient enrolled, whether that is in the times' own unit, and any notes."""
+) -> Timeline:
+    """For survival times, a time is the patient's enrolment, in the unit of the responses."""
     columns = [entered, *filter(None, [left])]
-    enrolled, *rest = dates.moments(columns, options.dates, options.decimal)
-    for index in np.flatnonzero(np.isnan(enrolled)):
-        raise entered.at(index, "the date of enrolment is missing.")
+    enrolled, *rest = _read_dates(columns, options)
     spans = rest[0] - enrolled if rest else np.nan * enrolled
     for index in np.flatnonzero(spans < 0):
         raise columns[-1].at(index, "the event or last contact is dated before the enrolment.")
@@ -62,9 +94,9 @@ def entries_of(
     unit = _unit_of(spans, times, options) if has_dates else 1.0
     if unit is None:
         note = "The dates only put the patients in order: pass --unit with the unit of the times."
-        return enrolled, False, [*notes, note]
+        return Timeline(np.argsort(enrolled, kind="stable"), None, [*notes, note])
     # Times are often rounded, or count the first day too.
-    leeway = max(1, 1.5 * _DAY / unit * has_dates) + 0.03 * times
+    leeway = (max(1, 1.5 * _DAY / unit) if has_dates else 1) + 0.03 * times
     rows = np.array(entered.rows)[abs(spans / unit - times) > leeway].tolist()
     if rows:
         notes.append(f"In {some_rows(rows)} the time, which counts, does not match the dates.")
@@ -73,4 +105,6 @@ def entries_of(
         and (late := np.array(entered.rows)[enrolled + unit * times > time.time() + _DAY]).size
     ):
         notes.append(f"In {some_rows(late.tolist())} the time runs past today. Is its unit right?")
-    return (enrolled - enrolled.min(initial=np.inf)) / unit, True, notes
+    entries = (enrolled - enrolled.min(initial=np.inf)) / unit
+    order = np.argsort(entries, kind="stable")
+    return Timeline(order, entries[order], notes)

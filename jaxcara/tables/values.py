@@ -1,5 +1,7 @@
 """Read a column as numbers or outcomes. What could be read two ways is refused."""
 
+import functools
+from collections.abc import Mapping
 import collections
 import math
 import re
@@ -26,7 +28,7 @@ _NUMBERS = {
 }
 
 
-def each_way(column: Column, readers: dict[str, Callable[[str], float]], option: str) -> Floats:
+def each_way(column: Column, readers: Mapping[str, Callable[[str], float]], option: str) -> Floats:
     """Read the column by every convention. Those that take all of it must agree."""
     found, failures = [], []
     for reader in readers.values():
@@ -72,8 +74,8 @@ def numbers(column: Column, decimal: str | None) -> Floats:
         del marks["comma"]
     elif column.separator == ";" and not any("." in cell.strip(" .") for cell in column.cells):
         del marks["point"]
-    readers = {name: (lambda text, mark=mark: _number(text, mark)) for name, mark in marks.items()}
-    return each_way(column, readers, "--decimal")  # type: ignore[arg-type]
+    readers = {name: functools.partial(_number, mark=mark) for name, mark in marks.items()}
+    return each_way(column, readers, "--decimal")
 
 
 def distinct(column: Column, keep: Sequence[str] = ()) -> dict[str, str]:
@@ -144,7 +146,8 @@ def failures(column: Column, options: Options) -> list[str]:
     return [text for key, text in distinct(column).items() if key not in map(label_key, success)]
 
 
-def _binary(column: Column, options: Options) -> Floats:
+def binary(column: Column, options: Options) -> Floats:
+    """1 for a success and 0 for a failure, by the values that `options` name."""
     zeros, (column, success) = failures(column, options), _successes(column, options)
     if not zeros and len(success) < 2:
         return outcomes(column, next(iter(success), None))
@@ -166,24 +169,7 @@ def _binary(column: Column, options: Options) -> Floats:
 
 
 def never_seen(column: Column, options: Options) -> list[str]:
+    """Those of several values of success that the column lacks."""
     column, success = _successes(column, options)
     unseen = [each for each in success if label_key(each) not in distinct(column)]
     return unseen if len(success) > 1 else []
-
-
-def responses(column: Column, family: Family, options: Options) -> Floats:
-    if family.name == "binary":
-        return _binary(column, options)
-    if options.success or options.failure:
-        raise InputError(f"success applies to a binary response, not a {family.name} one.")
-    values = numbers(column, options.decimal)
-    for index in np.flatnonzero((values < 0) & family.is_censored):
-        raise column.at(index, f"a time cannot be negative, as {column.cells[index]!r} is.")
-    is_wrong = (values < 0) | (values % 1 > 0) if family.is_count else values <= 0
-    is_wrong &= not (family.has_sd or family.is_censored)
-    for index in np.flatnonzero(is_wrong):
-        need = "a count" if family.is_count else "above 0"
-        raise column.at(
-            index, f"a {family.name} response must be {need}, not {column.cells[index]!r}."
-        )
-    return values

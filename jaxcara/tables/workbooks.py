@@ -6,11 +6,14 @@ import re
 import warnings
 import zipfile
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from jaxcara import checks
 from jaxcara.errors import InputError
 from jaxcara.tables.reading import Reading, Rows, Uncomputed
+
+if TYPE_CHECKING:
+    import openpyxl
 
 _MOST_UNZIPPED_BYTES = 2**30
 _ZIPPED = {
@@ -81,7 +84,7 @@ def worksheets(path: Path, sheet: str | None) -> list[Reading]:
     return [Reading(functools.partial(rows, name), sheet=name) for name in chosen]
 
 
-def _value(cell: Any, written: Any, is_stale: bool) -> Any:
+def _value(cell: "openpyxl.cell.Cell", written: object, is_stale: bool) -> object:
     # A formula that gave an empty text has no value either, but is marked as text.
     is_uncomputed = cell.value is None and written is not None and cell.data_type == "n"
     is_uncomputed |= is_stale and cell.value == 0 and written != 0

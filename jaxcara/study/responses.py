@@ -1,0 +1,135 @@
+"""What a study file says differently for each kind of response.
+
+A scenario of complete responses gives means and SDs. One of survival times gives medians or
+hazards, and its trial ends at a number of events. A `StudyFormat` holds such differences, both for
+reading a study and for writing one, and `format_for` picks it. A new kind of response whose keys
+differ is a subclass here and a line in `format_for`.
+"""
+
+from jaxcara.model.survival.truth import survival_truth
+import math
+from collections.abc import Callable, Collection, Mapping
+
+import numpy as np
+
+from jaxcara import checks
+from jaxcara.errors import InputError
+from jaxcara.model.survival.follow_up import checked_ending
+from jaxcara.model.families import Family
+from jaxcara.model.parameters import Floats, Parameters
+from jaxcara.model.scenario import Scenario
+from jaxcara.plain_data import TomlTable
+from jaxcara.tables.sample import Sample
+from jaxcara.tables.size import suggested_size
+from jaxcara.tables.smoothing import Estimates
+
+_LIFETIME_KEYS = ("median", "hazard", "hazard_ratio", "shape", "periods", "dropout")
+
+
+class StudyFormat:
+    """The keys of complete responses. Other kinds override what differs."""
+
+    # A scenario's constructor checks its own arguments.
+    _scenario: Callable[..., Scenario] = Scenario
+
+    def ending(self, given: TomlTable) -> Mapping[str, object]:
+        """Check the keys of `[trial]` that say when it ends, which every scenario then gets."""
+        for key in given:
+            raise InputError(f'{key} ends a trial of survival times: set response = "survival".')
+        return given
+
+    def with_ending(self, trial: Scenario, ending: Mapping[str, object]) -> Scenario:
+        """Put those keys into the scenario that only names the arms and covariates."""
+        return trial
+
+    def scenario_keys(self, given: Collection[str]) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        """The required and the optional keys that describe a scenario's responses."""
+        for key in sorted(set(given).intersection(_LIFETIME_KEYS)):
+            raise InputError(
+                f'{key} is for survival times: set response = "survival" under [trial].'
+            )
+        return ("mean",), ("sd",)
+
+    def scenario(self, settings: TomlTable) -> Scenario:
+        """Build a scenario from its own keys and those of the trial."""
+        return self._scenario(**settings)
+
+    def suggested_size(
+        self, sample: Sample, estimates: Estimates, assumed: list[str]
+    ) -> tuple[int, TomlTable]:
+        """A new study's patients, and any keys that its scenarios need. Explain in `assumed`."""
+        fit = estimates.scenario(sample)
+        size, why = suggested_size(fit, len(sample.arms), lambda size: (fit, size), "size")
+        assumed.append(f"{why} The key patients changes that.")
+        return size, {}
+
+    def written_ending(self, scenario: Scenario) -> list[str]:
+        """The lines of `[trial]` that say when it ends."""
+        return []
+
+    def written_tables(self, params: Parameters) -> dict[str, Floats]:
+        """A scenario's keys that have a number for each stratum and arm."""
+        if params.layout.family.has_sd:
+            return {"mean": params.mean, "sd": np.sqrt(params.variance)}
+        return {"mean": params.mean}
+
+    def classical_target(self, params: Parameters) -> str:
+        """The usual response-adaptive target, which a new study compares with others."""
+        return "rsihr" if params.layout.family.has_two_outcomes else "neyman"
+
+
+class SurvivalFormat(StudyFormat):
+    """The keys of survival times."""
+
+    _scenario = Scenario.survival
+
+    def ending(self, given: TomlTable) -> Mapping[str, object]:
+        return checked_ending(**given)
+
+    def with_ending(self, trial: Scenario, ending: Mapping[str, object]) -> Scenario:
+        truth = survival_truth(trial.truth)
+        return trial.with_truth(truth.replace(follow_up=truth.follow_up.replace(**ending)))
+
+    def scenario_keys(self, given: Collection[str]) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        return (), _LIFETIME_KEYS
+
+    def scenario(self, settings: TomlTable) -> Scenario:
+        return super().scenario({key: settings[key] for key in settings if key != "response"})
+
+    def suggested_size(
+        self, sample: Sample, estimates: Estimates, assumed: list[str]
+    ) -> tuple[int, TomlTable]:
+        assert sample.events is not None
+        observed, arms = max(int(sample.events.sum()), 1), len(sample.trial.arms)
+        period = float(f"{sample.responses.max() / 2:.2g}")
+
+        def timing(events: int) -> tuple[int, TomlTable]:
+            size = arms * math.ceil(events * len(sample.arms) / observed / arms)
+            return min(size, checks.MAX_PATIENTS), {"events": events, "accrual": {"period": period}}
+
+        def trial_of(events: int) -> tuple[Scenario, int]:
+            patients, settings = timing(events)
+            return estimates.scenario(sample, **settings), patients
+
+        # The log of an arm's mean has a variance of 1 over its events.
+        logs = Scenario(np.log(estimates.mean), prevalence=estimates.prevalence)
+        events, why = suggested_size(logs, observed, trial_of, "number of events")
+        assumed += [
+            f"{why} The share of patients with an event is the table's.",
+            f"Patients enrol over {period:g} units of time, half of the longest follow-up, and "
+            "none drops out. The table does not say: set accrual and dropout.",
+        ]
+        return timing(events)
+
+    def written_ending(self, scenario: Scenario) -> list[str]:
+        return [f"events = {scenario.truth.planned_events}"]
+
+    def written_tables(self, params: Parameters) -> dict[str, Floats]:
+        return {"median": math.log(2) * params.mean}
+
+    def classical_target(self, params: Parameters) -> str:
+        return "least-hazard" if params.layout.better == "higher" else "neyman"
+
+
+def format_for(family: Family) -> StudyFormat:
+    return SurvivalFormat() if family.is_censored else StudyFormat()

@@ -1,0 +1,242 @@
+"""Read a response from a table's columns.
+
+Kinds of response differ in how a table holds them. A measurement is one column of numbers, a
+binary response may be any two words, and a survival time needs a second column that says which
+times are censored. A `ResponseReader` holds all such differences, and `reader_for` picks the one
+for a family. No other file that reads tables asks what kind of response it has, so a new kind is a
+subclass here and a line in `reader_for`.
+
+Example:
+    >>> from jaxcara.tables.responses import Column, Options, reader_for
+    >>> reader = reader_for(jc.Scenario([[0.5, 0.5]], response="binary").params.layout.family)
+    >>> column = Column("cured", ["yes", "No", ""], rows=[2, 3, 4], separator=",")
+    >>> reader.responses(column, Options())
+    array([ 1.,  0., nan])
+"""
+
+import dataclasses
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxcara.errors import InputError
+from jaxcara.model.survival.censoring import signed, unsigned
+from jaxcara.model.families import Family
+from jaxcara.model.labels import label_key
+from jaxcara.model.parameters import Floats
+from jaxcara.model.scenario import Scenario
+from jaxcara.tables import events as event_columns
+from jaxcara.tables import suspects, times, values
+from jaxcara.tables.options import Options
+from jaxcara.tables.sheet import Column, Header, Sheet, some_rows
+
+_HARM = re.compile(
+    r"death|died|dead|mortal|pain|relaps|recurr|infect|fail|complicat|advers|toxic|seizure|stroke"
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class ResponseReader:
+    """Reads responses that are complete numbers. Other kinds override what differs.
+
+    Throughout, a missing response is NaN. `events` is 1 for each time that ends in an event and 0
+    for each that is censored, or None if no column says.
+    """
+
+    family: Family
+
+    def censoring_column(
+        self, header: Header, options: Options, used: Sequence[str]
+    ) -> dict[str, str]:
+        """The name of any column that marks censored times, under "event" or "censored"."""
+        return event_columns.censoring_column(header, options, used, is_required=False)
+
+    def responses(self, column: Column, options: Options) -> Floats:
+        """Convert the column, and refuse a value that the family cannot have."""
+        if options.success or options.failure:
+            raise InputError(f"success applies to a binary response, not a {self.family.name} one.")
+        found = values.numbers(column, options.decimal)
+        self._check_range(column, found)
+        return found
+
+    def _check_range(self, column: Column, found: Floats) -> None:
+        family = self.family
+        is_wrong = (found < 0) | (found % 1 > 0) if family.is_count else found <= 0
+        if is_wrong.any() and not family.has_sd:
+            index, need = is_wrong.argmax(), "a count" if family.is_count else "above 0"
+            raise column.at(
+                index, f"a {family.name} response must be {need}, not {column.cells[index]!r}."
+            )
+
+    def doubts(self, table: Sheet, options: Options, responses: Floats) -> Iterator[str]:
+        """Notes on values that may not mean what they were read as."""
+        yield from suspects.missing_codes(table.columns[options.response], responses, options)
+        yield from event_columns.doubts(table, options)
+
+    def encoded(self, responses: Floats, events: Floats | None) -> Floats:
+        """One number for each patient, as the engine carries it."""
+        if events is not None and (count := int(((events == 0) & ~np.isnan(responses)).sum())):
+            raise InputError(
+                f"{count:,} of its times are censored, by the column of events or CNSR. For those, "
+                'the study needs response = "survival".'
+            )
+        return responses
+
+    # A running trial.
+
+    def pending_notes(self, column: Column, responses: Floats, options: Options) -> Iterable[str]:
+        """Notes on empty cells, which are read as responses that are still to come."""
+        return ()
+
+    def timeline(
+        self, entered: Column, answered: Column | None, responses: Floats, options: Options
+    ) -> times.Timeline:
+        """Read the dates of enrolment and of response."""
+        return times.response_timeline(entered, answered, responses, options)
+
+    def spacing(self, responses: Floats) -> float:
+        """The time between patients, in a table without dates."""
+        return 1.0
+
+    # An earlier trial.
+
+    def direction_doubts(self, name: str) -> Iterator[str]:
+        """A note if the column's name suggests that a higher response is not better."""
+        if _HARM.search(label_key(name)):
+            yield (
+                f"{name!r} sounds like a harm, yet more of it is taken as better. Pass "
+                "--better lower if less is."
+            )
+
+    def sample_events(self, table: Sheet, responses: Floats, options: Options) -> Floats | None:
+        """The events that estimates must allow for, or None if every response is complete."""
+        events = event_columns.events_of(table, options, responses)
+        return None if events is None or events[~np.isnan(responses)].all() else events
+
+    def check_estimable(self, responses: Floats, events: Floats | None) -> None:
+        """Refuse a sample from which the family's means cannot be estimated."""
+        if events is not None and not self.family.has_constant_hazard:
+            raise InputError(
+                f"censored times are a survival response, and not a {self.family.name} one."
+            )
+
+    def censoring_note(self, table: Sheet, events: Floats | None) -> str | None:
+        """A note if the table has censored times, which the fitted scenario will not have."""
+        column = event_columns.marks_of(table)[0]
+        if events is None or column is None:
+            return None
+        return (
+            f"By {column.name!r}, {(events == 0).sum():,} times are censored. A mean is the time "
+            "at risk over the events. A simulated trial sees every time in full, so read its "
+            "patients as events."
+        )
+
+    def misfit(
+        self, cells: NDArray[np.int_], responses: Floats, events: Floats | None
+    ) -> str | None:
+        """How the responses within cells depart from the family, if they do."""
+        return suspects.misfit(self.family.name, cells, responses)
+
+    def fit_cell(self, encoded: Floats) -> dict[str, float]:
+        """Estimate one cell's arguments of `scenario`."""
+        return {"mean": encoded.mean(), "sd": encoded.std()}
+
+    def scenario(self, mean: Floats, sd: Floats | None = None, **settings: object) -> Scenario:
+        """The scenario with these estimates, each `[strata, arms]`."""
+        family = self.family
+        build: Callable[..., Scenario] = Scenario
+        response = family.name if family.is_built_in else family
+        return build(mean, sd if family.has_sd else None, response=response, **settings)
+
+
+class BinaryReader(ResponseReader):
+    """Reads any two words or codes as 0 and 1."""
+
+    def responses(self, column: Column, options: Options) -> Floats:
+        return values.binary(column, options)
+
+    def doubts(self, table: Sheet, options: Options, responses: Floats) -> Iterator[str]:
+        column = table.columns[options.response]
+        if not options.failure and (zeros := values.failures(column, options)):
+            yield f"These responses count as 0: {', '.join(zeros)}. --failure names them."
+
+    def pending_notes(self, column: Column, responses: Floats, options: Options) -> Iterable[str]:
+        return suspects.pending_or_flag(column, responses, options)
+
+    def sample_events(self, table: Sheet, responses: Floats, options: Options) -> Floats | None:
+        suspects.refuse_flag(table.columns[options.response], responses, options)
+        return super().sample_events(table, responses, options)
+
+
+class SurvivalReader(ResponseReader):
+    """Reads times, with a column that says which end in an event."""
+
+    def censoring_column(
+        self, header: Header, options: Options, used: Sequence[str]
+    ) -> dict[str, str]:
+        return event_columns.censoring_column(header, options, used, is_required=True)
+
+    def _check_range(self, column: Column, found: Floats) -> None:
+        for index in np.flatnonzero(found < 0):
+            raise column.at(index, f"a time cannot be negative, as {column.cells[index]!r} is.")
+
+    def encoded(self, responses: Floats, events: Floats | None) -> Floats:
+        return signed(responses, True if events is None else events > 0)
+
+    def pending_notes(self, column: Column, responses: Floats, options: Options) -> Iterable[str]:
+        if rows := np.array(column.rows)[np.isnan(responses)].tolist():
+            yield (
+                f"No time is given in {some_rows(rows)}, so none counts. For a patient who is "
+                "still followed, give the time so far, as censored."
+            )
+
+    def timeline(
+        self, entered: Column, answered: Column | None, responses: Floats, options: Options
+    ) -> times.Timeline:
+        return times.follow_up_timeline(entered, answered, responses, options)
+
+    def spacing(self, responses: Floats) -> float:
+        # Each patient has then left before the next one comes.
+        return 2 * np.nanmax(responses, initial=0) or 1
+
+    def direction_doubts(self, name: str) -> Iterator[str]:
+        # A longer time to a harm is better.
+        return iter(())
+
+    def sample_events(self, table: Sheet, responses: Floats, options: Options) -> Floats:
+        events = event_columns.events_of(table, options, responses)
+        return np.ones(len(responses)) if events is None else events
+
+    def check_estimable(self, responses: Floats, events: Floats | None) -> None:
+        if not responses.any():
+            raise InputError("every time is 0, so no hazard can be estimated.")
+
+    def censoring_note(self, table: Sheet, events: Floats | None) -> None:
+        return None
+
+    def misfit(
+        self, cells: NDArray[np.int_], responses: Floats, events: Floats | None
+    ) -> str | None:
+        assert events is not None
+        return suspects.changing_hazard(cells, responses, events)
+
+    def fit_cell(self, encoded: Floats) -> dict[str, float]:
+        """The mean is the time at risk over the events, or over half of one if there is none."""
+        time, is_event = unsigned(encoded)
+        exposure = max(time.sum(), 1e-6)
+        return {
+            "mean": exposure / max(is_event.sum(), 0.5),
+            "dropout": (~is_event).sum() / exposure,
+        }
+
+    def scenario(self, mean: Floats, sd: Floats | None = None, **settings: object) -> Scenario:
+        build: Callable[..., Scenario] = Scenario.survival
+        return build(np.log(2) * mean, **settings)
+
+
+def reader_for(family: Family) -> ResponseReader:
+    if family.is_censored:
+        return SurvivalReader(family)
+    return (BinaryReader if family.has_two_outcomes else ResponseReader)(family)
