@@ -2,7 +2,8 @@
 
 from jaxcara.report.figures import allocation_path, frontier, power_and_benefit, spread
 from jaxcara.report.looks import stopping
-from jaxcara.report.survival import kaplan_meier, survival
+from jaxcara.report.responses import survival
+from jaxcara.report.survival import kaplan_meier
 
 __all__ = [
     "allocation_path",

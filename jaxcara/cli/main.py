@@ -7,7 +7,7 @@ import os
 import sys
 from importlib import resources
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -44,6 +44,7 @@ from jaxcara.cli.options import (
 )
 from jaxcara.errors import InputError, SolveError
 from jaxcara.files import check_writable, write_whole
+from jaxcara.tables.options import KEYS
 
 app = typer.Typer(
     help="Plan and simulate covariate-adjusted response-adaptive trials.",
@@ -205,7 +206,8 @@ def size(
 
     if confirm and trials == 0:
         raise InputError("--confirm needs trials: leave out --trials 0.")
-    trials = 10_000 * confirm if trials is None else trials
+    if trials is None:
+        trials = 10_000 if confirm else 0
     _check_counts(trials, seed, fewest_trials=0)
     sizing.size(sizing.Job(study, design, scenario, as_json), power, trials, seed)
 
@@ -314,24 +316,11 @@ def _pairs(flag: str, given: list[str], example: str) -> list[tuple[str, str]]:
     return [(name.strip(), value.strip()) for name, _, value in pairs]
 
 
-def _table_options(context: typer.Context) -> dict[str, Any]:
-    """Those that were typed, so that a study's own can stand for the others."""
-    names = ("arm", "response", "enrolled", "responded", "event", "censored", "id_", "where")
+def _table_options(context: typer.Context) -> dict[str, object]:
+    """The options for reading a table that were typed. A study's `[table]` gives the others."""
     found = {
         name.rstrip("_"): context.params[name]
-        for name in (
-            *names,
-            "missing",
-            "keep",
-            "success",
-            "failure",
-            "arm_name",
-            "decimal",
-            "dates",
-            "sheet",
-            "encoding",
-            "unit",
-        )
+        for name in ("id_", "arm_name", *KEYS)
         if (source := context.get_parameter_source(name)) and source.name != "DEFAULT"
     }
     if "where" in found:

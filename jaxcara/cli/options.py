@@ -1,12 +1,12 @@
 """Arguments and options that several commands share."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 
-def text(metavar: str, about: str) -> Any:
+def text(metavar: str, about: str) -> object:
     return typer.Option(metavar=metavar, help=about)
 
 

@@ -1,30 +1,29 @@
 """The commands that read a table of patients: init --from, next and analyze."""
 
-import functools
 import re
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
-from jaxcara.cli.job import Case, Job, Record, progress_bar, reported
+from jaxcara.cli.job import Case, Job, progress_bar, reported
 from jaxcara.conduct.analysis import analyze as analyze_trial
 from jaxcara.conduct.next_patient import next_patient
 from jaxcara.conduct.patients import Patients
+from jaxcara.conduct.real_trial import NextPatient, next_patient
 from jaxcara.errors import InputError, warn_of
 from jaxcara.files import check_writable, write_whole
-from jaxcara.procedures.procedure import sized
 from jaxcara.report import trial_tables
+from jaxcara.report.cases import CaseResult, Value
 from jaxcara.report.terminal import plain
 from jaxcara.report.trial_page import trial_page
-from jaxcara.report.trial_records import trial_record
-from jaxcara.study.earlier import read_earlier_trial
+from jaxcara.report.trial_results import AnalyzedTrial
+from jaxcara.study.earlier import EarlierTrial, read_earlier_trial
 from jaxcara.tables.text import read_text
 
 _MOST_KEY_BYTES = 2**20
 
 
-def estimated_study(table: Path, covariates: list[str], cuts: list[str], **options: Any) -> str:
+def estimated_study(table: Path, covariates: list[str], cuts: list[str], **options: object) -> str:
     if not {"arm", "response"} <= options.keys():
         raise InputError("--from needs --arm and --response, the names of those columns.")
     names = [name.strip() for listed in covariates for name in listed.split(",") if name.strip()]
@@ -37,16 +36,17 @@ def estimated_study(table: Path, covariates: list[str], cuts: list[str], **optio
             name = ""
         if not name:
             raise InputError(f"--cut must be written like age=40,60, not {cut!r}.")
+    read: Callable[..., EarlierTrial] = read_earlier_trial
     with reported("", []):
-        found = read_earlier_trial(table, covariates=names, cuts=points, **options)
+        found = read(table, covariates=names, cuts=points, **options)
     for guess in found.guesses:
         print(plain(f"assumed: {guess}"), file=sys.stderr)
     return found.study_text
 
 
 def _each_design(
-    job: Job, table: Path, columns: dict[str, Any], compute: Callable[[Case, Patients], Record]
-) -> list[Record]:
+    job: Job, table: Path, columns: dict[str, object], compute: Callable[[Case, Patients], Value]
+) -> list[CaseResult[Value]]:
     trial, notes = job.study.trial, list[str]()
     with reported("", notes):
         patients = job.study.read_patients(table, **columns)
@@ -56,8 +56,8 @@ def _each_design(
         with job.reported(f"designs.{name}", own):
             design = sized(design, trial.truth, job.study.patients)
             case = Case(name, "", design, trial, job.study.analysis_of(name))
-            fields = compute(case, patients)
-        results.append(job.labelled(case, fields, notes + own) | {"scenario": None})
+            value = compute(case, patients)
+        results.append(CaseResult(name, None, design, trial, case.analysis, value, notes + own))
     return results
 
 
@@ -78,7 +78,7 @@ def _covariates(given: list[str]) -> dict[str, str]:
 def next_(
     job: Job,
     table: Path,
-    columns: dict[str, Any],
+    columns: dict[str, object],
     patient: list[str],
     key: str | None,
     key_file: Path | None,
@@ -92,31 +92,31 @@ def next_(
             f"a draw needs one design: pass --design with one of {', '.join(job.designs)}."
         )
 
-    def compute(case: Case, patients: Patients) -> Record:
+    def compute(case: Case, patients: Patients) -> NextPatient:
         planned = job.study.patients
         if planned is not None and len(patients) >= planned:
             warn_of([f"The study plans {planned:,} patients, and the table has {len(patients):,}."])
-        return {"response": case.scenario.params.layout.family.name} | vars(
-            next_patient(
-                case.design,
-                patients,
-                covariates,
-                key=key,
-                alpha=job.study.alpha,
-                analysis=case.analysis,
-            )
+        return next_patient(
+            case.design,
+            patients,
+            covariates,
+            key=key,
+            alpha=job.study.alpha,
+            analysis=case.analysis,
         )
 
-    job.show(
-        _each_design(job, table, columns, compute),
-        functools.partial(trial_tables.next_tables, job.study.trial),
+    results, trial = _each_design(job, table, columns, compute), job.study.trial
+    response = trial.params.layout.family.name
+    job.output(
+        (result.record({"response": response, **vars(result.value)}) for result in results),
+        lambda: trial_tables.next_tables(trial, results),
     )
 
 
 def analyze(
     job: Job,
     table: Path,
-    columns: dict[str, Any],
+    columns: dict[str, object],
     trials: int,
     seed: int,
     report: Path | None,
@@ -126,7 +126,7 @@ def analyze(
     if report:
         check_writable(report, [table, *job.study.files])
 
-    def compute(case: Case, patients: Patients) -> Record:
+    def compute(case: Case, patients: Patients) -> AnalyzedTrial:
         with progress_bar(trials) as advance:
             found = analyze_trial(
                 case.design,
@@ -138,10 +138,13 @@ def analyze(
                 progress=advance,
                 final=final,
             )
-        return trial_record(found, case.scenario) | {"alpha": alpha, "seed": seed}
+        return AnalyzedTrial(found, case.scenario, alpha, seed)
 
     results = _each_design(job, table, columns, compute)
-    job.show(results, functools.partial(trial_tables.analysis_tables, job.study.trial))
+    job.output(
+        (result.record(result.value.record()) for result in results),
+        lambda: trial_tables.analysis_tables(results),
+    )
     if report:
         write_whole(report, trial_page(job.study, table.name, results))
         print(plain(f"Wrote {report}."), file=sys.stderr)

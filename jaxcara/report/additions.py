@@ -1,6 +1,5 @@
 """What a report adds to a study: a comparator and a null for each design that lacks them."""
 
-import itertools
 from collections.abc import Collection, Iterator, Mapping
 from typing import NamedTuple
 
@@ -10,7 +9,6 @@ from jaxcara.model.scenario import Scenario
 from jaxcara.procedures import Complete, Procedure
 from jaxcara.report.analysis_words import listed
 from jaxcara.study.study import Study
-from jaxcara.tracing.pytrees import overrides
 
 
 class Lineup(NamedTuple):
@@ -33,12 +31,9 @@ class Lineup(NamedTuple):
 
 
 def _unused(name: str, taken: Collection[str]) -> str:
-    names = (name + "*" * count for count in itertools.count())
-    return next(name for name in names if name not in taken)
-
-
-def _is_equal_randomization(design: Procedure) -> bool:
-    return isinstance(design, Complete) and design.ratio is None and not overrides(design)
+    while name in taken:
+        name += "*"
+    return name
 
 
 def _comparator_analysis(study: Study, design: str) -> Method:
@@ -51,7 +46,7 @@ def _comparator_analysis(study: Study, design: str) -> Method:
 def _with_nulls(
     analyses: Mapping[str, Method], scenarios: Mapping[str, Scenario]
 ) -> dict[str, dict[str, Scenario]]:
-    """A test needs a null in which it rejects the most. The first scenario gives one."""
+    """Add a null of the first scenario for each test that has none on the edge of its null."""
     name, first = next(iter(scenarios.items()))
     lacking: dict[float | None, list[str]] = {}
     for design, analysis in analyses.items():
@@ -81,7 +76,7 @@ def lineup(
     every, analyses = dict(designs), {name: study.analysis_of(name) for name in designs}
     comparators: dict[str, str] = {}
     for names in groups.values():
-        comparator = next((name for name in names if _is_equal_randomization(designs[name])), None)
+        comparator = next((name for name in names if designs[name]._is_equal_randomization), None)
         if comparator is None:
             owners = f" for {listed(names)}" if len(groups) > 1 else ""
             comparator = _unused(f"equal randomization{owners}", every)

@@ -6,10 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcara.inference.method import settings_of
 from jaxcara.monitoring.claims import picks_best
 from jaxcara.procedures import Procedure
-from jaxcara.report.analysis_words import listed, stopping_rule_text
+from jaxcara.report.analysis_words import describe_rule, listed
 from jaxcara.report.benefit import benefit_title, shown_benefit
 from jaxcara.report.comparison import (
     Results,
@@ -23,6 +22,8 @@ from jaxcara.report.findings import findings, whose
 from jaxcara.report.priors import allocation_prior, prior_in_words
 from jaxcara.report.terminal import MISSING, Grid, percent
 from jaxcara.simulation.results import Simulation, claims_of
+
+_DECIMALS = {"events": 0}
 
 
 class Answer(NamedTuple):
@@ -57,9 +58,8 @@ def _table(results: Results, scenario: str) -> Grid:
     if any(r.monitoring or r.enrolled_mean < r.patients - 0.5 for r in runs):
         size, columns["expected patients"] = "maximum", [f"{r.enrolled_mean:,.0f}" for r in runs]
     columns[size] = [f"{result.patients:,}" for result in runs]
-    if first.scenario.params.layout.family.is_censored:
-        columns["events"] = [f"{result['events'].mean:,.0f}" for result in runs]
-        columns["duration"] = [f"{result['duration'].mean:,.1f}" for result in runs]
+    for name in first.scenario.params.layout.response_model.reported_measures:
+        columns[name] = [f"{result[name].mean:,.{_DECIMALS.get(name, 1)}f}" for result in runs]
     return Grid(list(columns), [list(row) for row in zip(*columns.values(), strict=True)])
 
 
@@ -91,7 +91,7 @@ def _on_benefit(own: dict[str, Simulation]) -> Iterator[str]:
     rival = "equal randomization"
     if has_looks := any(result.monitoring for result in own.values()):
         rival += f" of all {first.patients:,} patients with no early stop"
-    if layout.family.name == "binary":
+    if layout.family.has_two_outcomes:
         yield f"Failures avoided are against {rival}."
     else:
         yield f"The change is from {rival}, and {layout.better} is better."
@@ -128,17 +128,15 @@ def _caption(results: Results, scenario: str) -> Iterator[str]:
 def _methods(own: dict[str, Simulation], designs: Mapping[str, Procedure]) -> Iterator[str]:
     scenario = next(iter(own.values())).scenario
     layout, arms = scenario.params.layout, scenario.arms
-    response = layout.family.name
 
     def rule(result: Simulation) -> str | None:
         if result.monitoring is None:
             return None
-        analysis = settings_of(result.analysis, layout)
-        return stopping_rule_text(result.monitoring.settings(), analysis, arms, response)
+        return describe_rule(result.monitoring, result.analysis, scenario)
 
     def prior(design: Procedure) -> str | None:
-        rows = allocation_prior(design, response, len(arms))
-        return None if rows is None else prior_in_words(rows, response, arms)
+        rows = allocation_prior(design, layout)
+        return None if rows is None else prior_in_words(rows, layout.family.name, arms)
 
     for owner, text in _grouped({design: rule(result) for design, result in own.items()}):
         yield f"Stopping rule{owner}: {text}."

@@ -31,16 +31,16 @@ def mean_response_change(result: Simulation) -> float:
 def failures_avoided(result: Simulation) -> float | None:
     """Among the maximum number of patients, if the response is binary."""
     layout = result.scenario.params.layout
-    if layout.family.name != "binary":
+    if not layout.family.has_two_outcomes:
         return None
     return layout.direction * result.patients * mean_response_change(result)
 
 
 def benefit_title(result: Simulation) -> str:
-    family = result.scenario.params.layout.family
-    if family.name == "binary":
+    layout = result.scenario.params.layout
+    if layout.family.has_two_outcomes:
         return "failures avoided"
-    return f"change in mean {'time' if family.is_censored else 'response'}"
+    return f"change in mean {layout.response_model.words.response}"
 
 
 def shown_benefit(result: Simulation) -> str:

@@ -5,11 +5,12 @@ import itertools
 import math
 import textwrap
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypedDict
 
 import numpy as np
 
 from jaxcara.errors import InputError
+from jaxcara.model.parameters import Floats
 from jaxcara.report.benefit import response_over_horizon
 from jaxcara.report.terminal import plain
 from jaxcara.simulation.moments import Measure
@@ -17,7 +18,14 @@ from jaxcara.simulation.results import Simulation, power_of, type_one_error_of
 from jaxcara.sizing.frontier import Frontier
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+    from matplotlib.lines import Line2D
+
+# What a legend shows: a drawn line or point, and its label.
+Entries = list[tuple["Line2D", str]]
+# A frontier, and each design's efficiency and mean response.
+FrontierPlot = tuple[Frontier, Mapping[str, tuple[float, float]]]
 
 MOST_STRATA = 12
 MOST_ARMS = 6
@@ -35,6 +43,17 @@ _STYLE: Any = {
 }
 
 
+class Style(TypedDict, total=False):
+    """How one design or arm is drawn."""
+
+    color: str
+    marker: str
+    linestyle: str
+    fillstyle: str
+    markersize: float
+    linewidth: float
+
+
 @contextlib.contextmanager
 def canvas(height: float) -> Iterator["Figure"]:
     import matplotlib
@@ -48,13 +67,13 @@ def label(text: str, width: int = 32) -> str:
     return textwrap.fill(plain(text), width, max_lines=3, placeholder="...")
 
 
-def styles() -> Iterator[dict[str, Any]]:
+def styles() -> Iterator[Style]:
     pairs = zip(itertools.cycle(_COLOURS), itertools.cycle(_MARKERS))
     return ({"color": colour, "marker": marker} for colour, marker in pairs)
 
 
-def add_legend(figure: "Figure", entries: list[tuple[Any, str]]) -> None:
-    # Given outright, a label that starts with an underscore is shown too.
+def add_legend(figure: "Figure", entries: Entries) -> None:
+    # Passing the labels explicitly stops matplotlib from hiding one that starts with an underscore.
     handles, names = zip(*entries, strict=True)
     columns = min(len(names), 6 if max(map(len, names)) < 15 else 3)
     figure.legend(handles, map(label, names), loc="outside upper center", ncols=columns)
@@ -94,7 +113,7 @@ def paths(results: Mapping[str, Simulation], arm: int, strata: list[int], across
     columns = len(strata) if len(strata) <= across else 2 if len(strata) == 4 else across
     rows = math.ceil(len(strata) / columns)
     with canvas(1.1 + 6 / across * rows) as figure:
-        axes: list[Any] = []
+        axes: list[Axes] = []
         for place, stratum in enumerate(strata, 1):
             ax = figure.add_subplot(rows, columns, place, sharey=axes[0] if axes else None)
             axes.append(ax)
@@ -143,18 +162,19 @@ def spread(results: Mapping[str, Simulation], arm: int = 0) -> "Figure":
 
 
 def _draw_spread(
-    ax: Any, results: Mapping[str, Simulation], measure: str, rows: list[int], arm: int
-) -> list[tuple[Any, str]]:
+    ax: "Axes", results: Mapping[str, Simulation], measure: str, rows: list[int], arm: int
+) -> Entries:
     entries, has_targets = [], measure == "allocation"
     for i, ((name, result), style) in enumerate(zip(results.items(), styles(), strict=False)):
         places = np.arange(len(rows)) + 0.75 * ((i + 0.5) / len(results) - 0.5)
         mean, sd = result[measure].mean[rows, arm], result[measure].sd[rows, arm]
         ax.hlines(places, (mean - 2 * sd).clip(0), (mean + 2 * sd).clip(0, 1), style["color"])
-        entries.append((ax.plot(mean, places, linestyle="", markersize=4, **style)[0], name))
+        entries.append((ax.plot(mean, places, ls="", markersize=4, **style)[0], name))
         if result.target is not None and has_targets:
             ax.plot(result.target[rows, arm], places, "k|", markersize=6)
     ax.set_ylim(len(rows) - 0.5, -0.5)
-    return entries + [(ax.plot([], [], "k|")[0], "target")] * has_targets
+    target = ax.plot([], [], "k|")[0]
+    return [*entries, (target, "target")] if has_targets else entries
 
 
 def _rates(results: list[Simulation]) -> tuple[list[Measure], str]:
@@ -179,12 +199,12 @@ def power_and_benefit(results: Mapping[str, Simulation]) -> "Figure":
     return figure
 
 
-def _draw_power(ax: Any, results: Mapping[str, Simulation]) -> list[tuple[Any, str]]:
+def _draw_power(ax: "Axes", results: Mapping[str, Simulation]) -> Entries:
     first, entries = first_of(results), []
     rates, title = _rates(list(results.values()))
     for (name, result), y, style in zip(results.items(), rates, styles(), strict=False):
         x = response_over_horizon(result)
-        point = ax.errorbar(x.mean, y.mean, 2 * y.error, 2 * x.error, linestyle="", **style)
+        point = ax.errorbar(x.mean, y.mean, 2 * y.error, 2 * x.error, ls="", **style)
         point[0].set_clip_on(False)
         entries.append((point[0], name))
     low, high = ax.get_ylim()
@@ -212,17 +232,19 @@ def frontier(
     return figure
 
 
-def _draw_frontier(ax: Any, points: Frontier, designs: Mapping[str, Any]) -> list[tuple[Any, str]]:
+def _draw_frontier(
+    ax: "Axes", points: Frontier, designs: Mapping[str, tuple[float, float]]
+) -> Entries:
     entries = [(ax.plot(points.efficiency, points.mean_response, color="0.4")[0], "frontier")]
-    hollow = {"linestyle": "", "fillstyle": "none", "markersize": 8, "markeredgewidth": 1.5}
     for (name, point), style in zip(designs.items(), styles(), strict=False):
-        entries.append((ax.plot(*point, **hollow, **style)[0], name))
+        drawn = ax.plot(*point, ls="", fillstyle="none", markersize=8, markeredgewidth=1.5, **style)
+        entries.append((drawn[0], name))
     ax.set_xlabel("inferential efficiency")
     ax.set_ylabel("mean response")
     return entries
 
 
-def trade_offs(results: Mapping[str, Simulation], curve: Any = None) -> "Figure":
+def trade_offs(results: Mapping[str, Simulation], curve: FrontierPlot | None = None) -> "Figure":
     """`power_and_benefit`, and beside it the frontier, if its points and designs are given."""
     with canvas(2.7) as figure:
         axes = figure.subplots(1, 1 + bool(curve), squeeze=False)[0]
@@ -248,7 +270,7 @@ def shares(results: Mapping[str, Simulation], rows: list[int], names: list[str])
 
 
 def forest(
-    labels: list[str], effects: Any, null: float, axis: str, as_ratios: bool = False
+    labels: list[str], effects: Floats, null: float, axis: str, as_ratios: bool = False
 ) -> "Figure":
     """`effects` are estimates, lower ends and upper ends. A subgroup's label is indented.
 
@@ -258,13 +280,13 @@ def forest(
         ax = figure.add_subplot()
         for place, (estimate, low, high) in enumerate(np.transpose(effects)):
             is_overall = not labels[place].startswith(" ")
-            ax.plot([low, high], [place] * 2, color=_COLOURS[0], linewidth=1 + is_overall)
+            ax.plot([low, high], [place] * 2, color=_COLOURS[0], linewidth=2 if is_overall else 1)
             ax.plot(
                 estimate,
                 place,
                 "D" if is_overall else "s",
                 color=_COLOURS[0],
-                markersize=4 + 3 * is_overall,
+                markersize=7 if is_overall else 4,
             )
         ax.axvline(0, color="0.3", linewidth=0.8)
         if null:

@@ -5,24 +5,29 @@ import io
 import platform
 import warnings
 from importlib import metadata
-from typing import Any
+from typing import TYPE_CHECKING
 
 from jaxcara import __version__
 from jaxcara.study.study import Study
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
-def image(figure: Any) -> str:
+
+def image(figure: "Figure") -> str:
     import matplotlib
 
     drawn = io.BytesIO()
     # Text stays text, so the browser's fonts draw what matplotlib's lack.
-    style: Any = {"svg.fonttype": "none", "svg.hashsalt": "jaxcara"}
-    with matplotlib.rc_context(style), warnings.catch_warnings(action="ignore"):
+    with (
+        matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "jaxcara"}),
+        warnings.catch_warnings(action="ignore"),
+    ):
         figure.savefig(drawn, format="svg", metadata={"Date": None})
     return f"data:image/svg+xml;base64,{base64.b64encode(drawn.getvalue()).decode()}"
 
 
-def rendered(template: str, study: Study, **parts: Any) -> str:
+def rendered(template: str, study: Study, **parts: object) -> str:
     import jinja2
 
     environment = jinja2.Environment(

@@ -1,9 +1,8 @@
 """The rows of a table by stratum or, when strata are many, by each covariate's levels."""
 
-from typing import Any
-
 import numpy as np
 
+from jaxcara.hints import Values
 from jaxcara.model.parameters import Floats
 from jaxcara.model.scenario import Scenario
 from jaxcara.simulation.balance import by_level, has_many_strata, margin_labels
@@ -13,26 +12,32 @@ MOST_LEVELS_ON_A_PAGE = 12
 
 
 class Rows:
+    """`shown` has the index of each of the `labels`, among all strata or all margins."""
+
     def __init__(self, scenario: Scenario, most_levels: int = _MOST_LEVELS) -> None:
         layout = scenario.params.layout
         self.are_margins, self._levels = has_many_strata(layout), layout.levels
         self.heading, self.labels, self.notes = "stratum", list(scenario.strata), []
-        self.shown: Any = slice(None)
+        self.shown = np.arange(len(self.labels))
         if self.are_margins:
             is_short = [count <= most_levels for count in layout.levels]
             self.shown = np.flatnonzero([True, *np.repeat(is_short, layout.levels)])
             self.heading, labels = "margin", margin_labels(scenario)
             self.labels = [labels[row] for row in self.shown]
             long = [name for name, ok in zip(layout.names, is_short, strict=True) if not ok]
-            but = f", but for those of {' and '.join(long)}" * bool(long)
+            but = f", but for those of {' and '.join(long)}" if long else ""
             self.notes = [f"There are {layout.strata:,} strata, so margins are shown{but}."]
 
-    def total(self, table: Any) -> Floats:
-        """Of a table `[strata, columns]`."""
-        return by_level(table, self._levels)[self.shown] if self.are_margins else table
+    def total(self, table: Values) -> Floats:
+        """Sum a table `[strata, columns]` over each row's strata."""
+        return (
+            by_level(np.asarray(table), self._levels)[self.shown]
+            if self.are_margins
+            else np.asarray(table)
+        )
 
     @np.errstate(invalid="ignore")
-    def mean(self, table: Any, weights: Any) -> Floats:
+    def mean(self, table: Values, weights: Values) -> Floats:
         if not self.are_margins:
-            return table
+            return np.asarray(table)
         return self.total(np.where(weights > 0, weights * table, 0)) / self.total(weights)

@@ -1,11 +1,10 @@
 """The report of a study's simulations."""
 
 import itertools
-import math
 import os
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from jaxcara.files import check_writable, write_whole
 from jaxcara.model.parameters import Floats
 from jaxcara.model.scenario import Scenario
 from jaxcara.procedures import Procedure
-from jaxcara.report import additions, figures, survival
+from jaxcara.report import additions, figures
 from jaxcara.report.additions import Lineup
 from jaxcara.report.analysis_words import listed
 from jaxcara.report.answer import answer
@@ -32,6 +31,7 @@ from jaxcara.report.findings import RULES
 from jaxcara.report.html import image, rendered
 from jaxcara.report.looks import stopping, stopping_table
 from jaxcara.report.margins import MOST_LEVELS_ON_A_PAGE, Rows
+from jaxcara.report.responses import report_for
 from jaxcara.report.terminal import MISSING, Grid, percent, with_error
 from jaxcara.report.words import conduct_in_words, design_in_words
 from jaxcara.simulation.results import Simulation, power_of
@@ -42,36 +42,25 @@ from jaxcara.targets.information import checked_information, name_of
 from jaxcara.theory.merits import merits
 from jaxcara.tracing.compiling import run_once
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 _MOST_PLOTTED_ROWS = 6
 _MOST_PATHS = 4
 _TRACKED = 20
 
 
 def track_for(patients: int, trial: Scenario) -> list[int]:
+    """The numbers of patients at which the page plots the shares."""
     if trial.params.layout.strata > checks.MAX_JOINT_STRATA:
         return []
     return sorted({max(1, patients * step // _TRACKED) for step in range(1, _TRACKED + 1)})
 
 
-def _decimals(scale: float, digits: int) -> int:
-    return min(max(digits - 1 - math.floor(math.log10(scale or 1)), 0), 12)
-
-
 def _assumptions(scenario: Scenario, rows: Rows) -> Grid:
-    """Means get the SD's second digit, or more if a gap between arms needs it."""
-    params, weights = scenario.params, scenario.params.prevalence[:, None]
-    means, variances = (rows.mean(table, weights) for table in (params.mean, params.variance))
-    sd, gap = float(np.sqrt(params.variance).mean()), float(np.ptp(params.mean, axis=1).max())
-    places = max(_decimals(sd, 2), _decimals(max(gap, sd / 1000), 2) if gap else 0)
-
-    def cell(mean: float, variance: float) -> str:
-        if params.layout.family.name == "binary":
-            return percent(mean, max(places - 2, _decimals(100 * float(params.mean.max()), 2)))
-        spread = f" (SD {variance**0.5:,.{_decimals(sd, 2)}f})" * params.layout.family.has_sd
-        return f"{mean:z,.{places}f}{spread}" if math.isfinite(mean) else "-"
-
-    lines = zip(rows.labels, rows.total(weights)[:, 0], means, variances, strict=True)
-    cells = [[name, percent(p, int(0 < p < 0.01)), *map(cell, m, v)] for name, p, m, v in lines]
+    shares = rows.total(scenario.params.prevalence[:, None])[:, 0]
+    lines = zip(rows.labels, shares, report_for(scenario).assumptions(scenario, rows), strict=True)
+    cells = [[name, percent(share, int(0 < share < 0.01)), *own] for name, share, own in lines]
     return Grid([rows.heading, "patients", *scenario.arms], cells)
 
 
@@ -79,11 +68,10 @@ def _paired_measures(result: Simulation, has_looks: bool) -> dict[str, Floats | 
     """Each trial's values of what designs are compared on, by label."""
     params, power = result.scenario.params, power_of(result)
     benefit = response_over_horizon(result).values
-    if params.layout.family.name == "binary":
+    if params.layout.family.has_two_outcomes:
         benefit = params.layout.direction * result.patients * benefit
     found = {"power": power and power.values, benefit_title(result): benefit}
-    if result.scenario.truth.course is not None:
-        found |= {name: result[name].values for name in ("events", "duration")}
+    found |= {name: result[name].values for name in params.layout.response_model.reported_measures}
     if has_looks:
         found["size"] = result["enrolled"].values if "enrolled" in result.measures else None
     if np.ptp(params.cost):
@@ -124,7 +112,9 @@ def _by_stratum(own: dict[str, Simulation]) -> Grid:
     return Grid(["stratum", *own], rows)
 
 
-def _frontier(own: dict[str, Simulation], designs: Iterable[Procedure]) -> tuple[Any, str]:
+def _frontier(
+    own: dict[str, Simulation], designs: Iterable[Procedure]
+) -> tuple[figures.FrontierPlot, str]:
     params = next(iter(own.values())).scenario.params
     criteria = (aim.information_criterion() for design in designs if (aim := design.aim()))
     information = next(filter(None, criteria), checked_information("A"))
@@ -143,7 +133,7 @@ def _frontier(own: dict[str, Simulation], designs: Iterable[Procedure]) -> tuple
 
 def _plots(
     own: dict[str, Simulation], designs: Iterable[Procedure], is_main: bool, notes: list[str]
-) -> list[tuple[Any, str]]:
+) -> list[tuple["Figure", str]]:
     """Only the first scenario with an effect gets its frontier and its paths."""
     first, curve, words = next(iter(own.values())), None, ""
     rows, arms = Rows(first.scenario, MOST_LEVELS_ON_A_PAGE), first.scenario.arms
@@ -160,15 +150,16 @@ def _plots(
         shown = figures.shown_strata(first, _MOST_PLOTTED_ROWS)
         names = [rows.labels[row] for row in shown]
     caption = "The final share: its mean, and two SDs either way."
-    caption += f" {len(shown)} of {len(rows.labels)} rows are shown." * (
-        len(shown) < len(rows.labels)
-    )
-    caption += f" So are the first {figures.MOST_ARMS} arms." * (len(arms) > figures.MOST_ARMS)
+    if len(shown) < len(rows.labels):
+        caption += f" {len(shown)} of {len(rows.labels)} rows are shown."
+    if len(arms) > figures.MOST_ARMS:
+        caption += f" So are the first {figures.MOST_ARMS} arms."
     plots.append((figures.shares(own, shown, names), caption))
     if is_main and len(arms) == 2 and not rows.are_margins:
         strata = figures.shown_strata(first, _MOST_PATHS)
         caption = "The mean share as the trial goes on, with a band of one SD between trials."
-        caption += " The commonest strata are shown." * (len(strata) < len(rows.labels))
+        if len(strata) < len(rows.labels):
+            caption += " The commonest strata are shown."
         plots.append((figures.paths(own, 0, strata, _MOST_PATHS), caption))
     return plots
 
@@ -181,7 +172,7 @@ def _notes(own: dict[str, Simulation]) -> list[str]:
     return [f"{listed(names)}: {note}" for note, names in designs.items()]
 
 
-def _section(results: Results, name: str, lineup: Lineup, is_main: bool) -> dict[str, Any]:
+def _section(results: Results, name: str, lineup: Lineup, is_main: bool) -> dict[str, object]:
     own = in_scenario(results, name)
     scenario, notes = next(iter(own.values())).scenario, _notes(own)
     is_null = all(result.is_null for result in own.values())
@@ -189,14 +180,15 @@ def _section(results: Results, name: str, lineup: Lineup, is_main: bool) -> dict
     if looks := stopping_table(own):
         caption = "The bounds to win, solid, and any to be dropped, dotted; and the trials' sizes."
         plots.insert(0, (stopping(own), caption))
-    rows, course = Rows(scenario, MOST_LEVELS_ON_A_PAGE), scenario.truth.course
+    rows = Rows(scenario, MOST_LEVELS_ON_A_PAGE)
+    curves = report_for(scenario).assumed_curves(scenario)
     is_made = any("stratum" not in result.withheld for result in own.values())
     has_stratum_tests = len(scenario.strata) > 1 and is_made and not rows.are_margins
     return {
         "name": name,
         "conduct": " ".join([conduct_in_words(scenario, is_null), *rows.notes]),
-        "assumptions": (survival.medians if course else _assumptions)(scenario, rows),
-        "curves": course and image(survival.survival(scenario)),
+        "assumptions": _assumptions(scenario, rows),
+        "curves": curves and image(curves),
         "comparison": compare(results, name),
         "looks": looks,
         "against": paired_changes(own, lineup.comparators),
@@ -236,6 +228,7 @@ def page(study: Study, lineup: Lineup, results: Results) -> str:
         study,
         answer=answer(results, lineup.designs),
         rules=RULES,
+        response=report_for(study.trial),
         costs=", ".join(f"{cost:g}" for cost in costs) if (costs != 1).any() else None,
         run=next(iter(results.values())),
         designs={name: design_in_words(design) for name, design in lineup.designs.items()},
@@ -266,12 +259,6 @@ def write_report(
     size = patients or study.patients
     if size is None or not study.scenarios:
         raise InputError("a report needs a number of patients, and at least one scenario.")
-    options: dict[str, Any] = {
-        "trials": trials,
-        "seed": seed,
-        "alpha": study.alpha,
-        "keep_trials": KEPT,
-    }
     lineup = additions.lineup(study, study.designs, study.scenarios)
     results = {
         (name, key): simulate(
@@ -280,7 +267,10 @@ def write_report(
             patients=size,
             track=track_for(size, study.trial),
             analysis=analysis,
-            **options,
+            trials=trials,
+            seed=seed,
+            alpha=study.alpha,
+            keep_trials=KEPT,
         )
         for name, key, design, scenario, analysis in lineup.cases()
     }

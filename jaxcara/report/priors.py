@@ -1,13 +1,15 @@
 """The priors of monitors and designs, as numbers and in words."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
 from jaxcara.hints import Rows
+from jaxcara.inference.method import Method
+from jaxcara.model.parameters import Layout
 from jaxcara.model.posterior import PRIORS
-from jaxcara.procedures import Procedure, Thompson
+from jaxcara.monitoring.monitor import Monitor
+from jaxcara.procedures import Procedure
 
 Prior = list[list[float]]
 
@@ -32,17 +34,19 @@ def prior_by_arm(given: Rows | None, response: str, arms: int) -> Prior:
     return np.broadcast_to(numbers, (arms, numbers.shape[-1])).tolist()
 
 
-def allocation_prior(design: Procedure, response: str, arms: int) -> Prior | None:
-    return prior_by_arm(design.prior, response, arms) if isinstance(design, Thompson) else None
+def allocation_prior(design: Procedure, layout: Layout) -> Prior | None:
+    response = layout.family.name
+    given = design._prior_or(PRIORS[_kind(response)][1])
+    return None if given is None else prior_by_arm(given, response, layout.arms)
 
 
-def monitor_prior(
-    monitor: Mapping[str, Any] | None, analysis: Mapping[str, Any], response: str, arms: int
-) -> Prior | None:
-    """From the settings of each. A posterior that is adjusted for covariates has none by arm."""
-    if monitor is None or "against" not in monitor or analysis["adjust"]:
+def monitor_prior(monitor: Monitor | None, analysis: Method, layout: Layout) -> Prior | None:
+    """A posterior that is adjusted for covariates has no prior by arm."""
+    if monitor is None or not monitor.has_posterior_bounds:
         return None
-    return prior_by_arm(monitor.get("prior"), response, arms)
+    if layout.over(analysis.covariates).names:
+        return None
+    return prior_by_arm(monitor.posterior_prior, layout.family.name, layout.arms)
 
 
 def prior_in_words(prior: Prior, response: str, arms: Sequence[str]) -> str:

@@ -156,12 +156,10 @@ def _truth_record(result: Simulation) -> Record:
 
 def design_record(design: Procedure, result: Simulation) -> Record:
     params, monitor = result.scenario.params, result.monitoring
-    response, arms = params.layout.family.name, params.layout.arms
-    analysis = settings_of(result.analysis, params.layout)
     return {
         "burn_in_share": burn_in_share(design, params, result.patients),
-        "allocation_prior": allocation_prior(design, response, arms),
-        "monitoring_prior": monitor_prior(monitor and monitor.settings(), analysis, response, arms),
+        "allocation_prior": allocation_prior(design, params.layout),
+        "monitoring_prior": monitor_prior(monitor, result.analysis, params.layout),
     }
 
 

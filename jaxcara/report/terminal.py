@@ -6,8 +6,8 @@ import os
 import shutil
 import sys
 import unicodedata
-from collections.abc import Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING
 
 from rich import box
 from rich.cells import cell_len
@@ -16,6 +16,7 @@ from rich.table import Table
 from rich.text import Text
 
 if TYPE_CHECKING:
+    from jaxcara.hints import Values
     from jaxcara.model.scenario import Scenario
 
 MISSING = "-"
@@ -38,7 +39,7 @@ def title(text: str) -> Text:
     return Text("\n") + line(text, "bold")
 
 
-def case_title(record: dict[str, Any]) -> Text:
+def case_title(record: Mapping[str, object]) -> Text:
     return title(f"Design {record['design']}, scenario {record['scenario']}")
 
 
@@ -47,8 +48,15 @@ def heading(scenario: "Scenario") -> Text:
     return line(f"{layout.family.name.capitalize()} response; {layout.better} is better.")
 
 
-def number(value: Any, decimals: int = 3) -> str:
+def number(value: "float | Values | None", decimals: int = 3) -> str:
     return f"{value:z.{decimals}f}" if value is not None and math.isfinite(value) else MISSING
+
+
+def digits(value: "float | Values") -> str:
+    """Four significant digits, but every digit before the point."""
+    if not math.isfinite(value):
+        return MISSING
+    return f"{value:.0f}" if 1000 <= abs(float(value)) < 1e15 else f"{value:z.4g}"
 
 
 def percent(share: float | None, decimals: int = 1) -> str:
@@ -82,7 +90,9 @@ class Grid:
         pairs = zip(heads, cells, strict=True)
         return [max(map(cell_len, [*head, *own, ""])) for head, own in pairs]
 
-    def __rich_console__(self, console: Console, options: ConsoleOptions) -> Iterator[Any]:
+    def __rich_console__(
+        self, console: Console, options: ConsoleOptions
+    ) -> Iterator[RenderableType]:
         """A table that is too wide is shown in parts. No number is cut."""
         room, widths = options.max_width, self._widths(wraps=False)
         if sum(widths) + _GAP * (len(widths) - 1) > room:
@@ -98,15 +108,18 @@ class Grid:
                 parts.append(list(range(self.labels)))
             parts[-1].append(i)
         for part in parts:
-            yield from [Text()] * (part is not parts[0])
+            if part is not parts[0]:
+                yield Text()
             yield self._table(part, widths)
 
     def _table(self, columns: list[int], widths: list[int]) -> Table:
         grid = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))
         for i in columns:
-            side: Any = "left" if i < self.labels else "right"
             grid.add_column(
-                line(self.headers[i]), justify=side, max_width=widths[i] or 1, overflow="fold"
+                line(self.headers[i]),
+                justify="left" if i < self.labels else "right",
+                max_width=widths[i] or 1,
+                overflow="fold",
             )
         for row in self.rows:
             grid.add_row(*(line(row[i]) for i in columns))

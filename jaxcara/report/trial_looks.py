@@ -1,55 +1,57 @@
 """A real trial's looks, in words and as a table."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
-from jaxcara.report.analysis_words import listed, unit_of
-from jaxcara.report.looks import scale_of, shown_bound
+from jaxcara.conduct.interim import HeldLook
+from jaxcara.hints import Bools
+from jaxcara.report.analysis_words import listed
+from jaxcara.report.looks import shown_bound
 from jaxcara.report.terminal import Grid, number
+from jaxcara.report.trial_results import AnalyzedTrial
 
 
-def _events(
-    record: dict[str, Any], key: str, now: tuple[str, str], then: tuple[str, str]
+def _fates(
+    arms: Sequence[str], by_look: Bools, now: tuple[str, str], then: tuple[str, str]
 ) -> list[str]:
     """Which arms won or were dropped, and at which look. Each verb has a singular and a plural."""
-    by_look = np.array([look[key] for look in record["looks"]])
     first, parts = np.where(by_look.any(0), by_look.argmax(0) + 1, 0), []
     for look in np.unique(first[first > 0])[::-1]:
-        names = [arm for arm, own in zip(record["arms"], first, strict=True) if own == look]
+        names = [arm for arm, own in zip(arms, first, strict=True) if own == look]
         is_plural = len(names) > 1
         verb = now[is_plural] if look == len(by_look) else f"{then[is_plural]} at look {look}"
         parts.append(f"{listed(names)} {verb}")
     return parts
 
 
-def decision_in_words(record: dict[str, Any]) -> str:
+def decision_in_words(arms: Sequence[str], looks: Sequence[HeldLook]) -> str:
+    wins, dropped = np.array([(look.wins, look.dropped) for look in looks]).swapaxes(0, 1)
     parts = [
-        *_events(record, "wins", ("has won", "have won"), ("won", "won")),
-        *_events(record, "dropped", ("is dropped", "are dropped"), ("was dropped", "were dropped")),
+        *_fates(arms, wins, ("has won", "have won"), ("won", "won")),
+        *_fates(arms, dropped, ("is dropped", "are dropped"), ("was dropped", "were dropped")),
     ]
-    fate = "ends" if record["looks"][-1]["stops"] else "goes on"
-    news = "; ".join(parts) or "no arm has won or been dropped"
-    return f"At look {len(record['looks'])} the trial {fate}: {news}."
+    outcome = "ends" if looks[-1].stops else "goes on"
+    decisions = "; ".join(parts) or "no arm has won or been dropped"
+    return f"At look {len(looks)} the trial {outcome}: {decisions}."
 
 
-def interim_table(record: dict[str, Any]) -> Grid:
-    settings, looks = record["monitoring"], record["looks"]
-    scale = scale_of(settings)
-    statistics = np.array([look["statistics"] for look in looks])
-    shown = np.flatnonzero(np.isfinite(statistics).any(axis=0))
+def interim_table(trial: AnalyzedTrial) -> Grid:
+    monitor, looks = trial.found.monitoring, trial.found.looks
+    assert monitor is not None
+    scale = monitor.bound_scale_name
+    shown = np.flatnonzero(np.isfinite([look.statistics for look in looks]).any(axis=0))
     rows = [
         [
-            str(j + 1),
-            f"{look['responses']:,}",
-            number(look["fraction"]),
-            f"{look['enrolled']:,}",
-            *(number(statistics[j, k], 4) for k in shown),
-            *(shown_bound(look[key], scale) for key in ("to_win", "to_drop")),
+            str(j),
+            f"{look.responses:,}",
+            number(look.fraction),
+            f"{look.enrolled:,}",
+            *(number(look.statistics[k], 4) for k in shown),
+            shown_bound(look.to_win, scale),
+            shown_bound(look.to_drop, scale),
         ]
-        for j, look in enumerate(looks)
+        for j, look in enumerate(looks, 1)
     ]
-    named = (f"{scale or 'statistic'}, {record['arms'][k]}" for k in shown)
-    return Grid(
-        ["look", unit_of(record), "information", "patients", *named, "to win", "to drop"], rows
-    )
+    named = (f"{scale or 'statistic'}, {trial.scenario.arms[k]}" for k in shown)
+    return Grid(["look", trial.unit, "information", "patients", *named, "to win", "to drop"], rows)

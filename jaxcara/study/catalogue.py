@@ -1,13 +1,8 @@
 """Every name that a design's table can use. Its keys are the arguments of what it names."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+
 from jax import Array
-from jaxcara.hints import Numbers
-from jaxcara.model.parameters import Parameters
-from jaxcara.targets.target import Criterion
-from jaxcara.solvers import Solver
-from collections.abc import Callable
-from typing import Any
 
 from jaxcara import (
     analyses,
@@ -22,7 +17,11 @@ from jaxcara import (
     weights,
 )
 from jaxcara.errors import InputError
+from jaxcara.hints import Numbers
+from jaxcara.model.parameters import Parameters
+from jaxcara.optimize.solution import Solver
 from jaxcara.targets.information import Inefficiency, checked_information
+from jaxcara.targets.target import Criterion
 
 
 def _lbfgs(
@@ -56,7 +55,10 @@ def _custom_target(
 
 
 def _most_precise(
-    information: str | Criterion, constraints: Sequence[Criterion] = (), floor: Numbers | None = None, solver: Solver | None = None
+    information: str | Criterion,
+    constraints: Sequence[Criterion] = (),
+    floor: Numbers | None = None,
+    solver: Solver | None = None,
 ) -> targets.Target:
     criterion = Inefficiency(checked_information(information))
     return targets.optimal(criterion, constraints=constraints, floor=floor, solver=solver)

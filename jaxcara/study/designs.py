@@ -1,22 +1,20 @@
 """Build a design or an analysis from its table."""
 
-from collections.abc import Callable
-from jaxcara.plain_data import TomlTable
 import inspect
 import math
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import Any
 
 from jax.tree_util import Partial
 
 from jaxcara import checks
-from jaxcara.errors import InputError, unknown
+from jaxcara.errors import InputError
 from jaxcara.inference.expected_counts import ExpectedCounts
 from jaxcara.inference.method import Method
 from jaxcara.model.inputs import cell_table
 from jaxcara.model.scenario import Scenario
-from jaxcara.monitoring.bayesian import Posterior
 from jaxcara.monitoring.monitor import Monitor
+from jaxcara.plain_data import TomlTable
 from jaxcara.procedures import Procedure
 from jaxcara.study.catalogue import CATALOGUE
 from jaxcara.study.tables import at, table, with_keys

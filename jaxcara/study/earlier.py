@@ -1,19 +1,9 @@
 """An earlier trial's table, as scenarios for the next."""
 
-from jaxcara.tables.reading import is_frame
-from jaxcara.tables.responses import reader_for
-from jaxcara.tables.options import ArmCode
-from jaxcara.tables.sheet import Sheet
-from jaxcara.tables.events import marks_of
-from jaxcara.study.responses import format_for
 import dataclasses
-import math
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
-
-import numpy as np
 
 from jaxcara import checks
 from jaxcara.errors import InputError, warn_of
@@ -21,15 +11,18 @@ from jaxcara.hints import PatientTable
 from jaxcara.model.families import FAMILIES
 from jaxcara.model.labels import label_key
 from jaxcara.model.scenario import Scenario
+from jaxcara.study.responses import format_for
 from jaxcara.study.writing import Origin, study_text
 from jaxcara.tables import guesses, suspects, values
-from jaxcara.tables.options import KEYS, Options
+from jaxcara.tables.events import marks_of
+from jaxcara.tables.options import KEYS, ArmCode, Options
 from jaxcara.tables.people import read_people
+from jaxcara.tables.reading import is_frame
+from jaxcara.tables.responses import reader_for
 from jaxcara.tables.running import named_arms
 from jaxcara.tables.sample import Sample, sample_of
-from jaxcara.tables.sheet import name_of, named
-from jaxcara.tables.size import suggested_size
-from jaxcara.tables.smoothing import Estimates, smoothed
+from jaxcara.tables.sheet import Sheet, name_of, named
+from jaxcara.tables.smoothing import smoothed
 
 
 class _Default(str):
@@ -180,7 +173,9 @@ def read_earlier_trial(
         estimates._replace(mean=mean).scenario(sample, **timing).for_size(size)
         for mean in (estimates.mean, estimates.null)
     )
-    text = study_text(scenario, null, size, Origin(len(sample.arms), options, path, assumed + notes))
+    text = study_text(
+        scenario, null, size, Origin(len(sample.arms), options, path, assumed + notes)
+    )
     return EarlierTrial(scenario, null, text, tuple(notes), sample, tuple(assumed))
 
 

@@ -1,9 +1,7 @@
 """In a study file our own names read the same in any letter case. Users' names stay as they are."""
 
-from jaxcara.plain_data import TomlTable
-from typing import Any
-
 from jaxcara.errors import InputError
+from jaxcara.plain_data import TomlTable
 from jaxcara.targets.information import BY_NAME
 
 _BY_USERS_NAMES = ("covariates", "scenarios", "designs")

@@ -6,7 +6,6 @@ reading a study and for writing one, and `format_for` picks it. A new kind of re
 differ is a subclass here and a line in `format_for`.
 """
 
-from jaxcara.model.survival.truth import survival_truth
 import math
 from collections.abc import Callable, Collection, Mapping
 
@@ -14,10 +13,12 @@ import numpy as np
 
 from jaxcara import checks
 from jaxcara.errors import InputError
-from jaxcara.model.survival.follow_up import checked_ending
+from jaxcara.hints import Values
 from jaxcara.model.families import Family
-from jaxcara.model.parameters import Floats, Parameters
+from jaxcara.model.parameters import Parameters
 from jaxcara.model.scenario import Scenario
+from jaxcara.model.survival.follow_up import checked_ending
+from jaxcara.model.survival.truth import survival_truth
 from jaxcara.plain_data import TomlTable
 from jaxcara.tables.sample import Sample
 from jaxcara.tables.size import suggested_size
@@ -67,7 +68,7 @@ class StudyFormat:
         """The lines of `[trial]` that say when it ends."""
         return []
 
-    def written_tables(self, params: Parameters) -> dict[str, Floats]:
+    def written_tables(self, params: Parameters) -> dict[str, Values]:
         """A scenario's keys that have a number for each stratum and arm."""
         if params.layout.family.has_sd:
             return {"mean": params.mean, "sd": np.sqrt(params.variance)}
@@ -124,7 +125,7 @@ class SurvivalFormat(StudyFormat):
     def written_ending(self, scenario: Scenario) -> list[str]:
         return [f"events = {scenario.truth.planned_events}"]
 
-    def written_tables(self, params: Parameters) -> dict[str, Floats]:
+    def written_tables(self, params: Parameters) -> dict[str, Values]:
         return {"median": math.log(2) * params.mean}
 
     def classical_target(self, params: Parameters) -> str:

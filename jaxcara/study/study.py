@@ -1,16 +1,12 @@
 """The study file."""
 
-import functools
-from collections.abc import Callable
-from jaxcara.plain_data import TomlTable
-from jaxcara.study.responses import StudyFormat, format_for
-from jaxcara.tables.responses import reader_for
 import dataclasses
+import functools
 import os
 import re
 import tomllib
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 from jaxcara import checks
 from jaxcara.conduct.patients import Patients
@@ -19,17 +15,18 @@ from jaxcara.hints import PatientTable
 from jaxcara.inference.automatic import Automatic
 from jaxcara.inference.method import Method
 from jaxcara.model.scenario import Scenario
-from jaxcara.model.survival.follow_up import checked_ending
 from jaxcara.monitoring.monitor import Monitor
+from jaxcara.plain_data import TomlTable
 from jaxcara.procedures import Procedure
 from jaxcara.study.designs import DesignReader
 from jaxcara.study.letter_case import in_our_case
+from jaxcara.study.responses import StudyFormat, format_for
 from jaxcara.study.tables import at, table, with_keys
 from jaxcara.study.user_code import UserCode
-from jaxcara.tables.events import refuse_censoring
 from jaxcara.tables.options import KEYS, OF_ONE_FILE, Options, texts
 from jaxcara.tables.people import read_people
 from jaxcara.tables.reading import OtherLayout
+from jaxcara.tables.responses import reader_for
 from jaxcara.tables.running import patients_of
 from jaxcara.tables.sample import sample_of
 from jaxcara.tables.sheet import named

@@ -1,12 +1,11 @@
 """Read a study file's tables, so that every complaint says where it is."""
 
-from jaxcara.plain_data import TomlTable
 import contextlib
 import reprlib
 from collections.abc import Collection, Iterator
-from typing import Any
 
 from jaxcara.errors import InputError, unknown
+from jaxcara.plain_data import TomlTable
 
 
 class _Located(InputError):

@@ -1,16 +1,16 @@
 """Write a study file for scenarios that were estimated."""
 
-from jaxcara.study.responses import format_for
-from jaxcara.model.parameters import Floats
 import json
 import math
 import re
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxcara.hints import Values
 from jaxcara.model.scenario import Scenario
+from jaxcara.study.responses import format_for
 from jaxcara.tables.options import Options
 
 
@@ -45,7 +45,7 @@ def _value(value: object) -> str:
     return _string(str(value))
 
 
-def _numbers(values: Floats, spread: float | None = None) -> str:
+def _numbers(values: Values, spread: float | None = None) -> str:
     """Six digits, and more where numbers are large beside their spread."""
     extra = math.log10(max(1, np.abs(values).max() / spread / 10)) if spread else 0
     return _list(f"{value:.{min(17, 6 + math.ceil(extra))}g}" for value in values)

@@ -1,18 +1,16 @@
 """Open a table, whatever its format, as numbered rows of cells."""
 
-import functools
-from jaxcara.hints import PatientTable
-from jaxcara.tables.reading import is_frame
 import csv
+import functools
 import io
 import re
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 from jaxcara.errors import InputError
+from jaxcara.hints import PatientTable
 from jaxcara.tables.packages import packaged
-from jaxcara.tables.reading import Reading, Rows, check_rows, of_frame, refuse_sheet
+from jaxcara.tables.reading import Reading, Rows, check_rows, is_frame, of_frame, refuse_sheet
 from jaxcara.tables.text import read_text
 from jaxcara.tables.workbooks import worksheets
 

@@ -104,9 +104,10 @@ def _dataset(
     package: _Package, path: Path, encoding: str | None, catalogues: list[Path]
 ) -> Reading:
     about = _read(package, path, encoding, metadataonly=True)[1]
-    _check_size(about.number_rows or 0, about.number_columns)
+    width = about.number_columns or 0
+    _check_size(about.number_rows or 0, width)
     # Some formats do not record their number of rows, so the reading itself must stop in time.
-    most = min(reading.MOST_ROWS, _MOST_CELLS // max(about.number_columns, 1))
+    most = min(reading.MOST_ROWS, _MOST_CELLS // max(width, 1))
     frame, about, notes = _read(
         package, path, encoding, disable_datetime_conversion=True, row_limit=most + 1
     )
@@ -123,7 +124,9 @@ def _dataset(
     return dataclasses.replace(of_frame(frame, labels, converters), sheet=sheet, notes=notes)
 
 
-def _converter(package: _Package, about: "pyreadstat.metadata_container", name: str) -> Converter | None:
+def _converter(
+    package: _Package, about: "pyreadstat.metadata_container", name: str
+) -> Converter | None:
     if dates := package.dates(about.original_variable_types.get(name) or ""):
         return dates
     if about.readstat_variable_types[name] == "float":
@@ -143,7 +146,7 @@ def _catalogues(path: Path) -> list[Path]:
 
 def _catalogued(
     catalogue: Path, formats: dict[str, str | None], encoding: str | None
-) -> dict[str, dict[object, str]]:
+) -> dict[str, dict[float, str]]:
     """The labels of each column whose format is in the catalogue."""
     try:
         found = _read(_CATALOGUE, catalogue, encoding)[1].value_labels

@@ -1,17 +1,16 @@
 """Turn a table's rows into one row for each patient. A long table has a row for each visit."""
 
-from jaxcara.hints import PatientTable
-from jaxcara.tables.responses import ResponseReader
 import re
 from collections.abc import Sequence
-from typing import Any
 
 from jaxcara.errors import InputError
+from jaxcara.hints import PatientTable
 from jaxcara.model.labels import label_key, tidy
 from jaxcara.tables import repeats
-from jaxcara.tables.events import censoring_column, overlooked
+from jaxcara.tables.events import overlooked
 from jaxcara.tables.options import Options
 from jaxcara.tables.reading import GAP
+from jaxcara.tables.responses import ResponseReader
 from jaxcara.tables.rows import PatientRows, grouped, is_redcap, keys_of, narrowed, picked
 from jaxcara.tables.sheet import Column, Header, Sheet, find_header, heading
 

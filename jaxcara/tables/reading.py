@@ -82,9 +82,11 @@ def check_rows(count: int) -> None:
         raise InputError(f"has more rows than the limit of {MOST_ROWS:,}.")
 
 
-def _interpreter(labels: Mapping[object, str], convert: Converter | None) -> Callable[[object], object]:
+def _interpreter(
+    labels: Mapping[float, str], convert: Converter | None
+) -> Callable[[object], object]:
     """A function that turns a column's stored value into its label, date or decimal."""
-    known = {code: _labelled(code, label) for code, label in labels.items()}
+    known: dict[object, Labelled] = {code: _labelled(code, label) for code, label in labels.items()}
 
     def interpret(cell: object) -> object:
         if known and cell in known:
@@ -102,7 +104,7 @@ def _interpreter(labels: Mapping[object, str], convert: Converter | None) -> Cal
 
 def of_frame(
     frame: "pandas.DataFrame",
-    labels: Mapping[str, Mapping[object, str]] | None = None,
+    labels: Mapping[str, Mapping[float, str]] | None = None,
     converters: Mapping[str, Converter] | None = None,
 ) -> Reading:
     """The header counts as row 1, as it would in a file. `labels` are by column and code."""

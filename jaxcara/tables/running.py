@@ -1,10 +1,7 @@
 """A running trial's table, matched to its study."""
 
-from jaxcara.tables.responses import reader_for
-from jaxcara.tables.options import ArmCode
 import contextlib
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,14 +13,12 @@ from jaxcara.hints import PatientTable
 from jaxcara.model.labels import Levels, is_missing, label_key
 from jaxcara.model.parameters import Floats
 from jaxcara.model.scenario import Scenario, checked_scenario
-from jaxcara.model.survival.censoring import signed
-from jaxcara.tables import suspects, times, values
 from jaxcara.tables import suspects, values
-from jaxcara.tables.dates import moments
-from jaxcara.tables.events import events_of, refuse_censoring
-from jaxcara.tables.options import Options
+from jaxcara.tables.events import events_of
+from jaxcara.tables.options import ArmCode, Options
 from jaxcara.tables.people import read_people
 from jaxcara.tables.reading import code_of
+from jaxcara.tables.responses import reader_for
 from jaxcara.tables.sheet import Column, Sheet, name_of, named
 
 

@@ -1,9 +1,7 @@
 """A table's complete rows, and scenarios that resample them."""
 
-from collections.abc import Callable, Mapping
-from jaxcara.tables.responses import ResponseReader, reader_for
 import dataclasses
-from typing import Any
+from collections.abc import Callable, Mapping
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,16 +10,11 @@ from jaxcara.errors import InputError
 from jaxcara.model.labels import Levels
 from jaxcara.model.parameters import Floats
 from jaxcara.model.scenario import Scenario
-from jaxcara.model.survival.censoring import signed, unsigned
 from jaxcara.model.truth import Pool
-from jaxcara.tables import suspects, values
-from jaxcara.tables.events import events_of, refuse_censoring
+from jaxcara.tables import suspects
 from jaxcara.tables.options import Options
-from jaxcara.tables.running import (
-    doubts,
-    level_indices,
-    named_arms,
-    strata_of)
+from jaxcara.tables.responses import ResponseReader, reader_for
+from jaxcara.tables.running import doubts, level_indices, named_arms, strata_of
 from jaxcara.tables.sheet import Sheet, some_rows
 
 
@@ -63,9 +56,7 @@ class Sample:
         sizes = np.bincount(self.strata, minlength=strata)
         # Sorted by cell, a stratum's patients are together too.
         pool = responses[np.lexsort((responses, self.arms, self.strata))]
-        count = np.bincount(self.cells, minlength=strata * arms).reshape(
-            strata, arms
-        )
+        count = np.bincount(self.cells, minlength=strata * arms).reshape(strata, arms)
         first = (count.cumsum() - count.ravel()).reshape(count.shape)
         # An empty cell draws from its stratum, as another stratum's level would pass for an effect.
         is_pooled = (count == 0) | null

@@ -1,7 +1,5 @@
 """Find a table's header, and take the columns that are asked for."""
 
-from jaxcara.hints import PatientTable
-from jaxcara.tables.reading import is_frame
 import contextlib
 import dataclasses
 import difflib
@@ -9,9 +7,10 @@ import functools
 import itertools
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, SupportsIndex, TypeVar
+from typing import SupportsIndex, TypeVar
 
 from jaxcara.errors import InputError, unknown
+from jaxcara.hints import PatientTable
 from jaxcara.model.labels import is_missing, label_key, number_of, tidy
 from jaxcara.tables.formats import readings
 from jaxcara.tables.reading import (
@@ -21,6 +20,7 @@ from jaxcara.tables.reading import (
     Uncomputed,
     check_rows,
     code_of,
+    is_frame,
     text_of,
 )
 
@@ -180,7 +180,8 @@ def find_header(
 def _has_row_names(reading: Reading, header_row: int, width: int) -> bool:
     """R writes row names with no heading above them."""
     body = (cells for row, cells in reading.rows() if row > header_row and any(cells))
-    first = list(itertools.islice(body, _ROWS_LOOKED_AT)) if reading.separator else []
+    looked_at = itertools.islice(body, _ROWS_LOOKED_AT if reading.separator else 0)
+    first = [list(map(text_of, cells)) for cells in looked_at]
     if {len(cells) for cells in first} != {width + 1} or not any(c[-1].strip() for c in first):
         return False
     # A decimal comma with no quotes round it makes one cell more too.
@@ -226,10 +227,10 @@ def _take(reading: Reading, header_row: int, keys: list[str], places: dict[str, 
 
 
 def _check_width(
-    separator: str, row: int, cells: Sequence[str], width: int, last_is_ours: bool
+    separator: str, row: int, cells: Sequence[object], width: int, last_is_ours: bool
 ) -> None:
     # Between spaces an empty cell leaves no trace, so only the last cell of a row may be empty.
     least = width - last_is_ours if separator == " " else width - 2
-    if any(cell.strip() for cell in cells[width:]) or len(cells) < least:
+    if any(text_of(cell).strip() for cell in cells[width:]) or len(cells) < least:
         hint = " Put quotes round a value that holds the separator." if len(cells) > width else ""
         raise InputError(f"row {row} has {len(cells)} cells, but the header has {width}.{hint}")

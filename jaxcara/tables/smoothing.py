@@ -4,7 +4,6 @@ A small cell borrows from its stratum's level and its arm's effect, on the scale
 arms that are alike within each stratum stay alike, and a common effect stays as it is.
 """
 
-from jaxcara.model.scenario import Scenario
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -15,6 +14,7 @@ from jaxcara.errors import InputError
 from jaxcara.model.estimators import pool
 from jaxcara.model.families import Family
 from jaxcara.model.parameters import Floats
+from jaxcara.model.scenario import Scenario
 from jaxcara.tables.additive import IDENTITY, LOG, LOGIT, fitted_rates
 from jaxcara.tables.sample import Sample
 

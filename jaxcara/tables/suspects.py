@@ -1,12 +1,12 @@
 """Checks for likely mistakes in a table: codes for missing values, typos, and a poor fit."""
 
-from numpy.typing import NDArray
 import collections
 import difflib
 import re
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from jaxcara.errors import InputError
 from jaxcara.model.labels import is_missing, label_key, number_of, tidy, yes_or_no
@@ -175,7 +175,8 @@ def changing_hazard(cells: NDArray[np.int_], times: Floats, events: Floats) -> s
     """The likelihood ratio test, at 1%, of a Weibull's one shape beside a scale for each cell."""
     from scipy import optimize, stats
 
-    cells, times, events = (each[times > 0] for each in (cells, times / times.max(), events))
+    kept = times > 0
+    cells, times, events = cells[kept], times[kept] / times.max(), events[kept]
     counts = np.bincount(cells, events)
     if counts.sum() < 20:
         return None

@@ -1,16 +1,16 @@
 """Put a running trial's patients in order, by its dates of enrolment and of response."""
 
-from typing import NamedTuple
-from numpy.typing import NDArray
 import time
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from jaxcara import checks
 from jaxcara.model.parameters import Floats
 from jaxcara.tables import dates
 from jaxcara.tables.options import Options
-from jaxcara.tables.sheet import Column, Sheet, some_rows
+from jaxcara.tables.sheet import Column, some_rows
 
 _DAY = 86_400
 _DAYS_TO_1970 = 25_569

@@ -1,18 +1,16 @@
 """Read a column as numbers or outcomes. What could be read two ways is refused."""
 
-import functools
-from collections.abc import Mapping
 import collections
+import functools
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
 from jaxcara import checks
 from jaxcara.errors import InputError, unknown
-from jaxcara.model.families import Family
 from jaxcara.model.labels import is_missing, label_key, number_of, tidy, yes_or_no
 from jaxcara.model.parameters import Floats
 from jaxcara.tables.options import Options

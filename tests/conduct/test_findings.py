@@ -1,5 +1,7 @@
 """What `analyze` shows beside its decision, and the words in which it says so."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,8 +9,9 @@ from scipy import stats
 
 import jaxcara as jc
 from jaxcara.conduct.survival import kaplan_meier, median_interval
+from jaxcara.report.terminal import digits
 from jaxcara.report.trial_looks import decision_in_words
-from jaxcara.report.trial_tables import digits, span
+from jaxcara.report.trial_tables import span
 
 
 def test_a_medians_interval_is_where_scipys_band_falls_to_a_half():
@@ -117,7 +120,7 @@ def test_an_arm_that_left_earlier_is_said_to_have_left_then():
         {"wins": [0, 0, 0, 0], "dropped": [0, 1, 1, 0], "stops": False},
         {"wins": [1, 0, 0, 0], "dropped": [0, 1, 1, 0], "stops": True},
     ]
-    assert decision_in_words({"arms": list("abcd"), "looks": looks}) == (
+    assert decision_in_words("abcd", [SimpleNamespace(**look) for look in looks]) == (
         "At look 2 the trial ends: a has won; b and c were dropped at look 1."
     )
 

@@ -1,0 +1,194 @@
+"""The parts of a report that differ by the kind of response.
+
+Complete responses are shown by their means, and binary ones by their successes and rates. Survival
+times are shown by medians, curves and hazard ratios. A `ResponseReport` holds such differences,
+and `report_for` picks the one for a scenario. Single words, such as the name of an effect, come
+from the response model's `words`. A new kind of response that is shown differently is a subclass
+here and a line in `report_for`.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxcara.conduct.analysis import Analysis
+from jaxcara.conduct.real_trial import NextPatient
+from jaxcara.errors import InputError
+from jaxcara.model.parameters import Floats, Parameters
+from jaxcara.model.scenario import Scenario, checked_scenario
+from jaxcara.model.survival.truth import survival_truth
+from jaxcara.model.truth import Truth
+from jaxcara.report import survival as curves
+from jaxcara.report.margins import Rows
+from jaxcara.report.terminal import MISSING, digits, percent
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def _decimals(scale: float, digits: int) -> int:
+    """The decimal places that show so many significant digits of a number of this size."""
+    return min(max(digits - 1 - math.floor(math.log10(scale or 1)), 0), 12)
+
+
+class ResponseReport:
+    """Shows complete responses by their means. Other kinds override what differs."""
+
+    # The heading of a scenario's assumptions, after "Assumed".
+    assumed = "mean response"
+    # An effect as it is shown, the word before the reference arm, and the effect as estimated.
+    effect, versus, estimand = "difference", "from", "difference"
+    # Whether effects are estimated as logarithms, and shown as ratios.
+    is_ratio = False
+    # What the test's count of `family.unit` is compared with.
+    counted = "patients"
+
+    # A scenario.
+
+    def null_in_words(self, params: Parameters) -> str:
+        """What is equal, in a scenario whose arms have the same mean."""
+        if (np.ptp(params.variance, axis=1) > 1e-9 * params.variance.max()).any():
+            return "The arms have equal means but unequal SDs"
+        return "The arms are equal"
+
+    def timing_in_words(self, truth: Truth) -> list[str]:
+        """Sentences on when patients enrol and their responses come, apart from any delay."""
+        sentences = [] if truth.schedule is None else [curves.accrual_in_words(truth.schedule, 0)]
+        if truth.lag is None:
+            sentences.append("Each response is known before the next patient comes.")
+        return sentences
+
+    def assumptions(self, scenario: Scenario, rows: Rows) -> list[list[str]]:
+        """A cell for each row and arm. Means get the SD's second digit, or more to show a gap."""
+        params, weights = scenario.params, scenario.params.prevalence[:, None]
+        means, variances = (rows.mean(table, weights) for table in (params.mean, params.variance))
+        sd, gap = float(np.sqrt(params.variance).mean()), float(np.ptp(params.mean, axis=1).max())
+        places = max(_decimals(sd, 2), _decimals(max(gap, sd / 1000), 2) if gap else 0)
+        cell = self._cell_format(params, places, _decimals(sd, 2))
+        return [list(map(cell, *row)) for row in zip(means, variances, strict=True)]
+
+    def _cell_format(
+        self, params: Parameters, places: int, sd_places: int
+    ) -> Callable[[float, float], str]:
+        def cell(mean: float, variance: float) -> str:
+            spread = f" (SD {variance**0.5:,.{sd_places}f})" if params.layout.family.has_sd else ""
+            return f"{mean:z,.{places}f}{spread}" if math.isfinite(mean) else MISSING
+
+        return cell
+
+    def assumed_curves(self, scenario: Scenario) -> "Figure | None":
+        return None
+
+    # A real trial.
+
+    def successes(self, found: Analysis) -> Floats | None:
+        """Each cell's count of 1s, where there is such a thing."""
+        return None
+
+    def cell_column(self, found: Analysis | NextPatient, rows: Rows) -> tuple[str, Floats]:
+        """The heading and the values of the column that sums up each cell's responses."""
+        return "estimate", rows.mean(found.estimates, found.observed)
+
+    def arm_columns(self, found: Analysis) -> dict[str, list[str]]:
+        """The columns that sum up each arm's responses, by heading."""
+        observed = found.observed
+        totals = np.where(observed > 0, observed * found.estimates, 0).sum(axis=0)
+        pairs = zip(totals, observed.sum(axis=0), strict=True)
+        return {"mean": [digits(total / count) if count else MISSING for total, count in pairs]}
+
+    def medians(self, found: Analysis) -> list[str]:
+        """Each arm's median with its interval, where those are reported."""
+        return []
+
+    def observed_curves(self, found: Analysis, arms: Sequence[str]) -> "Figure | None":
+        return None
+
+    def sizes(self, found: Analysis) -> tuple[Floats, Floats]:
+        """Each cell's number of what is `counted`, and its patients who enter an estimate."""
+        return found.assigned, found.observed
+
+
+class BinaryReport(ResponseReport):
+    """Shows a mean as a percentage, and counts the successes."""
+
+    assumed = "chance of a 1"
+
+    def _cell_format(
+        self, params: Parameters, places: int, sd_places: int
+    ) -> Callable[[float, float], str]:
+        places = max(places - 2, _decimals(100 * float(params.mean.max()), 2))
+        return lambda mean, variance: percent(mean, places)
+
+    def successes(self, found: Analysis) -> Floats:
+        return np.nan_to_num(found.observed * found.estimates).round()
+
+    def arm_columns(self, found: Analysis) -> dict[str, list[str]]:
+        counts = [f"{count:,.0f}" for count in self.successes(found).sum(axis=0)]
+        return {"successes": counts, "rate": super().arm_columns(found)["mean"]}
+
+
+class SurvivalReport(ResponseReport):
+    """Shows medians, curves and hazard ratios."""
+
+    assumed = "median time"
+    effect, versus, estimand = "hazard ratio", "to", "log hazard ratio"
+    is_ratio = True
+    counted = "events"
+
+    def null_in_words(self, params: Parameters) -> str:
+        return "The arms are equal"
+
+    def timing_in_words(self, truth: Truth) -> list[str]:
+        plan = survival_truth(truth).follow_up
+        sentences = curves.follow_up_in_words(plan, truth.pool is not None)
+        if truth.schedule is not None:
+            sentences.append(curves.accrual_in_words(truth.schedule, plan.patients))
+        return sentences
+
+    def assumptions(self, scenario: Scenario, rows: Rows) -> list[list[str]]:
+        """Median times. A margin's is the mean of its strata's."""
+        medians = survival_truth(scenario.truth).follow_up.lifetimes.time_at(math.log(2))
+        table = rows.mean(medians, np.asarray(scenario.params.prevalence)[:, None])
+        return [[MISSING if math.isnan(time) else f"{time:.4g}" for time in row] for row in table]
+
+    def assumed_curves(self, scenario: Scenario) -> "Figure":
+        return curves.assumed_curves(scenario, survival_truth(scenario.truth).follow_up)
+
+    def cell_column(self, found: Analysis | NextPatient, rows: Rows) -> tuple[str, Floats]:
+        assert found.exposure is not None
+        return "time at risk", rows.total(found.exposure)
+
+    def arm_columns(self, found: Analysis) -> dict[str, list[str]]:
+        return {"median": self.medians(found)}
+
+    def medians(self, found: Analysis) -> list[str]:
+        assert found.medians is not None
+        return list(map(curves.median_in_words, *found.medians))
+
+    def observed_curves(self, found: Analysis, arms: Sequence[str]) -> "Figure":
+        return curves.kaplan_meier(found, arms)
+
+    def sizes(self, found: Analysis) -> tuple[Floats, Floats]:
+        return found.observed, found.assigned
+
+
+def report_for(scenario: Scenario) -> ResponseReport:
+    family = scenario.params.layout.family
+    if family.is_censored:
+        return SurvivalReport()
+    return BinaryReport() if family.has_two_outcomes else ResponseReport()
+
+
+def survival(scenario: Scenario) -> "Figure":
+    """Each arm's assumed chance of no event yet: in each stratum or, past six, over them all.
+
+    Example:
+        >>> len(jc.plots.survival(jc.Scenario.survival([12, 20], hazard_ratio=0.7)).axes)
+        2
+    """
+    figure = report_for(checked_scenario(scenario)).assumed_curves(scenario)
+    if figure is None:
+        raise InputError("this plot needs a scenario of survival times.")
+    return figure
