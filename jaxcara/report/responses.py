@@ -15,6 +15,7 @@ import numpy as np
 
 from jaxcara.conduct.analysis import Analysis
 from jaxcara.conduct.real_trial import NextPatient
+from jaxcara.engine.replay import Log
 from jaxcara.errors import InputError
 from jaxcara.model.parameters import Floats, Parameters
 from jaxcara.model.scenario import Scenario, checked_scenario
@@ -80,6 +81,13 @@ class ResponseReport:
 
     def assumed_curves(self, scenario: Scenario) -> "Figure | None":
         return None
+
+    def time_columns(self, log: Log, truth: Truth) -> dict[str, Floats]:
+        """The columns of times in the table of a simulated trial's patients."""
+        if truth.lag is None:
+            return {}
+        responded = np.where(np.isnan(log.history.responses), np.nan, log.dates)
+        return {"enrolled": log.entries, "responded": responded}
 
     # A real trial.
 
@@ -155,6 +163,9 @@ class SurvivalReport(ResponseReport):
 
     def assumed_curves(self, scenario: Scenario) -> "Figure":
         return curves.assumed_curves(scenario, survival_truth(scenario.truth).follow_up)
+
+    def time_columns(self, log: Log, truth: Truth) -> dict[str, Floats]:
+        return {"enrolled": log.entries}
 
     def cell_column(self, found: Analysis | NextPatient, rows: Rows) -> tuple[str, Floats]:
         assert found.exposure is not None

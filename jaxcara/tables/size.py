@@ -7,7 +7,9 @@ import numpy as np
 
 from jaxcara.model.scenario import Scenario
 from jaxcara.procedures.complete import Complete
-from jaxcara.simulation.simulate import unwarned
+from jaxcara.simulation.options import RunOptions
+from jaxcara.simulation.simulate import evaluate
+from jaxcara.spec.trial_spec import TrialSpec
 
 _POWER = 0.8
 # A step aims a little higher, so that Monte Carlo error seldom calls for another.
@@ -37,10 +39,8 @@ def _noncentrality_per_patient(scenario: Scenario) -> float:
 
 def simulated_power(scenario: Scenario, patients: int, trials: int) -> float:
     """As `simulate` gives it for the study's design `equal`, with its default test."""
-    run = unwarned(
-        Complete(), scenario, patients=patients, trials=trials, seed=0, alpha=_ALPHA, analysis=None
-    )
-    return run.power or 0.0
+    spec = TrialSpec.of(Complete(), scenario.truth, patients, alpha=_ALPHA)
+    return evaluate(spec, scenario, RunOptions(trials, seed=0)).power or 0.0
 
 
 def suggested_size(
