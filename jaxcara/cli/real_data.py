@@ -7,9 +7,8 @@ from pathlib import Path
 
 from jaxcara.cli.job import Case, Job, progress_bar, reported
 from jaxcara.conduct.analysis import analyze as analyze_trial
-from jaxcara.conduct.next_patient import next_patient
+from jaxcara.conduct.next_patient import NextPatient, next_patient
 from jaxcara.conduct.patients import Patients
-from jaxcara.conduct.real_trial import NextPatient, next_patient
 from jaxcara.errors import InputError, warn_of
 from jaxcara.files import check_writable, write_whole
 from jaxcara.report import trial_tables
@@ -17,6 +16,7 @@ from jaxcara.report.cases import CaseResult, Value
 from jaxcara.report.terminal import plain
 from jaxcara.report.trial_page import trial_page
 from jaxcara.report.trial_results import AnalyzedTrial
+from jaxcara.spec.sizes import sized
 from jaxcara.study.earlier import EarlierTrial, read_earlier_trial
 from jaxcara.tables.text import read_text
 

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxcara.conduct.analysis import Analysis
-from jaxcara.conduct.real_trial import NextPatient
+from jaxcara.conduct.next_patient import NextPatient
 from jaxcara.engine.replay import Log
 from jaxcara.errors import InputError
 from jaxcara.model.parameters import Floats, Parameters

@@ -6,8 +6,8 @@ import numpy as np
 from rich.console import RenderableType
 
 from jaxcara.conduct.analysis import Analysis
-from jaxcara.conduct.findings import Effect
-from jaxcara.conduct.real_trial import NextPatient
+from jaxcara.conduct.effects import Effect
+from jaxcara.conduct.next_patient import NextPatient
 from jaxcara.inference.results import DegreesOfFreedom
 from jaxcara.model.parameters import Floats
 from jaxcara.model.scenario import Scenario
