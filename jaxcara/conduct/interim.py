@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxcara.conduct.real_spec import RealTrialSpec
 from jaxcara.conduct.schedule import until_now
+from jaxcara.engine.recorders import LookHistory
 from jaxcara.engine.replay import Log
 from jaxcara.hints import Bools, Floats
 from jaxcara.inference.method import Method
@@ -59,7 +60,7 @@ class Held(NamedTuple):
 
     def changes_trial_at(self, number: int) -> bool:
         """Whether the trial had ended by this look, or an arm left at it."""
-        held = self.log.trial.held
+        held = LookHistory.of(self.log.trial)
         before = held.active[number - 1] if number else True
         return not held.goes_on[number] or bool((held.active[number] != before).any())
 
@@ -114,7 +115,7 @@ class Interim:
         return spec.responses.early_end(spec.truth, spec.patients, plan.counts[-1])
 
     def _looks(self, log: Log, stopping_rule: StoppingRule) -> list[HeldLook]:
-        held, counts = log.trial.held, np.minimum(stopping_rule.counts, self.spec.known)
+        held, counts = LookHistory.of(log.trial), np.minimum(stopping_rule.counts, self.spec.known)
         # A look that the responses never reach is skipped, and keeps the number of the one before.
         numbers = [j for j in range(len(counts)) if held.look[j] == j]
         return [

@@ -103,7 +103,7 @@ def _unplanned_look(interim: Interim, held: Held) -> str:
 
 def _overrun(interim: Interim, held: Held) -> str:
     """For a trial whose data go on past the look that ended it."""
-    state, rule = held.log.trial.monitor_state, held.stopping_rule
+    state, rule = held.log.trial.decisions, held.stopping_rule
     later = interim.spec.known - held.looks[-1].responses
     note = (
         f"By its plan {ending(state, rule)}. The {later:,} later ones are in the estimates and the "
@@ -157,7 +157,7 @@ def _earlier_bounds(interim: Interim, held: Held) -> Iterator[str]:
 
 
 def interim_notes(interim: Interim, held: Held) -> Iterator[str]:
-    monitor_state, stopping_rule = held.log.trial.monitor_state, held.stopping_rule
+    monitor_state, stopping_rule = held.log.trial.decisions, held.stopping_rule
     yield from _ties(interim, held)
     if held.looks[-1].responses < interim.spec.known:
         yield _overrun(interim, held)

@@ -5,6 +5,7 @@ import hashlib
 import hmac
 from collections.abc import Mapping
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -16,16 +17,20 @@ from jaxcara.conduct.patients import (
     real_trial_spec,
 )
 from jaxcara.engine import loop
-from jaxcara.engine.programs import capacity_for
+from jaxcara.engine.plan import Plan, capacity_for
+from jaxcara.engine.planner import logged_plan
 from jaxcara.engine.randomness import key_of
+from jaxcara.engine.recorders import PROBABILITIES, PatientLog
+from jaxcara.engine.result import FinishedTrial
 from jaxcara.engine.sources import Script
-from jaxcara.engine.trial import PROBABILITIES, Plan, TrialState, checked_choice, is_distribution
+from jaxcara.engine.trial import checked_choice, is_distribution
 from jaxcara.errors import InputError, unknown, warn_of
 from jaxcara.hints import Values
 from jaxcara.inference.method import Method
 from jaxcara.model.data import cell_means
 from jaxcara.model.labels import label_key
 from jaxcara.model.parameters import Floats
+from jaxcara.model.patient import Patient
 from jaxcara.model.scenario import Scenario
 from jaxcara.procedures.procedure import Choice, Procedure
 from jaxcara.procedures.remaining import target_over_remaining
@@ -68,11 +73,12 @@ class NextPatient:
 
 def _replay_and_choose(
     design: Procedure, script: Script, plan: Plan, stratum: Array
-) -> tuple[TrialState, Choice, tuple[Array, Array, Array] | None]:
+) -> tuple[FinishedTrial, Choice, tuple[Array, Array, Array] | None]:
     """Also give the design's estimated means, its target there, and whether that was solved."""
     trial = loop.run(design, script, plan, key_of(0), np.uint32(0))  # type: ignore[arg-type]
-    choice, target = checked_choice(design, trial, stratum), design.aim()
-    if target is None or (params := design._current_estimates(trial.seen)) is None:
+    patient = Patient(stratum, jnp.asarray(plan.patients))
+    choice, target = checked_choice(design, trial.state, trial.data, patient), design.aim()
+    if target is None or (params := design._current_estimates(trial.data)) is None:
         return trial, choice, None
     start = target.neutral(params.layout)
     solved = target_over_remaining(target, params, start, trial.data.active)
@@ -145,21 +151,14 @@ def next_patient(
     stratum, count = _stratum_of(trial, covariates or {}), len(patients)
     capacity = capacity_for(count + 1)
     stopping_rule = spec.stopping_rule
-    plan = Plan(
-        np.int32(count),
-        capacity,
-        keeps_log=True,
-        goes_on=True,
-        stopping_rule=stopping_rule,
-        overruns=True,
-    )
     script = patients.history.script(trial.params, capacity)
+    plan = logged_plan(design, script, count, stopping_rule, goes_on=True, overruns=True)
     replayed, choice, estimated = run_once(
         _replay_and_choose, design, script, plan, np.int32(stratum)
     )
-    data, state = replayed.seen, replayed.monitor_state
+    data, state = replayed.data, replayed.monitor_state
     probabilities = np.asarray(choice.probabilities)
-    if stopping_rule is not None and not state.goes_on:
+    if stopping_rule is not None and state is not None and not state.goes_on:
         raise InputError(
             f"{ending(state, stopping_rule)}, so there is no next patient. See analyze."
             + overruling(state, stopping_rule)
@@ -168,7 +167,7 @@ def next_patient(
     if not is_distribution(probabilities):
         raise InputError("the design's probabilities are NaN, are negative or do not sum to 1.")
 
-    past = replayed.log[:count, PROBABILITIES:]
+    past = np.asarray(PatientLog.of(replayed))[:count, PROBABILITIES:]
     impossible = patients.impossible_rows(past)
     notes = impossible_note(patients, impossible) + earlier_form_note(design, patients, past)
     if not choice.converged:

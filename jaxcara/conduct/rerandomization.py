@@ -9,7 +9,7 @@ from jax import Array
 from jaxcara.conduct.real_spec import RealTrialSpec
 from jaxcara.engine.chunks import Chunks
 from jaxcara.engine.finished import Finished
-from jaxcara.engine.programs import plan_for
+from jaxcara.engine.planner import plan_for
 from jaxcara.hints import Values
 from jaxcara.inference.method import Method
 from jaxcara.model.data import TrialData
@@ -64,7 +64,7 @@ def rerandomize(
         responses = responses - shift * (history.arms < params.layout.arms - 1)
     history = history._replace(arms=np.full(count, -1), responses=responses)
     plan = plan_for(design, history.script(params, count), count, stopping_rule=stopping_rule)
-    script = history.script(params, plan.capacity or 0).replace(shift=shift)
+    script = history.script(params, plan.rows).replace(shift=shift)
     chunks = Chunks(design, script, plan, trials=trials, seed=seed)
     statistic = Finished(_statistic, params, count, analysis) if stopping_rule is None else None
     own_look, own = observed
@@ -72,9 +72,7 @@ def rerandomize(
     least = analysis.ranked(own) - 1e-9 * abs(np.nan_to_num(own)) - 1e-12
     as_extreme = undefined = unconverged = finished = 0
     for chunk in chunks.run(0, trials):
-        look, found = (
-            (0, statistic(chunk.data)) if statistic else stagewise_rank(chunk.monitor_state)
-        )
+        look, found = (0, statistic(chunk.data)) if statistic else stagewise_rank(chunk.decisions)
         is_as_large = analysis.ranked(found) >= least
         as_extreme += ((look < own_look) | ((look == own_look) & is_as_large)).sum()
         undefined += np.isnan(found).sum()

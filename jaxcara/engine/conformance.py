@@ -3,8 +3,10 @@
 import numpy as np
 
 from jaxcara.engine.replay import History, Log, replay
+from jaxcara.engine.timing import timing_of
 from jaxcara.engine.trial import is_distribution
 from jaxcara.errors import InputError
+from jaxcara.hints import Bools
 from jaxcara.model.parameters import Parameters
 from jaxcara.model.scenario import Scenario, checked_scenario
 from jaxcara.procedures.procedure import Procedure, checked_procedure
@@ -48,7 +50,7 @@ def check_procedure(
                 mirror,
                 name,
             )
-            # Each side's solves have their own error.
+            # The tolerance allows for the error of the solves on both sides.
             gaps = abs(other.probabilities[:, ::-1] - found.probabilities).max(axis=1)
             _require(gaps < 1e-5, f"with {name}, swapping the arms does not swap the probabilities")
 
@@ -67,14 +69,11 @@ def _histories(params: Parameters) -> dict[str, History]:
         "no responses": usual._replace(responses=varied + np.nan),
         "responses that are all 1": usual._replace(responses=np.ones(_PATIENTS)),
         "patients in one stratum": usual._replace(strata=0 * strata),
+        "censored times": usual._replace(responses=np.where(patients % 3, 9, -9) * varied),
+        "responses that are all 0": usual._replace(responses=np.zeros(_PATIENTS)),
     }
-    if family.is_censored:
-        histories["censored times"] = usual._replace(
-            responses=np.where(patients % 3, 9, -9) * varied
-        )
-        del histories["late responses"]
-    if family.is_count or family.has_sd or family.is_censored:
-        histories["responses that are all 0"] = usual._replace(responses=np.zeros(_PATIENTS))
+    for name in timing_of(params.layout).impossible_histories(family):
+        del histories[name]
     return histories
 
 
@@ -88,6 +87,6 @@ def _valid(design: Procedure, params: Parameters, history: History, name: str) -
     return found
 
 
-def _require(holds: np.ndarray, complaint: str) -> None:
+def _require(holds: Bools, complaint: str) -> None:
     if not holds.all():
         raise AssertionError(f"{complaint}, first for patient {holds.argmin() + 1}.")

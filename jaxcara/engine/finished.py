@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcara.engine.programs import capacity_for
+from jaxcara.engine.plan import capacity_for
 from jaxcara.inference.main_effects import regressor_count
 from jaxcara.model.basis import MAX_REGRESSORS
 from jaxcara.model.data import TABLES, TrialData
@@ -49,7 +49,7 @@ class Finished:
         columns = layout.arms + min(regressor_count(layout.levels), MAX_REGRESSORS)
         rows = places_for(patients) if lists_strata else layout.strata
         numbers = layout.arms * max(rows, min(blank.capacity or rows, rows) * columns)
-        places = places_for(patients) * layout.family.is_censored
+        places = places_for(layout.response_model.rows_kept(patients))
         numbers += layout.arms**2 * places
         # A fixed width, so that no trial's rounding depends on how many others there are.
         self._lanes = min(_MOST_LANES, 1 << max(_NUMBERS_IN_CACHE // numbers, 1).bit_length() - 1)

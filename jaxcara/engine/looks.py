@@ -1,90 +1,96 @@
 """Hold a trial's looks as its responses come in.
 
-A trial runs on past its end, and is then set back to it. So a batch of trials keeps in step.
+A trial that the monitor stops runs on to its maximum size, and is then set back to where it
+stopped. That keeps a batch of trials in step.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcara.engine.news import News
-from jaxcara.engine.trial import Plan, TrialState, with_arms
+from jaxcara.engine.delivery.base import Delivery
+from jaxcara.engine.plan import Plan
+from jaxcara.engine.result import Records
+from jaxcara.engine.trial import TrialState, with_arms
 from jaxcara.monitoring.stopping_rule import MonitorState, StoppingRule
 from jaxcara.procedures.procedure import Procedure
 from jaxcara.tracing.pytrees import select
 
 
-class Watched(NamedTuple):
-    """The place of the coming look, and the trial as it was at the last one that counted."""
+class LookState(NamedTuple):
+    """How far a trial's monitoring has come.
 
-    number: Array
+    Attributes:
+        next_look: The index of the next look, from 0.
+        monitor_state: The monitor's decisions so far.
+        at_stop: The trial as it was at the look that stopped it, or else at the latest look.
+        records: Those of the recorders that each look triggers.
+    """
+
+    next_look: Array
     monitor_state: MonitorState
-    ending: TrialState
-    held: Any
+    at_stop: TrialState
+    records: Records
+
+
+_Monitored = tuple[TrialState, LookState]
 
 
 class Looks:
     def __init__(
-        self, stopping_rule: StoppingRule, procedure: Procedure, plan: Plan, news: News
+        self, rule: StoppingRule, procedure: Procedure, plan: Plan, delivery: Delivery
     ) -> None:
-        self._watch, self._procedure, self._plan, self._news = stopping_rule, procedure, plan, news
-        self._count = len(stopping_rule.counts)
-        self._responses = jnp.append(stopping_rule.counts, np.int32(2**31 - 1))
+        self._rule, self._procedure, self._plan, self._delivery = rule, procedure, plan, delivery
+        self._count = len(rule.counts)
+        # After the last look comes one that is never reached.
+        self._responses = jnp.append(rule.counts, np.int32(2**31 - 1))
 
-    def start(self, trial: TrialState) -> Watched:
-        monitor_state = self._watch.start(trial.data.layout.arms)
-        held = self._watch.at_every_look(monitor_state) if self._plan.keeps_log else None
-        return Watched(jnp.zeros((), jnp.int32), monitor_state, trial._replace(log=None), held)
+    def _snapshot(self, trial: TrialState) -> TrialState:
+        """All of the trial that is set back after a stop."""
+        recorders, records = self._plan.recorder_named, trial.records.items()
+        kept = {name: record for name, record in records if not recorders[name].has_patient_rows}
+        return trial._replace(records=kept)
 
-    def responses(self, watched: Watched) -> Array:
-        """Those that the coming look needs."""
-        return self._responses[watched.number]
+    def start(self, trial: TrialState) -> LookState:
+        layout = trial.data.layout
+        state, records = self._rule.start(layout.arms), self._plan.init_records("look", layout)
+        return LookState(jnp.zeros((), jnp.int32), state, self._snapshot(trial), records)
 
-    def _without_leavers(self, trial: TrialState, monitor_state: MonitorState) -> TrialState:
-        if trial.data.active is None:
-            return trial
-        active = jnp.where(monitor_state.goes_on, monitor_state.active, trial.data.active)
-        return with_arms(self._procedure, trial, active)
+    def responses(self, looks: LookState) -> Array:
+        """The number of responses at which the next look is held."""
+        return self._responses[looks.next_look]
 
-    def hold_due(
-        self, trial: TrialState, watched: Watched, enrolled: Array
-    ) -> tuple[TrialState, Watched]:
-        """Hear what is due once so many have enrolled, and pause at each look on the way."""
+    def hold_due(self, trial: TrialState, looks: LookState, n_enrolled: Array) -> _Monitored:
+        """Deliver the responses that are due by now, and pause for each look on the way."""
         # If responses fall short, the final analysis takes those that there are.
-        closes = (enrolled == self._plan.patients) & (not self._plan.goes_on)
+        closes = (n_enrolled == self._plan.patients) & (not self._plan.goes_on)
 
-        def heard(now: TrialState, watched: Watched) -> tuple[TrialState, Watched]:
-            now = self._news.hear_due(
-                now._replace(log=trial.log), enrolled, self.responses(watched)
-            )
-            return now._replace(log=None), watched
+        def delivered(now: TrialState, looks: LookState) -> _Monitored:
+            return self._delivery.deliver_due(now, n_enrolled, self.responses(looks)), looks
 
-        def is_due(carry: tuple[TrialState, Watched]) -> Array:
-            now, watched = carry
-            return (now.known >= self.responses(watched)) | (
-                closes & (watched.number < self._count)
-            )
+        def is_due(carry: _Monitored) -> Array:
+            now, looks = carry
+            is_reached: Array = now.n_observed >= self.responses(looks)
+            return is_reached | (closes & (looks.next_look < self._count))
 
-        def hold(carry: tuple[TrialState, Watched]) -> tuple[TrialState, Watched]:
-            now, (number, monitor_state, ending, held) = carry
-            is_held = (now.known >= self._responses[number]) | (number == self._count - 1)
-            ending = select(monitor_state.goes_on, now, ending)
-            monitor_state = self._watch.after(monitor_state, now.data, number, is_held)
-            if held is not None:
-                held = jax.tree.map(lambda rows, row: rows.at[number].set(row), held, monitor_state)
-            return heard(
-                self._without_leavers(now, monitor_state),
-                Watched(number + 1, monitor_state, ending, held),
-            )
+        def hold(carry: _Monitored) -> _Monitored:
+            now, (index, state, at_stop, records) = carry
+            is_held = (now.n_observed >= self._responses[index]) | (index == self._count - 1)
+            at_stop = select(state.goes_on, self._snapshot(now), at_stop)
+            state = self._rule.after(state, now.data, index, is_held)
+            records = self._plan.update_records(records, (index, state))
+            if now.data.active is not None:
+                active = jnp.where(state.goes_on, state.active, now.data.active)
+                now = with_arms(self._procedure, now, active)
+            return delivered(now, LookState(index + 1, state, at_stop, records))
 
-        now, watched = lax.while_loop(is_due, hold, heard(trial, watched))
-        return now._replace(log=trial.log), watched
+        return lax.while_loop(is_due, hold, delivered(trial, looks))
 
-    def end(self, trial: TrialState, watched: Watched) -> TrialState:
-        if not self._plan.overruns:
-            ending = watched.ending._replace(log=trial.log)
-            trial = self._news.after_end(ending, watched.monitor_state.enrolled)
-        return trial._replace(monitor_state=watched.monitor_state, held=watched.held)
+    def finish(self, trial: TrialState, looks: LookState) -> TrialState:
+        """Set the trial back to its stop, and let the responses of those who had enrolled come."""
+        if self._plan.overruns:
+            return trial
+        at_stop = looks.at_stop._replace(records={**trial.records, **looks.at_stop.records})
+        return self._delivery.finish(at_stop, looks.monitor_state.enrolled)

@@ -1,183 +1,207 @@
-"""The patient loop of one trial, simulated or real."""
+"""The patient loop of one trial, simulated or real.
+
+For each patient:
+
+1. The source makes a `Patient`.
+2. The procedure gives the arms' probabilities, from its state and the data that it may see.
+3. The source draws the arm and the response, and the procedure records the assignment.
+4. The plan's recorders keep what they need of it.
+5. The delivery adds the responses that have arrived by now to the data, and any look that they
+   complete is held.
+
+Patients enrol in stretches. A stretch ends with a cohort, at a checkpoint, or at a look whose
+patient is known beforehand. The work that is done there is so kept out of the innermost loop.
+"""
 
 import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcara.engine.at_risk import AtRisk
-from jaxcara.engine.calendar import Calendar
-from jaxcara.engine.ledger import Ledger, with_cells, with_listed_cells
-from jaxcara.engine.looks import Looks
-from jaxcara.engine.news import News
+from jaxcara import checks
+from jaxcara.engine.delivery.base import response_tables
+from jaxcara.engine.looks import Looks, LookState
+from jaxcara.engine.plan import Count, Plan
 from jaxcara.engine.randomness import Stream, uniform_pair
+from jaxcara.engine.recorder import Assignment
+from jaxcara.engine.recorders import Diagnostics
+from jaxcara.engine.result import FinishedTrial, Records
 from jaxcara.engine.sources import Draws, Source
-from jaxcara.engine.timeline import Timelines
+from jaxcara.engine.timeline import Vectorize
+from jaxcara.engine.timing import timing_of
 from jaxcara.engine.trial import (
-    CONVERGED,
-    PROBABILITIES,
-    Plan,
+    FLOAT32_ROUNDING,
     TrialState,
     checked_choice,
     is_distribution,
-    kept_form,
     with_arms,
 )
 from jaxcara.model.data import TrialData
 from jaxcara.procedures.procedure import Procedure
 
-_FLOAT32_ROUNDING = 1e-5
-_NEWS = {"queue": News, "calendar": Calendar, "ledger": Ledger}
+_Carry = tuple[TrialState, LookState | None]
+# A trial's number, and the `leaving` of its `_Loop`.
+_Inputs = tuple[Array, Array | None]
 
 
 class _Progress(NamedTuple):
-    """`path` has the data at the checkpoints, of which some are `passed`."""
+    """What is carried from one stretch to the next. Checkpoints trigger its `records`."""
 
     trial: TrialState
-    enrolled: Array
-    passed: Array
-    path: Any
-    watched: Any
+    n_enrolled: Count
+    n_checkpoints: Array
+    records: Records
+    looks: LookState | None
+
+
+def empty_data(procedure: Procedure, source: Source, plan: Plan) -> TrialData:
+    capacity = plan.execution.capacity if procedure.keeps_responses else None
+    return TrialData.empty(source.params, capacity, plan.execution.scatters)
 
 
 class _Loop:
-    """Patients enrol in stretches, which end at a cohort's end, at a checkpoint or at a look.
-
-    A survival trial's looks are held afterwards. `leaving` has the first patient each arm lacks.
-    """
+    """Where looks are held after the loop, `leaving` has the first patient that each arm lacks."""
 
     def __init__(
-        self, procedure: Procedure, source: Source, plan: Plan, draws: Draws, leaving: Any
+        self, procedure: Procedure, source: Source, plan: Plan, draws: Draws, leaving: Array | None
     ) -> None:
         self._procedure, self._source, self._plan, self._draws = procedure, source, plan, draws
-        self._is_censored, self._leaving = source.params.layout.family.is_censored, leaving
-        kind = AtRisk if self._is_censored else _NEWS[plan.news]
-        self.news = kind(procedure, source, plan, draws)
-        self._recruit = source.recruiter(plan.scatters)
-        stopping_rule = None if self._is_censored else plan.stopping_rule
-        self.looks = stopping_rule and Looks(stopping_rule, procedure, plan, self.news)
+        self._leaving, self._looks = leaving, None
+        self._delivery = plan.execution.delivery(procedure, source, plan, draws)
+        self._recruit = source.recruiter(plan.execution.scatters)
+        if plan.stopping_rule is not None and self._delivery.allows_looks:
+            self._looks = Looks(plan.stopping_rule, procedure, plan, self._delivery)
 
-    def start(self) -> _Progress:
-        procedure, plan, params = self._procedure, self._plan, self._source.params
-        none, (strata, arms), path = jnp.zeros((), jnp.int32), params.layout.shape, None
-        data = TrialData.empty(
-            params, plan.capacity if procedure.keeps_responses else None, plan.scatters
+    def _start(self) -> _Progress:
+        plan, layout = self._plan, self._source.params.layout
+        pending, zero = self._delivery.start(), jnp.zeros((), jnp.int32)
+        data = empty_data(self._procedure, self._source, plan)
+        # With two arms, the trial ends when one leaves.
+        if plan.stopping_rule is not None and layout.arms > 2:
+            data = data.replace(active=jnp.ones(layout.arms, bool))
+        trial = TrialState(
+            data,
+            self._procedure.start(data),
+            plan.init_records("patient", layout),
+            pending,
+            n_observed=self._looks and zero,
+            cohort_tables=None if self._delivery.cohort is None else response_tables(data),
         )
-        # Of two arms, none can leave a trial that goes on.
-        if plan.stopping_rule is not None and arms > 2:
-            data = data.replace(active=jnp.ones(arms, bool))
-        trial = self.news.start(TrialState(data, procedure.start(data), none, none, jnp.zeros(())))
-        if self.news.waits or plan.keeps_log or plan.lists_strata:
-            width = PROBABILITIES + arms if plan.keeps_log or self._is_censored else CONVERGED
-            trial = trial._replace(log=jnp.zeros((plan.capacity, width)))
-        if plan.checkpoints is not None:
-            # One stretch more runs on to the end.
-            path = jnp.zeros((plan.checkpoint_count + 1, 3, strata, arms))
-        return _Progress(trial, none, none, path, self.looks and self.looks.start(trial))
+        records = plan.init_records("checkpoint", layout)
+        looks = None if self._looks is None else self._looks.start(trial)
+        # With constant ends, a single stretch is a scan, which `jax.grad` can run backwards.
+        return _Progress(trial, np.int32(0), zero, records, looks)
 
-    def _treat(self, patient: Array, carry: tuple[TrialState, Any]) -> tuple[TrialState, Any]:
-        trial, watched = carry
-        procedure, source, draws = self._procedure, self._source, self._draws
-        for_stratum, for_arm = uniform_pair(*draws, patient, Stream.STRATUM_AND_ARM)
-        stratum, is_recruited = self._recruit(for_stratum, patient, trial.seen)
-        probabilities, state, converged = checked_choice(procedure, trial, stratum)
+    def _enrol(self, number: Array, carry: _Carry) -> _Carry:
+        trial, looks = carry
+        procedure, source, plan, draws = self._procedure, self._source, self._plan, self._draws
+        for_stratum, for_arm = uniform_pair(*draws, number, Stream.STRATUM_AND_ARM)
+        data = trial.visible_data
+        patient, is_recruited = self._recruit(for_stratum, number, data)
+        probabilities, state, converged = checked_choice(procedure, trial.state, data, patient)
         arm = source.arm(for_arm, patient, probabilities)
-        if self._plan.counts_cells:
-            trial = trial._replace(data=trial.data.with_assignment(stratum, arm))
-        progress = patient / jnp.maximum(self._plan.patients - 1.0, 1)
-        response = source.response(draws, patient, stratum, arm, progress.astype(float))
-        recorded = procedure.record_assignment(state, trial.seen, stratum, arm)
-        is_valid = is_distribution(probabilities, _FLOAT32_ROUNDING) & is_recruited
-        trial = trial._replace(
-            state=kept_form("record_assignment", state, recorded),
-            unconverged=trial.unconverged + jnp.logical_not(converged),
-            invalid=trial.invalid + ~is_valid,
-            guessed=trial.guessed + probabilities.max(),
+        if plan.execution.counts_cells:
+            trial = trial._replace(data=trial.data.with_assignment(patient.stratum, arm))
+        progress = number / jnp.maximum(plan.patients - 1.0, 1)
+        response = source.response(draws, patient, arm, progress.astype(float))
+        recorded = procedure.record_patient_assignment(state, trial.visible_data, patient, arm)
+        is_valid = is_distribution(probabilities, FLOAT32_ROUNDING) & is_recruited
+        event = Assignment(
+            patient, arm, response, probabilities, converged, is_valid, trial.state, data
         )
-        if trial.log is not None:
-            row = jnp.array([stratum, arm, response, converged, *probabilities], float)
-            log = lax.dynamic_update_index_in_dim(trial.log, row[: trial.log.shape[1]], patient, 0)
-            trial = trial._replace(log=log)
-        trial = self.news.take(trial, patient, (stratum, arm, response))
-        if self.looks and watched is not None:
-            return self.looks.hold_due(trial, watched, patient + 1)
-        trial = self.news.hear_due(trial, patient + 1)
+        trial = trial._replace(
+            state=checks.same_form("record_assignment", state, recorded),
+            records=plan.update_records(trial.records, event),
+        )
+        trial = self._delivery.submit(trial, (patient, arm, response))
+        if self._looks and looks:
+            return self._looks.hold_due(trial, looks, number + 1)
+        trial = self._delivery.deliver_due(trial, number + 1)
         if self._leaving is not None:
-            trial = with_arms(procedure, trial, patient + 1 < self._leaving)
+            trial = with_arms(procedure, trial, number + 1 < self._leaving)
         return trial, None
 
     def _stretch(self, now: _Progress) -> _Progress:
-        plan, cohort, looks = self._plan, self.news.cohort, self.looks
-        trial, watched, end = (
-            self.news.before_patient(now.trial, now.enrolled),
-            now.watched,
-            plan.patients,
-        )
-        if cohort is not None:
-            end = jnp.minimum(end, (now.enrolled // cohort + 1) * cohort).astype(jnp.int32)
+        plan, delivery, end = self._plan, self._delivery, self._plan.patients
+        trial, start, index, records, looks = now
+        trial = delivery.begin_cohort(trial, start)
+        if delivery.cohort is not None:
+            end = jnp.minimum(end, (start // delivery.cohort + 1) * delivery.cohort)
+            end = end.astype(jnp.int32)
         if plan.checkpoints is not None:
-            end = jnp.minimum(end, plan.checkpoints[now.passed + 1])
-        if looks and not (self.news.waits or self._source.is_lossy):
-            # The looks come at known patients, so no patient need ask for one.
-            end = jnp.minimum(end, looks.responses(watched))
-            trial, _ = lax.fori_loop(now.enrolled, end, self._treat, (trial, None))
-            trial, watched = looks.hold_due(trial, watched, end)
+            end = jnp.minimum(end, plan.checkpoints[index + 1])
+        if self._looks and looks and delivery.is_immediate and not self._source.can_be_missing:
+            # The look comes at a known patient, so the innermost loop need not test for it.
+            end = jnp.minimum(end, self._looks.responses(looks))
+            trial, _ = lax.fori_loop(start, end, self._enrol, (trial, None))
+            trial, looks = self._looks.hold_due(trial, looks, end)
         else:
-            trial, watched = lax.fori_loop(now.enrolled, end, self._treat, (trial, watched))
-        now = now._replace(trial=trial, enrolled=jnp.asarray(end, jnp.int32), watched=watched)
-        if now.path is None:
-            return now
-        moments = jnp.stack([trial.data.assigned, trial.data.observed, trial.data.average])
-        path = lax.dynamic_update_index_in_dim(now.path, moments, now.passed, 0)
-        return now._replace(
-            passed=now.passed + (end == plan.checkpoints[now.passed + 1]), path=path
+            trial, looks = lax.fori_loop(start, end, self._enrol, (trial, looks))
+        if plan.checkpoints is not None:
+            # A stretch that ends before its checkpoint is overwritten by the next.
+            records = plan.update_records(records, (index, trial.data))
+            index += end == plan.checkpoints[index + 1]
+        return _Progress(trial, jnp.asarray(end, jnp.int32), index, records, looks)
+
+    def run(self) -> FinishedTrial:
+        plan, delivery, now = self._plan, self._delivery, self._start()
+        if delivery.cohort is None and plan.checkpoints is None and self._looks is None:
+            now = self._stretch(now)
+        else:
+            now = lax.while_loop(lambda now: now.n_enrolled < plan.patients, self._stretch, now)
+        trial, n_enrolled, _, records, looks = now
+        if self._looks and looks:
+            trial, records = self._looks.finish(trial, looks), {**records, **looks.records}
+        trial = delivery.begin_cohort(trial, n_enrolled) if plan.goes_on else delivery.finish(trial)
+        records = {**records, **trial.records}
+        unconverged, invalid, guessed = records.pop(Diagnostics.name)
+        return FinishedTrial(
+            trial.visible_data if plan.goes_on else trial.data,
+            {},
+            unconverged,
+            invalid,
+            guessed,
+            records,
+            None if looks is None else looks.monitor_state,
+            state=trial.state,
         )
-
-    def enrol(self, now: _Progress) -> _Progress:
-        if self.news.cohort is None and now.path is None and self.looks is None:
-            # With constant ends the loop is a scan, which `jax.grad` can run backwards.
-            return self._stretch(now._replace(enrolled=cast(Array, np.int32(0))))
-        return lax.while_loop(lambda now: now.enrolled < self._plan.patients, self._stretch, now)
-
-
-def _enrolled(
-    procedure: Procedure, source: Source, plan: Plan, draws: Draws, leaving: Any
-) -> TrialState:
-    loop = _Loop(procedure, source, plan, draws, leaving)
-    end = loop.enrol(loop.start())
-    trial = loop.looks.end(end.trial, end.watched) if loop.looks else end.trial
-    if plan.goes_on:
-        return loop.news.before_patient(trial, end.enrolled)
-    return loop.news.after_end(trial, None)._replace(path=end.path)
 
 
 class Batch(NamedTuple):
-    """How a function of one trial is taken over many: the patient loop, and any other."""
+    """How to run many trials at once. The defaults run a single one.
 
-    loops: Callable[[Callable[[Any], Any], Any], Any] = operator.call
-    each: Callable[..., Any] = lambda function: function
-    kept: Callable[[TrialState], TrialState] = lambda trial: trial
+    Attributes:
+        map_loop: Calls the patient loop for each of its inputs.
+        vectorize: Turns any other function of one trial into a function of all.
+        trim: Drops what is not needed of a trial, as it leaves the loop.
+    """
+
+    map_loop: Callable[[Callable[[_Inputs], FinishedTrial], _Inputs], FinishedTrial] = operator.call
+    vectorize: Vectorize = lambda function: function
+    trim: Callable[[FinishedTrial], FinishedTrial] = lambda trial: trial
+
+
+_SINGLE = Batch()
 
 
 def run(
-    procedure: Procedure, source: Source, plan: Plan, key: Array, number: Array, batch: Any = None
-) -> TrialState:
-    """Run the trial with this number or, in a `Batch`, those with these."""
-    batch = batch or Batch()
+    procedure: Procedure,
+    source: Source,
+    plan: Plan,
+    key: Array,
+    number: Array,
+    batch: Batch = _SINGLE,
+) -> FinishedTrial:
+    """Run the trial that has this number. With a `batch`, run those with a vector of numbers."""
 
-    def enrol(leaving: Any) -> TrialState:
-        def one(own: tuple[Array, Any]) -> TrialState:
-            return batch.kept(_enrolled(procedure, source, plan, Draws(key, own[0]), own[1]))
+    def one(inputs: _Inputs) -> FinishedTrial:
+        return batch.trim(_Loop(procedure, source, plan, Draws(key, inputs[0]), inputs[1]).run())
 
-        return batch.loops(one, (number, leaving))
+    def enrol(leaving: Array | None) -> FinishedTrial:
+        return batch.map_loop(one, (number, leaving))
 
-    if plan.news == "ledger":
-        return batch.each(lambda trial: with_cells(trial, plan))(enrol(None))
-    if plan.lists_strata:
-        return batch.each(lambda trial: with_listed_cells(trial, plan))(enrol(None))
-    if not source.params.layout.family.is_censored:
-        return enrol(None)
-    return Timelines(source, plan, key, batch.each).run(enrol, number)
+    trial = timing_of(source.params.layout).run(enrol, source, plan, key, number, batch.vectorize)
+    return batch.vectorize(plan.finish_records)(trial)

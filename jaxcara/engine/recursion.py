@@ -18,10 +18,11 @@ from jaxcara import checks
 from jaxcara.engine.chunks import in_order
 from jaxcara.engine.finished import Finished
 from jaxcara.engine.lattice import Lattice, Piece, lattice_of
-from jaxcara.engine.trial import TrialState, checked_choice, is_distribution
+from jaxcara.engine.trial import FLOAT32_ROUNDING, checked_choice, is_distribution
 from jaxcara.errors import InputError
 from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Floats, Parameters
+from jaxcara.model.patient import Patient
 from jaxcara.model.truth import Truth
 from jaxcara.monitoring.stopping_rule import MonitorState, StoppingRule
 from jaxcara.procedures.procedure import Procedure
@@ -81,12 +82,13 @@ def _forgets(design: Procedure, params: Parameters) -> bool:
     answers: list[bool] = []
 
     def probe(design: Procedure, params: Parameters) -> None:
-        data, stratum = TrialData.empty(params), jnp.asarray(_STRATUM)
+        data, zero = TrialData.empty(params), jnp.asarray(_STRATUM)
+        patient = Patient(zero, zero)
         if _from_counts(design, data) is None:
             first = jax.tree.map(jnp.asarray, design.start(data))
-            state = checked_choice(design, TrialState(data, first, *[None] * 3), stratum).state  # type: ignore[arg-type]
-            state = design.record_assignment(state, data, stratum, stratum)
-            state = design.record_response(state, data, stratum, stratum, jnp.ones(()))
+            state = checked_choice(design, first, data, patient).state
+            state = design.record_patient_assignment(state, data, patient, zero)
+            state = design.record_patient_response(state, data, patient, zero, jnp.ones(()))
             answers.extend(
                 a is b for a, b in zip(*map(jax.tree.leaves, (first, state)), strict=True)
             )
@@ -101,12 +103,12 @@ def obstacle(design: Procedure, truth: Truth, patients: int) -> str | None:
     layout = truth.params.layout
     found = {
         f"has {layout.arms} arms": layout.arms != 2,
-        f"has a {layout.family.name} response": layout.family.name != "binary",
+        f"has a {layout.family.name} response": not layout.family.has_two_outcomes,
         "has covariates": layout.strata > 1,
         f"has {patients:,} patients": patients > checks.MAX_EXACT_PATIENTS,
         "resamples a table": truth.pool is not None,
         **{f"has {name}": True for name in truth.complications},
-        "takes its responses in cohorts": getattr(design, "cohort", None) not in (None, 1),
+        "takes its responses in cohorts": design._cohort_size not in (None, 1),
     }
     reason = next((words for words, holds in found.items() if holds), None)
     if reason is None and (design.keeps_responses or not _forgets(design, truth.params)):
@@ -159,9 +161,14 @@ def _chances(
         def chance(numbers: list[Array]) -> tuple[Array, Any]:
             given = dict(enumerate(leaves)) | dict(zip(reals, numbers, strict=True))
             tried = jax.tree.unflatten(structure, given.values())
-            trial = TrialState(data, _state(tried, params, data), *[None] * 3)  # type: ignore[arg-type]
-            shares, _, converged = checked_choice(tried, trial, jnp.asarray(_STRATUM))
-            first = jnp.where(is_distribution(shares, 1e-5), shares[0] / shares.sum(), jnp.nan)
+            state, patient = (
+                _state(tried, params, data),
+                Patient(jnp.asarray(_STRATUM), enrolled.astype(jnp.int32)),
+            )
+            shares, _, converged = checked_choice(tried, state, data, patient)
+            first = jnp.where(
+                is_distribution(shares, FLOAT32_ROUNDING), shares[0] / shares.sum(), jnp.nan
+            )
             return first.astype(float), jnp.logical_not(converged)
 
         numbers = [leaves[i] for i in reals]

@@ -1,18 +1,22 @@
-"""Drive given patients through a procedure, in the loop that simulates."""
+"""Run one trial and keep its log. Given patients go through the same loop as simulated ones."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from numpy.typing import NDArray
 
 from jaxcara.engine import loop
-from jaxcara.engine.programs import capacity_for
+from jaxcara.engine.plan import Plan, capacity_for
+from jaxcara.engine.planner import logged_plan
 from jaxcara.engine.randomness import key_of
+from jaxcara.engine.recorders import CONVERGED, PROBABILITIES, PatientLog, log_columns
+from jaxcara.engine.result import FinishedTrial
 from jaxcara.engine.sources import Draws, Script, Source
-from jaxcara.engine.trial import ARM, CONVERGED, PROBABILITIES, RESPONSE, STRATUM, Plan, TrialState
+from jaxcara.engine.timing import timing_of
+from jaxcara.hints import Bools, Floats
 from jaxcara.model.parameters import Parameters
-from jaxcara.model.survival.censoring import signed
 from jaxcara.monitoring.stopping_rule import StoppingRule
 from jaxcara.procedures.procedure import Procedure
 from jaxcara.tracing.compiling import run_once
@@ -21,44 +25,56 @@ from jaxcara.tracing.compiling import run_once
 class History(NamedTuple):
     """Patients in order of enrolment.
 
-    An arm of -1 is yet to be drawn, and a response of NaN is not known. A response whose time is
-    t is known to the patients from index t on. Survival times are `signed`, and their `times` are
-    those of enrolment.
+    Attributes:
+        strata: Their strata.
+        arms: Their arms, or -1 for one that is yet to be drawn.
+        responses: Their responses, or NaN for one that is not known. Survival times are `signed`.
+        times: A response whose time is t is known to the patients from index t on. For survival
+            times, these are the dates of enrolment.
     """
 
     strata: NDArray[np.int_]
     arms: NDArray[np.int_]
-    responses: NDArray[np.float64]
+    responses: Floats
     times: NDArray[np.floating]
 
     def script(self, params: Parameters, capacity: int) -> Script:
-        def padded(values: Any, dtype: type) -> Any:
-            return np.pad(np.asarray(values, dtype), (0, capacity - len(values)))
-
-        whole = (padded(values, np.int32) for values in (self.strata, self.arms))
-        return Script(params, *whole, padded(self.responses, float), padded(self.times, float))  # type: ignore[call-arg]
+        """These patients as a source, in arrays of the plan's capacity."""
+        strata, arms, responses, times = (
+            np.pad(np.asarray(values, dtype), (0, capacity - len(values)))
+            for values, dtype in zip(self, (np.int32, np.int32, float, float), strict=True)
+        )
+        return Script(params, strata, arms, responses, times)
 
 
 class Log(NamedTuple):
-    """What happened to each patient, and the data at the end.
+    """What happened to each patient who enrolled, and the trial at its end.
 
-    `entries` and `dates` are the times of enrolment and of the responses, in `accrual`'s unit.
+    Attributes:
+        history: The patients.
+        probabilities: Those that the procedure gave each patient, `[patients, arms]`.
+        converged: False where they are a fallback, because a solve failed.
+        trial: The finished trial, with a `LookHistory` if it has a monitor.
+        entries: The dates of enrolment, in the unit of time of `accrual`.
+        dates: Those at which the responses arrived.
     """
 
     history: History
-    probabilities: NDArray[np.float64]
-    converged: NDArray[np.bool_]
-    trial: TrialState
-    entries: NDArray[np.float64]
-    dates: NDArray[np.float64]
+    probabilities: Floats
+    converged: Bools
+    trial: FinishedTrial
+    entries: Floats
+    dates: Floats
 
 
-def _logged(procedure: Procedure, source: Source, plan: Plan, key: Any, number: Any) -> Any:
-    draws, places = Draws(key, number), plan.capacity or 0
-    times = source.arrivals(draws, jnp.arange(places, dtype=jnp.int32))
+def _run_with_times(
+    procedure: Procedure, source: Source, plan: Plan, key: Array, number: Array
+) -> tuple[FinishedTrial, tuple[Array, Array, Array]]:
+    draws = Draws(key, number)
+    arrivals = source.arrivals(draws, jnp.arange(plan.rows, dtype=jnp.int32))
     trial = loop.run(procedure, source, plan, key, number)
-    entries = source.entries(draws, places, plan.patients)
-    return trial, times, entries, source.dates(times, entries)
+    entries = source.entries(draws, plan.rows, plan.patients)
+    return trial, (arrivals, entries, source.dates(arrivals, entries))
 
 
 def logged(
@@ -70,25 +86,19 @@ def logged(
     stopping_rule: StoppingRule | None = None,
     overruns: bool = False,
 ) -> Log:
-    plan = Plan(
-        np.int32(patients),
-        capacity_for(patients),
-        keeps_log=True,
-        stopping_rule=stopping_rule,
-        overruns=overruns,
+    """Run the trial that has this number under this seed."""
+    plan = logged_plan(procedure, source, patients, stopping_rule, overruns=overruns)
+    trial, found = run_once(
+        _run_with_times, procedure, source, plan, key_of(seed), np.uint32(number)
     )
-    trial, times, entries, dates = run_once(
-        _logged, procedure, source, plan, key_of(seed), np.uint32(number)
+    count = int(trial.data.assigned.sum())
+    rows, arrivals, entries, dates = (
+        np.asarray(each)[:count] for each in (PatientLog.of(trial), *found)
     )
-    patients = int(trial.data.assigned.sum())
-    rows = trial.log[:patients]
-    strata, arms = rows[:, STRATUM].astype(int), rows[:, ARM].astype(int)
-    history = History(strata, arms, rows[:, RESPONSE], times[:patients])
-    if (seen := trial.data.follow_up) is not None:
-        responses = signed(seen.time, seen.event)[:patients]
-        history = history._replace(responses=responses, times=entries[:patients])
-    chances, converged = rows[:, PROBABILITIES:], rows[:, CONVERGED] > 0
-    return Log(history, chances, converged, trial, entries[:patients], dates[:patients])
+    strata, arms, _ = log_columns(rows)
+    responses, times = timing_of(source.params.layout).for_replay(trial, arrivals, entries)
+    history = History(strata.astype(int), arms.astype(int), responses[:count], times)
+    return Log(history, rows[:, PROBABILITIES:], rows[:, CONVERGED] > 0, trial, entries, dates)
 
 
 def replay(
@@ -98,13 +108,7 @@ def replay(
     seed: int = 0,
     stopping_rule: StoppingRule | None = None,
 ) -> Log:
+    """Take all the given patients through a procedure, even past a look that stops the trial."""
     patients = len(history.strata)
-    return logged(
-        procedure,
-        history.script(params, capacity_for(patients)),
-        patients,
-        seed,
-        0,
-        stopping_rule,
-        True,
-    )
+    script = history.script(params, capacity_for(patients))
+    return logged(procedure, script, patients, seed, stopping_rule=stopping_rule, overruns=True)

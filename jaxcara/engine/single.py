@@ -1,32 +1,26 @@
 """One trial as a pure function, for the user's own transformations."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxcara import checks
 from jaxcara.engine import loop
-from jaxcara.engine.programs import capacity_for
+from jaxcara.engine.planner import logged_plan
 from jaxcara.engine.randomness import key_of
+from jaxcara.engine.recorders import CONVERGED, PROBABILITIES, RESPONSE, PatientLog, log_columns
 from jaxcara.engine.sources import Simulated
-from jaxcara.engine.trial import ARM, CONVERGED, PROBABILITIES, RESPONSE, STRATUM, Plan
+from jaxcara.engine.timing import timing_of
 from jaxcara.errors import InputError
 from jaxcara.inference.method import Method
 from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Parameters
 from jaxcara.model.scenario import Scenario, truth_of
 from jaxcara.monitoring.stopping_rule import MonitorState
-from jaxcara.procedures.procedure import (
-    Procedure,
-    checked_procedure,
-    planned_outline,
-    planned_size,
-    sized,
-    stopping_rule_of,
-)
+from jaxcara.procedures.procedure import Procedure
+from jaxcara.spec.trial_spec import TrialSpec
 from jaxcara.tracing.pytrees import is_traced
 from jaxcara.tracing.reverse import reversible
 from jaxcara.tracing.settings import own_rules
@@ -58,10 +52,10 @@ class TrialRun(NamedTuple):
     standing: MonitorState | None = None
 
 
-def _key(seed: Any) -> Array:
+def _key(seed: int | Array) -> Array:
     if isinstance(seed, jax.Array) and jnp.issubdtype(seed.dtype, jax.dtypes.prng_key):
         seed = jax.random.key_data(seed)
-    if jnp.shape(seed) == (2,) and seed.dtype == jnp.uint32:
+    if jnp.shape(seed) == (2,) and jnp.result_type(seed) == jnp.uint32:
         return jnp.asarray(seed)
     if is_traced(seed):
         raise InputError("a traced seed must be one jax.random.key. Or vary trial in its place.")
@@ -102,42 +96,25 @@ def run_trial(
         >>> bool(jax.vmap(rejects)(jnp.arange(10)).all())
         True
     """
-    design, truth = checked_procedure(design), truth_of(scenario)
-    patients = checks.whole("patients", patients, 1, checks.MAX_PATIENTS)
+    spec = TrialSpec.of_traceable(design, truth_of(scenario), patients, analysis, alpha)
     if not (is_traced(trial) or isinstance(trial, jax.Array)):
         trial = checks.whole("trial", trial, 0, 2**32 - 1)
-    if not is_traced((design, truth)):
-        with jax.ensure_compile_time_eval():
-            design = design.for_trial(truth.params)
-    if is_traced((design, truth.missing)) and design.monitoring is not None:
-        raise InputError("a design with a monitor cannot be traced, and nor can missing.")
-    is_censored = truth.params.layout.family.is_censored
-    # A traced number of events cannot be checked, and sizes no monitor.
-    design = design.for_size(patients) if is_traced(truth) else sized(design, truth, patients)
-    stopping_rule = None
-    if design.monitoring is not None:
-        expected_counts = planned_outline(design, truth, patients)
-        stopping_rule = stopping_rule_of(
-            design, analysis, expected_counts, checks.within("alpha", alpha, 0, 1, "()")
-        )
-    design, source, stopping_rule = jax.tree.map(
-        jnp.asarray, (design, Simulated(truth), stopping_rule)
-    )
-    plan = Plan(
-        np.int32(patients), capacity_for(patients), keeps_log=True, stopping_rule=stopping_rule
-    )
+    parts = spec.design, Simulated(spec.truth), spec.stopping_rule
+    design, source, stopping_rule = jax.tree.map(jnp.asarray, parts)
+    plan = logged_plan(design, source, spec.patients, stopping_rule)
     key, number = _key(seed), jnp.asarray(trial, jnp.uint32)
     done = reversible(lambda: loop.run(design, source, plan, key, number))
-    log = done.log[:patients]
-    if stopping_rule is not None or is_censored:
-        nobody = jnp.full(log.shape[1], jnp.nan).at[:RESPONSE].set(-1).at[CONVERGED].set(1)
-        log = jnp.where(jnp.arange(patients)[:, None] < done.data.assigned.sum(), log, nobody)
-    strata, arms = (log[:, column].astype(jnp.int32) for column in (STRATUM, ARM))
-    chances, converged = log[:, PROBABILITIES:], log[:, CONVERGED] > 0
-    responses = log[:, RESPONSE]
-    if is_censored:
-        responses = jnp.where(arms < 0, jnp.nan, done.data.follow_up.time[:patients])
-    data = done.data.replace(planned=planned_size(design, truth, patients))
+
+    log = PatientLog.of(done).at[:, RESPONSE].set(timing_of(spec.layout).responses(done))
+    # The log goes on past a stop, with patients who never enrolled.
+    is_enrolled = jnp.arange(spec.patients)[:, None] < done.data.assigned.sum()
+    nobody = jnp.full(log.shape[1], jnp.nan).at[:RESPONSE].set(-1).at[CONVERGED].set(1)
+    log = jnp.where(is_enrolled, log[: spec.patients], nobody)
     return TrialRun(
-        data, strata, arms, responses, chances, converged, done.invalid == 0, done.monitor_state
+        done.data.replace(planned=spec.planned_size),
+        *log_columns(log),
+        probabilities=log[:, PROBABILITIES:],
+        converged=log[:, CONVERGED] > 0,
+        valid=done.invalid == 0,
+        standing=done.monitor_state,
     )

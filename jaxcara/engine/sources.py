@@ -2,30 +2,37 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcara.engine.plan import Count
 from jaxcara.engine.randomness import Stream, category, indexed_category, uniform
 from jaxcara.errors import InputError
+from jaxcara.hints import Number, Setting, Values
 from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Parameters
-from jaxcara.model.survival.censoring import signed, unsigned
+from jaxcara.model.patient import Patient
+from jaxcara.model.survival.censoring import unsigned
 from jaxcara.model.survival.follow_up import NEEDS_ACCRUAL
+from jaxcara.model.survival.truth import survival_truth
 from jaxcara.model.truth import DELAYS, Truth
 from jaxcara.tracing.pytrees import Module
 
 # A delay of exactly k patients must not become k + 1 by rounding.
 _SLACK = 1e-6
 
-# From a uniform draw, the patient and the data: the stratum, and whether a distribution gave it.
-Recruiter = Callable[[Array, Array, TrialData], tuple[Array, Array | bool]]
+# Makes a patient from a uniform draw, the patient's number and the data so far. It also says
+# whether the chances of the strata were a distribution.
+Recruiter = Callable[[Array, Array, TrialData], tuple[Patient, Array | bool]]
+# The number of events and the date at which follow-up ends, or None for either.
+Ending = tuple[Array | int | None, Number | None]
 
 
 class Draws(NamedTuple):
-    """One trial's random numbers."""
+    """One trial's random numbers. Call it with a patient's number and the draw's purpose."""
 
     key: Array
     number: Array
@@ -35,43 +42,45 @@ class Draws(NamedTuple):
 
 
 class Source(Module, abc.ABC):
-    """`params` gives the trial's layout, costs and grid."""
+    """All that happens in a trial but the design's decisions."""
 
     @property
     @abc.abstractmethod
-    def params(self) -> Parameters: ...
+    def params(self) -> Parameters:
+        """They give the trial's layout, costs and grid."""
 
     @property
     @abc.abstractmethod
     def is_late(self) -> bool:
-        """Whether a response can arrive after the next patient."""
+        """Whether a complete response can arrive after the next patient has enrolled."""
 
     @property
     @abc.abstractmethod
-    def is_lossy(self) -> bool:
+    def can_be_missing(self) -> bool:
         """Whether a response can be NaN, which stands for one that never arrives."""
 
     @abc.abstractmethod
-    def recruiter(self, has_many_strata: bool) -> Recruiter: ...
+    def recruiter(self, has_many_strata: bool) -> Recruiter:
+        """Do any work that all patients share, and return the function that makes each one."""
 
-    def arm(self, level: Array, patient: Array, probabilities: Array) -> Array:
+    def arm(self, level: Array, patient: Patient, probabilities: Array) -> Array:
+        """Turn a uniform draw into the patient's arm."""
         return category(level, probabilities)
 
     @abc.abstractmethod
-    def response(
-        self, draws: Draws, patient: Array, stratum: Array, arm: Array, progress: Array
-    ) -> Array: ...
+    def response(self, draws: Draws, patient: Patient, arm: Array, progress: Array) -> Array:
+        """The patient's response. `progress` runs from 0 at the first patient to 1 at the last."""
 
     @abc.abstractmethod
     def arrivals(self, draws: Draws, patients: Array) -> Array:
         """When each response arrives. One at time t is known to the patients from index t on."""
 
     @abc.abstractmethod
-    def entries(self, draws: Draws, places: int, patients: Any) -> Array:
-        """When each patient enrols, in a trial of so many. A survival time counts from there."""
+    def entries(self, draws: Draws, rows: int, patients: Count) -> Array:
+        """The first `rows` dates of enrolment, in a trial of so many `patients`."""
 
     def dates(self, arrivals: Array, entries: Array) -> Array:
-        """Turn `arrivals` into times like those of `entries`."""
+        """Turn `arrivals` into dates like those of `entries`."""
         return arrivals
 
     @property
@@ -81,15 +90,17 @@ class Source(Module, abc.ABC):
 
     @property
     def has_random_order(self) -> bool:
-        """Whether responses come from a model, and late, at times of each trial's own."""
+        """Whether responses are drawn from a distribution, and arrive late in a random order."""
         return False
 
-    def ending(self, last_look: Any) -> tuple[Any, Any]:
-        """The events and the date at which follow-up is cut, or None for either."""
+    def ending(self, last_look: Array | None) -> Ending:
+        """When a survival trial ends, given the events at its last look if it has looks."""
         return None, None
 
 
 class Simulated(Source):
+    """Patients drawn from a scenario."""
+
     truth: Truth
 
     @property
@@ -98,7 +109,11 @@ class Simulated(Source):
 
     @property
     def is_late(self) -> bool:
-        return self.truth.lag is not None or self.params.layout.family.is_censored
+        return self.truth.lag is not None
+
+    @property
+    def can_be_missing(self) -> bool:
+        return self.truth.missing is not None
 
     @property
     def reads_data(self) -> bool:
@@ -108,77 +123,70 @@ class Simulated(Source):
     def has_random_order(self) -> bool:
         truth = self.truth
         is_poisson = truth.schedule is not None and truth.schedule.is_poisson
-        # Equal responses from a table must leave no variance, not even by rounding.
+        # Responses from a table can be equal, and `Buckets` would give them a variance by rounding.
         is_drawn = truth.pool is None and truth.params.layout.family.table is None
-        return (
-            truth.lag is not None and is_drawn and (truth.lag_distribution != "fixed" or is_poisson)
-        )
+        return self.is_late and is_drawn and (truth.lag_distribution != "fixed" or is_poisson)
 
-    def ending(self, last_look: Any) -> tuple[Any, Any]:
-        course = self.truth.course
-        if course is None:
-            raise InputError("survival times need the whole scenario, and not just its params.")
-        if self.truth.schedule is None:
+    def ending(self, last_look: Array | None) -> Ending:
+        truth = survival_truth(self.truth)
+        if truth.schedule is None:
             raise InputError(NEEDS_ACCRUAL)
-        return course.events if last_look is None else last_look, course.duration
-
-    @property
-    def is_lossy(self) -> bool:
-        return self.truth.missing is not None
+        return truth.planned_events if last_look is None else last_look, truth.planned_duration
 
     def recruiter(self, has_many_strata: bool) -> Recruiter:
-        if not has_many_strata or self.truth.recruitment is not None:
+        if not has_many_strata or self.reads_data:
             return self._recruit
         stratum_at = indexed_category(self.params.prevalence)
-        return lambda level, *_: (stratum_at(level), True)
+        return lambda level, number, data: (Patient(stratum_at(level), number), True)
 
-    def _recruit(self, level: Array, patient: Array, data: TrialData) -> tuple[Array, Array | bool]:
+    def _recruit(
+        self, level: Array, number: Array, data: TrialData
+    ) -> tuple[Patient, Array | bool]:
         chances = self.truth.chances(data)
-        is_valid = self.truth.recruitment is None or jnp.isfinite(chances.sum())
-        return category(level, chances), is_valid
+        is_valid = not self.reads_data or jnp.isfinite(chances.sum())
+        return Patient(category(level, chances), number), is_valid
 
-    def response(
-        self, draws: Draws, patient: Array, stratum: Array, arm: Array, progress: Array
-    ) -> Array:
-        value = self.truth.response(draws(patient, Stream.RESPONSE), stratum, arm, progress)
-        course = self.truth.course
-        if course is not None and course.lifetimes.dropout is not None and self.truth.pool is None:
-            stay, hazard = -jnp.log(draws(patient, Stream.DROPOUT)), course.lifetimes.dropout
-            is_lost = hazard[stratum, arm] * value > stay
-            return signed(jnp.where(is_lost, stay / hazard[stratum, arm], value), ~is_lost)
-        if not self.is_lossy:
+    def response(self, draws: Draws, patient: Patient, arm: Array, progress: Array) -> Array:
+        level = draws(patient.number, Stream.RESPONSE)
+        value = self.truth.draw(
+            patient, arm, progress, level, lambda: draws(patient.number, Stream.DROPOUT)
+        )
+        if self.truth.missing is None:
             return value
-        is_lost = draws(patient, Stream.MISSING) < self.truth.missing[stratum, arm]
+        is_lost = draws(patient.number, Stream.MISSING) < self.truth.missing[patient.stratum, arm]
         return jnp.where(is_lost, jnp.nan, value)
+
+    @property
+    def _rate(self) -> float:
+        """The patients who enrol in a unit of time, once the rate has stopped changing."""
+        return 1.0 if self.truth.accrual is None else self.truth.accrual
 
     def arrivals(self, draws: Draws, patients: Array) -> Array:
         if self.truth.lag is None:
             return patients + 1.0
         kind = self.truth.lag_distribution
-        # Without a draw, all the trials of a batch share one schedule.
-        levels: Any = (
-            1.0 if kind == "fixed" else jax.vmap(lambda i: draws(i, Stream.DELAY))(patients)
-        )
-        lags = jnp.maximum(self.truth.lag * DELAYS[kind](levels) - _SLACK, _SLACK)
+        # A fixed delay takes no draw, so all the trials of a batch can share one queue.
+        levels = 1.0 if kind == "fixed" else jax.vmap(lambda i: draws(i, Stream.DELAY))(patients)
+        lags = jnp.maximum(self.truth.lag * DELAYS[kind](jnp.asarray(levels)) - _SLACK, _SLACK)
         if self.truth.schedule is None:
             return patients + lags
-        # In patients at the last rate, which goes on past the last of them.
-        entries = self.entries(draws, len(patients), None) * self.truth.accrual
+        # These times are in patients at the final rate, which goes on past the last patient.
+        entries = self.entries(draws, len(patients), None) * self._rate
         due = entries + lags
         later = jnp.interp(due, entries, 1.0 * patients) + (due - entries[-1]).clip(0)
         return jnp.maximum(later, jnp.nextafter(1.0 * patients, jnp.inf))
 
     def dates(self, arrivals: Array, entries: Array) -> Array:
-        rate, last = 1.0 if self.truth.accrual is None else self.truth.accrual, len(entries) - 1
         if self.truth.schedule is None:
-            return arrivals / rate
-        places = jnp.arange(len(entries), dtype=float)
-        return jnp.interp(arrivals, places, entries) + (arrivals - last).clip(0) / rate
+            return arrivals / self._rate
+        numbers, last = jnp.arange(len(entries), dtype=float), len(entries) - 1
+        return jnp.interp(arrivals, numbers, entries) + (arrivals - last).clip(0) / self._rate
 
-    def entries(self, draws: Draws, places: int, patients: Any) -> Array:
-        schedule, numbers = self.truth.schedule, jnp.arange(places, dtype=jnp.int32)
+    def entries(self, draws: Draws, rows: int, patients: Count | None) -> Array:
+        """The size matters only if enrolment lasts a given period, and then there is no delay."""
+        schedule, numbers = self.truth.schedule, jnp.arange(rows, dtype=jnp.int32)
         if schedule is None:
-            return numbers / (1.0 if self.truth.accrual is None else self.truth.accrual)
+            return numbers / self._rate
         if not schedule.is_poisson:
             return schedule.time_of((numbers + 1).astype(float), patients)
         gaps = -jnp.log(jax.vmap(lambda i: draws(i, Stream.ENTRY))(numbers))
@@ -186,45 +194,45 @@ class Simulated(Source):
 
 
 class Script(Source):
-    """Given patients, in order. An arm below zero is drawn by the procedure.
+    """Given patients, in order. `History` explains the arrays.
 
-    `shift` is what any arm but the last adds to a response. Survival times are `signed`, and their
-    `times` are those of enrolment.
+    Attributes:
+        trial: Parameters that give the trial's layout, costs and grid.
+        shift: What every arm but the reference adds to a response, if anything.
     """
 
     trial: Parameters
-    strata: Array
-    arms: Array
-    responses: Array
-    times: Array
-    shift: Any = None
+    strata: Setting[Values]
+    arms: Setting[Values]
+    responses: Setting[Values]
+    times: Setting[Values]
+    shift: Number | None = None
 
     is_late = True
-    is_lossy = True
+    can_be_missing = True
 
     @property
     def params(self) -> Parameters:
         return self.trial
 
     def recruiter(self, has_many_strata: bool) -> Recruiter:
-        return lambda level, patient, data: (self.strata[patient], True)
+        return lambda level, number, data: (Patient(self.strata[number], number), True)
 
-    def arm(self, level: Array, patient: Array, probabilities: Array) -> Array:
-        given = self.arms[patient]
+    def arm(self, level: Array, patient: Patient, probabilities: Array) -> Array:
+        given = self.arms[patient.number]
         return jnp.where(given < 0, super().arm(level, patient, probabilities), given)
 
-    def response(
-        self, draws: Draws, patient: Array, stratum: Array, arm: Array, progress: Array
-    ) -> Array:
+    def response(self, draws: Draws, patient: Patient, arm: Array, progress: Array) -> Array:
+        given = self.responses[patient.number]
         if self.shift is None:
-            return self.responses[patient]
-        return self.responses[patient] + self.shift * (arm < self.trial.layout.arms - 1)
+            return given
+        return given + self.shift * (arm < self.trial.layout.arms - 1)
 
     def arrivals(self, draws: Draws, patients: Array) -> Array:
         return self.times
 
-    def entries(self, draws: Draws, places: int, patients: Any) -> Array:
-        # Whoever comes next finds all that the table holds.
-        is_listed = jnp.arange(places) < patients
+    def entries(self, draws: Draws, rows: int, patients: Count) -> Array:
+        # The next patient enrols after the last exit, and so finds all that the script holds.
+        is_listed = jnp.arange(rows) < patients
         last = jnp.where(is_listed, self.times + unsigned(self.responses)[0], 0).max()
         return jnp.where(is_listed, self.times, jnp.where(last > 0, 2 * last, 1))

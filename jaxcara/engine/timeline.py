@@ -1,19 +1,23 @@
 """A survival trial in calendar time: its looks, its end, and its data as they stood then.
 
-All patients enrol first, and the trial is then set back. That keeps a batch of trials in step, and
-costs a sort for each look. Where a look can drop an arm, the patients enrol anew for each look: the
-draws are the same, so nothing before the drop changes.
+All the patients enrol first. The looks are then held at the dates of their events, and the trial is
+set back to the date at which it ended. That keeps a batch of trials in step, and costs a sort for
+each look. Where a look can drop an arm, the patients enrol again before each look. Their draws are
+the same, so nothing before the drop changes.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcara.engine.plan import Plan
+from jaxcara.engine.recorders import CONVERGED, PROBABILITIES, PatientLog, log_columns
+from jaxcara.engine.result import FinishedTrial, Records
 from jaxcara.engine.sources import Draws, Source
-from jaxcara.engine.trial import ARM, CONVERGED, PROBABILITIES, RESPONSE, STRATUM, Plan, TrialState
+from jaxcara.hints import FunctionT
 from jaxcara.model.data import TrialData
 from jaxcara.model.survival.censoring import FollowUp, unsigned
 from jaxcara.monitoring.stopping_rule import MonitorState, StoppingRule
@@ -21,25 +25,32 @@ from jaxcara.tracing.sorting import in_order
 
 _NEVER = 2**31 - 1
 
+# Runs the patient loops. If arms can leave, it is given the first patient that each arm lacks.
+Enrol = Callable[[Array | None], FinishedTrial]
 
-class _Timeline(NamedTuple):
-    """Those who never enrol have an infinite `entry`. `events` has their dates, in order."""
+
+class Vectorize(Protocol):
+    """Turns a function of one trial into one of all the trials that are run together."""
+
+    def __call__(self, function: FunctionT, /) -> FunctionT: ...
+
+
+class _Dates(NamedTuple):
+    """What would happen in a trial that never ended.
+
+    Attributes:
+        patients: Each patient's complete follow-up.
+        entry: Their dates of enrolment. It is infinite in the rows past the last patient.
+        events: The dates of the events in order, and then infinities.
+    """
 
     patients: FollowUp
     entry: Array
     events: Array
 
-    @staticmethod
-    def of(log: Array, entries: Array, patients: Array) -> "_Timeline":
-        entry = jnp.where(jnp.arange(len(log)) < patients, entries[: len(log)], jnp.inf)
-        time, is_event = unsigned(log[:, RESPONSE])
-        strata, arms = (log[:, column].astype(jnp.int32) for column in (STRATUM, ARM))
-        events = in_order(jnp.where(is_event, entry + time, jnp.inf))
-        return _Timeline(FollowUp(strata, arms, time, is_event), entry, events)
-
-    def date_of(self, event: Any) -> Array:
-        """Infinite if there are never so many."""
-        return self.events.at[event - 1].get(mode="fill", fill_value=jnp.inf)
+    def of_event(self, count: Array | int) -> Array:
+        """The date at which there are so many events, which is infinite if there never are."""
+        return self.events.at[count - 1].get(mode="fill", fill_value=jnp.inf)
 
     def has_enrolled(self, date: Array) -> Array:
         return (self.entry <= date) & jnp.isfinite(self.entry)
@@ -58,70 +69,82 @@ class _Timeline(NamedTuple):
         return blank.replace(assigned=assigned, follow_up=known).with_exposure(events, exposure)
 
 
-class _Looked(NamedTuple):
-    """`date` is that of the last look held, and `leaving` the first patient whom each arm lacks."""
+class _Looks(NamedTuple):
+    """The looks so far.
+
+    Attributes:
+        monitor_state: The monitor's decisions.
+        records: Those of the recorders that each look triggers.
+        date: That of the last look that was held.
+        leaving: For each arm, the first patient who enrols after it has left.
+    """
 
     monitor_state: MonitorState
-    held: Any
+    records: Records
     date: Array
     leaving: Array
 
 
-class Timelines:
-    """`each` maps a function of one trial over those that are run together."""
+_Enrolled = tuple[FinishedTrial, _Dates]
 
-    def __init__(self, source: Source, plan: Plan, key: Array, each: Callable[..., Any]) -> None:
-        self._source, self._plan, self._key, self._each = source, plan, key, each
-        self._events, self._duration = source.ending(
-            plan.stopping_rule and plan.stopping_rule.counts[-1]
-        )
 
-    def _timeline(self, trial: TrialState, number: Array) -> _Timeline:
+class Timeline:
+    def __init__(self, source: Source, plan: Plan, key: Array, vectorize: Vectorize) -> None:
+        self._source, self._plan, self._key, self._vectorize = source, plan, key, vectorize
+        rule = plan.stopping_rule
+        self._events, self._duration = source.ending(None if rule is None else rule.counts[-1])
+
+    def _log(self, trial: FinishedTrial) -> Array:
+        return PatientLog.of(trial)[: self._plan.execution.final_rows]
+
+    def _dates(self, trial: FinishedTrial, number: Array) -> _Dates:
         plan = self._plan
-        assert plan.capacity
-        entries = self._source.entries(Draws(self._key, number), plan.capacity, plan.patients)
-        return _Timeline.of(trial.log[: plan.places], entries, plan.patients)
+        entries = self._source.entries(Draws(self._key, number), plan.rows, plan.patients)
+        strata, arms, responses = log_columns(self._log(trial))
+        entry = jnp.where(jnp.arange(len(arms)) < plan.patients, entries[: len(arms)], jnp.inf)
+        time, is_event = unsigned(responses)
+        events = in_order(jnp.where(is_event, entry + time, jnp.inf))
+        return _Dates(FollowUp(strata, arms, time, is_event), entry, events)
 
-    def _end(self, line: _Timeline) -> Array:
-        end = jnp.full((), jnp.inf, float) if self._events is None else line.date_of(self._events)
+    def _planned_end(self, dates: _Dates) -> Array:
+        end = jnp.full((), jnp.inf, float) if self._events is None else dates.of_event(self._events)
         return end if self._duration is None else jnp.minimum(end, self._duration)
 
-    def _unlooked(self, stopping_rule: StoppingRule) -> _Looked:
-        arms = self._source.params.layout.arms
-        monitor_state = stopping_rule.start(arms)
-        held = stopping_rule.at_every_look(monitor_state) if self._plan.keeps_log else None
-        return _Looked(monitor_state, held, jnp.zeros((), float), jnp.full(arms, _NEVER, jnp.int32))
-
-    def _look(self, look: Array, before: _Looked, trial: TrialState, line: _Timeline) -> _Looked:
-        stopping_rule, (monitor_state, held, date, leaving) = self._plan.stopping_rule, before
-        assert stopping_rule is not None
-        own, end = line.date_of(stopping_rule.counts[look]), self._end(line)
-        # If events fall short, the final analysis takes those that there are.
-        closes = (look == len(stopping_rule.counts) - 1) & (not self._plan.goes_on)
-        is_held = closes | (jnp.isfinite(own) & (own <= end))
-        now = jnp.where(closes & stopping_rule.reads_all, end, own)
-        active = None if trial.data.active is None else monitor_state.active
-        data = line.data_at(now, trial.data.replace(active=active, grid=self._source.params.grid))
-        date = jnp.where(monitor_state.goes_on & is_held, now, date)
-        monitor_state = stopping_rule.after(monitor_state, data, look, is_held)
-        if held is not None:
-            held = jax.tree.map(lambda rows, row: rows.at[look].set(row), held, monitor_state)
-        leaves = monitor_state.goes_on & ~monitor_state.active & (leaving == _NEVER)
-        return _Looked(
-            monitor_state, held, date, jnp.where(leaves, monitor_state.enrolled, leaving)
+    def _before_looks(self, rule: StoppingRule) -> _Looks:
+        layout = self._source.params.layout
+        state, records = rule.start(layout.arms), self._plan.init_records("look", layout)
+        return _Looks(
+            state, records, jnp.zeros((), float), jnp.full(layout.arms, _NEVER, jnp.int32)
         )
 
-    def _ended(self, trial: TrialState, line: _Timeline, looked: _Looked | None) -> TrialState:
-        plan = self._plan
-        if looked is not None:
-            trial = trial._replace(monitor_state=looked.monitor_state, held=looked.held)
-        if plan.goes_on:
+    def _look(self, index: Array, before: _Looks, trial: FinishedTrial, dates: _Dates) -> _Looks:
+        rule, (state, records, date, leaving) = self._plan.stopping_rule, before
+        assert rule is not None
+        own, end = dates.of_event(rule.counts[index]), self._planned_end(dates)
+        # If events fall short, the final analysis takes those that there are.
+        closes = (index == len(rule.counts) - 1) & (not self._plan.goes_on)
+        is_held = closes | (jnp.isfinite(own) & (own <= end))
+        now = jnp.where(closes & rule.reads_all, end, own)
+        active = None if trial.data.active is None else state.active
+        data = dates.data_at(now, trial.data.replace(active=active, grid=self._source.params.grid))
+        date = jnp.where(state.goes_on & is_held, now, date)
+        state = rule.after(state, data, index, is_held)
+        records = self._plan.update_records(records, (index, state))
+        leaves = state.goes_on & ~state.active & (leaving == _NEVER)
+        return _Looks(state, records, date, jnp.where(leaves, state.enrolled, leaving))
+
+    def _at_end(self, trial: FinishedTrial, dates: _Dates, looks: _Looks | None) -> FinishedTrial:
+        """Set the trial back to the date at which it ended."""
+        if looks is not None:
+            records = {**trial.records, **looks.records}
+            trial = trial._replace(monitor_state=looks.monitor_state, records=records)
+        if self._plan.goes_on:
             return trial
-        end = self._end(line)
-        date = end if looked is None or plan.overruns else looked.date
-        log, is_in = trial.log[: plan.places], line.has_enrolled(date)
-        last_exit = jnp.where(is_in, line.entry + line.patients.time, 0).max()
-        data = line.data_at(date, trial.data)
+        end = self._planned_end(dates)
+        date = end if looks is None or self._plan.overruns else looks.date
+        log, is_in = self._log(trial), dates.has_enrolled(date)
+        last_exit = jnp.where(is_in, dates.entry + dates.patients.time, 0).max()
+        data = dates.data_at(date, trial.data)
         is_short = self._events is not None and data.observed.sum() < self._events
         return trial._replace(
             data=data,
@@ -131,35 +154,32 @@ class Timelines:
             is_short=is_short & (date == end),
         )
 
-    def run(self, enrol: Callable[[Any], TrialState], numbers: Array) -> TrialState:
-        """`enrol(leaving)` takes all patients through the loop."""
-        stopping_rule, each = self._plan.stopping_rule, self._each
+    def run(self, enrol: Enrol, numbers: Array) -> FinishedTrial:
+        rule, each = self._plan.stopping_rule, self._vectorize
 
-        def enrolled(leaving: Any) -> tuple[TrialState, _Timeline]:
+        def enrolled(leaving: Array | None) -> _Enrolled:
             trial = enrol(leaving)
-            return trial, each(self._timeline)(trial, numbers)
+            return trial, each(self._dates)(trial, numbers)
 
-        if stopping_rule is None:
-            return each(self._ended)(*enrolled(None), None)
+        if rule is None:
+            return each(self._at_end)(*enrolled(None), None)
 
-        def held(look: Array, looked: _Looked, trial: TrialState, line: _Timeline) -> _Looked:
-            return each(lambda *own: self._look(look, *own))(looked, trial, line)
+        def hold(index: Array, looks: _Looks, last: _Enrolled) -> _Looks:
+            return each(lambda *own: self._look(index, *own))(looks, *last)
 
-        looked, count = (
-            each(lambda _: self._unlooked(stopping_rule))(numbers),
-            len(stopping_rule.counts),
-        )
-        # Of two arms, none can leave a trial that goes on.
+        def enrol_and_hold(
+            index: Array, carry: tuple[_Looks, _Enrolled]
+        ) -> tuple[_Looks, _Enrolled]:
+            last = enrolled(carry[0].leaving)
+            return hold(index, carry[0], last), last
+
+        looks, count = each(lambda _: self._before_looks(rule))(numbers), len(rule.counts)
+        # With two arms, the trial ends when one leaves, so its patients need enrol only once.
         if self._source.params.layout.arms == 2:
             last = enrolled(None)
-            looked = lax.fori_loop(0, count, lambda j, looked: held(j, looked, *last), looked)
+            looks = lax.fori_loop(0, count, lambda index, looks: hold(index, looks, last), looks)
         else:
-
-            def anew(look: Array, carry: tuple[_Looked, Any]) -> tuple[_Looked, Any]:
-                last = enrolled(carry[0].leaving)
-                return held(look, carry[0], *last), last
-
-            shapes = jax.eval_shape(enrolled, looked.leaving)
+            shapes = jax.eval_shape(enrolled, looks.leaving)
             blank = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
-            looked, last = lax.fori_loop(0, count, anew, (looked, blank))
-        return each(self._ended)(*last, looked)
+            looks, last = lax.fori_loop(0, count, enrol_and_hold, (looks, blank))
+        return each(self._at_end)(*last, looks)

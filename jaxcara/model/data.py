@@ -64,7 +64,7 @@ class TrialData(Module):
         data = TrialData(
             zeros, zeros, zeros, zeros, params.cost, params.grid, params.layout, capacity, scatters
         )
-        return data.replace(exposure=zeros) if params.layout.family.is_censored else data
+        return params.layout.response_model.empty_data(data)
 
     def with_exposure(self, events: Array, exposure: Array) -> "TrialData":
         """With these totals of survival times."""

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxcara.engine.recorders import Checkpoints
 from jaxcara.model.data import cell_means
 from jaxcara.model.parameters import Floats
 from jaxcara.simulation import balance, paths
@@ -29,7 +30,7 @@ def _has_follow_up(trials: Trials) -> bool:
 
 
 def _has_checkpoints(trials: Trials) -> bool:
-    return trials.finished.path is not None
+    return Checkpoints.name in trials.finished.records
 
 
 def _has_strata(trials: Trials) -> bool:
@@ -85,7 +86,7 @@ def _skewed_to_worse(trials: Trials) -> Floats:
 
 
 def _dropped(trials: Trials) -> np.ndarray:
-    return trials.finished.monitor_state.dropped > 0
+    return trials.finished.decisions.dropped > 0
 
 
 def _futility(trials: Trials) -> np.ndarray:
@@ -124,7 +125,7 @@ _ENROLLED = Metric(
 # All of a procedure's own measures take this entry's place, whatever their names and shapes. "urn"
 # is the only one that a built-in procedure has, and so the only one with a field in the JSON.
 OF_THE_PROCEDURE = Metric(
-    "urn", lambda trials: trials.finished.state["urn"], field="urn", order=Order(json=28)
+    "urn", lambda trials: trials.finished.measures["urn"], field="urn", order=Order(json=28)
 )
 
 METRICS = [

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxcara import checks
 from jaxcara.engine.recursion import Outcomes, data_of, outcomes
-from jaxcara.engine.trial import TrialState
+from jaxcara.engine.result import FinishedTrial
 from jaxcara.errors import InputError
 from jaxcara.hints import Bools, Floats, Ints
 from jaxcara.model.parameters import Parameters
@@ -128,14 +128,14 @@ def _recursion(spec: TrialSpec, options: RunOptions) -> Outcomes:
     return recursions[design]
 
 
-def _as_trials(found: Outcomes, states: Ints, params: Parameters, look: int) -> TrialState:
+def _as_trials(found: Outcomes, states: Ints, params: Parameters, look: int) -> FinishedTrial:
     """Final states as finished trials. What depends on the patients' order has its mean."""
     data, none = data_of(params, *found.lattice.tables(states)), np.zeros(len(states))
     failed, guessed = (
         found.totals[name][states] / found.coefficients[states] if name in found.totals else none
         for name in ("unconverged", "guessed")
     )
-    trials = TrialState(data, {}, failed, none, guessed)  # type: ignore[arg-type]
+    trials = FinishedTrial(data, {}, failed, none, guessed)
     if found.monitor_state is None:
         return trials
     monitor_state = jax.tree.map(operator.itemgetter(states), found.monitor_state)

@@ -18,10 +18,10 @@ import numpy as np
 from jax import Array
 
 from jaxcara.engine import loop
-from jaxcara.engine.programs import capacity_for
+from jaxcara.engine.plan import Plan
+from jaxcara.engine.planner import logged_plan
 from jaxcara.engine.randomness import key_of
 from jaxcara.engine.sources import Simulated
-from jaxcara.engine.trial import Plan
 from jaxcara.inference.method import Method
 from jaxcara.procedures import Procedure
 from jaxcara.spec.trial_spec import TrialSpec
@@ -97,14 +97,9 @@ def _whole_trial(design: Procedure, source: Simulated, plan: Plan, analysis: Met
 
 
 def _traced(spec: TrialSpec) -> str:
-    patients = spec.patients
-    plan = Plan(
-        np.int32(patients),
-        capacity_for(patients),
-        keeps_log=True,
-        stopping_rule=spec.stopping_rule,
-    )
-    parts = spec.design, Simulated(spec.truth), plan, spec.analysis
+    source = Simulated(spec.truth)
+    plan = logged_plan(spec.design, source, spec.patients, spec.stopping_rule)
+    parts = spec.design, source, plan, spec.analysis
     with own_settings():
         leaves, structure = jax.tree.flatten(as_float64(parts))
         operations, numbers = snapshot(

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxcara.engine.trial import TrialState
+from jaxcara.engine.result import FinishedTrial
 from jaxcara.errors import InputError
 from jaxcara.model.parameters import Floats
 from jaxcara.monitoring.claims import Claims
@@ -25,9 +25,9 @@ class Measurer:
         self._claims = Claims.of(spec.analysis, spec.truth, spec.monitor)
 
     @np.errstate(invalid="ignore", divide="ignore", over="ignore")
-    def __call__(self, finished: TrialState) -> dict[str, Floats | Listed]:
+    def __call__(self, finished: FinishedTrial) -> dict[str, Floats | Listed]:
         """Each measure's values in these trials, which run along the first axis."""
-        own, rows = finished.state, finished.data.rows
+        own, rows = finished.measures, finished.data.rows
         if taken := sorted(reserved_names().intersection(own)):
             raise InputError(
                 f"the procedure's measure {taken[0]!r} has the name of one of jaxcara's own. "

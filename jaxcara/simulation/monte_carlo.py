@@ -6,9 +6,9 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from jaxcara.engine.chunks import Chunks, in_order
-from jaxcara.engine.programs import plan_for
+from jaxcara.engine.planner import plan_for
+from jaxcara.engine.result import FinishedTrial
 from jaxcara.engine.sources import Simulated
-from jaxcara.engine.trial import TrialState
 from jaxcara.errors import InputError
 from jaxcara.model.scenario import Scenario
 from jaxcara.simulation.corrections import since_revision_0
@@ -40,7 +40,7 @@ def simulated_results(spec: TrialSpec, scenario: Scenario, options: RunOptions) 
         plan = plan_for(
             spec.design, source, spec.patients, track, spec.stopping_rule, spec.analysis.reads_cells
         )
-        compiling = pool.submit(Measurer, spec, plan.lists_strata)
+        compiling = pool.submit(Measurer, spec, plan.execution.lists_strata)
         pool.submit(importlib.import_module, "scipy.special")
         chunks = Chunks(
             spec.design,
@@ -55,7 +55,7 @@ def simulated_results(spec: TrialSpec, scenario: Scenario, options: RunOptions) 
         (target, notes), measurer = solving.result(), compiling.result()
 
     numbers += spec.layout.response_model.rows_kept(spec.patients)
-    if plan.lists_strata:
+    if plan.execution.lists_strata:
         numbers = 4 * spec.layout.arms * spec.patients
     tally, saved = Tally(block_size(numbers)), None
     if options.save is not None:
@@ -63,7 +63,7 @@ def simulated_results(spec: TrialSpec, scenario: Scenario, options: RunOptions) 
         saved = SavedRun(Path(options.save), spec, options, first_trials)
         tally, keep = saved.load(tally, trials, keep, since_revision_0(spec, options.precision))
 
-    def measure(parts: list[TrialState]) -> Block:
+    def measure(parts: list[FinishedTrial]) -> Block:
         return Block.of(measurer(joined(parts)), keep)
 
     tasks = ((parts,) for parts in in_blocks(chunks.run(tally.count, trials), tally.block))

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxcara.engine.trial import TrialState
+from jaxcara.engine.result import FinishedTrial
 from jaxcara.model.parameters import Floats
 from jaxcara.simulation.listed import Listed, dense, moments_of
 from jaxcara.simulation.moments import Measure, Moments
@@ -20,9 +20,9 @@ def block_size(numbers: int) -> int:
     return min(2048, 1 << most.bit_length() - 1)
 
 
-def in_blocks(chunks: Iterable[TrialState], size: int) -> Iterator[list[TrialState]]:
+def in_blocks(chunks: Iterable[FinishedTrial], size: int) -> Iterator[list[FinishedTrial]]:
     """Regroup trials into blocks of one size, but for the last. Each comes in parts."""
-    parts: list[TrialState] = []
+    parts: list[FinishedTrial] = []
     room = size
     for chunk in chunks:
         first, count = 0, len(chunk.invalid)
@@ -37,7 +37,7 @@ def in_blocks(chunks: Iterable[TrialState], size: int) -> Iterator[list[TrialSta
         yield parts
 
 
-def joined(parts: list[TrialState]) -> TrialState:
+def joined(parts: list[FinishedTrial]) -> FinishedTrial:
     """In float64, but for each patient's record and the strata of rows."""
 
     def join(*leaves: Any, kind: Any = float) -> Any:

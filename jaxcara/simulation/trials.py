@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from jaxcara.engine.trial import TrialState
+from jaxcara.engine.recorders import Checkpoints
+from jaxcara.engine.result import FinishedTrial
 from jaxcara.model.parameters import Floats
 from jaxcara.monitoring.claims import Claims
 from jaxcara.simulation.balance import by_level
@@ -35,7 +36,7 @@ class Trials:
     """
 
     def __init__(
-        self, finished: TrialState, spec: TrialSpec, claims: Claims, verdicts: Verdicts
+        self, finished: FinishedTrial, spec: TrialSpec, claims: Claims, verdicts: Verdicts
     ) -> None:
         self.finished, self.spec, self.truth = finished, spec, spec.truth
         self.claims, self.verdicts = claims, verdicts
@@ -52,12 +53,14 @@ class Trials:
             )
             self.rejects = np.asarray(verdicts.main.rejects)
         else:
-            state = finished.monitor_state
+            state = finished.decisions
             self.wins, self.harms = state.wins > 0, state.worse > 0
             self.rejects = (self.wins | self.harms).any(-1)
             self.stops = state.look[:, None] == np.arange(len(stopping_rule.counts))
-        if finished.path is not None:
-            self.path = np.moveaxis(self._held_after_the_end(finished.path), 2, 0)
+        if Checkpoints.name in finished.records:
+            self.path = np.moveaxis(
+                self._held_after_the_end(np.asarray(Checkpoints.of(finished))), 2, 0
+            )
 
     def _counts_by_benefit(self) -> list[Floats]:
         benefit = self.truth.average_mean * self.layout.direction

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxcara.engine.chunks import Chunks
 from jaxcara.engine.finished import Finished
-from jaxcara.engine.programs import plan_for
+from jaxcara.engine.planner import plan_for
 from jaxcara.engine.sources import Simulated
 from jaxcara.inference.expected_counts import ExpectedCounts
 from jaxcara.inference.method import Method

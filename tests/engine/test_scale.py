@@ -11,7 +11,8 @@ from cases import EVERY, LATE
 from settings import ROOT, Z, paper_scenario, paper_target, random_scenario, sweep
 
 import jaxcara as jc
-from jaxcara.engine.programs import plan_for, run_chunk
+from jaxcara.engine.planner import plan_for
+from jaxcara.engine.programs import run_chunk
 from jaxcara.engine.sources import Simulated
 from jaxcara.tracing.batching import Batching
 
@@ -21,6 +22,10 @@ DESIGN = jc.procedures.BiasedCoin(jc.targets.rsihr(), burn_in=5)
 
 def run(design=DESIGN, scenario=SCENARIO, **options):
     return jc.simulate(design, scenario, **({"patients": 40, "trials": 7000} | options))
+
+
+def under_vmap(plan):
+    return plan.replace(execution=plan.execution.replace(batching=Batching()))
 
 
 ON_DEVICES = """
@@ -73,7 +78,7 @@ def test_devices_and_hosts_give_the_single_devices_result(hosts, tmp_path):
 @pytest.mark.long_after_first
 def test_every_loop_lowers_for_cuda(name, x64):
     source = Simulated(LATE.truth)
-    plan = plan_for(EVERY[name], source, 100).replace(batching=Batching())
+    plan = under_vmap(plan_for(EVERY[name], source, 100))
     arguments = EVERY[name], source, plan, np.zeros(2, np.uint32), np.arange(8, dtype=np.uint32)
     leaves, structure = jax.tree.flatten(arguments)
     program = jax.jit(
@@ -107,7 +112,7 @@ def test_many_strata_run_as_under_vmap_whatever_the_chunk(x64):
         jax.jit(run_chunk)(
             design, source, each, np.zeros(2, np.uint32), np.arange(count, dtype=np.uint32)
         )
-        for each, count in [(plan, 16), (plan.replace(batching=Batching()), 24)]
+        for each, count in [(plan, 16), (under_vmap(plan), 24)]
     ]
     np.testing.assert_array_equal(found[0].data.assigned, found[1].data.assigned[:16])
     np.testing.assert_allclose(found[0].guessed, found[1].guessed[:16], rtol=1e-7)

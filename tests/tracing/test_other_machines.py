@@ -12,7 +12,7 @@ from jax.extend.core import ClosedJaxpr
 
 import jaxcara as jc
 from jaxcara.engine.chunks import Chunks
-from jaxcara.engine.programs import plan_for
+from jaxcara.engine.planner import plan_for
 from jaxcara.engine.sources import Simulated
 from jaxcara.tracing import batching, compiling
 

@@ -1,4 +1,4 @@
-"""However late responses are carried, a trial ends with the data that hearing each one gives."""
+"""However late responses are delivered, a trial ends with the data that a queue would give."""
 
 import jax
 import numpy as np
@@ -7,7 +7,10 @@ from settings import sweep
 
 import jaxcara as jc
 from jaxcara.engine.chunks import Chunks
-from jaxcara.engine.programs import plan_for
+from jaxcara.engine.delivery.buckets import Buckets
+from jaxcara.engine.delivery.deferred import Deferred
+from jaxcara.engine.delivery.queue import Queue
+from jaxcara.engine.planner import plan_for
 from jaxcara.engine.sources import Simulated
 
 p = jc.procedures
@@ -16,29 +19,30 @@ PAUSED = {"accrual": {"rates": [2, 0, 3], "changes": [9, 20]}, "accrual_distribu
 MANY = {"centre": [f"c{i}" for i in range(45)], "x": ["u", "v"], "y": ["u", "v"]}
 CASES = {
     "normal": (
-        "calendar",
+        Buckets,
         p.BiasedCoin(jc.targets.neyman(), cohort=3),
         jc.Scenario([[1e6, 0], [3, 2]], **LATE),
     ),
     "binary": (
-        "calendar",
+        Buckets,
         p.BiasedCoin(jc.targets.rsihr()),
         jc.Scenario([[0.8, 0.3]], response="binary", delay=4, **PAUSED),
     ),
-    "counts": ("calendar", p.Thompson(), jc.Scenario([[3.3, 2, 1]], response="poisson", **LATE)),
-    "blocks": ("ledger", p.PermutedBlock(4), jc.Scenario([[1e6, 0], [3, 2]], drift=1, **LATE)),
+    "counts": (Buckets, p.Thompson(), jc.Scenario([[3.3, 2, 1]], response="poisson", **LATE)),
+    "blocks": (Deferred, p.PermutedBlock(4), jc.Scenario([[1e6, 0], [3, 2]], drift=1, **LATE)),
 }
 
 
 @pytest.mark.parametrize("name", sweep(CASES, quick=["normal"]))
 def test_the_data_are_the_queues(name):
-    news, design, scenario = CASES[name]
+    delivery, design, scenario = CASES[name]
     source = Simulated(scenario.truth)
     plan = plan_for(design, source, 64)
-    assert plan.news == news
+    assert plan.execution.delivery is delivery
+    queue = plan.execution.replace(delivery=Queue, recorders=Queue.recorders, final_rows=None)
     found, expected = (
         next(Chunks(design, source, each, trials=100, seed=1).run(0, 100)).data
-        for each in (plan, plan.replace(news="queue", places=None))
+        for each in (plan, plan.replace(execution=queue))
     )
     np.testing.assert_array_equal(found.assigned, expected.assigned)
     # Welford's update keeps about ten digits of a spread that is a millionth of the mean.
@@ -63,7 +67,7 @@ def test_listing_only_the_occupied_strata_changes_no_measure(name):
     scenario = jc.Scenario(
         rng.uniform(size=(180, 2)), covariates=MANY, prevalence=prevalence, **settings
     )
-    assert plan_for(design, Simulated(scenario.truth), 60, may_list=True).lists_strata
+    assert plan_for(design, Simulated(scenario.truth), 60, may_list=True).execution.lists_strata
     # A trial that is tracked keeps every cell as it goes.
     found, expected = (
         jc.simulate(design, scenario, patients=60, trials=300, track=track, analysis=test)
@@ -81,4 +85,7 @@ def test_cells_are_counted_as_the_trial_goes_for_any_design_that_may_read_them()
 
     source = Simulated(jc.Scenario({"a": 1, "b": 0}, covariates=MANY).truth)
     designs = p.PocockSimon(), p.PocockSimon(burn_in=1), p.PermutedBlock(2), Own()
-    assert [plan_for(each, source, 60).counts_cells for each in designs] == [False, *[True] * 3]
+    assert [plan_for(each, source, 60).execution.counts_cells for each in designs] == [
+        False,
+        *[True] * 3,
+    ]

@@ -1,0 +1,1 @@
+"""The ways in which responses reach a trial. `base.py` explains them."""

@@ -1,0 +1,109 @@
+"""Make a trial's plan, and choose its speed switches."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxcara.engine.cell_tables import OccupiedStrata
+from jaxcara.engine.delivery.buckets import Buckets, suits_buckets
+from jaxcara.engine.delivery.deferred import Deferred
+from jaxcara.engine.plan import AnyRecorder, Execution, Plan, capacity_for
+from jaxcara.engine.recorders import Checkpoints, Diagnostics, LookHistory, PatientLog
+from jaxcara.engine.sources import Source
+from jaxcara.engine.timing import timing_of
+from jaxcara.model.survival.censoring import places_for
+from jaxcara.monitoring.stopping_rule import StoppingRule
+from jaxcara.procedures.procedure import Procedure
+from jaxcara.tracing.batching import Batching
+
+# Past this many strata, it is cheaper to index one of them than to pass over all under a mask.
+_MAX_MASKED_STRATA = 64
+# In a longer trial, a log would cost more in memory than deferring the responses saves in time.
+_MAX_DEFERRED_PATIENTS = 20_000
+
+
+def plan_for(
+    procedure: Procedure,
+    source: Source,
+    patients: int,
+    track: Sequence[int] = (),
+    stopping_rule: StoppingRule | None = None,
+    may_list: bool = False,
+    recorders: Sequence[AnyRecorder] = (),
+) -> Plan:
+    """The plan for running many trials quickly.
+
+    Args:
+        procedure: The design.
+        source: Where the patients come from.
+        patients: The maximum sample size.
+        track: The numbers of patients at which `Checkpoints` keeps the tables.
+        stopping_rule: The monitor and its looks.
+        may_list: Whether the caller can read tables that list only the occupied strata.
+        recorders: Anything else to keep.
+    """
+    execution = _fastest(
+        procedure, source, patients, stopping_rule is not None, bool(track), may_list
+    )
+    plan = Plan(np.int32(patients), execution, (Diagnostics(), *recorders), stopping_rule)
+    if not track:
+        return plan
+    checkpoints = np.array([0, *track, patients], np.int32)
+    return plan.replace(checkpoints=checkpoints, recorders=(*plan.recorders, Checkpoints()))
+
+
+def logged_plan(
+    procedure: Procedure,
+    source: Source,
+    patients: int,
+    stopping_rule: StoppingRule | None = None,
+    *,
+    goes_on: bool = False,
+    overruns: bool = False,
+) -> Plan:
+    """The plan for one trial that keeps every patient and every look, and takes no shortcut.
+
+    A trial that `goes_on` has room for one more patient.
+    """
+    delivery = timing_of(source.params.layout).delivery(procedure, source)
+    execution = Execution(delivery, capacity_for(patients + goes_on), (), Batching())
+    recorders = Diagnostics(), PatientLog(), LookHistory()
+    return Plan(np.int32(patients), execution, recorders, stopping_rule, None, goes_on, overruns)
+
+
+def _fastest(
+    procedure: Procedure,
+    source: Source,
+    patients: int,
+    has_looks: bool,
+    is_tracked: bool,
+    may_list: bool,
+) -> Execution:
+    """Choose every speed switch."""
+    layout, rows = source.params.layout, places_for(patients)
+    delivery = timing_of(layout).delivery(procedure, source)
+    scatters = procedure.is_local and layout.strata > _MAX_MASKED_STRATA
+    # Whether anything but the procedure needs every cell's numbers before the loop has ended.
+    needs_tables = has_looks or is_tracked or source.reads_data or delivery.reads_log_at_end
+    lists_strata = may_list and not needs_tables and layout.strata > 2 * rows
+    is_unread = procedure.ignores_responses and not needs_tables
+    defers = is_unread and (scatters or source.is_late) and patients <= _MAX_DEFERRED_PATIENTS
+    if defers:
+        delivery = Deferred
+    elif not (lists_strata or has_looks) and suits_buckets(procedure, source, patients):
+        delivery = Buckets
+
+    final_rows = rows if lists_strata or delivery.reads_log_at_end else None
+    capacity = rows + 1 if final_rows else delivery.capacity(patients)
+    if capacity is None and procedure.keeps_responses:
+        capacity = capacity_for(patients)
+    return Execution(
+        delivery,
+        capacity,
+        (OccupiedStrata(),) if lists_strata and not defers else delivery.recorders,
+        Batching.of(layout.shape),
+        final_rows,
+        scatters,
+        lists_strata,
+        counts_cells=not (defers and procedure.ignores_cells),
+    )
