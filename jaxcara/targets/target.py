@@ -12,6 +12,7 @@ before each patient. There are two main kinds:
 A criterion of ours is a `BuiltIn`, with its words for the report in `_description`.
 
 Example:
+    >>> from jaxcara.targets.target import BuiltIn, solved
     >>> class TotalVariance(BuiltIn):
     ...     _description = "the least total variance"
     ...     def __call__(self, allocation, params):

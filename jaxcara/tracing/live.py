@@ -16,6 +16,7 @@ So our code calls users' code through `live`, and is compiled as a `Program`:
    program adds that call to its list and starts again, until it has them all.
 
 Example:
+    >>> from jaxcara.tracing.live import Program, live
     >>> penalty = [2.0]
     >>> def own(x):
     ...     return penalty[0] * x

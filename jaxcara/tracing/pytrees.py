@@ -5,6 +5,7 @@ the same shape reuses the compiled program, and `grad` and `vmap` can vary it. A
 part of the structure, so Python code may branch on it, and a new value compiles again.
 
 Example:
+    >>> from jaxcara.tracing.pytrees import Module, static
     >>> class Power(Module):
     ...     scale: float
     ...     degree: int = static(default=2)
