@@ -55,7 +55,7 @@ def _by_arm(trial: AnalyzedTrial) -> Iterator[str]:
     is_one_sided, judge = found.analysis.sides == 1, "monitor's rule" if found.looks else "test"
     if found.looks:
         # Later responses can turn an estimate round, and they do not change the decision.
-        is_better = found.looks[-1].wins[:-1]
+        is_better: Values = found.looks[-1].wins[:-1]
     else:
         assert found.arm_statistics is not None
         is_better = rejects & ((found.arm_statistics > 0) | is_one_sided)

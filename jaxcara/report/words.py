@@ -8,6 +8,7 @@ A user's class or function is only named, since what it inherits may no longer d
 import dataclasses
 import inspect
 from collections.abc import Callable, Sequence
+from types import SimpleNamespace
 
 import numpy as np
 
@@ -73,12 +74,15 @@ _FORMATS: dict[str, Callable[..., str]] = {
 }
 
 
-class _Fields(dict[str, object]):
-    """A part's fields, each put into words when a template asks for it."""
+@dataclasses.dataclass
+class _Fields:
+    """A part's attributes, each put into words when a template asks for it."""
+
+    part: object
 
     def __getitem__(self, name: str) -> str:
         in_words: Callable[..., str] = _FORMATS.get(name, _part_or_numbers)
-        return in_words(super().__getitem__(name))
+        return in_words(getattr(self.part, name))
 
 
 def _words(part: object) -> str:
@@ -88,12 +92,12 @@ def _words(part: object) -> str:
     template = getattr(function or part, "_description", None)
     if template is None or not is_ours(function or type(part)):
         return f"the study's own {getattr(function or type(part), '__name__', 'function')}"
-    fields = vars(part) if dataclasses.is_dataclass(part) else getattr(part, "keywords", {})
-    return template.format_map(_Fields(fields))
+    bound = SimpleNamespace(**getattr(part, "keywords", {}))
+    return template.format_map(_Fields(bound if function else part))
 
 
 def design_in_words(design: Procedure) -> str:
-    first, fields = _words(design), _Fields(vars(design))
+    first, fields = _words(design), _Fields(design)
     further = (template.format_map(fields) for template in design._further_descriptions)
     return " ".join([first if first.endswith(".") else f"It is {first}.", *filter(None, further)])
 

@@ -269,7 +269,7 @@ def _resampled(
         options = options.changed(changes | _only(own, *KEYS))
         with named(path):
             reader = reader_for(trial.params.layout.family)
-            found = read_people(path, reader, options, list(trial.covariates))
+            found = read_people(path, reader, options, trial.covariates)
             sample, notes = sample_of(found, trial, options)
             # Any refusal of censored times should name the table.
             reader.encoded(sample.responses, sample.events)

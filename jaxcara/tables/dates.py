@@ -5,7 +5,6 @@ import datetime
 import functools
 import math
 import re
-from collections.abc import Callable
 
 import numpy as np
 
@@ -108,9 +107,7 @@ def moments(columns: list[Column], dates: str | None, decimal: str | None) -> li
     if not are_dates(columns):
         return np.split(values.numbers(joint, decimal), len(columns))
     names = _ORDERS if dates is None else [checks.one_of("order of dates", dates, _ORDERS)]
-    readers: dict[str, Callable[[str], float]] = {
-        name: functools.partial(_moment, _ORDERS[name]) for name in names
-    }
+    readers = {name: functools.partial(_moment, _ORDERS[name]) for name in names}
     seconds = values.each_way(joint, readers, "--dates")
     _refuse_mixed_zones(joint, np.isfinite(seconds).tolist())
     return np.split(seconds, len(columns))

@@ -24,7 +24,6 @@ _LIKE_FATE = re.compile(
     r"alive|vital|death|died|dead|dth|relaps|recur|progress|observed|fstat|fail"
 )
 _MOST_MARKS = 6
-_MEANINGS = ("=event", "=censored")
 # If the response is not named like a time, only a whole name counts: HIV.status does not.
 _PLAINLY_CENSORING = re.compile(
     r"cnsr|censor|^(cens|event|evt|status|fustat|delta|death|died|dead)$"
@@ -72,7 +71,7 @@ def censoring_column(
 
 def overlooked(header: Header, options: Options, used: Sequence[str], sheet: Sheet) -> list[str]:
     """A note on a column that may mark censoring, where the names alone were not plain enough."""
-    if options.event or options.censored or not sheet.columns.keys().isdisjoint(_MEANINGS):
+    if options.event or options.censored or marks_of(sheet)[0]:
         return []
     keys = values.distinct(sheet.columns[options.response].coded)
     if len(keys) < 5 or not all((number_of(key) or 0) >= 0 for key in keys):
@@ -198,11 +197,7 @@ def events_of(table: Sheet, options: Options, times: Floats) -> Floats | None:
     if column is None:
         return None
     wanted = _named_values(column, options)
-    marks = (
-        _by_convention(column, is_censoring, options)
-        if wanted is None
-        else _by_value(column, wanted)
-    )
+    marks = _by_value(column, wanted) if wanted else _by_convention(column, is_censoring, options)
     found = np.where(np.isnan(marks), np.nan, (marks > 0) != is_censoring)
     for index in np.flatnonzero(np.isnan(found) & ~np.isnan(times)):
         problem = "it is not said whether this time is censored."
@@ -217,7 +212,7 @@ def events_of(table: Sheet, options: Options, times: Floats) -> Floats | None:
     return np.nan_to_num(found)
 
 
-def doubts(table: Sheet, options: Options) -> Iterator[str]:
+def event_doubts(table: Sheet, options: Options) -> Iterator[str]:
     """Each convention that was followed, where the table could have meant something else."""
     column, is_censoring = marks_of(table)
     if column is None:

@@ -1,13 +1,13 @@
 """Turn a table's rows into one row for each patient. A long table has a row for each visit."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from jaxcara.errors import InputError
 from jaxcara.hints import PatientTable
 from jaxcara.model.labels import label_key, tidy
 from jaxcara.tables import repeats
-from jaxcara.tables.events import overlooked
+from jaxcara.tables.events import censoring_column, overlooked
 from jaxcara.tables.options import Options
 from jaxcara.tables.reading import GAP
 from jaxcara.tables.responses import ResponseReader
@@ -52,7 +52,7 @@ def read_people(
     source: PatientTable,
     reader: ResponseReader,
     options: Options,
-    covariates: Sequence[str],
+    covariates: Iterable[str],
     dated: Sequence[str] = (),
 ) -> Sheet:
     """One row for each patient. `dated` columns are taken if they are there."""
@@ -60,8 +60,8 @@ def read_people(
     required += filter(None, [options.enrolled, options.responded])
     header = find_header(source, required, options.sheet, options.encoding)
     used = required + [name for name in dated if header.has(name) and name not in required]
-    censoring, is_long = reader.censoring_column(header, options, used), is_redcap(header)
-    ids = _id_columns(header, options, used)
+    censoring = censoring_column(header, options, used, reader.needs_event_column)
+    ids, is_long = _id_columns(header, options, used), is_redcap(header)
     scoped = [name for code in options.missing if (name := code.rpartition("=")[0])]
     kinds = [header.spelt("paramcd")] if header.has("paramcd") else []
     sheet = header.take([*used, *censoring.values(), *ids, *options.where, *scoped, *kinds])

@@ -16,7 +16,7 @@ Example:
 
 import dataclasses
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,10 +27,10 @@ from jaxcara.model.labels import label_key
 from jaxcara.model.parameters import Floats
 from jaxcara.model.scenario import Scenario
 from jaxcara.model.survival.censoring import signed, unsigned
-from jaxcara.tables import events as event_columns
 from jaxcara.tables import suspects, times, values
+from jaxcara.tables.events import event_doubts, events_of, marks_of
 from jaxcara.tables.options import Options
-from jaxcara.tables.sheet import Column, Header, Sheet, some_rows
+from jaxcara.tables.sheet import Column, Sheet, some_rows
 
 _HARM = re.compile(
     r"death|died|dead|mortal|pain|relaps|recurr|infect|fail|complicat|advers|toxic|seizure|stroke"
@@ -46,12 +46,8 @@ class ResponseReader:
     """
 
     family: Family
-
-    def censoring_column(
-        self, header: Header, options: Options, used: Sequence[str]
-    ) -> dict[str, str]:
-        """The name of any column that marks censored times, under "event" or "censored"."""
-        return event_columns.censoring_column(header, options, used, is_required=False)
+    # Whether a table must say which of its times are censored.
+    needs_event_column = False
 
     def responses(self, column: Column, options: Options) -> Floats:
         """Convert the column, and refuse a value that the family cannot have."""
@@ -73,7 +69,7 @@ class ResponseReader:
     def doubts(self, table: Sheet, options: Options, responses: Floats) -> Iterator[str]:
         """Notes on values that may not mean what they were read as."""
         yield from suspects.missing_codes(table.columns[options.response], responses, options)
-        yield from event_columns.doubts(table, options)
+        yield from event_doubts(table, options)
 
     def encoded(self, responses: Floats, events: Floats | None) -> Floats:
         """One number for each patient, as the engine carries it."""
@@ -90,11 +86,9 @@ class ResponseReader:
         """Notes on empty cells, which are read as responses that are still to come."""
         return ()
 
-    def timeline(
-        self, entered: Column, answered: Column | None, responses: Floats, options: Options
-    ) -> times.Timeline:
-        """Read the dates of enrolment and of response."""
-        return times.response_timeline(entered, answered, responses, options)
+    def timeline(self, dates: list[Column], responses: Floats, options: Options) -> times.Timeline:
+        """Read the column of dates of enrolment and, if there is one, that of responses."""
+        return times.response_timeline(dates, responses, options)
 
     def spacing(self, responses: Floats) -> float:
         """The time between patients, in a table without dates."""
@@ -102,7 +96,7 @@ class ResponseReader:
 
     # An earlier trial.
 
-    def direction_doubts(self, name: str) -> Iterator[str]:
+    def direction_doubts(self, name: str) -> Iterable[str]:
         """A note if the column's name suggests that a higher response is not better."""
         if _HARM.search(label_key(name)):
             yield (
@@ -112,7 +106,7 @@ class ResponseReader:
 
     def sample_events(self, table: Sheet, responses: Floats, options: Options) -> Floats | None:
         """The events that estimates must allow for, or None if every response is complete."""
-        events = event_columns.events_of(table, options, responses)
+        events = events_of(table, options, responses)
         return None if events is None or events[~np.isnan(responses)].all() else events
 
     def check_estimable(self, responses: Floats, events: Floats | None) -> None:
@@ -124,7 +118,7 @@ class ResponseReader:
 
     def censoring_note(self, table: Sheet, events: Floats | None) -> str | None:
         """A note if the table has censored times, which the fitted scenario will not have."""
-        column = event_columns.marks_of(table)[0]
+        column = marks_of(table)[0]
         if events is None or column is None:
             return None
         return (
@@ -173,10 +167,7 @@ class BinaryReader(ResponseReader):
 class SurvivalReader(ResponseReader):
     """Reads times, with a column that says which end in an event."""
 
-    def censoring_column(
-        self, header: Header, options: Options, used: Sequence[str]
-    ) -> dict[str, str]:
-        return event_columns.censoring_column(header, options, used, is_required=True)
+    needs_event_column = True
 
     def _check_range(self, column: Column, found: Floats) -> None:
         for index in np.flatnonzero(found < 0):
@@ -192,21 +183,19 @@ class SurvivalReader(ResponseReader):
                 "still followed, give the time so far, as censored."
             )
 
-    def timeline(
-        self, entered: Column, answered: Column | None, responses: Floats, options: Options
-    ) -> times.Timeline:
-        return times.follow_up_timeline(entered, answered, responses, options)
+    def timeline(self, dates: list[Column], responses: Floats, options: Options) -> times.Timeline:
+        return times.follow_up_timeline(dates, responses, options)
 
     def spacing(self, responses: Floats) -> float:
         # Each patient has then left before the next one comes.
         return 2 * np.nanmax(responses, initial=0) or 1
 
-    def direction_doubts(self, name: str) -> Iterator[str]:
+    def direction_doubts(self, name: str) -> Iterable[str]:
         # A longer time to a harm is better.
-        return iter(())
+        return ()
 
     def sample_events(self, table: Sheet, responses: Floats, options: Options) -> Floats:
-        events = event_columns.events_of(table, options, responses)
+        events = events_of(table, options, responses)
         return np.ones(len(responses)) if events is None else events
 
     def check_estimable(self, responses: Floats, events: Floats | None) -> None:

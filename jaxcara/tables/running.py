@@ -41,6 +41,7 @@ def level_indices(column: Column, levels: Levels, may_miss: bool = False) -> NDA
 
 
 def named_arms(table: Sheet, options: Options) -> Column:
+    """The column of arms, with each code in `arm_names` replaced by its name."""
     names = {label_key(code): name for code, name in options.arm_names.items()}
     column = table.columns[options.arm]
     return column.with_cells(
@@ -58,9 +59,10 @@ def doubts(table: Sheet, trial: Scenario, options: Options, responses: Floats) -
     return notes
 
 
-def strata_of(
-    table: Sheet, trial: Scenario, decimal: str | None, may_miss: bool = False
-) -> NDArray[np.int_]:
+def coded_patients(
+    table: Sheet, trial: Scenario, options: Options, may_miss: bool = False
+) -> tuple[NDArray[np.int_], NDArray[np.int_], Floats]:
+    """Each row's stratum, arm and response. With `may_miss`, a missing stratum or arm is -1."""
     strata = np.zeros(len(table.rows), int)
     for name, names in trial.covariates.items():
         column = table.columns[name]
@@ -68,11 +70,13 @@ def strata_of(
         if name in trial.cuts and not has_bands:
             # A number's decimal mark is judged over its whole column.
             column = column.with_cells(
-                [repr(value) for value in values.numbers(column, decimal).tolist()]
+                [repr(value) for value in values.numbers(column, options.decimal).tolist()]
             )
         own = level_indices(column, trial.levels(name), may_miss)
         strata = np.where((own < 0) | (strata < 0), -1, strata * len(names) + own)
-    return strata
+    arms = level_indices(named_arms(table, options), Levels("arm", trial.arms), may_miss)
+    reader = reader_for(trial.params.layout.family)
+    return strata, arms, reader.responses(table.columns[options.response], options)
 
 
 def read_patients(
@@ -143,6 +147,7 @@ def read_patients(
 
 
 def patients_of(table: PatientTable, trial: Scenario, options: Options) -> Patients:
+    """`read_patients`, with its options already checked."""
     used = [*trial.covariates, options.arm, options.response, options.enrolled, options.responded]
     # A column of one of the usual names may be in use as something else.
     enrolled, responded = (
@@ -152,20 +157,17 @@ def patients_of(table: PatientTable, trial: Scenario, options: Options) -> Patie
     reader = reader_for(trial.params.layout.family)
     with named(table):
         dated = list(filter(None, [enrolled, responded]))
-        found = read_people(table, reader, options, list(trial.covariates), dated)
+        found = read_people(table, reader, options, trial.covariates, dated)
         columns, column = found.columns, found.columns[options.response]
-        strata = strata_of(found, trial, options.decimal)
-        arms = level_indices(named_arms(found, options), Levels("arm", trial.arms))
-        responses = reader.responses(column, options)
+        strata, arms, responses = coded_patients(found, trial, options)
         events = events_of(found, options, responses)
         notes = found.notes + doubts(found, trial, options, responses)
         notes += reader.pending_notes(column, responses, options)
         encoded = reader.encoded(responses, events)
         order, times = np.arange(len(arms)), None
         if enrolled in columns:
-            order, times, more = reader.timeline(
-                columns[enrolled], columns.get(responded), responses, options
-            )
+            dates = [columns[name] for name in dated if name in columns]
+            order, times, more = reader.timeline(dates, responses, options)
             notes += more
         elif responded in columns:
             raise InputError(

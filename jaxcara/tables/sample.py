@@ -7,14 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxcara.errors import InputError
-from jaxcara.model.labels import Levels
 from jaxcara.model.parameters import Floats
 from jaxcara.model.scenario import Scenario
 from jaxcara.model.truth import Pool
 from jaxcara.tables import suspects
 from jaxcara.tables.options import Options
 from jaxcara.tables.responses import ResponseReader, reader_for
-from jaxcara.tables.running import doubts, level_indices, named_arms, strata_of
+from jaxcara.tables.running import coded_patients, doubts
 from jaxcara.tables.sheet import Sheet, some_rows
 
 
@@ -83,11 +82,8 @@ class Sample:
 
 def sample_of(table: Sheet, trial: Scenario, options: Options) -> tuple[Sample, list[str]]:
     """The rows with an arm, a stratum and a response, and notes on the others."""
-    strata = strata_of(table, trial, options.decimal, may_miss=True)
-    arms = level_indices(named_arms(table, options), Levels("arm", trial.arms), may_miss=True)
-    reader = reader_for(trial.params.layout.family)
-    responses = reader.responses(table.columns[options.response], options)
-    events = reader.sample_events(table, responses, options)
+    strata, arms, responses = coded_patients(table, trial, options, may_miss=True)
+    events = reader_for(trial.params.layout.family).sample_events(table, responses, options)
     is_kept, notes = np.ones(len(arms), bool), list(table.notes)
     for what, is_gap, names in (
         ("arm", arms < 0, [options.arm]),

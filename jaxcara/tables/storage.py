@@ -92,7 +92,7 @@ def single_precision(value: float) -> float:
 
 
 def truncated(width: int, value: float) -> float:
-    """The same for a SAS number of under eight bytes, which has lost its last ones."""
+    """`single_precision` for a SAS number of under eight bytes, which has lost its last ones."""
     if not value.is_integer():
         for digits in range(1, _MOST_DIGITS):
             decimal = float(f"{value:.{digits}g}")

@@ -39,18 +39,16 @@ def _read_dates(columns: list[Column], options: Options) -> list[Floats]:
     return found
 
 
-def response_timeline(
-    entered: Column, answered: Column | None, responses: Floats, options: Options
-) -> Timeline:
+def response_timeline(columns: list[Column], responses: Floats, options: Options) -> Timeline:
     """For complete responses, a time is the response's place among the enrolments."""
-    enrolled, *rest = _read_dates([entered, *filter(None, [answered])], options)
+    enrolled, *rest = _read_dates(columns, options)
     order = np.argsort(enrolled, kind="stable")
-    if answered is None:
+    if not rest:
         return Timeline(order, None, [])
     is_known = ~np.isnan(responses)
     for index in np.flatnonzero(is_known & ~(rest[0] >= enrolled)):
         problem = "has no date" if np.isnan(rest[0][index]) else "is dated before the enrolment"
-        raise answered.at(index, f"the response {problem}.")
+        raise columns[1].at(index, f"the response {problem}.")
     arrived = np.where(is_known, rest[0], enrolled)[order]
     # A response with the date of an enrolment may have come after it, and is taken to have.
     first_to_know = np.searchsorted(enrolled[order], arrived, side="right")
@@ -68,11 +66,9 @@ def _unit_of(spans: Floats, times: Floats, options: Options) -> float | None:
     return next((unit for unit in _UNITS.values() if abs(ratio / unit - 1) < 0.15), None)
 
 
-def follow_up_timeline(
-    entered: Column, left: Column | None, times: Floats, options: Options
-) -> Timeline:
+def follow_up_timeline(columns: list[Column], times: Floats, options: Options) -> Timeline:
     """For survival times, a time is the patient's enrolment, in the unit of the responses."""
-    columns = [entered, *filter(None, [left])]
+    entered = columns[0]
     enrolled, *rest = _read_dates(columns, options)
     spans = rest[0] - enrolled if rest else np.nan * enrolled
     for index in np.flatnonzero(spans < 0):
