@@ -10,7 +10,7 @@ from jaxcara.conduct.real_spec import RealTrialSpec
 from jaxcara.conduct.schedule import until_now
 from jaxcara.engine.recorders import LookHistory
 from jaxcara.engine.replay import Log
-from jaxcara.hints import Bools, Floats
+from jaxcara.hints import Number, Values
 from jaxcara.inference.method import Method
 from jaxcara.monitoring.monitor import Monitor
 from jaxcara.monitoring.stopping_rule import Schedule, StoppingRule
@@ -37,9 +37,9 @@ class HeldLook(NamedTuple):
     fraction: float
     enrolled: int
     boundary: float | None
-    statistics: Floats
-    wins: Bools
-    dropped: Bools
+    statistics: Values
+    wins: Values
+    dropped: Values
     stops: bool
     to_win: float
     to_drop: float
@@ -65,7 +65,8 @@ class Held(NamedTuple):
         return not held.goes_on[number] or bool((held.active[number] != before).any())
 
 
-def _limits(stopping_rule: StoppingRule, number: Array) -> tuple[Array, Array]:
+def _limits(stopping_rule: StoppingRule, number: Array) -> tuple[Number, Number]:
+    """The bounds to win and to be dropped at one look."""
     boundary = None if stopping_rule.boundaries is None else stopping_rule.boundaries[number]
     return stopping_rule.monitor.limits(
         number, stopping_rule.is_planned[number], number == stopping_rule.final, boundary
@@ -98,6 +99,7 @@ class Interim:
             return replayed(plan)
         schedule = until_now(plan, known, self.is_final, moves_a_look=False)
         held = replayed(schedule)
+        # A look just past a planned one replaces it, unless the planned one changed the trial.
         moved = until_now(plan, known, self.is_final, moves_a_look=True)
         is_just_past = len(moved.counts) < len(schedule.counts)
         if is_just_past and not held.changes_trial_at(len(moved.counts) - 1):

@@ -25,7 +25,7 @@ from jaxcara.engine.result import FinishedTrial
 from jaxcara.engine.sources import Script
 from jaxcara.engine.trial import checked_choice, is_distribution
 from jaxcara.errors import InputError, unknown, warn_of
-from jaxcara.hints import Values
+from jaxcara.hints import Bools
 from jaxcara.inference.method import Method
 from jaxcara.model.data import cell_means
 from jaxcara.model.labels import label_key
@@ -67,7 +67,7 @@ class NextPatient:
     target: Floats | None
     impossible_rows: list[int]
     warnings: tuple[str, ...]
-    active: Values | None = None
+    active: Bools | None = None
     exposure: Floats | None = None
 
 
@@ -163,7 +163,7 @@ def next_patient(
             f"{ending(state, stopping_rule)}, so there is no next patient. See analyze."
             + overruling(state, stopping_rule)
         )
-    active = np.ones(len(trial.arms), bool) if data.active is None else data.active
+    active = np.ones(len(trial.arms), bool) if data.active is None else np.asarray(data.active)
     if not is_distribution(probabilities):
         raise InputError("the design's probabilities are NaN, are negative or do not sum to 1.")
 

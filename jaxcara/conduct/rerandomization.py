@@ -32,12 +32,15 @@ class Rerandomization(NamedTuple):
 
 NOT_RUN = Rerandomization(np.nan, np.nan, 0, 0, 0)
 
+# The look at which a trial rejects, or 0 if it has no monitor, and its statistic.
+Rank = tuple[int | Values, Values]
+
 
 def _statistic(data: TrialData, analysis: Method) -> Array:
     return analysis.evidence(data).statistic
 
 
-def stagewise_rank(state: MonitorState) -> tuple[Values, Values]:
+def stagewise_rank(state: MonitorState) -> Rank:
     """The look at which a monitored trial first rejects, and its largest statistic there."""
     return state.first_rejection, np.nan_to_num(state.strength, neginf=np.nan)
 
@@ -45,16 +48,15 @@ def stagewise_rank(state: MonitorState) -> tuple[Values, Values]:
 def rerandomize(
     spec: RealTrialSpec,
     stopping_rule: StoppingRule | None,
-    observed: tuple[int | Values, Values],
+    observed: Rank,
     trials: int,
     seed: int,
     progress: Callable[[int], None] | None,
 ) -> Rerandomization:
     """Count the runs that are at least as extreme as the trial.
 
-    Runs are ranked by the look at which they reject, and then by their statistic. `observed` has
-    the trial's own two. Without a monitor, every look is 0. With a margin, every arm is taken to
-    move each response by exactly that much.
+    Runs are ranked by the look at which they reject, and then by their statistic. With a margin,
+    every arm is taken to move each response by exactly that much.
     """
     design, analysis, history = spec.design, spec.analysis, spec.history
     params, count = spec.truth.params, spec.patients
@@ -72,7 +74,8 @@ def rerandomize(
     least = analysis.ranked(own) - 1e-9 * abs(np.nan_to_num(own)) - 1e-12
     as_extreme = undefined = unconverged = finished = 0
     for chunk in chunks.run(0, trials):
-        look, found = (0, statistic(chunk.data)) if statistic else stagewise_rank(chunk.decisions)
+        rank: Rank = (0, statistic(chunk.data)) if statistic else stagewise_rank(chunk.decisions)
+        look, found = rank
         is_as_large = analysis.ranked(found) >= least
         as_extreme += ((look < own_look) | ((look == own_look) & is_as_large)).sum()
         undefined += np.isnan(found).sum()

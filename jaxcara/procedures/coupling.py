@@ -56,13 +56,13 @@ def by_model(balls: Balls, params: Parameters, seen: Observation) -> Array:
     mean = params.mean
     if family.table is not None or not family.is_built_in:
         return by_quantiles(balls, lambda level: family.quantiles(level, params), seen)
-    if family.name == "normal":
+    if family.has_sd:
         sd = jnp.sqrt(params.variance)
         score = (seen.response - mean[own]) / jnp.where(sd[own] > 0, sd[own], jnp.inf)
         return in_every_cell(balls, mean + sd * score)
-    if family.name == "exponential":
+    if family.has_constant_hazard:
         return in_every_cell(balls, mean * (seen.response / mean[own]))
-    if family.name == "poisson":
+    if family.has_poisson_variance:
         return _by_counts(balls, mean, seen)
     is_one = seen.response > 0.5
     low, high = widened(jnp.where(is_one, 1 - mean[own], 0), jnp.where(is_one, 1, 1 - mean[own]))

@@ -48,7 +48,6 @@ from jaxcara.model.truth import Truth
 from jaxcara.monitoring.monitor import Monitor
 from jaxcara.monitoring.stopping_rule import StoppingRule
 from jaxcara.procedures.procedure import Procedure, checked_procedure, known_aim
-from jaxcara.spec.protocol import Protocol
 from jaxcara.spec.sizes import sized, sized_truth
 from jaxcara.targets.target import Target
 from jaxcara.tracing.pytrees import is_traced
@@ -174,10 +173,6 @@ class TrialSpec:
         return StoppingRule.of(
             self.monitor, self.requested_analysis, self.expected_counts, self.alpha
         )
-
-    @cached_property
-    def protocol(self) -> Protocol:
-        return Protocol.of(self.requested_analysis, self.expected_counts, self.stopping_rule)
 
     @cached_property
     def score(self) -> Method:
