@@ -1,25 +1,30 @@
 """The command that simulates."""
 
+import dataclasses
 import hashlib
 import re
 import sys
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from jaxcara.cli.job import Case, Job, Record, progress_bar, reported
+from jaxcara.cli.job import Case, Job, progress_bar, reported
 from jaxcara.errors import InputError, warn_of
 from jaxcara.files import check_writable, write_whole
-from jaxcara.inference.hypotheses import null_arms
+from jaxcara.inference.hypotheses import is_null
 from jaxcara.model.labels import label_key, yes_or_no
 from jaxcara.report import additions, page, records
 from jaxcara.report.simulation_tables import simulation_tables
 from jaxcara.report.spreadsheets import MOST_LISTED, simulate_patients, write_csv
 from jaxcara.report.terminal import plain
+from jaxcara.simulation.options import RunOptions
 from jaxcara.simulation.results import Simulation
-from jaxcara.simulation.simulate import unwarned
+from jaxcara.simulation.simulate import evaluate
+from jaxcara.spec.trial_spec import TrialSpec
 
 
 class Outputs(NamedTuple):
+    """The files that the command writes, and the folder of its saved runs."""
+
     report: Path | None
     csv: Path | None
     export: Path | None
@@ -33,9 +38,9 @@ def _file_name(case: Case) -> str:
     return f"{readable}_{hashlib.sha256(names.encode()).hexdigest()[:8]}.npz"
 
 
-def simulate(job: Job, outputs: Outputs, patients: int | None, **options: Any) -> None:
-    size, trials = job.patients(patients), options["trials"]
-    if options["exact"] and (outputs.report or outputs.export or outputs.save):
+def _check_outputs(job: Job, outputs: Outputs, size: int, options: RunOptions) -> list[Path]:
+    """Refuse what could not be written, before any trial is run. Return the files' paths."""
+    if options.exact and (outputs.report or outputs.export or outputs.save):
         raise InputError("--exact simulates no trial, so it takes no --report, --export or --save.")
     paths = [path for path in outputs[:3] if path]
     for path in paths:
@@ -47,7 +52,7 @@ def simulate(job: Job, outputs: Outputs, patients: int | None, **options: Any) -
             f"--export lists one trial, of up to {MOST_LISTED:,} patients: pick one --design and "
             "one --scenario."
         )
-    if outputs.export and options["precision"] != "float64":
+    if outputs.export and options.precision != "float64":
         raise InputError("--export lists a trial in float64, so it takes no other --precision.")
     if outputs.save:
         try:
@@ -57,44 +62,73 @@ def simulate(job: Job, outputs: Outputs, patients: int | None, **options: Any) -
                 f"--save needs a folder, and {outputs.save}: {error.strerror}."
             ) from None
         check_writable(outputs.save / _file_name(job.cases[0]))
-    cases, lineup = job.cases, None
+    return paths
+
+
+def _export(job: Job, size: int, seed: int, path: Path) -> None:
+    """Write the patients of the first trial."""
+    case, coding = job.cases[0], job.study.table
+    table = simulate_patients(
+        case.design,
+        case.scenario,
+        patients=size,
+        seed=seed,
+        alpha=job.study.alpha,
+        analysis=case.analysis,
+    )
+    # The table must read back as it was, under the study's own coding.
+    if coding.success:
+        other = "1" if yes_or_no(label_key(coding.success[0])) is False else "0"
+        other = next(iter(coding.failure), other)
+        table["response"] = table["response"].map({1: coding.success[0], 0: other})
+    write_csv(table, path)
+
+
+def simulate(
+    job: Job,
+    outputs: Outputs,
+    patients: int | None,
+    *,
+    trials: int,
+    seed: int,
+    threads: int | None,
+    precision: str,
+    exact: bool,
+) -> None:
+    size, cases, lineup = job.patients(patients), job.cases, None
+    options = RunOptions(
+        trials, seed, precision=precision, threads=threads, exact=exact, recursions={}
+    )
+    paths = _check_outputs(job, outputs, size, options)
     if outputs.report:
+        # A report adds comparators and nulls to the cases that were asked for.
         lineup = additions.lineup(job.study, job.designs, job.scenarios)
         cases = [Case(*case) for case in lineup.cases()]
-    has_null = any(null_arms(case.analysis, case.scenario.truth).all() for case in cases)
-    statistics = page.STATISTICS if has_null else ()
-    options |= {"keep_trials": page.KEPT if outputs.report else statistics}
-    options |= {
-        "track": page.track_for(size, job.study.trial) if outputs.report else (),
-        "alpha": job.study.alpha,
-        "recursions": {},
-    }
+        track = page.track_for(size, job.study.trial)
+        options = dataclasses.replace(options, keep_trials=page.KEPT, track=track)
+    elif any(is_null(case.analysis, case.scenario.truth) for case in cases):
+        options = dataclasses.replace(options, keep_trials=page.STATISTICS)
     results: dict[tuple[str, str], Simulation] = {}
 
-    def compute(case: Case) -> Record:
+    def compute(case: Case) -> Simulation:
         before = trials * len(results)
-        results[case[:2]] = result = unwarned(
-            case.design,
-            case.scenario,
-            patients=size,
-            analysis=case.analysis,
+        spec = TrialSpec.of(case.design, case.scenario.truth, size, case.analysis, job.study.alpha)
+        own = dataclasses.replace(
+            options,
             save=outputs.save and outputs.save / _file_name(case),
             progress=lambda done: advance(before + done),
-            **options,
         )
+        results[case[:2]] = result = evaluate(spec, case.scenario, own)
         advance(before + trials)
         warn_of(result.warnings)
-        return records.simulation_record(result) | records.design_record(case.design, result)
+        return result
 
     with progress_bar(trials * len(cases)) as advance:
-        every = {case[:2]: job.record(case, compute) for case in cases}
+        found = {case[:2]: job.result(case, compute) for case in cases}
     asked = {case[:2]: results[case[:2]] for case in job.cases}
-    found = [every[key] for key in asked]
     if resumed := sum(result.resumed for result in results.values()):
         words = f"{resumed:,} of the {trials * len(cases):,} trials came from {outputs.save}"
         print(plain(f"Resumed: {words}."), file=sys.stderr)
-    for record in found:
-        record |= records.calibration_record(asked, record["design"], record["scenario"])
 
     if outputs.report and lineup:
         with reported("", []):
@@ -105,16 +139,14 @@ def simulate(job: Job, outputs: Outputs, patients: int | None, **options: Any) -
         summaries = {key: result.summary() for key, result in asked.items()}
         write_csv(pandas.concat(summaries, names=["design", "scenario"]), outputs.csv)
     if outputs.export:
-        case, given = job.cases[0], {key: options[key] for key in ("seed", "alpha")}
-        table = simulate_patients(
-            case.design, case.scenario, patients=size, analysis=case.analysis, **given
+        _export(job, size, seed, outputs.export)
+    as_records = (
+        found[key].record(
+            records.simulation_record(result) | records.design_record(found[key].design, result)
         )
-        # The table must read back as it was, under the study's own coding.
-        if successes := job.study.table.success:
-            other = "1" if yes_or_no(label_key(successes[0])) is False else "0"
-            other = next(iter(job.study.table.failure), other)
-            table["response"] = table["response"].map({1: successes[0], 0: other})
-        write_csv(table, outputs.export)
-    job.show(found, lambda _: simulation_tables(asked, job.designs))
+        | records.calibration_record(asked, *key)
+        for key, result in asked.items()
+    )
+    job.output(as_records, lambda: simulation_tables(asked, job.designs))
     for path in paths:
         print(plain(f"Wrote {path}."), file=sys.stderr)

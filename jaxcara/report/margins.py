@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from jaxcara.hints import Values
-from jaxcara.model.parameters import Floats
+from jaxcara.hints import Floats, Values
 from jaxcara.model.scenario import Scenario
 from jaxcara.simulation.balance import by_level, has_many_strata, margin_labels
 
@@ -12,7 +11,14 @@ MOST_LEVELS_ON_A_PAGE = 12
 
 
 class Rows:
-    """`shown` has the index of each of the `labels`, among all strata or all margins."""
+    """A table's rows. A covariate with more than `most_levels` levels gets no margins.
+
+    Attributes:
+        are_margins: Whether the rows are margins, and not strata.
+        heading: The heading of the column of `labels`.
+        notes: A sentence for the reader, if the rows are margins.
+        shown: The index of each row, among all strata or all margins.
+    """
 
     def __init__(self, scenario: Scenario, most_levels: int = _MOST_LEVELS) -> None:
         layout = scenario.params.layout
@@ -29,15 +35,13 @@ class Rows:
             self.notes = [f"There are {layout.strata:,} strata, so margins are shown{but}."]
 
     def total(self, table: Values) -> Floats:
-        """Sum a table `[strata, columns]` over each row's strata."""
-        return (
-            by_level(np.asarray(table), self._levels)[self.shown]
-            if self.are_margins
-            else np.asarray(table)
-        )
+        """Each row's sum of a table `[strata, columns]`."""
+        table = np.asarray(table)
+        return by_level(table, self._levels)[self.shown] if self.are_margins else table
 
     @np.errstate(invalid="ignore")
     def mean(self, table: Values, weights: Values) -> Floats:
+        """Each row's weighted mean of such a table."""
         if not self.are_margins:
             return np.asarray(table)
         return self.total(np.where(weights > 0, weights * table, 0)) / self.total(weights)

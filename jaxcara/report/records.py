@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -71,15 +72,19 @@ def analysis_record(analysis: Method, scenario: Scenario, monitor: Monitor | Non
         "response": scenario.params.layout.family.name,
         "test": analysis.name,
         "analysis": settings,
-        "monitoring": monitor and monitor.settings(),
+        "monitoring": monitor.settings() if monitor else None,
     }
 
 
 def _with_error(field: str, measure: Measure | None) -> Record:
-    return {field: measure and measure.mean, f"{field}_error": measure and measure.error}
+    return {
+        field: measure.mean if measure else None,
+        f"{field}_error": measure.error if measure else None,
+    }
 
 
 def check_record(result: Simulation) -> Record:
+    """A simulation that confirms a planned power."""
     power = power_of(result)
     return {
         "trials": result.trials,
@@ -90,6 +95,7 @@ def check_record(result: Simulation) -> Record:
 
 
 def run_record(result: Simulation) -> Record:
+    """What was run, with none of its results."""
     return {
         "patients": result.patients,
         "exact": result.exact,
@@ -102,12 +108,13 @@ def run_record(result: Simulation) -> Record:
 
 
 def _metric_fields(result: Simulation, detail: Detail) -> Record:
+    """The keys of every metric that the JSON has in this detail."""
     record: Record = {}
     for metric in sorted(metrics_by_name().values(), key=lambda metric: metric.order.json):
         measure = result.measures.get(metric.name)
         if metric.field and metric.detail == detail and (measure or detail == "mean"):
             for key, part in metric.json_keys.items():
-                record[key] = measure and getattr(measure, part)
+                record[key] = getattr(measure, part) if measure else None
     return record
 
 
@@ -120,6 +127,7 @@ def simulation_record(result: Simulation) -> Record:
         is_made = f"{test}_statistic" in result.measures
         record[f"{test}_undefined"] = undefined(result, f"{test}_") if is_made else None
     if len(result.scenario.arms) == 2:
+        # The trial's test is the only arm's test.
         for suffix in "", "_error":
             record[f"arm_rejection_rate{suffix}"] = [record[f"rejection_rate{suffix}"]]
     record |= {"missing": missing_responses(result), "withheld": result.withheld}
@@ -175,11 +183,11 @@ def calibration_record(results: Results, design: str, scenario: str) -> Record:
     }
 
 
-def to_json(results: list[Record]) -> str:
+def to_json(results: Sequence[Mapping[str, object]]) -> str:
     return json.dumps({"format": FORMAT, "results": _strict(results)}, allow_nan=False)
 
 
-def _strict(value: Any) -> Any:
+def _strict(value: object) -> object:
     """Plain Python values, with null for whatever is not finite."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()

@@ -10,11 +10,12 @@ from jaxcara.report.answer import answer
 from jaxcara.report.comparison import Results, compare, in_scenario, nulls_first, remarks
 from jaxcara.report.looks import stopping_table
 from jaxcara.report.margins import Rows
-from jaxcara.report.terminal import case_title, line, number, table, title, with_error
+from jaxcara.report.terminal import line, number, table, title, with_error
 from jaxcara.simulation.results import Simulation
 
 
 def simulation_tables(results: Results, designs: Mapping[str, Procedure]) -> list[RenderableType]:
+    """What the command prints: the answer first, and then each scenario's tables."""
     first = next(iter(results.values()))
     simulated = (
         f"{first.trials:,} simulated trials of {first.patients:,} patients; seed {first.seed}. "
@@ -32,19 +33,20 @@ def simulation_tables(results: Results, designs: Mapping[str, Procedure]) -> lis
     ]
     if found.methods:
         parts += map(line, ["", *found.methods])
-    said: list[str] = []
+    last_notes: list[str] = []
     for scenario in nulls_first(results):
         own = in_scenario(results, scenario)
         parts += [title(f"Scenario {scenario}"), compare(results, scenario)]
         if looks := stopping_table(own):
             parts += [line(""), looks]
         # Missing responses can change the default test, so say it again whenever it differs.
-        if (notes := remarks(own)) != said:
-            parts += map(line, said := notes)
+        if (notes := remarks(own)) != last_notes:
+            parts += map(line, notes)
+            last_notes = notes
         for design, result in own.items():
             rows = Rows(result.scenario)
             shares = _margin_table(result, rows) if rows.are_margins else _allocation_table(result)
-            heading = case_title({"design": design, "scenario": scenario})
+            heading = title(f"Design {design}, scenario {scenario}")
             parts += [heading, *map(line, rows.notes), shares]
     return parts
 
@@ -95,5 +97,6 @@ def _allocation_table(result: Simulation) -> RenderableType:
         "mean estimate",
         "rejects",
     ]
-    width = len(headers) - (len(strata) == 1 or "stratum" in result.withheld)
+    has_stratum_tests = len(strata) > 1 and "stratum" not in result.withheld
+    width = None if has_stratum_tests else -1
     return table(headers[:width], [row[:width] for row in rows], labels=2)

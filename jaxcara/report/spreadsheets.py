@@ -3,7 +3,7 @@
 import os
 import re
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,14 +15,8 @@ from jaxcara.files import write_whole
 from jaxcara.inference.method import Method
 from jaxcara.model.labels import label_key
 from jaxcara.model.scenario import Scenario, checked_scenario
-from jaxcara.model.survival.censoring import unsigned
-from jaxcara.procedures.procedure import (
-    Procedure,
-    checked_procedure,
-    planned_outline,
-    sized,
-    stopping_rule_of,
-)
+from jaxcara.procedures.procedure import Procedure, checked_procedure
+from jaxcara.spec.trial_spec import TrialSpec
 
 if TYPE_CHECKING:
     import pandas
@@ -60,22 +54,15 @@ def simulate_patients(
         checks.whole("seed", seed, 0, checks.MAX_SEED),
         checks.whole("trial", trial, 0, checks.MAX_TRIALS),
     )
-    design = sized(design.for_trial(truth.params), truth, patients)
-    expected_counts = planned_outline(design, truth, patients)
-    stopping_rule = stopping_rule_of(
-        design, analysis, expected_counts, checks.within("alpha", alpha, 0, 1, "()")
-    )
-    log = logged(design, Simulated(truth), patients, seed, trial, stopping_rule)
+    spec = TrialSpec.of(design, truth, patients, analysis, alpha)
+    log = logged(spec.design, Simulated(spec.truth), patients, seed, trial, spec.stopping_rule)
     if log.trial.invalid:
         raise InputError("the design's probabilities are NaN, are negative or do not sum to 1.")
-    history, levels = log.history, truth.params.layout.level_indices[log.history.strata]
-    own: dict[str, Any] = {
-        "arm": np.array(scenario.arms)[history.arms],
-        "response": history.responses,
-    }
-    if truth.course is not None:
-        time, is_event = unsigned(history.responses)
-        own |= {"response": time, "event": is_event.astype(int), "enrolled": log.entries}
+    history, levels = log.history, spec.layout.level_indices[log.history.strata]
+    own = {"arm": np.array(scenario.arms)[history.arms]}
+    own |= spec.layout.response_model.columns(history.responses)
+    if log.trial.duration is not None:
+        own["enrolled"] = log.entries
     elif truth.lag is not None:
         own["enrolled"] = log.entries
         own["responded"] = np.where(np.isnan(history.responses), np.nan, log.dates)
@@ -88,9 +75,11 @@ def simulate_patients(
     return pandas.DataFrame(columns | own)
 
 
-def _inert(cell: Any) -> Any:
-    is_formula = isinstance(cell, str) and re.match(r"\s*[=+@-]|[\t\r]", cell)
-    return f"'{cell}" if is_formula and not re.fullmatch(r"-\d+(\.\d+)?", cell) else cell
+def _inert(cell: object) -> object:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
+    if not isinstance(cell, str) or re.fullmatch(r"-\d+(\.\d+)?", cell):
+        return cell
+    return f"'{cell}" if re.match(r"\s*[=+@-]|[\t\r]", cell) else cell
 
 
 def write_csv(table: "pandas.DataFrame", path: str | os.PathLike[str]) -> None:

@@ -1,10 +1,9 @@
 """How evenly finished trials, along the first axis, spread their patients."""
 
-from typing import Any
-
 import numpy as np
 
-from jaxcara.model.parameters import Floats, Layout
+from jaxcara.hints import Floats, Ints
+from jaxcara.model.parameters import Layout
 from jaxcara.model.scenario import Scenario
 
 # Past this many strata, tables show each covariate's levels in their place.
@@ -15,7 +14,7 @@ def has_many_strata(layout: Layout) -> bool:
     return layout.strata > MOST_LISTED_STRATA
 
 
-def by_level(table: Floats, levels: tuple[int, ...], rows: Any = None) -> Floats:
+def by_level(table: Floats, levels: tuple[int, ...], rows: Ints | None = None) -> Floats:
     """Sum `[..., strata, arms]` over all strata, and then in each level of each covariate.
 
     With `rows`, the table is `[trials, rows, arms]`, and those are its strata.
@@ -29,7 +28,7 @@ def by_level(table: Floats, levels: tuple[int, ...], rows: Any = None) -> Floats
             margins.append(np.reshape(sums, (-1, count, trials)).T)
         return np.concatenate(margins, axis=1)
     for count in levels:
-        # What is left once the earlier covariates are summed out is ever smaller.
+        # Summing out each covariate in turn leaves a smaller table for the next one.
         grid = table.reshape(*table.shape[:-2], count, -1, table.shape[-1])
         margins.append(grid.sum(-2))
         table = grid.sum(-3)

@@ -52,11 +52,13 @@ class Exact(Simulation):
         return (self.power or 0) < power
 
     def critical_value(self, alpha: float | None = None) -> float:
+        assert self.chances is not None
         order = np.argsort(statistics := self._statistics())
         level = self.alpha if alpha is None else alpha
         return upper_point(statistics[order], self.chances[order], level)
 
     def _calibrated(self, value: float, nulls: Sequence[Simulation]) -> Calibrated:
+        assert self.chances is not None
         return Calibrated(value, float(self.chances @ (self._statistics() > value)), 0.0)
 
 

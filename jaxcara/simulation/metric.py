@@ -14,6 +14,7 @@ and the results that several metrics share. It returns NaN for a trial in which 
 undefined. `applies` reads the same `Trials`, and says whether they have what the metric needs.
 
 Example:
+    >>> from jaxcara.simulation.metric import Metric
     >>> smallest_arm = Metric(
     ...     "smallest_arm",
     ...     lambda trials: trials.assigned.sum(1).min(-1),

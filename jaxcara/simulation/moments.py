@@ -25,7 +25,8 @@ class Measure:
         values: Its value in each trial, along the first axis, or None if they were not kept.
     """
 
-    # A number or an array, by the quantity. A union would make every reader test which.
+    # Each is a number or an array, as the metric's axes decide. A union of the two would make
+    # every reader, users included, test which it is.
     mean: Any
     error: Any
     sd: Any

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 from collections.abc import Iterator, Mapping, Sequence
 from statistics import NormalDist
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from jaxcara.inference.method import Method
 from jaxcara.inference.wald import Wald
 from jaxcara.model.scenario import Scenario
 from jaxcara.monitoring.claims import Claims
+from jaxcara.monitoring.monitor import Monitor
 from jaxcara.simulation import display
 from jaxcara.simulation.balance import margin_labels
 from jaxcara.simulation.characteristics import metrics_by_name
@@ -119,9 +120,9 @@ class Simulation:
     warnings: tuple[str, ...] = ()
     analysis: Method = dataclasses.field(default_factory=Wald, repr=False)
     withheld: Mapping[str, str] = dataclasses.field(default_factory=dict, repr=False)
-    chances: Any = None
+    chances: Floats | None = None
     resumed: int = 0
-    monitoring: Any = None
+    monitoring: Monitor | None = None
     boundaries: Floats | None = None
     exact: ClassVar[bool] = False
 

@@ -3,7 +3,7 @@
 import dataclasses
 import operator
 from collections.abc import Collection, Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -15,13 +15,17 @@ from jaxcara.simulation.moments import Measure, Moments
 
 
 def block_size(numbers: int) -> int:
-    """Of trials that hold so many numbers: few enough for the cache, or else for the memory."""
+    """The trials in a block, if each holds so many numbers.
+
+    A block should fit the processor's cache. If that leaves fewer than 64 trials, it need only fit
+    a larger limit on memory.
+    """
     most = max(2**19 // numbers, min(2**22 // numbers, 64), 1)
     return min(2048, 1 << most.bit_length() - 1)
 
 
 def in_blocks(chunks: Iterable[FinishedTrial], size: int) -> Iterator[list[FinishedTrial]]:
-    """Regroup trials into blocks of one size, but for the last. Each comes in parts."""
+    """Regroup trials into blocks of one size. The last may be short. Each comes in parts."""
     parts: list[FinishedTrial] = []
     room = size
     for chunk in chunks:
@@ -38,9 +42,9 @@ def in_blocks(chunks: Iterable[FinishedTrial], size: int) -> Iterator[list[Finis
 
 
 def joined(parts: list[FinishedTrial]) -> FinishedTrial:
-    """In float64, but for each patient's record and the strata of rows."""
+    """Join the parts of a block. All is made float64, except patients' records and rows' strata."""
 
-    def join(*leaves: Any, kind: Any = float) -> Any:
+    def join(*leaves: np.ndarray, kind: type = float) -> np.ndarray:
         # With the trials innermost, NumPy sums over a few strata and arms several times faster.
         shape = sum(map(len, leaves)), *leaves[0].shape[1:]
         return np.concatenate(leaves, out=np.empty(shape, kind, order="F"))
@@ -78,7 +82,7 @@ class Tally:
     kept: dict[str, Floats] = dataclasses.field(default_factory=dict)
 
     def add(self, block: Block, trials: int) -> None:
-        """Add a block, of `trials` in all."""
+        """Add a block. `trials` is the length of the whole run, for which kept values get room."""
         for name, part in block.moments.items():
             self.moments[name] = self.moments[name].merge(part) if self.count else part
         for name, values in block.kept.items():
