@@ -22,10 +22,6 @@ PENDING = (
 )
 
 
-def scale_of(settings: Mapping[str, object]) -> str:
-    return "Z" if "spending" in settings else "probability" if "against" in settings else ""
-
-
 def shown_bound(bound: float, scale: str) -> str:
     return number(bound, 4) if scale == "Z" or not np.isfinite(bound) else f"{bound:.12g}"
 

@@ -16,6 +16,7 @@ from jaxcara.inference.method import Method
 from jaxcara.model.labels import label_key
 from jaxcara.model.scenario import Scenario, checked_scenario
 from jaxcara.procedures.procedure import Procedure, checked_procedure
+from jaxcara.report.responses import report_for
 from jaxcara.spec.trial_spec import TrialSpec
 
 if TYPE_CHECKING:
@@ -61,11 +62,7 @@ def simulate_patients(
     history, levels = log.history, spec.layout.level_indices[log.history.strata]
     own = {"arm": np.array(scenario.arms)[history.arms]}
     own |= spec.layout.response_model.columns(history.responses)
-    if log.trial.duration is not None:
-        own["enrolled"] = log.entries
-    elif truth.lag is not None:
-        own["enrolled"] = log.entries
-        own["responded"] = np.where(np.isnan(history.responses), np.nan, log.dates)
+    own |= report_for(scenario).time_columns(log, truth)
     own |= {f"probability {arm}": log.probabilities[:, k] for k, arm in enumerate(scenario.arms)}
     columns = {}
     for j, (name, labels) in enumerate(scenario.covariates.items()):

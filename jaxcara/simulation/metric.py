@@ -71,7 +71,7 @@ class Metric:
 
     Attributes:
         name: Its key in a `Simulation` and in a saved run.
-        function: Its value in each of some trials.
+        function: Its value in each of some trials. It is called only if the metric applies.
         axes: What the axes of one trial's value run over.
         applies: Whether the trials have this metric.
         label: Its row in the tables that compare designs, or "" for none.
@@ -88,7 +88,7 @@ class Metric:
     """
 
     name: str
-    function: Callable[[Trials], ArrayLike]
+    function: Callable[[Trials], ArrayLike | None]
     axes: tuple[Axis, ...] = ()
     applies: Callable[[Trials], bool] = lambda _: True
     label: str = ""

@@ -44,7 +44,7 @@ def squared_error(trials: Trials) -> Floats:
             rows, np.broadcast_to(prevalence, rows.shape[:2]), truth.average_mean
         )
         return (_fitted_effects(rows, observed, average) - effects) ** 2
-    own = stratum_weights(trials.data.replace(assigned=assigned, observed=observed))
+    own = np.asarray(stratum_weights(trials.data.replace(assigned=assigned, observed=observed)))
     # If recruitment follows the data, there is no population but the trial's own.
     mix = prevalence if truth.recruitment is None else own
     return (_weighted_effects(own, average) - _weighted_effects(mix, truth.average_mean)) ** 2

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxcara.errors import InputError, unknown
 from jaxcara.hints import Bools, Floats
-from jaxcara.inference.hypotheses import is_on_edge, null_arms
+from jaxcara.inference.hypotheses import is_null, is_on_edge
 from jaxcara.inference.method import Method
 from jaxcara.inference.wald import Wald
 from jaxcara.model.scenario import Scenario
@@ -236,7 +236,7 @@ class Simulation:
     @property
     def is_null(self) -> bool:
         """Whether the test's hypothesis is true, so that `rejection_rate` is a type I error."""
-        return bool(null_arms(self.analysis, self.scenario.truth).all())
+        return is_null(self.analysis, self.scenario.truth)
 
     @property
     def is_inflated(self) -> bool:

@@ -58,9 +58,7 @@ class Trials:
             self.rejects = (self.wins | self.harms).any(-1)
             self.stops = state.look[:, None] == np.arange(len(stopping_rule.counts))
         if Checkpoints.name in finished.records:
-            self.path = np.moveaxis(
-                self._held_after_the_end(np.asarray(Checkpoints.of(finished))), 2, 0
-            )
+            self.path = np.moveaxis(self._checkpoint_tables(), 2, 0)
 
     def _counts_by_benefit(self) -> list[Floats]:
         benefit = self.truth.average_mean * self.layout.direction
@@ -74,8 +72,9 @@ class Trials:
         )
         return [(self.assigned * self.data.in_rows(w)).sum((1, 2)) for w in (matters, best, lead)]
 
-    def _held_after_the_end(self, path: Floats) -> Floats:
+    def _checkpoint_tables(self) -> Floats:
         """At the checkpoints that a trial never reaches, it has its final tables."""
+        path = np.asarray(Checkpoints.of(self.finished))
         if self.finished.monitor_state is None and self.finished.duration is None:
             return path
         end = np.stack([self.assigned, self.data.observed, self.data.average], 1)[:, None]
