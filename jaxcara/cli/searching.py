@@ -1,22 +1,33 @@
 """The commands that search the finite trial: calibrate, gradient and tune."""
 
-import functools
-from typing import Any
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
 
 from jaxcara import checks
-from jaxcara.cli.job import Case, Job, Record, progress_bar, reported
+from jaxcara.cli.job import Case, Job, progress_bar, reported
 from jaxcara.errors import InputError, warn_of
 from jaxcara.inference.method import Method, settings_of
+from jaxcara.plain_data import Record
 from jaxcara.procedures import Procedure
-from jaxcara.report import records, search_records, search_tables
+from jaxcara.report.cases import CaseResult
+from jaxcara.report.planning_records import PlannedTest
+from jaxcara.report.search_records import (
+    CalibrationResult,
+    TuningResult,
+    calibration_record,
+    gradient_record,
+    tuning_record,
+)
+from jaxcara.report.search_tables import calibration_tables, gradient_tables, tuning_tables
 from jaxcara.search.calibration import calibrate as calibrate_design
+from jaxcara.search.gradient import Gradient
 from jaxcara.search.gradient import gradient as differentiate
-from jaxcara.search.settings import has_setting
+from jaxcara.search.settings import Pair, has_setting
 from jaxcara.search.tuning import tune as tune_design
-from jaxcara.sizing.nulls import one_analysis
+from jaxcara.spec.trial_spec import TrialSpec
 
 
-def _having(job: Job, names: list[Any]) -> dict[str, Procedure]:
+def _having(job: Job, names: Sequence[str | None]) -> dict[str, Procedure]:
     """The designs with all these settings. If none has them, the first one's error tells why."""
     lacking = {
         key: [name for name in names if not has_setting(design, name)]
@@ -44,7 +55,9 @@ def _keys_to_state(job: Job, name: str, design: Procedure, test: Method, patient
     layout = job.study.trial.params.layout
     wanted = settings_of(test, layout)
     # An automatic test can change with the scenario, and with the ratio that was tuned.
-    chosen = [settings_of(one_analysis(given, design, [s.truth], patients), layout) for s in trials]
+    chosen = [
+        settings_of(TrialSpec(design, s.truth, patients, given).analysis, layout) for s in trials
+    ]
     keys = {key for own in chosen for key in wanted if own.get(key) != wanted[key]}
     if keys - {"comparisons", "critical_value"}:
         keys.add("test")
@@ -52,48 +65,88 @@ def _keys_to_state(job: Job, name: str, design: Procedure, test: Method, patient
     return {key: value for key, value in wanted.items() if key in keys and value is not None}
 
 
-def calibrate(job: Job, patients: int | None, **options: Any) -> None:
-    options |= {"patients": job.patients(patients), "alpha": job.study.alpha}
-    trial, results = job.study.trial, []
+@contextlib.contextmanager
+def _searching(job: Job, name: str, notes: list[str]) -> Iterator[Callable[[float], None]]:
+    """Gather one design's warnings in `notes`, and yield a function that shows the progress."""
+    with job.reported(f"designs.{name}", notes), progress_bar(100, "Search") as advance:
+        yield lambda fraction: advance(round(100 * fraction))
+
+
+def calibrate(
+    job: Job,
+    patients: int | None,
+    *,
+    means: Pair | None,
+    sds: Pair | None,
+    exact: bool | None,
+    trials: int,
+    seed: int,
+) -> None:
+    patients, alpha, trial, results = job.patients(patients), job.study.alpha, job.study.trial, []
     for name, design in job.designs.items():
-        case, notes = Case(name, "", design, trial, job.study.analysis_of(name)), list[str]()
-        with job.reported(f"designs.{name}", notes), progress_bar(100, "Search") as advance:
+        analysis, notes = job.study.analysis_of(name), list[str]()
+        with _searching(job, name, notes) as progress:
             found = calibrate_design(
                 design,
                 job.scenarios or {"null": trial},
-                analysis=case.analysis,
-                progress=lambda part: advance(round(100 * part)),
-                **options,
+                patients=patients,
+                alpha=alpha,
+                analysis=analysis,
+                means=means,
+                sds=sds,
+                exact=exact,
+                trials=trials,
+                seed=seed,
+                progress=progress,
             )
-        record = search_records.level_record(found, options["seed"])
-        record |= {key: options[key] for key in ("patients", "alpha")} | {"scenario": None}
-        record["analysis_keys"] = _keys_to_state(
-            job, name, design, found.analysis, options["patients"]
+        test = PlannedTest(found.analysis, alpha, found.worst_scenario, found.monitoring)
+        keys = _keys_to_state(job, name, design, found.analysis, patients)
+        value = CalibrationResult(found, test, patients, keys)
+        results.append(CaseResult(name, None, design, trial, analysis, value, notes))
+    job.output(
+        (calibration_record(seed, case) for case in results),
+        lambda: calibration_tables(job.study.patients, results),
+    )
+
+
+def gradient(
+    job: Job,
+    patients: int | None,
+    *,
+    setting: list[str] | None,
+    exact: bool | None,
+    step: float,
+    trials: int,
+    seed: int,
+) -> None:
+    size, bounds = job.patients(patients), _ranges(setting or [], None)
+
+    def compute(case: Case) -> Gradient:
+        return differentiate(
+            case.design,
+            case.scenario,
+            patients=size,
+            setting=list(bounds) or None,
+            alpha=job.study.alpha,
+            analysis=case.analysis,
+            exact=exact,
+            trials=trials,
+            seed=seed,
+            step=step,
+            bounds=bounds or None,
         )
-        results.append(job.labelled(case, record, notes))
-    job.show(results, functools.partial(search_tables.calibration_tables, job.study.patients))
+
+    cases = job.cases_of(_having(job, list(bounds) or [""]))
+    results = [job.result(case, compute) for case in cases]
+    job.output(map(gradient_record, results), lambda: gradient_tables(results))
 
 
-def gradient(job: Job, patients: int | None, **options: Any) -> None:
-    options |= {"patients": job.patients(patients), "alpha": job.study.alpha}
-    if options["setting"]:
-        options["setting"], options["bounds"] = _ranges(options["setting"], None)
-    names = options["setting"] or [""]
-
-    def compute(case: Case) -> Record:
-        found = differentiate(case.design, case.scenario, analysis=case.analysis, **options)
-        return search_records.gradient_record(found)
-
-    results = [job.record(case, compute) for case in job.cases_of(_having(job, names))]
-    job.show(results, search_tables.gradient_tables)
-
-
-def _ranges(settings: list[str], shared: Any) -> tuple[list[Any], Any]:
+def _ranges(settings: list[str], shared: Pair | None) -> dict[str, Pair | None]:
     """Read NAME or NAME=LOW:HIGH. `shared` bounds are for those that have none."""
-    bounds: dict[str, Any] = {}
-    for place, setting in enumerate(settings):
+    bounds: dict[str, Pair | None] = {}
+    for index, setting in enumerate(settings):
         name, equals, span = setting.partition("=")
-        if name.strip() in bounds and setting not in settings[:place]:
+        if name.strip() in bounds and setting not in settings[:index]:
             raise InputError(f"--setting gives {name.strip()!r} two ranges. Give it once.")
         try:
             bounds[name.strip()] = [float(end) for end in span.split(":")] if equals else shared
@@ -101,38 +154,53 @@ def _ranges(settings: list[str], shared: Any) -> tuple[list[Any], Any]:
             raise InputError(
                 f"--setting must be a name, or be written like burn_in=2:20, not {setting!r}."
             ) from None
-    return (list(bounds), bounds) if bounds else ([None], shared)
+    return bounds
 
 
-def tune(job: Job, patients: int | None, settings: list[str], bounds: Any, **options: Any) -> None:
-    options |= {"patients": job.patients(patients), "alpha": job.study.alpha}
-    checks.within("--power", options["power"], job.study.alpha, 1, "()")
+def tune(
+    job: Job,
+    patients: int | None,
+    settings: list[str],
+    bounds: Pair | None,
+    *,
+    power: float,
+    exact: bool | None,
+    trials: int,
+    seed: int,
+) -> None:
+    patients, alpha = job.patients(patients), job.study.alpha
+    checks.within("--power", power, alpha, 1, "()")
     if bounds is not None and settings and all("=" in setting for setting in settings):
         with reported("", []):
             warn_of(["--bounds is not used, as each --setting has its own."])
-    (names, bounds), results = _ranges(settings, bounds), []
-    designs = _having(job, names)
+    ranges, results = _ranges(settings, bounds), []
+    designs = _having(job, list(ranges) or [None])
     cases = job.cases_of(designs)
     for name, design in designs.items():
-        notes: list[str] = []
-        with job.reported(f"designs.{name}", notes), progress_bar(100, "Search") as advance:
+        analysis, notes = job.study.analysis_of(name), list[str]()
+        with _searching(job, name, notes) as progress:
             tuned = tune_design(
                 design,
                 job.scenarios,
-                setting=names,
-                bounds=bounds,
-                analysis=job.study.analysis_of(name),
-                progress=lambda part: advance(round(100 * part)),
-                **options,
+                patients=patients,
+                power=power,
+                setting=list(ranges) or None,
+                bounds=ranges or bounds,
+                alpha=alpha,
+                analysis=analysis,
+                trials=trials,
+                seed=seed,
+                exact=exact,
+                progress=progress,
             )
-        test = tuned.analysis or job.study.analysis_of(name)
-        keys = _keys_to_state(job, name, tuned.design, test, options["patients"])
+        analysis = tuned.analysis or analysis
+        keys = _keys_to_state(job, name, tuned.design, analysis, patients)
         for case in cases:
             if case.design_name == name and case.scenario_name in tuned.power:
-                record = search_records.tuning_record(tuned, case.scenario_name)
-                record |= {"goal": options["power"], "analysis_keys": keys} | {
-                    k: options[k] for k in ("patients", "alpha")
-                }
-                record |= records.analysis_record(test, case.scenario, tuned.design.monitoring)
-                results.append(job.labelled(case, record, notes))
-    job.show(results, functools.partial(search_tables.tuning_tables, job.study.patients))
+                test = PlannedTest(analysis, alpha, case.scenario, tuned.design.monitoring)
+                value = TuningResult(tuned, case.scenario_name, test, patients, keys)
+                results.append(CaseResult(*case, value, notes))
+    job.output(
+        (tuning_record(power, case) for case in results),
+        lambda: tuning_tables(power, job.study.patients, results),
+    )

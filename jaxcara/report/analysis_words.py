@@ -1,11 +1,9 @@
 """An analysis in plain words. Analyses and monitors supply their own phrases."""
 
 from jaxcara.inference.method import Method
-from jaxcara.model.families import FAMILIES
 from jaxcara.model.scenario import Scenario
 from jaxcara.monitoring.monitor import Monitor
 from jaxcara.report.priors import monitor_prior, prior_in_words
-from jaxcara.study.catalogue import CATALOGUE
 
 _COMPARISONS = {"dunnett": "Dunnett's method", "holm": "Holm's method", "bonferroni": "Bonferroni"}
 
@@ -64,34 +62,3 @@ def by_design(words: dict[str, str]) -> list[str]:
     if len(set(words.values())) == 1:
         return [f"Analysis: {next(iter(words.values()))}."]
     return [f"Analysis of {design}: {text}." for design, text in words.items()]
-
-
-TITLES = {
-    name: vars(test)["title"] for name, test in CATALOGUE["test"].items() if "title" in vars(test)
-}
-
-
-def analysis_in_words(settings, alpha, arms, monitor=None, response="normal"):  # type: ignore
-    """`describe_analysis`, from the settings in a record."""
-    own = {key: value for key, value in settings.items() if key != "test"}
-    names = own["adjust"]
-    if settings["test"] == "custom":
-        own["function"] = abs
-    if monitor is not None:
-        kind = "spending" if "spending" in monitor else "posterior" if "against" in monitor else ""
-        extra = {} if kind else {"function": abs}
-        monitor = CATALOGUE["monitor"][kind or "custom"](**monitor, **extra)
-    family = response if response in FAMILIES else "normal"
-    covariates = {name: ["a", "b"] for name in names}
-    scenario = Scenario(0.5, arms=arms, response=family, covariates=covariates)
-    return describe_analysis(CATALOGUE["test"][settings["test"]](**own), alpha, scenario, monitor)
-
-
-def recorded_analysis(record):  # type: ignore
-    return analysis_in_words(
-        record["analysis"],
-        record["alpha"],
-        record["arms"],
-        record.get("monitoring"),
-        record["response"],
-    )

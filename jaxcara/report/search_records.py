@@ -1,60 +1,110 @@
-"""The results of calibrate, gradient and tune as records of the JSON contract."""
+"""The results of calibrate, gradient and tune, and their records in the JSON contract."""
+
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxcara.plain_data import Record
 from jaxcara.report.benefit import response_over_horizon
-from jaxcara.report.records import Record, analysis_record, check_record, run_record
+from jaxcara.report.cases import CaseResult
+from jaxcara.report.planning_records import PlannedTest
+from jaxcara.report.records import check_record, run_record
 from jaxcara.search.calibration import Calibration
 from jaxcara.search.gradient import Gradient
 from jaxcara.search.tuning import Tuning
 
 
-def tuning_record(tuned: Tuning, scenario: str) -> Record:
-    record: Record = {
-        "setting": tuned.setting,
-        "value": tuned.value,
-        "power": tuned.power[scenario],
-        "mean_response": tuned.mean_response[scenario],
-        "confirmed": tuned.confirmed,
-        "values": tuned.values,
-        "critical_value": tuned.critical_value,
-        "type_one_error": tuned.type_one_error,
-        "partial_nulls": tuned.partial_nulls,
-        "exact": tuned.exact_power is not None,
-        "exact_power": tuned.exact_power and tuned.exact_power[scenario],
-    }
+class CalibrationResult(NamedTuple):
+    """`analysis_keys` are what the study's `[analysis]` must add to run the calibrated test."""
+
+    calibration: Calibration
+    test: PlannedTest
+    patients: int
+    analysis_keys: Record
+
+
+class TuningResult(NamedTuple):
+    """A tuned design in the scenario of this name. The rest is as in `CalibrationResult`."""
+
+    tuning: Tuning
+    scenario_name: str
+    test: PlannedTest
+    patients: int
+    analysis_keys: Record
+
+    @property
+    def is_exact(self) -> bool:
+        return self.tuning.exact_power is not None
+
+    @property
+    def level_trials(self) -> int | None:
+        """The trials that the type I error was estimated from."""
+        result = self.tuning.simulations.get(self.scenario_name)
+        return None if self.is_exact or not result else result.trials
+
+    @property
+    def simulated_mean_response(self) -> float | None:
+        result = self.tuning.simulations.get(self.scenario_name)
+        return None if result is None else response_over_horizon(result).mean
+
+
+def rate_error(rate: float, trials: int | None) -> float:
+    """The Monte Carlo error of a rate, which is 0 if it is exact."""
+    return (rate * (1 - rate) / trials) ** 0.5 if trials else 0.0
+
+
+def tuning_record(goal: float, case: CaseResult[TuningResult]) -> Record:
+    found = case.value
+    tuned, scenario, level = found.tuning, found.scenario_name, found.tuning.type_one_error
     result = tuned.simulations.get(scenario)
-    trials = None if record["exact"] or not result else result.trials
-    record["type_one_error_error"] = _rate_error(tuned.type_one_error, trials)
-    record["simulated_mean_response"] = result and response_over_horizon(result).mean
-    return record | (check_record(result) if result else {})
+    return case.record(
+        {
+            "setting": tuned.setting,
+            "value": tuned.value,
+            "power": tuned.power[scenario],
+            "mean_response": tuned.mean_response[scenario],
+            "confirmed": tuned.confirmed,
+            "values": tuned.values,
+            "critical_value": tuned.critical_value,
+            "type_one_error": level,
+            "partial_nulls": tuned.partial_nulls,
+            "exact": found.is_exact,
+            "exact_power": tuned.exact_power and tuned.exact_power[scenario],
+            "type_one_error_error": level and rate_error(level, found.level_trials),
+            "simulated_mean_response": found.simulated_mean_response,
+            **(check_record(result) if result else {}),
+            "goal": goal,
+            "analysis_keys": found.analysis_keys,
+            "patients": found.patients,
+            "alpha": found.test.alpha,
+            **found.test.record(),
+        }
+    )
 
 
-def _rate_error(rate: float | None, trials: int | None) -> float | None:
-    return None if rate is None else (rate * (1 - rate) / trials) ** 0.5 if trials else 0.0
-
-
-def level_record(found: Calibration, seed: int) -> Record:
+def calibration_record(seed: int, case: CaseResult[CalibrationResult]) -> Record:
+    found, test, patients, analysis_keys = case.value
     record = {
         name: value
         for name, value in vars(found).items()
         if name not in ("worst_scenario", "analysis", "warnings")
     }
     for name in "worst_type_one_error", "type_one_error":
-        record[f"{name}_error"] = _rate_error(record[name], found.trials)
+        record[f"{name}_error"] = rate_error(record[name], found.trials)
     params = found.worst_scenario.params
     record |= {"worst_null_mean": params.mean, "worst_null_sd": np.sqrt(params.variance)}
-    record |= {"exact": found.exact, "seed": None if found.exact else seed}
-    return record | analysis_record(found.analysis, found.worst_scenario, found.monitoring)
+    record |= {"exact": found.exact, "seed": None if found.exact else seed, **test.record()}
+    record |= {"patients": patients, "alpha": test.alpha, "analysis_keys": analysis_keys}
+    return case.record(record)
 
 
-def gradient_record(found: Gradient) -> Record:
-    result = found.result
-    record = run_record(result) | {"values": found.values, "steps": found.steps}
+def gradient_record(case: CaseResult[Gradient]) -> Record:
+    found, result = case.value, case.value.result
+    record: Record = {**run_record(result), "values": found.values, "steps": found.steps}
     record["measures"] = {name: measure.mean for name, measure in result.measures.items()}
     for field, part in ("gradient", 0), ("gradient_error", 1):
         record[field] = {
             name: {setting: slope[part] for setting, slope in slopes.items()}
             for name, slopes in found.slopes.items()
         }
-    return record
+    return case.record(record)

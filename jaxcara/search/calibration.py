@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,34 +12,26 @@ from jaxcara.errors import InputError, warn_of
 from jaxcara.inference.method import Method
 from jaxcara.model.scenario import Scenario
 from jaxcara.monitoring.monitor import Monitor
-from jaxcara.procedures.procedure import (
-    Procedure,
-    checked_procedure,
-    outline_of,
-    sized,
-    stopping_rule_of,
-)
+from jaxcara.procedures.procedure import Procedure
 from jaxcara.search import nulls, partial_nulls, thresholds
-from jaxcara.search.appraisal import expected_responses
+from jaxcara.search.exact_levels import NullRates, WholeNull, WorstNull, expected_responses
 from jaxcara.search.levels import (
     CONFIDENCE,
-    NullRates,
-    WholeNull,
-    Worst,
     error_rate,
     safe_critical_value,
     statistics_of,
     upper_bound,
 )
 from jaxcara.search.notes import FAILING_SOLVES, cost_of_few_trials, unused_by_exact
+from jaxcara.search.simulator import Simulator
 from jaxcara.simulation.results import Simulation
-from jaxcara.simulation.simulate import unwarned
 from jaxcara.simulation.true_target import true_target
 from jaxcara.sizing.applicability import check_judges_by_critical_value
 from jaxcara.sizing.simulated import search_seed
+from jaxcara.spec.trial_spec import TrialSpec
 
-# Every step of that search is a recursion of its own.
-_MOST_MONITORED_UNASKED = 100
+# With a monitor, each step of an exact search is a recursion, so by default it stops at this size.
+_MONITORED_EXACT_LIMIT = 100
 
 
 @dataclasses.dataclass(frozen=True)
@@ -104,7 +95,7 @@ def calibrate(
     seed: int = 0,
     progress: Callable[[float], None] | None = None,
 ) -> Calibration:
-    """Find the highest type I error over the null, and the least critical value that mends it.
+    """Find the highest type I error over the null, and the least critical value that corrects it.
 
     Where `simulate(exact=True)` applies, that is over every null. Otherwise it is over a grid of
     nulls and the scenarios' own: each gets a value that holds its level with 95% confidence, and
@@ -115,8 +106,8 @@ def calibrate(
     says if the error is too high in one.
 
     A monitor has its bounds moved instead, all by one factor: the tails of `superiority`, or the
-    `alpha` that it spends. The level does not count on futility that does not bind. That search
-    is exact unasked up to 100 patients.
+    `alpha` that it spends. The level does not count on futility that does not bind. Up to 100
+    patients, that search is exact by default.
 
     Args:
         design: One of `jc.procedures`.
@@ -130,7 +121,7 @@ def calibrate(
         exact: True or False to insist. The default is to be exact where that can be.
         trials: The trials of each null, in the search and again in the check.
         seed: The seed of the check. The search takes another.
-        progress: Called now and then with the part of a simulated search that is done.
+        progress: Called now and then with the fraction of a simulated search that is done.
 
     Example:
         >>> design = jc.procedures.BiasedCoin(jc.targets.rsihr())
@@ -141,12 +132,11 @@ def calibrate(
     """
     named = nulls.named_scenarios(scenarios)
     listed = list(named.values())
-    patients = checks.whole("patients", patients, 1, checks.MAX_PATIENTS)
+    truths = [scenario.truth for scenario in listed]
     trials = checks.whole("trials", trials, 1, checks.MAX_TRIALS)
     seed = checks.whole("seed", seed, 0, checks.MAX_SEED)
-    alpha = checks.within("alpha", alpha, 0, 1, "()")
-    design = sized(checked_procedure(design).for_trial(listed[0].params), listed[0].truth, patients)
-    test = nulls.one_analysis(analysis, design, [s.truth for s in listed], patients)
+    spec = TrialSpec.of(design, truths[0], patients, analysis, alpha, truths[1:])
+    design, test = spec.design, spec.analysis
     if design.monitoring is None:
         check_judges_by_critical_value(test)
         if test.comparisons == "holm" and len(listed[0].arms) > 2:
@@ -154,141 +144,115 @@ def calibrate(
                 'Holm\'s steps have no single critical value. Set comparisons = "dunnett".'
             )
     spans = nulls.null_spans(listed, means, sds)
-    most = checks.MAX_EXACT_PATIENTS if design.monitoring is None else _MOST_MONITORED_UNASKED
-    if wants_exact(exact, design, [s.truth for s in listed], patients, most):
-        found = (exact_calibration if design.monitoring is None else _exact_with_looks)(
-            design, named, test, patients, alpha, (0, 1) if means is None else spans[0]
-        )
-        found = dataclasses.replace(
-            found, warnings=(*found.warnings, *unused_by_exact(trials, seed))
-        )
+    limit = checks.MAX_EXACT_PATIENTS if design.monitoring is None else _MONITORED_EXACT_LIMIT
+    if wants_exact(exact, design, truths, spec.patients, limit):
+        method = exact_calibration if design.monitoring is None else _exact_with_looks
+        found = method(spec, named, (0, 1) if means is None else spans[0])
+        notes = (*found.warnings, *unused_by_exact(trials, seed))
+        found = dataclasses.replace(found, warnings=notes)
     else:
-        run = functools.partial(
-            unwarned, patients=patients, trials=trials, alpha=alpha, analysis=test
-        )
-        found = _by_simulation(run, design, named, test, spans, seed, progress or (lambda _: None))
+        run = Simulator(spec.patients, spec.alpha, test, trials, seed)
+        found = _by_simulation(run, design, named, spans, progress or (lambda _: None))
     warn_of(found.warnings)
     return found
 
 
-def exact_calibration(
-    design: Procedure,
-    named: dict[str, Scenario],
-    test: Method,
-    patients: int,
-    alpha: float,
-    span: Any,
-) -> Calibration:
+def exact_calibration(spec: TrialSpec, named: dict[str, Scenario], span: nulls.Span) -> Calibration:
+    """For a design with no monitor, over the nulls whose reference rate is within `span`."""
     first = next(iter(named.values()))
-    notes = true_target(design, first.params, patients)[1]
-    found = outcomes(design, first.params, patients)
+    notes = true_target(spec.design, first.params, spec.patients)[1]
+    found = outcomes(spec.design, first.params, spec.patients)
     if found.totals.pop("unconverged", None) is not None:
         notes.append(FAILING_SOLVES)
-    null = WholeNull(test, first.params, patients, alpha, span)
+    null = WholeNull(spec.analysis, first.params, spec.patients, spec.alpha, span)
     nominal = null.worst(found.coefficients * null.rejects)
-    value, held = null.calibrated(found.coefficients)
+    value, calibrated = null.calibrated(found.coefficients)
     rates = np.concatenate([scenario.params.mean for scenario in named.values()])
-    power = found.lattice.sums(found.coefficients * (null.statistics > value), rates)
+    power = null.rejection_rates(found.coefficients, value, rates)
     responses = expected_responses(found.lattice, found.coefficients, rates)
-    return Calibration(
-        nominal.level,
-        float(nominal.rates[1]),
-        nulls.at_level(first, nominal.rates),
-        value,
-        held.level,
-        held.level,
-        True,
-        dict(zip(named, power.tolist(), strict=True)),
-        dict(zip(named, responses.tolist(), strict=True)),
-        test.replace(critical_value=value),
-        (float(null.span[0]), float(null.span[1])),
+    return _exact_result(first, null, nominal, calibrated.level)(
+        critical_value=value,
+        power=dict(zip(named, power.tolist(), strict=True)),
+        mean_response=dict(zip(named, responses.tolist(), strict=True)),
+        analysis=spec.analysis.replace(critical_value=value),
         warnings=tuple(notes),
     )
 
 
-def _last_bound(result: Simulation) -> float:
-    monitor = result.monitoring
-    bounds = (
-        getattr(monitor, "superiority", None) if result.boundaries is None else result.boundaries
-    )
-    return float(np.ravel(monitor.inferiority if bounds is None else bounds)[-1])
+def _exact_with_looks(spec: TrialSpec, named: dict[str, Scenario], span: nulls.Span) -> Calibration:
+    first, patients, alpha = next(iter(named.values())), spec.patients, spec.alpha
+    null = NullRates(spec.analysis, first.params, patients, span)
 
-
-def _exact_with_looks(
-    design: Procedure,
-    named: dict[str, Scenario],
-    test: Method,
-    patients: int,
-    alpha: float,
-    span: Any,
-) -> Calibration:
-    first = next(iter(named.values()))
-    null = NullRates(test, first.params, patients, span)
-
-    def worst(design: Procedure) -> Worst:
-        stopping_rule = stopping_rule_of(
-            design, test, outline_of(design, first.params.layout, patients), alpha
-        )
-        stops = outcomes(design, first.params, patients, stopping_rule=stopping_rule).stops
+    def worst(design: Procedure) -> WorstNull:
+        rule = TrialSpec(design, first.truth, patients, spec.analysis, alpha).stopping_rule
+        stops = outcomes(design, first.params, patients, stopping_rule=rule).stops
         tables = [(each.lattice, each.coefficients * each.monitor_state.rejects) for each in stops]
         return null.highest(
             lambda rates: np.sum([own.sums(table, rates) for own, table in tables], 0)
         )
 
-    factor = thresholds.loosest(design, alpha, [lambda tried: worst(tried).level <= alpha])
-    held = thresholds.loosened(design, factor, alpha)
-    nominal, level = worst(thresholds.unbound(design)), worst(thresholds.unbound(held)).level
-    options: Any = {"patients": patients, "trials": 1, "seed": 0, "alpha": alpha, "analysis": test}
-    options |= {"exact": True, "recursions": {}}
-    own = {name: unwarned(held, each, **options) for name, each in named.items()}
+    factor = thresholds.loosest(spec.design, alpha, [lambda tried: worst(tried).level <= alpha])
+    calibrated = thresholds.loosened(spec.design, factor, alpha)
+    nominal, held = (worst(thresholds.unbound(each)) for each in (spec.design, calibrated))
+    run = Simulator(patients, alpha, spec.analysis, trials=1, seed=0, exact=True, recursions={})
+    own = {name: run(calibrated, each) for name, each in named.items()}
     result = next(iter(own.values()))
-    return Calibration(
-        nominal.level,
-        float(nominal.rates[1]),
-        nulls.at_level(first, nominal.rates),
-        _last_bound(result),
-        level,
-        level,
-        True,
-        {name: each.rejection_rate for name, each in own.items()},
-        {name: each.mean_response for name, each in own.items()},
-        test,
-        (float(null.span[0]), float(null.span[1])),
+    return _exact_result(first, null, nominal, held.level)(
+        critical_value=_last_bound(result),
+        power={name: each.rejection_rate for name, each in own.items()},
+        mean_response={name: each.mean_response for name, each in own.items()},
+        analysis=spec.analysis,
         warnings=(FAILING_SOLVES,) if result.unconverged else (),
-        monitoring=held.monitoring,
+        monitoring=calibrated.monitoring,
     )
 
 
-class _Held(NamedTuple):
-    """A design and its test, with the bounds or the critical value that a search has found."""
+def _exact_result(
+    scenario: Scenario, null: NullRates, nominal: WorstNull, level: float
+) -> Callable[..., Calibration]:
+    """Return `Calibration` with the fields that describe the levels filled in."""
+    return functools.partial(
+        Calibration,
+        nominal.level,
+        float(nominal.rates[1]),
+        nulls.at_level(scenario, nominal.rates),
+        type_one_error=level,
+        type_one_error_bound=level,
+        confirmed=True,
+        means=(float(null.span[0]), float(null.span[1])),
+    )
 
-    design: Procedure
-    test: Method
+
+def _last_bound(result: Simulation) -> float:
+    assert result.monitoring is not None
+    return result.monitoring.final_look_bound(result.boundaries)
 
 
 def _search(
-    run: thresholds.Run,
+    run: Simulator,
     design: Procedure,
-    test: Method,
     global_nulls: list[Scenario],
     partial: list[Scenario],
     progress: Callable[[float], None],
-) -> tuple[_Held, int]:
-    """Also give the place, among all the nulls, of the one with the highest level as it stands."""
+) -> tuple[Procedure, Method, int]:
+    """The design and the test that hold the level, by their bounds or their critical value.
+
+    Also return the index, among all the nulls, of the one with the highest level before that.
+    """
     tried, nominal, values = global_nulls + partial, [], []
     for count, null in enumerate(tried, 1):
-        result = run(thresholds.unbound(design), null, keep_trials=["statistic"])
+        result = run.keeping_statistics()(thresholds.unbound(design), null)
         nominal.append(error_rate(result))
         if count <= len(global_nulls):
             values.append(safe_critical_value(result))
         progress(count / len(tried) / 2)
     worst = int(np.argmax(nominal))
     if design.monitoring is None:
-        value = thresholds.raised_for(run, design, test, max(values), partial)
-        return _Held(design, test.replace(critical_value=value)), worst
-    in_turn = thresholds.in_simulation(run, [tried[i] for i in np.argsort(nominal)[::-1]])
-    factor = thresholds.loosest(design, result.alpha, in_turn)
-    return _Held(thresholds.loosened(design, factor, result.alpha), test), worst
+        value = thresholds.raised_for(run, design, max(values), partial)
+        return design, run.analysis.replace(critical_value=value), worst
+    worst_first = thresholds.simulated_checks(run, [tried[i] for i in np.argsort(nominal)[::-1]])
+    factor = thresholds.loosest(design, run.alpha, worst_first)
+    return thresholds.loosened(design, factor, run.alpha), run.analysis, worst
 
 
 def _faults(level: float, result: Simulation, nulls_tried: int) -> list[str]:
@@ -301,15 +265,14 @@ def _faults(level: float, result: Simulation, nulls_tried: int) -> list[str]:
 
 
 def _by_simulation(
-    run: thresholds.Run,
+    fresh: Simulator,
     design: Procedure,
     named: dict[str, Scenario],
-    test: Method,
     spans: tuple[nulls.Span, nulls.Span | None],
-    seed: int,
     progress: Callable[[float], None],
 ) -> Calibration:
-    listed, notes = list(named.values()), []
+    """Search on trials with another seed, and then check the result on the `fresh` ones."""
+    listed, test, notes = list(named.values()), fresh.analysis, []
     grid = nulls.null_grid(test, listed, *spans)
     global_nulls = nulls.distinct(nulls.on_edge(test, listed) + grid)
     if not global_nulls:
@@ -322,42 +285,45 @@ def _by_simulation(
         own_means = [null.params.mean[:, -1] for null in global_nulls]
         spans = (float(np.min(own_means)), float(np.max(own_means))), None
     partial = partial_nulls.among(named, test, design.monitoring)
-    search, fresh = (functools.partial(run, seed=each) for each in (search_seed(seed), seed))
-    held, worst = _search(search, design, test, global_nulls, [*partial.values()], progress)
-    as_held = functools.partial(fresh, thresholds.unbound(held.design), analysis=held.test)
+    search = dataclasses.replace(fresh, seed=search_seed(fresh.seed))
+    calibrated, analysis, worst = _search(
+        search, design, global_nulls, [*partial.values()], progress
+    )
+    checked = dataclasses.replace(fresh, analysis=analysis)
+    in_null = functools.partial(checked, thresholds.unbound(calibrated))
 
     tried, nominal, levels, failed = [*global_nulls, *partial.values()], [], [], 0.0
     for count, null in enumerate(tried, 1):
-        result = fresh(thresholds.unbound(design), null, keep_trials=["statistic"])
+        result = fresh.keeping_statistics()(thresholds.unbound(design), null)
         nominal.append(error_rate(result))
         failed += result.unconverged
-        if held.test.critical_value is not None and result.is_null:
-            levels.append(float((statistics_of(result) > held.test.critical_value).mean()))
+        if analysis.critical_value is not None and result.is_null:
+            levels.append(float((statistics_of(result) > analysis.critical_value).mean()))
         else:
-            levels.append(error_rate(as_held(null)))
+            levels.append(error_rate(in_null(null)))
         progress((1 + count / len(tried)) / 2)
     faults = _faults(max(levels), result, len(tried))
     notes += faults + cost_of_few_trials(result.trials, result.alpha)
-    notes += partial_nulls.not_held(as_held, listed, test, design.monitoring, spans[0])
+    notes += partial_nulls.not_held(in_null, listed, test, design.monitoring, spans[0])
     if failed:
         notes.append(f"{failed:,.0f} solves failed. Those patients were steered to equal shares.")
     params = tried[worst].params
-    own = {name: fresh(held.design, each, analysis=held.test) for name, each in named.items()}
+    own = {name: checked(calibrated, each) for name, each in named.items()}
     return Calibration(
         nominal[worst],
         float(params.prevalence @ params.mean[:, -1]),
         tried[worst],
-        held.test.critical_value or _last_bound(next(iter(own.values()))),
+        analysis.critical_value or _last_bound(next(iter(own.values()))),
         max(levels),
         upper_bound(max(levels), result.trials),
         not faults,
         {name: each.rejection_rate for name, each in own.items()},
         {name: each.mean_response for name, each in own.items()},
-        held.test,
+        analysis,
         spans[0],
         spans[1],
         result.trials,
         tuple(notes),
-        held.design.monitoring,
+        calibrated.monitoring,
         dict(zip(partial, levels[len(global_nulls) :], strict=True)),
     )

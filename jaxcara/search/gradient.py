@@ -1,42 +1,37 @@
 """Derivatives of a finite trial's operating characteristics in the design's numbers."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from jaxcara import checks
 from jaxcara.engine.lattice import states_below
 from jaxcara.engine.recursion import exact_but_for_looks, outcomes, wants_exact
 from jaxcara.errors import InputError, unknown, warn_of
+from jaxcara.hints import Bools
 from jaxcara.inference.method import Method
 from jaxcara.model.parameters import Floats
 from jaxcara.model.scenario import Scenario, checked_scenario
-from jaxcara.procedures.procedure import (
-    Procedure,
-    checked_procedure,
-    planned_outline,
-    sized,
-    stopping_rule_of,
-)
-from jaxcara.search.appraisal import is_far
+from jaxcara.procedures.procedure import Procedure
+from jaxcara.search.candidates import is_far
 from jaxcara.search.notes import FAILING_SOLVES, unused_by_exact
 from jaxcara.search.settings import Setting, direction_of, settings_to_move, with_values
+from jaxcara.search.simulator import Simulator
+from jaxcara.simulation.characteristics import order_dependent_names
+from jaxcara.simulation.exact import WeightedSums
 from jaxcara.simulation.moments import Measure, Moments
 from jaxcara.simulation.results import Simulation
-from jaxcara.simulation.shims import OF_THE_PATH, Verdicts, measured, weighted_sums
-from jaxcara.simulation.simulate import unwarned
-from jaxcara.spec.protocol import Protocol
+from jaxcara.spec.trial_spec import TrialSpec
 
-# Past this, exact derivatives take longer than simulated ones, and much memory.
-_MOST_PATIENTS_UNASKED = 200
+# Past this size, exact derivatives take longer than simulated ones, and much memory.
+_EXACT_LIMIT = 200
+# The most derivatives of final states that one recursion carries.
 _MOST_NUMBERS = 2**25
-# A jump in the probabilities shows in these, even where the arms are equal.
-_WATCHED = ("failures", "efficiency")
-# A step that changes so many trials, or this share of them, gives a slope to about a tenth.
+# A jump in the probabilities shows in these measures, even where the arms are equal.
+_SENSITIVE = ("failures", "efficiency")
+# A step that changes this many trials, or this share of them, gives a slope to about a tenth.
 _ENOUGH_CHANGED, _ENOUGH_SHARE = 400, 0.05
 # With fewer changed trials than this, their own spread understates the error.
 _FEW_CHANGED = 10
@@ -45,8 +40,8 @@ _FEW_CHANGED = 10
 class Slope(NamedTuple):
     """A derivative, in its measure's shape, and its Monte Carlo standard error."""
 
-    value: Any
-    error: Any
+    value: float | Floats
+    error: float | Floats
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,7 +78,7 @@ def gradient(
     trials: int = 10_000,
     seed: int = 0,
     step: float = 0.1,
-    bounds: Sequence[float] | Mapping[str, Sequence[float]] | None = None,
+    bounds: Sequence[float] | Mapping[str, Sequence[float] | None] | None = None,
 ) -> Gradient:
     """Differentiate the mean of every measure of `simulate` in the numbers of a design.
 
@@ -101,7 +96,7 @@ def gradient(
         exact: True or False to insist. The default is exact where that can be, to 200 patients.
         trials: The trials on each side of a difference.
         seed: A whole number from 0.
-        step: How far a difference reaches each way, as a part of the value, or from 0 as it is.
+        step: How far a difference reaches each way, as a fraction of the value, or at 0 as it is.
             A longer one has less noise, and more bias where the measure bends. If the value is so
             near 0 that few trials change, the reach grows, up to `step` itself.
         bounds: The lowest and highest value that the named settings can take, or such a pair by
@@ -113,23 +108,16 @@ def gradient(
         >>> round(float(slopes["failures"]["ratio[0]"].value), 9)  # 40 (0.3 - 0.8) / 4
         -5.0
     """
-    truth = checked_scenario(scenario).truth
-    design, layout = checked_procedure(design).for_trial(truth.params), truth.params.layout
-    patients = checks.whole("patients", patients, 1, checks.MAX_PATIENTS)
-    design = sized(design, truth, patients)
+    spec = TrialSpec.of(design, checked_scenario(scenario).truth, patients, analysis, alpha)
     step = checks.within("step", step, 0, 1, "()")
-    settings = settings_to_move(design, setting, layout.arms, bounds)
-    design = with_values(design, settings, [each.value for each in settings])
+    settings = settings_to_move(spec.design, setting, spec.layout.arms, bounds)
+    design = with_values(spec.design, settings, [each.value for each in settings])
+    spec = dataclasses.replace(spec, design=design)
     is_exact = wants_exact(
-        exact_but_for_looks(exact, design), design, [truth], patients, _MOST_PATIENTS_UNASKED
+        exact_but_for_looks(exact, design), design, [spec.truth], spec.patients, _EXACT_LIMIT
     )
     # The test must not change with the setting, as an automatic one can with a ratio.
-    expected_counts = planned_outline(design, truth, patients)
-    protocol = Protocol.of(
-        analysis, expected_counts, stopping_rule_of(design, analysis, expected_counts, alpha)
-    )
-    options: dict[str, Any] = {"patients": patients, "trials": trials, "seed": seed, "alpha": alpha}
-    run: Any = functools.partial(unwarned, **options, analysis=protocol.analysis, exact=is_exact)
+    run = Simulator(spec.patients, spec.alpha, spec.analysis, trials, seed, exact=is_exact)
     result = run(design, scenario)
     steps, notes = {}, unused_by_exact(trials, seed) if is_exact else []
 
@@ -137,7 +125,8 @@ def gradient(
     for each in settings:
 
         def at(value: float, moved: Setting = each) -> Simulation:
-            return run(with_values(design, [moved], [value]), scenario, keep_trials=not is_exact)
+            tried = with_values(design, [moved], [value])
+            return dataclasses.replace(run, keep_trials=not is_exact)(tried, scenario)
 
         steps[each.name], low, high = _two_sides(at, each, step)
         for name in slopes:
@@ -149,7 +138,7 @@ def gradient(
             )
     if is_exact:
         smooth = [each for each in settings if not each.is_whole]
-        notes += _differentiate(design, smooth, result, Verdicts(protocol, truth, alpha), slopes)
+        notes += _differentiate(spec, smooth, result, slopes)
     if result.unconverged > 1e-8:
         notes.append(FAILING_SOLVES)
     values = {each.name: each.value for each in settings}
@@ -161,8 +150,8 @@ def _two_sides(
 ) -> tuple[tuple[float, float], Simulation, Simulation]:
     """The two values of a difference, and the results `at` them.
 
-    A part of a value near 0 can be too short a step to change any trial. The value itself cannot
-    tell, as it may just be in small units, so the step grows only if few trials did change.
+    A fraction of a value near 0 can be too short a step to change any trial. But a small value
+    may just be in small units, so the step grows only if few trials did change.
     """
     size = 1 - setting.value if setting.is_our("monitoring.superiority") else abs(setting.value)
     reach, tried = step * (size or 1), None
@@ -190,14 +179,14 @@ def _neighbours(setting: Setting, reach: float) -> tuple[float, float]:
 
 
 def _changed_share(low: Simulation, high: Simulation) -> float:
-    """Of the trials, in their assignments or their end. An exact result counts as one trial."""
+    """The share of trials whose assignments or end differ. An exact result counts as one trial."""
     if low.exact:
-        return float(any(abs(high[name].mean - low[name].mean) > 1e-9 for name in _WATCHED))
+        return float(any(abs(high[name].mean - low[name].mean) > 1e-9 for name in _SENSITIVE))
     names = "efficiency", "mean_response", "rejection"
     return float(np.any([_differs(low[name], high[name]) for name in names], axis=0).mean())
 
 
-def _differs(one: Measure, other: Measure) -> NDArray[np.bool_]:
+def _differs(one: Measure, other: Measure) -> Bools:
     return ~np.isclose(one.values, other.values, rtol=1e-12, atol=0, equal_nan=True)
 
 
@@ -229,14 +218,13 @@ def _unseen_error(low: Measure, high: Measure) -> Floats:
 
 @np.errstate(invalid="ignore", divide="ignore")
 def _differentiate(
-    design: Procedure,
+    spec: TrialSpec,
     settings: list[Setting],
     result: Simulation,
-    verdicts: Verdicts,
     slopes: dict[str, dict[str, Slope]],
 ) -> list[str]:
-    """Put autodiff's slopes in the differences' place, and say where the two part."""
-    truth, notes = result.scenario.truth, []
+    """Replace the differences in `slopes` by autodiff's derivatives. Note where they disagree."""
+    design, truth, notes = spec.design, spec.truth, []
     together = max(_MOST_NUMBERS // states_below(result.patients + 1), 1)
     for group in (settings[i : i + together] for i in range(0, len(settings), together)):
         found = outcomes(
@@ -251,17 +239,16 @@ def _differentiate(
             )
         states = np.flatnonzero(size > 1e-17 / len(size))
         weights = np.array([each[states] for each in found.slopes]) * likelihoods[states]
-        sums: dict[str, Any] = {}
-        for place, block in measured(found, states, truth, verdicts):
-            for name, values in block.items():
-                sums[name] = sums.get(name, 0) + weighted_sums(weights[:, place], values, 2)
+        weighted = WeightedSums(spec, powers=2)
+        weighted.add(found, states, weights)
+        sums = weighted.sums
         for i, each in enumerate(group):
             trend = {name: slopes[name][each.name].value for name in sums}
-            for name in sums.keys() - OF_THE_PATH:
+            for name in sums.keys() - order_dependent_names():
                 defined, total = sums[name][:, i]
                 value = (total - result[name].mean * defined) / result[name].trials
                 slopes[name][each.name] = Slope(value, 0 * value)
-            if any(is_far(slopes[name][each.name].value, trend[name]) for name in _WATCHED):
+            if any(is_far(slopes[name][each.name].value, trend[name]) for name in _SENSITIVE):
                 notes.append(
                     f"Results jump or bend sharply in {each.name}, so their slope at this very "
                     "value is not their trend. For that, pass --simulated, or in Python "

@@ -1,13 +1,12 @@
 """The numbers inside a design, each with what its owner declares of it."""
 
 import dataclasses
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax.tree_util import Partial
-from numpy.typing import NDArray
 
 from jaxcara.model.parameters import Parameters
 from jaxcara.model.ranges import Range, annotation_of, is_whole_number, range_in
@@ -16,23 +15,23 @@ from jaxcara.procedures.procedure import Procedure
 from jaxcara.targets.target import Target
 from jaxcara.tracing.live import is_ours
 
-# Parts of a path that are our plumbing, and no name that a user wrote.
-_UNSPOKEN = {
+# Internal field names, which are left out of a setting's name.
+_INTERNAL = {
     *("best", "criterion", "formula", "function", "keywords"),
     *("replacement", "target", "terms", "value"),
 }
 # Fields of ours that describe the trial, and are not there to be tuned.
 _NO_SETTINGS = {"distribution", "looks", "patients", "prior", "scenarios"}
-# Where these fields of ours are whole, they count a block's places or an urn's balls.
+# If these fields of ours are integers, they are a block's size or an urn's balls, and stay fixed.
 _COUNTS = {"size", "initial"}
 
 
 class Leaf(NamedTuple):
-    """An array of a design that holds settings. `position` is its place among all the leaves."""
+    """An array of a design that holds settings. `position` is its index among the leaves."""
 
     position: int
     stem: str
-    array: NDArray[Any]
+    array: np.ndarray
     of_target: bool
     is_built_in: bool
     is_whole: bool
@@ -43,20 +42,20 @@ class _Step(NamedTuple):
     """From a part to one of its children. `owners` are the classes or function that declare it."""
 
     name: str
-    child: Any
-    owners: tuple[Any, ...] = ()
+    child: object
+    owners: tuple[Callable[..., object], ...] = ()
 
     @property
     def is_built_in(self) -> bool:
         return any(map(is_ours, self.owners))
 
     @property
-    def annotations(self) -> list[Any]:
+    def annotations(self) -> list[object]:
         return [annotation_of(owner, self.name) for owner in self.owners]
 
 
-def _steps(part: Any, name: str) -> Iterator[_Step]:
-    """In the order of `jax.tree.leaves`. `name` is the part's own."""
+def _steps(part: object, name: str) -> Iterator[_Step]:
+    """The steps to a part's children, in the order of `jax.tree.leaves`. `name` is the part's."""
     if isinstance(part, Partial):
         yield _Step("", part.args)
         yield from (_Step(key, part.keywords[key], (part.func,)) for key in sorted(part.keywords))
@@ -76,7 +75,7 @@ def _declares(cls: type, name: str) -> bool:
     return name in getattr(cls, "_fields", ())
 
 
-def _paths(part: Any, path: tuple[_Step, ...] = ()) -> Iterator[tuple[_Step, ...]]:
+def _paths(part: object, path: tuple[_Step, ...] = ()) -> Iterator[tuple[_Step, ...]]:
     for step in _steps(part, path[-1].name if path else ""):
         if jax.tree_util.all_leaves([step.child]):
             yield (*path, step)
@@ -95,8 +94,8 @@ def _leaf(position: int, path: tuple[_Step, ...]) -> Leaf | None:
         return None
     if last.is_built_in and last.name in _COUNTS and array.dtype.kind == "i":
         return None
-    words = [step.name for step in outer if step.name not in _UNSPOKEN]
-    if not (last.is_built_in and last.name in _UNSPOKEN):
+    words = [step.name for step in outer if step.name not in _INTERNAL]
+    if not (last.is_built_in and last.name in _INTERNAL):
         words.append(last.name)
     if not words:
         return None
@@ -111,7 +110,7 @@ def _leaf(position: int, path: tuple[_Step, ...]) -> Leaf | None:
 
 
 def leaves_of(design: Procedure) -> list[Leaf]:
-    """The target's come first, and keep a name that the procedure has too.
+    """The target's come first. If the procedure has the same name, its own is `design.NAME`.
 
     A user's number that has the name of one of ours beside it is called `settings.NAME`.
     """

@@ -2,7 +2,7 @@
 
 from jaxcara.search.levels import CONFIDENCE, safe_count
 
-USUAL_TRIALS = 10_000
+_DEFAULT_TRIALS = 10_000
 FAILING_SOLVES = "Some of the design's solves fail, and then it steers to equal shares."
 # A level that is aimed below this share of alpha costs a few points of power.
 _COSTLY_AIM = 0.85
@@ -11,7 +11,7 @@ _ADVISED_AIM = 0.92
 
 def unused_by_exact(trials: int, seed: int) -> list[str]:
     """Name the settings of a simulation that were given to a result that turned out exact."""
-    given = {"trials": trials != USUAL_TRIALS, "seed": seed != 0}
+    given = {"trials": trials != _DEFAULT_TRIALS, "seed": seed != 0}
     names = " or ".join(name for name, is_given in given.items() if is_given)
     if not names:
         return []
@@ -22,7 +22,7 @@ def unused_by_exact(trials: int, seed: int) -> list[str]:
 
 
 def cost_of_few_trials(trials: int, alpha: float, multiple: int = 1) -> list[str]:
-    """A search that runs `multiple` times `trials` must aim below alpha by its own noise."""
+    """Warn if a search on `multiple` times `trials` must aim far below alpha, for its noise."""
 
     def aim(count: int) -> float:
         return safe_count(multiple * count, alpha) / (multiple * count)

@@ -12,7 +12,6 @@ from jaxcara.inference.hypotheses import is_on_edge, null_scenario
 from jaxcara.inference.method import Method
 from jaxcara.model.conformance import check_moments
 from jaxcara.model.scenario import Scenario, checked_scenario
-from jaxcara.sizing.nulls import one_analysis as one_analysis
 
 _MEANS = 9
 Span = tuple[float, float]

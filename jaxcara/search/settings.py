@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxcara import checks
 from jaxcara.errors import InputError, unknown
+from jaxcara.hints import Floats, Number
 from jaxcara.model.ranges import Range
 from jaxcara.procedures.procedure import Procedure
 from jaxcara.search.leaves import leaves_of
@@ -16,11 +17,24 @@ from jaxcara.search.leaves import leaves_of
 # The settings of ours that `tune` takes by default: the first that the design has.
 _USUAL = ("weight", "efficiency", "ethics", "weight.scale", "scale", "tempering")
 
+# The settings that a user names. None stands for the default one.
+Names = str | Sequence[str | None] | None
+Pair = Sequence[float]
+# The lowest and highest value: one pair for all settings, or a pair for some of them by name.
+Bounds = Pair | Mapping[str, Pair | None] | None
+
 
 class Setting(NamedTuple):
-    """A number's name and value, the design's leaves that hold it, and its place in them.
+    """One number of a design that a search can move.
 
-    `range` is what its owner declares, and `low` and `high` are the ends between which it moves.
+    Attributes:
+        leaves: The indices, among the design's pytree leaves, of those that hold it.
+        entry: Its index within those leaves, which is empty for a scalar.
+        of_target: Whether it belongs to the design's target.
+        is_built_in: Whether one of our classes declares it, and not one of the user's.
+        range: The values that its owner allows.
+        low: The lowest value to try.
+        high: The highest value to try.
     """
 
     name: str
@@ -36,6 +50,7 @@ class Setting(NamedTuple):
 
     @property
     def stem(self) -> str:
+        """The name without its index."""
         return self.name.partition("[")[0]
 
     @property
@@ -46,31 +61,34 @@ class Setting(NamedTuple):
         """Whether it is one of these settings of ours, and not a user's of the same name."""
         return self.is_built_in and self.stem in stems
 
-    def at(self, place: float) -> float:
-        """The value at a place from 0 to 1 in its range."""
+    def value_at(self, position: float) -> float:
+        """The value at a position from 0 to 1 in its range."""
         low, high = self.low, self.high
-        value = low * (high / low) ** place if self.is_logarithmic else low + place * (high - low)
+        is_log = self.is_logarithmic
+        value = low * (high / low) ** position if is_log else low + position * (high - low)
         return round(value) if self.is_whole else float(np.clip(value, low, high))
 
-    def place_of(self, value: float) -> float:
+    def position_of(self, value: float) -> float:
         ends = np.array([self.low, np.clip(value, self.low, self.high), self.high])
         low, own, high = np.log(ends) if self.is_logarithmic else ends
         return float((own - low) / (high - low))
 
 
 def _numbers(design: Procedure) -> dict[str, Setting]:
+    """Every setting of the design, by name."""
     found: dict[str, Setting] = {}
     for leaf in leaves_of(design):
         kind = leaf.of_target, leaf.is_built_in, leaf.is_whole, leaf.range
         # A bound of -inf is no bound.
         for entry in (i for i in np.ndindex(leaf.array.shape) if np.isfinite(leaf.array[i])):
             name = f"{leaf.stem}[{','.join(map(str, entry))}]" if entry else leaf.stem
-            places = (*found[name].leaves, leaf.position) if name in found else (leaf.position,)
-            found[name] = Setting(name, float(leaf.array[entry]), places, entry, *kind)
+            leaves = (*found[name].leaves, leaf.position) if name in found else (leaf.position,)
+            found[name] = Setting(name, float(leaf.array[entry]), leaves, entry, *kind)
     return found
 
 
 def _matches(numbers: dict[str, Setting], name: str | None) -> list[Setting]:
+    """The target's settings go before the procedure's, and a whole name before its ending."""
     if name is None:
         ours = (numbers[n] for n in _USUAL if n in numbers and numbers[n].is_built_in)
         usual = [each for each in ours if each.of_target or each.name == "tempering"]
@@ -83,7 +101,7 @@ def _matches(numbers: dict[str, Setting], name: str | None) -> list[Setting]:
 
 
 def has_setting(design: Procedure, name: str | None) -> bool:
-    """Whether the design has this setting or, with None, a usual one or, with "", any."""
+    """Whether the design has this setting. None asks for a default one, and "" for any at all."""
     return bool(_numbers(design) if name == "" else _matches(_numbers(design), name))
 
 
@@ -99,23 +117,25 @@ def _named(design: Procedure, name: str | None) -> list[Setting]:
     return found
 
 
-def listed_names(names: Any) -> list[Any]:
+def _listed_names(names: Names) -> list[str | None]:
     listed = [names] if names is None or isinstance(names, str) else names
     if not isinstance(listed, Sequence) or not listed:
         raise InputError(f"setting must be a name, or a list of names, not {names!r}.")
     return list(listed)
 
 
-def _with_bounds(design: Procedure, names: Any, bounds: Any) -> list[tuple[Setting, Any]]:
-    """`bounds` is one pair for all, or a pair for some of the names.
+def _with_bounds(
+    design: Procedure, names: Names, bounds: Bounds
+) -> list[tuple[Setting, Pair | None]]:
+    """Each named setting, with the bounds that were given for it.
 
     A setting that two names reach, as `ratio` and `ratio[0]` do, cannot have two pairs.
     """
-    names, found = listed_names(names), dict[str, tuple[Setting, Any]]()
-    for extra in bounds.keys() - set(names) if isinstance(bounds, Mapping) else ():
+    listed, found = _listed_names(names), dict[str, tuple[Setting, Pair | None]]()
+    for extra in bounds.keys() - set(listed) if isinstance(bounds, Mapping) else ():
         raise InputError(f"bounds are given for {extra!r}, which is not among the settings.")
-    for name in names:
-        given = bounds.get(name) if isinstance(bounds, Mapping) else bounds
+    for name in listed:
+        given = bounds.get(name or "") if isinstance(bounds, Mapping) else bounds
         for each in _named(design, name):
             earlier = found.get(each.name, (each, None))[1]
             if not (earlier is None or given is None or np.array_equal(earlier, given)):
@@ -124,8 +144,10 @@ def _with_bounds(design: Procedure, names: Any, bounds: Any) -> list[tuple[Setti
     return list(found.values())
 
 
-def settings_to_move(design: Procedure, names: Any, arms: int, bounds: Any = None) -> list[Setting]:
-    """By default, all. Each may move through its `bounds`, or else through its whole range."""
+def settings_to_move(
+    design: Procedure, names: Names, arms: int, bounds: Bounds = None
+) -> list[Setting]:
+    """For a gradient: by default all, each within its `bounds` or else its whole range."""
     if not _numbers(design):
         raise InputError("the design has no number in it.")
     if names is None and bounds is not None:
@@ -144,8 +166,8 @@ def settings_to_move(design: Procedure, names: Any, arms: int, bounds: Any = Non
     return found
 
 
-def settings_to_search(design: Procedure, names: Any, bounds: Any, arms: int) -> list[Setting]:
-    """Each is searched between its `bounds`, or else where its range says."""
+def settings_to_search(design: Procedure, names: Names, bounds: Bounds, arms: int) -> list[Setting]:
+    """For tuning: each within its `bounds`, or else the part of its range that is for searches."""
     found = []
     for each, given in _with_bounds(design, names, bounds):
         allowed = each.range.for_trial(each.value, arms)
@@ -168,7 +190,9 @@ def _between(setting: Setting, low: float, high: float) -> Setting:
     return setting._replace(low=float(low), high=float(high))
 
 
-def with_values(design: Procedure, settings: Sequence[Setting], values: Any) -> Procedure:
+def with_values(
+    design: Procedure, settings: Sequence[Setting], values: Sequence[Number]
+) -> Procedure:
     leaves, structure = jax.tree.flatten(design)
     for setting, value in zip(settings, values, strict=True):
         for position in setting.leaves:
@@ -189,7 +213,7 @@ def values_in(design: Procedure, settings: Sequence[Setting]) -> dict[str, float
     }
 
 
-def direction_of(design: Procedure, setting: Setting) -> list[Any]:
+def direction_of(design: Procedure, setting: Setting) -> list[Floats]:
     """For each of the design's leaves, its derivative in the setting."""
     changes = [np.zeros(np.shape(leaf)) for leaf in jax.tree.leaves(design)]
     for position in setting.leaves:

@@ -4,27 +4,28 @@ import functools
 from collections.abc import Callable, Iterable, Sequence
 
 from jaxcara.errors import InputError
-from jaxcara.inference.method import Method
 from jaxcara.model.scenario import Scenario
 from jaxcara.monitoring.monitor import short
 from jaxcara.procedures.procedure import Procedure
 from jaxcara.search.levels import error_rate, safe_rejections
+from jaxcara.search.simulator import Simulator
 from jaxcara.simulation.results import Simulation
 
 _TIGHTEST, _LOOSEST = 1e-7, 1e4
 # The factor is found to within this ratio.
 _RESOLUTION = 1.01
-Check = Callable[[Procedure], bool]
-Run = Callable[..., Simulation]
+# Whether a design holds its level in one null.
+LevelCheck = Callable[[Procedure], bool]
 
 
 def loosened(design: Procedure, factor: float, alpha: float) -> Procedure:
+    """The design with its monitor's bounds moved by a factor. Above 1, it rejects more often."""
     assert design.monitoring
     return design.replace(monitoring=design.monitoring.loosened(factor, alpha))
 
 
 def unbound(design: Procedure) -> Procedure:
-    """The design whose level must hold: with no stop that may be overruled."""
+    """The design without its non-binding futility stops. The level must hold without them."""
     monitor = design.monitoring
     return design if monitor is None else design.replace(monitoring=monitor.unbound())
 
@@ -33,8 +34,8 @@ def _holds_level(result: Simulation) -> bool:
     return round(error_rate(result) * result.trials) <= safe_rejections(result)
 
 
-def in_simulation(run: Run, nulls: Sequence[Scenario]) -> list[Check]:
-    """`run(design, null)` must keep its seed, so that a looser monitor meets the same trials."""
+def simulated_checks(run: Simulator, nulls: Sequence[Scenario]) -> list[LevelCheck]:
+    """A check for each null. The seed is fixed, so a looser monitor meets the same trials."""
 
     def holds(null: Scenario, design: Procedure) -> bool:
         return _holds_level(run(design, null))
@@ -43,12 +44,12 @@ def in_simulation(run: Run, nulls: Sequence[Scenario]) -> list[Check]:
 
 
 def raised_for(
-    run: Run, design: Procedure, test: Method, value: float, partial_nulls: Iterable[Scenario]
+    run: Simulator, design: Procedure, value: float, partial_nulls: Iterable[Scenario]
 ) -> float:
     """The least critical value, from this one up, that holds the family-wise error in each."""
 
     def holds(null: Scenario, tried: float) -> bool:
-        return _holds_level(run(design, null, analysis=test.replace(critical_value=tried)))
+        return _holds_level(run.at_critical_value(tried)(design, null))
 
     for null in partial_nulls:
         low = high = value
@@ -64,32 +65,32 @@ def raised_for(
 def loosest(
     design: Procedure,
     alpha: float,
-    checks: list[Check],
+    checks: list[LevelCheck],
     start: float = 1.0,
-    most: float = _LOOSEST,
+    highest: float = _LOOSEST,
 ) -> float:
     """The largest factor for `loosened` that passes every check. Each can only lower it.
 
-    The one that binds is moved to the front of the list, which spares the next search.
+    The check that binds is moved to the front of the list, which shortens the next search.
     """
-    # A monitor that cannot be moved says so here.
+    # This raises an error if the monitor's bounds cannot be moved.
     loosened(design, 1, alpha)
 
-    def passes(check: Check, factor: float) -> bool:
+    def passes(check: LevelCheck, factor: float) -> bool:
         try:
             return check(unbound(loosened(design, factor, alpha)))
         except InputError:
-            # Loose enough, its bounds cross.
+            # Bounds that are loosened too far cross the bounds for futility.
             if factor <= 1:
                 raise
             return False
 
-    most = min(most, _LOOSEST)
+    highest = min(highest, _LOOSEST)
     for check in list(checks):
-        low = high = min(start, most)
+        low = high = min(start, highest)
         step = 1.1
         if passes(check, low):
-            while low < most and passes(check, high := min(low * step, most)):
+            while low < highest and passes(check, high := min(low * step, highest)):
                 low, step = high, step**2
         else:
             while not passes(check, low := high / step):
@@ -101,7 +102,7 @@ def loosest(
         while high / low > _RESOLUTION:
             middle = (low * high) ** 0.5
             low, high = (middle, high) if passes(check, middle) else (low, middle)
-        if low < most:
+        if low < highest:
             checks.insert(0, checks.pop(checks.index(check)))
-        start = most = low
-    return most
+        start = highest = low
+    return highest

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -14,28 +13,37 @@ from jaxcara.inference.hypotheses import has_effect, is_on_edge
 from jaxcara.inference.method import Method
 from jaxcara.model.scenario import Scenario
 from jaxcara.monitoring.claims import Claims
-from jaxcara.procedures.procedure import Procedure, checked_procedure, sized
+from jaxcara.procedures.procedure import Procedure
 from jaxcara.search import nulls, partial_nulls, thresholds
-from jaxcara.search.appraisal import Appraiser, BySimulation, Exactly, WithLooks
-from jaxcara.search.by_formula import by_formula, moves_the_formula
 from jaxcara.search.calibration import exact_calibration
+from jaxcara.search.candidates import (
+    Candidate,
+    Evaluator,
+    ExactEvaluator,
+    MonitoredEvaluator,
+    SimulatedEvaluator,
+)
+from jaxcara.search.climbing import best_between, climb
+from jaxcara.search.formula_search import moves_the_formula, propose
 from jaxcara.search.levels import error_rate
 from jaxcara.search.notes import FAILING_SOLVES, cost_of_few_trials
-from jaxcara.search.search import between, climb
 from jaxcara.search.settings import Setting, settings_to_search, values_in, with_values
+from jaxcara.search.simulator import Simulator
 from jaxcara.simulation.results import Simulation
-from jaxcara.simulation.simulate import unwarned
 from jaxcara.sizing.applicability import check_judges_by_critical_value
 from jaxcara.sizing.fixed_sample import FixedSampleFormula
 from jaxcara.sizing.power import choose_power_model
 from jaxcara.sizing.simulated import power_in, search_seed
+from jaxcara.spec.trial_spec import TrialSpec
 from jaxcara.targets.ethics import mean_response
 
-# Past this, an exact search takes longer than a simulated one.
-_MOST_PATIENTS_UNASKED = 100
+# Past this size, an exact search takes longer than a simulated one.
+_EXACT_LIMIT = 100
+# The starts that are spread along the first setting's range.
 _SCANNED = 7
 # A simulated search aims this many of its final Monte Carlo errors above the goal.
 _MARGIN = 2
+# The last stage of a simulated search runs this multiple of the trials.
 _FINAL_TRIALS = 5
 
 
@@ -81,6 +89,8 @@ class Tuning:
 
 @dataclasses.dataclass(frozen=True)
 class _Task:
+    """What `tune` was asked, once checked. `effects` are the scenarios that must have the power."""
+
     design: Procedure
     settings: list[Setting]
     effects: dict[str, Scenario]
@@ -127,7 +137,7 @@ def tune(
     patients: int,
     power: float = 0.9,
     setting: str | Sequence[str] | None = None,
-    bounds: Sequence[float] | Mapping[str, Sequence[float]] | None = None,
+    bounds: Sequence[float] | Mapping[str, Sequence[float] | None] | None = None,
     alpha: float = 0.05,
     analysis: Method | None = None,
     trials: int = 10_000,
@@ -163,10 +173,10 @@ def tune(
             With 0, only the formula is used.
         seed: The seed of the check. The search takes another.
         exact: True or False to insist. The default is exact where that can be, to 100 patients.
-        progress: Called now and then with the part of the search that is done.
+        progress: Called now and then with the fraction of the search that is done.
 
     Raises:
-        InputError: No value gives that power. The message has the most that can be had.
+        InputError: No value gives that power. The message gives the highest power found.
 
     Example:
         >>> design = jc.procedures.BiasedCoin(jc.targets.compound_loss("D", 0.5))
@@ -174,16 +184,14 @@ def tune(
         >>> tuned.setting, round(tuned.value, 3)
         ('weight', 0.615)
     """
-    design, named = checked_procedure(design), nulls.named_scenarios(scenarios)
-    patients = checks.whole("patients", patients, 1, checks.MAX_PATIENTS)
+    named = nulls.named_scenarios(scenarios)
     trials = checks.whole("trials", trials, 0, checks.MAX_TRIALS)
     seed = checks.whole("seed", seed, 0, checks.MAX_SEED)
-    alpha = checks.within("alpha", alpha, 0, 1, "()")
+    first, *others = (scenario.truth for scenario in named.values())
+    spec = TrialSpec.of(design, first, patients, analysis, alpha, others)
+    design, patients, alpha = spec.design, spec.patients, spec.alpha
     goal = checks.within("power", power, alpha, 1, "()")
-    truth = next(iter(named.values())).truth
-    params, design = truth.params, sized(design.for_trial(truth.params), truth, patients)
-    settings = settings_to_search(design, setting, bounds, params.layout.arms)
-    test = nulls.one_analysis(analysis, design, [s.truth for s in named.values()], patients)
+    settings, test = settings_to_search(design, setting, bounds, spec.layout.arms), spec.analysis
     if design.monitoring is None:
         check_judges_by_critical_value(test)
     effects = _with_power(named, test, design)
@@ -200,12 +208,14 @@ def tune(
     task = _Task(design, settings, effects, partial, test, patients, alpha, goal)
     truths = [each.truth for each in (effects | given).values()]
     exact = exact_but_for_looks(exact, design)
-    is_exact = wants_exact(exact, design, truths, patients, _MOST_PATIENTS_UNASKED * bool(trials))
+    is_exact = wants_exact(exact, design, truths, patients, _EXACT_LIMIT if trials else 0)
     proposed, flat = _propose(task)
     if trials or is_exact:
-        levels = nulls.on_edge(test, (given or effects).values())
-        levels = nulls.distinct(levels + nulls.around(test, effects.values()))
-        tuned = _on_trials(task, proposed, levels, is_exact, trials, seed, progress)
+        own_nulls = nulls.on_edge(test, (given or effects).values())
+        levels = nulls.distinct(own_nulls + nulls.around(test, effects.values()))
+        tuned = _on_trials(
+            task, proposed, levels, is_exact, trials, seed, progress or (lambda _: None)
+        )
     else:
         tuned = _by_formula_alone(task, proposed)
     notes += [f"The mean response does not depend on {name} in these scenarios." for name in flat]
@@ -238,14 +248,14 @@ def _with_power(named: dict[str, Scenario], test: Method, design: Procedure) -> 
 
 
 def _propose(task: _Task) -> tuple[Tuning, list[str]]:
-    """Take the settings in turn. Also name those on which the formula's response is flat."""
-    values, flat = [each.at(each.place_of(each.value)) for each in task.settings], []
+    """Tune each setting in turn by formula. Also name those that do not move the response."""
+    values, flat = [each.value_at(each.position_of(each.value)) for each in task.settings], []
     scenarios = list(task.effects.values())
     for i, each in enumerate(task.settings):
         if task.has_formula and moves_the_formula(each):
             design = with_values(task.design, task.settings, values)
             numbers = task.patients, task.alpha, task.goal
-            values[i], is_flat = by_formula(design, each, scenarios, task.analysis, *numbers)
+            values[i], is_flat = propose(design, each, scenarios, task.analysis, *numbers)
             if is_flat:
                 flat.append(each.name)
     return task.outcome(values), flat
@@ -275,64 +285,39 @@ def _on_trials(
     is_exact: bool,
     trials: int,
     seed: int,
-    progress: Callable[[float], None] | None,
+    progress: Callable[[float], None],
 ) -> Tuning:
+    """Search the finite trial from the formula's proposal, and check the result."""
     scenarios, test, goal, notes = list(task.effects.values()), task.analysis, task.goal, []
-    layout = scenarios[0].params.layout
-    if test.comparisons == "holm" and layout.arms > 2:
+    if test.comparisons == "holm" and len(scenarios[0].arms) > 2:
         test = test.replace(comparisons="bonferroni")
         notes.append("Holm's steps have no single critical value, so the test is Bonferroni's.")
-    options: dict[str, Any] = {"patients": task.patients, "alpha": task.alpha, "analysis": test}
-    parts = task.design, task.settings, scenarios
-    all_nulls = levels, list(task.partial_nulls.values())
-    simulated = BySimulation if task.design.monitoring is None else WithLooks
-    if is_exact:
-        appraiser: Appraiser = Exactly(*parts, **options)
-    elif levels:
-        appraiser = simulated(*parts, *all_nulls, **options, trials=trials, seed=search_seed(seed))
-    else:
-        raise InputError("no arm can be worse by the margin here. Add a scenario that is a null.")
-    starts = [
-        np.array([each.place_of(value) for each, value in zip(task.settings, values, strict=True)])
-        for values in (proposed.values.values(), [each.value for each in task.settings])
-    ]
-    # The formula can be far off, so also look along the whole range of the first setting.
-    starts += [np.r_[place, starts[0][1:]] for place in np.linspace(0, 1, _SCANNED)]
-    best = climb(appraiser, starts, goal, layout.direction, progress or (lambda _: None))
-    if not is_exact:
-        # The search favours a design that was lucky. New trials measure that luck, to take it out.
-        many = min(_FINAL_TRIALS * trials, checks.MAX_TRIALS)
-        final = simulated(*parts, *all_nulls, **options, trials=many, seed=search_seed(seed, 1))
-        luck = best.powers - final(best.place).powers
-        aim = goal + _MARGIN * (goal * (1 - goal) / many) ** 0.5
-        moved = climb(appraiser, [best.place], aim + luck, layout.direction, is_near=True)
-        # The luck differs from place to place, so the new trials have the last word.
-        best = between(final, [best.place, moved.place], aim, layout.direction)
-
-    tuned = task.outcome(appraiser.values(best.place))
+    fresh = Simulator(task.patients, task.alpha, test, trials, seed)
+    best, values = _best_candidate(task, proposed, levels, is_exact, fresh, progress)
+    tuned = task.outcome(values)
     powers = dict(zip(task.effects, best.powers.tolist(), strict=True))
     if not _has_power(powers, task.goal) and not _has_power(proposed.power, task.goal - 1e-5):
         raise task.refusal(powers, tuned.values)
     if task.design.monitoring is None:
-        options["analysis"] = test = test.replace(critical_value=best.critical_value)
+        fresh = fresh.at_critical_value(best.critical_value)
     else:
         design = thresholds.loosened(tuned.design, best.critical_value, task.alpha)
-        values = values_in(design, task.settings)
-        tuned = dataclasses.replace(
-            tuned, design=design, values=values, value=values[tuned.setting]
-        )
-    fresh: Any = functools.partial(unwarned, **options, trials=trials, seed=seed)
+        moved = values_in(design, task.settings)
+        tuned = dataclasses.replace(tuned, design=design, values=moved, value=moved[tuned.setting])
     checked = {name: fresh(tuned.design, each) for name, each in task.effects.items() if trials}
     familywise: dict[str, Simulation] = {}
     if is_exact:
-        level, faults = best.level, [_short(n, p, task.goal) for n, p in powers.items() if p < goal]
+        level, faults = (
+            best.level,
+            [_short_of_power(n, p, task.goal) for n, p in powers.items() if p < goal],
+        )
     else:
-        as_held = functools.partial(fresh, thresholds.unbound(tuned.design))
-        familywise = {name: as_held(each) for name, each in task.partial_nulls.items()}
-        level, faults = _check(checked, [*map(as_held, levels), *familywise.values()], task.goal)
+        in_null = functools.partial(fresh, thresholds.unbound(tuned.design))
+        familywise = {name: in_null(each) for name, each in task.partial_nulls.items()}
+        level, faults = _check(checked, [*map(in_null, levels), *familywise.values()], task.goal)
         notes += cost_of_few_trials(trials, task.alpha, _FINAL_TRIALS)
-        notes += partial_nulls.not_held(as_held, scenarios, test, task.design.monitoring)
-        notes += _elsewhere(tuned.design, scenarios, options)
+        notes += partial_nulls.not_held(in_null, scenarios, fresh.analysis, task.design.monitoring)
+        notes += _level_at_other_rates(tuned.design, scenarios, fresh)
     if any(result.unconverged for result in checked.values()):
         notes.append(FAILING_SOLVES)
     return dataclasses.replace(
@@ -342,34 +327,64 @@ def _on_trials(
         simulations=checked,
         confirmed=not faults,
         warnings=(*tuned.warnings, *notes, *faults),
-        analysis=test,
-        critical_value=test.critical_value,
+        analysis=fresh.analysis,
+        critical_value=fresh.analysis.critical_value,
         type_one_error=level,
         exact_power=powers if is_exact else None,
         partial_nulls={name: error_rate(each) for name, each in familywise.items()},
     )
 
 
-def _elsewhere(design: Procedure, scenarios: list[Scenario], options: Any) -> list[str]:
+def _best_candidate(
+    task: _Task,
+    proposed: Tuning,
+    levels: list[Scenario],
+    is_exact: bool,
+    fresh: Simulator,
+    progress: Callable[[float], None],
+) -> tuple[Candidate, tuple[float, ...]]:
+    """The best design and its settings' values. The search does not use the `fresh` trials."""
+    scenarios, goal = list(task.effects.values()), task.goal
+    parts, direction = (task.design, task.settings, scenarios), scenarios[0].params.layout.direction
+
+    def simulated(stage: int, trials: int) -> Evaluator:
+        kind = SimulatedEvaluator if task.design.monitoring is None else MonitoredEvaluator
+        run = dataclasses.replace(fresh, trials=trials, seed=search_seed(fresh.seed, stage))
+        return kind(*parts, levels, list(task.partial_nulls.values()), run)
+
+    if not (is_exact or levels):
+        raise InputError("no arm can be worse by the margin here. Add a scenario that is a null.")
+    evaluator = ExactEvaluator(*parts, fresh) if is_exact else simulated(0, fresh.trials)
+    starts = [
+        np.array([each.position_of(x) for each, x in zip(task.settings, values, strict=True)])
+        for values in (proposed.values.values(), [each.value for each in task.settings])
+    ]
+    # The formula can be far off, so also look along the whole range of the first setting.
+    starts += [np.r_[position, starts[0][1:]] for position in np.linspace(0, 1, _SCANNED)]
+    best = climb(evaluator, starts, goal, direction, progress)
+    if not is_exact:
+        # The search favours a design whose power was overestimated. New trials measure that bias,
+        # and a short climb then aims higher by as much.
+        many = min(_FINAL_TRIALS * fresh.trials, checks.MAX_TRIALS)
+        final = simulated(1, many)
+        bias = best.powers - final(best.position).powers
+        aim = goal + _MARGIN * (goal * (1 - goal) / many) ** 0.5
+        moved = climb(evaluator, [best.position], aim + bias, direction, is_near=True)
+        # The bias differs between designs, so the new trials make the final choice.
+        best = best_between(final, [best.position, moved.position], aim, direction)
+    return best, evaluator.values(best.position)
+
+
+def _level_at_other_rates(
+    design: Procedure, scenarios: list[Scenario], run: Simulator
+) -> list[str]:
     """Where it takes only seconds, look at the nulls that a simulated search did not try."""
-    truths = [each.truth for each in scenarios]
-    if not wants_exact(
-        exact_but_for_looks(None, design),
-        design,
-        truths,
-        options["patients"],
-        2 * _MOST_PATIENTS_UNASKED,
-    ):
+    truths, exact = [each.truth for each in scenarios], exact_but_for_looks(None, design)
+    if not wants_exact(exact, design, truths, run.patients, 2 * _EXACT_LIMIT):
         return []
-    found = exact_calibration(
-        design,
-        {"": scenarios[0]},
-        options["analysis"],
-        options["patients"],
-        options["alpha"],
-        (0, 1),
-    )
-    if found.worst_type_one_error <= 1.1 * options["alpha"]:
+    spec = TrialSpec(design, truths[0], run.patients, run.analysis, run.alpha)
+    found = exact_calibration(spec, {"": scenarios[0]}, (0, 1))
+    if found.worst_type_one_error <= 1.1 * run.alpha:
         return []
     return [
         f"Away from the scenarios' rates the level is not held: at {found.worst_null:.3g} it is "
@@ -378,7 +393,7 @@ def _elsewhere(design: Procedure, scenarios: list[Scenario], options: Any) -> li
     ]
 
 
-def _short(name: str, power: float, goal: float) -> str:
+def _short_of_power(name: str, power: float, goal: float) -> str:
     return (
         f"In {name!r} the power with the level held, {power:.4f}, falls short of {goal:g}. Ask for "
         "less, enrol more, or tune the burn-in or a floor too."
@@ -388,7 +403,10 @@ def _short(name: str, power: float, goal: float) -> str:
 def _check(
     checked: dict[str, Simulation], levels: list[Simulation], goal: float
 ) -> tuple[float, list[str]]:
-    faults = [_short(n, power_in(r), goal) for n, r in checked.items() if r.falls_short_of(goal)]
+    """The highest level in the nulls' fresh trials, and reasons not to confirm the design."""
+    faults = [
+        _short_of_power(n, power_in(r), goal) for n, r in checked.items() if r.falls_short_of(goal)
+    ]
     level = max(map(error_rate, levels))
     if levels[0].exceeds_level(level, len(levels)):
         faults.append(f"On fresh trials the type I error is {level:.4f}. Tune with more trials.")

@@ -1,4 +1,7 @@
-"""Which parts of a trial the formulas hold for. A subclass is trusted in what it inherits alone."""
+"""Which designs and tests the formulas apply to.
+
+A formula holds for a user's subclass only as far as the subclass inherits our behaviour.
+"""
 
 from jaxcara.errors import InputError
 from jaxcara.inference.method import Method
@@ -10,7 +13,7 @@ from jaxcara.tracing.pytrees import overrides
 
 
 def is_undefined_at(design: Procedure, params: Parameters) -> bool:
-    """Whether its target is sound, but has no value at just these parameters, as in some nulls."""
+    """Whether its target has a value near these parameters but not at them, as in some nulls."""
     aim = known_aim(design)
     if aim is None or solve(aim, params, check=False).status != Status.NOT_FINITE:
         return False
@@ -18,7 +21,7 @@ def is_undefined_at(design: Procedure, params: Parameters) -> bool:
 
 
 def tests_its_contrasts(analysis: Method | None) -> bool:
-    """Whether it rejects as our analyses do. A formula runs its own code for the contrasts."""
+    """Whether it rejects as our analyses do. It may have its own contrasts: formulas call those."""
     return not overrides(analysis, "evidence", "judge")
 
 

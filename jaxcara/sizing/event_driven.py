@@ -237,7 +237,9 @@ class EventDrivenPower(PowerModel):
         if design.monitoring is None:
             enrolled = follow_up.enrolled(self._accrual, cutoff.end)
             return PowerEstimate(self._formula_power(cutoff), float(enrolled))
-        found = self._with_looks(design, cutoff, min(cutoff.events / follow_up.events, 1))
+        found = self._with_looks(
+            design, cutoff, min(cutoff.events / design.monitoring.looks[-1], 1)
+        )
         ends = [*(self._expected_end(truth, look) for look in found.looks[:-1]), cutoff.end]
         enrolled = follow_up.enrolled(self._accrual, np.array(ends))
         return PowerEstimate(found.power, float(enrolled @ found.chances))
@@ -257,9 +259,9 @@ class EventDrivenPower(PowerModel):
         """The unknown's range: the patients if the duration is given, and otherwise the time."""
         follow_up, accrual = self._follow_up, self._accrual
         if follow_up.duration is not None:
-            highest = accrual.enrolled_by(np.array(follow_up.duration), checks.MAX_PATIENTS)
-            highest = highest if accrual.period is None else checks.MAX_PATIENTS
-            return min(1.0, highest / 2), float(highest)
+            enrolled = accrual.enrolled_by(np.array(follow_up.duration), checks.MAX_PATIENTS)
+            highest = float(enrolled if accrual.period is None else checks.MAX_PATIENTS)
+            return min(1.0, highest / 2), highest
         if math.isinf(follow_up.patients):
             raise InputError(
                 "a survival trial's size needs its duration, to find the patients, or else its "
@@ -305,8 +307,8 @@ class EventDrivenPower(PowerModel):
         )
 
     def _size_with_patients(self, count: float) -> SurvivalSize:
-        events = math.ceil(self._cutoff_at(count).events - 1e-9)
-        return SurvivalSize(events, math.ceil(count - 1e-9), self._follow_up.duration)
+        cutoff = self._cutoff_at(count)
+        return SurvivalSize(math.ceil(cutoff.events - 1e-9), math.ceil(count - 1e-9), cutoff.end)
 
     def _size_with_events(self, count: float) -> SurvivalSize:
         events, patients = int(count), self._follow_up.patients

@@ -1,7 +1,6 @@
 """The most benefit that can be had at each efficiency."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import numpy as np
@@ -16,9 +15,11 @@ from jaxcara.inference.expected_counts import ExpectedCounts
 from jaxcara.inference.method import Method
 from jaxcara.model.parameters import Floats, Parameters
 from jaxcara.model.scenario import Scenario, parameters_of, truth_of
+from jaxcara.optimize.solution import Solution
 from jaxcara.procedures.complete import Complete
 from jaxcara.sizing.applicability import tests_its_contrasts
 from jaxcara.sizing.power import choose_power_model
+from jaxcara.spec.trial_spec import checked_alpha
 from jaxcara.targets.constraint import Constrained, constrained
 from jaxcara.targets.planning import raise_failure
 from jaxcara.targets.target import Criterion
@@ -27,6 +28,7 @@ from jaxcara.theory.merits import merits
 from jaxcara.tracing.compiling import run_once
 
 MAX_POINTS = 1000
+_COLUMNS = "efficiency", "weight", "allocation", "ethical_efficiency", "mean_response"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,7 +42,7 @@ class Frontier:
         ethical_efficiency: As in `jc.criteria`.
         mean_response: The expected response of a patient in the trial.
         power: The large-sample power, if `patients` was given.
-        warnings: What of the scenario it leaves out.
+        warnings: The features of the scenario that it leaves out.
     """
 
     efficiency: Floats
@@ -56,8 +58,10 @@ def even_efficiencies(points: int) -> Floats:
     return 1 - np.arange(1, points + 1) / (points + 1)
 
 
-def _points(target: Constrained, levels: Array, params: Parameters) -> Any:
-    def point(efficiency: Array) -> Any:
+def _points(
+    target: Constrained, levels: Array, params: Parameters
+) -> tuple[Solution, dict[str, Array]]:
+    def point(efficiency: Array) -> tuple[Solution, dict[str, Array]]:
         solution, weight = target.replace(efficiency=efficiency).weighed(params)
         shares = solution.allocation
         found = merits(shares, params, target.information) | {
@@ -70,7 +74,7 @@ def _points(target: Constrained, levels: Array, params: Parameters) -> Any:
 
 
 def large_sample(analysis: Method, params: Parameters) -> Method:
-    """With no design to judge, the test is the one that an endless trial would get."""
+    """The test that a very large trial would get. A frontier has no design to choose it by."""
     return analysis.for_trial(ExpectedCounts(params.layout, 10**15))
 
 
@@ -111,7 +115,7 @@ def frontier(
         patients = checks.whole("patients", patients, 1, checks.MAX_PATIENTS)
         scenario = model.scenario_at(scenario, patients)
         params = parameters_of(scenario)
-    alpha, analysis = checks.within("alpha", alpha, 0, 1, "()"), checked_analysis(analysis)
+    alpha, analysis = checked_alpha(alpha), checked_analysis(analysis)
     if params.layout.strata > checks.MAX_JOINT_STRATA:
         raise InputError(
             f"a frontier takes up to {checks.MAX_JOINT_STRATA:,} strata, not "
@@ -122,15 +126,19 @@ def frontier(
     for failed in np.flatnonzero(~solutions.converged):
         solution = jax.tree.map(lambda leaf, i=failed: leaf[i], solutions)
         raise_failure(solution, target.replace(efficiency=levels[failed]), params)
-    found["power"] = None
+    columns, power = {name: np.asarray(found[name]) for name in _COLUMNS}, None
     if patients is not None:
         if not tests_its_contrasts(analysis):
             raise InputError(
                 f"{type(analysis).__name__} decides in a way of its own, so no formula gives its "
                 "power. Leave out patients or the analysis."
             )
-        found["power"] = model.powers_at_shares(
-            large_sample(analysis, params), found["allocation"], truth_of(scenario), patients, alpha
+        power = model.powers_at_shares(
+            large_sample(analysis, params),
+            columns["allocation"],
+            truth_of(scenario),
+            patients,
+            alpha,
         )
-    found["warnings"] = warn_of(left_out(scenario, "missing responses"))
-    return Frontier(**{field.name: found[field.name] for field in dataclasses.fields(Frontier)})
+    notes = warn_of(left_out(scenario, "missing responses"))
+    return Frontier(**columns, power=power, warnings=notes)

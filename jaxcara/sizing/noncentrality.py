@@ -56,7 +56,8 @@ class Noncentrality(NamedTuple):
 def freedom_of(analysis: Method, found: Contrasts) -> Array:
     """The degrees of freedom, as one number for the test as a whole."""
     is_omnibus = analysis.is_omnibus(len(found.gap) + 1)
-    return jnp.asarray(found.joint_freedom if is_omnibus else 1 / (1 / found.freedom).mean(), float)
+    freedom = found.joint_freedom if is_omnibus else 1 / jnp.asarray(1 / found.freedom).mean()
+    return jnp.asarray(freedom, float)
 
 
 @sound_extremes

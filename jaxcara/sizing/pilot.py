@@ -1,9 +1,8 @@
-"""What adjusting for sparse strata costs. It depends on the design, so a run measures it."""
-
-from typing import Any
+"""What adjusting for sparse strata costs. It depends on the design, so it is simulated."""
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxcara.engine.chunks import Chunks
 from jaxcara.engine.finished import Finished
@@ -12,14 +11,16 @@ from jaxcara.engine.sources import Simulated
 from jaxcara.inference.expected_counts import ExpectedCounts
 from jaxcara.inference.method import Method
 from jaxcara.model.data import TrialData
+from jaxcara.model.parameters import Floats
 from jaxcara.model.truth import Truth
 from jaxcara.procedures.procedure import Procedure
 from jaxcara.sizing.noncentrality import freedom_of
 
 _MOST_TRIALS = 2000
 _FEWEST_TRIALS = 32
+# The pilot's trials hold about this many patients in all.
 _MOST_NUMBERS = 2**21
-# With so many patients for each stratum, no design loses 0.5% of them to the adjustment.
+# With this many patients for each stratum, no design loses 0.5% of them to the adjustment.
 _AMPLE = 200
 
 
@@ -32,12 +33,14 @@ def needs_pilot(expected_counts: ExpectedCounts) -> bool:
     )
 
 
-def _precision(data: TrialData, analysis: Method) -> tuple[Any, Any]:
+def _precision(data: TrialData, analysis: Method) -> tuple[Array, Array]:
     found = analysis.tested(data)
     return jnp.diagonal(found.covariance), freedom_of(analysis, found)
 
 
-def pilot(design: Procedure, analysis: Method, truth: Truth, patients: int) -> tuple[Any, float]:
+def pilot(
+    design: Procedure, analysis: Method, truth: Truth, patients: int
+) -> tuple[Floats | float, float]:
     """The test's mean variances and median freedom, or NaN if most trials have none."""
     # A drift is left out of the formula, and a delay would only slow the run.
     source = Simulated(truth.replace(lag=None, drift=None, recruitment=None))

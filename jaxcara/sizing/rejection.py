@@ -48,7 +48,7 @@ def critical_region(
     if is_omnibus:
         count = max(int(run_once(rank_of, found.assumed)), 1)
 
-    def excess(value: float) -> float:
+    def excess(value: float) -> Values:
         z = np.array(value)
         if is_omnibus:
             # Welch's correction factor, in terms of his degrees of freedom.

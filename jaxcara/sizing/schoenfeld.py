@@ -21,9 +21,14 @@ from jaxcara.sizing.noncentrality import Noncentrality
 
 
 class _Sums(NamedTuple):
-    """Each arm against the last: two means of Z, and its `spread` given who is at risk.
+    """The log-rank test's expected sums, for each arm against the last.
 
-    `shared` is the part of the `information` that the last arm's events give.
+    Attributes:
+        schoenfeld: The mean of Z by Schoenfeld's formula for equal shares.
+        own: The mean of Z from the test's own sums.
+        information: The variance of the score, as the test takes it.
+        shared: The part of the information that the last arm's events give.
+        spread: The SD of Z, given who is at risk.
     """
 
     schoenfeld: Floats
@@ -33,7 +38,7 @@ class _Sums(NamedTuple):
     spread: Floats
 
 
-def _over(top: Floats, bottom: Floats) -> Floats:
+def _ratio_or_zero(top: Floats, bottom: Floats) -> Floats:
     return np.where(bottom > 0, top / np.where(bottom > 0, bottom, 1), 0)
 
 
@@ -46,33 +51,35 @@ def _sums(analysis: Method, allocation: Floats, params: Parameters, ages: Ages) 
     others = tuple(j + 1 for j in range(len(layout.levels)) if j not in analysis.covariates)
 
     def pooled(table: Floats) -> Floats:
-        """Over the covariates that the test does not stratify by."""
+        """Sum over the covariates that the test does not stratify by."""
         crossed = (shares * table).reshape(-1, *layout.levels, layout.arms)
         return crossed.sum(others).reshape(len(crossed), -1, layout.arms)
 
     events, at_risk = pooled(ages.events), pooled(ages.at_risk)
     weight = _pairs(events) * (events[..., :-1] > 1e-200) * (events[..., -1:] > 1e-200)
     if events.shape[1] > 1:
-        # Among n at risk an event tells 1 - 1 / n as much, and the others are a Poisson count.
+        # Among n at risk an event has 1 - 1 / n of the information. The others are Poisson.
         count = _pairs(at_risk) / ages.widths[:, None, None]
-        weight *= 1 - _over(-np.expm1(-count), count)
+        weight *= 1 - _ratio_or_zero(-np.expm1(-count), count)
 
     def total(terms: Floats) -> Floats:
         return (weight * terms).sum((0, 1))
 
-    hazards = np.log(_over(events, at_risk).clip(1e-300))
+    hazards = np.log(_ratio_or_zero(events, at_risk).clip(1e-300))
     gaps = hazards[..., :-1] - hazards[..., -1:] - analysis.null_difference(layout)
-    expected, observed = (_over(each[..., :-1], _pairs(each)) for each in (at_risk, events))
+    expected, observed = (
+        _ratio_or_zero(each[..., :-1], _pairs(each)) for each in (at_risk, events)
+    )
     # A margin is tested in Cox's model, whose information is that at the true ratio.
     share = expected if analysis.margin is None else observed
     variance = share * (1 - share)
     score = observed - expected if analysis.margin is None else variance * gaps
     return _Sums(
-        _over(total(gaps), 2 * np.sqrt(weight.sum((0, 1)))),
-        _over(total(score), np.sqrt(total(variance))),
+        _ratio_or_zero(total(gaps), 2 * np.sqrt(weight.sum((0, 1)))),
+        _ratio_or_zero(total(score), np.sqrt(total(variance))),
         total(variance),
         total(variance * share),
-        np.sqrt(_over(total(observed * (1 - observed)), total(variance))),
+        np.sqrt(_ratio_or_zero(total(observed * (1 - observed)), total(variance))),
     )
 
 
@@ -85,12 +92,12 @@ def log_rank_noncentrality(
     equal = _sums(analysis, np.full(allocation.shape, 1 / params.layout.arms), params, ages)
     is_one_ratio = np.ptp(truth.follow_up.lifetimes.log_ratios(), axis=(0, 1)) < 1e-9
     drift = given.own * np.where(
-        is_one_ratio & (equal.own != 0), _over(abs(equal.schoenfeld), abs(equal.own)), 1
+        is_one_ratio & (equal.own != 0), _ratio_or_zero(abs(equal.schoenfeld), abs(equal.own)), 1
     )
-    loading = np.sqrt(_over(given.shared, given.information))
+    loading = np.sqrt(_ratio_or_zero(given.shared, given.information))
     correlation = np.outer(loading, loading)
     np.fill_diagonal(correlation, 1)
     drift = np.where(abs(drift) > 1e-7, params.layout.effect_direction * drift, 0)
     # Who is at risk depends on the events, which undoes a gain in precision but not a loss.
-    sd = _over(given.spread, equal.spread).clip(1)
+    sd = _ratio_or_zero(given.spread, equal.spread).clip(1)
     return Noncentrality(drift, correlation, correlation * np.outer(sd, sd), np.zeros(()))

@@ -5,10 +5,12 @@ from jaxcara.model.parameters import Parameters
 from jaxcara.model.scenario import Scenario, checked_scenario
 from jaxcara.procedures.complete import Complete
 from jaxcara.procedures.procedure import Procedure
+from jaxcara.simulation.options import RunOptions
 from jaxcara.simulation.results import Simulation
-from jaxcara.simulation.simulate import unwarned
+from jaxcara.simulation.simulate import evaluate
 from jaxcara.sizing.power_model import PowerEstimate
 from jaxcara.sizing.rescaling import RescalingModel
+from jaxcara.spec.trial_spec import TrialSpec
 
 TRIALS = 10_000
 
@@ -41,15 +43,8 @@ class SimulatedPower(RescalingModel):
 def simulated_power(
     design: Procedure, scenario: Scenario, patients: int, analysis: Method, alpha: float
 ) -> PowerEstimate:
-    result = unwarned(
-        design,
-        scenario,
-        patients=patients,
-        trials=TRIALS,
-        seed=search_seed(0),
-        alpha=alpha,
-        analysis=analysis,
-    )
+    spec = TrialSpec.of(design, scenario.truth, patients, analysis, alpha)
+    result = evaluate(spec, scenario, RunOptions(TRIALS, search_seed(0)))
     return PowerEstimate(power_in(result), result.enrolled_mean, is_simulated=True)
 
 

@@ -8,15 +8,17 @@ import jaxcara as jc
 from jaxcara.analyses import Wald
 from jaxcara.monitors import Spending
 from jaxcara.procedures import Complete
-from jaxcara.search import appraisal, calibration, nulls, partial_nulls, thresholds, tuning
-from jaxcara.search.appraisal import Appraisal
+from jaxcara.search import calibration, candidates, nulls, partial_nulls, thresholds, tuning
+from jaxcara.search.candidates import Candidate
+from jaxcara.search.climbing import best_of
 from jaxcara.search.levels import safe_count, safe_critical_value
-from jaxcara.search.search import best_of
+from jaxcara.search.simulator import Simulator
 from jaxcara.simulation.moments import Moments
 from jaxcara.sizing import simulated
 from jaxcara.sizing.bracketing import from_rough_guess
 from jaxcara.sizing.power_model import NoSize
 from jaxcara.sizing.simulated import power_in, search_seed
+from jaxcara.spec.trial_spec import TrialSpec
 
 TRIALS = 10_000
 NULL, EFFECT = jc.Scenario([[0, 0]]), jc.Scenario([[1, 0]])
@@ -33,6 +35,16 @@ def made(scenario, statistic=QUANTILES, **rates):
     return jc.Simulation(scenario, 10, TRIALS, 0, 0.05, None, measures, analysis=DUNNETT)
 
 
+def faked(run, analysis, seed=0):
+    """A simulator that returns `run(design, scenario, simulator)`."""
+
+    class Faked(Simulator):
+        def __call__(self, design, scenario):
+            return run(design, scenario, self)
+
+    return Faked(10, 0.05, analysis, TRIALS, seed)
+
+
 @pytest.mark.parametrize(("trials", "alpha"), [(100, 0.05), (1000, 0.025), (12_345, 0.1)])
 def test_the_safe_count_is_the_most_that_a_binomial_test_allows(trials, alpha):
     count = safe_count(trials, alpha)
@@ -45,12 +57,14 @@ def test_the_safe_critical_value_leaves_the_safe_count_above_it():
 
 
 def test_a_critical_value_rises_only_as_far_as_the_worst_partial_null_needs():
-    def run(design, spread, analysis):
-        return made(PARTIAL, familywise_error=stats.chi2.sf(analysis.critical_value / spread, 1))
+    def run(design, spread, simulator):
+        value = simulator.analysis.critical_value
+        return made(PARTIAL, familywise_error=stats.chi2.sf(value / spread, 1))
 
-    assert thresholds.raised_for(run, None, DUNNETT, 4.5, [1]) == 4.5
+    run = faked(run, DUNNETT)
+    assert thresholds.raised_for(run, None, 4.5, [1]) == 4.5
     least = 2.2 * stats.chi2.isf(safe_count(TRIALS, 0.05) / TRIALS, 1)
-    assert least <= thresholds.raised_for(run, None, DUNNETT, 4.5, [2.2, 1.5]) < least + 0.01
+    assert least <= thresholds.raised_for(run, None, 4.5, [2.2, 1.5]) < least + 0.01
 
 
 @pytest.mark.parametrize("limits", [[0.2, 0.013, 0.03], [0.11, 0.3], [0.0004]])
@@ -69,12 +83,14 @@ def test_the_loosest_bounds_pass_every_check(limits):
 def test_calibrate_takes_the_largest_value_and_checks_it_on_other_trials():
     """The statistic is a chi-square times 1 plus the null's mean, and smaller in the search."""
 
-    def run(design, scenario, seed, analysis=None, **_):
-        spread = (1 + scenario.params.mean[0, -1]) * (1 if seed == 5 else 0.8)
+    def run(design, scenario, simulator):
+        spread = (1 + scenario.params.mean[0, -1]) * (1 if simulator.seed == 5 else 0.8)
         return made(scenario, spread * QUANTILES, rejection=stats.chi2.sf(3.8415 / spread, 1))
 
     spans = (0, 1), (1, 1)
-    found = calibration._by_simulation(run, Complete(), {"": EFFECT}, Wald(), spans, 5, print)
+    found = calibration._by_simulation(
+        faked(run, Wald(), 5), Complete(), {"": EFFECT}, spans, print
+    )
     assert found.critical_value == pytest.approx(1.6 * stats.chi2.isf(0.0464, 1), rel=0.002)
     assert found.worst_null == 1
     assert found.worst_type_one_error == pytest.approx(stats.chi2.sf(3.8415 / 2, 1), abs=2e-4)
@@ -106,7 +122,7 @@ def test_each_stage_of_a_search_has_its_own_trials():
 @pytest.mark.parametrize(("direction", "goal", "best"), [(1, 0.8, 1), (-1, 0.8, 0), (1, 0.95, 0)])
 def test_the_best_design_has_the_power_in_every_scenario(direction, goal, best):
     rows = (1, [0.9, 0.9]), (2, [0.8, 0.85]), (3, [0.99, 0.7])
-    visits = [Appraisal(np.zeros(1), np.array([r, r]), np.array(p), 4) for r, p in rows]
+    visits = [Candidate(np.zeros(1), np.array([r, r]), np.array(p), 4) for r, p in rows]
     assert best_of(visits, goal, direction) is visits[best]
 
 
@@ -129,15 +145,15 @@ def test_the_grid_of_nulls_keeps_the_scenarios_conduct_and_stays_in_range():
 def test_one_test_serves_the_scenario_with_the_smallest_cells():
     even, uneven = (jc.Scenario([[1, 0]] * 2, prevalence=p) for p in ([0.5, 0.5], [0.98, 0.02]))
     alone, both = (
-        nulls.one_analysis(None, Complete(), [each.truth for each in scenarios], 400)
-        for scenarios in ([even], [even, uneven])
+        TrialSpec(Complete(), even.truth, 400, other_truths=others).analysis
+        for others in ([], [uneven.truth])
     )
     assert (alone.is_large_sample, both.is_large_sample) == (True, False)
 
 
 def test_a_simulated_size_counts_only_right_conclusions(monkeypatch):
     result = made(PARTIAL, rejection=0.75, correct_rejection=0.5)
-    monkeypatch.setattr(simulated, "unwarned", lambda *_, **__: result)
+    monkeypatch.setattr(simulated, "evaluate", lambda *_, **__: result)
     assert simulated.simulated_power(Complete(), PARTIAL, 10, DUNNETT, 0.05).power == 0.5
 
 
@@ -152,24 +168,23 @@ def test_the_worse_of_two_other_partial_nulls_is_warned_of():
     assert "a = 1, b = 1, c = 0, d = 0, the family-wise error is 0.080" in note
 
 
-def test_each_candidate_of_a_search_holds_the_partial_nulls(monkeypatch):
+def test_each_candidate_of_a_search_holds_the_partial_nulls():
     """In the partial null the error is twice the global null's."""
 
-    def run(design, scenario, analysis, **_):
+    def run(design, scenario, simulator):
         if design.monitoring is None:
-            level = stats.chi2.sf(analysis.critical_value or 1, 1)
+            level = stats.chi2.sf(simulator.analysis.critical_value or 1, 1)
         else:
             level = design.monitoring.alpha
         return made(scenario, rejection=level, familywise_error=2 * level)
 
-    monkeypatch.setattr(appraisal, "unwarned", run)
     scenarios = [PARTIAL], [jc.Scenario([[0, 0, 0]])], [PARTIAL]
     safe = safe_count(TRIALS, 0.05) / TRIALS
     plain, monitored = (
-        kind(design, [], *scenarios, alpha=0.05, analysis=DUNNETT).critical_value(design)
+        kind(design, [], *scenarios, faked(run, DUNNETT)).critical_value(design)
         for kind, design in (
-            (appraisal.BySimulation, Complete()),
-            (appraisal.WithLooks, Complete(monitoring=Spending(2))),
+            (candidates.SimulatedEvaluator, Complete()),
+            (candidates.MonitoredEvaluator, Complete(monitoring=Spending(2))),
         )
     )
     assert stats.chi2.sf(plain, 1) == pytest.approx(safe / 2, rel=0.01)

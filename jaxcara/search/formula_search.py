@@ -1,9 +1,10 @@
-"""A target's best setting by the large-sample power: where a search on the real trial starts."""
+"""A target's best setting by the large-sample power: where a search on the finite trial starts."""
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -23,40 +24,60 @@ from jaxcara.theory.endless import aim_of
 from jaxcara.theory.limits import floored
 from jaxcara.tracing.compiling import run_once
 
-# Power need not be monotone in a setting, so the search starts from several places.
+# Power need not be monotone in a setting, so the search starts from several positions.
 _STARTS = 9
 _STEPS = 55
 _MOST_ROUNDS = 4
 
 
 class Proposal(NamedTuple):
-    """The best value that has the power, or else the one with the most."""
+    """The best value with the power, or if none has it, the one with the highest power.
+
+    It `is_flat` if the mean response does not depend on the setting.
+    """
 
     value: float
     is_flat: bool
 
 
+class _Point(NamedTuple):
+    """A value, its power in each scenario, and its mean response, signed so that less is better."""
+
+    value: Array
+    power: Array
+    harm: Array
+
+
+# A position, and the optimizer's state.
+_Carry = tuple[Array, chex.ArrayTree]
+# Each scenario's population and critical region, stacked along a first axis.
+_Cases = tuple[Population, CriticalRegion]
+
+
 def moves_the_formula(setting: Setting) -> bool:
+    """Whether it is one real number that moves the long-run shares."""
     is_one_real = not (setting.entry or setting.is_whole)
     return is_one_real and (setting.of_target or setting.is_our("floor", "design.floor"))
 
 
 @functools.cache
-def _search(setting: Setting) -> Callable[..., Any]:
-    """Return a search that gives the value, powers and mean responses of every point it visits."""
+def _search(setting: Setting) -> Callable[..., _Point]:
+    """Return a search that gives every point that it points."""
     import optax
 
     is_logarithmic = setting.is_logarithmic
 
-    # The gradient is the outcome's where the power holds, and the power's where it does not.
+    # The gradient is the response's where the power holds, and the power's where it does not.
     # Shrinking steps along its sign close in on that edge as well as on a smooth peak.
     optimizer = optax.sign_sgd(optax.exponential_decay(1 / _STARTS, 1, 0.7))
 
-    def search(design: Procedure, analysis: Method, cases: Any, bounds: Array, goal: Array) -> Any:
+    def search(
+        design: Procedure, analysis: Method, cases: _Cases, bounds: Array, goal: Array
+    ) -> _Point:
         low, high = jnp.log(bounds) if is_logarithmic else bounds
 
-        def loss(place: Array) -> tuple[Array, Any]:
-            value = low + place * (high - low)
+        def loss(position: Array) -> tuple[Array, _Point]:
+            value = low + position * (high - low)
             value = jnp.exp(value) if is_logarithmic else value
             tried = with_values(design, [setting], [value])
 
@@ -68,26 +89,26 @@ def _search(setting: Setting) -> Callable[..., Any]:
 
             miss, response = jax.vmap(outcome)(*cases)
             harm = -cases[0].params.layout.direction * response.mean()
-            visit = {"value": value, "power": 1 - miss, "response": response, "harm": harm}
+            point = _Point(value, 1 - miss, harm)
             worst = miss[miss.argmax()]
-            return jnp.where(1 - worst >= goal, harm, worst), visit
+            return jnp.where(1 - worst >= goal, harm, worst), point
 
-        def step(carry: tuple[Array, Any], _: None) -> tuple[tuple[Array, Any], Any]:
-            place, state = carry
-            slope, visit = jax.jacfwd(loss, has_aux=True)(place)
+        def step(carry: _Carry, _: None) -> tuple[_Carry, _Point]:
+            position, state = carry
+            slope, point = jax.jacfwd(loss, has_aux=True)(position)
             change, state = optimizer.update(jnp.nan_to_num(slope), state)
-            return (jnp.clip(place + change, 0, 1), state), visit
+            return (jnp.clip(position + change, 0, 1), state), point
 
-        def descend(place: Array) -> Any:
-            return lax.scan(step, (place, optimizer.init(place)), length=_STEPS)[1]
+        def descend(position: Array) -> _Point:
+            return lax.scan(step, (position, optimizer.init(position)), length=_STEPS)[1]
 
-        visits = jax.vmap(descend)(jnp.linspace(0, 1, _STARTS))
-        return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), visits)
+        points = jax.vmap(descend)(jnp.linspace(0, 1, _STARTS))
+        return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), points)
 
     return search
 
 
-def by_formula(
+def propose(
     design: Procedure,
     setting: Setting,
     scenarios: list[Scenario],
@@ -98,29 +119,28 @@ def by_formula(
 ) -> Proposal:
     models = [FixedSampleFormula(design, scenario, analysis, alpha) for scenario in scenarios]
     span, cases = np.array([setting.low, setting.high]), _cases(models, patients)
-    # Only its place and the kind of its range shape the program.
+    # The program depends only on where the setting is in the design, and on its range's scale.
     kind = (1.0, 1e3) if setting.is_logarithmic else (0.0, 1.0)
     search = _search(setting._replace(value=0.0, range=Range(), low=kind[0], high=kind[1]))
     # A test's freedom and critical value can move with the shares, so search until they settle.
     for _ in range(_MOST_ROUNDS):
-        visits = run_once(search, design, analysis, cases, span, goal)
-        least = np.nan_to_num(visits["power"].min(axis=1), nan=-1)
+        points = run_once(search, design, analysis, cases, span, goal)
+        least = np.nan_to_num(points.power.min(axis=1), nan=-1)
         if least.max() < 0:
             raise SolveError(f"the target could not be solved at any value of {setting.name}.")
-        best = np.where(least >= min(goal, least.max()), visits["harm"], np.inf).argmin()
-        value = float(np.clip(visits["value"][best], *span))
+        best = np.where(least >= min(goal, least.max()), points.harm, np.inf).argmin()
+        value = float(np.clip(points.value[best], *span))
         if models[0].has_fixed_region(patients):
             break
         tuned, before = with_values(design, [setting], [value]), cases[1]
         cases = _cases([FixedSampleFormula(tuned, t, analysis, alpha) for t in scenarios], patients)
         if np.allclose(cases[1][:2], before[:2], rtol=1e-4):
             break
-    harm = visits["harm"]
+    harm = np.asarray(points.harm)
     return Proposal(value, np.nanmax(harm) - np.nanmin(harm) <= 1e-13 * abs(harm[best]))
 
 
-def _cases(models: list[FixedSampleFormula], patients: int) -> Any:
-    """Each scenario's population and region, stacked."""
+def _cases(models: list[FixedSampleFormula], patients: int) -> _Cases:
     regions = [model.region(patients) for model in models]
     if None in regions:
         raise InputError(f"with {patients:,} patients the test has no statistic. Enrol more.")

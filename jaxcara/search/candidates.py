@@ -1,0 +1,226 @@
+"""Evaluate the candidate designs of a search: their mean response, and their calibrated power.
+
+A candidate is given by its position: a number from 0 to 1 along the range of each setting. Each
+candidate gets the critical value that holds its own level, so that no design gains power by
+rejecting too often.
+"""
+
+import abc
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcara.engine.recursion import outcomes
+from jaxcara.model.parameters import Floats
+from jaxcara.model.scenario import Scenario
+from jaxcara.procedures.procedure import Procedure
+from jaxcara.search import thresholds
+from jaxcara.search.exact_levels import WholeNull, expected_responses
+from jaxcara.search.levels import safe_critical_value
+from jaxcara.search.settings import Setting, direction_of, with_values
+from jaxcara.search.simulator import Simulator
+from jaxcara.sizing.simulated import power_in
+
+# How far a finite difference reaches each way, as a fraction of a setting's range.
+_REACH = 0.025
+
+
+class Candidate(NamedTuple):
+    """One evaluated design.
+
+    Attributes:
+        responses: The mean response in each scenario.
+        powers: The power in each scenario, at the critical value.
+        critical_value: With a monitor, it is the factor on the monitor's bounds.
+        level: The highest type I error over the whole null, if that is known exactly.
+    """
+
+    position: Floats
+    responses: Floats
+    powers: Floats
+    critical_value: float
+    level: float | None = None
+
+
+def is_far(derivative: float | Floats, difference: float | Floats) -> bool:
+    """Whether a derivative disagrees with the finite difference across it, as at a jump."""
+    return bool(np.any(np.abs(derivative - difference) > 0.25 * np.abs(difference) + 1e-4))
+
+
+class Evaluator(abc.ABC):
+    """Call it with a position to get that candidate. It evaluates each design only once."""
+
+    def __init__(
+        self,
+        design: Procedure,
+        settings: Sequence[Setting],
+        scenarios: list[Scenario],
+        run: Simulator,
+    ) -> None:
+        self._design, self._settings = design, settings
+        self._scenarios, self._run = scenarios, run
+        self._known: dict[tuple[float, ...], Candidate] = {}
+
+    @property
+    def candidates(self) -> list[Candidate]:
+        """All that have been evaluated so far."""
+        return list(self._known.values())
+
+    def values(self, position: Floats) -> tuple[float, ...]:
+        return tuple(each.value_at(x) for each, x in zip(self._settings, position, strict=True))
+
+    def design(self, position: Floats) -> Procedure:
+        return with_values(self._design, self._settings, self.values(position))
+
+    def __call__(self, position: Floats) -> Candidate:
+        if (values := self.values(position)) not in self._known:
+            self._known[values] = self._evaluate(position)
+        return self._known[values]
+
+    @abc.abstractmethod
+    def _evaluate(self, position: Floats) -> Candidate: ...
+
+    def slopes(self, position: Floats) -> Floats:
+        """The derivatives of the responses and of the powers, `[2, scenarios, settings]`."""
+        return np.stack([self._difference(position, i) for i in range(len(position))], axis=-1)
+
+    def _difference(self, position: Floats, i: int) -> Floats:
+        setting = self._settings[i]
+        reach = max(_REACH, setting.is_whole / (setting.high - setting.low))
+        step = reach * np.eye(len(position))[i]
+        low, high = (position - step).clip(0, 1), (position + step).clip(0, 1)
+        width = np.ptp([setting.position_of(setting.value_at(each[i])) for each in (low, high)])
+        return np.subtract(self(high)[1:3], self(low)[1:3]) / max(width, 1e-9)
+
+
+class SimulatedEvaluator(Evaluator):
+    """The level is held in the given nulls and partial nulls, and slopes are finite differences."""
+
+    def __init__(
+        self,
+        design: Procedure,
+        settings: Sequence[Setting],
+        scenarios: list[Scenario],
+        nulls: list[Scenario],
+        partial_nulls: list[Scenario],
+        run: Simulator,
+    ) -> None:
+        super().__init__(design, settings, scenarios, run)
+        self._nulls, self._partial_nulls = nulls, partial_nulls
+        self._last_slopes: tuple[Floats, Floats] | None = None
+
+    def slopes(self, position: Floats) -> Floats:
+        """A difference is reused at every position that it spans."""
+        if self._last_slopes is None or abs(position - self._last_slopes[0]).max() > _REACH:
+            self._last_slopes = position, super().slopes(position)
+        return self._last_slopes[1]
+
+    def critical_value(self, design: Procedure) -> float:
+        """It is at least the large-sample one, as a few nulls cannot vouch for a lower value."""
+        from scipy import stats
+
+        results = [self._run.keeping_statistics()(design, null) for null in self._nulls]
+        test, alpha, arms = self._run.analysis, self._run.alpha, len(self._nulls[0].arms)
+        freedom = arms - 1 if test.is_omnibus(arms) else 1
+        usual = stats.chi2.isf(alpha, freedom) if test.sides == 2 else stats.norm.isf(alpha)
+        value = max(float(np.ceil(1000 * usual) / 1000), *map(safe_critical_value, results))
+        return thresholds.raised_for(self._run, design, value, self._partial_nulls)
+
+    def _evaluate(self, position: Floats) -> Candidate:
+        design, responses, powers = self.design(position), [], []
+        value = self.critical_value(design)
+        for scenario in self._scenarios:
+            result = self._run.at_critical_value(value)(design, scenario)
+            # The true means of the patients' cells vary less than their responses.
+            total = (result["patients"].mean * scenario.truth.average_mean).sum()
+            responses.append(total / result.patients)
+            powers.append(power_in(result))
+        return Candidate(position, np.array(responses), np.array(powers), value)
+
+
+class MonitoredEvaluator(SimulatedEvaluator):
+    """The monitor's bounds move to hold the level, and the response is `horizon_response`."""
+
+    # Each search for the factor on the bounds starts from the last one found.
+    _factor = 1.0
+
+    @functools.cached_property
+    def _checks(self) -> list[thresholds.LevelCheck]:
+        return thresholds.simulated_checks(self._run, self._nulls + self._partial_nulls)
+
+    def critical_value(self, design: Procedure) -> float:
+        assert design.monitoring
+        alpha = self._run.alpha
+        highest = design.monitoring.loosest(alpha)
+        self._factor = thresholds.loosest(design, alpha, self._checks, self._factor, highest)
+        return self._factor
+
+    def _evaluate(self, position: Floats) -> Candidate:
+        factor = self.critical_value(self.design(position))
+        design = thresholds.loosened(self.design(position), factor, self._run.alpha)
+        results = [self._run(design, scenario) for scenario in self._scenarios]
+        means = np.array([[r["horizon_response"].mean, power_in(r)] for r in results])
+        return Candidate(position, means[:, 0], means[:, 1], factor)
+
+
+class ExactEvaluator(Evaluator):
+    """The level is held over the whole null, and slopes are autodiff's where results are smooth."""
+
+    def __init__(
+        self,
+        design: Procedure,
+        settings: Sequence[Setting],
+        scenarios: list[Scenario],
+        run: Simulator,
+    ) -> None:
+        super().__init__(design, settings, scenarios, run)
+        self._params = scenarios[0].params
+        self._rates = np.concatenate([scenario.params.mean for scenario in scenarios])
+        self._null = WholeNull(run.analysis, self._params, run.patients, run.alpha)
+        # For each setting, whether the results jump in it. It is decided at the first position.
+        self._jumps: list[bool] | None = None
+
+    def _evaluate(self, position: Floats) -> Candidate:
+        found = outcomes(self.design(position), self._params, self._run.patients)
+        value, worst = self._null.calibrated(found.coefficients)
+        responses = expected_responses(found.lattice, found.coefficients, self._rates)
+        powers = self._null.rejection_rates(found.coefficients, value, self._rates)
+        return Candidate(position, responses, powers, value, worst.level)
+
+    def slopes(self, position: Floats) -> Floats:
+        slopes = self._by_autodiff(position)
+        if self._jumps is None:
+            differences = super().slopes(position)[0]
+            self._jumps = [
+                each.is_whole or is_far(slopes[0, :, i].sum(), differences[:, i].sum())
+                for i, each in enumerate(self._settings)
+            ]
+        for i, jumps in enumerate(self._jumps):
+            if jumps or not np.isfinite(slopes[..., i]).all():
+                slopes[..., i] = self._difference(position, i)
+        return slopes
+
+    def _by_autodiff(self, position: Floats) -> Floats:
+        design, value, null = self.design(position), self(position).critical_value, self._null
+        directions = [direction_of(design, each) for each in self._settings]
+        found = outcomes(design, self._params, self._run.patients, directions)
+        worst = null.worst(found.coefficients * (null.statistics > value)).rates
+        rates = np.concatenate([self._rates, worst[None]])
+        # The critical value follows the level, and each unit of level is worth this much power.
+        nearby = null.upper_points(found.coefficients, worst, *self._run.alpha * np.r_[0.8, 1.2])
+        gains = np.ptp([null.rejection_rates(found.coefficients, c, rates) for c in nearby], axis=0)
+        worth = gains[:-1] / max(gains[-1], 1e-12)
+        columns = []
+        values = self.values(position)
+        for each, own, table in zip(self._settings, values, found.slopes, strict=True):
+            rejections = null.rejection_rates(table, value, rates)
+            responses = expected_responses(found.lattice, table, self._rates)
+            # The derivative of the setting's value in its position.
+            span = each.high - each.low
+            stretch = own * np.log(each.high / each.low) if each.is_logarithmic else span
+            columns.append(
+                stretch * np.array([responses, rejections[:-1] - worth * rejections[-1]])
+            )
+        return np.stack(columns, axis=-1)
