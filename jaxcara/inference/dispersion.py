@@ -39,7 +39,7 @@ def dispersion(cells: Cells) -> Dispersion:
     return Dispersion(divided(pearson, freedom, 1), freedom, jnp.where(freedom > 0, z, 0))
 
 
-def allowance(cells: Cells) -> tuple[Array | float, Array | float]:
+def dispersion_factor(cells: Cells) -> tuple[Array | float, Array | float]:
     """Return the factor on a model's variance, and its degrees of freedom.
 
     The factor is 1 unless Poisson counts are overdispersed at the 1% level.

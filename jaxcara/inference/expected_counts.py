@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxcara.hints import ArrayT, Number
+from jaxcara.hints import ArrayT, Floats, Number
 from jaxcara.model.families import Family
-from jaxcara.model.parameters import Floats, Layout
+from jaxcara.model.parameters import Layout
 
 # From this many responses on, a chi-square in place of t or F adds under 0.007 to a level of 0.05.
 LARGE_SAMPLE = 50

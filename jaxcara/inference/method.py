@@ -36,13 +36,13 @@ from jax import Array
 
 from jaxcara import checks
 from jaxcara.errors import InputError
-from jaxcara.hints import Number, Values
+from jaxcara.hints import Floats, Number, Values
 from jaxcara.inference import distributions
 from jaxcara.inference.cells import Cells, all_cells
 from jaxcara.inference.expected_counts import ExpectedCounts
 from jaxcara.inference.results import Conclusion, Contrasts, DegreesOfFreedom, Evidence
 from jaxcara.model.data import TrialData
-from jaxcara.model.parameters import Floats, Layout, checked_covariates
+from jaxcara.model.parameters import Layout, checked_covariates
 from jaxcara.plain_data import Record
 from jaxcara.tracing.pytrees import Module, is_traced, static
 from jaxcara.tracing.settings import own_rules

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcara.hints import Bools, Ints
+from jaxcara.hints import Bools, Floats, Ints
 from jaxcara.inference.expected_counts import FEWEST_IN_A_CELL, FULL_CELL, ExpectedCounts
 from jaxcara.inference.method import Method
-from jaxcara.model.parameters import Floats, Layout
+from jaxcara.model.parameters import Layout
 from jaxcara.model.truth import Truth
 
 # A trial that follows its plan departs from it so far about once in a million times.

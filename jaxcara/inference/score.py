@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxcara import checks
 from jaxcara.inference.cells import Cells, divided
-from jaxcara.inference.dispersion import allowance
+from jaxcara.inference.dispersion import dispersion_factor
 from jaxcara.inference.expected_counts import LARGE_SAMPLE, ExpectedCounts
 from jaxcara.inference.main_effects import absorbed, check_regressors, project
 from jaxcara.inference.method import Method, OnCells
@@ -112,12 +112,12 @@ class Score(OnCells):
         """The variance of one response in each cell, at its mean under the null."""
         if cells.family.has_sd:
             return _observed_variances(cells, mean)
-        model = cells.family.variance(mean) * allowance(cells)[0]
+        model = cells.family.variance(mean) * dispersion_factor(cells)[0]
         is_small = (cells.sizes < LARGE_SAMPLE) & (len(cells.stratum) > 1)
         return model * jnp.where(is_small, _unbiasing(cells), 1)
 
     def freedom(self, cells: Cells) -> Array | float:
-        return allowance(cells)[1]
+        return dispersion_factor(cells)[1]
 
     def _fit(self, cells: Cells, null: Array | None) -> tuple[_Fit, Array]:
         """The fit, and the share of the first variance that the reference arm gives."""

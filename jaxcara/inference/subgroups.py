@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxcara.hints import Bools, Values
 from jaxcara.inference.cells import Cells, all_cells, divided
-from jaxcara.inference.dispersion import allowance
+from jaxcara.inference.dispersion import dispersion_factor
 from jaxcara.inference.distributions import chi_square_tail, welch_reference
 from jaxcara.inference.expected_counts import (
     FEWEST_IN_A_CELL,
@@ -78,7 +78,7 @@ def _fewest(cells: Cells) -> Array:
     return jnp.where(cells.observed > 0, cells.observed, jnp.inf).min()
 
 
-class _ByCounts(Wald):
+class _BellMcCaffrey(Wald):
     """Wald's test with Bell and McCaffrey's degrees of freedom, which depend only on the counts.
 
     Unlike Welch's, they keep the level with two patients on an arm.
@@ -167,7 +167,7 @@ class CellSubgroups(Subgroups):
         layout, is_full = expected_counts.layout, expected_counts.is_well_filled
         within: OnCells = Wald(large_sample=True) if is_full else MantelHaenszel()
         if layout.family.has_sd and (layout.strata > 1 or not is_full):
-            within = _ByCounts(large_sample=False)
+            within = _BellMcCaffrey(large_sample=False)
         if layout.family.has_sd:
             # The F test holds in cells of any size, and needs only responses to spare.
             has_interaction = expected_counts.average_cell >= 1
@@ -213,7 +213,7 @@ class CellSubgroups(Subgroups):
         else:
             variance = pool(cells.squares, own, self.pooling) / counts.clip(1)
             is_used = (counts > 0) & (variance > 0)
-        factor, freedom = allowance(cells)
+        factor, freedom = dispersion_factor(cells)
         weights = jnp.where(is_used, divided(1, factor * variance), 0)
         shares = divided(weights, weights.sum(1, keepdims=True))
         errors, arms = mean - (shares * mean).sum(1, keepdims=True), centred_arms(weights)

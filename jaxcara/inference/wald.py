@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxcara import checks
 from jaxcara.inference.cells import Cells, divided
-from jaxcara.inference.dispersion import allowance
+from jaxcara.inference.dispersion import dispersion_factor
 from jaxcara.inference.distributions import welch_reference
 from jaxcara.inference.expected_counts import ExpectedCounts
 from jaxcara.inference.method import Method, OnCells
@@ -114,7 +114,7 @@ class Wald(OnCells):
             count = 1 / (weights**2 / jnp.maximum(cells.observed, 1)).sum(0)
             mean = family.smooth(count, (weights * cells.average).sum(0), family.test_smoothing)
             gap, variance = mean - mean[-1], family.variance(mean) / count
-        factor, freedom = allowance(cells)
+        factor, freedom = dispersion_factor(cells)
         # Smoothed rates differ even where every response is the same, so that case is undefined.
         variance = factor * variance * (jnp.where(cells.varies, 1, jnp.nan) if null is None else 1)
         found = Contrasts(

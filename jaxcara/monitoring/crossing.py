@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxcara.model.parameters import Floats
+from jaxcara.hints import Floats
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
 # The density is kept within this many standard deviations of its mean.

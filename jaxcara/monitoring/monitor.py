@@ -33,10 +33,9 @@ import numpy as np
 
 from jaxcara import checks
 from jaxcara.errors import InputError
-from jaxcara.hints import Number, Rows, Setting, Values
+from jaxcara.hints import Floats, Number, Rows, Setting, Values
 from jaxcara.inference.expected_counts import ExpectedCounts
 from jaxcara.inference.method import Method
-from jaxcara.model.parameters import Floats
 from jaxcara.monitoring.look import Decision, Look
 from jaxcara.plain_data import Record
 from jaxcara.tracing.pytrees import Module, is_traced

@@ -11,10 +11,9 @@ import numpy as np
 
 from jaxcara import checks
 from jaxcara.errors import InputError
-from jaxcara.hints import Number, Numbers, Setting, Values, default
+from jaxcara.hints import Floats, Number, Numbers, Setting, Values, default
 from jaxcara.inference.expected_counts import ExpectedCounts
 from jaxcara.inference.method import Method
-from jaxcara.model.parameters import Floats
 from jaxcara.model.ranges import Range
 from jaxcara.monitoring import crossing
 from jaxcara.monitoring.look import Decision, Look

@@ -32,12 +32,11 @@ from jax import Array
 
 from jaxcara import checks
 from jaxcara.errors import InputError
-from jaxcara.hints import Bools, Ints, Values
+from jaxcara.hints import Bools, Floats, Ints, Values
 from jaxcara.inference.automatic import checked_analysis
 from jaxcara.inference.expected_counts import ExpectedCounts
 from jaxcara.inference.method import Method
 from jaxcara.model.data import TrialData
-from jaxcara.model.parameters import Floats
 from jaxcara.monitoring.look import Decision, Look
 from jaxcara.monitoring.monitor import Monitor
 from jaxcara.tracing.pytrees import Module, select, static

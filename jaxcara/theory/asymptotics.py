@@ -6,7 +6,8 @@ import numpy as np
 from jax import Array
 
 from jaxcara.errors import warn_of
-from jaxcara.model.parameters import Floats, Parameters
+from jaxcara.hints import Floats
+from jaxcara.model.parameters import Parameters
 from jaxcara.model.scenario import Scenario, parameters_of, some_strata, truth_of
 from jaxcara.procedures import Procedure
 from jaxcara.procedures.procedure import allocates_as_ours, checked_procedure

@@ -6,15 +6,13 @@ class. So a new procedure needs no entry: its shares tend to its `aim`, and thei
 reported as unknown. To give it a formula, subclass `Theory` here and add it to the table.
 """
 
-from typing import Generic, TypeVar
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcara.hints import Number
+from jaxcara.hints import Floats, Number
 from jaxcara.model.estimators import borrows
-from jaxcara.model.parameters import Floats, Parameters
+from jaxcara.model.parameters import Parameters
 from jaxcara.model.scenario import Scenario, parameters_of, truth_of
 from jaxcara.procedures import BiasedCoin, Complete, Efron, PermutedBlock, Procedure, Urn
 from jaxcara.procedures.adaptive import Adaptive, Estimating
@@ -26,18 +24,14 @@ _MAX_URN_ROUNDS = 1_000_000
 # The shares, their last change, and the number of rounds.
 _Round = tuple[Array, Number, Number]
 
-Design = TypeVar("Design", bound=Procedure, covariant=True)
-AdaptiveT = TypeVar("AdaptiveT", bound=Adaptive)
-EstimatingT = TypeVar("EstimatingT", bound=Estimating)
 
-
-class Theory(Generic[Design]):
+class Theory:
     """The theory of a procedure about which nothing is known but its target."""
 
     # The complications of a scenario that the formulas allow for. A delay changes no limit.
     covers: tuple[str, ...] = ("delayed responses",)
 
-    def __init__(self, design: Design) -> None:
+    def __init__(self, design: Procedure) -> None:
         self.design = design
 
     def floored(self, target: Array, params: Parameters) -> Array:
@@ -57,7 +51,7 @@ class Theory(Generic[Design]):
         return None, []
 
 
-class _Complete(Theory[Complete]):
+class _Complete(Theory):
     def spread(self, scenario: Scenario | Parameters, allocation: Floats) -> Spread:
         prevalence = parameters_of(scenario).prevalence
         sizes = np.where(prevalence > 0, prevalence, np.nan)
@@ -74,12 +68,16 @@ def _balanced(by: object, scenario: Scenario | Parameters, allocation: Floats) -
     )
 
 
-class _Blocks(Theory[PermutedBlock]):
+class _Blocks(Theory):
+    design: PermutedBlock
+
     def spread(self, scenario: Scenario | Parameters, allocation: Floats) -> Spread | None:
         return _balanced(self.design.by, scenario, allocation)
 
 
-class _Adaptive(Theory[AdaptiveT]):
+class _Adaptive(Theory):
+    design: Adaptive
+
     def floored(self, target: Array, params: Parameters) -> Array:
         design = self.design
         if design.floor is None:
@@ -103,19 +101,25 @@ class _Adaptive(Theory[AdaptiveT]):
         return shares * jnp.where(change < 1e-9, 1, jnp.nan)
 
 
-class _Efron(_Adaptive[Efron]):
+class _Efron(_Adaptive):
+    design: Efron
+
     def spread(self, scenario: Scenario | Parameters, allocation: Floats) -> Spread | None:
         is_unbiased = self.design.p <= 1 / allocation.shape[1]
         return None if is_unbiased else _balanced(self.design.by, scenario, allocation)
 
 
-class _Estimating(_Adaptive[EstimatingT]):
+class _Estimating(_Adaptive):
+    design: Estimating
+
     def fit_can_move_limit(self, params: Parameters) -> bool:
         pools = params.layout.family.has_sd and self.design.variance not in (None, "cell")
         return pools or borrows(self.design.estimator)
 
 
-class _Coin(_Estimating[BiasedCoin]):
+class _Coin(_Estimating):
+    design: BiasedCoin
+
     def spread(self, scenario: Scenario | Parameters, allocation: Floats) -> Spread | None:
         truth = truth_of(scenario)
         if not truth.params.layout.response_model.has_fixed_information:
@@ -123,7 +127,8 @@ class _Coin(_Estimating[BiasedCoin]):
         return coin_spread(self.design, truth, allocation)
 
 
-class _Urn(_Estimating[Urn]):
+class _Urn(_Estimating):
+    design: Urn
     covers = ("delayed responses", "recruitment")
 
     def fit_can_move_limit(self, params: Parameters) -> bool:
@@ -148,7 +153,7 @@ class _Urn(_Estimating[Urn]):
             return None, [f"{ASSUMES_KNOWN} Simulate it: {error}"]
 
 
-_THEORIES: dict[type, type[Theory[Procedure]]] = {
+_THEORIES: dict[type, type[Theory]] = {
     Procedure: Theory,
     Complete: _Complete,
     PermutedBlock: _Blocks,
@@ -160,5 +165,5 @@ _THEORIES: dict[type, type[Theory[Procedure]]] = {
 }
 
 
-def theory_of(design: Procedure) -> Theory[Procedure]:
+def theory_of(design: Procedure) -> Theory:
     return next(_THEORIES[cls] for cls in type(design).__mro__ if cls in _THEORIES)(design)

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcara.hints import Bools
-from jaxcara.model.parameters import Floats, Parameters
+from jaxcara.hints import Bools, Floats
+from jaxcara.model.parameters import Parameters
 from jaxcara.model.truth import Truth
 from jaxcara.procedures.biased_coin import BiasedCoin
 from jaxcara.theory.endless import NEGLIGIBLE_SHARE, estimated_target

@@ -4,7 +4,8 @@ import numpy as np
 from jax import Array
 
 from jaxcara.errors import SolveError
-from jaxcara.model.parameters import Floats, Parameters
+from jaxcara.hints import Floats
+from jaxcara.model.parameters import Parameters
 from jaxcara.model.scenario import Scenario, truth_of
 from jaxcara.procedures.adaptive import Estimating
 from jaxcara.procedures.biased_coin import BiasedCoin

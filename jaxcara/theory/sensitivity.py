@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 
 from jaxcara.errors import InputError, warn_of
-from jaxcara.model.parameters import Floats, Parameters
+from jaxcara.hints import Floats
+from jaxcara.model.parameters import Parameters
 from jaxcara.model.scenario import Scenario, parameters_of, some_strata
 from jaxcara.targets.planning import solve
 from jaxcara.targets.target import Target

@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxcara import checks
 from jaxcara.errors import InputError, unknown, warn_of
-from jaxcara.hints import Numbers
-from jaxcara.model.parameters import Floats, Parameters
+from jaxcara.hints import Floats, Numbers
+from jaxcara.model.parameters import Parameters
 from jaxcara.model.scenario import Scenario, some_strata, truth_of
 from jaxcara.procedures.procedure import allocates_as_ours
 from jaxcara.procedures.replacements import generating_matrix
