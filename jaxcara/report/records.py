@@ -35,6 +35,12 @@ FORMAT = 1
 Record = dict[str, Any]
 
 _OTHER_TESTS = ("score", "interaction", "stratum")
+# For each ending of a key, the attribute of a `Measure` that the key holds.
+_ENDINGS: dict[Detail, dict[str, str]] = {
+    "mean": {"": "mean", "_error": "error"},
+    "sd": {"_mean": "mean", "_mean_error": "error", "_sd": "sd"},
+}
+_ENDINGS["full"] = _ENDINGS["sd"] | {"_sd_error": "sd_error", "_trials": "trials"}
 
 
 def target_record(scenario: Scenario, solution: Solution | None) -> Record:
@@ -67,20 +73,17 @@ def sensitivity_record(slopes: Sensitivity) -> Record:
 
 
 def analysis_record(analysis: Method, scenario: Scenario, monitor: Monitor | None = None) -> Record:
-    settings = settings_of(analysis, scenario.params.layout)
     return {
         "response": scenario.params.layout.family.name,
         "test": analysis.name,
-        "analysis": settings,
+        "analysis": settings_of(analysis, scenario.params.layout),
         "monitoring": monitor.settings() if monitor else None,
     }
 
 
-def _with_error(field: str, measure: Measure | None) -> Record:
-    return {
-        field: measure.mean if measure else None,
-        f"{field}_error": measure.error if measure else None,
-    }
+def _fields(stem: str, measure: Measure | None, detail: Detail = "mean") -> Record:
+    parts = _ENDINGS[detail].items()
+    return {stem + ending: getattr(measure, part) if measure else None for ending, part in parts}
 
 
 def check_record(result: Simulation) -> Record:
@@ -113,8 +116,7 @@ def _metric_fields(result: Simulation, detail: Detail) -> Record:
     for metric in sorted(metrics_by_name().values(), key=lambda metric: metric.order.json):
         measure = result.measures.get(metric.name)
         if metric.field and metric.detail == detail and (measure or detail == "mean"):
-            for key, part in metric.json_keys.items():
-                record[key] = getattr(measure, part) if measure else None
+            record |= _fields(metric.field, measure, detail)
     return record
 
 
@@ -130,22 +132,22 @@ def simulation_record(result: Simulation) -> Record:
         # The trial's test is the only arm's test.
         for suffix in "", "_error":
             record[f"arm_rejection_rate{suffix}"] = [record[f"rejection_rate{suffix}"]]
-    record |= {"missing": missing_responses(result), "withheld": result.withheld}
     size = result.measures.get("enrolled")
-    record |= {"boundaries": result.boundaries, "enrolled_mean": result.enrolled_mean}
     record |= {
+        "missing": missing_responses(result),
+        "withheld": result.withheld,
+        "boundaries": result.boundaries,
+        "enrolled_mean": result.enrolled_mean,
         "enrolled_mean_error": size.error if size else 0,
         "enrolled_sd": size.sd if size else 0,
     }
     if short := result.measures.get("short_of_events"):
         record["short_of_events"] = round(short.mean * result.trials)
-    record |= _metric_fields(result, "sd")
-    record |= _truth_record(result) | {"inflated": result.is_inflated}
-    return record | {"unconverged": result.unconverged, "undefined": result.undefined}
+    return record | _metric_fields(result, "sd") | _truth_record(result)
 
 
 def _truth_record(result: Simulation) -> Record:
-    """What the scenario makes true, and the rates of right and wrong conclusions that follow."""
+    """What the scenario makes true, and how often the trials are right, wrong or fail."""
     truth, claims = result.scenario.truth, claims_of(result)
     return {
         "better": truth.params.layout.better,
@@ -155,10 +157,13 @@ def _truth_record(result: Simulation) -> Record:
         "is_partial_null": claims.is_partial_null,
         "is_on_edge": is_on_edge(result.analysis, truth),
         "favoured": claims.favoured,
-        **_with_error("power", power_of(result)),
-        **_with_error("type_one_error", type_one_error_of(result)),
+        **_fields("power", power_of(result)),
+        **_fields("type_one_error", type_one_error_of(result)),
         "mean_response_change": mean_response_change(result),
         "failures_avoided": failures_avoided(result),
+        "inflated": result.is_inflated,
+        "unconverged": result.unconverged,
+        "undefined": result.undefined,
     }
 
 

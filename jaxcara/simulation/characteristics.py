@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxcara.engine.recorders import Checkpoints
+from jaxcara.hints import Bools, Floats
 from jaxcara.model.data import cell_means
-from jaxcara.model.parameters import Floats
 from jaxcara.simulation import balance, paths
 from jaxcara.simulation.metric import CELLS, Metric, Order
 from jaxcara.simulation.trials import Trials
@@ -85,11 +85,7 @@ def _skewed_to_worse(trials: Trials) -> Floats:
     return np.where(trials.affected > 0, -trials.lead > _SKEW * trials.affected + 1e-9, np.nan)
 
 
-def _dropped(trials: Trials) -> np.ndarray:
-    return trials.finished.decisions.dropped > 0
-
-
-def _futility(trials: Trials) -> np.ndarray:
+def _futility(trials: Trials) -> Bools:
     is_futile = trials.stops & ~trials.rejects[:, None]
     is_futile[:, -1] = False
     return is_futile
@@ -97,7 +93,7 @@ def _futility(trials: Trials) -> np.ndarray:
 
 def _horizon_response(trials: Trials) -> Floats:
     """Those who never enrol get a winner, or else the reference, or else any arm that is left."""
-    truth, patients, is_left = trials.truth, trials.spec.patients, ~_dropped(trials)
+    truth, patients, is_left = trials.truth, trials.spec.patients, ~trials.dropped
     is_reference = np.arange(trials.layout.arms) == trials.layout.arms - 1
     given = np.broadcast_to(is_reference, is_left.shape)
     for preferred in is_left, is_reference & is_left, trials.wins:
@@ -409,7 +405,7 @@ METRICS = [
     ),
     Metric(
         "dropped",
-        _dropped,
+        lambda trials: trials.dropped,
         ("arm",),
         _has_looks,
         label="chance to be dropped",

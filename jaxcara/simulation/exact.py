@@ -25,7 +25,7 @@ from jaxcara.simulation.true_target import true_target
 from jaxcara.spec.trial_spec import TrialSpec
 
 _BLOCK = 2**14
-# All the states that are passed over have less chance than this, together.
+# The states that are left out have a total chance below this.
 _ROUNDING = 1e-17
 # Equal statistics can differ by this much, when their sums are taken in another order.
 _TIE = 1e-9
@@ -33,7 +33,7 @@ _TIE = 1e-9
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Exact(Simulation):
-    """It counts as one trial, so that a measure's `trials` is the chance that it is defined."""
+    """An exact result. It counts as one trial, so each measure's `trials` is a chance."""
 
     exact = True
 
@@ -70,13 +70,11 @@ def upper_point(ascending: Floats, chances: Floats, level: float) -> float:
 
 
 def short_decimal(low: float, ascending: Floats) -> float:
-    """A number just above `low`, that no value ties with, and that is the same test."""
+    """A short number just above `low` that ties with no value, and rejects the same values."""
     low, values = low + _TIE * (1 + low), ascending[np.searchsorted(ascending, low, "right") :]
     while len(values) and values[0] < low + _TIE * (1 + low):
-        low, values = (
-            values[0] + _TIE * (1 + low),
-            values[np.searchsorted(values, values[0], "right") :],
-        )
+        low = values[0] + _TIE * (1 + low)
+        values = values[np.searchsorted(values, values[0], "right") :]
     high = values[0] - _TIE * low if len(values) else np.inf
     tried = (
         round(float(np.ceil(low * 10**digits)) / 10**digits, digits) for digits in range(3, 13)

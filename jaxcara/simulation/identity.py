@@ -47,7 +47,7 @@ def _digest(content: bytes) -> str:
 def _numbers(array: object) -> str | list[float]:
     numbers = np.asarray(array, float).ravel()
     if numbers.size <= _MOST_LISTED_NUMBERS:
-        return [float(number) for number in numbers]
+        return numbers.tolist()
     # Dropping the last bits does for a digest what `_ROUNDING` does for a list.
     mantissas, exponents = np.frexp(numbers)
     return _digest(mantissas.astype(np.float32).tobytes() + exponents.tobytes())

@@ -15,14 +15,14 @@ undefined. `applies` reads the same `Trials`, and says whether they have what th
 
 Example:
     >>> from jaxcara.simulation.metric import Metric
-    >>> smallest_arm = Metric(
-    ...     "smallest_arm",
-    ...     lambda trials: trials.assigned.sum(1).min(-1),
-    ...     label="patients on the smallest arm",
-    ...     field="smallest_arm",
-    ... )
-    >>> smallest_arm.json_keys
-    {'smallest_arm': 'mean', 'smallest_arm_error': 'error'}
+    >>> from jaxcara.simulation.characteristics import METRICS
+    >>> def smallest_arm(trials):
+    ...     return trials.assigned.sum(1).min(-1)
+    >>> METRICS.append(Metric("smallest_arm", smallest_arm, label="smallest arm", field="smallest"))
+    >>> result = jc.simulate(jc.procedures.Complete(), jc.Scenario([[1, 0]]), patients=100)
+    >>> round(result["smallest_arm"].mean)
+    46
+    >>> _ = METRICS.pop()
 """
 
 import dataclasses
@@ -42,13 +42,8 @@ if TYPE_CHECKING:
 Axis = Literal["stratum", "margin", "arm", "look", "checkpoint"]
 CELLS: tuple[Axis, ...] = ("stratum", "arm")
 
-# How much of a `Measure` goes into the JSON: for each ending of a key, the attribute that it holds.
+# How much of a `Measure` goes into the JSON: its mean with the error, also its SD, or all of it.
 Detail = Literal["mean", "sd", "full"]
-_ENDINGS: dict[Detail, dict[str, str]] = {
-    "mean": {"": "mean", "_error": "error"},
-    "sd": {"_mean": "mean", "_mean_error": "error", "_sd": "sd"},
-}
-_ENDINGS["full"] = _ENDINGS["sd"] | {"_sd_error": "sd_error", "_trials": "trials"}
 
 
 class Order(NamedTuple):
@@ -99,8 +94,3 @@ class Metric:
     order: Order = Order()  # noqa: RUF009
     in_empty_stratum: float = math.nan
     depends_on_order: bool = False
-
-    @property
-    def json_keys(self) -> dict[str, str]:
-        """Each of its keys in the JSON, and the attribute of its `Measure` that the key holds."""
-        return {self.field + ending: part for ending, part in _ENDINGS[self.detail].items()}

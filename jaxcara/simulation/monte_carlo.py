@@ -1,7 +1,6 @@
 """Operating characteristics from simulated trials."""
 
 import importlib
-from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -67,7 +66,12 @@ def simulated_results(spec: TrialSpec, scenario: Scenario, options: RunOptions) 
         return Block.of(measurer(joined(parts)), keep)
 
     tasks = ((parts,) for parts in in_blocks(chunks.run(tally.count, trials), tally.block))
-    _add_up(in_order(measure, tasks, chunks.threads, ahead=1), tally, saved, options)
+    blocks = in_order(measure, tasks, chunks.threads, ahead=1)
+    for block in saved.saving(blocks, tally, trials) if saved else blocks:
+        tally.add(block, trials)
+        # Trials that are run again to check a file were finished before.
+        if options.progress and not (saved and saved.earlier):
+            options.progress(tally.count)
     return Simulation(
         scenario,
         spec.patients,
@@ -92,20 +96,3 @@ def _measured_numbers(spec: TrialSpec, checkpoints: int) -> int:
     if spec.stopping_rule is not None:
         numbers += 3 * len(spec.stopping_rule.counts) + 2 * spec.layout.arms
     return numbers
-
-
-def _add_up(
-    blocks: Iterator[Block], tally: Tally, saved: SavedRun | None, options: RunOptions
-) -> None:
-    for block in blocks:
-        # Only whole blocks are saved, so that a longer run adds up in the same order.
-        if saved:
-            saved.save(tally, now=options.trials - tally.count < tally.block)
-        tally.add(block, options.trials)
-        # Trials that are run again to check a file were finished before.
-        if options.progress and not (saved and saved.earlier):
-            options.progress(tally.count)
-        if saved:
-            saved.compare(tally)
-    if saved and options.trials % tally.block == 0:
-        saved.save(tally, now=True)

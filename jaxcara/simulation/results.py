@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import html
 from collections.abc import Iterator, Mapping, Sequence
 from statistics import NormalDist
 from typing import TYPE_CHECKING, ClassVar, NamedTuple
@@ -16,7 +17,6 @@ from jaxcara.inference.wald import Wald
 from jaxcara.model.scenario import Scenario
 from jaxcara.monitoring.claims import Claims
 from jaxcara.monitoring.monitor import Monitor
-from jaxcara.simulation import display
 from jaxcara.simulation.balance import margin_labels
 from jaxcara.simulation.characteristics import metrics_by_name
 from jaxcara.simulation.metric import CELLS, Axis
@@ -24,6 +24,8 @@ from jaxcara.simulation.moments import Measure, entry_of
 
 if TYPE_CHECKING:
     import pandas
+
+_NUMBER = "{:z.4g}".format
 
 
 class Calibrated(NamedTuple):
@@ -127,10 +129,12 @@ class Simulation:
     exact: ClassVar[bool] = False
 
     def __repr__(self) -> str:
-        return display.as_text(self._heading(), self._digest())
+        table = self._digest().to_string(float_format=_NUMBER, na_rep="-")
+        return "\n".join([*self._heading(), table])
 
     def _repr_html_(self) -> str:
-        return display.as_html(self._heading(), self._digest())
+        lines = "".join(f"<p>{html.escape(line)}</p>" for line in self._heading())
+        return lines + self._digest().to_html(float_format=_NUMBER, na_rep="-")
 
     def _heading(self) -> list[str]:
         runs = "Exact results for" if self.exact else f"{self.trials:,} simulated trials of"

@@ -15,7 +15,7 @@ import itertools
 import json
 import time
 import zipfile
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -32,7 +32,7 @@ from jaxcara.simulation.identity import Identity, first_difference, identity_of
 from jaxcara.simulation.listed import Listed, dense
 from jaxcara.simulation.moments import Moments
 from jaxcara.simulation.options import RunOptions
-from jaxcara.simulation.tally import Tally, is_kept
+from jaxcara.simulation.tally import Block, Tally, is_kept
 from jaxcara.spec.trial_spec import TrialSpec
 
 FORMAT = 2
@@ -118,7 +118,7 @@ def _agree(saved: Tally, again: Tally) -> bool:
 
 
 class SavedRun:
-    """Call `load` once, and then `save` before every block and `compare` after it.
+    """The file of one run. Call `load` once, and then take the blocks through `saving`.
 
     Attributes:
         resumed: The number of trials that were taken from the file.
@@ -214,7 +214,17 @@ class SavedRun:
             found.append(name)
         return found
 
-    def compare(self, tally: Tally) -> None:
+    def saving(self, blocks: Iterable[Block], tally: Tally, trials: int) -> Iterator[Block]:
+        """Yield each block for the caller to add to `tally`, and save the tally between them."""
+        for block in blocks:
+            # Only whole blocks are saved, so that a longer run adds up in the same order.
+            self._save(tally, now=block.size < tally.block)
+            yield block
+            self._compare(tally)
+        if trials % tally.block == 0:
+            self._save(tally, now=True)
+
+    def _compare(self, tally: Tally) -> None:
         """Once an earlier file's trials have been run again, accept the file or set it aside."""
         if self.earlier is None or tally.count < self.earlier.count:
             return
@@ -237,7 +247,7 @@ class SavedRun:
             f"corrected something. The new results stand, and the file is kept as {copy.name}."
         )
 
-    def save(self, tally: Tally, now: bool) -> None:
+    def _save(self, tally: Tally, now: bool) -> None:
         """Write if it is time, or `now`. Of several hosts, the first writes."""
         if (
             tally.count == self._count

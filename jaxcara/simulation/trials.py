@@ -28,6 +28,7 @@ class Trials:
         wins: Whether each arm is found to be better, by the monitor or else by its own test.
         harms: Whether it is found to be worse.
         rejects: Whether the trial rejects, by the monitor or else by the test at its end.
+        dropped: With a monitor, whether each arm has been dropped.
         stops: With a monitor, whether it ends at each look.
         affected: The patients in strata where the arms truly differ.
         on_best: Those of them who are on a best arm.
@@ -54,23 +55,22 @@ class Trials:
             self.rejects = np.asarray(verdicts.main.rejects)
         else:
             state = finished.decisions
-            self.wins, self.harms = state.wins > 0, state.worse > 0
-            self.rejects = (self.wins | self.harms).any(-1)
-            self.stops = state.look[:, None] == np.arange(len(stopping_rule.counts))
+            self.wins, self.harms, self.dropped = (
+                np.asarray(each > 0) for each in (state.wins, state.worse, state.dropped)
+            )
+            self.rejects = np.asarray((self.wins | self.harms).any(-1))
+            self.stops = np.asarray(state.look)[:, None] == np.arange(len(stopping_rule.counts))
         if Checkpoints.name in finished.records:
             self.path = np.moveaxis(self._checkpoint_tables(), 2, 0)
 
     def _counts_by_benefit(self) -> list[Floats]:
         benefit = self.truth.average_mean * self.layout.direction
         matters = np.ptp(benefit, axis=1, keepdims=True) > 0
-        best, worst = (
-            matters & (benefit == end(benefit, 1, keepdims=True)) for end in (np.max, np.min)
-        )
+        ends = [matters & (benefit == end(benefit, 1, keepdims=True)) for end in (np.max, np.min)]
         # Tied arms are averaged, so that equal shares never give a lead.
-        lead = best / best.sum(1, keepdims=True).clip(1) - worst / worst.sum(1, keepdims=True).clip(
-            1
-        )
-        return [(self.assigned * self.data.in_rows(w)).sum((1, 2)) for w in (matters, best, lead)]
+        best, worst = (end / end.sum(1, keepdims=True).clip(1) for end in ends)
+        weights = matters, ends[0], best - worst
+        return [(self.assigned * self.data.in_rows(each)).sum((1, 2)) for each in weights]
 
     def _checkpoint_tables(self) -> Floats:
         """At the checkpoints that a trial never reaches, it has its final tables."""

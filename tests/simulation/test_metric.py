@@ -74,9 +74,9 @@ def test_a_metric_that_does_not_apply_is_absent_and_null_in_the_json():
     assert "events_mean" not in record
 
 
-def test_no_two_metrics_share_a_key_in_the_json():
-    keys = [key for m in metrics_by_name().values() if m.field for key in m.json_keys]
-    assert len(keys) == len(set(keys))
+def test_no_two_metrics_share_a_field_in_the_json():
+    fields = [metric.field for metric in metrics_by_name().values() if metric.field]
+    assert len(fields) == len(set(fields))
 
 
 def test_a_result_works_out_its_claims_once(monkeypatch):
