@@ -6,18 +6,10 @@ analysis's margin and sides.
 
 import numpy as np
 
-from jaxcara.hints import Bools, Floats
+from jaxcara.hints import Bools
 from jaxcara.inference.method import Method
 from jaxcara.model.scenario import Scenario
 from jaxcara.model.truth import Truth
-
-
-def effects_over_time(truth: Truth) -> tuple[Floats, float]:
-    return truth.effects_over_time()
-
-
-def true_effects(truth: Truth) -> Floats:
-    return truth.true_effects()
 
 
 def null_arms(analysis: Method, truth: Truth) -> Bools:
@@ -38,7 +30,7 @@ def is_null(analysis: Method, truth: Truth) -> bool:
 def is_on_edge(analysis: Method, truth: Truth) -> bool:
     """Whether every arm is on the edge of the null, where the test rejects the most."""
     effects, rounding = truth.effects_over_time()
-    gaps = abs(effects - analysis.null_difference(truth.params.layout))
+    gaps = abs(effects - truth.params.layout.response_model.null_effect(analysis.margin))
     return is_null(analysis, truth) and bool(gaps.max() <= rounding)
 
 

@@ -63,9 +63,8 @@ def summed_shifts(given: object, covariates: Covariates, arms: Sequence[str]) ->
             for arm, own in shift.items():
                 column = arms.index(checks.one_of(f"arm in {what}", str(arm), arms))
                 is_number = isinstance(own, int | float)
-                table[:, column] = _by_level(
-                    what, [own] * len(levels) if is_number else own, levels
-                )
+                by_level = [own for _ in levels] if is_number else own
+                table[:, column] = _by_level(what, by_level, levels)
         else:
             table += _by_level(what, shift, levels)[:, None]
         np.moveaxis(total, list(covariates).index(name), -2)[...] += table

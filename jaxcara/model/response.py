@@ -47,7 +47,6 @@ class Words(NamedTuple):
     Attributes:
         response: What one patient gives, as in "the mean response".
         effects: What the effects are.
-        effect_axis: The label of an axis of effects, before the reference arm's name.
         margin_scale: What follows a margin, if its scale needs saying.
         no_information: Why a test must leave an arm out, after the arm's name.
         metric_labels: Labels that replace the usual ones, by the metric's name.
@@ -55,7 +54,6 @@ class Words(NamedTuple):
 
     response: str
     effects: str
-    effect_axis: str
     margin_scale: str
     no_information: str
     metric_labels: Mapping[str, str]
@@ -85,7 +83,6 @@ class ResponseModel:
     words: ClassVar[Words] = Words(
         response="response",
         effects="differences of means",
-        effect_axis="difference from",
         margin_scale="",
         no_information="has no response",
         metric_labels={},

@@ -102,11 +102,6 @@ class Truth(Module):
         weights = checks.returned("recruitment", self.recruitment, (data.layout.strata,), data)
         return jnp.where(weights >= 0, weights, jnp.nan) / weights.sum()
 
-    def response(self, level: Array, stratum: Array, arm: Array, progress: Array) -> Array:
-        if self.course is not None and self.pool is None:
-            return self.course.lifetimes.draw(level, stratum, arm)
-        return Truth.draw(self, Patient(stratum, stratum), arm, progress, level, lambda: level)
-
     def draw(
         self,
         patient: Patient,

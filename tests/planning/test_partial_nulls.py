@@ -140,7 +140,7 @@ def test_survival_times_have_partial_nulls_too():
     scenario = jc.Scenario.survival({"a": 20, "b": 15, "c": 10}, accrual=10, events=100)
     test = jc.analyses.LogRank(comparisons="dunnett")
     (found,) = partial_nulls.probes([scenario.for_size(200)], test, None, None)
-    first, second, reference = found.truth.course.lifetimes.time_at(np.log(2))[0]
+    first, second, reference = found.truth.follow_up.lifetimes.time_at(np.log(2))[0]
     assert first > second == pytest.approx(reference)
 
 

@@ -44,8 +44,9 @@ def _arms_beside(reference: object, ratio: object) -> Iterable[object]:
         if not isinstance(table, Mapping | None) and checks.numeric("a table", table).ndim == 2:
             return arms_of(table)
     own = list(reference) if isinstance(reference, Mapping) else ["control"]
-    others = list(ratio) if isinstance(ratio, Mapping) else ["new"] * (len(own) < 2)
-    return [*(arm for arm in others if arm not in own), *own]
+    if isinstance(ratio, Mapping):
+        return [*(arm for arm in ratio if arm not in own), *own]
+    return ["new", *own] if len(own) < 2 and "new" not in own else own
 
 
 def implied_layout(

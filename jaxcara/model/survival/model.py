@@ -27,7 +27,6 @@ class SurvivalModel(ResponseModel):
     words = Words(
         response="time",
         effects="log hazard ratios",
-        effect_axis="hazard ratio to",
         margin_scale=" on the hazard ratio",
         no_information="is never at risk beside another at an event",
         metric_labels={
