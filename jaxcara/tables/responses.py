@@ -86,9 +86,8 @@ class ResponseReader:
         """Notes on empty cells, which are read as responses that are still to come."""
         return ()
 
-    def timeline(self, dates: list[Column], responses: Floats, options: Options) -> times.Timeline:
-        """Read the column of dates of enrolment and, if there is one, that of responses."""
-        return times.response_timeline(dates, responses, options)
+    # Reads the column of dates of enrolment and, if there is one, that of responses.
+    timeline = staticmethod(times.response_timeline)
 
     def spacing(self, responses: Floats) -> float:
         """The time between patients, in a table without dates."""
@@ -148,16 +147,13 @@ class ResponseReader:
 class BinaryReader(ResponseReader):
     """Reads any two words or codes as 0 and 1."""
 
-    def responses(self, column: Column, options: Options) -> Floats:
-        return values.binary(column, options)
+    responses = staticmethod(values.binary)
+    pending_notes = staticmethod(suspects.pending_or_flag)
 
     def doubts(self, table: Sheet, options: Options, responses: Floats) -> Iterator[str]:
         column = table.columns[options.response]
         if not options.failure and (zeros := values.failures(column, options)):
             yield f"These responses count as 0: {', '.join(zeros)}. --failure names them."
-
-    def pending_notes(self, column: Column, responses: Floats, options: Options) -> Iterable[str]:
-        return suspects.pending_or_flag(column, responses, options)
 
     def sample_events(self, table: Sheet, responses: Floats, options: Options) -> Floats | None:
         suspects.refuse_flag(table.columns[options.response], responses, options)
@@ -183,8 +179,7 @@ class SurvivalReader(ResponseReader):
                 "still followed, give the time so far, as censored."
             )
 
-    def timeline(self, dates: list[Column], responses: Floats, options: Options) -> times.Timeline:
-        return times.follow_up_timeline(dates, responses, options)
+    timeline = staticmethod(times.follow_up_timeline)
 
     def spacing(self, responses: Floats) -> float:
         # Each patient has then left before the next one comes.

@@ -66,7 +66,7 @@ def _unit_of(spans: Floats, times: Floats, options: Options) -> float | None:
     return next((unit for unit in _UNITS.values() if abs(ratio / unit - 1) < 0.15), None)
 
 
-def follow_up_timeline(columns: list[Column], times: Floats, options: Options) -> Timeline:
+def follow_up_timeline(columns: list[Column], responses: Floats, options: Options) -> Timeline:
     """For survival times, a time is the patient's enrolment, in the unit of the responses."""
     entered = columns[0]
     enrolled, *rest = _read_dates(columns, options)
@@ -87,18 +87,18 @@ def follow_up_timeline(columns: list[Column], times: Floats, options: Options) -
             f"The numbers in {entered.name!r} are read in the unit of the times. If they are dates "
             "that have lost their format, as SAS's and Stata's days can, write them as 2024-01-31."
         )
-    unit = _unit_of(spans, times, options) if has_dates else 1.0
+    unit = _unit_of(spans, responses, options) if has_dates else 1.0
     if unit is None:
         note = "The dates only put the patients in order: pass --unit with the unit of the times."
         return Timeline(np.argsort(enrolled, kind="stable"), None, [*notes, note])
     # Times are often rounded, or count the first day too.
-    leeway = (max(1, 1.5 * _DAY / unit) if has_dates else 1) + 0.03 * times
-    rows = np.array(entered.rows)[abs(spans / unit - times) > leeway].tolist()
+    leeway = (max(1, 1.5 * _DAY / unit) if has_dates else 1) + 0.03 * responses
+    rows = np.array(entered.rows)[abs(spans / unit - responses) > leeway].tolist()
     if rows:
         notes.append(f"In {some_rows(rows)} the time, which counts, does not match the dates.")
     if (
         has_dates
-        and (late := np.array(entered.rows)[enrolled + unit * times > time.time() + _DAY]).size
+        and (late := np.array(entered.rows)[enrolled + unit * responses > time.time() + _DAY]).size
     ):
         notes.append(f"In {some_rows(late.tolist())} the time runs past today. Is its unit right?")
     entries = (enrolled - enrolled.min(initial=np.inf)) / unit
