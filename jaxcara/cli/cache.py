@@ -42,8 +42,8 @@ def use_compilation_cache() -> None:
         store_programs_in(folder)
 
 
-def heals(warning: str) -> bool:
-    """If JAX warns of a damaged entry, remove it: JAX never writes over one."""
+def removed_damaged_entry(warning: str) -> bool:
+    """Whether JAX warned of a damaged entry. If so, remove it, since JAX never writes over one."""
     found, folder = re.match(UNREADABLE, warning), jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
     if found and folder:
         with contextlib.suppress(OSError):

@@ -5,23 +5,23 @@ import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 from rich.console import Console, RenderableType
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 
 from jaxcara import checks
-from jaxcara.cli.cache import UNREADABLE, heals, use_compilation_cache
+from jaxcara.cli.cache import UNREADABLE, removed_damaged_entry, use_compilation_cache
 from jaxcara.errors import InputError, JaxcaraWarning, SolveError
 from jaxcara.inference.method import Method
 from jaxcara.model.scenario import Scenario
+from jaxcara.plain_data import Record
 from jaxcara.procedures import Procedure
 from jaxcara.report import records, terminal
 from jaxcara.report.cases import CaseResult, Value
 from jaxcara.study.study import read_study
 
 Entry = TypeVar("Entry")
-Record = dict[str, Any]
 
 
 class Case(NamedTuple):
@@ -35,6 +35,8 @@ class Case(NamedTuple):
 
 
 class Job:
+    """A study, with the designs and scenarios that the command's options picked."""
+
     def __init__(
         self, path: Path, design: list[str] | None, scenario: list[str] | None, as_json: bool
     ) -> None:
@@ -87,36 +89,8 @@ class Job:
         else:
             terminal.show([terminal.heading(self.study.trial), *tables()])
 
-    def each(self, compute: Callable[[Case], Record]) -> list[Record]:
-        """Compute a record for every case, with its names and whatever it warned of."""
-        return [self.record(case, compute) for case in self.cases]
-
-    def record(self, case: Case, compute: Callable[[Case], Record]) -> Record:
-        notes: list[str] = []
-        with self.reported(f"designs.{case.design_name}, scenarios.{case.scenario_name}", notes):
-            fields = compute(case)
-        return self.labelled(case, fields, notes)
-
     def reported(self, keys: str, notes: list[str]) -> contextlib.AbstractContextManager[None]:
         return reported(f"{self.path}: {keys}: ", notes)
-
-    def labelled(self, case: Case, fields: Record, notes: list[str]) -> Record:
-        return {
-            "design": case.design_name,
-            "scenario": case.scenario_name,
-            "strata": case.scenario.strata,
-            "arms": case.scenario.arms,
-            **fields,
-            "warnings": notes,
-        }
-
-    def show(
-        self, results: list[Record], tables: Callable[[list[Record]], list[RenderableType]]
-    ) -> None:
-        if self._as_json:
-            print(records.to_json(results))
-        else:
-            terminal.show([terminal.heading(self.study.trial), *tables(results)])
 
 
 @contextlib.contextmanager
@@ -145,7 +119,7 @@ def reported(place: str, notes: list[str]) -> Iterator[None]:
             yield
         except (InputError, SolveError) as error:
             raise type(error)(f"{place}{error}") from None
-    said = dict.fromkeys(str(warning.message) for warning in caught)
-    notes.extend(note for note in said if not heals(note))
+    messages = dict.fromkeys(str(warning.message) for warning in caught)
+    notes.extend(note for note in messages if not removed_damaged_entry(note))
     for note in notes:
         print(terminal.plain(f"warning: {place}{note}"), file=sys.stderr)

@@ -5,7 +5,7 @@ import itertools
 import math
 import textwrap
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any, TypedDict
+from typing import TYPE_CHECKING, TypedDict
 
 import numpy as np
 
@@ -32,15 +32,6 @@ MOST_ARMS = 6
 # Okabe and Ito's colours, which most people with colour blindness can tell apart.
 _COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
 _MARKERS = "osD^vP"
-_STYLE: Any = {
-    "text.parse_math": False,
-    "text.usetex": False,
-    "font.size": 9,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.formatter.useoffset": False,
-    "legend.frameon": False,
-}
 
 
 class Style(TypedDict, total=False):
@@ -59,7 +50,17 @@ def canvas(height: float) -> Iterator["Figure"]:
     import matplotlib
     from matplotlib.figure import Figure
 
-    with matplotlib.rc_context(_STYLE):
+    with matplotlib.rc_context(
+        {
+            "text.parse_math": False,
+            "text.usetex": False,
+            "font.size": 9,
+            "axes.spines.top": False,
+            "axes.spines.right": False,
+            "axes.formatter.useoffset": False,
+            "legend.frameon": False,
+        }
+    ):
         yield Figure(figsize=(8, height), layout="constrained")
 
 
@@ -280,7 +281,9 @@ def forest(
         ax = figure.add_subplot()
         for place, (estimate, low, high) in enumerate(np.transpose(effects)):
             is_overall = not labels[place].startswith(" ")
-            ax.plot([low, high], [place] * 2, color=_COLOURS[0], linewidth=2 if is_overall else 1)
+            ax.plot(
+                [low, high], [place, place], color=_COLOURS[0], linewidth=2 if is_overall else 1
+            )
             ax.plot(
                 estimate,
                 place,

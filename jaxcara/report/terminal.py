@@ -6,7 +6,7 @@ import os
 import shutil
 import sys
 import unicodedata
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING
 
 from rich import box
@@ -37,10 +37,6 @@ def line(text: str, style: str = "") -> Text:
 
 def title(text: str) -> Text:
     return Text("\n") + line(text, "bold")
-
-
-def case_title(record: Mapping[str, object]) -> Text:
-    return title(f"Design {record['design']}, scenario {record['scenario']}")
 
 
 def heading(scenario: "Scenario") -> Text:
