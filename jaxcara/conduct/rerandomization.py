@@ -77,7 +77,7 @@ def rerandomize(
         rank: Rank = (0, statistic(chunk.data)) if statistic else stagewise_rank(chunk.decisions)
         look, found = rank
         is_as_large = analysis.ranked(found) >= least
-        as_extreme += ((look < own_look) | ((look == own_look) & is_as_large)).sum()
+        as_extreme += int(((look < own_look) | ((look == own_look) & is_as_large)).sum())
         undefined += np.isnan(found).sum()
         unconverged += int(chunk.unconverged.sum())
         finished += len(found)

@@ -15,7 +15,8 @@ def bounds_by_look(monitor: Monitor) -> dict[str, Floats]:
     for key, value in monitor.settings().items():
         if key in monitor.per_look_settings:
             found[key] = np.full(len(monitor.looks), monitor.per_look_settings[key].no_bound)
-            found[key][: len(value) if np.ndim(value) else None] = value
+            given = np.asarray(value)
+            found[key][: len(given) if given.ndim else None] = given
     return found
 
 
