@@ -14,28 +14,22 @@ Steps 2 to 5 are traced by JAX. They change nothing in place, and return the new
 
 import abc
 import dataclasses
-from collections.abc import Sequence
 from typing import Any, ClassVar, Generic, NamedTuple
 
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from typing_extensions import TypeVar
 
 from jaxcara import checks
 from jaxcara.errors import InputError
 from jaxcara.hints import Numbers, Rows
-from jaxcara.inference.expected_counts import ExpectedCounts, PlannedSize
 from jaxcara.model.basis import Basis
 from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Layout, Parameters
 from jaxcara.model.patient import Patient
-from jaxcara.model.truth import Truth
 from jaxcara.monitoring.monitor import Monitor, checked_monitor
-from jaxcara.monitoring.stopping_rule import StoppingRule
 from jaxcara.targets.target import Target
 from jaxcara.tracing.live import is_ours
-from jaxcara.tracing.pytrees import Module, is_traced, overrides
+from jaxcara.tracing.pytrees import Module, overrides
 
 # What a procedure remembers from one patient to the next. A subclass need not declare its type.
 State = TypeVar("State", default=Any)
@@ -259,33 +253,6 @@ class Procedure(Module, abc.ABC, Generic[State]):
         return None
 
 
-def sized(design: Procedure, truth: Truth, patients: int | None) -> Procedure:
-    """The design with the trial's size in place. In a survival trial, looks count events."""
-    if truth.course is not None:
-        design = with_events(design, truth.course.events, patients)
-    return design if patients is None else design.for_size(patients)
-
-
-def with_events(design: Procedure, events: int | None, patients: int | None) -> Procedure:
-    monitor = design.monitoring
-    if monitor is not None and not monitor.is_sized:
-        if events is None:
-            raise InputError(
-                "these looks are parts of the trial's events, so give events, or give the looks "
-                "as numbers of events."
-            )
-        design = design.replace(monitoring=(monitor := monitor.resized(int(events))))
-    last = events if monitor is None else monitor.looks[-1]
-    if events is not None and last != events:
-        raise InputError(
-            f"the last look is at {last:,.0f} events, but the trial ends at {events:,}. Looks "
-            "like [0.5, 1] follow the events."
-        )
-    if last is not None and patients is not None and last > patients:
-        raise InputError(f"{last:,.0f} events can never be reached with {patients:,} patients.")
-    return design
-
-
 def allocates_as_ours(design: Procedure) -> bool:
     """Whether a formula for one of our procedures holds of it, though it may be a subclass."""
     return not overrides(design, but=_ASIDE_FROM_ALLOCATION)
@@ -294,54 +261,6 @@ def allocates_as_ours(design: Procedure) -> bool:
 def known_aim(design: Procedure) -> Target | None:
     """Its target, unless it only inherits one from a class that allocates in another way."""
     return design.aim() if overrides(design, "aim") or allocates_as_ours(design) else None
-
-
-def outline_of(
-    design: Procedure, layout: Layout, patients: int, missing: Any = None
-) -> ExpectedCounts:
-    """With equally common strata. To choose a test, take `planned_outline` or `real_outline`."""
-    target = known_aim(design)
-    shares = None if target is None else target.fixed_shares(layout)
-    return ExpectedCounts(
-        layout, patients, shares, 1.0 if missing is None else 1 - float(missing.max())
-    )
-
-
-def planned_outline(
-    design: Procedure, truths: Truth | Sequence[Truth], patients: int
-) -> ExpectedCounts:
-    """What a trial's tests are chosen by. For several scenarios, it has their smallest cells.
-
-    A test cannot be chosen by traced prevalences, so those count as equal.
-    """
-    truths = [truths] if isinstance(truths, Truth) else truths
-    losses = [truth.missing for truth in truths if truth.missing is not None]
-    given = (truth.params.prevalence for truth in truths)
-    shares = (np.asarray(each) for each in given if not is_traced(each))
-    prevalence = min(shares, key=lambda each: each[each > 0].min(), default=None)
-    layout, missing = truths[0].params.layout, np.array(losses) if losses else None
-    return outline_of(design, layout, patients, missing)._replace(prevalence=prevalence)
-
-
-def planned_size(design: Procedure, truth: Truth, patients: int) -> PlannedSize:
-    """`planned_outline` as far as Wald's test needs it, where design and truth may be traced."""
-    params, target = truth.params, known_aim(design)
-    shares = jnp.full(params.layout.arms, 1 / params.layout.arms)
-    if target is not None and type(target).fixed_shares is not Target.fixed_shares:
-        shares = target.solve(params, target.neutral(params.layout)).allocation
-    responses = patients * (1 if truth.missing is None else 1 - truth.missing.max())
-    if design.monitoring is not None:
-        responses = design.monitoring.looks[0]
-    prevalence = jnp.asarray(params.prevalence)
-    return PlannedSize(responses * shares.min(), shares.max() / shares.min(), prevalence)
-
-
-def stopping_rule_of(
-    design: Procedure, analysis: Any, expected_counts: ExpectedCounts, alpha: float
-) -> StoppingRule | None:
-    """The design's monitor at work, if it has one."""
-    monitor = design.monitoring
-    return None if monitor is None else StoppingRule.of(monitor, analysis, expected_counts, alpha)
 
 
 def checked_procedure(design: object) -> Procedure:
@@ -355,6 +274,7 @@ def checked_procedure(design: object) -> Procedure:
 
 
 def checked_scope(by: object, name: str = "by") -> str:
+    """Check a setting that says whether something is done in each stratum or in the whole trial."""
     return checks.one_of(f"value of {name}", by, ("stratum", "trial"))
 
 

@@ -41,7 +41,7 @@ from jaxcara.errors import InputError
 from jaxcara.inference.automatic import checked_analysis
 from jaxcara.inference.expected_counts import ExpectedCounts, PlannedSize
 from jaxcara.inference.method import Method
-from jaxcara.inference.standard_tests import standard_tests
+from jaxcara.inference.standard_tests import side_tests
 from jaxcara.inference.subgroups import SMALL_STRATUM, Subgroups
 from jaxcara.model.parameters import Layout
 from jaxcara.model.truth import Truth
@@ -175,14 +175,18 @@ class TrialSpec:
         )
 
     @cached_property
+    def _side_tests(self) -> tuple[Method, Subgroups]:
+        return side_tests(self.analysis, self.expected_counts)
+
+    @property
     def score(self) -> Method:
         """The score test that is reported beside the trial's own."""
-        return standard_tests(self.layout).score(self.analysis, self.expected_counts)
+        return self._side_tests[0]
 
-    @cached_property
+    @property
     def subgroups(self) -> Subgroups:
         """The tests within strata, and that of an interaction."""
-        return standard_tests(self.layout).subgroups.of(self.expected_counts)
+        return self._side_tests[1]
 
     @property
     def withheld(self) -> dict[str, str]:
@@ -210,11 +214,6 @@ class TrialSpec:
             "stopping_rule": self.stopping_rule,
         }
         return {"scenario": self.truth, "design": self.design, "analysis": tests}
-
-    @property
-    def null(self) -> "TrialSpec":
-        """The same trial and test, with every arm on the edge of that test's null hypothesis."""
-        return dataclasses.replace(self, truth=self.truth.null(self.analysis.margin))
 
 
 def checked_alpha(alpha: float) -> float:

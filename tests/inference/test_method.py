@@ -13,7 +13,7 @@ from jaxcara import analyses as a
 from jaxcara import procedures as p
 from jaxcara.inference.method import settings_of
 from jaxcara.inference.results import Contrasts, Evidence
-from jaxcara.procedures.procedure import outline_of
+from jaxcara.spec.trial_spec import TrialSpec
 
 COIN = p.BiasedCoin(jc.targets.neyman())
 TESTS = [a.Wald(), a.Score(), a.MantelHaenszel(main_effects=True), a.Regression()]
@@ -40,9 +40,9 @@ TESTS = [a.Wald(), a.Score(), a.MantelHaenszel(main_effects=True), a.Regression(
 )
 def test_the_default_follows_the_documented_table(family, levels, patients, design, expected):
     covariates = {f"x{j}": range(count) for j, count in enumerate(levels)}
-    layout = jc.Scenario(0.5, response=family, arms=["a", "b"], covariates=covariates).params.layout
-    chosen = a.Automatic().for_trial(outline_of(design, layout, patients))
-    assert expected.items() <= settings_of(chosen, layout).items()
+    truth = jc.Scenario(0.5, response=family, arms=["a", "b"], covariates=covariates).truth
+    spec = TrialSpec(design, truth, patients)
+    assert expected.items() <= settings_of(spec.analysis, spec.layout).items()
 
 
 @pytest.mark.parametrize(

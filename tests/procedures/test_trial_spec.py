@@ -58,10 +58,3 @@ def test_one_test_suits_the_emptiest_of_several_scenarios():
     design, lossy = jc.procedures.Complete(), jc.Scenario([[0.4, 0]], missing=0.5).truth
     assert TrialSpec.of(design, NORMAL, 120).analysis.is_large_sample
     assert not TrialSpec.of(design, NORMAL, 120, other_truths=[lossy]).analysis.is_large_sample
-
-
-def test_the_null_keeps_the_test_and_lies_on_its_margin():
-    test = jc.analyses.Automatic(margin=0.25)
-    spec = TrialSpec.of(jc.procedures.Complete(), NORMAL, 120, test)
-    assert spec.null.truth.params.mean.tolist() == [[-0.25, 0]]
-    assert spec.null.analysis.name == spec.analysis.name
