@@ -21,12 +21,13 @@ from typing_extensions import TypeVar
 
 from jaxcara import checks
 from jaxcara.errors import InputError
-from jaxcara.hints import Numbers, Rows
+from jaxcara.hints import Rows
 from jaxcara.model.basis import Basis
 from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Layout, Parameters
 from jaxcara.model.patient import Patient
 from jaxcara.monitoring.monitor import Monitor, checked_monitor
+from jaxcara.targets.floors import Floor
 from jaxcara.targets.target import Target
 from jaxcara.tracing.live import is_ours
 from jaxcara.tracing.pytrees import Module, overrides
@@ -57,7 +58,7 @@ class AdaptiveSettings(NamedTuple):
 
     burn_in: int = 0
     burn_in_scope: str = "trial"
-    floor: Numbers | None = None
+    floor: Floor = None
     cohort: int | None = None
 
 

@@ -194,6 +194,7 @@ class Thompson(Adaptive[_Shares]):
             return Choice(shares, state)
         fixed = self.reference_share * (1 if data.active is None else data.active[-1])
         # A floor must take from the other arms alone.
-        least = data.of_active(floor_table(self.floor, data.layout)[stratum])[:-1] / (1 - fixed)
-        shares = shares[:-1] if self.floor is None else raise_to_floor(shares[:-1], least)
+        floor = self._adaptive_settings.floor
+        least = data.of_active(floor_table(floor, data.layout)[stratum])[:-1] / (1 - fixed)
+        shares = shares[:-1] if floor is None else raise_to_floor(shares[:-1], least)
         return Choice(jnp.append((1 - fixed) * shares, fixed), state)
