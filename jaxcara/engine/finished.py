@@ -1,13 +1,15 @@
 """Run an analysis on finished trials, in a program of its own that serves every design."""
 
+import functools
 import operator
 from collections.abc import Callable
-from typing import Any
 
+import chex
 import jax
 import numpy as np
 
 from jaxcara.engine.plan import capacity_for
+from jaxcara.hints import Result, Tree
 from jaxcara.inference.main_effects import regressor_count
 from jaxcara.model.basis import MAX_REGRESSORS
 from jaxcara.model.data import TABLES, TrialData
@@ -17,66 +19,92 @@ from jaxcara.tracing.compiling import jitted
 from jaxcara.tracing.pytrees import Function, as_float64
 from jaxcara.tracing.settings import own_settings
 
-_MOST_LANES = 1024
+_MAX_LANES = 1024
 _NUMBERS_IN_CACHE = 2**18
 
-
-def blank_data(params: Parameters, patients: int) -> TrialData:
-    """All but the tables. A capacity lets an analysis pass over strata that must be empty."""
-    capacity, none = capacity_for(patients), [None] * len(TABLES)
-    capacity = capacity if capacity < params.layout.strata else None  # type: ignore[assignment]
-    return TrialData(*none, params.cost, params.grid, params.layout, capacity)  # type: ignore[arg-type, call-arg]
+# The fields of `TrialData` that differ between trials, by name.
+_Tables = dict[str, chex.ArrayTree]
 
 
-def _analyses(function: Function, blank: TrialData, settings: Any, tables: dict[str, Any]) -> Any:
+def blank_data(params: Parameters, patients: int = 0) -> TrialData:
+    """All of a trial's data but the tables.
+
+    With more strata than patients it has a `capacity`, so that an analysis can skip empty strata.
+    """
+    capacity = capacity_for(patients)
+    return TrialData(
+        **dict.fromkeys(TABLES),  # type: ignore[arg-type]
+        cost=params.cost,
+        grid=params.grid,
+        layout=params.layout,
+        capacity=capacity if capacity < params.layout.strata else None,
+    )
+
+
+def in_fixed_batches(
+    compiled: Callable[[Tree], object], inputs: Tree, lanes: int
+) -> chex.ArrayTree:
+    """Take inputs along their first axis through a program that was compiled for `lanes` of them.
+
+    The last input is repeated to fill the last batch. The results come back in NumPy.
+    """
+    count, parts = len(jax.tree.leaves(inputs)[0]), []
+    for first in range(0, count, lanes):
+        stop = first + lanes
+        rows = slice(first, stop) if stop <= count else np.arange(first, stop).clip(max=count - 1)
+        with own_settings():
+            parts.append(compiled(jax.tree.map(operator.itemgetter(rows), inputs)))
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
+
+
+def _analyses(
+    function: Function[Result], blank: TrialData, settings: tuple[object, ...], tables: _Tables
+) -> Result:
     return jax.vmap(lambda own: function(blank.replace(**own), *settings))(tables)
 
 
 class Finished:
-    """`function(data, *settings)` for trials along the first axis, in float64. This compiles it."""
+    """`function(data, *settings)` in float64, for finished trials along the first axis.
+
+    Building it compiles it, and its results are in NumPy. If it `lists_strata`, so must the
+    execution that made the trials.
+    """
 
     def __init__(
         self,
-        function: Callable[..., Any],
+        function: Callable[..., object],
         params: Parameters,
         patients: int,
-        *settings: Any,
+        *settings: object,
         lists_strata: bool = False,
     ) -> None:
-        layout = params.layout
-        blank = blank_data(params, patients)
-        self._fixed = as_float64((Function(function), blank, settings))
-        columns = layout.arms + min(regressor_count(layout.levels), MAX_REGRESSORS)
+        layout, blank = params.layout, blank_data(params, patients)
         rows = places_for(patients) if lists_strata else layout.strata
+        patient_rows = places_for(layout.response_model.rows_kept(patients))
+        # About how many numbers the analysis of one trial holds at once.
+        columns = layout.arms + min(regressor_count(layout.levels), MAX_REGRESSORS)
         numbers = layout.arms * max(rows, min(blank.capacity or rows, rows) * columns)
-        places = places_for(layout.response_model.rows_kept(patients))
-        numbers += layout.arms**2 * places
-        # A fixed width, so that no trial's rounding depends on how many others there are.
-        self._lanes = min(_MOST_LANES, 1 << max(_NUMBERS_IN_CACHE // numbers, 1).bit_length() - 1)
-        tables: dict[str, Any] = dict.fromkeys(TABLES, np.zeros((self._lanes, rows, layout.arms)))
+        numbers += layout.arms**2 * patient_rows
+        # The width is fixed, so that no trial's rounding depends on how many others there are.
+        lanes = min(_MAX_LANES, 1 << max(_NUMBERS_IN_CACHE // numbers, 1).bit_length() - 1)
+        tables: _Tables = dict.fromkeys(TABLES, np.zeros((lanes, rows, layout.arms)))
         if lists_strata:
-            tables["rows"] = np.zeros((self._lanes, rows), np.int32)
-        if places:
+            tables["rows"] = np.zeros((lanes, rows), np.int32)
+        if patient_rows:
             kinds = np.int32, np.int32, np.float64, np.bool_
-            follow_up = FollowUp(*(np.zeros((self._lanes, places), kind) for kind in kinds))
+            follow_up = FollowUp._make(np.zeros((lanes, patient_rows), kind) for kind in kinds)
             tables |= {"exposure": tables["observed"], "follow_up": follow_up}
-        self._like = tables
+        self._lanes, self._like = lanes, tables
+        fixed = as_float64((Function(function), blank, settings))
         with own_settings():
-            self._compiled = jitted(_analyses, "warm").compile(*self._fixed, tables)
+            compiled = jitted(_analyses, "warm").compile(*fixed, tables)
+        self._compiled = functools.partial(compiled, *fixed)
 
-    def __call__(self, data: TrialData) -> Any:
-        count, parts = len(data.assigned), []
-        # One pass turns a table round far faster than one for each part of it.
-        whole = jax.tree.map(
+    def __call__(self, data: TrialData) -> chex.ArrayTree:
+        # Reordering a whole table in memory is far faster than doing so for each batch.
+        tables = jax.tree.map(
             lambda like, own: np.ascontiguousarray(own, like.dtype),
             self._like,
             {name: getattr(data, name) for name in self._like},
         )
-        for first in range(0, count, self._lanes):
-            rows: Any = slice(first, first + self._lanes)
-            if rows.stop > count:
-                rows = np.minimum(np.arange(first, rows.stop), count - 1)
-            tables = jax.tree.map(operator.itemgetter(rows), whole)
-            with own_settings():
-                parts.append(self._compiled(*self._fixed, tables))
-        return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
+        return in_fixed_batches(self._compiled, tables, self._lanes)

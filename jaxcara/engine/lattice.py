@@ -1,29 +1,34 @@
 """The states of a trial with two arms and a binary response: each arm's ones and zeros.
 
-They are ordered by all but the second arm's zeros, then by the first arm's patients, and then by
-its ones. So the states after n patients are the first of those after n + 1, with one zero more on
-the second arm, and every other step keeps the order too. No state is stored that cannot occur.
+A state's grade is its number of patients, leaving out the second arm's zeros. States are ordered by
+grade, then by the first arm's patients, and then by its ones. So the states after n patients are
+the first of those after n + 1, with one more zero on the second arm. The other three outcomes of a
+patient also keep the states in order, so a step of the recursion needs only slices and masks. No
+state is stored that cannot occur.
 """
 
 import copy
 import functools
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from jaxcara.model.parameters import Floats
+from jaxcara.hints import Floats, Ints
 
+# The states that are advanced at once.
 _PIECE = 2**16
 
+_Grade = TypeVar("_Grade", int, Ints)
 
-def states_below(grade: Any) -> Any:
-    """The states in which fewer than `grade` patients are not zeros of the second arm."""
+
+def states_below(grade: _Grade) -> _Grade:
+    """The number of states of a lower grade."""
     return grade * (grade + 1) * (grade + 2) // 6
 
 
 class Piece(NamedTuple):
-    """Whole grades of states, and those one grade higher, which their next patient can reach."""
+    """The states of some whole grades, and those one grade higher, which they can lead to."""
 
     own: slice
     next: slice
@@ -43,7 +48,7 @@ class Lattice:
         self._has_zero, self._has_one = self.counts[1:] > 0
 
     def after(self, patients: int) -> "Lattice":
-        """That of fewer patients, whose states are the first of these."""
+        """The lattice of fewer patients, whose states are the first of these."""
         earlier = copy.copy(self)
         earlier.patients, earlier.size = patients, states_below(patients + 1)
         earlier.counts = self.counts[:, : earlier.size]
@@ -60,7 +65,7 @@ class Lattice:
             high = low
 
     def advance(self, table: Floats, piece: Piece, first: Floats, second: Floats) -> None:
-        """Replace a piece by what it sends to each arm, where either response can follow."""
+        """Enrol one patient: add what a piece's states send to each arm to both its responses."""
         table[piece.own] = second
         reached = table[piece.next]
         spread = np.zeros(len(reached))
@@ -71,14 +76,14 @@ class Lattice:
         reached += spread
         reached[1:] += spread[:-1]
 
-    def tables(self, states: Any) -> tuple[Floats, Floats]:
+    def tables(self, states: Ints | slice) -> tuple[Floats, Floats]:
         """The patients and the ones at the end, `[states, 1, arms]`."""
         ones, zeros, others = self.counts[:, states].astype(float)
         sizes = np.array([ones + zeros, self.patients - ones - zeros])
         return sizes.T[:, None], np.array([ones, others]).T[:, None]
 
-    def _blocks(self, rates: Floats) -> Iterator[tuple[Any, Floats, Floats]]:
-        """For each split of the patients: states by each arm's ones, and those likelihoods."""
+    def _blocks(self, rates: Floats) -> Iterator[tuple[Ints, Floats, Floats]]:
+        """For each size of the first arm: its states by both arms' ones, and their likelihoods."""
         powers = np.arange(self.patients + 1)
         ones, zeros = (each.T[..., None] ** powers for each in (rates, 1 - rates))
         for size in powers:
@@ -88,7 +93,7 @@ class Lattice:
             yield states, next(each), next(each)
 
     def likelihoods(self, rates: Floats) -> Floats:
-        """The chance of one sequence of responses that ends in each state, at a pair of rates."""
+        """For each state, the probability of one sequence of responses that ends there."""
         found = np.empty(self.size)
         for states, first, second in self._blocks(np.reshape(rates, (1, 2))):
             found[states] = first.T * second

@@ -10,7 +10,7 @@ For each patient:
    complete is held.
 
 Patients enrol in stretches. A stretch ends with a cohort, at a checkpoint, or at a look whose
-patient is known beforehand. The work that is done there is so kept out of the innermost loop.
+patient is known beforehand. That keeps the work that is done there out of the innermost loop.
 """
 
 import operator
@@ -24,12 +24,12 @@ from jax import Array, lax
 from jaxcara import checks
 from jaxcara.engine.delivery.base import response_tables
 from jaxcara.engine.looks import Looks, LookState
-from jaxcara.engine.plan import Count, Plan
-from jaxcara.engine.randomness import Stream, uniform_pair
+from jaxcara.engine.plan import Plan
+from jaxcara.engine.randomness import Draws, Stream
 from jaxcara.engine.recorder import Assignment
 from jaxcara.engine.recorders import Diagnostics
 from jaxcara.engine.result import FinishedTrial, Records
-from jaxcara.engine.sources import Draws, Source
+from jaxcara.engine.sources import Source
 from jaxcara.engine.timeline import Vectorize
 from jaxcara.engine.timing import timing_of
 from jaxcara.engine.trial import (
@@ -44,14 +44,15 @@ from jaxcara.procedures.procedure import Procedure
 
 _Carry = tuple[TrialState, LookState | None]
 # A trial's number, and the `leaving` of its `_Loop`.
-_Inputs = tuple[Array, Array | None]
+LoopInputs = tuple[Array, Array | None]
+Loop = Callable[[LoopInputs], FinishedTrial]
 
 
 class _Progress(NamedTuple):
     """What is carried from one stretch to the next. Checkpoints trigger its `records`."""
 
     trial: TrialState
-    n_enrolled: Count
+    n_enrolled: Array | np.int32
     n_checkpoints: Array
     records: Records
     looks: LookState | None
@@ -98,7 +99,7 @@ class _Loop:
     def _enrol(self, number: Array, carry: _Carry) -> _Carry:
         trial, looks = carry
         procedure, source, plan, draws = self._procedure, self._source, self._plan, self._draws
-        for_stratum, for_arm = uniform_pair(*draws, number, Stream.STRATUM_AND_ARM)
+        for_stratum, for_arm = draws.uniform_pair(number, Stream.STRATUM_AND_ARM)
         data = trial.visible_data
         patient, is_recruited = self._recruit(for_stratum, number, data)
         probabilities, state, converged = checked_choice(procedure, trial.state, data, patient)
@@ -170,38 +171,26 @@ class _Loop:
         )
 
 
-class Batch(NamedTuple):
-    """How to run many trials at once. The defaults run a single one.
-
-    Attributes:
-        map_loop: Calls the patient loop for each of its inputs.
-        vectorize: Turns any other function of one trial into a function of all.
-        trim: Drops what is not needed of a trial, as it leaves the loop.
-    """
-
-    map_loop: Callable[[Callable[[_Inputs], FinishedTrial], _Inputs], FinishedTrial] = operator.call
-    vectorize: Vectorize = lambda function: function
-    trim: Callable[[FinishedTrial], FinishedTrial] = lambda trial: trial
-
-
-_SINGLE = Batch()
-
-
 def run(
     procedure: Procedure,
     source: Source,
     plan: Plan,
     key: Array,
     number: Array,
-    batch: Batch = _SINGLE,
+    map_loop: Callable[[Loop, LoopInputs], FinishedTrial] = operator.call,
+    vectorize: Vectorize = lambda function: function,
 ) -> FinishedTrial:
-    """Run the trial that has this number. With a `batch`, run those with a vector of numbers."""
+    """Run the trial that has this number.
 
-    def one(inputs: _Inputs) -> FinishedTrial:
-        return batch.trim(_Loop(procedure, source, plan, Draws(key, inputs[0]), inputs[1]).run())
+    To run many at once, give a vector of numbers. `map_loop` must then call the patient loop for
+    each of its inputs, and `vectorize` does the same for all the work that follows the loop.
+    """
+
+    def one(inputs: LoopInputs) -> FinishedTrial:
+        return _Loop(procedure, source, plan, Draws(key, inputs[0]), inputs[1]).run()
 
     def enrol(leaving: Array | None) -> FinishedTrial:
-        return batch.map_loop(one, (number, leaving))
+        return map_loop(one, (number, leaving))
 
-    trial = timing_of(source.params.layout).run(enrol, source, plan, key, number, batch.vectorize)
-    return batch.vectorize(plan.finish_records)(trial)
+    trial = timing_of(source.params.layout).run(enrol, source, plan, key, number, vectorize)
+    return vectorize(plan.finish_records)(trial)

@@ -3,11 +3,10 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jax import Array
 
 from jaxcara.engine.recorder import Recorder, Trigger
 from jaxcara.engine.result import FinishedTrial, Records
-from jaxcara.hints import Values
+from jaxcara.hints import Setting, Values
 from jaxcara.model.parameters import Layout
 from jaxcara.monitoring.stopping_rule import StoppingRule
 from jaxcara.tracing.batching import Batching
@@ -17,8 +16,6 @@ if TYPE_CHECKING:
     from jaxcara.engine.delivery.base import Delivery
 
 AnyRecorder = Recorder[Any, Any]
-# A number of patients. One from NumPy stays a constant when JAX traces a closure.
-Count = Array | np.int32
 
 
 def capacity_for(patients: int) -> int:
@@ -66,13 +63,16 @@ class Plan(Module):
             have done in a real one.
     """
 
-    patients: Count
+    patients: Setting[int]
     execution: Execution
     recorders: tuple[AnyRecorder, ...]
     stopping_rule: StoppingRule | None = None
     checkpoints: Values | None = None
     goes_on: bool = static(default=False)
     overruns: bool = static(default=False)
+
+    def __post_init__(self) -> None:
+        self._set(patients=np.int32(self.patients))
 
     @property
     def rows(self) -> int:

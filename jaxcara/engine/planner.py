@@ -45,7 +45,7 @@ def plan_for(
     execution = _fastest(
         procedure, source, patients, stopping_rule is not None, bool(track), may_list
     )
-    plan = Plan(np.int32(patients), execution, (Diagnostics(), *recorders), stopping_rule)
+    plan = Plan(patients, execution, (Diagnostics(), *recorders), stopping_rule)
     if not track:
         return plan
     checkpoints = np.array([0, *track, patients], np.int32)
@@ -68,7 +68,7 @@ def logged_plan(
     delivery = timing_of(source.params.layout).delivery(procedure, source)
     execution = Execution(delivery, capacity_for(patients + goes_on), (), Batching())
     recorders = Diagnostics(), PatientLog(), LookHistory()
-    return Plan(np.int32(patients), execution, recorders, stopping_rule, None, goes_on, overruns)
+    return Plan(patients, execution, recorders, stopping_rule, None, goes_on, overruns)
 
 
 def _fastest(

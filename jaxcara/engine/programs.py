@@ -7,7 +7,7 @@ import jax
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxcara.engine.loop import Batch, run
+from jaxcara.engine.loop import Loop, LoopInputs, run
 from jaxcara.engine.plan import Plan
 from jaxcara.engine.recorders import PatientLog
 from jaxcara.engine.result import FinishedTrial
@@ -35,8 +35,10 @@ def run_chunk(
         trial = trial._replace(data=data, measures=measures, state=None)
         return trial if plan.execution.final_rows else _without_log(trial)
 
-    batch = Batch(plan.execution.batching.map, jax.vmap, trim)
-    return _without_log(run(procedure, source, plan, key, numbers, batch))
+    def map_loop(loop: Loop, inputs: LoopInputs) -> FinishedTrial:
+        return plan.execution.batching.map(lambda own: trim(loop(own)), inputs)
+
+    return _without_log(run(procedure, source, plan, key, numbers, map_loop, jax.vmap))
 
 
 @functools.cache

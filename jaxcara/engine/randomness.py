@@ -2,6 +2,7 @@
 
 import enum
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -43,29 +44,33 @@ def threefry(key: Array, first: Array, second: Array) -> tuple[Array, Array]:
     return first, second
 
 
-def _words(key: Array, trial: Array, patient: Array, stream: Stream) -> tuple[Array, Array]:
-    return threefry(key, trial, patient.astype(jnp.uint32) * _STREAMS + int(stream))
-
-
-def _inside(u: Array) -> Array:
+def _below_one(u: Array) -> Array:
     return jnp.minimum(u, 1 - jnp.finfo(u.dtype).epsneg)
 
 
-def uniform_pair(key: Array, trial: Array, patient: Array, stream: Stream) -> list[Array]:
-    """Two draws from the open unit interval, of 32 bits each: enough to choose a category."""
-    words = _words(key, trial, patient, stream)
-    return [_inside((word.astype(float) + 0.5) * 2.0**-32) for word in words]
+class Draws(NamedTuple):
+    """The random numbers of the trial with this `number`, by the patient's number and purpose."""
 
+    key: Array
+    number: Array
 
-def uniform(key: Array, trial: Array, patient: Array, stream: Stream) -> Array:
-    """One draw from the open unit interval at full precision, so that tails are right."""
-    high, low = _words(key, trial, patient, stream)
-    u = (high.astype(float) + ((low >> 12).astype(float) + 0.5) * 2.0**-20) * 2.0**-32
-    return jnp.maximum(_inside(u), jnp.finfo(u.dtype).epsneg)
+    def _words(self, patient: Array, stream: Stream) -> tuple[Array, Array]:
+        return threefry(self.key, self.number, patient.astype(jnp.uint32) * _STREAMS + int(stream))
+
+    def uniform(self, patient: Array, stream: Stream) -> Array:
+        """One draw from the open unit interval, at full precision so that the tails are right."""
+        high, low = self._words(patient, stream)
+        u = (high.astype(float) + ((low >> 12).astype(float) + 0.5) * 2.0**-20) * 2.0**-32
+        return jnp.maximum(_below_one(u), jnp.finfo(u.dtype).epsneg)
+
+    def uniform_pair(self, patient: Array, stream: Stream) -> list[Array]:
+        """Two such draws of 32 bits each, which is enough to choose a category."""
+        words = self._words(patient, stream)
+        return [_below_one((word.astype(float) + 0.5) * 2.0**-32) for word in words]
 
 
 def category(u: Array, probabilities: Array) -> Array:
-    """The index whose stretch of the unit interval holds `u`."""
+    """Turn a uniform draw into an index, by inverting the cumulative probabilities."""
     edges = jnp.cumsum(probabilities)
     return jnp.minimum((u * edges[-1] >= edges).sum(dtype=jnp.int32), len(edges) - 1)
 

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,12 +11,12 @@ from numpy.typing import NDArray
 from jaxcara.engine import loop
 from jaxcara.engine.plan import Plan, capacity_for
 from jaxcara.engine.planner import logged_plan
-from jaxcara.engine.randomness import key_of
-from jaxcara.engine.recorders import CONVERGED, PROBABILITIES, PatientLog, log_columns
+from jaxcara.engine.randomness import Draws, key_of
+from jaxcara.engine.recorders import PROBABILITIES, PatientLog, log_columns
 from jaxcara.engine.result import FinishedTrial
-from jaxcara.engine.sources import Draws, Script, Source
+from jaxcara.engine.sources import Script, Source
 from jaxcara.engine.timing import timing_of
-from jaxcara.hints import Bools, Floats
+from jaxcara.hints import Floats
 from jaxcara.model.parameters import Parameters
 from jaxcara.monitoring.stopping_rule import StoppingRule
 from jaxcara.procedures.procedure import Procedure
@@ -40,11 +41,12 @@ class History(NamedTuple):
 
     def script(self, params: Parameters, capacity: int) -> Script:
         """These patients as a source, in arrays of the plan's capacity."""
-        strata, arms, responses, times = (
-            np.pad(np.asarray(values, dtype), (0, capacity - len(values)))
-            for values, dtype in zip(self, (np.int32, np.int32, float, float), strict=True)
+        padded = jax.tree.map(
+            lambda values, dtype: np.pad(values.astype(dtype), (0, capacity - len(values))),
+            list(map(np.asarray, self)),
+            [np.int32, np.int32, float, float],
         )
-        return Script(params, strata, arms, responses, times)
+        return Script(params, *padded)
 
 
 class Log(NamedTuple):
@@ -53,7 +55,6 @@ class Log(NamedTuple):
     Attributes:
         history: The patients.
         probabilities: Those that the procedure gave each patient, `[patients, arms]`.
-        converged: False where they are a fallback, because a solve failed.
         trial: The finished trial, with a `LookHistory` if it has a monitor.
         entries: The dates of enrolment, in the unit of time of `accrual`.
         dates: Those at which the responses arrived.
@@ -61,7 +62,6 @@ class Log(NamedTuple):
 
     history: History
     probabilities: Floats
-    converged: Bools
     trial: FinishedTrial
     entries: Floats
     dates: Floats
@@ -98,7 +98,7 @@ def logged(
     strata, arms, _ = log_columns(rows)
     responses, times = timing_of(source.params.layout).for_replay(trial, arrivals, entries)
     history = History(strata.astype(int), arms.astype(int), responses[:count], times)
-    return Log(history, rows[:, PROBABILITIES:], rows[:, CONVERGED] > 0, trial, entries, dates)
+    return Log(history, rows[:, PROBABILITIES:], trial, entries, dates)
 
 
 def replay(

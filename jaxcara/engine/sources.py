@@ -2,16 +2,14 @@
 
 import abc
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcara.engine.plan import Count
-from jaxcara.engine.randomness import Stream, category, indexed_category, uniform
+from jaxcara.engine.randomness import Draws, Stream, category, indexed_category
 from jaxcara.errors import InputError
-from jaxcara.hints import Number, Setting, Values
+from jaxcara.hints import Number
 from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Parameters
 from jaxcara.model.patient import Patient
@@ -29,16 +27,6 @@ _SLACK = 1e-6
 Recruiter = Callable[[Array, Array, TrialData], tuple[Patient, Array | bool]]
 # The number of events and the date at which follow-up ends, or None for either.
 Ending = tuple[Array | int | None, Number | None]
-
-
-class Draws(NamedTuple):
-    """One trial's random numbers. Call it with a patient's number and the draw's purpose."""
-
-    key: Array
-    number: Array
-
-    def __call__(self, patient: Array, stream: Stream) -> Array:
-        return uniform(self.key, self.number, patient, stream)
 
 
 class Source(Module, abc.ABC):
@@ -76,7 +64,7 @@ class Source(Module, abc.ABC):
         """When each response arrives. One at time t is known to the patients from index t on."""
 
     @abc.abstractmethod
-    def entries(self, draws: Draws, rows: int, patients: Count) -> Array:
+    def entries(self, draws: Draws, rows: int, patients: Number) -> Array:
         """The first `rows` dates of enrolment, in a trial of so many `patients`."""
 
     def dates(self, arrivals: Array, entries: Array) -> Array:
@@ -147,13 +135,15 @@ class Simulated(Source):
         return Patient(category(level, chances), number), is_valid
 
     def response(self, draws: Draws, patient: Patient, arm: Array, progress: Array) -> Array:
-        level = draws(patient.number, Stream.RESPONSE)
+        level = draws.uniform(patient.number, Stream.RESPONSE)
         value = self.truth.draw(
-            patient, arm, progress, level, lambda: draws(patient.number, Stream.DROPOUT)
+            patient, arm, progress, level, lambda: draws.uniform(patient.number, Stream.DROPOUT)
         )
         if self.truth.missing is None:
             return value
-        is_lost = draws(patient.number, Stream.MISSING) < self.truth.missing[patient.stratum, arm]
+        is_lost = (
+            draws.uniform(patient.number, Stream.MISSING) < self.truth.missing[patient.stratum, arm]
+        )
         return jnp.where(is_lost, jnp.nan, value)
 
     @property
@@ -166,12 +156,15 @@ class Simulated(Source):
             return patients + 1.0
         kind = self.truth.lag_distribution
         # A fixed delay takes no draw, so all the trials of a batch can share one queue.
-        levels = 1.0 if kind == "fixed" else jax.vmap(lambda i: draws(i, Stream.DELAY))(patients)
+        levels = (
+            1.0 if kind == "fixed" else jax.vmap(lambda i: draws.uniform(i, Stream.DELAY))(patients)
+        )
         lags = jnp.maximum(self.truth.lag * DELAYS[kind](jnp.asarray(levels)) - _SLACK, _SLACK)
         if self.truth.schedule is None:
             return patients + lags
         # These times are in patients at the final rate, which goes on past the last patient.
-        entries = self.entries(draws, len(patients), None) * self._rate
+        # A delay needs a rate, so the dates of enrolment do not depend on the trial's size.
+        entries = self.entries(draws, len(patients), len(patients)) * self._rate
         due = entries + lags
         later = jnp.interp(due, entries, 1.0 * patients) + (due - entries[-1]).clip(0)
         return jnp.maximum(later, jnp.nextafter(1.0 * patients, jnp.inf))
@@ -182,14 +175,13 @@ class Simulated(Source):
         numbers, last = jnp.arange(len(entries), dtype=float), len(entries) - 1
         return jnp.interp(arrivals, numbers, entries) + (arrivals - last).clip(0) / self._rate
 
-    def entries(self, draws: Draws, rows: int, patients: Count | None) -> Array:
-        """The size matters only if enrolment lasts a given period, and then there is no delay."""
+    def entries(self, draws: Draws, rows: int, patients: Number) -> Array:
         schedule, numbers = self.truth.schedule, jnp.arange(rows, dtype=jnp.int32)
         if schedule is None:
             return numbers / self._rate
         if not schedule.is_poisson:
             return schedule.time_of((numbers + 1).astype(float), patients)
-        gaps = -jnp.log(jax.vmap(lambda i: draws(i, Stream.ENTRY))(numbers))
+        gaps = -jnp.log(jax.vmap(lambda i: draws.uniform(i, Stream.ENTRY))(numbers))
         return schedule.time_of(jnp.cumsum(gaps), patients)
 
 
@@ -202,10 +194,10 @@ class Script(Source):
     """
 
     trial: Parameters
-    strata: Setting[Values]
-    arms: Setting[Values]
-    responses: Setting[Values]
-    times: Setting[Values]
+    strata: Array
+    arms: Array
+    responses: Array
+    times: Array
     shift: Number | None = None
 
     is_late = True
@@ -231,7 +223,7 @@ class Script(Source):
     def arrivals(self, draws: Draws, patients: Array) -> Array:
         return self.times
 
-    def entries(self, draws: Draws, rows: int, patients: Count) -> Array:
+    def entries(self, draws: Draws, rows: int, patients: Number) -> Array:
         # The next patient enrols after the last exit, and so finds all that the script holds.
         is_listed = jnp.arange(rows) < patients
         last = jnp.where(is_listed, self.times + unsigned(self.responses)[0], 0).max()

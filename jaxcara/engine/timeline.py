@@ -14,9 +14,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcara.engine.plan import Plan
+from jaxcara.engine.randomness import Draws
 from jaxcara.engine.recorders import CONVERGED, PROBABILITIES, PatientLog, log_columns
 from jaxcara.engine.result import FinishedTrial, Records
-from jaxcara.engine.sources import Draws, Source
+from jaxcara.engine.sources import Source
 from jaxcara.hints import FunctionT
 from jaxcara.model.data import TrialData
 from jaxcara.model.survival.censoring import FollowUp, unsigned

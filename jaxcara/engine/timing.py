@@ -6,6 +6,7 @@ event, and its responses are whatever has been seen by then. The response model 
 of `arrival`, and `timing_of` gives the `Timing` that runs it.
 """
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -76,12 +77,14 @@ class _CalendarTiming(Timing):
         return Timeline(source, plan, key, vectorize).run(enrol, numbers)
 
     def responses(self, trial: FinishedTrial) -> Array:
+        assert trial.data.follow_up is not None
         return trial.data.follow_up.time
 
     def for_replay(
         self, trial: FinishedTrial, arrivals: Floats, entries: Floats
     ) -> tuple[Floats, Floats]:
-        return signed(trial.data.follow_up.time, trial.data.follow_up.event), entries
+        follow_up = jax.tree.map(np.asarray, trial.data.follow_up)
+        return signed(follow_up.time, follow_up.event), entries
 
     def impossible_histories(self, family: Family) -> list[str]:
         return ["late responses"]

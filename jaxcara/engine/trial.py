@@ -64,7 +64,7 @@ def checked_choice(
 
 def with_arms(procedure: Procedure, trial: TrialState, active: Array) -> TrialState:
     """Go on with these arms, and tell the procedure if any has left."""
-    changes = (active != trial.data.active).any()
+    changes = jnp.any(active != trial.data.active)
     trial = trial._replace(data=trial.data.replace(active=active))
     state = procedure.record_drop(trial.state, trial.visible_data)
     checks.same_form("record_drop", trial.state, state)

@@ -1,18 +1,28 @@
-"""What is known so far in a trial, cell by cell."""
+"""What is known so far in a trial, for each cell: a stratum and an arm."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import Any, Protocol
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcara.model.parameters import Floats, Layout, Parameters
+from jaxcara.hints import ArrayT, Floats, Number, Result
+from jaxcara.model.parameters import Layout, Parameters
+from jaxcara.model.survival.censoring import FollowUp
 from jaxcara.tracing.pytrees import Module, static
 
-_MOST_MASKED_ROWS = 8
+# A table with no more rows is updated under a mask, even in data that `scatters`.
+_MAX_MASKED_ROWS = 8
 # The fields of `TrialData` that every trial has, with a number in each cell.
 TABLES = ("assigned", "observed", "average", "squares")
+
+
+class PlannedCells(Protocol):
+    """What a trial's plan expects of its cells' sizes."""
+
+    def is_well_filled(self, layout: Layout, covariates: tuple[int, ...]) -> Array:
+        """Whether the cells of these covariates are large enough for a large-sample test."""
 
 
 class TrialData(Module):
@@ -33,6 +43,8 @@ class TrialData(Module):
             `average` is the time at risk for each, and `squares` is zero.
         follow_up: For an analysis of survival times, arrays of each patient's `stratum`, `arm`,
             `time` and `event`. A place with no patient has the arm -1.
+        rows: In finished trials with far more strata than patients, the stratum of each row of
+            the tables. Otherwise None, and every stratum has a row.
         planned: In the data of `jc.run_trial`, what its plan expects of the cells' sizes. With
             that, an analysis that is called on them is the test that `simulate` would make.
     """
@@ -46,20 +58,19 @@ class TrialData(Module):
     layout: Layout = static()
     capacity: int | None = static(default=None)
     scatters: bool = static(default=False)
-    active: Any = None
-    exposure: Any = None
-    follow_up: Any = None
-    # In finished trials with far more strata than patients: the stratum of each row of the tables.
-    rows: Any = None
-    # Where several analyses of these data keep the costly steps that they have in common.
-    _worked_out: Any = None
-    planned: Any = None
+    active: Array | None = None
+    exposure: Array | None = None
+    follow_up: FollowUp | None = None
+    rows: Array | None = None
+    # The results that `once` has kept.
+    _worked_out: dict[Hashable, Any] | None = None
+    planned: PlannedCells | None = None
 
     @staticmethod
     def empty(
         params: Parameters, capacity: int | None = None, scatters: bool = False
     ) -> "TrialData":
-        """The data before the first patient. It takes nothing from `params` that is unknown."""
+        """The data before the first patient. Of `params`, it reads only what a design may know."""
         zeros = jnp.zeros(params.layout.shape)
         data = TrialData(
             zeros, zeros, zeros, zeros, params.cost, params.grid, params.layout, capacity, scatters
@@ -67,25 +78,26 @@ class TrialData(Module):
         return params.layout.response_model.empty_data(data)
 
     def with_exposure(self, events: Array, exposure: Array) -> "TrialData":
-        """With these totals of survival times."""
+        """The data with these events and times at risk in their cells."""
         average = jnp.where(events > 0, exposure / jnp.maximum(events, 1), 0)
         return self.replace(observed=events, exposure=exposure, average=average)
 
     def for_analyses(self) -> "TrialData":
-        """For use within one traced function, on data that no longer change."""
+        """A copy in which `once` keeps its results. Use it within one trace, on final data."""
         return self.replace(_worked_out={})
 
-    def once(self, key: Any, work: Callable[[], Any]) -> Any:
-        kept = {} if self._worked_out is None else self._worked_out
+    def once(self, key: Hashable, work: Callable[[], Result]) -> Result:
+        """Do a costly step that several analyses of these data have in common only once."""
+        kept: dict[Hashable, Result] = {} if self._worked_out is None else self._worked_out
         if key not in kept:
             kept[key] = work()
         return kept[key]
 
-    def in_rows(self, table: Any) -> Any:
-        """A table that has a row for each stratum, with the rows that these data have."""
+    def in_rows(self, table: ArrayT) -> ArrayT:
+        """From a table with a row for each stratum, take the rows that these data have."""
         return table if self.rows is None else table.T.take(self.rows.T, axis=-1).T
 
-    def of_active(self, table: Any) -> Array:
+    def of_active(self, table: Array) -> Array:
         """The table, with 0 for the arms that have left."""
         return table if self.active is None else jnp.where(self.active, table, 0)
 
@@ -98,7 +110,7 @@ class TrialData(Module):
         return kept / kept.sum(-1, keepdims=True)
 
     @property
-    def remaining(self) -> Any:
+    def remaining(self) -> Array | int:
         """The number of arms that are still in the trial."""
         return self.layout.arms if self.active is None else self.active.sum()
 
@@ -106,9 +118,9 @@ class TrialData(Module):
         """A mask that is true in one cell."""
         return _mask(self.layout.shape, stratum, arm)
 
-    def added(self, table: Array, row: Array, arm: Array, value: Any) -> Array:
+    def added(self, table: Array, row: Array, arm: Array, value: Number) -> Array:
         """Add to one entry of a table that has a column for each arm."""
-        if self.scatters and len(table) > _MOST_MASKED_ROWS:
+        if self.scatters and len(table) > _MAX_MASKED_ROWS:
             return table.at[row, arm].add(value)
         return table + jnp.where(_mask(table.shape, row, arm), value, 0)
 
@@ -123,7 +135,8 @@ class TrialData(Module):
         count = self.observed[stratum, arm] + 1
         deviation = jnp.where(is_known, response - self.average[stratum, arm], 0)
         shift = deviation / count
-        # XLA writes into a table without copying it only if the write needs what was read there.
+        # XLA updates a table in place only if the write depends on the read, so with scatters
+        # the 1 is made to depend on the count.
         one = jnp.where(is_known, jnp.minimum(count, 1) if self.scatters else 1.0, 0)
         return self.replace(
             observed=self.added(self.observed, stratum, arm, one),

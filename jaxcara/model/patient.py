@@ -1,4 +1,20 @@
-"""One patient, as known on arrival and before randomization."""
+"""One patient, as known on arrival and before randomization.
+
+The patient loop's source makes a `Patient` at each enrolment. The procedure chooses for it, the
+response model draws for it, and each recorder sees it. When a late response arrives, the patient
+is rebuilt from the trial's log.
+
+Most procedures need only the stratum, and write `choose`, `record_assignment` and
+`record_response`. One that needs more writes `choose_for_patient`, `record_patient_assignment` or
+`record_patient_response`, which otherwise call those three.
+
+Example:
+    >>> class Alternate(jc.procedures.Complete):
+    ...     def choose_for_patient(self, state, data, patient):
+    ...         return jc.procedures.Choice(jax.nn.one_hot(patient.number % 2, 2), state)
+    >>> jc.run_trial(Alternate(), jc.Scenario([[1, 0]]), patients=5).arms
+    Array([0, 1, 0, 1, 0], dtype=int32)
+"""
 
 from typing import NamedTuple
 

@@ -81,6 +81,7 @@ class AtRisk(Delivery):
                 data.added(exposure, stratum, arm, time - now),
             )
 
+        assert data.exposure is not None
         exposure = data.exposure + at_risk * (now - self._entries[patient])
         _, at_risk, events, exposure = lax.while_loop(
             lambda carry: carry[0] >= 0,

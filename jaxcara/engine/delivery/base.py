@@ -23,12 +23,14 @@ from typing import ClassVar
 
 import chex
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcara import checks
-from jaxcara.engine.plan import Count, Plan
+from jaxcara.engine.plan import Plan
+from jaxcara.engine.randomness import Draws
 from jaxcara.engine.recorders import PatientLog
-from jaxcara.engine.sources import Draws, Source
+from jaxcara.engine.sources import Source
 from jaxcara.engine.trial import TrialState
 from jaxcara.model.data import TrialData
 from jaxcara.model.patient import Patient
@@ -83,7 +85,7 @@ class Delivery:
         """Deliver what has arrived before the next patient, but stop at `next_look` responses."""
         return trial
 
-    def begin_cohort(self, trial: TrialState, n_enrolled: Count) -> TrialState:
+    def begin_cohort(self, trial: TrialState, n_enrolled: Array | np.int32) -> TrialState:
         """If a cohort begins with the next patient, let the procedure see the responses so far."""
         if self.cohort is None:
             return trial
