@@ -40,7 +40,11 @@ def of_design(results: Results, design: str) -> dict[str, Simulation]:
 
 
 def main_scenario(results: Results) -> str:
-    """The first in which every design has a power, or else some design, or else an effect."""
+    """The scenario that the answer is about.
+
+    It is the first in which every design has a power. Failing that, it is the first in which some
+    design has one, and then the first that is not a null.
+    """
 
     def interest(name: str) -> tuple[bool, bool, bool]:
         own = in_scenario(results, name).values()
@@ -58,7 +62,7 @@ def worst_null(results: Results, design: str) -> str | None:
 
 
 def can_be_calibrated(results: Results) -> bool:
-    """Whether some design rejects too often in a null, where a critical value could mend that."""
+    """Whether some design rejects too often in a null, which a critical value could correct."""
     return any(r.is_null and r.is_inflated and not r.monitoring for r in results.values())
 
 
@@ -128,7 +132,7 @@ def _count(count: object) -> str:
 
 
 def _headline_rows(results: Results, scenario: str) -> Iterator[list[str]]:
-    """The rows that the first screen draws on, where they apply."""
+    """The rows for power, calibration and benefit, which the answer above the tables quotes."""
     own = in_scenario(results, scenario)
     first, powers = next(iter(own.values())), list(map(power_of, own.values()))
     if any(powers):

@@ -2,8 +2,6 @@
 
 import json
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -12,6 +10,7 @@ from jaxcara.inference.method import Method, settings_of
 from jaxcara.model.scenario import Scenario
 from jaxcara.monitoring.monitor import Monitor
 from jaxcara.optimize.solution import Solution, Status
+from jaxcara.plain_data import Record
 from jaxcara.procedures import Procedure
 from jaxcara.report.benefit import failures_avoided, mean_response_change
 from jaxcara.report.comparison import (
@@ -32,7 +31,6 @@ from jaxcara.theory.asymptotics import Asymptotics
 from jaxcara.theory.sensitivity import Sensitivity
 
 FORMAT = 1
-Record = dict[str, Any]
 
 _OTHER_TESTS = ("score", "interaction", "stratum")
 # For each ending of a key, the attribute of a `Measure` that the key holds.
@@ -88,12 +86,10 @@ def _fields(stem: str, measure: Measure | None, detail: Detail = "mean") -> Reco
 
 def check_record(result: Simulation) -> Record:
     """A simulation that confirms a planned power."""
-    power = power_of(result)
     return {
         "trials": result.trials,
         "seed": result.seed,
-        "simulated_power": math.nan if power is None else power.mean,
-        "simulated_power_error": math.nan if power is None else power.error,
+        **_fields("simulated_power", power_of(result)),
     }
 
 
@@ -188,7 +184,7 @@ def calibration_record(results: Results, design: str, scenario: str) -> Record:
     }
 
 
-def to_json(results: Sequence[Mapping[str, object]]) -> str:
+def to_json(results: list[Record]) -> str:
     return json.dumps({"format": FORMAT, "results": _strict(results)}, allow_nan=False)
 
 

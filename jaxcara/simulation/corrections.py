@@ -1,8 +1,8 @@
 """What may differ between a run that an earlier release saved and the same run today.
 
-Such a run is simulated again and compared with its file, so its numbers need no list here. The
-lists below only tell a correction of ours, which sets the file aside, from a change to the study,
-which refuses it.
+Such a run is simulated again and compared with its file, so its numbers need no list here. This
+module only decides what a difference means. If we have corrected that result since, the file is set
+aside. Otherwise the study has changed, and the file is refused.
 """
 
 from typing import NamedTuple

@@ -126,7 +126,7 @@ def _is_same(saved: str | list[float], now: str | list[float]) -> bool:
     return bool(np.allclose(saved, now, _ROUNDING, 0, equal_nan=True))
 
 
-def _shown(value: str | list[float]) -> str:
+def _in_words(value: str | list[float]) -> str:
     if isinstance(value, str):
         return value
     numbers = ", ".join(f"{number:.12g}" for number in value[:8])
@@ -144,6 +144,6 @@ def first_difference(saved: Identity, now: Identity) -> str | None:
             if path.startswith(_TRACED):
                 return "another analysis, design or scenario: code of your own has changed"
             part, _, field = path.partition(".")
-            values = f"{_shown(saved[path])}, not {_shown(now[path])}"
+            values = f"{_in_words(saved[path])}, not {_in_words(now[path])}"
             return f"another {part}: its {field.rpartition('params.')[2] or 'kind'} was {values}"
     return None

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxcara.engine.result import FinishedTrial
 from jaxcara.errors import InputError
-from jaxcara.model.parameters import Floats
+from jaxcara.hints import Floats
 from jaxcara.monitoring.claims import Claims
 from jaxcara.simulation.characteristics import METRICS, OF_THE_PROCEDURE, reserved_names
 from jaxcara.simulation.listed import Listed, Listing

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcara.model.parameters import Floats
+from jaxcara.hints import Floats
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Measure:
 
 
 def entry_of(measure: Measure, index: int) -> Measure:
-    """One entry of a quantity that is a list, such as one arm's."""
+    """One entry of a measure that has one axis, such as one arm's."""
     summary = measure.mean, measure.error, measure.sd, measure.sd_error, measure.trials
     mean, error, sd, sd_error, trials = (part[index] for part in summary)
     values = None if measure.values is None else measure.values[:, index]

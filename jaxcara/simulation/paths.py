@@ -3,9 +3,10 @@
 import numpy as np
 from jax import Array
 
+from jaxcara.hints import Floats
 from jaxcara.inference.wald import stratum_weights
 from jaxcara.model.basis import Basis, cell_rows
-from jaxcara.model.parameters import Floats, Parameters
+from jaxcara.model.parameters import Parameters
 from jaxcara.simulation.trials import Trials
 from jaxcara.tracing.compiling import run_once
 

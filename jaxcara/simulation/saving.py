@@ -24,8 +24,8 @@ import numpy as np
 
 from jaxcara.errors import InputError
 from jaxcara.files import check_writable, whole_file
+from jaxcara.hints import Floats
 from jaxcara.inference.method import settings_of
-from jaxcara.model.parameters import Floats
 from jaxcara.model.truth import Truth
 from jaxcara.simulation.corrections import REVISION, Corrections
 from jaxcara.simulation.identity import Identity, first_difference, identity_of
@@ -144,7 +144,10 @@ class SavedRun:
     def load(
         self, fresh: Tally, trials: int, keep: bool | Collection[str], corrections: Corrections
     ) -> tuple[Tally, bool | Collection[str]]:
-        """The trials to go on from, and what to keep of each. A run keeps what it has kept."""
+        """Return the trials to go on from, and the measures whose values to keep.
+
+        A resumed run goes on keeping all that its file has kept.
+        """
         if not self._path.exists():
             return fresh, keep
         try:
@@ -174,7 +177,7 @@ class SavedRun:
         return tally, list(tally.kept)
 
     def _difference(self, saved: _Contents, corrections: Corrections) -> str | None:
-        """What shows that the file is of another run, in words."""
+        """In words, a difference that shows the file to be of another run, or None."""
         changed = [
             name for name, value in saved.settings.items() if self._settings.get(name) != value
         ]
@@ -248,7 +251,7 @@ class SavedRun:
         )
 
     def _save(self, tally: Tally, now: bool) -> None:
-        """Write if it is time, or `now`. Of several hosts, the first writes."""
+        """Write the file if a save is due, or `now`. Of several hosts, only the first writes."""
         if (
             tally.count == self._count
             or self.earlier is not None

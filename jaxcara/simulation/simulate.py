@@ -3,7 +3,6 @@
 import dataclasses
 import os
 from collections.abc import Callable, Collection, Iterable
-from typing import Any
 
 from jaxcara.engine.recursion import wants_exact
 from jaxcara.errors import warn_of
@@ -44,7 +43,7 @@ def simulate(
     Args:
         design: One of `jc.procedures`.
         scenario: The truth to simulate.
-        patients: The patients in each trial, or the most if the design has a monitor.
+        patients: The patients in each trial, or their maximum if the design has a monitor.
         trials: The number of trials.
         seed: A whole number from 0.
         alpha: The level of the test.
@@ -99,16 +98,3 @@ def evaluate(spec: TrialSpec, scenario: Scenario, options: RunOptions) -> Simula
         boundaries=stopping_rule.boundaries if stopping_rule else None,
     )
     return dataclasses.replace(result, warnings=(*notes, *result.warnings, *cautions(result, spec)))
-
-
-def unwarned(
-    design: Procedure,
-    scenario: Scenario,
-    *,
-    patients: int,
-    alpha: float,
-    analysis: Method | None,
-    **options: Any,
-) -> Simulation:
-    spec = TrialSpec.of(design, checked_scenario(scenario).truth, patients, analysis, alpha)
-    return evaluate(spec, scenario, RunOptions(**options))

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxcara.engine.result import FinishedTrial
-from jaxcara.model.parameters import Floats
+from jaxcara.hints import Floats
 from jaxcara.simulation.listed import Listed, dense, moments_of
 from jaxcara.simulation.moments import Measure, Moments
 

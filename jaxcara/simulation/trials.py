@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxcara.engine.recorders import Checkpoints
 from jaxcara.engine.result import FinishedTrial
-from jaxcara.model.parameters import Floats
+from jaxcara.hints import Floats
 from jaxcara.monitoring.claims import Claims
 from jaxcara.simulation.balance import by_level
 from jaxcara.simulation.verdicts import Verdicts

@@ -3,7 +3,8 @@
 import numpy as np
 
 from jaxcara.errors import InputError, SolveError
-from jaxcara.model.parameters import Floats, Parameters
+from jaxcara.hints import Floats
+from jaxcara.model.parameters import Parameters
 from jaxcara.procedures.procedure import Procedure
 from jaxcara.targets.planning import Infeasible, is_finite_nearby, raise_failure, solved_on_host
 

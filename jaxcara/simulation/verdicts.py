@@ -7,10 +7,10 @@ from jax import Array
 from numpy.typing import ArrayLike, NDArray
 
 from jaxcara.engine.finished import Finished
+from jaxcara.hints import Floats
 from jaxcara.inference.method import Method
 from jaxcara.inference.subgroups import ChiSquare, Subgroups
 from jaxcara.model.data import TrialData
-from jaxcara.model.parameters import Floats
 from jaxcara.spec.trial_spec import TrialSpec
 
 if TYPE_CHECKING:
