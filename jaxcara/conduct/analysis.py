@@ -20,11 +20,11 @@ from jaxcara.conduct.real_spec import RealTrialSpec
 from jaxcara.conduct.rerandomization import NOT_RUN, Rerandomization, rerandomize, stagewise_rank
 from jaxcara.engine.finished import blank_data
 from jaxcara.errors import InputError, warn_of
+from jaxcara.hints import Floats
 from jaxcara.inference.method import Method
 from jaxcara.inference.results import Conclusion, DegreesOfFreedom
 from jaxcara.inference.wald import Wald
 from jaxcara.model.data import cell_means
-from jaxcara.model.parameters import Floats
 from jaxcara.monitoring.monitor import Monitor
 from jaxcara.procedures.procedure import Procedure
 

@@ -25,11 +25,10 @@ from jaxcara.engine.result import FinishedTrial
 from jaxcara.engine.sources import Script
 from jaxcara.engine.trial import checked_choice, is_distribution
 from jaxcara.errors import InputError, unknown, warn_of
-from jaxcara.hints import Bools
+from jaxcara.hints import Bools, Floats
 from jaxcara.inference.method import Method
 from jaxcara.model.data import cell_means
 from jaxcara.model.labels import label_key
-from jaxcara.model.parameters import Floats
 from jaxcara.model.patient import Patient
 from jaxcara.model.scenario import Scenario
 from jaxcara.procedures.procedure import Choice, Procedure

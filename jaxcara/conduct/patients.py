@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 from jaxcara.conduct.real_spec import RealTrialSpec
 from jaxcara.engine.replay import History
 from jaxcara.errors import InputError
+from jaxcara.hints import Floats
 from jaxcara.inference.method import Method
-from jaxcara.model.parameters import Floats
 from jaxcara.model.scenario import Scenario
 from jaxcara.procedures.procedure import Procedure, checked_procedure
 from jaxcara.spec.sizes import sized

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxcara.model.parameters import Floats
+from jaxcara.hints import Floats
 from jaxcara.monitoring.monitor import Monitor
 from jaxcara.monitoring.stopping_rule import Schedule
 

@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 
 from jaxcara.errors import InputError, unknown
 from jaxcara.hints import ArrayT, Result
-from jaxcara.hints import Floats as Floats
 from jaxcara.model.families import Family
 from jaxcara.model.response import ResponseModel
 from jaxcara.tracing.extremes import sound_extremes

@@ -20,7 +20,7 @@ Example:
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -85,13 +85,6 @@ class Truth(Module):
     drift: Floats | None = None
     pool: Pool | None = None
     schedule: Accrual | None = None
-
-    @property
-    def course(self) -> Any:
-        return None
-
-    def with_course(self, **changes: object) -> Self:
-        raise NotImplementedError
 
     # Drawing patients and responses.
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, TypedDict
 import numpy as np
 
 from jaxcara.errors import InputError
-from jaxcara.model.parameters import Floats
+from jaxcara.hints import Floats
 from jaxcara.report.benefit import response_over_horizon
 from jaxcara.report.terminal import plain
 from jaxcara.simulation.moments import Measure

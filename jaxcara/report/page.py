@@ -11,7 +11,7 @@ import numpy as np
 from jaxcara import checks
 from jaxcara.errors import InputError, SolveError
 from jaxcara.files import check_writable, write_whole
-from jaxcara.model.parameters import Floats
+from jaxcara.hints import Floats
 from jaxcara.model.scenario import Scenario
 from jaxcara.procedures import Procedure
 from jaxcara.report import additions, figures

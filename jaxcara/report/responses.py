@@ -17,7 +17,8 @@ from jaxcara.conduct.analysis import Analysis
 from jaxcara.conduct.next_patient import NextPatient
 from jaxcara.engine.replay import Log
 from jaxcara.errors import InputError
-from jaxcara.model.parameters import Floats, Parameters
+from jaxcara.hints import Floats
+from jaxcara.model.parameters import Parameters
 from jaxcara.model.scenario import Scenario, checked_scenario
 from jaxcara.model.survival.truth import survival_truth
 from jaxcara.model.truth import Truth

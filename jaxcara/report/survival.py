@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxcara.conduct.analysis import Analysis
 from jaxcara.errors import InputError
+from jaxcara.hints import Floats
 from jaxcara.model.accrual import Accrual
-from jaxcara.model.parameters import Floats
 from jaxcara.model.scenario import Scenario
 from jaxcara.model.survival.follow_up import FollowUpPlan
 from jaxcara.report import figures

@@ -8,8 +8,8 @@ from rich.console import RenderableType
 from jaxcara.conduct.analysis import Analysis
 from jaxcara.conduct.effects import Effect
 from jaxcara.conduct.next_patient import NextPatient
+from jaxcara.hints import Floats
 from jaxcara.inference.results import DegreesOfFreedom
-from jaxcara.model.parameters import Floats
 from jaxcara.model.scenario import Scenario
 from jaxcara.report.analysis_words import listed
 from jaxcara.report.cases import CaseResult

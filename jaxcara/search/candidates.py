@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcara.engine.recursion import outcomes
-from jaxcara.model.parameters import Floats
+from jaxcara.hints import Floats
 from jaxcara.model.scenario import Scenario
 from jaxcara.procedures.procedure import Procedure
 from jaxcara.search import thresholds

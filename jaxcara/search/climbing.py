@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from jaxcara.model.parameters import Floats
+from jaxcara.hints import Floats
 from jaxcara.search.candidates import Candidate, Evaluator
 from jaxcara.tracing.settings import own_settings
 

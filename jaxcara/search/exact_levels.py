@@ -13,10 +13,11 @@ from jaxcara.engine.finished import Finished
 from jaxcara.engine.lattice import Lattice, lattice_of
 from jaxcara.engine.recursion import data_of
 from jaxcara.errors import InputError
+from jaxcara.hints import Floats
 from jaxcara.inference.method import Method
 from jaxcara.inference.results import Evidence
 from jaxcara.model.data import TrialData
-from jaxcara.model.parameters import Floats, Parameters
+from jaxcara.model.parameters import Parameters
 from jaxcara.search.nulls import Span
 from jaxcara.simulation.exact import upper_point
 

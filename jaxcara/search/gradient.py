@@ -10,9 +10,8 @@ from jaxcara import checks
 from jaxcara.engine.lattice import states_below
 from jaxcara.engine.recursion import exact_but_for_looks, outcomes, wants_exact
 from jaxcara.errors import InputError, unknown, warn_of
-from jaxcara.hints import Bools
+from jaxcara.hints import Bools, Floats
 from jaxcara.inference.method import Method
-from jaxcara.model.parameters import Floats
 from jaxcara.model.scenario import Scenario, checked_scenario
 from jaxcara.procedures.procedure import Procedure
 from jaxcara.search.candidates import is_far

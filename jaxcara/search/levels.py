@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxcara.model.parameters import Floats
+from jaxcara.hints import Floats
 from jaxcara.simulation.exact import short_decimal
 from jaxcara.simulation.results import Simulation
 

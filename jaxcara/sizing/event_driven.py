@@ -8,10 +8,11 @@ import numpy as np
 
 from jaxcara import checks
 from jaxcara.errors import InputError
+from jaxcara.hints import Floats
 from jaxcara.inference.hypotheses import null_scenario
 from jaxcara.inference.method import Method
 from jaxcara.model.accrual import Accrual
-from jaxcara.model.parameters import Floats, Parameters
+from jaxcara.model.parameters import Parameters
 from jaxcara.model.scenario import Scenario, checked_scenario
 from jaxcara.model.survival.follow_up import NEEDS_ACCRUAL
 from jaxcara.model.survival.truth import SurvivalTruth, survival_truth

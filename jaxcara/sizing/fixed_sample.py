@@ -7,9 +7,10 @@ import jax
 import numpy as np
 
 from jaxcara import checks
+from jaxcara.hints import Floats
 from jaxcara.inference.hypotheses import has_effect
 from jaxcara.inference.method import Method
-from jaxcara.model.parameters import Floats, Parameters
+from jaxcara.model.parameters import Parameters
 from jaxcara.model.scenario import Scenario, checked_scenario
 from jaxcara.procedures.procedure import Procedure
 from jaxcara.sizing.bracketing import IsEnough, from_close_guess

@@ -9,11 +9,11 @@ from numpy.typing import ArrayLike
 
 from jaxcara import checks
 from jaxcara.errors import InputError, warn_of
-from jaxcara.hints import Numbers
+from jaxcara.hints import Floats, Numbers
 from jaxcara.inference.automatic import checked_analysis
 from jaxcara.inference.expected_counts import ExpectedCounts
 from jaxcara.inference.method import Method
-from jaxcara.model.parameters import Floats, Parameters
+from jaxcara.model.parameters import Parameters
 from jaxcara.model.scenario import Scenario, parameters_of, truth_of
 from jaxcara.optimize.solution import Solution
 from jaxcara.procedures.complete import Complete

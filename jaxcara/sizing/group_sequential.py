@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxcara.hints import Floats
 from jaxcara.inference.method import Method
-from jaxcara.model.parameters import Floats
 from jaxcara.model.scenario import Scenario
 from jaxcara.monitoring import crossing
 from jaxcara.procedures.complete import Complete

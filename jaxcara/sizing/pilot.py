@@ -8,10 +8,10 @@ from jaxcara.engine.chunks import Chunks
 from jaxcara.engine.finished import Finished
 from jaxcara.engine.planner import plan_for
 from jaxcara.engine.sources import Simulated
+from jaxcara.hints import Floats
 from jaxcara.inference.expected_counts import ExpectedCounts
 from jaxcara.inference.method import Method
 from jaxcara.model.data import TrialData
-from jaxcara.model.parameters import Floats
 from jaxcara.model.truth import Truth
 from jaxcara.procedures.procedure import Procedure
 from jaxcara.sizing.noncentrality import freedom_of

@@ -39,10 +39,10 @@ import numpy as np
 from jax import Array
 
 from jaxcara.errors import InputError
-from jaxcara.hints import Values
+from jaxcara.hints import Floats, Values
 from jaxcara.inference.automatic import checked_analysis
 from jaxcara.inference.method import Method
-from jaxcara.model.parameters import Floats, Parameters
+from jaxcara.model.parameters import Parameters
 from jaxcara.model.scenario import Scenario, truth_of
 from jaxcara.model.truth import Truth
 from jaxcara.monitoring.claims import Claims

@@ -13,8 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxcara.hints import Floats
 from jaxcara.inference.method import Method
-from jaxcara.model.parameters import Floats, Parameters
+from jaxcara.model.parameters import Parameters
 from jaxcara.model.survival.follow_up import Ages
 from jaxcara.model.survival.truth import SurvivalTruth
 from jaxcara.sizing.noncentrality import Noncentrality

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcara.model.parameters import Floats
+from jaxcara.hints import Floats
 
 _STEPS = 60
 _SETTLED = 1e-10

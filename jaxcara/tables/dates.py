@@ -10,8 +10,8 @@ import numpy as np
 
 from jaxcara import checks
 from jaxcara.errors import InputError
+from jaxcara.hints import Floats
 from jaxcara.model.labels import is_missing, label_key, tidy
-from jaxcara.model.parameters import Floats
 from jaxcara.tables import values
 from jaxcara.tables.sheet import Column
 

@@ -7,8 +7,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from jaxcara.errors import InputError, unknown
+from jaxcara.hints import Floats
 from jaxcara.model.labels import is_missing, label_key, number_of, tidy, yes_or_no
-from jaxcara.model.parameters import Floats
 from jaxcara.tables import values
 from jaxcara.tables.advice import flag
 from jaxcara.tables.options import Options

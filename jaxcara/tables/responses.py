@@ -22,9 +22,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxcara.errors import InputError
+from jaxcara.hints import Floats
 from jaxcara.model.families import Family
 from jaxcara.model.labels import label_key
-from jaxcara.model.parameters import Floats
 from jaxcara.model.scenario import Scenario
 from jaxcara.model.survival.censoring import signed, unsigned
 from jaxcara.tables import suspects, times, values

@@ -9,9 +9,8 @@ from numpy.typing import NDArray
 from jaxcara.conduct.patients import Patients
 from jaxcara.engine.replay import History
 from jaxcara.errors import InputError, warn_of
-from jaxcara.hints import PatientTable
+from jaxcara.hints import Floats, PatientTable
 from jaxcara.model.labels import Levels, is_missing, label_key
-from jaxcara.model.parameters import Floats
 from jaxcara.model.scenario import Scenario, checked_scenario
 from jaxcara.tables import suspects, values
 from jaxcara.tables.events import events_of

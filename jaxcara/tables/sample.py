@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxcara.errors import InputError
-from jaxcara.model.parameters import Floats
+from jaxcara.hints import Floats
 from jaxcara.model.scenario import Scenario
 from jaxcara.model.truth import Pool
 from jaxcara.tables import suspects

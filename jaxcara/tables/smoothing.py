@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxcara.errors import InputError
+from jaxcara.hints import Floats
 from jaxcara.model.estimators import pool
 from jaxcara.model.families import Family
-from jaxcara.model.parameters import Floats
 from jaxcara.model.scenario import Scenario
 from jaxcara.tables.additive import IDENTITY, LOG, LOGIT, fitted_rates
 from jaxcara.tables.sample import Sample

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxcara.errors import InputError
+from jaxcara.hints import Floats
 from jaxcara.model.labels import is_missing, label_key, number_of, tidy, yes_or_no
-from jaxcara.model.parameters import Floats
 from jaxcara.tables import values
 from jaxcara.tables.advice import flag, flags
 from jaxcara.tables.options import Options

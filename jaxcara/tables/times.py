@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxcara import checks
-from jaxcara.model.parameters import Floats
+from jaxcara.hints import Floats
 from jaxcara.tables import dates
 from jaxcara.tables.options import Options
 from jaxcara.tables.sheet import Column, some_rows

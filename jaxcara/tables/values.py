@@ -11,8 +11,8 @@ import numpy as np
 
 from jaxcara import checks
 from jaxcara.errors import InputError, unknown
+from jaxcara.hints import Floats
 from jaxcara.model.labels import is_missing, label_key, number_of, tidy, yes_or_no
-from jaxcara.model.parameters import Floats
 from jaxcara.tables.options import Options
 from jaxcara.tables.reading import Typed, code_of
 from jaxcara.tables.sheet import Column

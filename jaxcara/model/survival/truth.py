@@ -30,13 +30,6 @@ class SurvivalTruth(Truth):
 
     follow_up: FollowUpPlan = dataclasses.field(kw_only=True)
 
-    @property
-    def course(self) -> FollowUpPlan:
-        return self.follow_up
-
-    def with_course(self, **changes: object) -> Self:
-        return self.with_follow_up(**changes)
-
     def with_follow_up(self, **changes: object) -> Self:
         """Change fields of the follow-up plan, and derive the parameters again."""
         plan = self.follow_up.replace(**changes)
