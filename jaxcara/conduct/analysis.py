@@ -18,7 +18,7 @@ from jaxcara.conduct.patients import (
 )
 from jaxcara.conduct.real_spec import RealTrialSpec
 from jaxcara.conduct.rerandomization import NOT_RUN, Rerandomization, rerandomize, stagewise_rank
-from jaxcara.engine.finished import blank_data
+from jaxcara.engine.compiled_analysis import blank_data
 from jaxcara.errors import InputError, warn_of
 from jaxcara.hints import Floats
 from jaxcara.inference.method import Method

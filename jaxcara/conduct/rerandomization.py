@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxcara.conduct.real_spec import RealTrialSpec
 from jaxcara.engine.chunks import Chunks
-from jaxcara.engine.finished import Finished
+from jaxcara.engine.compiled_analysis import CompiledAnalysis
 from jaxcara.engine.planner import plan_for
 from jaxcara.hints import Values
 from jaxcara.inference.method import Method
@@ -68,7 +68,9 @@ def rerandomize(
     plan = plan_for(design, history.script(params, count), count, stopping_rule=stopping_rule)
     script = history.script(params, plan.rows).replace(shift=shift)
     chunks = Chunks(design, script, plan, trials=trials, seed=seed)
-    statistic = Finished(_statistic, params, count, analysis) if stopping_rule is None else None
+    statistic = (
+        CompiledAnalysis(_statistic, params, count, analysis) if stopping_rule is None else None
+    )
     own_look, own = observed
     # Equal tables must tie, whatever the order in which they were added up.
     least = analysis.ranked(own) - 1e-9 * abs(np.nan_to_num(own)) - 1e-12

@@ -17,10 +17,10 @@ import numpy as np
 from jax import Array
 
 from jaxcara.engine.chunks import in_order
+from jaxcara.engine.compiled_analysis import CompiledAnalysis, blank_data, in_fixed_batches
 from jaxcara.engine.exactness import exact_but_for_looks as exact_but_for_looks
 from jaxcara.engine.exactness import state_from_counts
 from jaxcara.engine.exactness import wants_exact as _wants_exact
-from jaxcara.engine.finished import Finished, blank_data, in_fixed_batches
 from jaxcara.engine.lattice import Lattice, Piece, lattice_of
 from jaxcara.engine.trial import FLOAT32_ROUNDING, checked_choice, is_distribution
 from jaxcara.errors import InputError
@@ -199,7 +199,7 @@ def _decided(data: TrialData, rule: StoppingRule, look: Array) -> tuple[Array, A
 def _stopped(found: Outcomes, params: Parameters, rule: StoppingRule, look: int) -> Outcomes:
     """Hold a look in every state that can be reached, and take out the trials that end."""
     lattice = found.lattice.after(int(rule.counts[look]))
-    decided = Finished(_decided, params, found.lattice.patients, rule, np.int32(look))
+    decided = CompiledAnalysis(_decided, params, found.lattice.patients, rule, np.int32(look))
     ends, flags = np.zeros(lattice.size, bool), np.zeros((lattice.size, 3, 2), bool)
     reached = np.flatnonzero(found.coefficients[: lattice.size])
     for block in (reached[i : i + _BLOCK] for i in range(0, len(reached), _BLOCK)):

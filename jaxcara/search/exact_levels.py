@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcara.engine.finished import Finished
+from jaxcara.engine.compiled_analysis import CompiledAnalysis
 from jaxcara.engine.lattice import Lattice, lattice_of
 from jaxcara.engine.recursion import data_of
 from jaxcara.errors import InputError
@@ -80,7 +80,7 @@ class WholeNull(NullRates):
     ) -> None:
         super().__init__(analysis, params, patients, span)
         self._lattice, self._alpha = lattice_of(patients), alpha
-        evidence, size = Finished(_evidence, params, patients, analysis), self._lattice.size
+        evidence, size = CompiledAnalysis(_evidence, params, patients, analysis), self._lattice.size
         self.statistics, self.rejects = np.empty(size), np.empty(size, bool)
         for block in (slice(first, first + _BLOCK) for first in range(0, size, _BLOCK)):
             with np.errstate(invalid="ignore", divide="ignore"):

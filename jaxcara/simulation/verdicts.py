@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike, NDArray
 
-from jaxcara.engine.finished import Finished
+from jaxcara.engine.compiled_analysis import CompiledAnalysis
 from jaxcara.hints import Floats
 from jaxcara.inference.method import Method
 from jaxcara.inference.subgroups import ChiSquare, Subgroups
@@ -86,7 +86,7 @@ class Analyses:
         params, self._effects = truth.params, truth.true_effects()
         # If recruitment follows the data, there is no population but the trial's own.
         prevalence = params.prevalence if truth.recruitment is None else None
-        self._findings = Finished(
+        self._findings = CompiledAnalysis(
             _findings,
             params,
             spec.patients,

@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 
 from jaxcara.engine.chunks import Chunks
-from jaxcara.engine.finished import Finished
+from jaxcara.engine.compiled_analysis import CompiledAnalysis
 from jaxcara.engine.planner import plan_for
 from jaxcara.engine.sources import Simulated
 from jaxcara.hints import Floats
@@ -47,7 +47,7 @@ def pilot(
     numbers = max(patients, truth.params.mean.size // 4)
     trials = int(np.clip(_MOST_NUMBERS // numbers, _FEWEST_TRIALS, _MOST_TRIALS))
     chunks = Chunks(design, source, plan_for(design, source, patients), trials=trials, seed=0)
-    precision = Finished(_precision, truth.params, patients, analysis)
+    precision = CompiledAnalysis(_precision, truth.params, patients, analysis)
     parts = [precision(chunk.data) for chunk in chunks.run(0, trials)]
     variances, freedom = (np.concatenate(part) for part in zip(*parts, strict=True))
     is_defined = (variances > 0).all(axis=1) & (freedom > 0)

@@ -63,7 +63,7 @@ def _analyses(
     return jax.vmap(lambda own: function(blank.replace(**own), *settings))(tables)
 
 
-class Finished:
+class CompiledAnalysis:
     """`function(data, *settings)` in float64, for finished trials along the first axis.
 
     Building it compiles it, and its results are in NumPy. If it `lists_strata`, so must the
