@@ -27,7 +27,6 @@ from jaxcara.search.simulator import Simulator
 from jaxcara.simulation.results import Simulation
 from jaxcara.simulation.true_target import true_target
 from jaxcara.sizing.applicability import check_judges_by_critical_value
-from jaxcara.sizing.simulated import search_seed
 from jaxcara.spec.trial_spec import TrialSpec
 
 # With a monitor, each step of an exact search is a recursion, so by default it stops at this size.
@@ -285,7 +284,7 @@ def _by_simulation(
         own_means = [null.params.mean[:, -1] for null in global_nulls]
         spans = (float(np.min(own_means)), float(np.max(own_means))), None
     partial = partial_nulls.among(named, test, design.monitoring)
-    search = dataclasses.replace(fresh, seed=search_seed(fresh.seed))
+    search = fresh.for_search()
     calibrated, analysis, worst = _search(
         search, design, global_nulls, [*partial.values()], progress
     )

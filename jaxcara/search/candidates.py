@@ -6,6 +6,7 @@ rejecting too often.
 """
 
 import abc
+import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -49,18 +50,24 @@ def is_far(derivative: float | Floats, difference: float | Floats) -> bool:
     return bool(np.any(np.abs(derivative - difference) > 0.25 * np.abs(difference) + 1e-4))
 
 
+@dataclasses.dataclass
 class Evaluator(abc.ABC):
-    """Call it with a position to get that candidate. It evaluates each design only once."""
+    """Call it with a position to get that candidate. It evaluates each design only once.
 
-    def __init__(
-        self,
-        design: Procedure,
-        settings: Sequence[Setting],
-        scenarios: list[Scenario],
-        run: Simulator,
-    ) -> None:
-        self._design, self._settings = design, settings
-        self._scenarios, self._run = scenarios, run
+    Attributes:
+        scenarios: Those in which the response and the power are found.
+        nulls: Those in which a simulated search holds the type I error.
+        partial_nulls: Those in which it holds the family-wise error.
+    """
+
+    design: Procedure
+    settings: Sequence[Setting]
+    scenarios: list[Scenario]
+    nulls: list[Scenario]
+    partial_nulls: list[Scenario]
+    run: Simulator
+
+    def __post_init__(self) -> None:
         self._known: dict[tuple[float, ...], Candidate] = {}
 
     @property
@@ -69,10 +76,10 @@ class Evaluator(abc.ABC):
         return list(self._known.values())
 
     def values(self, position: Floats) -> tuple[float, ...]:
-        return tuple(each.value_at(x) for each, x in zip(self._settings, position, strict=True))
+        return tuple(each.value_at(x) for each, x in zip(self.settings, position, strict=True))
 
-    def design(self, position: Floats) -> Procedure:
-        return with_values(self._design, self._settings, self.values(position))
+    def design_at(self, position: Floats) -> Procedure:
+        return with_values(self.design, self.settings, self.values(position))
 
     def __call__(self, position: Floats) -> Candidate:
         if (values := self.values(position)) not in self._known:
@@ -87,7 +94,7 @@ class Evaluator(abc.ABC):
         return np.stack([self._difference(position, i) for i in range(len(position))], axis=-1)
 
     def _difference(self, position: Floats, i: int) -> Floats:
-        setting = self._settings[i]
+        setting = self.settings[i]
         reach = max(_REACH, setting.is_whole / (setting.high - setting.low))
         step = reach * np.eye(len(position))[i]
         low, high = (position - step).clip(0, 1), (position + step).clip(0, 1)
@@ -98,18 +105,7 @@ class Evaluator(abc.ABC):
 class SimulatedEvaluator(Evaluator):
     """The level is held in the given nulls and partial nulls, and slopes are finite differences."""
 
-    def __init__(
-        self,
-        design: Procedure,
-        settings: Sequence[Setting],
-        scenarios: list[Scenario],
-        nulls: list[Scenario],
-        partial_nulls: list[Scenario],
-        run: Simulator,
-    ) -> None:
-        super().__init__(design, settings, scenarios, run)
-        self._nulls, self._partial_nulls = nulls, partial_nulls
-        self._last_slopes: tuple[Floats, Floats] | None = None
+    _last_slopes: tuple[Floats, Floats] | None = None
 
     def slopes(self, position: Floats) -> Floats:
         """A difference is reused at every position that it spans."""
@@ -121,18 +117,18 @@ class SimulatedEvaluator(Evaluator):
         """It is at least the large-sample one, as a few nulls cannot vouch for a lower value."""
         from scipy import stats
 
-        results = [self._run.keeping_statistics()(design, null) for null in self._nulls]
-        test, alpha, arms = self._run.analysis, self._run.alpha, len(self._nulls[0].arms)
+        results = [self.run.keeping_statistics()(design, null) for null in self.nulls]
+        test, alpha, arms = self.run.analysis, self.run.alpha, len(self.nulls[0].arms)
         freedom = arms - 1 if test.is_omnibus(arms) else 1
         usual = stats.chi2.isf(alpha, freedom) if test.sides == 2 else stats.norm.isf(alpha)
         value = max(float(np.ceil(1000 * usual) / 1000), *map(safe_critical_value, results))
-        return thresholds.raised_for(self._run, design, value, self._partial_nulls)
+        return thresholds.raised_for(self.run, design, value, self.partial_nulls)
 
     def _evaluate(self, position: Floats) -> Candidate:
-        design, responses, powers = self.design(position), [], []
+        design, responses, powers = self.design_at(position), [], []
         value = self.critical_value(design)
-        for scenario in self._scenarios:
-            result = self._run.at_critical_value(value)(design, scenario)
+        for scenario in self.scenarios:
+            result = self.run.at_critical_value(value)(design, scenario)
             # The true means of the patients' cells vary less than their responses.
             total = (result["patients"].mean * scenario.truth.average_mean).sum()
             responses.append(total / result.patients)
@@ -148,19 +144,19 @@ class MonitoredEvaluator(SimulatedEvaluator):
 
     @functools.cached_property
     def _checks(self) -> list[thresholds.LevelCheck]:
-        return thresholds.simulated_checks(self._run, self._nulls + self._partial_nulls)
+        return thresholds.simulated_checks(self.run, self.nulls + self.partial_nulls)
 
     def critical_value(self, design: Procedure) -> float:
         assert design.monitoring
-        alpha = self._run.alpha
+        alpha = self.run.alpha
         highest = design.monitoring.loosest(alpha)
         self._factor = thresholds.loosest(design, alpha, self._checks, self._factor, highest)
         return self._factor
 
     def _evaluate(self, position: Floats) -> Candidate:
-        factor = self.critical_value(self.design(position))
-        design = thresholds.loosened(self.design(position), factor, self._run.alpha)
-        results = [self._run(design, scenario) for scenario in self._scenarios]
+        factor = self.critical_value(self.design_at(position))
+        design = thresholds.loosened(self.design_at(position), factor, self.run.alpha)
+        results = [self.run(design, scenario) for scenario in self.scenarios]
         means = np.array([[r["horizon_response"].mean, power_in(r)] for r in results])
         return Candidate(position, means[:, 0], means[:, 1], factor)
 
@@ -168,22 +164,17 @@ class MonitoredEvaluator(SimulatedEvaluator):
 class ExactEvaluator(Evaluator):
     """The level is held over the whole null, and slopes are autodiff's where results are smooth."""
 
-    def __init__(
-        self,
-        design: Procedure,
-        settings: Sequence[Setting],
-        scenarios: list[Scenario],
-        run: Simulator,
-    ) -> None:
-        super().__init__(design, settings, scenarios, run)
-        self._params = scenarios[0].params
-        self._rates = np.concatenate([scenario.params.mean for scenario in scenarios])
+    # For each setting, whether the results jump in it. It is decided at the first position.
+    _jumps: list[bool] | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._params, run = self.scenarios[0].params, self.run
+        self._rates = np.concatenate([scenario.params.mean for scenario in self.scenarios])
         self._null = WholeNull(run.analysis, self._params, run.patients, run.alpha)
-        # For each setting, whether the results jump in it. It is decided at the first position.
-        self._jumps: list[bool] | None = None
 
     def _evaluate(self, position: Floats) -> Candidate:
-        found = outcomes(self.design(position), self._params, self._run.patients)
+        found = outcomes(self.design_at(position), self._params, self.run.patients)
         value, worst = self._null.calibrated(found.coefficients)
         responses = expected_responses(found.lattice, found.coefficients, self._rates)
         powers = self._null.rejection_rates(found.coefficients, value, self._rates)
@@ -195,7 +186,7 @@ class ExactEvaluator(Evaluator):
             differences = super().slopes(position)[0]
             self._jumps = [
                 each.is_whole or is_far(slopes[0, :, i].sum(), differences[:, i].sum())
-                for i, each in enumerate(self._settings)
+                for i, each in enumerate(self.settings)
             ]
         for i, jumps in enumerate(self._jumps):
             if jumps or not np.isfinite(slopes[..., i]).all():
@@ -203,18 +194,18 @@ class ExactEvaluator(Evaluator):
         return slopes
 
     def _by_autodiff(self, position: Floats) -> Floats:
-        design, value, null = self.design(position), self(position).critical_value, self._null
-        directions = [direction_of(design, each) for each in self._settings]
-        found = outcomes(design, self._params, self._run.patients, directions)
+        design, value, null = self.design_at(position), self(position).critical_value, self._null
+        directions = [direction_of(design, each) for each in self.settings]
+        found = outcomes(design, self._params, self.run.patients, directions)
         worst = null.worst(found.coefficients * (null.statistics > value)).rates
         rates = np.concatenate([self._rates, worst[None]])
         # The critical value follows the level, and each unit of level is worth this much power.
-        nearby = null.upper_points(found.coefficients, worst, *self._run.alpha * np.r_[0.8, 1.2])
+        nearby = null.upper_points(found.coefficients, worst, *self.run.alpha * np.r_[0.8, 1.2])
         gains = np.ptp([null.rejection_rates(found.coefficients, c, rates) for c in nearby], axis=0)
         worth = gains[:-1] / max(gains[-1], 1e-12)
         columns = []
         values = self.values(position)
-        for each, own, table in zip(self._settings, values, found.slopes, strict=True):
+        for each, own, table in zip(self.settings, values, found.slopes, strict=True):
             rejections = null.rejection_rates(table, value, rates)
             responses = expected_responses(found.lattice, table, self._rates)
             # The derivative of the setting's value in its position.

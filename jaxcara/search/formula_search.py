@@ -1,7 +1,7 @@
 """A target's best setting by the large-sample power: where a search on the finite trial starts."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import chex
@@ -16,6 +16,7 @@ from jaxcara.model.ranges import Range
 from jaxcara.model.scenario import Scenario
 from jaxcara.procedures.procedure import Procedure
 from jaxcara.search.settings import Setting, with_values
+from jaxcara.search.simulator import Simulator
 from jaxcara.sizing.fixed_sample import FixedSampleFormula
 from jaxcara.sizing.noncentrality import Population, noncentrality
 from jaxcara.sizing.rejection import CriticalRegion, type_two_error
@@ -108,23 +109,24 @@ def _search(setting: Setting) -> Callable[..., _Point]:
     return search
 
 
+def formulas(
+    design: Procedure, scenarios: Iterable[Scenario], run: Simulator
+) -> list[FixedSampleFormula]:
+    """In each scenario, the formula for the power of the trial that `run` would simulate."""
+    return [FixedSampleFormula(design, each, run.analysis, run.alpha) for each in scenarios]
+
+
 def propose(
-    design: Procedure,
-    setting: Setting,
-    scenarios: list[Scenario],
-    analysis: Method,
-    patients: int,
-    alpha: float,
-    goal: float,
+    design: Procedure, setting: Setting, scenarios: list[Scenario], run: Simulator, goal: float
 ) -> Proposal:
-    models = [FixedSampleFormula(design, scenario, analysis, alpha) for scenario in scenarios]
+    models, patients = formulas(design, scenarios, run), run.patients
     span, cases = np.array([setting.low, setting.high]), _cases(models, patients)
     # The program depends only on where the setting is in the design, and on its range's scale.
     kind = (1.0, 1e3) if setting.is_logarithmic else (0.0, 1.0)
     search = _search(setting._replace(value=0.0, range=Range(), low=kind[0], high=kind[1]))
     # A test's freedom and critical value can move with the shares, so search until they settle.
     for _ in range(_MOST_ROUNDS):
-        points = run_once(search, design, analysis, cases, span, goal)
+        points = run_once(search, design, run.analysis, cases, span, goal)
         least = np.nan_to_num(points.power.min(axis=1), nan=-1)
         if least.max() < 0:
             raise SolveError(f"the target could not be solved at any value of {setting.name}.")
@@ -133,7 +135,7 @@ def propose(
         if models[0].has_fixed_region(patients):
             break
         tuned, before = with_values(design, [setting], [value]), cases[1]
-        cases = _cases([FixedSampleFormula(tuned, t, analysis, alpha) for t in scenarios], patients)
+        cases = _cases(formulas(tuned, scenarios, run), patients)
         if np.allclose(cases[1][:2], before[:2], rtol=1e-4):
             break
     harm = np.asarray(points.harm)

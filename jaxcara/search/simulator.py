@@ -10,6 +10,7 @@ from jaxcara.procedures.procedure import Procedure
 from jaxcara.simulation.options import RunOptions
 from jaxcara.simulation.results import Simulation
 from jaxcara.simulation.simulate import evaluate
+from jaxcara.sizing.simulated import search_seed
 from jaxcara.spec.trial_spec import TrialSpec
 
 
@@ -43,6 +44,10 @@ class Simulator:
 
     def at_critical_value(self, value: float) -> "Simulator":
         return dataclasses.replace(self, analysis=self.analysis.replace(critical_value=value))
+
+    def for_search(self, stage: int = 0) -> "Simulator":
+        """It has other trials than this one, which can then confirm what the search finds."""
+        return dataclasses.replace(self, seed=search_seed(self.seed, stage))
 
     def keeping_statistics(self) -> "Simulator":
         """Its results keep each trial's test statistic."""

@@ -24,16 +24,15 @@ from jaxcara.search.candidates import (
     SimulatedEvaluator,
 )
 from jaxcara.search.climbing import best_between, climb
-from jaxcara.search.formula_search import moves_the_formula, propose
+from jaxcara.search.formula_search import formulas, moves_the_formula, propose
 from jaxcara.search.levels import error_rate
 from jaxcara.search.notes import FAILING_SOLVES, cost_of_few_trials
 from jaxcara.search.settings import Setting, settings_to_search, values_in, with_values
 from jaxcara.search.simulator import Simulator
 from jaxcara.simulation.results import Simulation
 from jaxcara.sizing.applicability import check_judges_by_critical_value
-from jaxcara.sizing.fixed_sample import FixedSampleFormula
 from jaxcara.sizing.power import choose_power_model
-from jaxcara.sizing.simulated import power_in, search_seed
+from jaxcara.sizing.simulated import power_in
 from jaxcara.spec.trial_spec import TrialSpec
 from jaxcara.targets.ethics import mean_response
 
@@ -95,38 +94,40 @@ class _Task:
     settings: list[Setting]
     effects: dict[str, Scenario]
     partial_nulls: dict[str, Scenario]
-    analysis: Method
-    patients: int
-    alpha: float
+    run: Simulator
     goal: float
 
     @property
+    def scenarios(self) -> list[Scenario]:
+        return list(self.effects.values())
+
+    @property
     def has_formula(self) -> bool:
-        layout = next(iter(self.effects.values())).params.layout
-        return choose_power_model(self.design, layout, self.analysis).is_differentiable
+        layout = self.scenarios[0].params.layout
+        return choose_power_model(self.design, layout, self.run.analysis).is_differentiable
 
     def outcome(self, values: Sequence[float]) -> Tuning:
         """What the formulas say of these values."""
         design, notes = with_values(self.design, self.settings, values), list[str]()
         powers, responses = dict.fromkeys(self.effects, np.nan), {}
-        for name, scenario in self.effects.items() if self.has_formula else ():
-            model = FixedSampleFormula(design, scenario, self.analysis, self.alpha)
-            powers[name] = model.power(self.patients).power
+        models = formulas(design, self.scenarios, self.run) if self.has_formula else []
+        for name, model in zip(self.effects, models, strict=False):
+            powers[name] = model.power(self.run.patients).power
+            responses[name] = float(mean_response(model.allocation, model.population.params))  # type: ignore[arg-type]
             notes += model.design_notes
-            responses[name] = float(mean_response(model.allocation, scenario.params))  # type: ignore[arg-type]
         named = {each.name: value for each, value in zip(self.settings, values, strict=True)}
         first = self.settings[0].name, values[0]
         return Tuning(
-            design, *first, powers, responses, {}, None, tuple(notes), self.analysis, named
+            design, *first, powers, responses, {}, None, tuple(notes), self.run.analysis, named
         )
 
     def refusal(self, powers: Mapping[str, float], values: Mapping[str, float]) -> InputError:
         hardest = min(powers, key=powers.__getitem__)
         where = ", ".join(f"{name} = {value:.4g}" for name, value in values.items())
         return InputError(
-            f"a power of {self.goal:g} cannot be had with {self.patients:,} patients. The most is "
-            f"{np.floor(1000 * powers[hardest]) / 1000:.3f}, in {hardest!r}, at {where}. Ask for "
-            "less, or enrol more."
+            f"a power of {self.goal:g} cannot be had with {self.run.patients:,} patients. The most "
+            f"is {np.floor(1000 * powers[hardest]) / 1000:.3f}, in {hardest!r}, at {where}. Ask "
+            "for less, or enrol more."
         )
 
 
@@ -189,8 +190,7 @@ def tune(
     seed = checks.whole("seed", seed, 0, checks.MAX_SEED)
     first, *others = (scenario.truth for scenario in named.values())
     spec = TrialSpec.of(design, first, patients, analysis, alpha, others)
-    design, patients, alpha = spec.design, spec.patients, spec.alpha
-    goal = checks.within("power", power, alpha, 1, "()")
+    design, goal = spec.design, checks.within("power", power, spec.alpha, 1, "()")
     settings, test = settings_to_search(design, setting, bounds, spec.layout.arms), spec.analysis
     if design.monitoring is None:
         check_judges_by_critical_value(test)
@@ -205,17 +205,16 @@ def tune(
     if seed and not trials:
         notes.append("With 0 trials nothing is simulated, so the seed is not used.")
 
-    task = _Task(design, settings, effects, partial, test, patients, alpha, goal)
+    run = Simulator(spec.patients, spec.alpha, test, trials, seed)
+    task = _Task(design, settings, effects, partial, run, goal)
     truths = [each.truth for each in (effects | given).values()]
     exact = exact_but_for_looks(exact, design)
-    is_exact = wants_exact(exact, design, truths, patients, _EXACT_LIMIT if trials else 0)
+    is_exact = wants_exact(exact, design, truths, run.patients, _EXACT_LIMIT if trials else 0)
     proposed, flat = _propose(task)
     if trials or is_exact:
         own_nulls = nulls.on_edge(test, (given or effects).values())
         levels = nulls.distinct(own_nulls + nulls.around(test, effects.values()))
-        tuned = _on_trials(
-            task, proposed, levels, is_exact, trials, seed, progress or (lambda _: None)
-        )
+        tuned = _on_trials(task, proposed, levels, is_exact, progress or (lambda _: None))
     else:
         tuned = _by_formula_alone(task, proposed)
     notes += [f"The mean response does not depend on {name} in these scenarios." for name in flat]
@@ -250,12 +249,10 @@ def _with_power(named: dict[str, Scenario], test: Method, design: Procedure) -> 
 def _propose(task: _Task) -> tuple[Tuning, list[str]]:
     """Tune each setting in turn by formula. Also name those that do not move the response."""
     values, flat = [each.value_at(each.position_of(each.value)) for each in task.settings], []
-    scenarios = list(task.effects.values())
     for i, each in enumerate(task.settings):
         if task.has_formula and moves_the_formula(each):
             design = with_values(task.design, task.settings, values)
-            numbers = task.patients, task.alpha, task.goal
-            values[i], is_flat = propose(design, each, scenarios, task.analysis, *numbers)
+            values[i], is_flat = propose(design, each, task.scenarios, task.run, task.goal)
             if is_flat:
                 flat.append(each.name)
     return task.outcome(values), flat
@@ -268,9 +265,8 @@ def _by_formula_alone(task: _Task, proposed: Tuning) -> Tuning:
     if not _has_power(proposed.power, task.goal - 1e-5):
         raise task.refusal(proposed.power, proposed.values)
     notes = list(proposed.warnings)
-    for scenario in task.effects.values():
-        model = FixedSampleFormula(proposed.design, scenario, task.analysis, task.alpha)
-        notes += model.notes + model.notes_at(task.patients)
+    for model in formulas(proposed.design, task.scenarios, task.run):
+        notes += model.notes + model.notes_at(task.run.patients)
     return dataclasses.replace(proposed, warnings=tuple(notes))
 
 
@@ -283,39 +279,37 @@ def _on_trials(
     proposed: Tuning,
     levels: list[Scenario],
     is_exact: bool,
-    trials: int,
-    seed: int,
     progress: Callable[[float], None],
 ) -> Tuning:
     """Search the finite trial from the formula's proposal, and check the result."""
-    scenarios, test, goal, notes = list(task.effects.values()), task.analysis, task.goal, []
-    if test.comparisons == "holm" and len(scenarios[0].arms) > 2:
-        test = test.replace(comparisons="bonferroni")
+    scenarios, fresh, goal, notes = task.scenarios, task.run, task.goal, []
+    if fresh.analysis.comparisons == "holm" and len(scenarios[0].arms) > 2:
+        bonferroni = fresh.analysis.replace(comparisons="bonferroni")
+        fresh = dataclasses.replace(fresh, analysis=bonferroni)
         notes.append("Holm's steps have no single critical value, so the test is Bonferroni's.")
-    fresh = Simulator(task.patients, task.alpha, test, trials, seed)
     best, values = _best_candidate(task, proposed, levels, is_exact, fresh, progress)
     tuned = task.outcome(values)
     powers = dict(zip(task.effects, best.powers.tolist(), strict=True))
-    if not _has_power(powers, task.goal) and not _has_power(proposed.power, task.goal - 1e-5):
+    if not _has_power(powers, goal) and not _has_power(proposed.power, goal - 1e-5):
         raise task.refusal(powers, tuned.values)
     if task.design.monitoring is None:
         fresh = fresh.at_critical_value(best.critical_value)
     else:
-        design = thresholds.loosened(tuned.design, best.critical_value, task.alpha)
+        design = thresholds.loosened(tuned.design, best.critical_value, fresh.alpha)
         moved = values_in(design, task.settings)
         tuned = dataclasses.replace(tuned, design=design, values=moved, value=moved[tuned.setting])
-    checked = {name: fresh(tuned.design, each) for name, each in task.effects.items() if trials}
+    checked = {
+        name: fresh(tuned.design, each) for name, each in task.effects.items() if fresh.trials
+    }
     familywise: dict[str, Simulation] = {}
     if is_exact:
-        level, faults = (
-            best.level,
-            [_short_of_power(n, p, task.goal) for n, p in powers.items() if p < goal],
-        )
+        level = best.level
+        faults = [_short_of_power(name, own, goal) for name, own in powers.items() if own < goal]
     else:
         in_null = functools.partial(fresh, thresholds.unbound(tuned.design))
         familywise = {name: in_null(each) for name, each in task.partial_nulls.items()}
-        level, faults = _check(checked, [*map(in_null, levels), *familywise.values()], task.goal)
-        notes += cost_of_few_trials(trials, task.alpha, _FINAL_TRIALS)
+        level, faults = _check(checked, [*map(in_null, levels), *familywise.values()], goal)
+        notes += cost_of_few_trials(fresh.trials, fresh.alpha, _FINAL_TRIALS)
         notes += partial_nulls.not_held(in_null, scenarios, fresh.analysis, task.design.monitoring)
         notes += _level_at_other_rates(tuned.design, scenarios, fresh)
     if any(result.unconverged for result in checked.values()):
@@ -344,17 +338,18 @@ def _best_candidate(
     progress: Callable[[float], None],
 ) -> tuple[Candidate, tuple[float, ...]]:
     """The best design and its settings' values. The search does not use the `fresh` trials."""
-    scenarios, goal = list(task.effects.values()), task.goal
-    parts, direction = (task.design, task.settings, scenarios), scenarios[0].params.layout.direction
-
-    def simulated(stage: int, trials: int) -> Evaluator:
-        kind = SimulatedEvaluator if task.design.monitoring is None else MonitoredEvaluator
-        run = dataclasses.replace(fresh, trials=trials, seed=search_seed(fresh.seed, stage))
-        return kind(*parts, levels, list(task.partial_nulls.values()), run)
-
+    goal, direction = task.goal, task.scenarios[0].params.layout.direction
     if not (is_exact or levels):
         raise InputError("no arm can be worse by the margin here. Add a scenario that is a null.")
-    evaluator = ExactEvaluator(*parts, fresh) if is_exact else simulated(0, fresh.trials)
+    simulated = SimulatedEvaluator if task.design.monitoring is None else MonitoredEvaluator
+    evaluator: Evaluator = (ExactEvaluator if is_exact else simulated)(
+        task.design,
+        task.settings,
+        task.scenarios,
+        levels,
+        list(task.partial_nulls.values()),
+        fresh.for_search(),
+    )
     starts = [
         np.array([each.position_of(x) for each, x in zip(task.settings, values, strict=True)])
         for values in (proposed.values.values(), [each.value for each in task.settings])
@@ -366,7 +361,9 @@ def _best_candidate(
         # The search favours a design whose power was overestimated. New trials measure that bias,
         # and a short climb then aims higher by as much.
         many = min(_FINAL_TRIALS * fresh.trials, checks.MAX_TRIALS)
-        final = simulated(1, many)
+        final = dataclasses.replace(
+            evaluator, run=dataclasses.replace(fresh.for_search(1), trials=many)
+        )
         bias = best.powers - final(best.position).powers
         aim = goal + _MARGIN * (goal * (1 - goal) / many) ** 0.5
         moved = climb(evaluator, [best.position], aim + bias, direction, is_near=True)
