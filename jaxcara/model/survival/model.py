@@ -82,6 +82,7 @@ class SurvivalModel(ResponseModel):
         self, data: "TrialData", smoothing: Number | None
     ) -> tuple["TrialData", Array]:
         """A mean is the time at risk per event, and its variance grows with patients per event."""
+        assert data.exposure is not None
         added = 0 if smoothing is None else smoothing
         average, patients_per_event = (
             _per_event(table, data.observed, added) for table in (data.exposure, data.assigned)
