@@ -20,7 +20,7 @@ from jaxcara.conduct.real_spec import RealTrialSpec
 from jaxcara.conduct.rerandomization import NOT_RUN, Rerandomization, rerandomize, stagewise_rank
 from jaxcara.engine.compiled_analysis import blank_data
 from jaxcara.errors import InputError, warn_of
-from jaxcara.hints import Floats
+from jaxcara.hints import Floats, Values
 from jaxcara.inference.method import Method
 from jaxcara.inference.results import Conclusion, DegreesOfFreedom
 from jaxcara.inference.wald import Wald
@@ -83,7 +83,7 @@ class Analysis:
     monitoring: Monitor | None = None
     looks: list[HeldLook] = dataclasses.field(default_factory=list)
     hazard_ratio: Effect | None = None
-    exposure: Floats | None = None
+    exposure: Values | None = None
     curves: list[survival.Curve] | None = None
     medians: Effect | None = None
     degrees_of_freedom: dict[str, DegreesOfFreedom] = dataclasses.field(default_factory=dict)
@@ -220,7 +220,12 @@ def _analyzed(
         design.monitoring,
         looks,
         **spec.responses.further_results(data, overall, 2 * alpha / (method.sides or 2)),
-        degrees_of_freedom={name: test.freedom for name, test in tests.items() if test.freedom},
+        degrees_of_freedom={
+            name: test.freedom
+            for name, test in tests.items()
+            if test.freedom and not np.isnan(test.statistic)
+        },
+        exposure=data.exposure,
         arms_left_out=arms_left_out,
         arm_statistics=np.asarray(own.z),
     )

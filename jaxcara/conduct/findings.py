@@ -36,14 +36,8 @@ class Tested(NamedTuple):
 
     conclusion: Conclusion
     z: Values
-    freedom: DegreesOfFreedom
+    outcome: Outcome
     arms_left_out: Values
-
-    @property
-    def outcome(self) -> Outcome:
-        found = self.conclusion
-        freedom = None if np.isnan(found.statistic) else self.freedom
-        return Outcome(float(found.statistic), float(found.p_value), int(found.left_out), freedom)
 
 
 def _evidence(analysis: Method, data: TrialData) -> tuple[Evidence, Array, Array]:
@@ -67,13 +61,16 @@ def tested(analysis: Method, data: TrialData, alpha: float) -> Tested:
         p_value=np.where(varies & np.isnan(found.statistic), np.nan, found.p_value)[()],
         arm_p_values=np.where(varies & np.isnan(evidence.z), np.nan, found.arm_p_values),
     )
-    return Tested(found, evidence.z, analysis.degrees_of_freedom(evidence), arms_left_out)
+    freedom = analysis.degrees_of_freedom(evidence)
+    outcome = Outcome(float(found.statistic), float(found.p_value), int(found.left_out), freedom)
+    return Tested(found, evidence.z, outcome, arms_left_out)
 
 
 def dispersion_check(analysis: Method, data: TrialData) -> Dispersion | None:
     """For Poisson counts, compare their variance with their mean."""
-    is_poisson = data.layout.family.has_poisson_variance
-    return run_once(_dispersion_check, analysis, data) if is_poisson else None
+    if not data.layout.family.has_poisson_variance:
+        return None
+    return run_once(_dispersion_check, analysis, data)
 
 
 def other_tests(spec: TrialSpec, data: TrialData) -> tuple[dict[str, Outcome], dict[str, str]]:
@@ -109,8 +106,5 @@ def other_tests(spec: TrialSpec, data: TrialData) -> tuple[dict[str, Outcome], d
         others["quasi-poisson"] = ChiSquare(statistic, layout.arms - 1, residual)
     for name, test in others.items():
         freedom = DegreesOfFreedom(int(test.rank), float(test.freedom))
-        has_statistic = not np.isnan(test.statistic)
-        tests[name] = Outcome(
-            float(test.statistic), float(test.p_value), None, freedom if has_statistic else None
-        )
+        tests[name] = Outcome(float(test.statistic), float(test.p_value), None, freedom)
     return tests, withheld

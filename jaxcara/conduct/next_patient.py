@@ -25,7 +25,7 @@ from jaxcara.engine.result import FinishedTrial
 from jaxcara.engine.sources import Script
 from jaxcara.engine.trial import checked_choice, is_distribution
 from jaxcara.errors import InputError, unknown, warn_of
-from jaxcara.hints import Bools, Floats
+from jaxcara.hints import Bools, Floats, Values
 from jaxcara.inference.method import Method
 from jaxcara.model.data import cell_means
 from jaxcara.model.labels import label_key
@@ -67,7 +67,7 @@ class NextPatient:
     impossible_rows: list[int]
     warnings: tuple[str, ...]
     active: Bools | None = None
-    exposure: Floats | None = None
+    exposure: Values | None = None
 
 
 def _replay_and_choose(

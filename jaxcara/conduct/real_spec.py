@@ -24,7 +24,7 @@ from jaxcara.inference.observed import (
 )
 from jaxcara.model.truth import Truth
 from jaxcara.monitoring.monitor import Monitor
-from jaxcara.monitoring.stopping_rule import Schedule, StoppingRule
+from jaxcara.monitoring.stopping_rule import StoppingRule
 from jaxcara.spec.trial_spec import TrialSpec, chosen_analysis
 
 
@@ -77,24 +77,21 @@ class RealTrialSpec(TrialSpec):
         )
         return notes_on_choice(used, planned, self._comparison)
 
-    @cached_property
-    def _planned_looks(self) -> tuple[Monitor, Schedule] | tuple[None, None]:
-        monitor = self.design.monitoring
-        return (None, None) if monitor is None else self.responses.as_planned(monitor, self.history)
-
     @property
     def monitor(self) -> Monitor | None:
         """The design's monitor, without any look that falls on the date of the next."""
-        return self._planned_looks[0]
+        given = self.design.monitoring
+        return None if given is None else self.responses.as_planned(given, self.history)[0]
 
     @cached_property
     def stopping_rule(self) -> StoppingRule | None:
         """With the looks held as planned. `Interim` adds a look at the present data."""
-        monitor, schedule = self._planned_looks
-        if monitor is None or self.design.monitoring is None:
+        given = self.design.monitoring
+        if given is None:
             return None
-        if self.known >= self.design.monitoring.looks[0]:
+        if self.known >= given.looks[0]:
             self.need_dates()
+        monitor, schedule = self.responses.as_planned(given, self.history)
         return StoppingRule.of(
             monitor, self.requested_analysis, self.expected_counts, self.alpha, schedule
         )

@@ -36,7 +36,6 @@ class FurtherResults(TypedDict, total=False):
     """The fields of an `Analysis` that only some kinds of response fill in."""
 
     hazard_ratio: Effect
-    exposure: Floats
     curves: list[Curve]
     medians: Effect
 
@@ -135,12 +134,12 @@ class _SurvivalHandling(ResponseHandling):
         return data.observed.any()
 
     def further_results(self, data: TrialData, overall: Effect, alpha: float) -> FurtherResults:
-        _, arm, time, event = data.follow_up
+        assert data.follow_up is not None
+        _, arm, time, event = map(np.asarray, data.follow_up)
         curves = [kaplan_meier(time[arm == k], event[arm == k]) for k in range(data.layout.arms)]
         medians = [(curve.median, *median_interval(curve, alpha)) for curve in curves]
         return {
             "hazard_ratio": Effect(*np.exp(overall)),
-            "exposure": data.exposure,
             "curves": curves,
             "medians": Effect(*np.transpose(medians)),
         }
