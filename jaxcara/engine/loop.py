@@ -73,7 +73,8 @@ class _Loop:
         self._leaving, self._looks = leaving, None
         self._delivery = plan.execution.delivery(procedure, source, plan, draws)
         self._recruit = source.recruiter(plan.execution.scatters)
-        if plan.stopping_rule is not None and self._delivery.allows_looks:
+        # If the data are built from the log at the end, the looks are held then too.
+        if plan.stopping_rule is not None and not self._delivery.reads_log_at_end:
             self._looks = Looks(plan.stopping_rule, procedure, plan, self._delivery)
 
     def _start(self) -> _Progress:
@@ -91,7 +92,7 @@ class _Loop:
             n_observed=self._looks and zero,
             cohort_tables=None if self._delivery.cohort is None else response_tables(data),
         )
-        records = plan.init_records("checkpoint", layout)
+        records = {} if plan.checkpoints is None else plan.init_records("checkpoint", layout)
         looks = None if self._looks is None else self._looks.start(trial)
         # With constant ends, a single stretch is a scan, which `jax.grad` can run backwards.
         return _Progress(trial, np.int32(0), zero, records, looks)
@@ -192,5 +193,5 @@ def run(
     def enrol(leaving: Array | None) -> FinishedTrial:
         return map_loop(one, (number, leaving))
 
-    trial = timing_of(source.params.layout).run(enrol, source, plan, key, number, vectorize)
+    trial = timing_of(source.params.layout).run(enrol, source, plan, Draws(key, number), vectorize)
     return vectorize(plan.finish_records)(trial)

@@ -45,11 +45,9 @@ def plan_for(
     execution = _fastest(
         procedure, source, patients, stopping_rule is not None, bool(track), may_list
     )
-    plan = Plan(patients, execution, (Diagnostics(), *recorders), stopping_rule)
-    if not track:
-        return plan
-    checkpoints = np.array([0, *track, patients], np.int32)
-    return plan.replace(checkpoints=checkpoints, recorders=(*plan.recorders, Checkpoints()))
+    checkpoints = np.array([0, *track, patients], np.int32) if track else None
+    kept = Diagnostics(), Checkpoints(), *recorders
+    return Plan(patients, execution, kept, stopping_rule, checkpoints)
 
 
 def logged_plan(
@@ -90,6 +88,7 @@ def _fastest(
     defers = is_unread and (scatters or source.is_late) and patients <= _MAX_DEFERRED_PATIENTS
     if defers:
         delivery = Deferred
+    # A look comes at one particular response, and a bucket does not keep their order.
     elif not (lists_strata or has_looks) and suits_buckets(procedure, source, patients):
         delivery = Buckets
 

@@ -7,8 +7,9 @@ each of them keeps one record, which is a pytree of arrays:
 - `update` returns the record after an event. The recorder's `trigger` says which events it gets.
 - `finish` runs once the trial has ended. It can tidy the record, or build results from it.
 
-A recorder that is not in the plan is never traced, and so costs nothing. To keep something new,
-write a subclass and pass it to `plan_for`. `recorders.py` has the usual ones.
+A recorder is never traced, and so costs nothing, unless the plan lists it and has its kind of
+event. To keep something new, write a subclass and pass it to `plan_for`. `recorders.py` has the
+usual ones.
 
 A monitored trial runs on past its stop, so that a batch of trials stays in step. A record is then
 set back to what it was at the stop, unless it `has_patient_rows`. A survival trial's end is found

@@ -38,14 +38,14 @@ class Source(Module, abc.ABC):
         """They give the trial's layout, costs and grid."""
 
     @property
-    @abc.abstractmethod
     def is_late(self) -> bool:
         """Whether a complete response can arrive after the next patient has enrolled."""
+        return True
 
     @property
-    @abc.abstractmethod
     def can_be_missing(self) -> bool:
         """Whether a response can be NaN, which stands for one that never arrives."""
+        return True
 
     @abc.abstractmethod
     def recruiter(self, has_many_strata: bool) -> Recruiter:
@@ -199,9 +199,6 @@ class Script(Source):
     responses: Array
     times: Array
     shift: Number | None = None
-
-    is_late = True
-    can_be_missing = True
 
     @property
     def params(self) -> Parameters:

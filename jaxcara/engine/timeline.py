@@ -90,8 +90,8 @@ _Enrolled = tuple[FinishedTrial, _Dates]
 
 
 class Timeline:
-    def __init__(self, source: Source, plan: Plan, key: Array, vectorize: Vectorize) -> None:
-        self._source, self._plan, self._key, self._vectorize = source, plan, key, vectorize
+    def __init__(self, source: Source, plan: Plan, draws: Draws) -> None:
+        self._source, self._plan, self._draws = source, plan, draws
         rule = plan.stopping_rule
         self._events, self._duration = source.ending(None if rule is None else rule.counts[-1])
 
@@ -100,7 +100,7 @@ class Timeline:
 
     def _dates(self, trial: FinishedTrial, number: Array) -> _Dates:
         plan = self._plan
-        entries = self._source.entries(Draws(self._key, number), plan.rows, plan.patients)
+        entries = self._source.entries(self._draws._replace(number=number), plan.rows, plan.patients)
         strata, arms, responses = log_columns(self._log(trial))
         entry = jnp.where(jnp.arange(len(arms)) < plan.patients, entries[: len(arms)], jnp.inf)
         time, is_event = unsigned(responses)
@@ -155,8 +155,8 @@ class Timeline:
             is_short=is_short & (date == end),
         )
 
-    def run(self, enrol: Enrol, numbers: Array) -> FinishedTrial:
-        rule, each = self._plan.stopping_rule, self._vectorize
+    def run(self, enrol: Enrol, each: Vectorize) -> FinishedTrial:
+        rule, numbers = self._plan.stopping_rule, self._draws.number
 
         def enrolled(leaving: Array | None) -> _Enrolled:
             trial = enrol(leaving)

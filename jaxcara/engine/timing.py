@@ -14,6 +14,7 @@ from jaxcara.engine.delivery.at_risk import AtRisk
 from jaxcara.engine.delivery.base import Delivery
 from jaxcara.engine.delivery.queue import Queue, records_by_cohort
 from jaxcara.engine.plan import Plan
+from jaxcara.engine.randomness import Draws
 from jaxcara.engine.recorders import RESPONSE, PatientLog
 from jaxcara.engine.result import FinishedTrial
 from jaxcara.engine.sources import Source
@@ -33,15 +34,9 @@ class Timing:
         return Queue if source.is_late or records_by_cohort(procedure) else Delivery
 
     def run(
-        self,
-        enrol: Enrol,
-        source: Source,
-        plan: Plan,
-        key: Array,
-        numbers: Array,
-        vectorize: Vectorize,
+        self, enrol: Enrol, source: Source, plan: Plan, draws: Draws, vectorize: Vectorize
     ) -> FinishedTrial:
-        """Bring the trials with these numbers to their end. `enrol` runs their patient loops."""
+        """Bring the trials that have these draws to their end. `enrol` runs their patient loops."""
         return enrol(None)
 
     def responses(self, trial: FinishedTrial) -> Array:
@@ -66,15 +61,9 @@ class _CalendarTiming(Timing):
         return AtRisk
 
     def run(
-        self,
-        enrol: Enrol,
-        source: Source,
-        plan: Plan,
-        key: Array,
-        numbers: Array,
-        vectorize: Vectorize,
+        self, enrol: Enrol, source: Source, plan: Plan, draws: Draws, vectorize: Vectorize
     ) -> FinishedTrial:
-        return Timeline(source, plan, key, vectorize).run(enrol, numbers)
+        return Timeline(source, plan, draws).run(enrol, vectorize)
 
     def responses(self, trial: FinishedTrial) -> Array:
         assert trial.data.follow_up is not None

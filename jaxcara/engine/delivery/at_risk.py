@@ -39,7 +39,6 @@ class AtRisk(Delivery):
     recorders = (PatientLog(),)
     is_immediate = False
     reads_log_at_end = True
-    allows_looks = False
 
     def start(self) -> _Exits | None:
         plan, source = self._plan, self._source

@@ -51,15 +51,13 @@ class Delivery:
     Attributes:
         recorders: The recorders that it needs: a log, if responses wait in one.
         is_immediate: Whether each response is in the data before the next patient enrols.
-        reads_log_at_end: Whether the final data are built from the log.
-        allows_looks: Whether the loop can hold a look as soon as enough responses have arrived.
+        reads_log_at_end: Whether the data are built from the log after the loop, and not in it.
         numbers_per_cell: The numbers that it holds for each cell and each patient.
     """
 
     recorders: ClassVar[tuple[PatientLog, ...]] = ()
     is_immediate: ClassVar[bool] = True
     reads_log_at_end: ClassVar[bool] = False
-    allows_looks: ClassVar[bool] = True
     numbers_per_cell: ClassVar[int] = 0
 
     def __init__(self, procedure: Procedure, source: Source, plan: Plan, draws: Draws) -> None:

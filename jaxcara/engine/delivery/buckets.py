@@ -28,8 +28,6 @@ class Buckets(Delivery):
     """For each enrolment and cell: the count, the sum and, unless binary, the sum of squares."""
 
     is_immediate = False
-    # A look comes at one particular response, and a bucket does not keep their order.
-    allows_looks = False
     numbers_per_cell = 3
 
     @staticmethod

@@ -10,4 +10,3 @@ class Deferred(Delivery):
     recorders = (TablesFromLog(),)
     is_immediate = False
     reads_log_at_end = True
-    allows_looks = False
