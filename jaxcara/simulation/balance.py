@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxcara.hints import Floats, Ints
+from jaxcara.hints import Floats, Values
 from jaxcara.model.parameters import Layout
 from jaxcara.model.scenario import Scenario
 
@@ -14,7 +14,7 @@ def has_many_strata(layout: Layout) -> bool:
     return layout.strata > MOST_LISTED_STRATA
 
 
-def by_level(table: Floats, levels: tuple[int, ...], rows: Ints | None = None) -> Floats:
+def by_level(table: Floats, levels: tuple[int, ...], rows: Values | None = None) -> Floats:
     """Sum `[..., strata, arms]` over all strata, and then in each level of each covariate.
 
     With `rows`, the table is `[trials, rows, arms]`, and those are its strata.

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcara.hints import Floats, Ints
+from jaxcara.hints import Floats, Ints, Values
 from jaxcara.simulation.moments import Moments
 
 
@@ -19,9 +19,9 @@ class Listing(NamedTuple):
     strata: int
 
     @staticmethod
-    def of(rows: Ints, sizes: Floats, strata: int) -> "Listing":
+    def of(rows: Values, sizes: Floats, strata: int) -> "Listing":
         places = np.flatnonzero(sizes[..., 0].T > 0)
-        return Listing(places, rows.T.take(places), strata)
+        return Listing(places, np.take(rows.T, places), strata)
 
 
 class Listed(NamedTuple):
