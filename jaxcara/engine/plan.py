@@ -15,8 +15,6 @@ from jaxcara.tracing.pytrees import Module, static
 if TYPE_CHECKING:
     from jaxcara.engine.delivery.base import Delivery
 
-AnyRecorder = Recorder[Any, Any]
-
 
 def capacity_for(patients: int) -> int:
     """An array length that is a power of two, so that trials of similar size share a program."""
@@ -40,7 +38,7 @@ class Execution(Module):
 
     delivery: "type[Delivery]" = static()
     capacity: int | None = static()
-    recorders: tuple[AnyRecorder, ...]
+    recorders: tuple[Recorder[Any, Any], ...]
     batching: Batching
     final_rows: int | None = static(default=None)
     scatters: bool = static(default=False)
@@ -65,7 +63,7 @@ class Plan(Module):
 
     patients: Setting[int]
     execution: Execution
-    recorders: tuple[AnyRecorder, ...]
+    recorders: tuple[Recorder[Any, Any], ...]
     stopping_rule: StoppingRule | None = None
     checkpoints: Values | None = None
     goes_on: bool = static(default=False)
@@ -84,7 +82,7 @@ class Plan(Module):
         return 0 if self.checkpoints is None else len(self.checkpoints) - 2
 
     @property
-    def recorder_named(self) -> dict[str, AnyRecorder]:
+    def recorder_named(self) -> dict[str, Recorder[Any, Any]]:
         return {each.name: each for each in self.execution.recorders + self.recorders}
 
     def init_records(self, trigger: Trigger, layout: Layout) -> Records:

@@ -1,13 +1,15 @@
 """Make a trial's plan, and choose its speed switches."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from jaxcara.engine.cell_tables import OccupiedStrata
 from jaxcara.engine.delivery.buckets import Buckets, suits_buckets
 from jaxcara.engine.delivery.deferred import Deferred
-from jaxcara.engine.plan import AnyRecorder, Execution, Plan, capacity_for
+from jaxcara.engine.plan import Execution, Plan, capacity_for
+from jaxcara.engine.recorder import Recorder
 from jaxcara.engine.recorders import Checkpoints, Diagnostics, LookHistory, PatientLog
 from jaxcara.engine.sources import Source
 from jaxcara.engine.timing import timing_of
@@ -29,7 +31,7 @@ def plan_for(
     track: Sequence[int] = (),
     stopping_rule: StoppingRule | None = None,
     may_list: bool = False,
-    recorders: Sequence[AnyRecorder] = (),
+    recorders: Sequence[Recorder[Any, Any]] = (),
 ) -> Plan:
     """The plan for running many trials quickly.
 
@@ -46,7 +48,7 @@ def plan_for(
         procedure, source, patients, stopping_rule is not None, bool(track), may_list
     )
     checkpoints = np.array([0, *track, patients], np.int32) if track else None
-    kept = Diagnostics(), Checkpoints(), *recorders
+    kept: tuple[Recorder[Any, Any], ...] = Diagnostics(), Checkpoints(), *recorders
     return Plan(patients, execution, kept, stopping_rule, checkpoints)
 
 

@@ -18,9 +18,7 @@ from jax import Array
 
 from jaxcara.engine.chunks import in_order
 from jaxcara.engine.compiled_analysis import CompiledAnalysis, blank_data, in_fixed_batches
-from jaxcara.engine.exactness import exact_but_for_looks as exact_but_for_looks
 from jaxcara.engine.exactness import state_from_counts
-from jaxcara.engine.exactness import wants_exact as _wants_exact
 from jaxcara.engine.lattice import Lattice, Piece, lattice_of
 from jaxcara.engine.trial import FLOAT32_ROUNDING, checked_choice, is_distribution
 from jaxcara.errors import InputError
@@ -28,7 +26,6 @@ from jaxcara.hints import Bools, Floats, Values
 from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Parameters
 from jaxcara.model.patient import Patient
-from jaxcara.model.truth import Truth
 from jaxcara.monitoring.stopping_rule import MonitorState, StoppingRule
 from jaxcara.procedures.procedure import Procedure
 from jaxcara.spec.trial_spec import TrialSpec
@@ -68,6 +65,12 @@ class Outcomes:
     totals: dict[str, Floats]
     stops: list["Outcomes"] = dataclasses.field(default_factory=list)
     monitor_state: MonitorState | None = None
+
+    @property
+    def rejecting(self) -> Floats:
+        """In one of the `stops`, the coefficients of only the states that reject the null."""
+        assert self.monitor_state is not None
+        return np.where(self.monitor_state.rejects, self.coefficients, 0)
 
 
 def data_of(params: Parameters, sizes: Values, ones: Values) -> TrialData:
@@ -131,29 +134,10 @@ def exact_outcomes(
         guesses: Whether to add up the total "guessed".
         threads: The default is the number of cores.
     """
-    return outcomes(
-        spec.design,
-        spec.truth.params,
-        spec.patients,
-        directions,
-        guesses,
-        threads,
-        spec.stopping_rule,
-    )
-
-
-def outcomes(
-    design: Procedure,
-    params: Parameters,
-    patients: int,
-    directions: Sequence[Direction] = (),
-    guesses: bool = False,
-    threads: int | None = None,
-    stopping_rule: StoppingRule | None = None,
-) -> Outcomes:
-    batching, lattice = Batching.of(params.layout.shape), lattice_of(patients)
+    params, rule = spec.truth.params, spec.stopping_rule
+    batching, lattice = Batching.of(params.layout.shape), lattice_of(spec.patients)
     with own_settings():
-        fixed = jax.device_put(as_float64((batching, design, list(directions), params)))
+        fixed = jax.device_put(as_float64((batching, spec.design, list(directions), params)))
         blank = list(np.zeros((3, _LANES), np.int16))
         program = batching.program(_allocations).compile(*fixed, 0.0, blank)
 
@@ -173,22 +157,14 @@ def outcomes(
         {"guessed": np.zeros(lattice.size)} if guesses else {},
     )
     found.coefficients[0] = 1
-    ends = [patients] if stopping_rule is None else stopping_rule.counts
+    ends = [spec.patients] if rule is None else rule.counts
     for begin, end in itertools.pairwise([0, *ends]):
         tasks = ((n, piece) for n in range(begin, end) for piece in lattice.pieces(n))
         for enrolled, piece, allocation in in_order(allocate, tasks, threads or usable_cores()):
             _advance(found, enrolled, piece, *allocation)
-        if stopping_rule is not None:
-            found.stops.append(_stopped(found, params, stopping_rule, len(found.stops)))
+        if rule is not None:
+            found.stops.append(_stopped(found, params, rule, len(found.stops)))
     return found
-
-
-def wants_exact(
-    exact: bool | None, design: Procedure, truths: Sequence[Truth], patients: int, most: int
-) -> bool:
-    return _wants_exact(
-        exact, TrialSpec(design, truths[0], patients, other_truths=truths[1:]), most
-    )
 
 
 def _decided(data: TrialData, rule: StoppingRule, look: Array) -> tuple[Array, Array]:

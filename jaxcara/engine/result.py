@@ -1,7 +1,7 @@
 """What the engine returns for a trial, apart from the state that its loop needed."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import chex
 
@@ -10,7 +10,7 @@ from jaxcara.model.data import TrialData
 from jaxcara.monitoring.stopping_rule import MonitorState
 
 # What each recorder has kept, by the recorder's name. `Recorder.of` gives one with its own type.
-Records = Mapping[str, Any]
+Records = Mapping[str, chex.ArrayTree]
 
 
 class FinishedTrial(NamedTuple):

@@ -100,7 +100,9 @@ class Timeline:
 
     def _dates(self, trial: FinishedTrial, number: Array) -> _Dates:
         plan = self._plan
-        entries = self._source.entries(self._draws._replace(number=number), plan.rows, plan.patients)
+        entries = self._source.entries(
+            self._draws._replace(number=number), plan.rows, plan.patients
+        )
         strata, arms, responses = log_columns(self._log(trial))
         entry = jnp.where(jnp.arange(len(arms)) < plan.patients, entries[: len(arms)], jnp.inf)
         time, is_event = unsigned(responses)

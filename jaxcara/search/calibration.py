@@ -7,7 +7,8 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from jaxcara import checks
-from jaxcara.engine.recursion import outcomes, wants_exact
+from jaxcara.engine.exactness import wants_exact
+from jaxcara.engine.recursion import exact_outcomes
 from jaxcara.errors import InputError, warn_of
 from jaxcara.inference.method import Method
 from jaxcara.model.scenario import Scenario
@@ -144,7 +145,7 @@ def calibrate(
             )
     spans = nulls.null_spans(listed, means, sds)
     limit = checks.MAX_EXACT_PATIENTS if design.monitoring is None else _MONITORED_EXACT_LIMIT
-    if wants_exact(exact, design, truths, spec.patients, limit):
+    if wants_exact(exact, spec, limit):
         method = exact_calibration if design.monitoring is None else _exact_with_looks
         found = method(spec, named, (0, 1) if means is None else spans[0])
         notes = (*found.warnings, *unused_by_exact(trials, seed))
@@ -160,7 +161,7 @@ def exact_calibration(spec: TrialSpec, named: dict[str, Scenario], span: nulls.S
     """For a design with no monitor, over the nulls whose reference rate is within `span`."""
     first = next(iter(named.values()))
     notes = true_target(spec.design, first.params, spec.patients)[1]
-    found = outcomes(spec.design, first.params, spec.patients)
+    found = exact_outcomes(spec)
     if found.totals.pop("unconverged", None) is not None:
         notes.append(FAILING_SOLVES)
     null = WholeNull(spec.analysis, first.params, spec.patients, spec.alpha, span)
@@ -183,9 +184,8 @@ def _exact_with_looks(spec: TrialSpec, named: dict[str, Scenario], span: nulls.S
     null = NullRates(spec.analysis, first.params, patients, span)
 
     def worst(design: Procedure) -> WorstNull:
-        rule = TrialSpec(design, first.truth, patients, spec.analysis, alpha).stopping_rule
-        stops = outcomes(design, first.params, patients, stopping_rule=rule).stops
-        tables = [(each.lattice, each.coefficients * each.monitor_state.rejects) for each in stops]
+        stops = exact_outcomes(TrialSpec(design, first.truth, patients, spec.analysis, alpha)).stops
+        tables = [(each.lattice, each.rejecting) for each in stops]
         return null.highest(
             lambda rates: np.sum([own.sums(table, rates) for own, table in tables], 0)
         )

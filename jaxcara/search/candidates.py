@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcara.engine.recursion import outcomes
+from jaxcara.engine.recursion import exact_outcomes
 from jaxcara.hints import Floats
 from jaxcara.model.scenario import Scenario
 from jaxcara.procedures.procedure import Procedure
@@ -23,6 +23,7 @@ from jaxcara.search.levels import safe_critical_value
 from jaxcara.search.settings import Setting, direction_of, with_values
 from jaxcara.search.simulator import Simulator
 from jaxcara.sizing.simulated import power_in
+from jaxcara.spec.trial_spec import TrialSpec
 
 # How far a finite difference reaches each way, as a fraction of a setting's range.
 _REACH = 0.025
@@ -169,12 +170,12 @@ class ExactEvaluator(Evaluator):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._params, run = self.scenarios[0].params, self.run
+        self._truth, run = self.scenarios[0].truth, self.run
         self._rates = np.concatenate([scenario.params.mean for scenario in self.scenarios])
-        self._null = WholeNull(run.analysis, self._params, run.patients, run.alpha)
+        self._null = WholeNull(run.analysis, self._truth.params, run.patients, run.alpha)
 
     def _evaluate(self, position: Floats) -> Candidate:
-        found = outcomes(self.design_at(position), self._params, self.run.patients)
+        found = exact_outcomes(TrialSpec(self.design_at(position), self._truth, self.run.patients))
         value, worst = self._null.calibrated(found.coefficients)
         responses = expected_responses(found.lattice, found.coefficients, self._rates)
         powers = self._null.rejection_rates(found.coefficients, value, self._rates)
@@ -196,7 +197,7 @@ class ExactEvaluator(Evaluator):
     def _by_autodiff(self, position: Floats) -> Floats:
         design, value, null = self.design_at(position), self(position).critical_value, self._null
         directions = [direction_of(design, each) for each in self.settings]
-        found = outcomes(design, self._params, self.run.patients, directions)
+        found = exact_outcomes(TrialSpec(design, self._truth, self.run.patients), directions)
         worst = null.worst(found.coefficients * (null.statistics > value)).rates
         rates = np.concatenate([self._rates, worst[None]])
         # The critical value follows the level, and each unit of level is worth this much power.

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcara import checks
+from jaxcara.engine.exactness import exact_but_for_looks, wants_exact
 from jaxcara.engine.lattice import states_below
-from jaxcara.engine.recursion import exact_but_for_looks, outcomes, wants_exact
+from jaxcara.engine.recursion import exact_outcomes
 from jaxcara.errors import InputError, unknown, warn_of
 from jaxcara.hints import Bools, Floats
 from jaxcara.inference.method import Method
@@ -112,9 +113,7 @@ def gradient(
     settings = settings_to_move(spec.design, setting, spec.layout.arms, bounds)
     design = with_values(spec.design, settings, [each.value for each in settings])
     spec = dataclasses.replace(spec, design=design)
-    is_exact = wants_exact(
-        exact_but_for_looks(exact, design), design, [spec.truth], spec.patients, _EXACT_LIMIT
-    )
+    is_exact = wants_exact(exact_but_for_looks(exact, design), spec, _EXACT_LIMIT)
     # The test must not change with the setting, as an automatic one can with a ratio.
     run = Simulator(spec.patients, spec.alpha, spec.analysis, trials, seed, exact=is_exact)
     result = run(design, scenario)
@@ -226,9 +225,7 @@ def _differentiate(
     design, truth, notes = spec.design, spec.truth, []
     together = max(_MOST_NUMBERS // states_below(result.patients + 1), 1)
     for group in (settings[i : i + together] for i in range(0, len(settings), together)):
-        found = outcomes(
-            design, truth.params, result.patients, [direction_of(design, s) for s in group]
-        )
+        found = exact_outcomes(spec, [direction_of(design, s) for s in group])
         likelihoods = found.lattice.likelihoods(np.asarray(truth.params.mean))
         size = likelihoods * (found.coefficients + sum(map(abs, found.slopes)))
         if not np.isfinite(size).all():

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from jaxcara import checks
-from jaxcara.engine.recursion import exact_but_for_looks, wants_exact
+from jaxcara.engine.exactness import exact_but_for_looks, wants_exact
 from jaxcara.errors import InputError, warn_of
 from jaxcara.inference.hypotheses import has_effect, is_on_edge
 from jaxcara.inference.method import Method
@@ -207,9 +207,10 @@ def tune(
 
     run = Simulator(spec.patients, spec.alpha, test, trials, seed)
     task = _Task(design, settings, effects, partial, run, goal)
-    truths = [each.truth for each in (effects | given).values()]
+    first, *others = (each.truth for each in (effects | given).values())
+    spec = TrialSpec(design, first, run.patients, other_truths=others)
     exact = exact_but_for_looks(exact, design)
-    is_exact = wants_exact(exact, design, truths, run.patients, _EXACT_LIMIT if trials else 0)
+    is_exact = wants_exact(exact, spec, _EXACT_LIMIT if trials else 0)
     proposed, flat = _propose(task)
     if trials or is_exact:
         own_nulls = nulls.on_edge(test, (given or effects).values())
@@ -376,10 +377,10 @@ def _level_at_other_rates(
     design: Procedure, scenarios: list[Scenario], run: Simulator
 ) -> list[str]:
     """Where it takes only seconds, look at the nulls that a simulated search did not try."""
-    truths, exact = [each.truth for each in scenarios], exact_but_for_looks(None, design)
-    if not wants_exact(exact, design, truths, run.patients, 2 * _EXACT_LIMIT):
+    first, *others = (each.truth for each in scenarios)
+    spec = TrialSpec(design, first, run.patients, run.analysis, run.alpha, others)
+    if not wants_exact(exact_but_for_looks(None, design), spec, 2 * _EXACT_LIMIT):
         return []
-    spec = TrialSpec(design, truths[0], run.patients, run.analysis, run.alpha)
     found = exact_calibration(spec, {"": scenarios[0]}, (0, 1))
     if found.worst_type_one_error <= 1.1 * run.alpha:
         return []

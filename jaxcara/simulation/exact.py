@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxcara import checks
-from jaxcara.engine.recursion import Outcomes, data_of, outcomes
+from jaxcara.engine.recursion import Outcomes, data_of, exact_outcomes
 from jaxcara.engine.result import FinishedTrial
 from jaxcara.errors import InputError
 from jaxcara.hints import Bools, Floats, Ints
@@ -117,13 +117,10 @@ def _recursion(spec: TrialSpec, options: RunOptions) -> Outcomes:
     design, threads = spec.given_design or spec.design, options.threads
     if design not in recursions:
         recursions.clear()
-        recursions[design] = outcomes(
-            spec.design,
-            spec.truth.params,
-            spec.patients,
+        recursions[design] = exact_outcomes(
+            spec,
             guesses=True,
             threads=None if threads is None else checks.whole("threads", threads, 1, 4096),
-            stopping_rule=spec.stopping_rule,
         )
     return recursions[design]
 

@@ -34,7 +34,11 @@ class Measurer:
                 f"Rename it in the procedure's measures, for instance to 'my_{taken[0]}'."
             )
         trials = Trials(finished, self._spec, self._claims, self._analyses(finished.data))
-        listing = None if rows is None else Listing.of(rows, trials.sizes, trials.layout.strata)
+        listing = (
+            None
+            if rows is None
+            else Listing.of(np.asarray(rows), trials.sizes, trials.layout.strata)
+        )
         measures: dict[str, Floats | Listed] = {}
         for metric in METRICS:
             if metric is OF_THE_PROCEDURE:

@@ -4,7 +4,7 @@ import dataclasses
 import os
 from collections.abc import Callable, Collection, Iterable
 
-from jaxcara.engine.recursion import wants_exact
+from jaxcara.engine.exactness import wants_exact
 from jaxcara.errors import warn_of
 from jaxcara.inference.method import Method
 from jaxcara.model.scenario import Scenario, checked_scenario
@@ -89,7 +89,7 @@ def evaluate(spec: TrialSpec, scenario: Scenario, options: RunOptions) -> Simula
     # The spec works these out on first use. Doing that here raises their errors before any trial.
     stopping_rule, withheld = spec.stopping_rule, spec.withheld
     notes = *look_notes(spec), *burn_in_notes(spec.design, spec.truth.params, spec.patients)
-    is_exact = wants_exact(options.exact, spec.design, [spec.truth], spec.patients, 0)
+    is_exact = wants_exact(options.exact, spec, 0)
     result = dataclasses.replace(
         (exact_results if is_exact else simulated_results)(spec, scenario, options),
         analysis=spec.analysis,
