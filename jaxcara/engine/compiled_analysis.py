@@ -8,13 +8,13 @@ import chex
 import jax
 import numpy as np
 
-from jaxcara.engine.plan import capacity_for
+from jaxcara.engine.plan import capacity_for, places_for
 from jaxcara.hints import Result, Tree
 from jaxcara.inference.main_effects import regressor_count
 from jaxcara.model.basis import MAX_REGRESSORS
 from jaxcara.model.data import TABLES, TrialData
 from jaxcara.model.parameters import Parameters
-from jaxcara.model.survival.censoring import FollowUp, places_for
+from jaxcara.model.survival.censoring import FollowUp
 from jaxcara.tracing.compiling import jitted
 from jaxcara.tracing.pytrees import Function, as_float64
 from jaxcara.tracing.settings import own_settings

@@ -21,6 +21,12 @@ def capacity_for(patients: int) -> int:
     return max(64, 1 << (patients - 1).bit_length())
 
 
+def places_for(patients: int) -> int:
+    """An array length that is rounded up as in `capacity_for`, but in finer steps."""
+    step = max(1 << max(patients.bit_length() - 3, 0), 64)
+    return -(-patients // step) * step
+
+
 class Execution(Module):
     """The speed switches, which `planner.py` chooses. None changes a trial, but for rounding.
 

@@ -8,12 +8,11 @@ import numpy as np
 from jaxcara.engine.cell_tables import OccupiedStrata
 from jaxcara.engine.delivery.buckets import Buckets, suits_buckets
 from jaxcara.engine.delivery.deferred import Deferred
-from jaxcara.engine.plan import Execution, Plan, capacity_for
+from jaxcara.engine.plan import Execution, Plan, capacity_for, places_for
 from jaxcara.engine.recorder import Recorder
 from jaxcara.engine.recorders import Checkpoints, Diagnostics, LookHistory, PatientLog
 from jaxcara.engine.sources import Source
 from jaxcara.engine.timing import timing_of
-from jaxcara.model.survival.censoring import places_for
 from jaxcara.monitoring.stopping_rule import StoppingRule
 from jaxcara.procedures.procedure import Procedure
 from jaxcara.tracing.batching import Batching

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcara.engine.delivery.base import Delivery, Outcome
+from jaxcara.engine.plan import places_for
 from jaxcara.engine.sources import Source
 from jaxcara.engine.trial import TrialState
-from jaxcara.model.survival.censoring import places_for
 from jaxcara.procedures.procedure import Procedure
 
 # Each enrolment passes over every cell, and each trial holds every cell for each enrolment.

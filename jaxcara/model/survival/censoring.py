@@ -51,9 +51,3 @@ class FollowUp(NamedTuple):
     arm: Array
     time: Array
     event: Array
-
-
-def places_for(patients: int) -> int:
-    """The length of `FollowUp`'s arrays. It is rounded up, so similar sizes share a program."""
-    step = max(1 << max(patients.bit_length() - 3, 0), 64)
-    return -(-patients // step) * step
