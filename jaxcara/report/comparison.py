@@ -167,7 +167,7 @@ def _labels(own: dict[str, Simulation]) -> dict[str, str]:
 
 def _metric_rows(own: dict[str, Simulation]) -> Iterator[list[str]]:
     labels = _labels(own)
-    for metric in sorted(metrics_by_name().values(), key=lambda metric: metric.order.table):
+    for metric in sorted(metrics_by_name().values(), key=lambda metric: metric.table_rank):
         name = metric.name
         shown = [r for r in own.values() if name in r.measures and metric.is_informative(r)]
         if not (metric.label and shown):

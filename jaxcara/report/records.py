@@ -109,7 +109,7 @@ def run_record(result: Simulation) -> Record:
 def _metric_fields(result: Simulation, detail: Detail) -> Record:
     """The keys of every metric that the JSON has in this detail."""
     record: Record = {}
-    for metric in sorted(metrics_by_name().values(), key=lambda metric: metric.order.json):
+    for metric in sorted(metrics_by_name().values(), key=lambda metric: metric.json_rank):
         measure = result.measures.get(metric.name)
         if metric.field and metric.detail == detail and (measure or detail == "mean"):
             record |= _fields(metric.field, measure, detail)

@@ -13,7 +13,7 @@ from jaxcara.engine.recorders import Checkpoints
 from jaxcara.hints import Bools, Floats
 from jaxcara.model.data import cell_means
 from jaxcara.simulation import balance, paths
-from jaxcara.simulation.metric import CELLS, Metric, Order
+from jaxcara.simulation.metric import CELLS, Metric
 from jaxcara.simulation.trials import Trials
 from jaxcara.simulation.verdicts import has_own_score_test
 
@@ -115,13 +115,14 @@ _ENROLLED = Metric(
     applies=_has_follow_up,
     label="expected size",
     sd_decimals=1,
-    order=Order(table=4, prompt=9),
+    table_rank=4,
+    prompt_rank=9,
 )
 
 # All of a procedure's own measures take this entry's place, whatever their names and shapes. "urn"
 # is the only one that a built-in procedure has, and so the only one with a field in the JSON.
 OF_THE_PROCEDURE = Metric(
-    "urn", lambda trials: trials.finished.measures["urn"], field="urn", order=Order(json=28)
+    "urn", lambda trials: trials.finished.measures["urn"], field="urn", json_rank=28
 )
 
 METRICS = [
@@ -132,14 +133,14 @@ METRICS = [
         CELLS,
         field="allocation",
         detail="full",
-        order=Order(prompt=14),
+        prompt_rank=14,
     ),
     Metric(
         "patients",
         lambda trials: trials.assigned,
         CELLS,
         field="patients_mean",
-        order=Order(json=1),
+        json_rank=1,
         in_empty_stratum=0,
     ),
     Metric(
@@ -155,7 +156,9 @@ METRICS = [
         ("arm",),
         label="bias",
         field="bias",
-        order=Order(json=19, table=21, prompt=6),
+        json_rank=19,
+        table_rank=21,
+        prompt_rank=6,
     ),
     Metric(
         "squared_error",
@@ -163,7 +166,8 @@ METRICS = [
         ("arm",),
         label="mean squared error",
         field="mse",
-        order=Order(json=11, table=22),
+        json_rank=11,
+        table_rank=22,
     ),
     Metric(
         "coverage",
@@ -171,7 +175,9 @@ METRICS = [
         ("arm",),
         label="interval coverage",
         field="coverage",
-        order=Order(json=20, table=23, prompt=7),
+        json_rank=20,
+        table_rank=23,
+        prompt_rank=7,
     ),
     # The tests.
     Metric("statistic", lambda trials: trials.verdicts.main.statistic),
@@ -180,7 +186,9 @@ METRICS = [
         lambda trials: trials.rejects,
         label="rejection rate",
         field="rejection_rate",
-        order=Order(json=2, table=1, prompt=1),
+        json_rank=2,
+        table_rank=1,
+        prompt_rank=1,
     ),
     Metric(
         "left_out",
@@ -188,7 +196,8 @@ METRICS = [
         label="responses left out of the test",
         is_informative=lambda result: bool(result["left_out"].mean),
         field="left_out",
-        order=Order(json=16, table=13),
+        json_rank=16,
+        table_rank=13,
     ),
     Metric("score_statistic", lambda trials: trials.verdicts.score.statistic),
     Metric(
@@ -197,7 +206,8 @@ METRICS = [
         label="rejection rate, score test",
         is_informative=lambda result: has_own_score_test(result) and not result.monitoring,
         field="score_rejection_rate",
-        order=Order(json=12, table=11),
+        json_rank=12,
+        table_rank=11,
     ),
     Metric(
         "score_left_out",
@@ -208,7 +218,8 @@ METRICS = [
             and not result.monitoring
         ),
         field="score_left_out",
-        order=Order(json=17, table=14),
+        json_rank=17,
+        table_rank=14,
     ),
     Metric(
         "arm_rejection",
@@ -217,7 +228,9 @@ METRICS = [
         _tests_several_arms,
         label="rejection rate",
         field="arm_rejection_rate",
-        order=Order(json=3, table=2, prompt=2),
+        json_rank=3,
+        table_rank=2,
+        prompt_rank=2,
     ),
     Metric(
         "familywise_error",
@@ -226,7 +239,8 @@ METRICS = [
         label="family-wise error",
         is_informative=lambda result: result.type_one_error is not None,
         field="familywise_error",
-        order=Order(json=15, table=3),
+        json_rank=15,
+        table_rank=3,
     ),
     _CORRECT_REJECTION,
     Metric("correct_statistic", _correct_statistic, applies=_test_can_favour_a_wrong_arm),
@@ -236,7 +250,7 @@ METRICS = [
         lambda trials: trials.verdicts.stratum.rejects,
         ("stratum",),
         field="stratum_rejection_rate",
-        order=Order(json=14),
+        json_rank=14,
     ),
     Metric(
         "interaction_statistic",
@@ -249,7 +263,8 @@ METRICS = [
         applies=_has_strata,
         label="rejection rate, interaction",
         field="interaction_rejection_rate",
-        order=Order(json=13, table=12),
+        json_rank=13,
+        table_rank=12,
     ),
     Metric(
         "efficiency",
@@ -258,7 +273,8 @@ METRICS = [
         # It is 0 as soon as one stratum lacks an arm.
         is_informative=lambda result: not balance.has_many_strata(result.scenario.params.layout),
         field="efficiency",
-        order=Order(json=21, table=24),
+        json_rank=21,
+        table_rank=24,
     ),
     # The patients.
     Metric(
@@ -266,21 +282,26 @@ METRICS = [
         lambda trials: trials.truth.mean_response(trials.data),
         label="mean response",
         field="mean_response",
-        order=Order(json=4, table=15, prompt=3),
+        json_rank=4,
+        table_rank=15,
+        prompt_rank=3,
     ),
     Metric(
         "better_arm_share",
         lambda trials: trials.on_best / trials.affected,
         label="share on the better arm",
         field="better_arm_share",
-        order=Order(json=23, table=18, prompt=5),
+        json_rank=23,
+        table_rank=18,
+        prompt_rank=5,
     ),
     Metric(
         "skewed_to_worse",
         _skewed_to_worse,
         label="chance of a skew to the worse arm",
         field="skewed_to_worse",
-        order=Order(json=24, table=19),
+        json_rank=24,
+        table_rank=19,
     ),
     Metric(
         "total_cost",
@@ -288,7 +309,8 @@ METRICS = [
         label="total cost",
         is_informative=lambda result: bool((result.scenario.params.cost != 1).any()),
         field="total_cost",
-        order=Order(json=18, table=20),
+        json_rank=18,
+        table_rank=20,
     ),
     _ENROLLED,
     Metric(
@@ -299,7 +321,8 @@ METRICS = [
         sd_decimals=1,
         field="events",
         detail="sd",
-        order=Order(table=5, prompt=10),
+        table_rank=5,
+        prompt_rank=10,
     ),
     Metric(
         "arm_events",
@@ -309,7 +332,7 @@ METRICS = [
         label="events",
         field="arm_events",
         detail="sd",
-        order=Order(table=6),
+        table_rank=6,
     ),
     Metric(
         "failures",
@@ -317,14 +340,16 @@ METRICS = [
         applies=lambda trials: trials.layout.family.has_two_outcomes,
         label="failures",
         field="failures",
-        order=Order(json=22, table=17, prompt=4),
+        json_rank=22,
+        table_rank=17,
+        prompt_rank=4,
     ),
     # The randomization.
     Metric(
         "imbalance",
         lambda trials: balance.imbalance(trials.assigned),
         field="imbalance",
-        order=Order(json=26),
+        json_rank=26,
     ),
     Metric(
         "covariate_imbalance",
@@ -332,14 +357,17 @@ METRICS = [
         label="covariate imbalance",
         is_informative=lambda result: bool(result.scenario.params.layout.levels),
         field="covariate_imbalance",
-        order=Order(json=25, table=25),
+        json_rank=25,
+        table_rank=25,
     ),
     Metric(
         "predictability",
         lambda trials: trials.finished.guessed / trials.enrolled,
         label="predictability",
         field="predictability",
-        order=Order(json=27, table=26, prompt=8),
+        json_rank=27,
+        table_rank=26,
+        prompt_rank=8,
         depends_on_order=True,
     ),
     Metric("unconverged", lambda trials: trials.finished.unconverged, depends_on_order=True),
@@ -353,7 +381,8 @@ METRICS = [
         sd_decimals=2,
         field="duration",
         detail="sd",
-        order=Order(table=7, prompt=11),
+        table_rank=7,
+        prompt_rank=11,
     ),
     Metric(
         "short_of_events",
@@ -361,7 +390,7 @@ METRICS = [
         applies=_has_follow_up,
         label="chance to fall short of the events",
         is_informative=lambda result: bool(result["short_of_events"].mean.any()),
-        order=Order(table=8),
+        table_rank=8,
     ),
     # Trials with many strata.
     Metric(
@@ -371,7 +400,7 @@ METRICS = [
         lambda trials: balance.has_many_strata(trials.layout),
         field="margin_allocation",
         detail="full",
-        order=Order(prompt=14),
+        prompt_rank=14,
     ),
     # Trials with looks.
     replace(_ENROLLED, applies=_has_looks),
@@ -381,7 +410,8 @@ METRICS = [
         ("look",),
         _has_looks,
         field="stop_rate",
-        order=Order(json=5, prompt=12),
+        json_rank=5,
+        prompt_rank=12,
     ),
     Metric(
         "efficacy",
@@ -389,11 +419,9 @@ METRICS = [
         ("look",),
         _has_looks,
         field="efficacy_rate",
-        order=Order(json=6),
+        json_rank=6,
     ),
-    Metric(
-        "futility", _futility, ("look",), _has_looks, field="futility_rate", order=Order(json=7)
-    ),
+    Metric("futility", _futility, ("look",), _has_looks, field="futility_rate", json_rank=7),
     Metric(
         "winner",
         lambda trials: trials.wins,
@@ -401,7 +429,9 @@ METRICS = [
         _has_looks,
         label="chance to win",
         field="winner_rate",
-        order=Order(json=8, table=9, prompt=13),
+        json_rank=8,
+        table_rank=9,
+        prompt_rank=13,
     ),
     Metric(
         "dropped",
@@ -410,7 +440,8 @@ METRICS = [
         _has_looks,
         label="chance to be dropped",
         field="dropped_rate",
-        order=Order(json=9, table=10),
+        json_rank=9,
+        table_rank=10,
     ),
     Metric(
         "horizon_response",
@@ -418,7 +449,8 @@ METRICS = [
         applies=_has_looks,
         label="mean response, with those spared",
         field="horizon_response",
-        order=Order(json=10, table=16),
+        json_rank=10,
+        table_rank=16,
     ),
     replace(_CORRECT_REJECTION, applies=_monitor_has_several_right_ends),
     # Trials with checkpoints.

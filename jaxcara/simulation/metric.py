@@ -28,7 +28,7 @@ Example:
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Literal, NamedTuple
+from typing import TYPE_CHECKING, Literal
 
 from numpy.typing import ArrayLike
 
@@ -46,20 +46,6 @@ CELLS: tuple[Axis, ...] = ("stratum", "arm")
 Detail = Literal["mean", "sd", "full"]
 
 
-class Order(NamedTuple):
-    """A metric's rank in the outputs whose order is not that of the measures.
-
-    Attributes:
-        json: Among the JSON's fields of the same detail. By default it comes last.
-        table: Among the rows that compare designs. By default it comes last.
-        prompt: Among the few rows that a result shows at a prompt. By default it is not shown.
-    """
-
-    json: float = math.inf
-    table: float = math.inf
-    prompt: int = 0
-
-
 @dataclasses.dataclass(frozen=True)
 class Metric:
     """The definition of one measure.
@@ -75,7 +61,10 @@ class Metric:
         field: The stem of its keys in the JSON, or "" for none.
         detail: Which of its summaries the JSON has. A "mean" is null in a result that lacks the
             metric, and the others are then left out.
-        order: Its rank in each output.
+        json_rank: Its place among the JSON's fields of the same detail. By default it comes last.
+        table_rank: Its place among the rows that compare designs. By default it comes last.
+        prompt_rank: Its place among the few rows that a result shows at a prompt. By default it is
+            not shown.
         in_empty_stratum: For a value in each cell, that in a stratum with no patient. With very
             many strata, a trial's tables have no rows for those.
         depends_on_order: Whether it depends on the order of the patients. The final counts then
@@ -91,6 +80,8 @@ class Metric:
     sd_decimals: int | None = None
     field: str = ""
     detail: Detail = "mean"
-    order: Order = Order()  # noqa: RUF009
+    json_rank: float = math.inf
+    table_rank: float = math.inf
+    prompt_rank: int = 0
     in_empty_stratum: float = math.nan
     depends_on_order: bool = False

@@ -147,7 +147,7 @@ class Simulation:
     def _digest(self) -> "pandas.DataFrame":
         # Of two metrics with one rank the later is shown, so margins take the place of strata.
         ranked = {
-            m.order.prompt: name for name, m in metrics_by_name().items() if name in self.measures
+            m.prompt_rank: name for name, m in metrics_by_name().items() if name in self.measures
         }
         shown = {name: self[name] for rank, name in sorted(ranked.items()) if rank}
         return dataclasses.replace(self, measures=shown).summary()[["mean", "error", "sd"]]
@@ -352,8 +352,6 @@ def axes_of(result: Simulation, name: str) -> tuple[Axis, ...]:
     shape, layout = np.shape(result[name].mean), result.scenario.params.layout
     if (metric := metrics_by_name().get(name)) and metric.axes:
         return metric.axes
-    if name.startswith("path_"):
-        return ("checkpoint", *CELLS) if len(shape) == 3 else ("checkpoint", "arm")
     if shape == layout.shape:
         return CELLS
     if shape and name.startswith("stratum_"):

@@ -66,6 +66,16 @@ def test_a_new_metric_is_exact_has_a_gradient_and_reserves_its_name():
         run(Clashing(), trials=8)
 
 
+def test_a_procedures_own_measure_is_reported_whatever_its_name():
+    class Walking(jc.procedures.Complete):
+        def measures(self, state):
+            return {"path_length": np.array([1.0, 2.0])}
+
+    result = run(Walking(), trials=8)
+    assert result.summary()["mean"]["path_length"].tolist() == [1, 2]
+    assert result.to_frame().filter(like="path_length").shape == (8, 2)
+
+
 def test_a_metric_that_does_not_apply_is_absent_and_null_in_the_json():
     result = run(trials=8)
     assert not {"stop", "events", "path_allocation", "urn"} & result.measures.keys()
