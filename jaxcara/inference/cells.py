@@ -58,6 +58,11 @@ class Cells(Module):
         return self.observed.sum(1, keepdims=True)
 
     @property
+    def totals(self) -> Array:
+        """Each cell's sum of responses."""
+        return self.observed * self.average
+
+    @property
     def has_response(self) -> Array:
         """Whether each arm has any response."""
         return (self.observed > 0).any(0)
@@ -65,7 +70,7 @@ class Cells(Module):
     @property
     def pooled(self) -> Array:
         """Each row's mean response over all arms."""
-        return divided((self.observed * self.average).sum(1, keepdims=True), self.sizes)
+        return divided(self.totals.sum(1, keepdims=True), self.sizes)
 
     @property
     def uncompared(self) -> Array:
@@ -110,7 +115,7 @@ class Cells(Module):
             group = group * self.levels[j] + self.level(j)
 
         groups = Groups(group, math.prod(levels))
-        sums = jnp.concatenate([self.assigned, self.observed, self.observed * self.average], 1)
+        sums = jnp.concatenate([self.assigned, self.observed, self.totals], 1)
         assigned, observed, total = jnp.split(groups.total(sums.T).T, 3, axis=1)
         average, rows = divided(total, observed), jnp.arange(groups.size)
         squares = groups.total(self.squares_about(average[group]).T).T

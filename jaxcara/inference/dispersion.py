@@ -25,8 +25,8 @@ def dispersion(cells: Cells) -> Dispersion:
     Given a cell's total, Poisson counts are multinomial, which gives three exact cumulants. A
     chi-square with those cumulants holds for rare events too, where the usual one does not.
     """
-    is_used = (cells.observed > 1) & (cells.observed * cells.average > 1.5)
-    total = jnp.where(is_used, cells.observed * cells.average, 1)
+    is_used = (cells.observed > 1) & (cells.totals > 1.5)
+    total = jnp.where(is_used, cells.totals, 1)
     freedom = jnp.where(is_used, cells.observed - 1, 0)
     pearson = jnp.where(is_used, divided(cells.squares, cells.average), 0).sum()
     variance = 2 * freedom * (1 - 1 / total)

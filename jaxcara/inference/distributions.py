@@ -9,11 +9,12 @@ import numpy as np
 from jax import Array
 
 from jaxcara.hints import ArrayT, Values
+from jaxcara.model.arms import as_shares
 
 # Past this, a t is a normal to six digits, and JAX's incomplete beta function loses them.
 _INFINITE_FREEDOM = 1e7
 _SCORES = np.linspace(-7.5, 7.5, 61)
-_SCORE_WEIGHTS = np.exp(-(_SCORES**2) / 2) / np.exp(-(_SCORES**2) / 2).sum()
+_SCORE_WEIGHTS = as_shares(np.exp(-(_SCORES**2) / 2))
 _SCALE_GRID = np.linspace(0, 1, 40)
 
 
@@ -60,7 +61,7 @@ def scale_nodes(freedom: Values) -> tuple[Values, Values]:
     low, high = -4 / xp.sqrt(nu) - 12 / nu, xp.log1p(9 / xp.sqrt(nu) + 30 / nu) / 2
     logs = low + (high - low) * _SCALE_GRID
     weights = xp.exp(nu * (logs - xp.expm1(2 * logs) / 2))
-    return xp.where(is_finite, xp.exp(logs), 1), weights / weights.sum(-1, keepdims=True)
+    return xp.where(is_finite, xp.exp(logs), 1), as_shares(weights)
 
 
 def loadings(covariance: Values) -> Values:

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxcara.hints import ArrayT, Floats, Number
+from jaxcara.hints import Floats, Number
 from jaxcara.model.families import Family
-from jaxcara.model.parameters import Layout
+from jaxcara.model.parameters import Layout, pooled_over
 
 # From this many responses on, a chi-square in place of t or F adds under 0.007 to a level of 0.05.
 LARGE_SAMPLE = 50
@@ -39,13 +39,6 @@ def _has_large_arms(
     return (smallest_arm > LARGE_SAMPLE - _ROUNDING) & (smallest_arm / strata > cell - _ROUNDING)
 
 
-def _pooled(table: ArrayT, layout: Layout, covariates: tuple[int, ...]) -> ArrayT:
-    """Add up the rows of the strata that differ only in other covariates."""
-    others = tuple(j for j in range(len(layout.levels)) if j not in covariates)
-    rest = table.shape[1:]
-    return table.reshape(layout.levels + rest).sum(others).reshape(-1, *rest)
-
-
 class PlannedSize(NamedTuple):
     """The parts of `ExpectedCounts` that choose the form of Wald's test. They may be traced."""
 
@@ -55,7 +48,7 @@ class PlannedSize(NamedTuple):
 
     def is_well_filled(self, layout: Layout, covariates: tuple[int, ...]) -> Array:
         """As `ExpectedCounts.is_well_filled`, over these covariates."""
-        sizes = _pooled(self.prevalence, layout, covariates)
+        sizes = pooled_over(self.prevalence, layout, covariates)
         has_no_small_cell = (
             (self.smallest_arm * sizes + _ROUNDING >= FULL_CELL) | (sizes == 0)
         ).all()
@@ -91,7 +84,7 @@ class ExpectedCounts(NamedTuple):
     def over(self, covariates: tuple[int, ...]) -> "ExpectedCounts":
         """Keep these covariates, and pool the strata that differ only in the others."""
         prevalence, counts = (
-            None if table is None else _pooled(table, self.layout, covariates)
+            None if table is None else pooled_over(table, self.layout, covariates)
             for table in (self.prevalence, self.counts)
         )
         return self._replace(

@@ -12,6 +12,7 @@ import numpy as np
 from jaxcara.hints import Bools, Floats, Ints
 from jaxcara.inference.expected_counts import FEWEST_IN_A_CELL, FULL_CELL, ExpectedCounts
 from jaxcara.inference.method import Method
+from jaxcara.model.arms import as_shares
 from jaxcara.model.parameters import Layout
 from jaxcara.model.truth import Truth
 
@@ -95,7 +96,7 @@ def compared_with_plans(
         departures.append("the numbers of missing responses")
     shares = expected.shares if keeps_ratio and expected.has_one_ratio else None
     if shares is not None and _is_beyond_chance(by_arm, by_arm.sum(), shares[0]):
-        expected = expected._replace(shares=by_arm.clip(1)[None] / by_arm.clip(1).sum())
+        expected = expected._replace(shares=as_shares(by_arm.clip(1)[None]))
         departures.append("the arms' sizes")
     return Comparison(expected._replace(counts=known), planned, tuple(departures))
 

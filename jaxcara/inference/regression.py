@@ -13,8 +13,10 @@ from jaxcara.inference.expected_counts import ExpectedCounts
 from jaxcara.inference.main_effects import Projection, absorbed, check_regressors, project
 from jaxcara.inference.method import Method, OnCells
 from jaxcara.inference.results import Contrasts
+from jaxcara.model.arms import over_reference
 from jaxcara.model.basis import cross_products
 from jaxcara.model.families import Family
+from jaxcara.model.iteration import iterate
 from jaxcara.model.linear import inverse
 
 _MAX_STEPS = 100
@@ -89,24 +91,19 @@ def fitted_model(cells: Cells) -> Model:
     The means converge even where a level has no event, and its coefficient diverges.
     """
     link, counts = _link(cells.family), cells.observed
-    overall = (counts * cells.average).sum() / counts.sum()
+    overall = cells.totals.sum() / counts.sum()
     line = lax.stop_gradient(jnp.full(counts.shape, link.line(overall)))
     if cells.family.has_sd:
         return _model_at(cells, line + _scoring_step(cells, line))
     tolerance, fixed = jnp.finfo(line.dtype).eps ** 0.5, lax.stop_gradient(cells)
 
-    def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        old, step = state[0], _scoring_step(fixed, state[0])
-        is_seen = fixed.observed > 0
+    def advance(old: Array, _: Array) -> tuple[Array, Array]:
+        step, is_seen = _scoring_step(fixed, old), fixed.observed > 0
         new = old + step / jnp.maximum(abs(step * is_seen).max() / _LONGEST_STEP, 1)
         before, after = (jnp.where(is_seen, link.mean(each), 0) for each in (old, new))
-        return new, abs(after - before).max() / after.max(), state[2] + 1
+        return new, abs(after - before).max() / after.max()
 
-    line, change, _ = lax.while_loop(
-        lambda state: (state[1] > tolerance) & (state[2] < _MAX_STEPS),
-        advance,
-        (line, jnp.ones((), line.dtype), jnp.zeros((), jnp.int32)),
-    )
+    line, change = iterate(advance, line, tolerance, _MAX_STEPS)
     # One more step leaves the root where it is, and gives it the right derivative.
     line = line + _scoring_step(cells, line)
     return _model_at(cells, line * jnp.where(change <= tolerance, 1, jnp.nan))
@@ -150,7 +147,7 @@ class Regression(OnCells):
 
     def contrasts(self, cells: Cells, null: Array | None = None) -> Contrasts:
         counts, model, count = cells.observed, fitted_model(cells), cells.arms - 1
-        mix, effects = cells.sizes / counts.sum(), model.mean[:, :-1] - model.mean[:, -1:]
+        mix, effects = cells.sizes / counts.sum(), over_reference(model.mean)
         estimate = (mix * effects).sum(0)
         # How each estimate moves with each cell's line, and so with one of its responses.
         weighted_slope = (mix * model.slope)[..., None]
@@ -229,5 +226,5 @@ def quasi_poisson(cells: Cells) -> tuple[Array, Array]:
     pearson = jnp.where(is_live, cells.squares_about(model.mean) / model.mean, 0).sum()
     ratios = model.line[0, :-1] - model.line[0, -1]
     statistic = ratios @ inverse(model.projection.arm_precision)[0] @ ratios
-    has_events = ((cells.observed * cells.average).sum(0) > 0).all()
+    has_events = (cells.totals.sum(0) > 0).all()
     return jnp.where(has_events, statistic * freedom / pearson, jnp.nan), freedom

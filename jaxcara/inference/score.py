@@ -15,6 +15,7 @@ from jaxcara.inference.main_effects import absorbed, check_regressors, project
 from jaxcara.inference.method import Method, OnCells
 from jaxcara.inference.results import Contrasts
 from jaxcara.model.basis import cross_products
+from jaxcara.model.iteration import bisect
 from jaxcara.model.linear import inverse
 from jaxcara.tracing.pytrees import static
 
@@ -40,14 +41,10 @@ def null_means(cells: Cells, null: Array | None) -> Array:
         others = family.variance(base + shift)[:, ::-1]
         return (cells.observed * (own - base) * others).sum(1, keepdims=True)
 
-    def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (ends[0] + ends[1]) / 2
-        is_below = slope(middle) > 0
-        return jnp.where(is_below, middle, ends[0]), jnp.where(is_below, ends[1], middle)
-
     lowest, highest = jnp.maximum(-null, 0), family.highest - jnp.maximum(null, 0)
-    ends = tuple(end(own, 1, keepdims=True).clip(lowest, highest) for end in (jnp.min, jnp.max))
-    root = lax.stop_gradient(sum(lax.fori_loop(0, _HALVINGS, halve, lax.stop_gradient(ends))) / 2)
+    ends = [end(own, 1, keepdims=True).clip(lowest, highest) for end in (jnp.min, jnp.max)]
+    low, high = lax.stop_gradient(ends)
+    root = lax.stop_gradient(sum(bisect(lambda base: slope(base) > 0, low, high, _HALVINGS)) / 2)
     # A Newton step of length zero gives the root its derivative.
     value, bend = jax.jvp(slope, (root,), (jnp.ones_like(root),))
     return root + divided(value - lax.stop_gradient(value), -bend) + shift
@@ -81,7 +78,7 @@ def _on_main_effects(cells: Cells) -> _Fit:
     def residual(values: Array) -> Array:
         return values - model.fitted(counts * values)
 
-    errors = residual(cells.average - (counts * cells.average).sum() / counts.sum())
+    errors = residual(cells.average - cells.totals.sum() / counts.sum())
     squares, freedom = cells.squares + counts * errors**2, counts * (1 - model.leverage)
     variance = divided(
         model.groups.total(squares.sum(1)), model.groups.total(freedom.sum(1)) - 1e-9

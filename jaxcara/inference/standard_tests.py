@@ -82,12 +82,6 @@ class _SurvivalTests(StandardTests):
 _BY_DEFAULT_TEST = {"automatic": StandardTests(), "log-rank": _SurvivalTests()}
 
 
-def side_tests(analysis: Method, expected_counts: ExpectedCounts) -> tuple[Method, Subgroups]:
-    """Return the score test and the subgroup tests that are reported beside the trial's own."""
-    tests = standard_tests(expected_counts.layout)
-    return tests.score(analysis, expected_counts), tests.subgroups.of(expected_counts)
-
-
 def standard_tests(layout: Layout) -> StandardTests:
     return _BY_DEFAULT_TEST[layout.response_model.default_test]
 

@@ -12,6 +12,7 @@ from jaxcara.inference.distributions import welch_reference
 from jaxcara.inference.expected_counts import ExpectedCounts
 from jaxcara.inference.method import Method, OnCells
 from jaxcara.inference.results import Conclusion, Contrasts
+from jaxcara.model.arms import as_shares
 from jaxcara.model.data import TrialData
 from jaxcara.model.estimators import pool
 from jaxcara.tracing.pytrees import select, static
@@ -29,7 +30,7 @@ def stratum_weights(data: Cells | TrialData) -> Array:
     is_absent = ~is_seen.any(-2, keepdims=True)
     is_whole = (is_seen | is_absent).all(-1) & is_seen[..., -1] & is_seen[..., :-1].any(-1)
     sizes = xp.where(is_whole, data.assigned.sum(-1), 0)
-    return (sizes / sizes.sum(-1, keepdims=True))[..., None]
+    return as_shares(sizes)[..., None]
 
 
 def cell_estimates(cells: Cells) -> tuple[Array, Array]:

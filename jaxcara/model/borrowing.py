@@ -13,6 +13,7 @@ from jaxcara.hints import Number, Numbers, Rows, Setting, default
 from jaxcara.model.basis import checked_basis, cross_products
 from jaxcara.model.data import TrialData
 from jaxcara.model.estimators import CellMeans, Estimator, Fit, fill_gaps, ratio
+from jaxcara.model.iteration import iterate
 from jaxcara.model.linear import inverse
 from jaxcara.model.ranges import POSITIVE
 
@@ -112,21 +113,13 @@ class Regression(Estimator):
             rate = jax.nn.sigmoid(logit)
             return by_arm(rows, counts * rate * (1 - rate), successes - counts * rate)[0]
 
-        def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            step = lax.stop_gradient(newton_step(state[0]))
+        def advance(logit: Array, _: Array) -> tuple[Array, Array]:
+            step = lax.stop_gradient(newton_step(logit))
             length = jnp.abs(step).max()
-            return (
-                state[0] + step / jnp.maximum(length / _LONGEST_LOGIT_STEP, 1),
-                length,
-                state[2] + 1,
-            )
+            return logit + step / jnp.maximum(length / _LONGEST_LOGIT_STEP, 1), length
 
         tolerance = jnp.finfo(rows.dtype).eps ** (1 / 3)
-        logit, length, _ = lax.while_loop(
-            lambda state: (state[1] > tolerance) & (state[2] < _MAX_LOGISTIC_STEPS),
-            advance,
-            (jnp.zeros_like(counts), jnp.ones((), rows.dtype), jnp.zeros((), jnp.int32)),
-        )
+        logit, length = iterate(advance, jnp.zeros_like(counts), tolerance, _MAX_LOGISTIC_STEPS)
         if smoothing is None:
             # One more step leaves the root unchanged, but gives it the implicit derivative.
             logit = logit + newton_step(logit)

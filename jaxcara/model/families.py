@@ -16,6 +16,7 @@ from jax.scipy.special import ndtr, xlogy
 
 from jaxcara import checks
 from jaxcara.hints import ArrayT, Number, Numbers, Values
+from jaxcara.model.iteration import bisect
 from jaxcara.model.response import ResponseModel
 from jaxcara.model.survival.model import SurvivalModel
 from jaxcara.tracing.live import enliven, is_ours, live
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
 
 Mean = TypeVar("Mean", float, np.ndarray, Array)
 
-_NODES = 1000
+NODES = 1000
 _COUNT_NODES = 256
 _HALVINGS = 42
 
@@ -36,7 +37,7 @@ def normal_nodes() -> tuple[Array, Array]:
     Evenly spaced normal scores make the trapezoid rule all but exact for a smooth function.
     """
     reach = -NormalDist().inv_cdf(8 * float(jnp.finfo(float).eps))
-    scores = jnp.linspace(-reach, reach, _NODES)
+    scores = jnp.linspace(-reach, reach, NODES)
     return ndtr(scores), jax.nn.softmax(-(scores**2) / 2)
 
 
@@ -131,14 +132,11 @@ class Family(abc.ABC):
         mean, sd = lax.stop_gradient((params.mean, jnp.sqrt(params.variance)))
         halfway = (counts[:-1] + counts[1:]) / 2
 
-        def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-            low, high = ends
-            middle = (low + high) / 2
-            is_below = jnp.vectorize(self.quantile)(middle, mean, sd) <= halfway
-            return jnp.where(is_below, middle, low), jnp.where(is_below, high, middle)
+        def is_below(level: Array) -> Array:
+            return jnp.vectorize(self.quantile)(level, mean, sd) <= halfway
 
         table = jnp.broadcast_to(levels[:, None, None], counts.shape)
-        _, steps = lax.fori_loop(0, _HALVINGS, halve, (table[:-1], table[1:]))
+        _, steps = bisect(is_below, table[:-1], table[1:], _HALVINGS)
         return jnp.diff(steps, axis=0, prepend=0.0, append=1.0)
 
     def variance(self, mean: Mean) -> Mean:

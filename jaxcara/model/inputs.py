@@ -23,10 +23,6 @@ def stratum_labels(covariates: Mapping[str, Sequence[str]]) -> tuple[str, ...]:
     return tuple(", ".join(parts) or "all" for parts in itertools.product(*named))
 
 
-def checked_direction(better: object) -> str:
-    return checks.one_of("value of better", better, ("higher", "lower"))
-
-
 def arm_names(arms: object) -> tuple[str, ...]:
     """Check the arms' names."""
     names = _labels("arms", arms)

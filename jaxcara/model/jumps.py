@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxcara.errors import InputError, warn_of
 from jaxcara.hints import Floats
-from jaxcara.model.families import Tabulated, normal_nodes
+from jaxcara.model.families import NODES, Tabulated, normal_nodes
 from jaxcara.tracing.compiling import run_once
 from jaxcara.tracing.pytrees import Module, static
 
@@ -31,9 +31,9 @@ class _Quantiles(Module):
     def at(self, levels: Array) -> Array:
         return jax.vmap(self.family.table)(levels)
 
-    def on_host(self, levels: Floats, batch: int) -> Floats:
+    def on_host(self, levels: Floats) -> Floats:
         """Every cell's quantiles, `[levels, cells]`. Batches of one size compile once."""
-        padded = np.pad(levels, (0, -len(levels) % batch), "edge").reshape(-1, batch)
+        padded = np.pad(levels, (0, -len(levels) % NODES), "edge").reshape(-1, NODES)
         values = np.concatenate([run_once(_Quantiles.at, self, part) for part in padded])
         return values[: len(levels)].reshape(len(levels), -1)
 
@@ -41,8 +41,8 @@ class _Quantiles(Module):
 def jumps_of(family: Tabulated) -> tuple[tuple[float, float], ...]:
     """The levels just below and just above each jump of any cell's quantile, in order."""
     levels, weights = map(np.asarray, run_once(normal_nodes))
-    quantiles, batch = _Quantiles(family), len(levels)
-    values = quantiles.on_host(levels, batch)
+    quantiles = _Quantiles(family)
+    values = quantiles.on_host(levels)
     if not (np.isfinite(values).all() and (np.diff(values, axis=0) >= 0).all()):
         raise InputError("quantile must be finite, and must not fall as the level rises.")
     least = _NEGLIGIBLE * np.sqrt(weights @ (values - weights @ values) ** 2)
@@ -51,7 +51,7 @@ def jumps_of(family: Tabulated) -> tuple[tuple[float, float], ...]:
     widths = high - low
     for _ in range(_HALVINGS):
         middle = (low + high) / 2
-        between = quantiles.on_host(middle, batch)
+        between = quantiles.on_host(middle)
         low, high = np.concatenate([low, middle]), np.concatenate([middle, high])
         below, above = np.concatenate([below, between]), np.concatenate([between, above])
         widths = np.tile(widths, 2)

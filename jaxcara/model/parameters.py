@@ -107,6 +107,13 @@ class Layout:
             raise InputError(f"{method} needs a binary response, not a {self.family.name} one.")
 
 
+def pooled_over(table: ArrayT, layout: Layout, covariates: tuple[int, ...]) -> ArrayT:
+    """Keep these covariates, and add up the rows of the strata that differ only in the others."""
+    others = tuple(j for j in range(len(layout.levels)) if j not in covariates)
+    rest = table.shape[1:]
+    return table.reshape(layout.levels + rest).sum(others).reshape(-1, *rest)
+
+
 def checked_covariates(key: str, covariates: object) -> tuple[str | int, ...]:
     """Check a list of covariates, each a name or a position."""
     if isinstance(covariates, Iterable) and not isinstance(covariates, str | Mapping):

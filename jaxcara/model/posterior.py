@@ -61,10 +61,10 @@ class Posterior(NamedTuple):
 
 def kind_of(layout: Layout) -> str:
     """The key of the family's conjugate prior in `PRIORS`."""
-    family = layout.family
-    if not (family.has_sd or family.name in PRIORS):
-        raise InputError(f"a {family.name} response has no conjugate prior here.")
-    return "normal" if family.has_sd else family.name
+    kind = "normal" if layout.family.has_sd else layout.family.name
+    if kind not in PRIORS:
+        raise InputError(f"a {kind} response has no conjugate prior here.")
+    return kind
 
 
 def check_prior(prior: Rows | None, layout: Layout) -> None:

@@ -24,7 +24,6 @@ from jaxcara.model.inputs import (
     arm_names,
     arms_of,
     cell_table,
-    checked_direction,
     checked_prevalence,
     covariate_levels,
     covariates_of,
@@ -120,15 +119,15 @@ class Scenario:
         self.covariates = covariate_levels(
             covariates_of(mean) if covariates is None else covariates
         )
-        self.cuts = {
-            str(name): points.tolist()
-            for name, levels in (covariates or {}).items()
-            if (points := cut_points(name, levels)) is not None
-        }
         self._declared = {
             str(name): dict(levels)
             for name, levels in (covariates or {}).items()
             if isinstance(levels, Mapping)
+        }
+        self.cuts = {
+            name: points.tolist()
+            for name, levels in self._declared.items()
+            if (points := cut_points(name, levels)) is not None
         }
         values = [grid_values(labels) for labels in self.covariates.values()]
         levels = tuple(map(len, self.covariates.values()))
@@ -138,7 +137,7 @@ class Scenario:
             numeric,
             len(self.arms),
             family,
-            checked_direction(better),
+            checks.one_of("value of better", better, ("higher", "lower")),
             tuple(self.covariates),
         )
 

@@ -31,6 +31,7 @@ from jaxcara import checks
 from jaxcara.errors import InputError
 from jaxcara.hints import Bools, Floats, Ints, Numbers, Values
 from jaxcara.model.accrual import Accrual
+from jaxcara.model.arms import over_reference
 from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Parameters
 from jaxcara.model.patient import Patient
@@ -141,9 +142,9 @@ class Truth(Module):
         """End at this many events, if the trial counts events and has no number of them yet."""
         return self
 
-    def information_total(self, patients: int | None) -> int | None:
-        """The count of which a look at 0.5 is half."""
-        return patients
+    def events_for_looks(self) -> int | None:
+        """The events of which a look at 0.5 is half, or None if looks count responses."""
+        return None
 
     def check_last_look(self, last: float | None, patients: int | None) -> None:
         """Refuse a last look, or with None an unmonitored end, that contradicts the trial's."""
@@ -158,6 +159,11 @@ class Truth(Module):
     def average_mean(self) -> Floats:
         """Each cell's mean over the whole trial."""
         return np.asarray(self.params.mean) + (0 if self.drift is None else self.drift / 2)
+
+    @property
+    def _final_mean(self) -> Values:
+        """Each cell's mean at the end of the trial."""
+        return self.params.mean + (0 if self.drift is None else self.drift)
 
     def mean_response(self, data: TrialData) -> Values:
         """The patients' mean response in each finished trial, from `[trials, strata, arms]`."""
@@ -188,9 +194,8 @@ class Truth(Module):
 
         The effects have their extremes at these times, which here are the trial's start and end.
         """
-        mean = self.params.mean
-        ends = np.array([mean, mean + (0 if self.drift is None else self.drift)])
-        return ends[..., :-1] - ends[..., -1:], 1e-14 * abs(ends).max()
+        ends = np.array([self.params.mean, self._final_mean])
+        return over_reference(ends), 1e-14 * abs(ends).max()
 
     def over_time(self, table: Floats) -> Floats:
         """Merge the times of a table of effects as a test does. A drifting effect is averaged."""
@@ -198,8 +203,7 @@ class Truth(Module):
 
     def true_effects(self) -> Floats:
         """What an analysis estimates, `[strata, arms - 1]`."""
-        mean = self.average_mean
-        return mean[:, :-1] - mean[:, -1:]
+        return over_reference(self.average_mean)
 
     def has_overall_effect(self, margin: float | None, sides: int | None) -> bool:
         """Whether some arm's effect over the population and the whole trial is outside the null."""
@@ -263,9 +267,8 @@ class Truth(Module):
     @property
     def is_in_range(self) -> bool:
         """Whether the family can have these means, as they are at the end of the trial."""
-        drift = 0 if self.drift is None else self.drift
         try:
-            self.params.layout.family.check(self.params.mean + drift)
+            self.params.layout.family.check(self._final_mean)
         except InputError:
             return False
         return True

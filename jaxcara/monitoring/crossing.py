@@ -10,6 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxcara.hints import Floats
+from jaxcara.model.arms import as_shares
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
 # The density is kept within this many standard deviations of its mean.
@@ -34,7 +35,7 @@ class _Walk:
         self._times, self._drift, self._correlation = times, drift, correlation
         self._steps, self._look = np.diff([0, *times]), 0
         self._scores = _SCORES if correlation else np.zeros(1)
-        self.weights = np.exp(-(self._scores**2) / 2) / np.exp(-(self._scores**2) / 2).sum()
+        self.weights = as_shares(np.exp(-(self._scores**2) / 2))
         self.paths = np.zeros((1, len(times)), int)
         if correlation:
             from scipy.stats import qmc

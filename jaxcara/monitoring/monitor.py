@@ -235,7 +235,13 @@ class Monitor(Module, abc.ABC):
         """Return the bound that `calibrate` reports, given the result of `boundaries`."""
         # A user's monitor with no bounds on Z is read by the same field names as `Posterior`.
         candidates = boundaries, *(getattr(self, n, None) for n in ("superiority", "inferiority"))
-        return float(np.ravel(next(each for each in candidates if each is not None))[-1])
+        for bounds in candidates:
+            if bounds is not None:
+                return float(np.ravel(bounds)[-1])
+        raise InputError(
+            f"{type(self).__name__} has no bound for calibrate to report. Give it the method "
+            "boundaries, or a field named superiority or inferiority."
+        )
 
     def earlier_release_form(
         self, analysis: Method, expected_counts: ExpectedCounts

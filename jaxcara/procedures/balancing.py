@@ -14,10 +14,10 @@ from jaxcara.hints import Number, Rows, Setting, default
 from jaxcara.model.basis import checked_basis, cross_products
 from jaxcara.model.data import TrialData
 from jaxcara.model.linear import inverse
-from jaxcara.model.parameters import Layout, Parameters
+from jaxcara.model.parameters import Layout, Parameters, pooled_over
 from jaxcara.model.ranges import FAVOURED_ARM, NOT_NEGATIVE, POSITIVE
 from jaxcara.procedures.adaptive import Adaptive
-from jaxcara.procedures.margins import margin_counts, margin_row, scope_covariates
+from jaxcara.procedures.margins import margin_row, scope_covariates
 from jaxcara.procedures.procedure import Choice, Procedure, State, checked_scope
 from jaxcara.targets.classical import balanced, checked_ratio, fixed, ratio_shares
 from jaxcara.targets.robust import contrasts
@@ -85,7 +85,10 @@ class _Favouring(Adaptive[list[Array]]):
         return excess
 
     def start(self, data: TrialData) -> list[Array]:
-        return [margin_counts(data, covariates) for covariates, _ in self._margins(data.layout)]
+        return [
+            pooled_over(data.assigned, data.layout, covariates)
+            for covariates, _ in self._margins(data.layout)
+        ]
 
     def state_from_counts(self, data: TrialData) -> list[Array]:
         return [data.assigned for _ in self._margins(data.layout)]

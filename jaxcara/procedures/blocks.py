@@ -11,9 +11,9 @@ from jaxcara import checks
 from jaxcara.errors import InputError
 from jaxcara.hints import Floats, Ints, Rows, Setting, Values, default
 from jaxcara.model.data import TrialData
-from jaxcara.model.parameters import Layout, Parameters, checked_covariates
+from jaxcara.model.parameters import Layout, Parameters, checked_covariates, pooled_over
 from jaxcara.model.ranges import POSITIVE
-from jaxcara.procedures.margins import margin_counts, margin_row, scope_covariates
+from jaxcara.procedures.margins import margin_row, scope_covariates
 from jaxcara.procedures.procedure import Choice, Procedure, checked_scope
 from jaxcara.targets.classical import checked_ratio, fixed, ratio_shares
 from jaxcara.targets.target import Target
@@ -132,7 +132,7 @@ class PermutedBlock(Procedure[_Blocks]):
         return layout.traced_positions("by", self.by)
 
     def start(self, data: TrialData) -> _Blocks:
-        counts = margin_counts(data, self._covariates(data.layout))
+        counts = pooled_over(data.assigned, data.layout, self._covariates(data.layout))
         is_random = isinstance(self.size, RandomSizes)
         chances = jnp.tile(self.size.fresh, (len(counts), 1)) if is_random else None
         return _Blocks(None if self.by == "stratum" and data.active is None else counts, chances)

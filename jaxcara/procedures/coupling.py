@@ -52,18 +52,24 @@ def widened(low: Array, high: Array) -> tuple[Array, Array]:
 
 def by_model(balls: Balls, params: Parameters, seen: Observation) -> Array:
     """Use the family's quantiles at `params`, in closed form where it has one."""
-    family, own = params.layout.family, (seen.stratum, seen.arm)
-    mean = params.mean
-    if family.table is not None or not family.is_built_in:
-        return by_quantiles(balls, lambda level: family.quantiles(level, params), seen)
-    if family.has_sd:
-        sd = jnp.sqrt(params.variance)
-        score = (seen.response - mean[own]) / jnp.where(sd[own] > 0, sd[own], jnp.inf)
-        return in_every_cell(balls, mean + sd * score)
-    if family.has_constant_hazard:
-        return in_every_cell(balls, mean * (seen.response / mean[own]))
-    if family.has_poisson_variance:
-        return _by_counts(balls, mean, seen)
+    family, mean, own = params.layout.family, params.mean, (seen.stratum, seen.arm)
+    if family.is_built_in and family.table is None:
+        if family.has_sd:
+            sd = jnp.sqrt(params.variance)
+            score = (seen.response - mean[own]) / jnp.where(sd[own] > 0, sd[own], jnp.inf)
+            return in_every_cell(balls, mean + sd * score)
+        if family.has_constant_hazard:
+            return in_every_cell(balls, mean * (seen.response / mean[own]))
+        if family.has_poisson_variance:
+            return _by_counts(balls, mean, seen)
+        if family.has_two_outcomes:
+            return _by_outcomes(balls, mean, seen)
+    return by_quantiles(balls, lambda level: family.quantiles(level, params), seen)
+
+
+def _by_outcomes(balls: Balls, mean: Array, seen: Observation) -> Array:
+    """Weigh a 1 and a 0 by how far their quantiles overlap those of the observed outcome."""
+    own = seen.stratum, seen.arm
     is_one = seen.response > 0.5
     low, high = widened(jnp.where(is_one, 1 - mean[own], 0), jnp.where(is_one, 1, 1 - mean[own]))
     chance = ((high - jnp.clip(1 - mean, low, high)) / (high - low))[..., None]

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxcara.errors import InputError
 from jaxcara.hints import Tree
+from jaxcara.model.arms import as_shares
 from jaxcara.model.parameters import Parameters
 from jaxcara.targets.target import Target
 
@@ -83,8 +84,7 @@ def restarted(start: Array, active: Array | None) -> Array:
     """Make a warm start a valid allocation again, if arms have left since it was found."""
     if active is None:
         return start
-    start = jnp.where(start > 0, start, 1e-3)
-    return start / start.sum(-1, keepdims=True)
+    return as_shares(jnp.where(start > 0, start, 1e-3))
 
 
 def target_over_remaining(

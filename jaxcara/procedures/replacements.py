@@ -15,6 +15,7 @@ from jax.scipy.special import ndtr
 from jaxcara import checks
 from jaxcara.errors import InputError, SolveError
 from jaxcara.hints import Number
+from jaxcara.model.arms import as_shares
 from jaxcara.model.linear import inverse
 from jaxcara.model.parameters import Parameters
 from jaxcara.model.ranges import POSITIVE
@@ -102,8 +103,7 @@ def _at_nodes(replacement: Replacement, params: Parameters) -> tuple[Array, Arra
 def generating_matrix(replacement: Replacement, params: Parameters) -> Array:
     """H, `[strata, drawn arm, colour]`, scaled so that a patient adds one ball."""
     balls, weights = _at_nodes(replacement, params)
-    mean = (weights[..., None] * balls).sum(axis=0)
-    return mean / mean.sum(axis=-1, keepdims=True)
+    return as_shares((weights[..., None] * balls).sum(axis=0))
 
 
 def check_balance(replacement: Replacement, params: Parameters) -> None:

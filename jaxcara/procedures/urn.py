@@ -11,6 +11,7 @@ from jax import Array
 from jaxcara import checks
 from jaxcara.errors import InputError
 from jaxcara.hints import Number, Setting, Values, default
+from jaxcara.model.arms import as_shares
 from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Parameters
 from jaxcara.model.ranges import POSITIVE
@@ -158,9 +159,7 @@ class Urn(Estimating[_Urns]):
         active: Values | None = None,
     ) -> Array:
         """The balls that one response adds to every urn, unless the replacement is a target."""
-        shares = self.floored(
-            balls / balls.sum(axis=1, keepdims=True), params.layout, active=active
-        )
+        shares = self.floored(as_shares(balls), params.layout, active=active)
         inner = jnp.cumsum(shares[:, :-1], axis=1)
         starts, ends = (
             jnp.pad(inner, ((0, 0), (1, 0))),
@@ -217,7 +216,7 @@ class Urn(Estimating[_Urns]):
         return jnp.einsum("sj,sji->si", allocation, matrix)
 
     def measures(self, state: _Urns) -> dict[str, Array]:
-        return {"urn": state.balls / state.balls.sum(axis=1, keepdims=True)}
+        return {"urn": as_shares(state.balls)}
 
     def aim(self) -> Target:
         return self.replacement if self.has_target else replacements.UrnLimit(self.replacement)

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from jaxcara.engine.recorders import Checkpoints
 from jaxcara.hints import Bools, Floats
+from jaxcara.model.arms import as_shares
 from jaxcara.model.data import cell_means
 from jaxcara.simulation import balance, paths
 from jaxcara.simulation.metric import CELLS, Metric
@@ -57,11 +58,8 @@ def _monitor_has_several_right_ends(trials: Trials) -> bool:
 
 def _correct_statistic(trials: Trials) -> Floats:
     """The largest statistic among the comparisons that point to a right conclusion."""
-    z, wins, harms = (
-        trials.verdicts.z,
-        trials.claims.right_wins[:-1],
-        trials.claims.right_harms[:-1],
-    )
+    z, claims = trials.verdicts.z, trials.claims
+    wins, harms = claims.right_wins[:-1], claims.right_harms[:-1]
     if trials.spec.analysis.sides == 2:
         return np.where(np.where(z > 0, wins, harms & (z < 0)), z**2, 0).max(-1)
     return np.fmax.reduce(z[:, wins], axis=-1)
@@ -148,7 +146,11 @@ METRICS = [
     ),
     # The estimates of the effects.
     Metric(
-        "effect", lambda trials: trials.verdicts.estimate, ("arm",), field="effect", detail="full"
+        "effect",
+        lambda trials: trials.verdicts.main.estimate,
+        ("arm",),
+        field="effect",
+        detail="full",
     ),
     Metric(
         "bias",
@@ -395,7 +397,7 @@ METRICS = [
     # Trials with many strata.
     Metric(
         "margin_allocation",
-        lambda trials: trials.margins / trials.margins.sum(-1, keepdims=True),
+        lambda trials: as_shares(trials.margins),
         ("margin", "arm"),
         lambda trials: balance.has_many_strata(trials.layout),
         field="margin_allocation",
@@ -454,7 +456,12 @@ METRICS = [
     ),
     replace(_CORRECT_REJECTION, applies=_monitor_has_several_right_ends),
     # Trials with checkpoints.
-    Metric("path_allocation", paths.allocation, ("checkpoint", *CELLS), _has_checkpoints),
+    Metric(
+        "path_allocation",
+        lambda trials: as_shares(trials.path[0]),
+        ("checkpoint", *CELLS),
+        _has_checkpoints,
+    ),
     Metric(
         "path_imbalance",
         lambda trials: balance.imbalance(trials.path[0]),

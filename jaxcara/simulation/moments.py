@@ -37,10 +37,8 @@ class Measure:
 
 def entry_of(measure: Measure, index: int) -> Measure:
     """One entry of a measure that has one axis, such as one arm's."""
-    summary = measure.mean, measure.error, measure.sd, measure.sd_error, measure.trials
-    mean, error, sd, sd_error, trials = (part[index] for part in summary)
-    values = None if measure.values is None else measure.values[:, index]
-    return Measure(mean, error, sd, sd_error, trials, values)
+    summary = {name: part[index] for name, part in vars(measure).items() if name != "values"}
+    return Measure(**summary, values=None if measure.values is None else measure.values[:, index])
 
 
 class Moments(NamedTuple):

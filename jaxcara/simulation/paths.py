@@ -5,6 +5,7 @@ from jax import Array
 
 from jaxcara.hints import Floats
 from jaxcara.inference.wald import stratum_weights
+from jaxcara.model.arms import over_reference
 from jaxcara.model.basis import Basis, cell_rows
 from jaxcara.model.parameters import Parameters
 from jaxcara.simulation.trials import Trials
@@ -22,16 +23,11 @@ def _fitted_effects(rows: Floats, weights: Floats, means: Floats) -> Floats:
     moments = np.einsum("...sk,ski->...i", weights * means, rows)
     levels = (np.linalg.pinv(products, 1e-11, hermitian=True) @ moments[..., None])[..., :arms, 0]
     is_seen = (weights.sum(-2) > 0).all(-1, keepdims=True)
-    return np.where(is_seen, levels[..., :-1] - levels[..., -1:], np.nan)
+    return np.where(is_seen, over_reference(levels), np.nan)
 
 
 def _weighted_effects(weights: Floats, means: Floats) -> Floats:
-    return (weights * (means[..., :-1] - means[..., -1:])).sum(-2)
-
-
-def allocation(trials: Trials) -> Floats:
-    assigned = trials.path[0]
-    return assigned / assigned.sum(-1, keepdims=True)
+    return (weights * over_reference(means)).sum(-2)
 
 
 def squared_error(trials: Trials) -> Floats:

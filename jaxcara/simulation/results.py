@@ -250,7 +250,7 @@ class Simulation:
 
     def exceeds_level(self, rate: float | Floats, tests: int = 1) -> bool | Bools:
         """Whether a rate is above alpha, by a one-sided test at 1% over this many of them."""
-        error = (self.alpha * (1 - self.alpha) / self.trials) ** 0.5
+        error = _error_of_rate(self.alpha, self.trials)
         return rate - self.alpha > max(-NormalDist().inv_cdf(0.01 / tests) * error, 2 / self.trials)
 
     def critical_value(self, alpha: float | None = None) -> float:
@@ -286,11 +286,11 @@ class Simulation:
                 return Calibrated(value, np.nan, np.nan)
         sample = max(samples, key=lambda each: _upper_point(each, self.alpha))
         # The critical value has an error too: that of the level which it really gives.
-        slip = (self.alpha * (1 - self.alpha) / len(sample)) ** 0.5
+        slip = _error_of_rate(self.alpha, len(sample))
         rate, high, low = (
             (own > _upper_point(sample, self.alpha + change)).mean() for change in (0, slip, -slip)
         )
-        error = np.hypot((rate * (1 - rate) / len(own)) ** 0.5, (high - low) / 2)
+        error = np.hypot(_error_of_rate(rate, len(own)), (high - low) / 2)
         return Calibrated(value, float(rate), float(error))
 
     def _statistics(self) -> Floats:
@@ -303,7 +303,7 @@ class Simulation:
 
     def falls_short_of(self, power: float) -> bool:
         """Whether its own power is below `power` by over two Monte Carlo errors."""
-        return (self.power or 0) < power - 2 * (power * (1 - power) / self.trials) ** 0.5
+        return (self.power or 0) < power - 2 * _error_of_rate(power, self.trials)
 
     def summary(self) -> "pandas.DataFrame":
         """A table with a row for each measure, stratum and arm, and `Measure`'s fields."""
@@ -341,6 +341,11 @@ class Simulation:
         if not columns:
             raise InputError("no trial was kept: simulate with keep_trials=True.")
         return pandas.DataFrame(columns).rename_axis("state" if self.exact else "trial")
+
+
+def _error_of_rate(rate: float, trials: int) -> float:
+    """The Monte Carlo error of a share of so many trials."""
+    return float((rate * (1 - rate) / trials) ** 0.5)
 
 
 def _upper_point(statistics: Floats, level: float) -> float:

@@ -94,7 +94,7 @@ def evaluate(spec: TrialSpec, scenario: Scenario, options: RunOptions) -> Simula
         (exact_results if is_exact else simulated_results)(spec, scenario, options),
         analysis=spec.analysis,
         withheld=withheld,
-        monitoring=stopping_rule.monitor if stopping_rule else None,
+        monitoring=spec.monitor,
         boundaries=stopping_rule.boundaries if stopping_rule else None,
     )
     return dataclasses.replace(result, warnings=(*notes, *result.warnings, *cautions(result, spec)))

@@ -47,7 +47,7 @@ class Trials:
         self.margins = by_level(self.assigned, self.layout.levels, self.data.rows)
         self.affected, self.on_best, self.lead = self._counts_by_benefit()
         if (stopping_rule := spec.stopping_rule) is None:
-            rejects = verdicts.arm_rejects
+            rejects = np.asarray(verdicts.main.arm_rejects)
             is_harm = rejects & (verdicts.z < 0) & (spec.analysis.sides == 2)
             self.wins, self.harms = (
                 np.pad(each, [(0, 0), (0, 1)]) for each in (rejects & ~is_harm, is_harm)

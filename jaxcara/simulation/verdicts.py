@@ -4,11 +4,12 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from jax import Array
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from jaxcara.engine.compiled_analysis import CompiledAnalysis
 from jaxcara.hints import Floats
 from jaxcara.inference.method import Method
+from jaxcara.inference.results import Conclusion
 from jaxcara.inference.subgroups import ChiSquare, Subgroups
 from jaxcara.model.data import TrialData
 from jaxcara.spec.trial_spec import TrialSpec
@@ -33,22 +34,18 @@ class Verdicts(NamedTuple):
         score: The score test that is reported beside it.
         stratum: The test within each stratum.
         interaction: The test of an interaction between arm and stratum.
-        estimate: Each arm's estimated effect.
-        error: That, less the true effect.
+        error: Each arm's estimated effect, less the true effect.
         covers: Whether its interval holds the true effect.
         z: Each arm's own statistic, which is positive in the better direction.
-        arm_rejects: Whether each arm's own hypothesis is rejected.
     """
 
-    main: Outcome
-    score: Outcome
+    main: Conclusion
+    score: Conclusion | Outcome
     stratum: Outcome
     interaction: Outcome
-    estimate: ArrayLike
     error: Floats
     covers: ArrayLike
     z: Floats
-    arm_rejects: NDArray[np.bool_]
 
 
 def _findings(
@@ -107,26 +104,21 @@ class Analyses:
         analysis, alpha, count = self._spec.analysis, self._spec.alpha, len(data.assigned)
         found = self._findings(data)
         main = analysis.judge(found["main"], alpha, only_decides=True)
+        # With a monitor these two are withheld, as they make no allowance for the looks.
+        score: Conclusion | Outcome = _withheld(count)
+        in_strata = None
         if self._spec.stopping_rule is None:
-            other = self._spec.score.judge(found["score"], alpha, only_decides=True)
-            score, in_strata = (
-                Outcome(other.statistic, other.rejects, other.left_out),
-                found["stratum"],
-            )
-        else:
-            # These tests make no allowance for the looks.
-            score, in_strata = _withheld(count), None
+            score = self._spec.score.judge(found["score"], alpha, only_decides=True)
+            in_strata = found["stratum"]
         covers = np.isfinite(found["at_truth"].z) & ~analysis.excludes(found["at_truth"], alpha)
         return Verdicts(
-            Outcome(main.statistic, main.rejects, main.left_out),
+            main,
             score,
             self._subgroup_test(in_strata, count, data.layout.strata),
             self._subgroup_test(found["interaction"], count),
-            main.estimate,
             main.estimate - found["effect"],
             np.where(np.isnan(self._effects[0]), np.nan, covers),
             np.asarray(found["main"].z),
-            np.asarray(main.arm_rejects),
         )
 
 

@@ -23,7 +23,7 @@ def sized(design: Procedure, truth: Truth, patients: int | None) -> Procedure:
     """The design with its looks as numbers. `patients` is None if the size is not known."""
     monitor = design.monitoring
     # Fractions of the patients are left to `for_size`, which a user's subclass may override.
-    if monitor is not None and not monitor.is_sized and (events := truth.information_total(None)):
+    if monitor is not None and not monitor.is_sized and (events := truth.events_for_looks()):
         monitor = monitor.resized(events)
         design = design.replace(monitoring=monitor)
     truth.check_last_look(None if monitor is None else monitor.looks[-1], patients)

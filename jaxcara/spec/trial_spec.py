@@ -41,7 +41,7 @@ from jaxcara.errors import InputError
 from jaxcara.inference.automatic import checked_analysis
 from jaxcara.inference.expected_counts import ExpectedCounts, PlannedSize
 from jaxcara.inference.method import Method
-from jaxcara.inference.standard_tests import side_tests
+from jaxcara.inference.standard_tests import standard_tests
 from jaxcara.inference.subgroups import SMALL_STRATUM, Subgroups
 from jaxcara.model.parameters import Layout
 from jaxcara.model.truth import Truth
@@ -175,23 +175,19 @@ class TrialSpec:
         )
 
     @cached_property
-    def _side_tests(self) -> tuple[Method, Subgroups]:
-        return side_tests(self.analysis, self.expected_counts)
-
-    @property
     def score(self) -> Method:
         """The score test that is reported beside the trial's own."""
-        return self._side_tests[0]
+        return standard_tests(self.layout).score(self.analysis, self.expected_counts)
 
-    @property
+    @cached_property
     def subgroups(self) -> Subgroups:
         """The tests within strata, and that of an interaction."""
-        return self._side_tests[1]
+        return standard_tests(self.layout).subgroups.of(self.expected_counts)
 
     @property
     def withheld(self) -> dict[str, str]:
         """Why each test beside the trial's own is not reported, by its name."""
-        reasons = dict(self.subgroups.withheld(self.expected_counts))
+        reasons = self.subgroups.withheld(self.expected_counts)
         if self.monitor is not None:
             reasons["score"] = IGNORES_LOOKS
             if self.layout.strata > 1:

@@ -8,21 +8,19 @@ reported as unknown. To give it a formula, subclass `Theory` here and add it to 
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxcara.hints import Floats, Number
+from jaxcara.hints import Floats
 from jaxcara.model.estimators import borrows
+from jaxcara.model.iteration import iterate
 from jaxcara.model.parameters import Parameters
 from jaxcara.model.scenario import Scenario, parameters_of, truth_of
 from jaxcara.procedures import BiasedCoin, Complete, Efron, PermutedBlock, Procedure, Urn
 from jaxcara.procedures.adaptive import Adaptive, Estimating
 from jaxcara.theory.coin_theory import Spread, coin_spread
-from jaxcara.theory.urn_theory import ASSUMES_KNOWN, NoTheory, unwarned_theory
+from jaxcara.theory.urn_theory import ASSUMES_KNOWN, NoTheory, solve_theory
 
 _MAX_URN_ROUNDS = 1_000_000
-
-# The shares, their last change, and the number of rounds.
-_Round = tuple[Array, Number, Number]
 
 
 class Theory:
@@ -61,11 +59,9 @@ class _Complete(Theory):
 def _balanced(by: object, scenario: Scenario | Parameters, allocation: Floats) -> Spread | None:
     """An imbalance that stays bounded in every stratum leaves no variance in the limit."""
     covariates = tuple(range(len(parameters_of(scenario).layout.levels)))
-    return (
-        Spread(np.zeros_like(allocation), np.zeros_like(allocation), {})
-        if by in ("stratum", covariates)
-        else None
-    )
+    if by not in ("stratum", covariates):
+        return None
+    return Spread(np.zeros_like(allocation), np.zeros_like(allocation), {})
 
 
 class _Blocks(Theory):
@@ -87,17 +83,12 @@ class _Adaptive(Theory):
             return first
 
         # The patients whom the floor sends to an arm add that arm's balls, which moves all shares.
-        def advance(state: _Round) -> _Round:
-            balls = jnp.asarray(design.added_balls(state[0], params))
-            change = design.floored(balls, params.layout) - state[0]
-            return state[0] + change / 2, abs(change).max(), state[2] + 1
+        def advance(shares: Array, _: Array) -> tuple[Array, Array]:
+            balls = jnp.asarray(design.added_balls(shares, params))
+            change = design.floored(balls, params.layout) - shares
+            return shares + change / 2, abs(change).max()
 
-        start: _Round = first, 1.0, 0
-        shares, change, _ = lax.while_loop(
-            lambda state: (state[1] > 1e-13) & (state[2] < _MAX_URN_ROUNDS),
-            advance,
-            start,
-        )
+        shares, change = iterate(advance, first, 1e-13, _MAX_URN_ROUNDS)
         return shares * jnp.where(change < 1e-9, 1, jnp.nan)
 
 
@@ -137,7 +128,7 @@ class _Urn(_Estimating):
 
     def spread(self, scenario: Scenario | Parameters, allocation: Floats) -> Spread:
         try:
-            variance = unwarned_theory(self.design, scenario, known=True).variance("allocation")
+            variance = solve_theory(self.design, scenario, known=True).variance("allocation")
             return Spread(variance, allocation + np.nan, {})
         except NoTheory as error:
             gaps = {str(error).rstrip("."): np.ones(len(allocation), bool)}
@@ -147,7 +138,7 @@ class _Urn(_Estimating):
         if self.design.is_informed:
             return None, []
         try:
-            variance = unwarned_theory(self.design, scenario, known=False).variance("allocation")
+            variance = solve_theory(self.design, scenario, known=False).variance("allocation")
             return variance, [f"{ASSUMES_KNOWN} Plan by the variance with estimates."]
         except NoTheory as error:
             return None, [f"{ASSUMES_KNOWN} Simulate it: {error}"]

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcara.hints import Bools, Floats
+from jaxcara.model.arms import as_shares, over_reference
 from jaxcara.model.parameters import Parameters
 from jaxcara.model.truth import Truth
 from jaxcara.procedures.biased_coin import BiasedCoin
@@ -47,8 +48,7 @@ def _target_noise(
 
     def target(inputs: dict[str, Array]) -> Array:
         moved = {name: value for name, value in inputs.items() if name != "allocation"}
-        shares = inputs["allocation"] / inputs["allocation"].sum(axis=1, keepdims=True)
-        return estimated_target(design, params.replace(**moved), shares)
+        return estimated_target(design, params.replace(**moved), as_shares(inputs["allocation"]))
 
     point = {name: getattr(params, name) for name in ("mean", "variance", "prevalence")}
     point["allocation"] = allocation
@@ -100,7 +100,7 @@ def _rule_slopes(design: BiasedCoin, params: Parameters, allocation: Array) -> d
         expected = moves @ jacobian.T
         pull, far_pull = (near * moves).sum(axis=1), (far * moves).sum(axis=1)
         return {
-            "jacobian": (jacobian[:, :-1] - jacobian[:, -1:])[:-1],
+            "jacobian": over_reference(jacobian)[:-1],
             "jumps": (pull < jnp.minimum(0.9 * far_pull, -1e-9)).all(),
             "is_smooth": (abs(near / _PROBE - expected) < 0.05 * (1 + abs(expected))).all(),
         }

@@ -14,7 +14,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from jaxcara.model.arms import as_shares
 from jaxcara.model.data import TrialData
+from jaxcara.model.iteration import iterate
 from jaxcara.model.truth import Truth
 from jaxcara.procedures.coupling import Observation
 from jaxcara.procedures.urn import Urn
@@ -38,7 +40,7 @@ def _data(truth: Truth, point: Array) -> TrialData:
 
 
 def _cell_chances(urn: Urn, truth: Truth, point: Array) -> Array:
-    shares = urn.floored(point[0] / point[0].sum(axis=1, keepdims=True), truth.params.layout)
+    shares = urn.floored(as_shares(point[0]), truth.params.layout)
     return truth.chances(_data(truth, point))[:, None] * shares
 
 
@@ -63,7 +65,7 @@ def _over_patients(
             balls = urn.added(point[0], seen_as, seen) if target is None else target
             score = (response - params.mean[stratum, arm]) / _scale(truth)[stratum, arm]
             moments = (is_here * score**power for power in range(3))
-            return jnp.stack([balls / balls.sum(axis=1, keepdims=True), *moments]).ravel()
+            return jnp.stack([as_shares(balls), *moments]).ravel()
 
         steps = jax.vmap(step)(values[:, stratum, arm])
         return total + summarize(steps, chances[stratum, arm] * weights[:, stratum, arm]), None
@@ -82,20 +84,18 @@ def _expected_step(urn: Urn, truth: Truth, point: Array) -> Array:
         data = _data(truth, point)
         balls = urn.replacement(params if urn.is_informed else urn.estimates(data, smoothed=False))
     else:
-        shares = chances / chances.sum(axis=1, keepdims=True)
-        balls = urn.added_balls(shares, params)
+        balls = urn.added_balls(as_shares(chances), params)
     return jnp.stack([balls, chances, 0 * chances, chances * (params.variance > 0)])
 
 
 def settle(urn: Urn, truth: Truth, point: Array) -> tuple[Array, Array]:
     """Follow the drift from `point` to its limit. Return that, and the drift that remains."""
 
-    def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        drift = _expected_step(urn, truth, state[0]) - state[0]
-        return state[0] + drift / (2 + state[2] // 100), abs(drift).max(), state[2] + 1
+    def advance(at: Array, round_number: Array) -> tuple[Array, Array]:
+        drift = _expected_step(urn, truth, at) - at
+        return at + drift / (2 + round_number // 100), abs(drift).max()
 
-    start = point, jnp.ones(()), jnp.zeros((), jnp.int32)
-    return lax.while_loop(lambda s: (s[1] > 1e-11) & (s[2] < _MAX_ROUNDS), advance, start)[:2]
+    return iterate(advance, point, 1e-11, _MAX_ROUNDS)
 
 
 class Linearized(TypedDict):
@@ -110,7 +110,7 @@ class Linearized(TypedDict):
 
 def linearized(urn: Urn, truth: Truth, point: Array) -> Linearized:
     def parts(at: Array) -> list[Array]:
-        data, shares = _data(truth, at), at[1] / at[1].sum(axis=1, keepdims=True)
+        data, shares = _data(truth, at), as_shares(at[1])
         return [at[0], shares, data.average, at[1].sum(axis=0), urn.estimator.coefficients(data)]
 
     def step(at: Array) -> Array:

@@ -133,7 +133,7 @@ def urn_theory(urn: Urn, scenario: Scenario | Parameters, *, known: bool = True)
     """
     if not isinstance(urn, Urn):
         raise InputError(f"urn must be a jc.procedures.Urn, not {type(urn).__name__}.")
-    found = unwarned_theory(urn, scenario, known)
+    found = solve_theory(urn, scenario, known)
     notes = [ASSUMES_KNOWN] if known and not urn.is_informed else []
     return dataclasses.replace(found, warnings=warn_of(notes))
 
@@ -144,7 +144,7 @@ ASSUMES_KNOWN = (
 )
 
 
-def unwarned_theory(urn: Urn, scenario: Scenario | Parameters, known: bool) -> UrnTheory:
+def solve_theory(urn: Urn, scenario: Scenario | Parameters, known: bool) -> UrnTheory:
     """Compute `urn_theory` without its warning. Raise `NoTheory` if an assumption fails."""
     from scipy.linalg import solve_continuous_lyapunov
 

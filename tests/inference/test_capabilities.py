@@ -6,7 +6,7 @@ import pytest
 import jaxcara as jc
 from jaxcara.analyses import Automatic, LogRank, MantelHaenszel, Regression, Score, Wald
 from jaxcara.inference.expected_counts import ExpectedCounts
-from jaxcara.inference.standard_tests import side_tests
+from jaxcara.inference.standard_tests import standard_tests
 from jaxcara.monitors import Decision, Monitor, Posterior, Spending
 
 
@@ -61,6 +61,11 @@ def test_a_users_field_may_share_a_name_with_a_built_in_monitors():
     assert monitor.posterior_prior is None
 
 
+def test_calibrate_says_when_a_monitor_has_no_bound_to_report():
+    with pytest.raises(jc.InputError, match="Plain has no bound for calibrate to report"):
+        Plain([50, 100]).final_look_bound(None)
+
+
 def test_the_reported_bounds_are_nan_where_a_look_has_none():
     spending = Spending([50, 100, 150], futility=[-np.inf, 0.5])
     bounds = spending.reported_bounds(np.array([np.inf, 2.5, 2.0]))
@@ -99,5 +104,5 @@ def test_the_side_tests_follow_the_response_and_keep_the_hypothesis():
         (jc.Scenario.survival([[18, 12]]), "log-rank"),
     ):
         counts = counts_of(scenario)
-        score, _ = side_tests(Automatic(sides=1).for_trial(counts), counts)
+        score = standard_tests(counts.layout).score(Automatic(sides=1).for_trial(counts), counts)
         assert (score.name, score.sides) == (name, 1)

@@ -51,14 +51,14 @@ def test_a_margin_is_checked_on_the_scale_of_the_effect():
 
 
 def test_looks_count_patients_or_events():
-    assert RATES.truth.information_total(300) == 300
-    assert TIMES.truth.information_total(300) == 100
+    assert RATES.truth.events_for_looks() is None
+    assert TIMES.truth.events_for_looks() == 100
     assert RATES.truth.with_planned_events(50).planned_events is None
     assert TIMES.truth.with_planned_events(50).planned_events == 100
     open_ended = jc.Scenario.survival([[18, 12]], accrual=10).truth
     assert open_ended.with_planned_events(50).planned_events == 50
     with pytest.raises(jc.InputError, match="so give events"):
-        open_ended.information_total(300)
+        open_ended.events_for_looks()
     with pytest.raises(jc.InputError, match="ends at 100"):
         TIMES.truth.check_last_look(90, 300)
     with pytest.raises(jc.InputError, match="never be reached"):

@@ -72,19 +72,16 @@ class FollowUpPlan(Module):
             return float(accrual.period)
         return float(accrual.time_of(np.array(float(self.patients)), self.patients))
 
-    def _size(self, accrual: Accrual | None, end: float) -> float:
-        """The trial's patients, or 1 where the number is unknown and only proportions matter."""
-        is_open = accrual is None or accrual.period is not None or math.isinf(end)
-        return 1.0 if math.isinf(self.patients) and is_open else self.patients
-
     def enrolled(self, accrual: Accrual | None, end: Floats | float) -> Floats | float:
-        """The number of patients expected by each time."""
-        size = self._size(accrual, float(np.max(end)))
+        """The number of patients expected by each time, or their share if the size is open."""
+        is_open = accrual is None or accrual.period is not None or math.isinf(np.max(end))
+        size = 1.0 if math.isinf(self.patients) and is_open else self.patients
         return size if accrual is None else accrual.enrolled_by(np.asarray(end, float), size)
 
     def ages(self, accrual: Accrual | None, end: float) -> Ages:
-        is_cut = accrual is not None and math.isfinite(end)
-        kinks = end - np.r_[accrual.starts, self.last_entry(accrual)] if accrual and is_cut else []
+        kinks: Floats | list[float] = []
+        if accrual is not None and math.isfinite(end):
+            kinks = end - np.r_[accrual.starts, self.last_entry(accrual)]
         times, weights = self._nodes(end, kinks)
         survival, log_hazard = self.lifetimes.at(times)
         at_risk = (weights * self.enrolled(accrual, end - times))[:, None, None] * survival

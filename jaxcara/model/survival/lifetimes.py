@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxcara.hints import Floats, Number, Values
+from jaxcara.model.arms import over_reference
 from jaxcara.tracing.pytrees import Module
 
 
@@ -93,6 +94,5 @@ class Lifetimes(Module):
         """Each arm's log hazard ratio to the last, at times between which it has its extremes."""
         first, last = self.time_at(1e-9).min(), self.time_at(20).max()
         times = np.r_[first, self.starts[1:] * (1 - 1e-12), self.starts[1:], last]
-        logs = self.at(times)[1]
-        ratios = logs[..., :-1] - logs[..., -1:]
+        ratios = over_reference(self.at(times)[1])
         return np.where(abs(ratios) > 1e-12, ratios, 0)

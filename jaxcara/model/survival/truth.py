@@ -77,7 +77,7 @@ class SurvivalTruth(Truth):
     def with_planned_events(self, events: int) -> Self:
         return self.with_follow_up(events=events) if self.planned_events is None else self
 
-    def information_total(self, patients: int | None) -> int:
+    def events_for_looks(self) -> int:
         if self.planned_events is None:
             raise InputError(
                 "these looks are parts of the trial's events, so give events, or give the looks "
