@@ -30,20 +30,11 @@ class Weighted(BuiltIn):
         return 1 / ethical_efficiency(allocation, params)
 
     def __call__(self, allocation: Array, params: Parameters) -> Array:
-        weight, ethics = self._ethical_weight(params), self._ethical_cost(allocation, params)
+        weight, ethics = weight_value(self.weight, params), self._ethical_cost(allocation, params)
         return weight * ethics + (1 - weight) * inefficiency(self.information, allocation, params)
 
-    def explain(self, params: Parameters) -> None:
-        if jnp.isnan(self._ethical_weight(params)):
-            raise InputError(
-                f"the weight must be from 0 to 1, but is {float(self.weight(params)):g}."
-            )
 
-    def _ethical_weight(self, params: Parameters) -> Array:
-        return weight_value(self.weight, params)
 
-    def _information_criterion(self) -> Criterion:
-        return self.information
 
 
 class Compound(Weighted):

@@ -195,8 +195,6 @@ class Inefficiency(BuiltIn):
             return inefficiency(self.information, allocation, params)
         return self.information(allocation, params)
 
-    def _information_criterion(self) -> Criterion:
-        return self.information
 
 
 # The determinants themselves overflow with many strata. These multiples of them stay near one.

@@ -33,6 +33,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcara.targets.weights import weight_value
 from jaxcara import checks
 from jaxcara.errors import InputError, SolveError
 from jaxcara.hints import Floats, Numbers
@@ -56,18 +57,17 @@ Criterion = Callable[[Array, Parameters], Array]
 
 
 class BuiltIn(Module):
-    """A criterion of ours. Unlike a plain function, it can report on its settings."""
+    """A criterion of ours. Unlike a plain function, it can report on its settings.
+
+    If a subclass, ours or a user's, has a field `weight` or `information`, its target reports it.
+    As with `settings_of`, those cannot be attributes here.
+    """
 
     def explain(self, params: Parameters) -> None:
         """Raise an `InputError` if a setting makes the criterion not finite."""
-
-    def _ethical_weight(self, params: Parameters) -> Array | None:
-        """The weight that it gives to the patients' benefit, if it has one."""
-        return None
-
-    def _information_criterion(self) -> Criterion | None:
-        """The information criterion that it is built on, if there is one."""
-        return None
+        weight = getattr(self, "weight", None)
+        if weight is not None and jnp.isnan(weight_value(weight, params)):
+            raise InputError(f"the weight must be from 0 to 1, but is {float(weight(params)):g}.")
 
 
 def as_built_in(criterion: Criterion | None) -> BuiltIn:
@@ -149,11 +149,12 @@ class Target(Module, abc.ABC):
 
     def ethical_weight(self, params: Parameters) -> Array | None:
         """The weight that the target gives to the patients' benefit, if it has one."""
-        return self._built_in()._ethical_weight(params)
+        weight = getattr(self._built_in(), "weight", None)
+        return None if weight is None else weight_value(weight, params)
 
     def information_criterion(self) -> Criterion | None:
         """The information criterion that the target trades against benefit, if it has one."""
-        return self._built_in()._information_criterion()
+        return getattr(self._built_in(), "information", None)
 
     def explain(self, params: Parameters) -> None:
         """After a solve that was not finite, raise an `InputError` if a setting is the cause."""

@@ -247,6 +247,18 @@ def test_a_target_declares_its_settings_by_its_fields():
     assert own.information_criterion() is None
 
 
+def test_a_subclass_of_a_criterion_has_its_own_weight_and_information_reported():
+    class Tilted(jc.criteria.LimitingMse):
+        weight: object = None
+        information: object = None
+
+    params, information = jc.Scenario([[1, 0]]).params, jc.criteria.a_optimality
+    target = t.optimal(Tilted(0, weight=lambda params: 0.25, information=information))
+    assert (target.ethical_weight(params), target.information_criterion()) == (0.25, information)
+    with pytest.raises(jc.InputError, match="weight must be from 0 to 1, but is 2"):
+        t.optimal(Tilted(0, weight=lambda params: 2.0)).explain(params)
+
+
 def test_a_target_describes_only_the_limits_that_it_has():
     limited = jc.targets.compound("D", 0.5, constraints=[jc.constraints.Budget(2)], floor=0.1)
     assert limited._description == (
