@@ -1,7 +1,6 @@
 """Run an analysis on finished trials, in a program of its own that serves every design."""
 
 import functools
-import operator
 from collections.abc import Callable
 
 import chex
@@ -9,12 +8,13 @@ import jax
 import numpy as np
 
 from jaxcara.engine.plan import capacity_for, places_for
-from jaxcara.hints import Result, Tree
+from jaxcara.hints import Result
 from jaxcara.inference.main_effects import regressor_count
 from jaxcara.model.basis import MAX_REGRESSORS
 from jaxcara.model.data import TABLES, TrialData
 from jaxcara.model.parameters import Parameters
 from jaxcara.model.survival.censoring import FollowUp
+from jaxcara.tracing.batching import in_fixed_batches
 from jaxcara.tracing.compiling import jitted
 from jaxcara.tracing.pytrees import Function, as_float64
 from jaxcara.tracing.settings import own_settings
@@ -39,22 +39,6 @@ def blank_data(params: Parameters, patients: int = 0) -> TrialData:
         layout=params.layout,
         capacity=capacity if capacity < params.layout.strata else None,
     )
-
-
-def in_fixed_batches(
-    compiled: Callable[[Tree], object], inputs: Tree, lanes: int
-) -> chex.ArrayTree:
-    """Take inputs along their first axis through a program that was compiled for `lanes` of them.
-
-    The last input is repeated to fill the last batch. The results come back in NumPy.
-    """
-    count, parts = len(jax.tree.leaves(inputs)[0]), []
-    for first in range(0, count, lanes):
-        stop = first + lanes
-        rows = slice(first, stop) if stop <= count else np.arange(first, stop).clip(max=count - 1)
-        with own_settings():
-            parts.append(compiled(jax.tree.map(operator.itemgetter(rows), inputs)))
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
 
 
 def _analyses(

@@ -111,9 +111,7 @@ class _Loop:
         response = source.response(draws, patient, arm, progress.astype(float))
         recorded = procedure.record_patient_assignment(state, trial.visible_data, patient, arm)
         is_valid = is_distribution(probabilities, FLOAT32_ROUNDING) & is_recruited
-        event = Assignment(
-            patient, arm, response, probabilities, converged, is_valid, trial.state, data
-        )
+        event = Assignment(patient, arm, response, probabilities, converged, is_valid)
         trial = trial._replace(
             state=checks.same_form("record_assignment", state, recorded),
             records=plan.update_records(trial.records, event),

@@ -36,11 +36,9 @@ Example:
 import abc
 from typing import TYPE_CHECKING, ClassVar, Generic, Literal, NamedTuple, TypeVar
 
-import chex
 from jax import Array
 
 from jaxcara.engine.result import FinishedTrial
-from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Layout
 from jaxcara.model.patient import Patient
 from jaxcara.tracing.pytrees import Module
@@ -63,8 +61,6 @@ class Assignment(NamedTuple):
         probabilities: Those from which the arm was drawn.
         converged: False if they are a fallback, because a solve failed.
         is_valid: Whether they, and the chances of the strata, were distributions.
-        state: The procedure's state when it was asked for the probabilities.
-        data: The data that it was given then.
     """
 
     patient: Patient
@@ -73,8 +69,6 @@ class Assignment(NamedTuple):
     probabilities: Array
     converged: Array | bool
     is_valid: Array
-    state: chex.ArrayTree
-    data: TrialData
 
 
 class Recorder(Module, abc.ABC, Generic[Event, Record]):

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 
 from jaxcara.engine.chunks import in_order
-from jaxcara.engine.compiled_analysis import CompiledAnalysis, blank_data, in_fixed_batches
+from jaxcara.engine.compiled_analysis import CompiledAnalysis, blank_data
 from jaxcara.engine.exactness import state_from_counts
 from jaxcara.engine.lattice import Lattice, Piece, lattice_of
 from jaxcara.engine.trial import FLOAT32_ROUNDING, checked_choice, is_distribution
@@ -29,7 +29,7 @@ from jaxcara.model.patient import Patient
 from jaxcara.monitoring.stopping_rule import MonitorState, StoppingRule
 from jaxcara.procedures.procedure import Procedure
 from jaxcara.spec.trial_spec import TrialSpec
-from jaxcara.tracing.batching import Batching
+from jaxcara.tracing.batching import Batching, in_fixed_batches
 from jaxcara.tracing.pytrees import as_float64
 from jaxcara.tracing.settings import own_settings, usable_cores
 

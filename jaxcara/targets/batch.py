@@ -1,9 +1,9 @@
 """Solve one target in many scenarios at once, batched in the way that simulated trials are."""
 
-import itertools
-from collections.abc import Sequence
+import functools
 from concurrent.futures import ThreadPoolExecutor
 
+import chex
 import jax
 import numpy as np
 from jax import Array
@@ -15,7 +15,7 @@ from jaxcara.model.parameters import Parameters
 from jaxcara.model.scenario import Scenario, parameters_of
 from jaxcara.optimize.solution import Solution
 from jaxcara.targets.target import Target, checked_target
-from jaxcara.tracing.batching import Batching
+from jaxcara.tracing.batching import Batching, in_fixed_batches
 from jaxcara.tracing.pytrees import as_float64
 from jaxcara.tracing.settings import own_settings, usable_cores
 
@@ -75,25 +75,19 @@ def solve_many(
 
     batching = Batching.of(params.layout.shape)
     lanes, fixed = batching.lanes(params.mean.size, count), as_float64((batching, target, params))
-
-    def chunk(first: int) -> dict[str, np.ndarray]:
-        span = np.arange(first, first + lanes)
-        return {name: table.take(span, 0, mode="clip") for name, table in varied.items()}
-
+    example = {name: table[:1].repeat(lanes, axis=0) for name, table in varied.items()}
     with own_settings():
-        program = batching.program(_solve_chunk).compile(*fixed, chunk(0))
+        program = batching.program(_solve_chunk).compile(*fixed, example)
+    step = _CHUNKS_FOR_A_THREAD * lanes
 
-    def solved(firsts: Sequence[int]) -> list[Solution]:
-        with own_settings():
-            started = [program(*fixed, chunk(first)) for first in firsts]
-        return jax.tree.map(np.asarray, started)
+    def solved(first: int) -> chex.ArrayTree:
+        own = {name: table[first : first + step] for name, table in varied.items()}
+        return in_fixed_batches(functools.partial(program, *fixed), own, lanes)
 
-    firsts, step = range(0, count, lanes), _CHUNKS_FOR_A_THREAD
-    first, *later = (firsts[i : i + step] for i in range(0, len(firsts), step))
-    chunks = solved(first)
+    parts = [solved(0)]
     with ThreadPoolExecutor(usable_cores()) as pool:
-        chunks += itertools.chain.from_iterable(pool.map(solved, later))
-    found = jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *chunks)
+        parts += pool.map(solved, range(step, count, step))
+    found = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
     if len(failed := np.flatnonzero(~found.converged)):
         warn_of([f"{len(failed):,} of {count:,} solves failed, the first at index {failed[0]}."])
     return found

@@ -25,22 +25,21 @@ ELEMENTWISE = frozenset(
 )
 
 
+def grid_of(entries: Sequence[Scalar], shape: Sequence[int]) -> Grid:
+    return np.fromiter(entries, dtype=object, count=len(entries)).reshape(shape)
+
+
 def each(function: Callable[..., Scalar], *grids: Grid) -> Grid:
     """Apply a function of scalars entry by entry, with broadcasting."""
-    broadcast = np.broadcast_arrays(*grids)
-    result = np.empty(broadcast[0].shape, object)
-    for index in np.ndindex(result.shape):
-        result[index] = function(*(grid[index] for grid in broadcast))
-    return result
+    broadcast = np.broadcast(*grids)
+    return grid_of([function(*entries) for entries in broadcast], broadcast.shape)
 
 
 def _along(function: Callable[[list[Scalar]], Scalar], grid: Grid, axes: Sequence[int]) -> Grid:
     kept = [axis for axis in range(grid.ndim) if axis not in axes]
     moved = grid.transpose(*kept, *axes)
-    result = np.empty(moved.shape[: len(kept)], object)
-    for index in np.ndindex(result.shape):
-        result[index] = function(list(moved[(*index, ...)].flat))
-    return result
+    shape = moved.shape[: len(kept)]
+    return grid_of([function(list(moved[(*i, ...)].flat)) for i in np.ndindex(shape)], shape)
 
 
 def _reduce(

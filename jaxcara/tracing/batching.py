@@ -7,21 +7,24 @@ over the batch, with a "lane" for each input. It has four steps: `survey`, `unro
 understand. Code outside `tracing/` reaches it only through `Batching`.
 """
 
+import operator
 import os
 import warnings
 from collections.abc import Callable
 
+import chex
 import jax
 import numpy as np
 
 from jaxcara.errors import JaxcaraWarning
-from jaxcara.hints import Result
+from jaxcara.hints import Result, Tree
 from jaxcara.tracing import compiling
 from jaxcara.tracing.grids import Unrolling
 from jaxcara.tracing.jaxprs import interpret
 from jaxcara.tracing.lanes import map_lanes
 from jaxcara.tracing.live import Program
 from jaxcara.tracing.pytrees import Module, static
+from jaxcara.tracing.settings import own_settings
 from jaxcara.tracing.survey import survey
 from jaxcara.tracing.unroll import unroll
 
@@ -91,3 +94,19 @@ class Batching(Module):
         if found is None:
             found = jax.vmap(lambda given: interpret(traced, given))(arrays)
         return jax.tree.unflatten(jax.tree.structure(shapes), found)
+
+
+def in_fixed_batches(
+    compiled: Callable[[Tree], object], inputs: Tree, lanes: int
+) -> chex.ArrayTree:
+    """Take inputs along their first axis through a program that was compiled for `lanes` of them.
+
+    The last input is repeated to fill the last batch. The results come back in NumPy.
+    """
+    count, parts = len(jax.tree.leaves(inputs)[0]), []
+    for first in range(0, count, lanes):
+        stop = first + lanes
+        rows = slice(first, stop) if stop <= count else np.arange(first, stop).clip(max=count - 1)
+        with own_settings():
+            parts.append(compiled(jax.tree.map(operator.itemgetter(rows), inputs)))
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)

@@ -5,7 +5,6 @@ length one in the grid, and an entry is then a whole column, or a scalar that st
 """
 
 import math
-from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias, TypeGuard
 
 import jax
@@ -14,7 +13,7 @@ import numpy as np
 from jax import lax
 from jax.core import ShapedArray
 
-from jaxcara.tracing.array_rules import Grid
+from jaxcara.tracing.array_rules import Grid, grid_of
 from jaxcara.tracing.rows import long_axis
 from jaxcara.tracing.scalars import Scalar, is_known
 
@@ -28,10 +27,6 @@ LONGEST_AXIS = 16
 
 def is_grid(value: Value) -> TypeGuard[Grid]:
     return isinstance(value, np.ndarray) and value.dtype == object
-
-
-def grid_of(entries: Sequence[Scalar], shape: tuple[int, ...]) -> Grid:
-    return np.fromiter(entries, dtype=object, count=len(entries)).reshape(shape)
 
 
 def _known_column(column: np.ndarray) -> Scalar:

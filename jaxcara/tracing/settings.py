@@ -27,12 +27,10 @@ def own_rules() -> Iterator[None]:
 @contextlib.contextmanager
 def own_settings(x64: bool = True) -> Iterator[None]:
     """The settings for a call from the host: `own_rules`, our precision, and no user's mesh."""
-    with contextlib.ExitStack() as stack:
-        for setting in own_rules(), jax.enable_x64(x64), jax.disable_jit(False):
-            stack.enter_context(setting)
-        if not (jax.sharding.get_abstract_mesh().empty or is_staging()):
-            stack.enter_context(jax.set_mesh(None))
-        yield
+    with own_rules(), jax.enable_x64(x64), jax.disable_jit(False):
+        has_mesh = not (jax.sharding.get_abstract_mesh().empty or is_staging())
+        with jax.set_mesh(None) if has_mesh else contextlib.nullcontext():
+            yield
 
 
 def usable_cores() -> int:

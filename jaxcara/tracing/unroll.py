@@ -14,8 +14,8 @@ from jax import Array, lax
 from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
 
-from jaxcara.tracing.array_rules import ELEMENTWISE, RULES, Grid, each
-from jaxcara.tracing.grids import Unrolling, Value, grid_of, is_grid
+from jaxcara.tracing.array_rules import ELEMENTWISE, RULES, Grid, each, grid_of
+from jaxcara.tracing.grids import Unrolling, Value, is_grid
 from jaxcara.tracing.jaxprs import (
     avals,
     bind,
