@@ -16,23 +16,19 @@ _TRIED_BYTES = 2**16
 def check_writable(path: Path, inputs: Iterable[Path] = (), overwrite: bool = True) -> None:
     """Refuse a bad destination before the work is done, by trying it."""
     try:
-        _check_place(path, inputs, overwrite)
+        if not overwrite and os.path.lexists(path):
+            raise InputError(f"{path} already exists. Name a new file.")
+        if path.is_dir() or not path.parent.is_dir():
+            why = "it is a folder" if path.is_dir() else "its folder is missing"
+            raise InputError(f"{path} cannot be written: {why}.")
+        if path.exists() and any(source.exists() and path.samefile(source) for source in inputs):
+            raise InputError(f"{path} is one of the inputs. Name another file.")
         if path.is_file() or not path.exists():
             with tempfile.TemporaryFile(dir=path.resolve().parent) as trial:
                 trial.write(bytes(_TRIED_BYTES))
                 trial.flush()
     except OSError as error:
         raise InputError(f"{path} cannot be written: {error.strerror}.") from None
-
-
-def _check_place(path: Path, inputs: Iterable[Path], overwrite: bool) -> None:
-    if not overwrite and os.path.lexists(path):
-        raise InputError(f"{path} already exists. Name a new file.")
-    if path.is_dir() or not path.parent.is_dir():
-        why = "it is a folder" if path.is_dir() else "its folder is missing"
-        raise InputError(f"{path} cannot be written: {why}.")
-    if path.exists() and any(source.exists() and path.samefile(source) for source in inputs):
-        raise InputError(f"{path} is one of the inputs. Name another file.")
 
 
 @contextlib.contextmanager

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 # What can be written as JSON. An array becomes nested lists, and NaN becomes null.
 Json: TypeAlias = Union[
-    None, str, float, "np.generic", "np.ndarray", "Array", Sequence["Json"], Mapping[str, "Json"]
+    str, float, "np.generic", "np.ndarray", "Array", Sequence["Json"], Mapping[str, "Json"], None
 ]
 Record: TypeAlias = dict[str, Json]
 TomlTable: TypeAlias = dict[str, object]

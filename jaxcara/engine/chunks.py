@@ -63,7 +63,9 @@ class Chunks:
         else:
             largest = max(1, _MAX_CHUNK_NUMBERS // cells)
             size = checks.whole("chunk_size", chunk_size, 1, largest)
-        size = _in_whole_vectors(size, max(1, _MAX_CHUNK_NUMBERS // numbers))
+        limit = max(1, _MAX_CHUNK_NUMBERS // numbers)
+        # Trials past the last whole vector would run in scalar code, which can round differently.
+        size = max(min(size, limit) // VECTOR_WIDTH * VECTOR_WIDTH, min(VECTOR_WIDTH, limit))
         self._mesh = Mesh(np.array(jax.devices()), (TRIALS,)) if devices > 1 else None
         with own_settings(self._is_x64):
             self._shared = jax.tree.map(
@@ -124,11 +126,6 @@ def in_order(
             yield pending.popleft().result()
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
-
-
-def _in_whole_vectors(size: int, limit: int) -> int:
-    """Trials past the last whole vector would run in scalar code, which can round differently."""
-    return max(min(size, limit) // VECTOR_WIDTH * VECTOR_WIDTH, min(VECTOR_WIDTH, limit))
 
 
 def _reusable_lanes(numbers: int) -> int:

@@ -92,8 +92,8 @@ def wants_exact(exact: bool | None, spec: TrialSpec, limit: int) -> bool:
     return reason is None
 
 
-def exact_but_for_looks(exact: bool | None, design: Procedure) -> bool | None:
-    """`exact`, for a caller that needs the recursion's slopes, which do not pass through a look."""
-    if design.monitoring is not None and exact:
+def wants_exact_slopes(exact: bool | None, spec: TrialSpec, limit: int) -> bool:
+    """The same, for a caller that needs the recursion's slopes. They cannot pass through a look."""
+    if spec.monitor is not None and exact:
         raise InputError("with looks, slopes and searches are simulated: leave out exact.")
-    return exact if design.monitoring is None else False
+    return spec.monitor is None and wants_exact(exact, spec, limit)

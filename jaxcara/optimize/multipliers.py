@@ -74,7 +74,9 @@ def _pressure(multipliers: list[Array]) -> Array:
     return jnp.maximum(multipliers[-1].sum(), 1)
 
 
-def _rounds(function: Kinked, solver: Solver, constants: list[Array], floor: Array) -> _Round:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _saddle(function: Kinked, solver: Solver, constants: list[Array], floor: Array) -> _Saddle:
+    """Run the rounds. They end at a saddle point of the Lagrangian."""
     eps = float(jnp.finfo(floor.dtype).eps)
     tolerance = jnp.maximum(solver.tolerance / 10, 10 * eps)
     # The error at a constraint that only just binds is the square root of the barrier.
@@ -120,12 +122,8 @@ def _rounds(function: Kinked, solver: Solver, constants: list[Array], floor: Arr
     status = jnp.where(found.converged & is_open, Status.MAX_STEPS, found.status)
     status = jnp.where(is_hopeless(last) & is_open, Status.INFEASIBLE, status)
     residual = jnp.maximum(found.residual, last.gap)
-    return last._replace(solution=found.replace(status=status.astype(jnp.int32), residual=residual))
-
-
-def _unscaled(multipliers: list[Array], penalty: Penalty) -> Array | None:
-    scales, binding = penalty.scales[-1], jnp.where(multipliers[-1] > _IDLE, multipliers[-1], 0)
-    return binding * scales[0] / scales[1:] if len(scales) > 1 else None
+    solution = found.replace(status=status.astype(jnp.int32), residual=residual)
+    return solution, last.following, last.penalty
 
 
 def by_multipliers(
@@ -133,13 +131,9 @@ def by_multipliers(
 ) -> Solution:
     """Minimize the first entry of `function`, with the others at or below zero."""
     solution, following, penalty = _saddle(function, solver, constants, floor)
-    return solution.replace(multipliers=_unscaled(following, penalty))
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _saddle(function: Kinked, solver: Solver, constants: list[Array], floor: Array) -> _Saddle:
-    last = _rounds(function, solver, constants, floor)
-    return last.solution, last.following, last.penalty
+    scales, binding = penalty.scales[-1], jnp.where(following[-1] > _IDLE, following[-1], 0)
+    unscaled = binding * scales[0] / scales[1:] if len(scales) > 1 else None
+    return solution.replace(multipliers=unscaled)
 
 
 class _Known(Solver):

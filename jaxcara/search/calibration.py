@@ -15,7 +15,7 @@ from jaxcara.model.scenario import Scenario
 from jaxcara.monitoring.monitor import Monitor
 from jaxcara.procedures.procedure import Procedure
 from jaxcara.search import nulls, partial_nulls, thresholds
-from jaxcara.search.exact_levels import NullRates, WholeNull, WorstNull, expected_responses
+from jaxcara.search.exact_levels import NullRates, WholeNull, WorstNull
 from jaxcara.search.levels import (
     CONFIDENCE,
     error_rate,
@@ -132,14 +132,14 @@ def calibrate(
     """
     named = nulls.named_scenarios(scenarios)
     listed = list(named.values())
-    truths = [scenario.truth for scenario in listed]
+    first, *others = (scenario.truth for scenario in listed)
     trials = checks.whole("trials", trials, 1, checks.MAX_TRIALS)
     seed = checks.whole("seed", seed, 0, checks.MAX_SEED)
-    spec = TrialSpec.of(design, truths[0], patients, analysis, alpha, truths[1:])
+    spec = TrialSpec.of(design, first, patients, analysis, alpha, others)
     design, test = spec.design, spec.analysis
     if design.monitoring is None:
         check_judges_by_critical_value(test)
-        if test.comparisons == "holm" and len(listed[0].arms) > 2:
+        if test.comparisons == "holm" and spec.layout.arms > 2:
             raise InputError(
                 'Holm\'s steps have no single critical value. Set comparisons = "dunnett".'
             )
@@ -169,7 +169,7 @@ def exact_calibration(spec: TrialSpec, named: dict[str, Scenario], span: nulls.S
     value, calibrated = null.calibrated(found.coefficients)
     rates = np.concatenate([scenario.params.mean for scenario in named.values()])
     power = null.rejection_rates(found.coefficients, value, rates)
-    responses = expected_responses(found.lattice, found.coefficients, rates)
+    responses = null.mean_responses(found.coefficients, rates)
     return _exact_result(first, null, nominal, calibrated.level)(
         critical_value=value,
         power=dict(zip(named, power.tolist(), strict=True)),

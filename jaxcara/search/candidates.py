@@ -18,7 +18,7 @@ from jaxcara.hints import Floats
 from jaxcara.model.scenario import Scenario
 from jaxcara.procedures.procedure import Procedure
 from jaxcara.search import thresholds
-from jaxcara.search.exact_levels import WholeNull, expected_responses
+from jaxcara.search.exact_levels import WholeNull
 from jaxcara.search.levels import safe_critical_value
 from jaxcara.search.settings import Setting, direction_of, with_values
 from jaxcara.search.simulator import Simulator
@@ -177,7 +177,7 @@ class ExactEvaluator(Evaluator):
     def _evaluate(self, position: Floats) -> Candidate:
         found = exact_outcomes(TrialSpec(self.design_at(position), self._truth, self.run.patients))
         value, worst = self._null.calibrated(found.coefficients)
-        responses = expected_responses(found.lattice, found.coefficients, self._rates)
+        responses = self._null.mean_responses(found.coefficients, self._rates)
         powers = self._null.rejection_rates(found.coefficients, value, self._rates)
         return Candidate(position, responses, powers, value, worst.level)
 
@@ -208,7 +208,7 @@ class ExactEvaluator(Evaluator):
         values = self.values(position)
         for each, own, table in zip(self.settings, values, found.slopes, strict=True):
             rejections = null.rejection_rates(table, value, rates)
-            responses = expected_responses(found.lattice, table, self._rates)
+            responses = null.mean_responses(table, self._rates)
             # The derivative of the setting's value in its position.
             span = each.high - each.low
             stretch = own * np.log(each.high / each.low) if each.is_logarithmic else span

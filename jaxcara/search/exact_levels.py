@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcara.engine.compiled_analysis import CompiledAnalysis
-from jaxcara.engine.lattice import Lattice, lattice_of
+from jaxcara.engine.lattice import lattice_of
 from jaxcara.engine.recursion import data_of
 from jaxcara.errors import InputError
 from jaxcara.hints import Floats
@@ -100,6 +100,11 @@ class WholeNull(NullRates):
     def rejection_rates(self, coefficients: Floats, critical_value: float, rates: Floats) -> Floats:
         return self._lattice.sums(coefficients * (self.statistics > critical_value), rates)
 
+    def mean_responses(self, coefficients: Floats, rates: Floats) -> Floats:
+        """A patient's mean response, at each row of the arms' rates."""
+        ones, _, other_ones = self._lattice.counts
+        return self._lattice.sums(coefficients * (ones + other_ones), rates) / self._patients
+
     def upper_points(self, coefficients: Floats, rates: Floats, *levels: float) -> list[float]:
         """The critical value for each of these levels, at one pair of rates."""
         chances = self._lattice.likelihoods(rates)
@@ -117,9 +122,3 @@ class WholeNull(NullRates):
             value = max(higher, value * (1 + 1e-9))
             worst = self.worst(coefficients * (self.statistics > value))
         return value, worst
-
-
-def expected_responses(lattice: Lattice, coefficients: Floats, rates: Floats) -> Floats:
-    """A patient's mean response, at each row of the arms' rates."""
-    successes = lattice.counts[0] + lattice.counts[2]
-    return lattice.sums(coefficients * successes, rates) / lattice.patients

@@ -63,7 +63,7 @@ def moves_the_formula(setting: Setting) -> bool:
 
 @functools.cache
 def _search(setting: Setting) -> Callable[..., _Point]:
-    """Return a search that gives every point that it points."""
+    """Return a search that gives every point that it visits."""
     import optax
 
     is_logarithmic = setting.is_logarithmic

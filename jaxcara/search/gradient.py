@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcara import checks
-from jaxcara.engine.exactness import exact_but_for_looks, wants_exact
+from jaxcara.engine.exactness import wants_exact_slopes
 from jaxcara.engine.lattice import states_below
 from jaxcara.engine.recursion import exact_outcomes
 from jaxcara.errors import InputError, unknown, warn_of
@@ -113,7 +113,7 @@ def gradient(
     settings = settings_to_move(spec.design, setting, spec.layout.arms, bounds)
     design = with_values(spec.design, settings, [each.value for each in settings])
     spec = dataclasses.replace(spec, design=design)
-    is_exact = wants_exact(exact_but_for_looks(exact, design), spec, _EXACT_LIMIT)
+    is_exact = wants_exact_slopes(exact, spec, _EXACT_LIMIT)
     # The test must not change with the setting, as an automatic one can with a ratio.
     run = Simulator(spec.patients, spec.alpha, spec.analysis, trials, seed, exact=is_exact)
     result = run(design, scenario)
@@ -126,13 +126,14 @@ def gradient(
             tried = with_values(design, [moved], [value])
             return dataclasses.replace(run, keep_trials=not is_exact)(tried, scenario)
 
-        steps[each.name], low, high = _two_sides(at, each, step)
+        (below, above), low, high = _two_sides(at, each, step)
+        steps[each.name] = below, above
         for name in slopes:
-            slopes[name][each.name] = _difference(low, high, name, np.ptp(steps[each.name]))
+            slopes[name][each.name] = _difference(low, high, name, np.ptp([below, above]))
         if setting is not None and not is_exact and not _changed_share(low, high):
             notes.append(
-                f"No trial changed as {each.name} went from {steps[each.name][0]:.4g} to "
-                f"{steps[each.name][1]:.4g}. It has no effect here, or needs a longer step."
+                f"No trial changed as {each.name} went from {below:.4g} to {above:.4g}. "
+                "It has no effect here, or needs a longer step."
             )
     if is_exact:
         smooth = [each for each in settings if not each.is_whole]
@@ -222,11 +223,11 @@ def _differentiate(
     slopes: dict[str, dict[str, Slope]],
 ) -> list[str]:
     """Replace the differences in `slopes` by autodiff's derivatives. Note where they disagree."""
-    design, truth, notes = spec.design, spec.truth, []
+    notes = []
     together = max(_MOST_NUMBERS // states_below(result.patients + 1), 1)
     for group in (settings[i : i + together] for i in range(0, len(settings), together)):
-        found = exact_outcomes(spec, [direction_of(design, s) for s in group])
-        likelihoods = found.lattice.likelihoods(np.asarray(truth.params.mean))
+        found = exact_outcomes(spec, [direction_of(spec.design, s) for s in group])
+        likelihoods = found.lattice.likelihoods(np.asarray(spec.truth.params.mean))
         size = likelihoods * (found.coefficients + sum(map(abs, found.slopes)))
         if not np.isfinite(size).all():
             raise InputError(

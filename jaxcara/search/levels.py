@@ -22,11 +22,7 @@ def error_rate(result: Simulation) -> float:
 def safe_critical_value(null: Simulation) -> float:
     """The order statistic whose true level is at most alpha, with `CONFIDENCE`."""
     ascending = np.sort(statistics_of(null))
-    return short_decimal(max(ascending[-1 - safe_rejections(null)], 0), ascending)
-
-
-def safe_rejections(null: Simulation) -> int:
-    return safe_count(null.trials, null.alpha)
+    return short_decimal(max(ascending[-1 - safe_count(null.trials, null.alpha)], 0), ascending)
 
 
 def safe_count(trials: int, alpha: float) -> int:

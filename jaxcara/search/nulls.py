@@ -1,5 +1,6 @@
 """The scenarios that a plan is for, and the nulls in which its level is checked."""
 
+import itertools
 from collections.abc import Iterable, Mapping, Sequence
 
 import jax
@@ -55,8 +56,8 @@ def around(analysis: Method, scenarios: Iterable[Scenario]) -> list[Scenario]:
     return [null for null in on_edge(analysis, found) if null.truth.is_in_range]
 
 
-def checked_span(name: str, span: object, low: float = -np.inf, high: float = np.inf) -> Span:
-    ends = np.asarray(checks.within(name, span, low, high, max_ndim=1))
+def checked_span(name: str, span: object, low: float = -np.inf) -> Span:
+    ends = np.asarray(checks.within(name, span, low, max_ndim=1))
     if ends.shape != (2,) or ends[0] > ends[1]:
         raise InputError(f"{name} must be two numbers, the lower first.")
     return float(ends[0]), float(ends[1])
@@ -97,16 +98,13 @@ def null_grid(
     analysis: Method, scenarios: list[Scenario], means: Span, sds: Span | None
 ) -> list[Scenario]:
     """Nulls across the spans, alike in all strata, with each scenario's delays, drift and so on."""
-    layout, grid = scenarios[0].params.layout, []
-    points: list[tuple[float, Numbers | None]] = [
-        (mean, None) for mean in np.linspace(*means, _MEANS)
-    ]
+    arms, count = len(scenarios[0].arms), _MEANS
+    tables: Sequence[Numbers | None] = [None]
     if sds is not None:
         low, high = sds
         pairs = (low, low), (high, high), (low, high), (high, low)
-        tables = [np.r_[[first] * (layout.arms - 1), last] for first, last in pairs]
-        points = [(mean, sd) for mean in np.linspace(*means, 3) for sd in tables]
-    for scenario in scenarios:
-        if scenario.truth.has_movable_means:
-            grid += [at_level(scenario, *point) for point in points]
+        count, tables = 3, [np.r_[[first] * (arms - 1), last] for first, last in pairs]
+    movable = (scenario for scenario in scenarios if scenario.truth.has_movable_means)
+    points = itertools.product(movable, np.linspace(*means, count), tables)
+    grid = itertools.starmap(at_level, points)
     return [null for null in on_edge(analysis, grid) if null.truth.is_in_range]

@@ -5,8 +5,7 @@ most where two good arms tie. The searches hold the level in the partial nulls a
 scenarios, and then try two more, to warn of what they have not held.
 """
 
-from collections.abc import Callable, Iterable, Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -26,14 +25,6 @@ NOT_TRIED = (
 )
 
 
-class _Extremes(NamedTuple):
-    """A scenario, and the means in each stratum of a good and of a poor arm."""
-
-    scenario: Scenario
-    good: Floats
-    poor: Floats
-
-
 def among(
     scenarios: Mapping[str, Scenario], test: Method, monitor: Monitor | None
 ) -> dict[str, Scenario]:
@@ -45,20 +36,12 @@ def among(
     }
 
 
-def _best_and_worst(scenario: Scenario) -> _Extremes:
+def _best_and_worst(scenario: Scenario) -> tuple[Floats, Floats]:
+    """The means of its best arm and of its worst, each as a column over the strata."""
     params = scenario.params
     order = np.argsort(params.layout.direction * (params.prevalence @ params.mean))
     ranked = np.asarray(params.mean)[:, order]
-    return _Extremes(scenario, ranked[:, -1:], ranked[:, :1])
-
-
-def _with_good_arms(test: Method, extremes: _Extremes, count: int) -> Scenario:
-    """The first `count` arms are good, and the others have no effect over a poor reference."""
-    params = extremes.scenario.params
-    sd = np.sqrt(params.variance) if params.layout.family.has_sd else None
-    null = null_scenario(test, nulls.at_level(extremes.scenario, extremes.poor, sd))
-    is_good = np.arange(params.layout.arms) < count
-    return nulls.at_level(null, np.where(is_good, extremes.good, null.params.mean), sd)
+    return ranked[:, -1:], ranked[:, :1]
 
 
 def probes(
@@ -68,14 +51,21 @@ def probes(
 
     If every scenario's arms are equal, the ends of `means` stand for a good and a poor arm.
     """
-    movable = [_best_and_worst(each) for each in scenarios if each.truth.has_movable_means]
+    movable = [each for each in scenarios if each.truth.has_movable_means]
     if not movable:
         return []
-    extremes = max(movable, key=lambda each: abs(each.good - each.poor).max())
-    if means is not None and np.array_equal(extremes.good, extremes.poor):
-        poor, good = np.array(means)[:: extremes.scenario.params.layout.direction, None, None]
-        extremes = _Extremes(extremes.scenario, good, poor)
-    found = (_with_good_arms(test, extremes, count) for count in (1, 2))
+    widest = max(movable, key=lambda each: abs(np.subtract(*_best_and_worst(each))).max())
+    good, poor = _best_and_worst(widest)
+    layout = widest.params.layout
+    if means is not None and np.array_equal(good, poor):
+        poor, good = np.array(means)[:: layout.direction, None, None]
+    sd = np.sqrt(widest.params.variance) if layout.family.has_sd else None
+    # The first one or two arms are good, and the others have no effect over a poor reference.
+    null = null_scenario(test, nulls.at_level(widest, poor, sd))
+    found = (
+        nulls.at_level(null, np.where(np.arange(layout.arms) < count, good, null.params.mean), sd)
+        for count in (1, 2)
+    )
     return [
         each
         for each in found
@@ -85,13 +75,12 @@ def probes(
 
 def not_held(
     run: Callable[[Scenario], Simulation],
-    scenarios: Iterable[Scenario],
+    scenarios: Sequence[Scenario],
     test: Method,
     monitor: Monitor | None,
     means: nulls.Span | None = None,
 ) -> list[str]:
     """Warn of a partial null in which the design, as `run` simulates it, errs too often."""
-    scenarios = list(scenarios)
     arms = scenarios[0].arms
     if len(arms) == 2 or test.is_omnibus(len(arms)):
         return []

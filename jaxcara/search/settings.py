@@ -117,13 +117,6 @@ def _named(design: Procedure, name: str | None) -> list[Setting]:
     return found
 
 
-def _listed_names(names: Names) -> list[str | None]:
-    listed = [names] if names is None or isinstance(names, str) else names
-    if not isinstance(listed, Sequence) or not listed:
-        raise InputError(f"setting must be a name, or a list of names, not {names!r}.")
-    return list(listed)
-
-
 def _with_bounds(
     design: Procedure, names: Names, bounds: Bounds
 ) -> list[tuple[Setting, Pair | None]]:
@@ -131,7 +124,10 @@ def _with_bounds(
 
     A setting that two names reach, as `ratio` and `ratio[0]` do, cannot have two pairs.
     """
-    listed, found = _listed_names(names), dict[str, tuple[Setting, Pair | None]]()
+    listed = [names] if names is None or isinstance(names, str) else names
+    if not isinstance(listed, Sequence) or not listed:
+        raise InputError(f"setting must be a name, or a list of names, not {names!r}.")
+    found: dict[str, tuple[Setting, Pair | None]] = {}
     for extra in bounds.keys() - set(listed) if isinstance(bounds, Mapping) else ():
         raise InputError(f"bounds are given for {extra!r}, which is not among the settings.")
     for name in listed:
@@ -148,11 +144,11 @@ def settings_to_move(
     design: Procedure, names: Names, arms: int, bounds: Bounds = None
 ) -> list[Setting]:
     """For a gradient: by default all, each within its `bounds` or else its whole range."""
-    if not _numbers(design):
+    chosen = [(each, None) for each in _numbers(design).values()]
+    if not chosen:
         raise InputError("the design has no number in it.")
     if names is None and bounds is not None:
         raise InputError("bounds are for the settings that you name: give setting too.")
-    chosen = [(each, None) for each in _numbers(design).values()]
     found = []
     for each, given in chosen if names is None else _with_bounds(design, names, bounds):
         allowed = each.range.for_trial(each.value, arms)
@@ -171,14 +167,14 @@ def settings_to_search(design: Procedure, names: Names, bounds: Bounds, arms: in
     found = []
     for each, given in _with_bounds(design, names, bounds):
         allowed = each.range.for_trial(each.value, arms)
+        span = allowed.search
         if given is not None:
-            found.append(_between(each, *allowed.checked_bounds(f"bounds of {each.name}", given)))
-        elif allowed.search is not None:
-            found.append(_between(each, *allowed.search))
-        else:
+            span = allowed.checked_bounds(f"bounds of {each.name}", given)
+        if span is None:
             raise InputError(
                 f"give bounds for {each.stem!r}: the lowest and the highest value to try."
             )
+        found.append(_between(each, *span))
     return found
 
 

@@ -7,7 +7,7 @@ from jaxcara.errors import InputError
 from jaxcara.model.scenario import Scenario
 from jaxcara.monitoring.monitor import short
 from jaxcara.procedures.procedure import Procedure
-from jaxcara.search.levels import error_rate, safe_rejections
+from jaxcara.search.levels import error_rate, safe_count
 from jaxcara.search.simulator import Simulator
 from jaxcara.simulation.results import Simulation
 
@@ -31,7 +31,7 @@ def unbound(design: Procedure) -> Procedure:
 
 
 def _holds_level(result: Simulation) -> bool:
-    return round(error_rate(result) * result.trials) <= safe_rejections(result)
+    return round(error_rate(result) * result.trials) <= safe_count(result.trials, result.alpha)
 
 
 def simulated_checks(run: Simulator, nulls: Sequence[Scenario]) -> list[LevelCheck]:

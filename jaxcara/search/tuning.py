@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from jaxcara import checks
-from jaxcara.engine.exactness import exact_but_for_looks, wants_exact
+from jaxcara.engine.exactness import wants_exact_slopes
 from jaxcara.errors import InputError, warn_of
 from jaxcara.inference.hypotheses import has_effect, is_on_edge
 from jaxcara.inference.method import Method
@@ -96,15 +96,11 @@ class _Task:
     partial_nulls: dict[str, Scenario]
     run: Simulator
     goal: float
+    has_formula: bool
 
     @property
     def scenarios(self) -> list[Scenario]:
         return list(self.effects.values())
-
-    @property
-    def has_formula(self) -> bool:
-        layout = self.scenarios[0].params.layout
-        return choose_power_model(self.design, layout, self.run.analysis).is_differentiable
 
     def outcome(self, values: Sequence[float]) -> Tuning:
         """What the formulas say of these values."""
@@ -206,11 +202,11 @@ def tune(
         notes.append("With 0 trials nothing is simulated, so the seed is not used.")
 
     run = Simulator(spec.patients, spec.alpha, test, trials, seed)
-    task = _Task(design, settings, effects, partial, run, goal)
+    has_formula = choose_power_model(design, spec.layout, test).is_differentiable
+    task = _Task(design, settings, effects, partial, run, goal, has_formula)
     first, *others = (each.truth for each in (effects | given).values())
     spec = TrialSpec(design, first, run.patients, other_truths=others)
-    exact = exact_but_for_looks(exact, design)
-    is_exact = wants_exact(exact, spec, _EXACT_LIMIT if trials else 0)
+    is_exact = wants_exact_slopes(exact, spec, _EXACT_LIMIT if trials else 0)
     proposed, flat = _propose(task)
     if trials or is_exact:
         own_nulls = nulls.on_edge(test, (given or effects).values())
@@ -379,7 +375,7 @@ def _level_at_other_rates(
     """Where it takes only seconds, look at the nulls that a simulated search did not try."""
     first, *others = (each.truth for each in scenarios)
     spec = TrialSpec(design, first, run.patients, run.analysis, run.alpha, others)
-    if not wants_exact(exact_but_for_looks(None, design), spec, 2 * _EXACT_LIMIT):
+    if not wants_exact_slopes(None, spec, 2 * _EXACT_LIMIT):
         return []
     found = exact_calibration(spec, {"": scenarios[0]}, (0, 1))
     if found.worst_type_one_error <= 1.1 * run.alpha:

@@ -231,18 +231,17 @@ class EventDrivenPower(PowerModel):
     def _estimate(self, design: Procedure, scenario: Scenario, patients: int) -> PowerEstimate:
         spec = TrialSpec.of(design, scenario.truth, patients, self._analysis, self._alpha)
         design, truth = spec.design, survival_truth(spec.truth)
-        follow_up = truth.follow_up
         cutoff = self._cutoff(patients, self._expected_end(truth), truth)
         if self._needs_simulation(cutoff):
             return simulated_power(design, scenario, patients, self._analysis, self._alpha)
         if design.monitoring is None:
-            enrolled = follow_up.enrolled(self._accrual, cutoff.end)
+            enrolled = truth.follow_up.enrolled(self._accrual, cutoff.end)
             return PowerEstimate(self._formula_power(cutoff), float(enrolled))
         found = self._with_looks(
             design, cutoff, min(cutoff.events / design.monitoring.looks[-1], 1)
         )
         ends = [*(self._expected_end(truth, look) for look in found.looks[:-1]), cutoff.end]
-        enrolled = follow_up.enrolled(self._accrual, np.array(ends))
+        enrolled = truth.follow_up.enrolled(self._accrual, np.array(ends))
         return PowerEstimate(found.power, float(enrolled @ found.chances))
 
     def _trial_of(self, size: SurvivalSize) -> tuple[Procedure, Scenario]:

@@ -1,6 +1,5 @@
 """The power of one final test, by formula, at the shares that the design tends to."""
 
-import contextlib
 import math
 
 import jax
@@ -102,10 +101,10 @@ class FixedSampleFormula(PowerModel):
         if patients not in self._regions:
             analysis = self.analysis(patients)
             found = self._noncentrality(analysis)
-            responding = (self.population.responding * self.allocation).mean() * self._arms
-            effective_size = float(patients)
-            freedom = float(found.freedom * (patients - self._arms / responding))
-            freedom = freedom if found.freedom else math.inf
+            effective_size, freedom = float(patients), math.inf
+            if found.freedom:
+                responding = (self.population.responding * self.allocation).mean() * self._arms
+                freedom = float(found.freedom * (patients - self._arms / responding))
             counts = self._counts._replace(patients=patients).over(analysis.covariates)
             if not analysis.is_large_sample and needs_pilot(counts):
                 variances, freedom = pilot(self._design, analysis, self._truth, patients)
@@ -148,9 +147,10 @@ class FixedSampleFormula(PowerModel):
             return model._arm_powers(patients, goal)
 
         def size_for(arm: int) -> int | None:
-            with contextlib.suppress(NoSize):
+            try:
                 return self._least_patients(goal, arm)
-            return None
+            except NoSize:
+                return None
 
         arms = range(self._arms - 1)
         powers = np.array([self._power(patients, arm) for arm in arms])

@@ -59,12 +59,11 @@ def critical_region(
             return distributions.dunnett_tail(z, nu, loading, sides) - alpha
         return count * distributions.t_tail(z, nu, sides) - alpha
 
-    if analysis.critical_value is not None:
-        return CriticalRegion(
-            effective_size, analysis.critical_value ** (1 / sides), scales, weights
-        )
-    with np.errstate(all="ignore"):
-        critical = brentq(excess, 0 if sides == 2 else -1e3, 1e30, xtol=1e-14, maxiter=1000)
+    if analysis.critical_value is None:
+        with np.errstate(all="ignore"):
+            critical = brentq(excess, 0 if sides == 2 else -1e3, 1e30, xtol=1e-14, maxiter=1000)
+    else:
+        critical = analysis.critical_value ** (1 / sides)
     return CriticalRegion(effective_size, critical, scales, weights)
 
 

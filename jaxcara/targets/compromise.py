@@ -26,15 +26,15 @@ class Weighted(BuiltIn):
             information=checked_information(self.information), weight=checked_weight(self.weight)
         )
 
+    def _weight(self, params: Parameters) -> Array:
+        return weight_value(self.weight, params)
+
     def _ethical_cost(self, allocation: Array, params: Parameters) -> Array:
         return 1 / ethical_efficiency(allocation, params)
 
     def __call__(self, allocation: Array, params: Parameters) -> Array:
-        weight, ethics = weight_value(self.weight, params), self._ethical_cost(allocation, params)
+        weight, ethics = self._weight(params), self._ethical_cost(allocation, params)
         return weight * ethics + (1 - weight) * inefficiency(self.information, allocation, params)
-
-
-
 
 
 class Compound(Weighted):

@@ -196,7 +196,6 @@ class Inefficiency(BuiltIn):
         return self.information(allocation, params)
 
 
-
 # The determinants themselves overflow with many strata. These multiples of them stay near one.
 def _relative_determinant(allocation: Array, params: Parameters) -> Array:
     factors = (params.layout.arms * allocation).prod(axis=1)

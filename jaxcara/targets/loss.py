@@ -7,7 +7,6 @@ adaptive clinical trials".
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcara.targets.weights import weight_value
 from jaxcara import checks
 from jaxcara.errors import InputError
 from jaxcara.hints import Numbers
@@ -66,12 +65,12 @@ class CompoundLoss(Weighted):
         harm = (self._harm(params) * allocation).sum(axis=1)
         n, (first, second) = self._most_precise(params), jnp.asarray(allocation).T
         efficiency = first * second / (n**2 * second + (1 - n) ** 2 * first)
-        weight = weight_value(self.weight, params)
+        weight = self._weight(params)
         return params.prevalence @ (weight * harm + (1 - weight) * (1 - efficiency))
 
     def optimum(self, params: Parameters) -> Array:
         """(7), (15), (19) and (32), rearranged so that equal variances are no special case."""
-        harm, weight = self._harm(params), weight_value(self.weight, params)
+        harm, weight = self._harm(params), self._weight(params)
         n = self._most_precise(params)
         pull = weight / (1 - weight) * (harm[:, 1] - harm[:, 0])
         # Past these, (16), one arm gets every patient.

@@ -33,7 +33,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcara.targets.weights import weight_value
 from jaxcara import checks
 from jaxcara.errors import InputError, SolveError
 from jaxcara.hints import Floats, Numbers
@@ -46,6 +45,7 @@ from jaxcara.optimize.simplex import centre, raise_to_floor
 from jaxcara.optimize.solution import Objective, Solution, Solver, Status, exact
 from jaxcara.targets.floors import Floor, checked_floor, explain_floor, floor_table
 from jaxcara.targets.ties import evened, is_tied
+from jaxcara.targets.weights import weight_value
 from jaxcara.tracing.live import is_ours
 from jaxcara.tracing.pytrees import Module, is_traced, unwrapped
 from jaxcara.tracing.settings import own_rules
