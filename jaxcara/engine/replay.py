@@ -105,10 +105,9 @@ def replay(
     procedure: Procedure,
     params: Parameters,
     history: History,
-    seed: int = 0,
     stopping_rule: StoppingRule | None = None,
 ) -> Log:
     """Take all the given patients through a procedure, even past a look that stops the trial."""
     patients = len(history.strata)
     script = history.script(params, capacity_for(patients))
-    return logged(procedure, script, patients, seed, stopping_rule=stopping_rule, overruns=True)
+    return logged(procedure, script, patients, stopping_rule=stopping_rule, overruns=True)
