@@ -17,7 +17,7 @@ from jaxcara.monitoring.monitor import Monitor
 from jaxcara.plain_data import TomlTable
 from jaxcara.procedures import Procedure
 from jaxcara.study.catalogue import CATALOGUE
-from jaxcara.study.tables import at, table, with_keys
+from jaxcara.study.tables import at, only, table, with_keys, without
 from jaxcara.study.user_code import UserCode
 
 _CODE_KEYS = ("criterion", "formula", "function", "minimax")
@@ -66,16 +66,12 @@ class DesignReader:
 
     def design(self, settings: TomlTable, monitoring: TomlTable | None = None) -> Procedure:
         """`monitoring` is the study's table."""
-        own = dict(settings)
-        own.pop("analysis", None)
-        given = own.pop("monitoring", False if monitoring is None else {})
-        design = self._build("procedure", own, "procedure")
+        given = settings.get("monitoring", False if monitoring is None else {})
+        design = self._build("procedure", without(settings, "analysis", "monitoring"), "procedure")
+        if given is False:
+            return design
         with at("monitoring"):
-            return (
-                design
-                if given is False
-                else design.replace(monitoring=self.monitor(given, monitoring or {}))
-            )
+            return design.replace(monitoring=self.monitor(given, monitoring or {}))
 
     def monitor(self, given: object, shared: TomlTable) -> Monitor:
         """Its keys show its kind. If `shared` is of another kind, only its looks carry over."""
@@ -85,22 +81,25 @@ class DesignReader:
             shared = {"looks": shared["looks"]} if shared else {}
         # A shape belongs to one function, and a calibrated level to one set of bounds.
         changed = {key for key, value in settings.items() if value != shared.get(key)}
-        dropped = {"gamma", "rho"} if "spending" in changed else set()
-        dropped |= {"settings"} if "function" in changed else set()
-        dropped |= {"alpha"} if changed else set()
-        shared = {key: value for key, value in shared.items() if key not in dropped}
+        if "spending" in changed:
+            shared = without(shared, "gamma", "rho")
+        if "function" in changed:
+            shared = without(shared, "settings")
+        if changed:
+            shared = without(shared, "alpha")
         with_keys(settings, (), sorted({*_all_keys("monitor"), "settings"}))
         return self._build("monitor", shared | settings | {"name": own or usual}, "name")
 
     def analysis(self, settings: TomlTable, shared: TomlTable) -> Method:
         """Keys that `settings` leaves out are those of `shared`, where they still make sense."""
         changed = {key for key, value in settings.items() if value != shared.get(key)}
-        common = _keys_of("test", "automatic")
-        dropped = set(shared) - set(common) if "test" in changed else set()
+        if "test" in changed:
+            shared = only(shared, *_keys_of("test", "automatic"))
         # A critical value belongs to one statistic, and a margin to one side.
-        dropped |= {"critical_value"} if changed else set()
-        dropped |= {"margin"} if settings.get("sides") == 2 else set()
-        shared = {key: value for key, value in shared.items() if key not in dropped}
+        if changed:
+            shared = without(shared, "critical_value")
+        if settings.get("sides") == 2:
+            shared = without(shared, "margin")
         found = self._build("test", {"test": "automatic"} | shared | settings, "test")
         found.for_trial(ExpectedCounts(self._trial.params.layout, checks.MAX_PATIENTS))
         return found
@@ -116,16 +115,13 @@ class DesignReader:
         required = [p.name for p in parameters if p.default is p.empty]
         optional = [key for key in _keys_of(kind, name) if key not in required]
         with_keys(settings, [name_key, *required], optional)
-        arguments = {}
-        for key, value in settings.items():
-            if key not in (name_key, "settings"):
-                with at(key):
-                    is_code = name == "custom" and key in _CODE_KEYS
-                    arguments[key] = (
-                        self._function(value, settings.get("settings"))
-                        if is_code
-                        else self.argument(key, value)
-                    )
+        arguments: TomlTable = {}
+        for key, value in without(settings, name_key, "settings").items():
+            with at(key):
+                if name == "custom" and key in _CODE_KEYS:
+                    arguments[key] = self._function(value, settings.get("settings"))
+                else:
+                    arguments[key] = self.argument(key, value)
         return choices[name](**arguments)
 
     def _function(self, reference: object, keywords: object) -> Callable[..., object]:
@@ -147,12 +143,12 @@ class DesignReader:
             if not isinstance(value, list):
                 raise InputError('must be a list, like [{ name = "budget", per_patient = 2 }].')
             return [self.argument("constraint", each) for each in value]
-        if key == "scenarios" and isinstance(value, list):
+        if key == "scenarios":
+            if not isinstance(value, list):
+                raise InputError("must be a list of this study's scenarios, by name.")
             return [self.argument("scenario", name) for name in value]
         if key == "scenario":
             return self._scenarios[checks.one_of("scenario", value, self._scenarios)]
-        if key == "scenarios":
-            raise InputError("must be a list of this study's scenarios, by name.")
         if key in ("ratio", "floor", "misspecification") and isinstance(value, dict):
             cells = cell_table(key, value, self._trial.arms, len(self._trial.strata))
             return cells[0] if key != "misspecification" and (cells == cells[0]).all() else cells

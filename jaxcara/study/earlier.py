@@ -12,7 +12,8 @@ from jaxcara.model.families import FAMILIES
 from jaxcara.model.labels import label_key
 from jaxcara.model.scenario import Scenario
 from jaxcara.study.responses import format_for
-from jaxcara.study.writing import Origin, study_text
+from jaxcara.study.tables import only
+from jaxcara.study.writing import study_text
 from jaxcara.tables import guesses, suspects, values
 from jaxcara.tables.events import marks_of
 from jaxcara.tables.options import KEYS, ArmCode, Options
@@ -112,14 +113,13 @@ def read_earlier_trial(
         >>> jc.read_earlier_trial(table, arm="rx", response="cured").scenario.params.mean
         array([[0.6, 0.6]])
     """
-    options = Options(**{key: value for key, value in locals().items() if key in KEYS})
+    options = Options().changed(only(locals(), *KEYS))
     names = [covariates] if isinstance(covariates, str) else list(covariates)
     bands = {label_key(name): {"cut": points} for name, points in (cuts or {}).items()}
     for name in cuts or {}:
         if label_key(name) not in map(label_key, names):
             raise InputError(f"{name!r} has cuts, but is not among the covariates.")
     assumed: list[str] = []
-    doubts: list[str] = []
     with named(table):
         # Unless the family is given, it is guessed from the columns once they are read.
         reader = reader_for(FAMILIES.get(str(family), FAMILIES["normal"]))
@@ -127,8 +127,7 @@ def read_earlier_trial(
         if not found.rows:
             raise InputError("has a header, but no patients.")
         outcomes, arms = found.columns[response], named_arms(found, options)
-        doubts += suspects.typos(arms, options.arm_names)
-        doubts += suspects.lone_arms(arms)
+        doubts = [*suspects.typos(arms, options.arm_names), *suspects.lone_arms(arms)]
         for column in (found.columns[name] for name in names if label_key(name) not in bands):
             suspects.refuse_flag_as_covariate(column)
             doubts += [*suspects.typos(column), *suspects.coded_gaps(column, options)]
@@ -164,7 +163,7 @@ def read_earlier_trial(
         options = options.changed({"failure": values.failures(outcomes, options)})
     if found.may_be_censored:
         # The study's header keeps the doubt, so later commands need not repeat it.
-        options = dataclasses.replace(options, event="none")
+        options = options.changed({"event": "none"})
     misfits, path = _misfits(sample, found, table, folder)
     notes += [*estimates.notes, *doubts, *misfits]
     warn_of(f"{name_of(table)}: {note}" for note in notes)
@@ -173,9 +172,8 @@ def read_earlier_trial(
         estimates._replace(mean=mean).scenario(sample, **timing).for_size(size)
         for mean in (estimates.mean, estimates.null)
     )
-    text = study_text(
-        scenario, null, size, Origin(len(sample.arms), options, path, assumed + notes)
-    )
+    heading = f"A jaxcara study, estimated from {len(sample.arms):,} patients of an earlier trial."
+    text = study_text(scenario, null, size, options, path, [heading, *assumed, *notes])
     return EarlierTrial(scenario, null, text, tuple(notes), sample, tuple(assumed))
 
 

@@ -1,7 +1,12 @@
 """In a study file our own names read the same in any letter case. Users' names stay as they are."""
 
+import inspect
+from types import UnionType
+from typing import Annotated, Union, get_args, get_origin
+
 from jaxcara.errors import InputError
 from jaxcara.plain_data import TomlTable
+from jaxcara.study.catalogue import CATALOGUE
 from jaxcara.targets.information import BY_NAME
 
 _BY_USERS_NAMES = ("covariates", "scenarios", "designs")
@@ -10,22 +15,25 @@ _HOLDS_USERS_NAMES = {
     *("misspecification", "settings", "where", "arm_names"),
     *("median", "hazard", "hazard_ratio", "shape", "dropout"),
 }
+
+
+def _takes_a_word(annotation: object) -> bool:
+    if get_origin(annotation) in (Annotated, Union, UnionType):
+        return any(map(_takes_a_word, get_args(annotation)))
+    return annotation is str
+
+
+# The keys whose text is one of our words. A part's are its arguments that can be a `str`,
+# or that take another part. So a new part needs no entry here.
 _HOLDS_OUR_NAMES = {
-    *("name", "procedure", "target", "rule", "rules", "weight", "estimator", "replacement"),
-    *("distribution", "solver", "test", "better", "burn_in_by", "variance", "imbalance"),
+    *("name", "procedure", "test", "rules", "better", "decimal", "dates"),
+    *("delay_distribution", "accrual_distribution"),
     *(
-        "residuals",
-        "regressors",
-        "comparisons",
-        "ethics",
-        "delay_distribution",
-        "accrual_distribution",
-        "decimal",
-        "dates",
-        "tempering",
-        "spending",
-        "against",
-        "after_win",
+        key
+        for parts in CATALOGUE.values()
+        for part in parts.values()
+        for key, argument in inspect.signature(part).parameters.items()
+        if key in CATALOGUE or _takes_a_word(argument.annotation)
     ),
 }
 
@@ -47,7 +55,7 @@ def _folded(key: str, value: object) -> object:
         return value if key == "by" else [_folded(key, each) for each in value]
     if isinstance(value, str) and key == "information":
         return next((name for name in BY_NAME if name.lower() == value.lower()), value)
-    return value.lower() if isinstance(value, str) and key in (*_HOLDS_OUR_NAMES, "by") else value
+    return value.lower() if isinstance(value, str) and key in _HOLDS_OUR_NAMES else value
 
 
 def in_our_case(document: TomlTable) -> TomlTable:

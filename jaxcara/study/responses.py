@@ -20,6 +20,7 @@ from jaxcara.model.scenario import Scenario
 from jaxcara.model.survival.follow_up import checked_ending
 from jaxcara.model.survival.truth import survival_truth
 from jaxcara.plain_data import TomlTable
+from jaxcara.study.tables import without
 from jaxcara.tables.sample import Sample
 from jaxcara.tables.size import suggested_size
 from jaxcara.tables.smoothing import Estimates
@@ -95,7 +96,7 @@ class SurvivalFormat(StudyFormat):
         return (), _LIFETIME_KEYS
 
     def scenario(self, settings: TomlTable) -> Scenario:
-        return super().scenario({key: settings[key] for key in settings if key != "response"})
+        return super().scenario(without(settings, "response"))
 
     def suggested_size(
         self, sample: Sample, estimates: Estimates, assumed: list[str]

@@ -21,7 +21,7 @@ from jaxcara.procedures import Procedure
 from jaxcara.study.designs import DesignReader
 from jaxcara.study.letter_case import in_our_case
 from jaxcara.study.responses import StudyFormat, format_for
-from jaxcara.study.tables import at, table, with_keys
+from jaxcara.study.tables import at, only, table, with_keys, without
 from jaxcara.study.user_code import UserCode
 from jaxcara.tables.options import KEYS, OF_ONE_FILE, Options, texts
 from jaxcara.tables.people import read_people
@@ -91,7 +91,7 @@ class Study:
             own = own | _NO_EVENT_COLUMN
         errors = []
         for dropped in (), ("sheet", "id"), OF_ONE_FILE:
-            kept = {key: value for key, value in own.items() if key not in dropped}
+            kept = without(own, *dropped)
             try:
                 patients = patients_of(table, self.trial, Options().changed(kept | options))
                 return dataclasses.replace(patients, plans=tuple(self.scenarios.values()))
@@ -158,14 +158,14 @@ def _study(text: str, file: Path) -> Study:
     any_scenario: Callable[..., Scenario] = functools.partial(Scenario, 0.5)
     with at("trial"):
         given = with_keys(document["trial"], ("arms",), _TRIAL_KEYS)
-        common = _only(given, "arms", "response", "better", "costs")
+        common = only(given, "arms", "response", "better", "costs")
         if isinstance(common.get("response"), dict):
             with at("response"):
                 reader = DesignReader(code, {}, Scenario([[0, 0]]))
                 common["response"] = reader.argument("response", common["response"])
         family = any_scenario(covariates={}, **common).params.layout.family
         form = format_for(family)
-        ending = form.ending(_only(given, "events", "duration"))
+        ending = form.ending(only(given, "events", "duration"))
         alpha = checks.within("alpha", given.get("alpha", 0.05), 0, 1, "()")
         patients = None
         if "patients" in given:
@@ -196,7 +196,7 @@ def _study(text: str, file: Path) -> Study:
             else:
                 scenario = form.scenario(own | common)
             scenarios[name] = scenario if patients is None else scenario.for_size(patients)
-        if family.has_sd and not _only(settings, "sd", "resample"):
+        if family.has_sd and not only(settings, "sd", "resample"):
             warn_of([f"{file}: scenarios.{name} gives no sd, so it is taken as 1."])
 
     with at("analysis"):
@@ -234,10 +234,6 @@ def _study(text: str, file: Path) -> Study:
     )
 
 
-def _only(settings: TomlTable, *keys: str) -> TomlTable:
-    return {key: settings[key] for key in keys if key in settings}
-
-
 def _text(settings: TomlTable, key: str) -> str | None:
     value = settings.get(key)
     if not isinstance(value, str | None):
@@ -264,9 +260,9 @@ def _resampled(
         checks.truth("null", is_null)
         path = folder / str(_text(own, "file"))
         changes: TomlTable = {"enrolled": None, "responded": None}
-        if _only(own, *_NO_EVENT_COLUMN):
+        if only(own, *_NO_EVENT_COLUMN):
             changes |= _NO_EVENT_COLUMN
-        options = options.changed(changes | _only(own, *KEYS))
+        options = options.changed(changes | only(own, *KEYS))
         with named(path):
             reader = reader_for(trial.params.layout.family)
             found = read_people(path, reader, options, trial.covariates)

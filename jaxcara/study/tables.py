@@ -31,6 +31,14 @@ def table(value: object) -> TomlTable:
     return value
 
 
+def only(settings: TomlTable, *keys: str) -> TomlTable:
+    return {key: settings[key] for key in keys if key in settings}
+
+
+def without(settings: TomlTable, *keys: str) -> TomlTable:
+    return {key: settings[key] for key in settings if key not in keys}
+
+
 def with_keys(value: object, required: Collection[str], optional: Collection[str]) -> TomlTable:
     """Check a table's keys. An unknown one comes first, as it is often the missing one misspelt."""
     given, known = table(value), [*required, *optional]

@@ -3,8 +3,7 @@
 import json
 import math
 import re
-from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -14,57 +13,36 @@ from jaxcara.study.responses import format_for
 from jaxcara.tables.options import Options
 
 
-class Origin(NamedTuple):
-    """The table behind a study. `path` is given if scenarios are to resample it."""
-
-    patients: int
-    options: Options
-    path: str | None
-    notes: list[str]
-
-
-def _string(text: str) -> str:
+def _toml(value: object) -> str:
+    """Write a text, a number or a list of them."""
     # JSON's escapes are TOML's too, but JSON leaves DEL and the C1 controls as they are.
-    quoted = json.dumps(text, ensure_ascii=False)
+    quoted = json.dumps(value, ensure_ascii=False)
     return re.sub("[\x7f-\x9f]", lambda found: f"\\u{ord(found[0]):04x}", quoted)
 
 
 def _key(text: str) -> str:
-    return text if re.fullmatch(r"[A-Za-z0-9_-]+", text) else _string(text)
-
-
-def _list(items: Iterable[str]) -> str:
-    return f"[{', '.join(items)}]"
+    return text if re.fullmatch(r"[A-Za-z0-9_-]+", text) else _toml(text)
 
 
 def _value(value: object) -> str:
     if isinstance(value, dict):
         return f"{{ {', '.join(f'{_key(key)} = {_value(each)}' for key, each in value.items())} }}"
-    if isinstance(value, tuple):
-        return _string(value[0]) if len(value) == 1 else _list(map(_string, value))
-    return _string(str(value))
+    return _toml(value[0] if isinstance(value, tuple) and len(value) == 1 else value)
 
 
 def _numbers(values: Values, spread: float | None = None) -> str:
     """Six digits, and more where numbers are large beside their spread."""
     extra = math.log10(max(1, np.abs(values).max() / spread / 10)) if spread else 0
-    return _list(f"{value:.{min(17, 6 + math.ceil(extra))}g}" for value in values)
+    return f"[{', '.join(f'{value:.{min(17, 6 + math.ceil(extra))}g}' for value in values)}]"
 
 
-def _scenario(name: str, scenario: Scenario) -> list[str]:
-    params, lines = scenario.params, [f"[scenarios.{name}]"]
-    sd = np.sqrt(params.variance)
+def _scenario(scenario: Scenario) -> Iterator[str]:
+    params = scenario.params
     if scenario.covariates:
-        lines.append(f"prevalence = {_numbers(params.prevalence)}")
+        yield f"prevalence = {_numbers(params.prevalence)}"
     for key, table in format_for(params.layout.family).written_tables(params).items():
         for arm, column in zip(scenario.arms, np.transpose(table), strict=True):
-            lines.append(f"{key}.{_key(arm)} = {_numbers(column, sd.max())}")
-    return [*lines, *_accrual(scenario), ""]
-
-
-def _accrual(scenario: Scenario) -> list[str]:
-    schedule = scenario.truth.schedule
-    return [] if schedule is None else [f"accrual = {{ period = {schedule.period!r} }}"]
+            yield f"{key}.{_key(arm)} = {_numbers(column, np.sqrt(params.variance).max())}"
 
 
 def _designs(scenario: Scenario, patients: int) -> str:
@@ -100,21 +78,22 @@ burn_in = {burn_in}
 """
 
 
-def _resampled(path: str | None, scenario: Scenario) -> Iterator[str]:
-    for name, null in {"resampled": "", "resampled_null": ", null = true"}.items() if path else ():
-        yield f"[scenarios.{name}]\nresample = {{ file = {_string(str(path))}{null} }}"
-        yield from [*_accrual(scenario), ""]
-
-
-def study_text(scenario: Scenario, null: Scenario, patients: int, origin: Origin) -> str:
-    layout, notes, options = scenario.params.layout, origin.notes, origin.options.given
+def study_text(
+    scenario: Scenario,
+    null: Scenario,
+    patients: int,
+    table_options: Options,
+    path: str | None,
+    comments: list[str],
+) -> str:
+    """`path` is that of the earlier trial's table, if further scenarios are to resample it."""
+    layout, options = scenario.params.layout, table_options.given
     success = options.pop("success", None)
-    lines = [f"# A jaxcara study, estimated from {origin.patients:,} patients of an earlier trial."]
-    lines += [f"# {''.join(c if c.isprintable() else ' ' for c in note)}" for note in notes]
+    lines = [f"# {''.join(c if c.isprintable() else ' ' for c in note)}" for note in comments]
     lines += [
         "",
         "[trial]",
-        f"arms = {_list(map(_string, scenario.arms))}  # the last arm is the reference",
+        f"arms = {_toml(scenario.arms)}  # the last arm is the reference",
         f'response = "{layout.family.name}"',
         *([] if success is None else [f"success = {_value(success)}  # counts as 1"]),
         f'better = "{layout.better}"',
@@ -129,12 +108,16 @@ def study_text(scenario: Scenario, null: Scenario, patients: int, origin: Origin
         lines.append("[covariates]  # strata run last covariate fastest")
         for name, levels in scenario.covariates.items():
             cuts = scenario.cuts.get(name)
-            given = f"{{ cut = {_list(map(repr, cuts))} }}" if cuts else _list(map(_string, levels))
+            given = f"{{ cut = {_toml(cuts)} }}" if cuts else _toml(levels)
             lines.append(f"{_key(name)} = {given}")
         lines.append("")
-    lines += [
-        *_scenario("estimated", scenario),
-        *_scenario("null", null),
-        *_resampled(origin.path, scenario),
-    ]
+    scenarios = {"estimated": list(_scenario(scenario)), "null": list(_scenario(null))}
+    if path:
+        scenarios["resampled"] = [f"resample = {{ file = {_toml(path)} }}"]
+        scenarios["resampled_null"] = [f"resample = {{ file = {_toml(path)}, null = true }}"]
+    for name, keys in scenarios.items():
+        lines += [f"[scenarios.{name}]", *keys]
+        if schedule := scenario.truth.schedule:
+            lines.append(f"accrual = {{ period = {schedule.period!r} }}")
+        lines.append("")
     return "\n".join([*lines, _designs(scenario, patients)])

@@ -302,6 +302,7 @@ def test_our_names_take_any_case_and_users_names_keep_theirs(tmp_path):
 ARMS = ["New", "new"]
 Response = "BINARY"
 better = "Lower"
+patients = 100
 [covariates]
 Age = { CUT = [65] }
 [Scenarios.Hoped]
@@ -317,7 +318,11 @@ burn_in_by = "Trial"
 procedure = "permuted-block"
 size = 2
 by = ["Age"]
+[designs.Sampling]
+procedure = "thompson"
+tempering = "Thall-Wathen"
 """)
     study = jc.read_study(tmp_path / "s.toml")
+    assert type(study.designs["Sampling"].tempering).__name__ == "Growing"
     assert study.scenarios["Hoped"].params.benefit[0].tolist() == [-0.1, -0.2]
     assert (study.designs["Coin"].burn_in_by, study.designs["Blocks"].by) == ("trial", ("Age",))
