@@ -1,6 +1,7 @@
 """Estimates and tests for a real trial."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable
 
 import numpy as np
@@ -153,6 +154,7 @@ def _analyzed(
     progress: Callable[[int], None] | None,
 ) -> Analysis:
     design, layout, alpha, notes_on_test = spec.design, spec.layout, spec.alpha, spec.notes_on_test
+    looks: list[HeldLook]
     if design.monitoring is None:
         log, stopping_rule, looks, notes_on_looks = spec.replayed(None), None, [], []
     else:
@@ -160,7 +162,7 @@ def _analyzed(
             raise InputError("no patient has had an event yet, so there is no look to hold.")
         interim = Interim(spec, design.monitoring, final)
         held = interim.hold(design.monitoring, spec.requested_analysis)
-        log, stopping_rule, looks = held.log, held.stopping_rule, held.looks
+        log, stopping_rule, looks, _ = held
         if len(looks) > 1 or looks[0].responses < spec.known:
             spec.need_dates()
         notes_on_looks = list(interim_notes(interim, held))
@@ -180,7 +182,7 @@ def _analyzed(
     else:
         observed = (0, found.statistic) if state is None else stagewise_rank(state)
         exact = rerandomize(spec, stopping_rule, observed, trials, seed, progress)
-    dispersion = findings.dispersion_check(method, data)
+    dispersion, notes_on_dispersion = findings.dispersion_check(method, data)
 
     impossible = patients.impossible_rows(log.probabilities)
     notes = impossible_note(patients, impossible)
@@ -188,12 +190,17 @@ def _analyzed(
         notes.append("The re-randomization test assumes that the design was followed.")
     notes += earlier_form_note(design, patients, log.probabilities)
     notes += notes_on_test
-    arms_left_out = [patients.trial.arms[k] for k in np.flatnonzero(own.arms_left_out)]
+    arms_left_out = list(itertools.compress(patients.trial.arms, own.arms_left_out))
     if not np.isnan(found.statistic):
         reason = layout.response_model.words.no_information
         notes += [f"The arm {arm!r} {reason}, so the test leaves it out." for arm in arms_left_out]
-    notes += spec.responses.cautions(method, data, found, dispersion)
-    notes += notes_on_looks
+    notes += spec.responses.cautions(method, data, found)
+    if found.left_out:
+        notes.append(
+            f"{int(found.left_out):,} of the {layout.family.unit} are left out of the test: their "
+            "strata lack an arm."
+        )
+    notes += notes_on_dispersion + notes_on_looks
     if exact.unconverged:
         notes.append(f"{exact.unconverged:,} solves failed in the re-randomized trials.")
     overall = overall_effect(method, data, alpha)
@@ -214,7 +221,7 @@ def _analyzed(
         tuple(notes),
         method,
         found,
-        None if dispersion is None else float(dispersion.ratio),
+        dispersion,
         withheld,
         {name: test.left_out for name, test in tests.items() if test.left_out is not None},
         design.monitoring,

@@ -1,5 +1,6 @@
 """A real trial's model-based tests: its own, and those that are reported beside it."""
 
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -45,7 +46,7 @@ def _evidence(analysis: Method, data: TrialData) -> tuple[Evidence, Array, Array
     return analysis.evidence(data), varies, analysis.arms_left_out(data)
 
 
-def _dispersion_check(analysis: Method, data: TrialData) -> Dispersion:
+def _dispersion(analysis: Method, data: TrialData) -> Dispersion:
     return dispersion(analysis.cells(data))
 
 
@@ -66,11 +67,17 @@ def tested(analysis: Method, data: TrialData, alpha: float) -> Tested:
     return Tested(found, evidence.z, outcome, arms_left_out)
 
 
-def dispersion_check(analysis: Method, data: TrialData) -> Dispersion | None:
-    """For Poisson counts, compare their variance with their mean."""
+def dispersion_check(analysis: Method, data: TrialData) -> tuple[float | None, list[str]]:
+    """For Poisson counts, their variance over their mean, and a note if that is too high."""
     if not data.layout.family.has_poisson_variance:
-        return None
-    return run_once(_dispersion_check, analysis, data)
+        return None, []
+    found = run_once(_dispersion, analysis, data)
+    note = (
+        f"The counts are overdispersed, with {found.ratio:.3g} times a Poisson's variance. The "
+        "Wald and score tests allow for that only where it is significant at 1%; Mantel-Haenszel, "
+        "regression, quasi-Poisson and re-randomization always do."
+    )
+    return float(found.ratio), [note] if found.z > NormalDist().inv_cdf(0.95) else []
 
 
 def other_tests(spec: TrialSpec, data: TrialData) -> tuple[dict[str, Outcome], dict[str, str]]:

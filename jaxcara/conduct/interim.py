@@ -113,13 +113,11 @@ class Interim:
 
     def early_end(self, plan: Schedule) -> str | None:
         """The condition under which it ends short of its last look, as a simulated trial can."""
-        spec = self.spec
-        return spec.responses.early_end(spec.truth, spec.patients, plan.counts[-1])
+        return self.spec.responses.early_end(self.spec.truth, self.spec.patients, plan.counts[-1])
 
     def _looks(self, log: Log, stopping_rule: StoppingRule) -> list[HeldLook]:
         held, counts = LookHistory.of(log.trial), np.minimum(stopping_rule.counts, self.spec.known)
         # A look that the responses never reach is skipped, and keeps the number of the one before.
-        numbers = [j for j in range(len(counts)) if held.look[j] == j]
         return [
             HeldLook(
                 int(counts[j]),
@@ -132,5 +130,6 @@ class Interim:
                 not held.goes_on[j],
                 *map(float, run_once(_limits, stopping_rule, np.int32(j))),
             )
-            for j in numbers
+            for j in range(len(counts))
+            if held.look[j] == j
         ]

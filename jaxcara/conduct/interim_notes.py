@@ -23,12 +23,13 @@ def _changed_keys(old: Mapping[str, object], new: Mapping[str, object]) -> dict[
 
 def _monitoring_keys(old: Monitor, new: Monitor) -> str:
     """The advice goes in the design's own table, since that prevails over the study's."""
-    keys = _changed_keys(old.settings(), new.settings())
-    if "futility" in old.settings().keys() - new.settings().keys():
+    before, after = old.settings(), new.settings()
+    keys = _changed_keys(before, after)
+    if "futility" in before and "futility" not in after:
         keys["futility"] = -np.inf
     # A design that changes any key does not inherit the study's calibrated level.
-    if "alpha" in old.settings():
-        keys["alpha"] = old.settings()["alpha"]
+    if "alpha" in before:
+        keys["alpha"] = before["alpha"]
     table = inline_table(keys)
     return f"give this design monitoring = {table}, with any other keys that it has there"
 

@@ -148,9 +148,8 @@ def next_patient(
     if key is not None and (not isinstance(key, str | bytes) or not key):
         raise InputError("the key must be text, and not empty.")
     stratum, count = _stratum_of(trial, covariates or {}), len(patients)
-    capacity = capacity_for(count + 1)
     stopping_rule = spec.stopping_rule
-    script = patients.history.script(trial.params, capacity)
+    script = patients.history.script(trial.params, capacity_for(count + 1))
     plan = logged_plan(design, script, count, stopping_rule, goes_on=True, overruns=True)
     replayed, choice, estimated = run_once(
         _replay_and_choose, design, script, plan, np.int32(stratum)

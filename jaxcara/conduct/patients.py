@@ -67,7 +67,12 @@ def real_trial_spec(
     design: Procedure, patients: Patients, analysis: Method | None, alpha: float
 ) -> RealTrialSpec:
     """Check a user's arguments, and set up the trial that these patients are in."""
-    design, truth = checked_procedure(design), checked_patients(patients).trial.truth
+    design = checked_procedure(design)
+    if not isinstance(patients, Patients):
+        raise InputError(
+            f"patients must come from jc.read_patients, not be a {type(patients).__name__}."
+        )
+    truth = patients.trial.truth
     return RealTrialSpec(
         sized(design.for_trial(truth.params), truth, None),
         truth,
@@ -78,14 +83,6 @@ def real_trial_spec(
         plans=[scenario.truth for scenario in patients.plans or [patients.trial]],
         is_dated=patients.is_dated,
     )
-
-
-def checked_patients(patients: object) -> Patients:
-    if not isinstance(patients, Patients):
-        raise InputError(
-            f"patients must come from jc.read_patients, not be a {type(patients).__name__}."
-        )
-    return patients
 
 
 def impossible_note(patients: Patients, rows: list[int]) -> list[str]:

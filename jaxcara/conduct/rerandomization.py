@@ -60,9 +60,9 @@ def rerandomize(
     """
     design, analysis, history = spec.design, spec.analysis, spec.history
     params, count = spec.truth.params, spec.patients
-    shift = None if analysis.margin is None else analysis.null_difference(params.layout)
-    responses = history.responses
-    if shift is not None:
+    responses, shift = history.responses, None
+    if analysis.margin is not None:
+        shift = analysis.null_difference(params.layout)
         responses = responses - shift * (history.arms < params.layout.arms - 1)
     history = history._replace(arms=np.full(count, -1), responses=responses)
     plan = plan_for(design, history.script(params, count), count, stopping_rule=stopping_rule)

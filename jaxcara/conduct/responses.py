@@ -5,7 +5,6 @@ This is the one place in `conduct/` that tells them from complete responses.
 """
 
 from collections.abc import Iterator
-from statistics import NormalDist
 from typing import TypedDict
 
 import numpy as np
@@ -16,7 +15,6 @@ from jaxcara.conduct.schedule import bounds_by_look, with_looks
 from jaxcara.conduct.survival import Curve, kaplan_meier, median_interval
 from jaxcara.engine.replay import History
 from jaxcara.hints import Floats
-from jaxcara.inference.dispersion import Dispersion
 from jaxcara.inference.method import Method
 from jaxcara.inference.results import Conclusion
 from jaxcara.model.data import TrialData
@@ -69,12 +67,10 @@ class ResponseHandling:
     def further_results(self, data: TrialData, overall: Effect, alpha: float) -> FurtherResults:
         return {}
 
-    def cautions(
-        self, method: Method, data: TrialData, found: Conclusion, dispersion: Dispersion | None
-    ) -> Iterator[str]:
+    def cautions(self, method: Method, data: TrialData, found: Conclusion) -> Iterator[str]:
         """Warnings about the trial's own test."""
-        test, observed = f"The {method.title} test", np.asarray(data.observed)
-        if pending := int((data.assigned - observed).sum()):
+        test = f"The {method.title} test"
+        if pending := int((data.assigned - data.observed).sum()):
             yield f"{pending:,} of the patients have no response, and are not in the estimates."
         if np.isnan(found.p_value):
             yield (
@@ -92,14 +88,6 @@ class ResponseHandling:
             yield (
                 f"{test} can reject too often with {events:.2g} events on an arm: see the score "
                 "test."
-            )
-        if left_out := int(found.left_out):
-            yield _left_out(left_out, "responses")
-        if dispersion is not None and dispersion.z > NormalDist().inv_cdf(0.95):
-            yield (
-                f"The counts are overdispersed, with {dispersion.ratio:.3g} times a Poisson's "
-                "variance. The Wald and score tests allow for that only where it is significant at "
-                "1%; Mantel-Haenszel, regression, quasi-Poisson and re-randomization always do."
             )
 
 
@@ -144,9 +132,7 @@ class _SurvivalHandling(ResponseHandling):
             "medians": Effect(*np.transpose(medians)),
         }
 
-    def cautions(
-        self, method: Method, data: TrialData, found: Conclusion, dispersion: Dispersion | None
-    ) -> Iterator[str]:
+    def cautions(self, method: Method, data: TrialData, found: Conclusion) -> Iterator[str]:
         sizes = data.assigned.sum(0)
         events = float(data.observed.sum() * sizes.min() / sizes.sum())
         if not data.observed.any():
@@ -164,16 +150,10 @@ class _SurvivalHandling(ResponseHandling):
                 "A hazard ratio has no finite estimate: its arm or the reference has no event "
                 "while the other has a patient at risk."
             )
-        if left_out := int(found.left_out):
-            yield _left_out(left_out, "events")
 
 
 def response_handling(layout: Layout) -> ResponseHandling:
     return _SurvivalHandling() if layout.family.is_censored else ResponseHandling()
-
-
-def _left_out(count: int, unit: str) -> str:
-    return f"{count:,} of the {unit} are left out of the test: their strata lack an arm."
 
 
 def _advice(method: Method, data: TrialData) -> str:

@@ -44,4 +44,4 @@ def median_interval(curve: Curve, alpha: float) -> tuple[float, float]:
     # A curve that falls to zero has no band there, and its median cannot be later.
     low = curve.times[(lower <= 0.5) | (curve.survival == 0)]
     high = curve.times[upper <= 0.5]
-    return float(low[0]) if len(low) else np.nan, float(high[0]) if len(high) else np.nan
+    return next(iter(low), np.nan), next(iter(high), np.nan)

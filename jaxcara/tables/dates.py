@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxcara import checks
 from jaxcara.errors import InputError
-from jaxcara.hints import Floats
+from jaxcara.hints import Bools, Floats
 from jaxcara.model.labels import is_missing, label_key, tidy
 from jaxcara.tables import values
 from jaxcara.tables.sheet import Column
@@ -73,7 +73,7 @@ def _has_zone(text: str) -> bool:
         return False
 
 
-def _refuse_mixed_zones(column: Column, is_known: list[bool]) -> None:
+def _refuse_mixed_zones(column: Column, is_known: Bools) -> None:
     has_zone = np.array(column.map(_has_zone), bool)
     zoned = np.flatnonzero(has_zone)
     for index in np.flatnonzero(~has_zone & is_known) if len(zoned) else ():
@@ -109,5 +109,5 @@ def moments(columns: list[Column], dates: str | None, decimal: str | None) -> li
     names = _ORDERS if dates is None else [checks.one_of("order of dates", dates, _ORDERS)]
     readers = {name: functools.partial(_moment, _ORDERS[name]) for name in names}
     seconds = values.each_way(joint, readers, "--dates")
-    _refuse_mixed_zones(joint, np.isfinite(seconds).tolist())
+    _refuse_mixed_zones(joint, np.isfinite(seconds))
     return np.split(seconds, len(columns))

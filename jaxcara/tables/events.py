@@ -51,7 +51,7 @@ def censoring_column(
             return {}
         name = named if header.has(named) else named.partition("=")[0]
         return {"event" if options.event else "censored": name}
-    free = [key for key in header.keys if key not in map(heading, used)]
+    free = header.unused(used)
     is_time = is_required or _TIME.search(heading(options.response))
     if "cnsr" in free and (is_time or heading(options.response) == "aval"):
         return {"censored": header.spelt("cnsr")}
@@ -78,13 +78,13 @@ def overlooked(header: Header, options: Options, used: Sequence[str], sheet: She
         return []
     response = heading(options.response)
     is_time = _TIME.search(response) or _LIKE_TIME.search(response)
-    for key in header.keys:
+    for key in header.unused(used):
         is_named = (_LIKE_CENSORING if is_time else _PLAINLY_CENSORING).search(key)
         # TCGA has the event of OS.time in OS.
         is_near = is_time and (
             _LIKE_FATE.search(key) or re.match(rf"{re.escape(key)}[._ ]", response)
         )
-        if (is_named or is_near) and key not in map(heading, used) and header.keys.count(key) == 1:
+        if (is_named or is_near) and header.keys.count(key) == 1:
             name = header.spelt(key)
             marks = values.distinct(header.take([name]).columns[name].coded)
             is_coded = all(yes_or_no(mark) is not None or mark.isdigit() for mark in marks)

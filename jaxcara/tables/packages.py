@@ -115,11 +115,7 @@ def _dataset(
     labels = dict(about.variable_value_labels)
     for catalogue in catalogues:
         labels |= _catalogued(catalogue, about.original_variable_types, encoding)
-    converters = {
-        name: converter
-        for name in frame.columns
-        if (converter := _converter(package, about, name)) is not None
-    }
+    converters = {name: _converter(package, about, name) for name in frame.columns}
     sheet = about.table_name if package is _TRANSPORT else None
     return dataclasses.replace(of_frame(frame, labels, converters), sheet=sheet, notes=notes)
 

@@ -29,8 +29,7 @@ def _id_columns(header: Header, options: Options, used: Sequence[str]) -> list[s
     if options.id is not None:
         listed = [options.id] if header.has(options.id) else options.id.split(",")
         return [] if label_key(options.id) == "none" and not header.has("none") else listed
-    free = [key for key in header.keys if key not in map(heading, used)]
-    found = (key for pattern in _IDS for key in free if re.fullmatch(pattern, key))
+    found = (key for pattern in _IDS for key in header.unused(used) if re.fullmatch(pattern, key))
     # REDCap's first column is the record's, whatever its name.
     name = next(found, header.keys[0] if is_redcap(header) else None)
     if name is None:

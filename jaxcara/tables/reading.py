@@ -105,13 +105,13 @@ def _interpreter(
 def of_frame(
     frame: "pandas.DataFrame",
     labels: Mapping[str, Mapping[float, str]] | None = None,
-    converters: Mapping[str, Converter] | None = None,
+    converters: Mapping[str, Converter | None] | None = None,
 ) -> Reading:
     """The header counts as row 1, as it would in a file. `labels` are by column and code."""
     interpreters = {}
     for place, (name, dtype) in enumerate(frame.dtypes.items()):
         is_single = str(dtype).lower() in _SINGLE_PRECISION
-        convert = (converters or {}).get(name, single_precision if is_single else None)
+        convert = (converters or {}).get(name) or (single_precision if is_single else None)
         if (own := (labels or {}).get(name, {})) or convert:
             interpreters[place] = _interpreter(own, convert)
 

@@ -9,6 +9,8 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from jaxcara.errors import InputError
 from jaxcara.model.labels import is_missing, label_key, tidy
 from jaxcara.tables.advice import flags
@@ -67,10 +69,10 @@ def _baseline_rows(columns: dict[str, Column]) -> set[int]:
     rows: set[int] = set()
     for name, column in columns.items():
         if heading(name) == "ablfl":
-            rows.update(i for i, is_flagged in enumerate(column.matches(["Y"])) if is_flagged)
+            rows.update(np.flatnonzero(column.matches(["Y"])))
         elif re.fullmatch(_VISIT, heading(name)) or REDCAP_EVENT.fullmatch(heading(name)):
             found = column.map(lambda text: bool(_BASELINE.search(label_key(text))))
-            rows.update(i for i, is_baseline in enumerate(found) if is_baseline)
+            rows.update(np.flatnonzero(found))
     return rows
 
 

@@ -173,7 +173,7 @@ class SurvivalReader(ResponseReader):
         return signed(responses, True if events is None else events > 0)
 
     def pending_notes(self, column: Column, responses: Floats, options: Options) -> Iterable[str]:
-        if rows := np.array(column.rows)[np.isnan(responses)].tolist():
+        if rows := column.rows_where(np.isnan(responses)):
             yield (
                 f"No time is given in {some_rows(rows)}, so none counts. For a patient who is "
                 "still followed, give the time so far, as censored."

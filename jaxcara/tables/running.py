@@ -157,11 +157,11 @@ def patients_of(table: PatientTable, trial: Scenario, options: Options) -> Patie
     with named(table):
         dated = list(filter(None, [enrolled, responded]))
         found = read_people(table, reader, options, trial.covariates, dated)
-        columns, column = found.columns, found.columns[options.response]
+        columns = found.columns
         strata, arms, responses = coded_patients(found, trial, options)
         events = events_of(found, options, responses)
         notes = found.notes + doubts(found, trial, options, responses)
-        notes += reader.pending_notes(column, responses, options)
+        notes += reader.pending_notes(columns[options.response], responses, options)
         encoded = reader.encoded(responses, events)
         order, times = np.arange(len(arms)), None
         if enrolled in columns:

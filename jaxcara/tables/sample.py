@@ -1,6 +1,7 @@
 """A table's complete rows, and scenarios that resample them."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Mapping
 
 import numpy as np
@@ -90,11 +91,8 @@ def sample_of(table: Sheet, trial: Scenario, options: Options) -> tuple[Sample, 
         ("covariate", strata < 0, trial.covariates),
         ("response", np.isnan(responses), []),
     ):
-        if rows := np.array(table.rows)[is_gap & is_kept].tolist():
-            hints = (
-                suspects.lost_levels(table.columns[name], is_gap.tolist(), options)
-                for name in names
-            )
+        if rows := list(itertools.compress(table.rows, is_gap & is_kept)):
+            hints = (suspects.lost_levels(table.columns[name], is_gap, options) for name in names)
             notes.append(f"Left out for a missing {what}: {some_rows(rows)}.{''.join(hints)}")
         is_kept &= ~is_gap
     for lacking in np.flatnonzero(np.bincount(arms[is_kept], minlength=len(trial.arms)) == 0):

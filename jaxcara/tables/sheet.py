@@ -40,6 +40,9 @@ class Column:
     def at(self, index: SupportsIndex, problem: object) -> InputError:
         return InputError(f"row {self.rows[index]}, column {self.name!r}: {problem}")
 
+    def rows_where(self, is_marked: Iterable[object]) -> list[int]:
+        return list(itertools.compress(self.rows, is_marked))
+
     def with_cells(self, cells: list[str]) -> "Column":
         return dataclasses.replace(self, cells=cells)
 
@@ -111,25 +114,6 @@ def heading(name: str) -> str:
     return label_key(name.lstrip("# "))
 
 
-def _header(reading: Reading, wanted: Sequence[str]) -> tuple[float, int, list[str]]:
-    """The row that is most like a header: its likeness, its number and its cells."""
-    best: tuple[float, int, list[str]] = (-1, 0, [])
-    # With the wrong separator, a quote can seem unclosed.
-    with contextlib.suppress(InputError) if reading.separator else contextlib.nullcontext():
-        for row, cells in itertools.islice(reading.rows(), _MOST_TITLE_ROWS):
-            names = [text_of(cell) for cell in cells]
-            keys = [heading(name) for name in names]
-            exact = sum(key in keys for key in wanted)
-            if exact == len(wanted):
-                return exact, row, names
-            near = sum(bool(difflib.get_close_matches(key, keys[:200], 1)) for key in wanted)
-            filled = sum(map(bool, keys))
-            likeness = exact + (near + filled / (filled + 1)) / (len(wanted) + 2)
-            if filled and (likeness >= best[0] + 0.2 / (len(wanted) + 2) or not best[2]):
-                best = likeness, row, names
-    return best
-
-
 @dataclasses.dataclass(frozen=True)
 class Header:
     """Where a table's header is, and its names."""
@@ -140,10 +124,14 @@ class Header:
 
     @functools.cached_property
     def keys(self) -> list[str]:
-        return [heading(name) for name in self.names]
+        return list(map(heading, self.names))
 
     def has(self, name: str) -> bool:
         return heading(name) in self.keys
+
+    def unused(self, used: Sequence[str]) -> list[str]:
+        """The keys of the columns other than these."""
+        return [key for key in self.keys if key not in map(heading, used)]
 
     def spelt(self, name: str) -> str:
         return tidy(self.names[self.keys.index(heading(name))])
@@ -154,27 +142,44 @@ class Header:
                 raise InputError(f"row {self.row} has {count} columns named {name!r}.")
             if not count:
                 raise OtherLayout(unknown("column", name, filter(None, map(tidy, self.names))))
-        places = {name: self.keys.index(heading(name)) for name in names}
-        return _take(self.reading, self.row, self.keys, places)
+        return _take(self, {name: self.keys.index(heading(name)) for name in names})
+
+
+def _likeliest_header(reading: Reading, wanted: Sequence[str]) -> tuple[float, Header]:
+    """How like a header the likeliest row is, and that row."""
+    most, best = -1.0, Header(reading, 0, [])
+    # With the wrong separator, a quote can seem unclosed.
+    with contextlib.suppress(InputError) if reading.separator else contextlib.nullcontext():
+        for row, cells in itertools.islice(reading.rows(), _MOST_TITLE_ROWS):
+            header = Header(reading, row, list(map(text_of, cells)))
+            exact = sum(key in header.keys for key in wanted)
+            if exact == len(wanted):
+                return exact, header
+            near = sum(bool(difflib.get_close_matches(key, header.keys[:200], 1)) for key in wanted)
+            filled = sum(map(bool, header.keys))
+            likeness = exact + (near + filled / (filled + 1)) / (len(wanted) + 2)
+            if filled and likeness >= most + 0.2 / (len(wanted) + 2):
+                most, best = likeness, header
+    return most, best
 
 
 def find_header(
     source: PatientTable, required: Sequence[str], sheet: str | None, encoding: str | None
 ) -> Header:
-    wanted = [heading(name) for name in required]
+    wanted = list(map(heading, required))
     if len(set(wanted)) < len(wanted):
         raise InputError(f"one column cannot serve twice, as in: {', '.join(required)}.")
-    found = [(*_header(reading, wanted), reading) for reading in readings(source, sheet, encoding)]
-    whole = [each for each in found if each[0] == len(wanted)]
-    if len(whole) > 1 and whole[0][3].sheet:
-        sheets = ", ".join(str(each[3].sheet) for each in whole)
+    found = [_likeliest_header(reading, wanted) for reading in readings(source, sheet, encoding)]
+    sheets = [header.reading.sheet for likeness, header in found if likeness == len(wanted)]
+    if len(sheets) > 1 and sheets[0]:
         raise InputError(
-            f"several sheets or datasets have these columns: {sheets}. Name one with --sheet."
+            f"several sheets or datasets have these columns: {', '.join(map(str, sheets))}. Name "
+            "one with --sheet."
         )
-    _, header_row, names, reading = max(found, key=lambda each: each[0])
-    if not any(map(heading, names)):
+    _, header = max(found, key=lambda each: each[0])
+    if not any(header.keys):
         raise InputError(f"is empty. It needs a header with the columns: {', '.join(required)}.")
-    return Header(reading, header_row, names)
+    return header
 
 
 def _has_row_names(reading: Reading, header_row: int, width: int) -> bool:
@@ -191,21 +196,20 @@ def _has_row_names(reading: Reading, header_row: int, width: int) -> bool:
     return len({cells[0] for cells in first}) == len(first) and not may_be_split
 
 
-def _take(reading: Reading, header_row: int, keys: list[str], places: dict[str, int]) -> Sheet:
+def _take(header: Header, places: dict[str, int]) -> Sheet:
     kept: dict[str, list[str]] = {name: [] for name in places}
     rows: list[int] = []
     repeats: list[int] = []
-    width, first_place = len(keys), next(iter(places.values()))
-    shift = int(_has_row_names(reading, header_row, width))
+    reading, width, keys = header.reading, len(header.keys), list(map(heading, places))
+    shift = int(_has_row_names(reading, header.row, width))
     for row, cells in reading.rows():
-        if row <= header_row or not any(text_of(cell).strip() for cell in cells):
+        if row <= header.row or not any(text_of(cell).strip() for cell in cells):
             continue
         cells = cells[shift:]
         if reading.separator:
             _check_width(reading.separator, row, cells, width, width - 1 in places.values())
         values = [text_of(cells[place]) if place < len(cells) else "" for place in places.values()]
-        is_like_header = values[0].strip().casefold() == keys[first_place]
-        if is_like_header and list(map(heading, values)) == list(map(heading, places)):
+        if values[0].strip().casefold() == keys[0] and list(map(heading, values)) == keys:
             repeats.append(row)
             continue
         rows.append(row)

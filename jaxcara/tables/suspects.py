@@ -2,14 +2,15 @@
 
 import collections
 import difflib
+import itertools
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 from numpy.typing import NDArray
 
 from jaxcara.errors import InputError
-from jaxcara.hints import Floats
+from jaxcara.hints import Bools, Floats
 from jaxcara.model.labels import is_missing, label_key, number_of, tidy, yes_or_no
 from jaxcara.tables import values
 from jaxcara.tables.advice import flag, flags
@@ -51,7 +52,7 @@ def missing_codes(column: Column, numbers: Floats, options: Options) -> Iterator
         gap, rows = max(others.min() - code, code - others.max()), numbers == code
         is_lone_negative = code < 0 <= others.min() and gap >= np.ptp(others) / 2
         if (gap >= np.ptp(others) > 0 or is_lone_negative) and rows.sum() < len(others):
-            place = some_rows(np.array(column.rows)[rows].tolist())
+            place = some_rows(column.rows_where(rows))
             yield (
                 f"In column {column.name!r}, {code:.12g} ({place}) lies far from the other values. "
                 + _declaring(column, f"{code:.12g}", options)
@@ -62,12 +63,13 @@ def coded_gaps(column: Column, options: Options) -> Iterator[str]:
     """`missing_codes` for a covariate, if it holds numbers."""
     keys = column.numeric.map(label_key)
     found = [np.nan if is_missing(key) else number_of(key) for key in keys]
-    return iter(()) if None in found else missing_codes(column, np.array(found, float), options)
+    if None not in found:
+        yield from missing_codes(column, np.array(found, float), options)
 
 
-def lost_levels(column: Column, is_gap: Sequence[bool], options: Options) -> str:
+def lost_levels(column: Column, is_gap: Bools, options: Options) -> str:
     """A hint, if a word among words was taken as missing."""
-    lost = {tidy(cell) for cell, gap in zip(column.cells, is_gap, strict=True) if gap}
+    lost = set(map(tidy, itertools.compress(column.cells, is_gap)))
     words = sorted(text for text in lost if text.isalpha() and is_missing(label_key(text)))
     if not words or all(number_of(key) is not None for key in values.distinct(column)):
         return ""
@@ -147,10 +149,7 @@ def typos(column: Column, arm_names: Mapping[str, str] | None = None) -> Iterato
         same = [other for other in alike if bare(other) == bare(key)]
         within = [other for other in alike if is_arm and other in key and counts[key] == 1]
         for meant in (same or within)[:1] or difflib.get_close_matches(key, alike, 1, 0.75):
-            typed, rows = (
-                spellings[key],
-                [r for r, k in zip(column.rows, keys, strict=True) if k == key],
-            )
+            typed, rows = spellings[key], column.rows_where(each == key for each in keys)
             note = f"in column {column.name!r}, {typed!r} ({some_rows(rows)}) is likely a typo "
             note += f"for {spellings[meant]!r}."
             if arm_names is not None and "=" not in typed:

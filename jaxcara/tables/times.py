@@ -74,15 +74,12 @@ def follow_up_timeline(columns: list[Column], responses: Floats, options: Option
     for index in np.flatnonzero(spans < 0):
         raise columns[-1].at(index, "the event or last contact is dated before the enrolment.")
     has_dates, notes = dates.are_dates(columns), []
-    if (
-        not has_dates
-        and len(enrolled)
-        and _DAYS_TO_1970 < enrolled.min() <= enrolled.max() < 60_000
-    ):
+    has_numbers = len(enrolled) and not has_dates
+    if has_numbers and _DAYS_TO_1970 < enrolled.min() <= enrolled.max() < 60_000:
         # A spreadsheet shows a date as its days since 1900 once the format is lost.
         enrolled, spans, has_dates = (enrolled - _DAYS_TO_1970) * _DAY, spans * _DAY, True
         notes.append(f"The numbers in {entered.name!r} are read as a spreadsheet's dates, in days.")
-    elif not has_dates and len(enrolled) and enrolled.min() > _LATEST_START:
+    elif has_numbers and enrolled.min() > _LATEST_START:
         notes.append(
             f"The numbers in {entered.name!r} are read in the unit of the times. If they are dates "
             "that have lost their format, as SAS's and Stata's days can, write them as 2024-01-31."
@@ -93,14 +90,10 @@ def follow_up_timeline(columns: list[Column], responses: Floats, options: Option
         return Timeline(np.argsort(enrolled, kind="stable"), None, [*notes, note])
     # Times are often rounded, or count the first day too.
     leeway = (max(1, 1.5 * _DAY / unit) if has_dates else 1) + 0.03 * responses
-    rows = np.array(entered.rows)[abs(spans / unit - responses) > leeway].tolist()
-    if rows:
+    if rows := entered.rows_where(abs(spans / unit - responses) > leeway):
         notes.append(f"In {some_rows(rows)} the time, which counts, does not match the dates.")
-    if (
-        has_dates
-        and (late := np.array(entered.rows)[enrolled + unit * responses > time.time() + _DAY]).size
-    ):
-        notes.append(f"In {some_rows(late.tolist())} the time runs past today. Is its unit right?")
+    if has_dates and (late := entered.rows_where(enrolled + unit * responses > time.time() + _DAY)):
+        notes.append(f"In {some_rows(late)} the time runs past today. Is its unit right?")
     entries = (enrolled - enrolled.min(initial=np.inf)) / unit
     order = np.argsort(entries, kind="stable")
     return Timeline(order, entries[order], notes)
