@@ -5,33 +5,21 @@ import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
-from rich.console import Console, RenderableType
+from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 
 from jaxcara import checks
 from jaxcara.cli.cache import UNREADABLE, removed_damaged_entry, use_compilation_cache
 from jaxcara.errors import InputError, JaxcaraWarning, SolveError
-from jaxcara.inference.method import Method
-from jaxcara.model.scenario import Scenario
 from jaxcara.plain_data import Record
 from jaxcara.procedures import Procedure
 from jaxcara.report import records, terminal
-from jaxcara.report.cases import CaseResult, Value
+from jaxcara.report.cases import Case, CaseResult, Value
 from jaxcara.study.study import read_study
 
 Entry = TypeVar("Entry")
-
-
-class Case(NamedTuple):
-    """One design in one scenario."""
-
-    design_name: str
-    scenario_name: str
-    design: Procedure
-    scenario: Scenario
-    analysis: Method
 
 
 class Job:
@@ -42,15 +30,13 @@ class Job:
     ) -> None:
         use_compilation_cache()
         self.path, self._as_json = path, as_json
-        with reported("", []):
+        with reported():
             self.study = read_study(path)
-        with reported(f"{path}: ", []):
+        with reported(f"{path}: "):
             self.designs = _picked("design", design, self.study.designs)
             self.scenarios = _picked("scenario", scenario, self.study.scenarios)
 
-    def cases_of(
-        self, designs: dict[str, Procedure], scenarios: dict[str, Scenario] | None = None
-    ) -> list[Case]:
+    def cases_of(self, designs: dict[str, Procedure]) -> list[Case]:
         if not self.scenarios:
             raise InputError(
                 f"{self.path}: give a scenario, under a heading like [scenarios.NAME]."
@@ -58,7 +44,7 @@ class Job:
         return [
             Case(design, name, designs[design], scenario, self.study.analysis_of(design))
             for design in designs
-            for name, scenario in (scenarios or self.scenarios).items()
+            for name, scenario in self.scenarios.items()
         ]
 
     @property
@@ -78,19 +64,18 @@ class Job:
 
     def result(self, case: Case, compute: Callable[[Case], Value]) -> CaseResult[Value]:
         """Compute one case's result. Its errors and warnings name the design and the scenario."""
-        notes: list[str] = []
-        with self.reported(f"designs.{case.design_name}, scenarios.{case.scenario_name}", notes):
+        with self.reported(f"designs.{case.design_name}, scenarios.{case.scenario_name}") as notes:
             return CaseResult(*case, compute(case), notes)
 
-    def output(self, found: Iterable[Record], tables: Callable[[], list[RenderableType]]) -> None:
+    def output(self, found: Iterable[Record], tables: Iterable[terminal.Part]) -> None:
         """Print the records as JSON if that was asked for, and otherwise the tables."""
         if self._as_json:
             print(records.to_json(list(found)))
         else:
-            terminal.show([terminal.heading(self.study.trial), *tables()])
+            terminal.show([terminal.heading(self.study.trial), *tables])
 
-    def reported(self, keys: str, notes: list[str]) -> contextlib.AbstractContextManager[None]:
-        return reported(f"{self.path}: {keys}: ", notes)
+    def reported(self, keys: str) -> contextlib.AbstractContextManager[list[str]]:
+        return reported(f"{self.path}: {keys}: ")
 
 
 @contextlib.contextmanager
@@ -110,16 +95,25 @@ def _picked(kind: str, names: list[str] | None, entries: dict[str, Entry]) -> di
 
 
 @contextlib.contextmanager
-def reported(place: str, notes: list[str]) -> Iterator[None]:
-    """Name the place in errors and warnings, and keep what users' code prints off stdout."""
+def reported(place: str = "") -> Iterator[list[str]]:
+    """Name the place in errors and warnings, and keep what users' code prints off stdout.
+
+    The list that it yields gets the warnings once the block has ended.
+    """
+    notes: list[str] = []
     with warnings.catch_warnings(record=True) as caught, contextlib.redirect_stdout(sys.stderr):
         warnings.simplefilter("always", JaxcaraWarning)
         warnings.filterwarnings("always", UNREADABLE)
         try:
-            yield
+            yield notes
         except (InputError, SolveError) as error:
             raise type(error)(f"{place}{error}") from None
     messages = dict.fromkeys(str(warning.message) for warning in caught)
     notes.extend(note for note in messages if not removed_damaged_entry(note))
     for note in notes:
-        print(terminal.plain(f"warning: {place}{note}"), file=sys.stderr)
+        tell(f"warning: {place}{note}")
+
+
+def tell(text: str) -> None:
+    """Print a line that is no part of the result."""
+    print(terminal.plain(text), file=sys.stderr)

@@ -273,7 +273,7 @@ def gradient(
     _check_counts(trials, seed)
     job = searching.Job(study, design, scenario, as_json)
     searching.gradient(
-        job, patients, setting=setting or None, exact=exact, step=step, trials=trials, seed=seed
+        job, patients, settings=setting or [], exact=exact, step=step, trials=trials, seed=seed
     )
 
 

@@ -11,12 +11,10 @@ def text(metavar: str, about: str) -> object:
 
 
 StudyFile = Annotated[Path, typer.Argument(metavar="STUDY", help="The study file.")]
-Design = Annotated[
-    list[str] | None, typer.Option(metavar="NAME", help="Use only this design. It can be repeated.")
-]
+Design = Annotated[list[str] | None, text("NAME", "Use only this design. It can be repeated.")]
 ScenarioName = Annotated[
     list[str] | None,
-    typer.Option(metavar="NAME", help="Use only this scenario. It can be repeated."),
+    text("NAME", "Use only this scenario. It can be repeated."),
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON in place of tables.")]
 Patients = Annotated[int | None, typer.Option(help="Patients in a trial, if not the study's.")]

@@ -1,15 +1,18 @@
 """The commands that plan by formula: target and frontier."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import typer
 
 from jaxcara import checks
-from jaxcara.cli.job import Case, Job
+from jaxcara.cli.job import Job
 from jaxcara.errors import warn_of
 from jaxcara.inference.hypotheses import null_strata
 from jaxcara.model.parameters import Parameters
 from jaxcara.optimize.solution import Status
 from jaxcara.procedures.procedure import Procedure, known_aim
+from jaxcara.report.cases import Case
 from jaxcara.report.planning_records import (
     FrontierResult,
     PlannedTest,
@@ -58,7 +61,7 @@ def target(job: Job, with_sensitivity: bool) -> None:
         )
 
     results = job.results(compute)
-    job.output(map(target_record, results), lambda: target_tables(job.study.trial, results))
+    job.output(map(target_record, results), target_tables(results))
     if any(case.value.solution and case.value.solution.status in _UNFINISHED for case in results):
         raise typer.Exit(1)
 
@@ -74,17 +77,16 @@ def _power(case: Case, patients: int, alpha: float) -> PowerAtSize:
     return PowerAtSize(patients, estimate, test)
 
 
-def _off_the_frontier(design: Procedure, params: Parameters, has_power: bool) -> list[str]:
+def _off_the_frontier(design: Procedure, params: Parameters, has_power: bool) -> Iterator[str]:
     """Name the design's settings that the frontier does not follow."""
-    aim, notes = design.aim(), []
+    aim = design.aim()
     if aim and aim.limits(params):
-        notes.append("The frontier leaves out the design's constraints: its points may break them.")
+        yield "The frontier leaves out the design's constraints: its points may break them."
     floors = settings_of(aim).floor if aim else None, design._adaptive_settings.floor
     if any(floor is not None and np.any(floor) for floor in floors):
-        notes.append("The frontier leaves out the design's floor: its points may be under it.")
+        yield "The frontier leaves out the design's floor: its points may be under it."
     if design.monitoring is not None and has_power:
-        notes.append("The frontier leaves out the design's monitoring: its power is of one test.")
-    return notes
+        yield "The frontier leaves out the design's monitoring: its power is of one test."
 
 
 def frontier(job: Job, information: str | None, points: int) -> None:
@@ -116,4 +118,4 @@ def frontier(job: Job, information: str | None, points: int) -> None:
         )
 
     results = job.results(compute)
-    job.output(map(frontier_record, results), lambda: frontier_tables(results))
+    job.output(map(frontier_record, results), frontier_tables(results))

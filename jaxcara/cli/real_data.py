@@ -1,19 +1,19 @@
 """The commands that read a table of patients: init --from, next and analyze."""
 
 import re
-import sys
 from collections.abc import Callable
 from pathlib import Path
 
-from jaxcara.cli.job import Case, Job, progress_bar, reported
+from jaxcara.cli.job import Job, progress_bar, reported, tell
 from jaxcara.conduct.analysis import analyze as analyze_trial
 from jaxcara.conduct.next_patient import NextPatient, next_patient
 from jaxcara.conduct.patients import Patients
 from jaxcara.errors import InputError, warn_of
 from jaxcara.files import check_writable, write_whole
+from jaxcara.inference.method import Method
+from jaxcara.procedures import Procedure
 from jaxcara.report import trial_tables
 from jaxcara.report.cases import CaseResult, Value
-from jaxcara.report.terminal import plain
 from jaxcara.report.trial_page import trial_page
 from jaxcara.report.trial_results import AnalyzedTrial
 from jaxcara.spec.sizes import sized
@@ -37,27 +37,27 @@ def estimated_study(table: Path, covariates: list[str], cuts: list[str], **optio
         if not name:
             raise InputError(f"--cut must be written like age=40,60, not {cut!r}.")
     read: Callable[..., EarlierTrial] = read_earlier_trial
-    with reported("", []):
+    with reported():
         found = read(table, covariates=names, cuts=points, **options)
     for guess in found.guesses:
-        print(plain(f"assumed: {guess}"), file=sys.stderr)
+        tell(f"assumed: {guess}")
     return found.study_text
 
 
 def _each_design(
-    job: Job, table: Path, columns: dict[str, object], compute: Callable[[Case, Patients], Value]
+    job: Job,
+    table: Path,
+    columns: dict[str, object],
+    compute: Callable[[Procedure, Method, Patients], Value],
 ) -> list[CaseResult[Value]]:
-    trial, notes = job.study.trial, list[str]()
-    with reported("", notes):
+    trial, results = job.study.trial, []
+    with reported() as notes:
         patients = job.study.read_patients(table, **columns)
-    results = []
     for name, design in job.designs.items():
-        own: list[str] = []
-        with job.reported(f"designs.{name}", own):
-            design = sized(design, trial.truth, job.study.patients)
-            case = Case(name, "", design, trial, job.study.analysis_of(name))
-            value = compute(case, patients)
-        results.append(CaseResult(name, None, design, trial, case.analysis, value, notes + own))
+        analysis = job.study.analysis_of(name)
+        with job.reported(f"designs.{name}") as own:
+            value = compute(sized(design, trial.truth, job.study.patients), analysis, patients)
+        results.append(CaseResult(name, None, design, trial, analysis, value, notes + own))
     return results
 
 
@@ -85,31 +85,31 @@ def next_(
 ) -> None:
     covariates = _covariates(patient)
     if key_file is not None:
-        with reported(f"{key_file}: ", []):
+        with reported(f"{key_file}: "):
             key = read_text(key_file, _MOST_KEY_BYTES).strip()
     if key is not None and len(job.designs) > 1:
         raise InputError(
             f"a draw needs one design: pass --design with one of {', '.join(job.designs)}."
         )
 
-    def compute(case: Case, patients: Patients) -> NextPatient:
+    def compute(design: Procedure, analysis: Method, patients: Patients) -> NextPatient:
         planned = job.study.patients
         if planned is not None and len(patients) >= planned:
             warn_of([f"The study plans {planned:,} patients, and the table has {len(patients):,}."])
         return next_patient(
-            case.design,
+            design,
             patients,
             covariates,
             key=key,
             alpha=job.study.alpha,
-            analysis=case.analysis,
+            analysis=analysis,
         )
 
-    results, trial = _each_design(job, table, columns, compute), job.study.trial
-    response = trial.params.layout.family.name
+    results = _each_design(job, table, columns, compute)
+    response = job.study.trial.params.layout.family.name
     job.output(
         (result.record({"response": response, **vars(result.value)}) for result in results),
-        lambda: trial_tables.next_tables(trial, results),
+        trial_tables.next_tables(results),
     )
 
 
@@ -126,25 +126,25 @@ def analyze(
     if report:
         check_writable(report, [table, *job.study.files])
 
-    def compute(case: Case, patients: Patients) -> AnalyzedTrial:
+    def compute(design: Procedure, analysis: Method, patients: Patients) -> AnalyzedTrial:
         with progress_bar(trials) as advance:
             found = analyze_trial(
-                case.design,
+                design,
                 patients,
-                analysis=case.analysis,
+                analysis=analysis,
                 trials=trials,
                 seed=seed,
                 alpha=alpha,
                 progress=advance,
                 final=final,
             )
-        return AnalyzedTrial(found, case.scenario, alpha, seed)
+        return AnalyzedTrial(found, job.study.trial, alpha, seed)
 
     results = _each_design(job, table, columns, compute)
     job.output(
         (result.record(result.value.record()) for result in results),
-        lambda: trial_tables.analysis_tables(results),
+        trial_tables.analysis_tables(results),
     )
     if report:
         write_whole(report, trial_page(job.study, table.name, results))
-        print(plain(f"Wrote {report}."), file=sys.stderr)
+        tell(f"Wrote {report}.")

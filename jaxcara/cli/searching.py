@@ -4,12 +4,12 @@ import contextlib
 from collections.abc import Callable, Iterator, Sequence
 
 from jaxcara import checks
-from jaxcara.cli.job import Case, Job, progress_bar, reported
+from jaxcara.cli.job import Job, progress_bar, reported
 from jaxcara.errors import InputError, warn_of
 from jaxcara.inference.method import Method, settings_of
 from jaxcara.plain_data import Record
 from jaxcara.procedures import Procedure
-from jaxcara.report.cases import CaseResult
+from jaxcara.report.cases import Case, CaseResult
 from jaxcara.report.planning_records import PlannedTest
 from jaxcara.report.search_records import (
     CalibrationResult,
@@ -36,7 +36,7 @@ def _having(job: Job, names: Sequence[str | None]) -> dict[str, Procedure]:
     if all(lacking.values()):
         return job.designs
     for key, absent in lacking.items():
-        with job.reported(f"designs.{key}", []):
+        with job.reported(f"designs.{key}"):
             warn_of(f"The design is left out: {_lack_of(name)}." for name in absent[:1])
     return {key: design for key, design in job.designs.items() if not lacking[key]}
 
@@ -66,9 +66,9 @@ def _keys_to_state(job: Job, name: str, design: Procedure, test: Method, patient
 
 
 @contextlib.contextmanager
-def _searching(job: Job, name: str, notes: list[str]) -> Iterator[Callable[[float], None]]:
-    """Gather one design's warnings in `notes`, and yield a function that shows the progress."""
-    with job.reported(f"designs.{name}", notes), progress_bar(100, "Search") as advance:
+def _search_bar() -> Iterator[Callable[[float], None]]:
+    """Yield a function that shows the fraction of a search that is done."""
+    with progress_bar(100, "Search") as advance:
         yield lambda fraction: advance(round(100 * fraction))
 
 
@@ -84,8 +84,8 @@ def calibrate(
 ) -> None:
     patients, alpha, trial, results = job.patients(patients), job.study.alpha, job.study.trial, []
     for name, design in job.designs.items():
-        analysis, notes = job.study.analysis_of(name), list[str]()
-        with _searching(job, name, notes) as progress:
+        analysis = job.study.analysis_of(name)
+        with job.reported(f"designs.{name}") as notes, _search_bar() as progress:
             found = calibrate_design(
                 design,
                 job.scenarios or {"null": trial},
@@ -105,7 +105,7 @@ def calibrate(
         results.append(CaseResult(name, None, design, trial, analysis, value, notes))
     job.output(
         (calibration_record(seed, case) for case in results),
-        lambda: calibration_tables(job.study.patients, results),
+        calibration_tables(job.study.patients, results),
     )
 
 
@@ -113,13 +113,13 @@ def gradient(
     job: Job,
     patients: int | None,
     *,
-    setting: list[str] | None,
+    settings: list[str],
     exact: bool | None,
     step: float,
     trials: int,
     seed: int,
 ) -> None:
-    size, bounds = job.patients(patients), _ranges(setting or [], None)
+    size, bounds = job.patients(patients), _ranges(settings, None)
 
     def compute(case: Case) -> Gradient:
         return differentiate(
@@ -138,7 +138,7 @@ def gradient(
 
     cases = job.cases_of(_having(job, list(bounds) or [""]))
     results = [job.result(case, compute) for case in cases]
-    job.output(map(gradient_record, results), lambda: gradient_tables(results))
+    job.output(map(gradient_record, results), gradient_tables(results))
 
 
 def _ranges(settings: list[str], shared: Pair | None) -> dict[str, Pair | None]:
@@ -171,14 +171,14 @@ def tune(
     patients, alpha = job.patients(patients), job.study.alpha
     checks.within("--power", power, alpha, 1, "()")
     if bounds is not None and settings and all("=" in setting for setting in settings):
-        with reported("", []):
+        with reported():
             warn_of(["--bounds is not used, as each --setting has its own."])
     ranges, results = _ranges(settings, bounds), []
     designs = _having(job, list(ranges) or [None])
     cases = job.cases_of(designs)
     for name, design in designs.items():
-        analysis, notes = job.study.analysis_of(name), list[str]()
-        with _searching(job, name, notes) as progress:
+        analysis = job.study.analysis_of(name)
+        with job.reported(f"designs.{name}") as notes, _search_bar() as progress:
             tuned = tune_design(
                 design,
                 job.scenarios,
@@ -198,9 +198,10 @@ def tune(
         for case in cases:
             if case.design_name == name and case.scenario_name in tuned.power:
                 test = PlannedTest(analysis, alpha, case.scenario, tuned.design.monitoring)
-                value = TuningResult(tuned, case.scenario_name, test, patients, keys)
+                run = tuned.simulations.get(case.scenario_name)
+                value = TuningResult(tuned, case.scenario_name, run, test, patients, keys)
                 results.append(CaseResult(*case, value, notes))
     job.output(
         (tuning_record(power, case) for case in results),
-        lambda: tuning_tables(power, job.study.patients, results),
+        tuning_tables(power, job.study.patients, results),
     )

@@ -3,19 +3,18 @@
 import dataclasses
 import hashlib
 import re
-import sys
 from pathlib import Path
 from typing import NamedTuple
 
-from jaxcara.cli.job import Case, Job, progress_bar, reported
+from jaxcara.cli.job import Job, progress_bar, reported, tell
 from jaxcara.errors import InputError, warn_of
 from jaxcara.files import check_writable, write_whole
 from jaxcara.inference.hypotheses import is_null
 from jaxcara.model.labels import label_key, yes_or_no
 from jaxcara.report import additions, page, records
+from jaxcara.report.cases import Case
 from jaxcara.report.simulation_tables import simulation_tables
 from jaxcara.report.spreadsheets import MOST_LISTED, simulate_patients, write_csv
-from jaxcara.report.terminal import plain
 from jaxcara.simulation.options import RunOptions
 from jaxcara.simulation.results import Simulation
 from jaxcara.simulation.simulate import evaluate
@@ -103,7 +102,7 @@ def simulate(
     if outputs.report:
         # A report adds comparators and nulls to the cases that were asked for.
         lineup = additions.lineup(job.study, job.designs, job.scenarios)
-        cases = [Case(*case) for case in lineup.cases()]
+        cases = list(lineup.cases())
         track = page.track_for(size, job.study.trial)
         options = dataclasses.replace(options, keep_trials=page.KEPT, track=track)
     elif any(is_null(case.analysis, case.scenario.truth) for case in cases):
@@ -127,11 +126,12 @@ def simulate(
         found = {case[:2]: job.result(case, compute) for case in cases}
     asked = {case[:2]: results[case[:2]] for case in job.cases}
     if resumed := sum(result.resumed for result in results.values()):
-        words = f"{resumed:,} of the {trials * len(cases):,} trials came from {outputs.save}"
-        print(plain(f"Resumed: {words}."), file=sys.stderr)
+        tell(
+            f"Resumed: {resumed:,} of the {trials * len(cases):,} trials came from {outputs.save}."
+        )
 
     if outputs.report and lineup:
-        with reported("", []):
+        with reported():
             write_whole(outputs.report, page.page(job.study, lineup, results))
     if outputs.csv:
         import pandas
@@ -147,6 +147,6 @@ def simulate(
         | records.calibration_record(asked, *key)
         for key, result in asked.items()
     )
-    job.output(as_records, lambda: simulation_tables(asked, job.designs))
+    job.output(as_records, simulation_tables(asked, job.designs))
     for path in paths:
-        print(plain(f"Wrote {path}."), file=sys.stderr)
+        tell(f"Wrote {path}.")

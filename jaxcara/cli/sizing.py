@@ -3,9 +3,10 @@
 import functools
 
 from jaxcara import checks
-from jaxcara.cli.job import Case, Job
+from jaxcara.cli.job import Job
 from jaxcara.errors import warn_of
 from jaxcara.inference.hypotheses import null_scenario, null_strata
+from jaxcara.report.cases import Case
 from jaxcara.report.planning_records import Confirmation, PlannedTest, SizeResult, size_record
 from jaxcara.report.planning_tables import size_tables
 from jaxcara.search import partial_nulls, thresholds
@@ -36,9 +37,7 @@ def size(job: Job, power: float, trials: int, seed: int) -> None:
         return SizeResult(trial, test, _confirm(trial, power, run) if trials else None)
 
     results = job.results(compute)
-    job.output(
-        (size_record(power, alpha, case) for case in results), lambda: size_tables(power, results)
-    )
+    job.output((size_record(power, alpha, case) for case in results), size_tables(power, results))
 
 
 def _sized_trial(case: Case, power: float, alpha: float) -> SizedTrial:

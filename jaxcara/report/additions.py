@@ -8,6 +8,7 @@ from jaxcara.inference.method import Method
 from jaxcara.model.scenario import Scenario
 from jaxcara.procedures import Complete, Procedure
 from jaxcara.report.analysis_words import listed
+from jaxcara.report.cases import Case
 from jaxcara.study.study import Study
 
 
@@ -24,10 +25,10 @@ class Lineup(NamedTuple):
     comparators: dict[str, str]
     scenarios: dict[str, dict[str, Scenario]]
 
-    def cases(self) -> Iterator[tuple[str, str, Procedure, Scenario, Method]]:
+    def cases(self) -> Iterator[Case]:
         for name, design in self.designs.items():
             for key, scenario in self.scenarios[name].items():
-                yield name, key, design, scenario, self.analyses[name]
+                yield Case(name, key, design, scenario, self.analyses[name])
 
 
 def _unused(name: str, taken: Collection[str]) -> str:

@@ -1,5 +1,7 @@
 """An analysis in plain words. Analyses and monitors supply their own phrases."""
 
+from collections.abc import Iterable
+
 from jaxcara.inference.method import Method
 from jaxcara.model.scenario import Scenario
 from jaxcara.monitoring.monitor import Monitor
@@ -8,8 +10,9 @@ from jaxcara.report.priors import monitor_prior, prior_in_words
 _COMPARISONS = {"dunnett": "Dunnett's method", "holm": "Holm's method", "bonferroni": "Bonferroni"}
 
 
-def listed(names: list[str], last: str = "and") -> str:
-    return f" {last} ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+def listed(names: Iterable[str], last: str = "and") -> str:
+    *others, final = [*names] or [""]
+    return f" {last} ".join(filter(None, [", ".join(others), final]))
 
 
 def _looks(monitor: Monitor, unit: str) -> str:
@@ -39,7 +42,7 @@ def describe_analysis(
 ) -> str:
     """The test, its level and any stopping rule. `analysis` is the one chosen for the trial."""
     layout, arms, parts = scenario.params.layout, scenario.arms, [analysis._description]
-    covariates = listed(list(layout.over(analysis.covariates).names))
+    covariates = listed(layout.over(analysis.covariates).names)
     if covariates and analysis._adjustment_words:
         parts.append(f"{analysis._adjustment_words} {covariates}")
     if len(arms) > 2:
@@ -55,10 +58,3 @@ def describe_analysis(
         return f"{test}, {level}"
     rule = describe_rule(monitor, analysis, scenario)
     return monitor._with_test.format(test=test, level=level, rule=rule)
-
-
-def by_design(words: dict[str, str]) -> list[str]:
-    """One sentence if all designs share their test, and otherwise one for each."""
-    if len(set(words.values())) == 1:
-        return [f"Analysis: {next(iter(words.values()))}."]
-    return [f"Analysis of {design}: {text}." for design, text in words.items()]

@@ -1,25 +1,26 @@
 """The first screen of a simulation: one table, what it means, and how the trials are run."""
 
+import itertools
 import math
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
-
-import numpy as np
 
 from jaxcara.monitoring.claims import picks_best
 from jaxcara.procedures import Procedure
 from jaxcara.report.analysis_words import describe_rule, listed
 from jaxcara.report.benefit import benefit_title, shown_benefit
-from jaxcara.report.comparison import (
-    Results,
-    can_be_calibrated,
-    in_scenario,
-    main_scenario,
-    power_at_calibration,
-    worst_null,
-)
 from jaxcara.report.findings import findings, whose
 from jaxcara.report.priors import allocation_prior, prior_in_words
+from jaxcara.report.simulations import (
+    Results,
+    calibrated_powers,
+    first_of,
+    has_effect,
+    has_looks,
+    in_scenario,
+    main_scenario,
+    worst_null,
+)
 from jaxcara.report.terminal import MISSING, Grid, percent
 from jaxcara.simulation.results import Simulation, claims_of
 
@@ -44,14 +45,13 @@ def _type_one_error(results: Results, design: str) -> str:
 
 def _table(results: Results, scenario: str) -> Grid:
     own = in_scenario(results, scenario)
-    first, runs = next(iter(own.values())), own.values()
+    first, runs = first_of(own), own.values()
     columns = {
         "design": list(own),
         "type I error": [_type_one_error(results, design) for design in own],
         "power": [percent(result.power) for result in runs],
     }
-    if can_be_calibrated(results):
-        found = (power_at_calibration(results, design, scenario) for design in own)
+    if found := calibrated_powers(results, scenario):
         columns["calibrated power"] = [percent(c.rejection_rate if c else None) for c in found]
     columns[benefit_title(first)] = [MISSING if r.is_null else shown_benefit(r) for r in runs]
     size = "patients"
@@ -60,14 +60,13 @@ def _table(results: Results, scenario: str) -> Grid:
     columns[size] = [f"{result.patients:,}" for result in runs]
     for name in first.scenario.params.layout.response_model.reported_measures:
         columns[name] = [f"{result[name].mean:,.{_DECIMALS.get(name, 1)}f}" for result in runs]
-    return Grid(list(columns), [list(row) for row in zip(*columns.values(), strict=True)])
+    return Grid.of_columns(columns)
 
 
 def _grouped(texts: Mapping[str, str | None]) -> Iterator[tuple[str, str]]:
     """Each different text, with words such as " of a and b" unless it is every design's."""
-    for text in dict.fromkeys(texts.values()):
-        if text is not None:
-            yield whose([design for design in texts if texts[design] == text], texts), text
+    for text in filter(None, dict.fromkeys(texts.values())):
+        yield whose([design for design in texts if texts[design] == text], texts), text
 
 
 def _goal(result: Simulation) -> str | None:
@@ -77,7 +76,7 @@ def _goal(result: Simulation) -> str | None:
         return None
     if result.analysis.is_omnibus(len(arms)):
         return "the arms differ"
-    names = listed([arms[arm] for arm in np.flatnonzero(favoured)], "or")
+    names = listed(itertools.compress(arms, favoured), "or")
     if len(arms) > 2 and picks_best(result.monitoring):
         return f"{names} is the best"
     if len(arms) > 2 and favoured[-1]:
@@ -86,61 +85,56 @@ def _goal(result: Simulation) -> str | None:
 
 
 def _on_benefit(own: dict[str, Simulation]) -> Iterator[str]:
-    first = next(iter(own.values()))
+    first = first_of(own)
     layout = first.scenario.params.layout
     rival = "equal randomization"
-    if has_looks := any(result.monitoring for result in own.values()):
+    if has_looks(own):
         rival += f" of all {first.patients:,} patients with no early stop"
     if layout.family.has_two_outcomes:
         yield f"Failures avoided are against {rival}."
     else:
         yield f"The change is from {rival}, and {layout.better} is better."
-    if has_looks:
+    if has_looks(own):
         yield "Patients whom a stop spares count too, on the arm that the trial chose."
 
 
 def _on_nulls(results: Results) -> Iterator[str]:
     checked = [(name, r) for (_, name), r in results.items() if r.type_one_error is not None]
-    if nulls := list(dict.fromkeys(repr(name) for name, _ in checked)):
-        which = "the highest of" if nulls[1:] else "that of the scenario"
+    if nulls := dict.fromkeys(repr(name) for name, _ in checked):
+        which = "the highest of" if len(nulls) > 1 else "that of the scenario"
         yield f"The type I error is {which} {listed(nulls)}."
-    if partial := list(dict.fromkeys(repr(name) for name, r in checked if not r.is_null)):
+    if partial := dict.fromkeys(repr(name) for name, r in checked if not r.is_null):
         yield f"In {listed(partial)} it is the family-wise error: that of any false claim."
 
 
 def _caption(results: Results, scenario: str) -> Iterator[str]:
     own = in_scenario(results, scenario)
-    first = next(iter(own.values()))
+    first = first_of(own)
     yield f"The table is for the scenario {scenario!r}."
     for owner, goal in _grouped({design: _goal(result) for design, result in own.items()}):
         yield f"The power{owner} is the chance to show that {goal}."
-    if not all(result.is_null for result in own.values()):
+    if has_effect(own):
         yield from _on_benefit(own)
     yield from _on_nulls(results)
     if not first.exact:
         errors = [0.5 / math.sqrt(first.trials)]
-        if can_be_calibrated(results):
-            found = (power_at_calibration(results, design, scenario) for design in own)
-            errors += [calibrated.error for calibrated in found if calibrated]
+        errors += [found.error for found in calibrated_powers(results, scenario) if found]
         yield f"Rates have a Monte Carlo error of up to {100 * max(errors):.2g} points."
 
 
 def _methods(own: dict[str, Simulation], designs: Mapping[str, Procedure]) -> Iterator[str]:
-    scenario = next(iter(own.values())).scenario
+    scenario = first_of(own).scenario
     layout, arms = scenario.params.layout, scenario.arms
-
-    def rule(result: Simulation) -> str | None:
-        if result.monitoring is None:
-            return None
-        return describe_rule(result.monitoring, result.analysis, scenario)
-
-    def prior(design: Procedure) -> str | None:
-        rows = allocation_prior(design, layout)
-        return None if rows is None else prior_in_words(rows, layout.family.name, arms)
-
-    for owner, text in _grouped({design: rule(result) for design, result in own.items()}):
+    rules: dict[str, str | None] = dict.fromkeys(own)
+    priors = rules.copy()
+    for design, result in own.items():
+        if result.monitoring:
+            rules[design] = describe_rule(result.monitoring, result.analysis, scenario)
+        if prior := allocation_prior(designs[design], layout):
+            priors[design] = prior_in_words(prior, layout.family.name, arms)
+    for owner, text in _grouped(rules):
         yield f"Stopping rule{owner}: {text}."
-    for owner, text in _grouped({design: prior(designs[design]) for design in own}):
+    for owner, text in _grouped(priors):
         yield f"Prior for the allocation{owner}: {text}."
 
 

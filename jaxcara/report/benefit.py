@@ -20,9 +20,11 @@ def response_over_horizon(result: Simulation) -> Measure:
 def mean_response_change(result: Simulation) -> float:
     """The patients' true mean, less what equal randomization would give the same patients."""
     truth, patients = result.scenario.truth, result["patients"].mean
-    means, at_equal = truth.average_mean, truth.average_mean.mean(axis=1)
+    at_equal = truth.average_mean.mean(axis=1)
     if result.monitoring is None:
-        return float((patients * (means - at_equal[:, None])).sum() / result.enrolled_mean)
+        return float(
+            (patients * (truth.average_mean - at_equal[:, None])).sum() / result.enrolled_mean
+        )
     spared = result.patients - result.enrolled_mean
     total_at_equal = (patients.sum(axis=1) + spared * truth.params.prevalence) @ at_equal
     return float(result["horizon_response"].mean - total_at_equal / result.patients)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Generic, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 from jaxcara.inference.method import Method
 from jaxcara.model.scenario import Scenario
@@ -10,6 +10,16 @@ from jaxcara.plain_data import Json, Record
 from jaxcara.procedures import Procedure
 
 Value = TypeVar("Value")
+
+
+class Case(NamedTuple):
+    """One design in one scenario."""
+
+    design_name: str
+    scenario_name: str
+    design: Procedure
+    scenario: Scenario
+    analysis: Method
 
 
 @dataclasses.dataclass(frozen=True)

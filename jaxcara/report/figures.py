@@ -4,14 +4,15 @@ import contextlib
 import itertools
 import math
 import textwrap
-from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, TypedDict
+from collections.abc import Iterable, Iterator, Mapping
+from typing import TYPE_CHECKING, TypedDict, TypeVar
 
 import numpy as np
 
 from jaxcara.errors import InputError
 from jaxcara.hints import Floats
 from jaxcara.report.benefit import response_over_horizon
+from jaxcara.report.simulations import first_of, has_looks
 from jaxcara.report.terminal import plain
 from jaxcara.simulation.moments import Measure
 from jaxcara.simulation.results import Simulation, power_of, type_one_error_of
@@ -26,6 +27,8 @@ if TYPE_CHECKING:
 Entries = list[tuple["Line2D", str]]
 # A frontier, and each design's efficiency and mean response.
 FrontierPlot = tuple[Frontier, Mapping[str, tuple[float, float]]]
+
+Value = TypeVar("Value")
 
 MOST_STRATA = 12
 MOST_ARMS = 6
@@ -73,22 +76,21 @@ def styles() -> Iterator[Style]:
     return ({"color": colour, "marker": marker} for colour, marker in pairs)
 
 
-def add_legend(figure: "Figure", entries: Entries) -> None:
+def styled(entries: Mapping[str, Value]) -> Iterator[tuple[str, Value, Style]]:
+    """Each name and value, with its own colour and marker."""
+    return zip(entries, entries.values(), styles(), strict=False)
+
+
+def add_legend(figure: "Figure", entries: Iterable[tuple["Line2D", str]]) -> None:
     # Passing the labels explicitly stops matplotlib from hiding one that starts with an underscore.
     handles, names = zip(*entries, strict=True)
     columns = min(len(names), 6 if max(map(len, names)) < 15 else 3)
     figure.legend(handles, map(label, names), loc="outside upper center", ncols=columns)
 
 
-def first_of(results: Mapping[str, Simulation]) -> Simulation:
-    if not isinstance(results, Mapping) or not results:
-        raise InputError("results must map each design's name to its simulation.")
-    return next(iter(results.values()))
-
-
-def shown_strata(result: Simulation, most: int = MOST_STRATA) -> list[int]:
-    """All strata, or if there are too many the commonest."""
-    return sorted(np.argsort(-result["patients"].mean.sum(axis=1), kind="stable")[:most])
+def largest_strata(patients: Floats, most: int = MOST_STRATA) -> list[int]:
+    """All strata or, if there are too many, the largest in a table `[strata, arms]`."""
+    return sorted(np.argsort(-patients.sum(axis=1), kind="stable")[:most])
 
 
 def allocation_path(results: Mapping[str, Simulation], arm: int = 0) -> "Figure":
@@ -103,7 +105,7 @@ def allocation_path(results: Mapping[str, Simulation], arm: int = 0) -> "Figure"
         >>> len(jc.plots.allocation_path({"equal": result}).axes)
         1
     """
-    return paths(results, arm, shown_strata(first_of(results)), 3)
+    return paths(results, arm, largest_strata(first_of(results)["patients"].mean), 3)
 
 
 def paths(results: Mapping[str, Simulation], arm: int, strata: list[int], across: int) -> "Figure":
@@ -120,7 +122,7 @@ def paths(results: Mapping[str, Simulation], arm: int, strata: list[int], across
             axes.append(ax)
             ax.set_title(label(names[stratum], 100 // columns), fontsize=9)
             entries = []
-            for (name, result), style in zip(results.items(), styles(), strict=False):
+            for name, result, style in styled(results):
                 path, colour = result["path_allocation"], style["color"]
                 mean, sd = path.mean[:, stratum, arm], path.sd[:, stratum, arm]
                 entries.append((ax.plot(result.track, mean, color=colour)[0], name))
@@ -151,7 +153,7 @@ def spread(results: Mapping[str, Simulation], arm: int = 0) -> "Figure":
         'final share on arm 1'
     """
     first = first_of(results)
-    strata = shown_strata(first)
+    strata = largest_strata(first["patients"].mean)
     with canvas(1.3 + len(strata) * max(0.45, 0.14 * len(results) + 0.15)) as figure:
         ax = figure.add_subplot()
         entries = _draw_spread(ax, results, "allocation", strata, arm)
@@ -166,7 +168,7 @@ def _draw_spread(
     ax: "Axes", results: Mapping[str, Simulation], measure: str, rows: list[int], arm: int
 ) -> Entries:
     entries, has_targets = [], measure == "allocation"
-    for i, ((name, result), style) in enumerate(zip(results.items(), styles(), strict=False)):
+    for i, (name, result, style) in enumerate(styled(results)):
         places = np.arange(len(rows)) + 0.75 * ((i + 0.5) / len(results) - 0.5)
         mean, sd = result[measure].mean[rows, arm], result[measure].sd[rows, arm]
         ax.hlines(places, (mean - 2 * sd).clip(0), (mean + 2 * sd).clip(0, 1), style["color"])
@@ -203,7 +205,7 @@ def power_and_benefit(results: Mapping[str, Simulation]) -> "Figure":
 def _draw_power(ax: "Axes", results: Mapping[str, Simulation]) -> Entries:
     first, entries = first_of(results), []
     rates, title = _rates(list(results.values()))
-    for (name, result), y, style in zip(results.items(), rates, styles(), strict=False):
+    for (name, result, style), y in zip(styled(results), rates, strict=True):
         x = response_over_horizon(result)
         point = ax.errorbar(x.mean, y.mean, 2 * y.error, 2 * x.error, ls="", **style)
         point[0].set_clip_on(False)
@@ -211,8 +213,7 @@ def _draw_power(ax: "Axes", results: Mapping[str, Simulation]) -> Entries:
     low, high = ax.get_ylim()
     ax.set_ylim(max(min(low, min(high, 1) - 0.02), 0), min(high, 1))
     ax.locator_params(axis="x", nbins=5)
-    is_monitored = any(result.monitoring for result in results.values())
-    whose = ", with those spared" if is_monitored else ""
+    whose = ", with those spared" if has_looks(results) else ""
     ax.set_xlabel(f"mean response{whose} ({first.scenario.params.layout.better} is better)")
     ax.set_ylabel(title)
     return entries
@@ -237,7 +238,7 @@ def _draw_frontier(
     ax: "Axes", points: Frontier, designs: Mapping[str, tuple[float, float]]
 ) -> Entries:
     entries = [(ax.plot(points.efficiency, points.mean_response, color="0.4")[0], "frontier")]
-    for (name, point), style in zip(designs.items(), styles(), strict=False):
+    for name, point, style in styled(designs):
         drawn = ax.plot(*point, ls="", fillstyle="none", markersize=8, markeredgewidth=1.5, **style)
         entries.append((drawn[0], name))
     ax.set_xlabel("inferential efficiency")
@@ -271,34 +272,30 @@ def shares(results: Mapping[str, Simulation], rows: list[int], names: list[str])
 
 
 def forest(
-    labels: list[str], effects: Floats, null: float, axis: str, as_ratios: bool = False
+    labels: list[str], effects: list[Floats], null: float, axis: str, as_ratios: bool = False
 ) -> "Figure":
-    """`effects` are estimates, lower ends and upper ends. A subgroup's label is indented.
+    """Each of `effects` is an estimate and its two ends. A subgroup's label is indented.
 
     With `as_ratios` they are logarithms, and the axis shows the ratios.
     """
     with canvas(0.9 + 0.24 * len(labels)) as figure:
         ax = figure.add_subplot()
-        for place, (estimate, low, high) in enumerate(np.transpose(effects)):
-            is_overall = not labels[place].startswith(" ")
-            ax.plot(
-                [low, high], [place, place], color=_COLOURS[0], linewidth=2 if is_overall else 1
-            )
-            ax.plot(
-                estimate,
-                place,
-                "D" if is_overall else "s",
-                color=_COLOURS[0],
-                markersize=7 if is_overall else 4,
-            )
-        ax.axvline(0, color="0.3", linewidth=0.8)
-        if null:
-            ax.axvline(null, color=_COLOURS[1], linewidth=0.8, linestyle="--")
         ax.set_yticks(
             range(len(labels)), [label(each.strip(), 50) for each in labels], parse_math=False
         )
-        for tick, text in zip(ax.get_yticklabels(), labels, strict=True):
-            tick.set_fontweight("normal" if text.startswith(" ") else "bold")
+        for place, (tick, (estimate, *ends)) in enumerate(
+            zip(ax.get_yticklabels(), effects, strict=True)
+        ):
+            is_overall = not labels[place].startswith(" ")
+            width, marker, size, weight = (
+                (2, "D", 7, "bold") if is_overall else (1, "s", 4, "normal")
+            )
+            ax.plot(ends, [place, place], color=_COLOURS[0], linewidth=width)
+            ax.plot(estimate, place, marker, color=_COLOURS[0], markersize=size)
+            tick.set_fontweight(weight)
+        ax.axvline(0, color="0.3", linewidth=0.8)
+        if null:
+            ax.axvline(null, color=_COLOURS[1], linewidth=0.8, linestyle="--")
         if as_ratios:
             low, high = np.exp(np.clip(ax.get_xlim(), -12, 12))
             steps = np.outer(

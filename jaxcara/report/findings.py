@@ -10,7 +10,7 @@ from jaxcara.inference.hypotheses import is_on_edge
 from jaxcara.monitoring.claims import picks_best
 from jaxcara.procedures import Procedure
 from jaxcara.report.analysis_words import listed
-from jaxcara.report.comparison import Results, in_scenario, of_design, worst_null
+from jaxcara.report.simulations import Results, first_of, in_scenario, of_design, worst_null
 from jaxcara.report.terminal import percent
 from jaxcara.simulation.burn_in import LONG_BURN_IN, burn_in_share
 from jaxcara.simulation.results import Simulation, claims_of
@@ -38,7 +38,12 @@ def whose(some: list[str], designs: Collection[str]) -> str:
 
 
 def _each(values: Mapping[str, str]) -> str:
-    return listed([f"{design} ({value})" for design, value in values.items()])
+    return listed(f"{design} ({value})" for design, value in values.items())
+
+
+def _reaching(shares: Mapping[str, float], least: float, decimals: int = 0) -> dict[str, str]:
+    """The designs whose share is at least so large, with it as a percentage."""
+    return {design: percent(x, decimals) for design, x in shares.items() if x >= least}
 
 
 def _inflated(results: Results) -> dict[str, str]:
@@ -49,9 +54,9 @@ def _inflated(results: Results) -> dict[str, str]:
     }
 
 
-def _missing_nulls(runs: list[Simulation]) -> Iterator[str]:
+def _missing_nulls(own: dict[str, Simulation]) -> Iterator[str]:
     """The kinds of scenario that one design was not run in, though its error may peak there."""
-    first = runs[0]
+    first, runs = first_of(own), own.values()
     arms = len(first.scenario.arms)
     if not any(is_on_edge(run.analysis, run.scenario.truth) for run in runs):
         yield (
@@ -66,7 +71,7 @@ def _missing_nulls(runs: list[Simulation]) -> Iterator[str]:
 
 
 def _on_levels(results: Results) -> Iterator[str]:
-    designs, first = dict.fromkeys(design for design, _ in results), next(iter(results.values()))
+    designs, first = dict.fromkeys(design for design, _ in results), first_of(results)
     unchecked = [design for design in designs if worst_null(results, design) is None]
     level = f"{100 * first.alpha:g}%"
     if inflated := _inflated(results):
@@ -86,7 +91,7 @@ def _on_levels(results: Results) -> Iterator[str]:
     lacking: dict[str, list[str]] = {}
     for design in designs:
         if design not in unchecked:
-            for kind in _missing_nulls(list(of_design(results, design).values())):
+            for kind in _missing_nulls(of_design(results, design)):
                 lacking.setdefault(kind, []).append(design)
     for kind, some in lacking.items():
         yield f"The type I error{whose(some, designs)} may be higher: no scenario has {kind}."
@@ -100,18 +105,17 @@ def _worse_share_at_equal(result: Simulation) -> float:
 
 
 def _on_patients(own: dict[str, Simulation], where: str) -> Iterator[str]:
-    equal = _worse_share_at_equal(next(iter(own.values())))
+    equal = _worse_share_at_equal(first_of(own))
     shares = {design: 1 - result["better_arm_share"].mean for design, result in own.items()}
-    worse = {design: percent(x, 0) for design, x in shares.items() if x >= equal + _NOTABLE}
-    arm = "the worse arm" if len(next(iter(own.values())).scenario.arms) == 2 else "a worse arm"
+    worse = _reaching(shares, equal + _NOTABLE)
+    arm = "the worse arm" if len(first_of(own).scenario.arms) == 2 else "a worse arm"
     if worse:
         yield (
             f"More patients get {arm} under {_each(worse)} than under equal randomization "
             f"({percent(equal, 0)}){where}."
         )
-    chances = {design: result["skewed_to_worse"].mean for design, result in own.items()}
-    skewed = {d: percent(x, 0) for d, x in chances.items() if x >= _OFTEN and d not in worse}
-    if skewed:
+    chances = {d: result["skewed_to_worse"].mean for d, result in own.items() if d not in worse}
+    if skewed := _reaching(chances, _OFTEN):
         yield f"The worst arm ends well ahead of the best in many trials of {_each(skewed)}{where}."
 
 
@@ -129,10 +133,10 @@ def _on_conclusions(
     if none := [design for design, result in own.items() if result.power is None]:
         yield f"No win{whose(none, designs)} would be right{where}, so there is no power."
     if harm := [design for design, result in own.items() if _can_only_show_harm(result)]:
-        reference = next(iter(own.values())).scenario.arms[-1]
+        reference = first_of(own).scenario.arms[-1]
         yield f"No arm beats {reference}{where}: the power{whose(harm, designs)} is to show harm."
     others = {d: r.rejection_rate - r.power for d, r in own.items() if r.power is not None}
-    if often := {design: percent(x, 0) for design, x in others.items() if x >= _NOTABLE}:
+    if often := _reaching(others, _NOTABLE):
         yield (
             f"Some trials of {_each(often)} reject without favouring a truly better arm{where}. "
             "They do not count as power."
@@ -158,7 +162,7 @@ def _on_power(
 
 
 def _on_failures(results: Results, designs: Mapping[str, Procedure]) -> Iterator[str]:
-    runs = {design: list(of_design(results, design).values()) for design, _ in results}
+    runs = {design: of_design(results, design).values() for design, _ in results}
     burn_ins = {
         name: max(burn_in_share(designs[name], r.scenario.params, r.patients) for r in own)
         for name, own in runs.items()
@@ -170,7 +174,7 @@ def _on_failures(results: Results, designs: Mapping[str, Procedure]) -> Iterator
     if short := [name for name, own in runs.items() if any(map(_lacks_events, own))]:
         yield f"Some trials of {listed(short)} never reach their events."
     shares = {name: max(r.undefined / r.trials for r in own) for name, own in runs.items()}
-    if often := {design: percent(x) for design, x in shares.items() if x >= _SELDOM}:
+    if often := _reaching(shares, _SELDOM, 1):
         yield f"The test has no statistic in some trials of {_each(often)}."
 
 

@@ -8,7 +8,8 @@ import numpy as np
 from jaxcara.errors import InputError
 from jaxcara.hints import Floats
 from jaxcara.report import figures
-from jaxcara.report.terminal import Grid, number, with_error
+from jaxcara.report.simulations import first_of
+from jaxcara.report.terminal import Grid, measured, number
 from jaxcara.simulation.results import Simulation
 
 if TYPE_CHECKING:
@@ -35,21 +36,14 @@ def stopping_table(own: Mapping[str, Simulation]) -> Grid | None:
         scale = result.monitoring.bound_scale_name
         high, low = result.monitoring.reported_bounds(result.boundaries)
         for j, count in enumerate(result.monitoring.looks):
-            rates = (result[name] for name in ("stop", "efficacy", "futility"))
+            rates = (measured(result[name], j) for name in ("stop", "efficacy", "futility"))
             bounds = shown_bound(high[j], scale), shown_bound(low[j], scale)
             labels = ("", "") if j else (design, scale)
-            rows.append(
-                [
-                    *labels,
-                    f"{count:,.0f}",
-                    *bounds,
-                    *(with_error(m.mean[j], m.error[j]) for m in rates),
-                ]
-            )
+            rows.append([*labels, f"{count:,.0f}", *bounds, *rates])
     headers = [
         "design",
         "scale",
-        next(iter(own.values())).scenario.params.layout.family.unit,
+        first_of(own).scenario.params.layout.family.unit,
         "to win",
         "to drop",
         "ends there",
@@ -70,11 +64,13 @@ def _ended_by(result: Simulation) -> tuple[Floats, Floats]:
 
 def _probability_axis(ax: "Axes", bounds: Floats) -> None:
     """A logit axis. We set its limits, because Matplotlib finds none for a constant bound."""
+    from scipy.special import expit, logit
+
     shown = np.unique(np.r_[bounds[(bounds > 0) & (bounds < 1)], 0.5])
-    log_odds = np.log(shown / (1 - shown))
+    log_odds = logit(shown)
     room = max(0.1 * np.ptp(log_odds), 0.5)
     ax.set_yscale("logit")
-    ax.set_ylim(*(1 / (1 + np.exp(-end)) for end in (log_odds[0] - room, log_odds[-1] + room)))
+    ax.set_ylim(expit(log_odds[0] - room), expit(log_odds[-1] + room))
     # The bounds themselves are the ticks, except those that would overlap.
     ticks = [0]
     for place in range(1, len(shown)):
@@ -95,7 +91,7 @@ def stopping(results: Mapping[str, Simulation]) -> "Figure":
         >>> len(jc.plots.stopping({"sequential": result}).axes)
         2
     """
-    unit = figures.first_of(results).scenario.params.layout.family.unit
+    unit = first_of(results).scenario.params.layout.family.unit
     monitors = {name: r.monitoring for name, r in results.items() if r.monitoring is not None}
     if not monitors or any(results[name]["enrolled"].values is None for name in monitors):
         raise InputError("this plot needs simulations with a monitor, that have kept enrolled.")
@@ -104,9 +100,7 @@ def stopping(results: Mapping[str, Simulation]) -> "Figure":
     with figures.canvas(3.0) as figure:
         *axes, sizes = figure.subplots(1, len(drawn) + 1, squeeze=False)[0]
         panels, entries = dict(zip(drawn, axes, strict=True)), []
-        for i, ((name, result), style) in enumerate(
-            zip(results.items(), figures.styles(), strict=False)
-        ):
+        for i, (name, result, style) in enumerate(figures.styled(results)):
             (curve,) = sizes.step(*_ended_by(result), where="post", color=style["color"])
             entries.append((curve, name))
             if name in monitors and (scale := monitors[name].bound_scale_name):

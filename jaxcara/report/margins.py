@@ -1,9 +1,12 @@
 """The rows of a table by stratum or, when strata are many, by each covariate's levels."""
 
+from collections.abc import Iterable, Mapping
+
 import numpy as np
 
 from jaxcara.hints import Floats, Values
 from jaxcara.model.scenario import Scenario
+from jaxcara.report.terminal import Grid
 from jaxcara.simulation.balance import by_level, has_many_strata, margin_labels
 
 _MOST_LEVELS = 120
@@ -17,12 +20,14 @@ class Rows:
         are_margins: Whether the rows are margins, and not strata.
         heading: The heading of the column of `labels`.
         notes: A sentence for the reader, if the rows are margins.
+        prevalence: That of each stratum, as a column.
         shown: The index of each row, among all strata or all margins.
     """
 
     def __init__(self, scenario: Scenario, most_levels: int = _MOST_LEVELS) -> None:
         layout = scenario.params.layout
         self.are_margins, self._levels = has_many_strata(layout), layout.levels
+        self._arms, self.prevalence = scenario.arms, np.asarray(scenario.params.prevalence)[:, None]
         self.heading, self.labels, self.notes = "stratum", list(scenario.strata), []
         self.shown = np.arange(len(self.labels))
         if self.are_margins:
@@ -40,8 +45,21 @@ class Rows:
         return by_level(table, self._levels)[self.shown] if self.are_margins else table
 
     @np.errstate(invalid="ignore")
-    def mean(self, table: Values, weights: Values) -> Floats:
-        """Each row's weighted mean of such a table."""
+    def mean(self, table: Values, weights: Values | None = None) -> Floats:
+        """Each row's weighted mean of such a table. The default weights are the prevalences."""
         if not self.are_margins:
             return np.asarray(table)
+        weights = self.prevalence if weights is None else weights
         return self.total(np.where(weights > 0, weights * table, 0)) / self.total(weights)
+
+    def on_first_arm(self, cells: Iterable[str]) -> list[str]:
+        """A column of `by_arm` that has one value for each row, and not for each arm."""
+        return ["" if k else cell for cell in cells for k in range(len(self._arms))]
+
+    def by_arm(self, columns: Mapping[str, Iterable[str]]) -> Grid:
+        """A table with a line for each row and arm."""
+        labels = {
+            self.heading: self.on_first_arm(self.labels),
+            "arm": self._arms * len(self.labels),
+        }
+        return Grid.of_columns({**labels, **columns}, labels=2)

@@ -19,20 +19,22 @@ from jaxcara.report.additions import Lineup
 from jaxcara.report.analysis_words import listed
 from jaxcara.report.answer import answer
 from jaxcara.report.benefit import benefit_title, response_over_horizon
-from jaxcara.report.comparison import (
-    Results,
-    compare,
-    in_scenario,
-    main_scenario,
-    nulls_first,
-    remarks,
-)
+from jaxcara.report.comparison import compare, remarks
 from jaxcara.report.findings import RULES
 from jaxcara.report.html import image, rendered
 from jaxcara.report.looks import stopping, stopping_table
 from jaxcara.report.margins import MOST_LEVELS_ON_A_PAGE, Rows
 from jaxcara.report.responses import report_for
-from jaxcara.report.terminal import MISSING, Grid, percent, with_error
+from jaxcara.report.simulations import (
+    Results,
+    first_of,
+    has_effect,
+    has_looks,
+    in_scenario,
+    main_scenario,
+    nulls_first,
+)
+from jaxcara.report.terminal import MISSING, Grid, measured, percent, with_error
 from jaxcara.report.words import conduct_in_words, design_in_words
 from jaxcara.simulation.results import Simulation, power_of
 from jaxcara.simulation.simulate import simulate
@@ -58,13 +60,13 @@ def track_for(patients: int, trial: Scenario) -> list[int]:
 
 
 def _assumptions(scenario: Scenario, rows: Rows) -> Grid:
-    shares = rows.total(scenario.params.prevalence[:, None])[:, 0]
+    shares = rows.total(rows.prevalence).flat
     lines = zip(rows.labels, shares, report_for(scenario).assumptions(scenario, rows), strict=True)
     cells = [[name, percent(share, int(0 < share < 0.01)), *own] for name, share, own in lines]
     return Grid([rows.heading, "patients", *scenario.arms], cells)
 
 
-def _paired_measures(result: Simulation, has_looks: bool) -> dict[str, Floats | None]:
+def _paired_measures(result: Simulation, with_size: bool) -> dict[str, Floats | None]:
     """Each trial's values of what designs are compared on, by label."""
     params, power = result.scenario.params, power_of(result)
     benefit = response_over_horizon(result).values
@@ -72,7 +74,7 @@ def _paired_measures(result: Simulation, has_looks: bool) -> dict[str, Floats | 
         benefit = params.layout.direction * result.patients * benefit
     found = {"power": power and power.values, benefit_title(result): benefit}
     found |= {name: result[name].values for name in params.layout.response_model.reported_measures}
-    if has_looks:
+    if with_size:
         found["size"] = result["enrolled"].values if "enrolled" in result.measures else None
     if np.ptp(params.cost):
         found["total cost"] = result["total_cost"].values
@@ -92,9 +94,8 @@ def _paired_change(values: Floats | None, base: Floats | None) -> str:
 
 def paired_changes(own: dict[str, Simulation], comparators: dict[str, str]) -> Grid | None:
     """Each design less its comparator, in one scenario."""
-    has_looks, rows = any(result.monitoring for result in own.values()), []
-    values = {design: _paired_measures(result, has_looks) for design, result in own.items()}
-    labels = list(next(iter(values.values())))
+    values = {design: _paired_measures(result, has_looks(own)) for design, result in own.items()}
+    labels, rows = next(iter(values.values())), []
     for design, result in own.items():
         base = comparators[design]
         if base != design and not result.is_null:
@@ -104,10 +105,9 @@ def paired_changes(own: dict[str, Simulation], comparators: dict[str, str]) -> G
 
 
 def _by_stratum(own: dict[str, Simulation]) -> Grid:
-    strata = next(iter(own.values())).scenario.strata
-    tests = [result["stratum_rejection"] for result in own.values()]
     rows = [
-        [name, *(with_error(t.mean[s], t.error[s]) for t in tests)] for s, name in enumerate(strata)
+        [name, *(measured(result["stratum_rejection"], s) for result in own.values())]
+        for s, name in enumerate(first_of(own).scenario.strata)
     ]
     return Grid(["stratum", *own], rows)
 
@@ -115,7 +115,7 @@ def _by_stratum(own: dict[str, Simulation]) -> Grid:
 def _frontier(
     own: dict[str, Simulation], designs: Iterable[Procedure]
 ) -> tuple[figures.FrontierPlot, str]:
-    params = next(iter(own.values())).scenario.params
+    params = first_of(own).scenario.params
     criteria = (aim.information_criterion() for design in designs if (aim := design.aim()))
     information = next(filter(None, criteria), checked_information("A"))
     points = {}
@@ -135,7 +135,7 @@ def _plots(
     own: dict[str, Simulation], designs: Iterable[Procedure], is_main: bool, notes: list[str]
 ) -> list[tuple["Figure", str]]:
     """Only the first scenario with an effect gets its frontier and its paths."""
-    first, curve, words = next(iter(own.values())), None, ""
+    first, curve, words = first_of(own), None, ""
     rows, arms = Rows(first.scenario, MOST_LEVELS_ON_A_PAGE), first.scenario.arms
     try:
         if is_main and not rows.are_margins:
@@ -147,7 +147,7 @@ def _plots(
     if rows.are_margins:
         shown, names = rows.shown[:_MOST_PLOTTED_ROWS].tolist(), rows.labels[:_MOST_PLOTTED_ROWS]
     else:
-        shown = figures.shown_strata(first, _MOST_PLOTTED_ROWS)
+        shown = figures.largest_strata(first["patients"].mean, _MOST_PLOTTED_ROWS)
         names = [rows.labels[row] for row in shown]
     caption = "The final share: its mean, and two SDs either way."
     if len(shown) < len(rows.labels):
@@ -156,7 +156,7 @@ def _plots(
         caption += f" So are the first {figures.MOST_ARMS} arms."
     plots.append((figures.shares(own, shown, names), caption))
     if is_main and len(arms) == 2 and not rows.are_margins:
-        strata = figures.shown_strata(first, _MOST_PATHS)
+        strata = figures.largest_strata(first["patients"].mean, _MOST_PATHS)
         caption = "The mean share as the trial goes on, with a band of one SD between trials."
         if len(strata) < len(rows.labels):
             caption += " The commonest strata are shown."
@@ -174,8 +174,8 @@ def _notes(own: dict[str, Simulation]) -> list[str]:
 
 def _section(results: Results, name: str, lineup: Lineup, is_main: bool) -> dict[str, object]:
     own = in_scenario(results, name)
-    scenario, notes = next(iter(own.values())).scenario, _notes(own)
-    is_null = all(result.is_null for result in own.values())
+    scenario, notes = first_of(own).scenario, _notes(own)
+    is_null = not has_effect(own)
     plots = [] if is_null else _plots(own, lineup.designs.values(), is_main, notes)
     if looks := stopping_table(own):
         caption = "The bounds to win, solid, and any to be dropped, dotted; and the trials' sizes."
@@ -193,7 +193,7 @@ def _section(results: Results, name: str, lineup: Lineup, is_main: bool) -> dict
         "looks": looks,
         "against": paired_changes(own, lineup.comparators),
         "by_stratum": _by_stratum(own) if has_stratum_tests else None,
-        "remarks": remarks(own),
+        "remarks": list(remarks(own)),
         "notes": notes,
         "plots": [(image(figure), caption) for figure, caption in plots],
     }
@@ -230,7 +230,7 @@ def page(study: Study, lineup: Lineup, results: Results) -> str:
         rules=RULES,
         response=report_for(study.trial),
         costs=", ".join(f"{cost:g}" for cost in costs) if (costs != 1).any() else None,
-        run=next(iter(results.values())),
+        run=first_of(results),
         designs={name: design_in_words(design) for name, design in lineup.designs.items()},
         sections=sections,
     )

@@ -8,7 +8,7 @@ from jax import Array
 from jaxcara.inference.method import Method
 from jaxcara.model.scenario import Scenario
 from jaxcara.monitoring.monitor import Monitor
-from jaxcara.optimize.solution import Solution
+from jaxcara.optimize.solution import Solution, Status
 from jaxcara.plain_data import Json, Record
 from jaxcara.report import records
 from jaxcara.report.analysis_words import describe_analysis
@@ -18,6 +18,18 @@ from jaxcara.sizing.frontier import Frontier
 from jaxcara.sizing.power_model import PowerEstimate, SizedTrial
 from jaxcara.theory.asymptotics import Asymptotics
 from jaxcara.theory.sensitivity import Sensitivity
+
+# The keys that a target's record has even if there is no target.
+_ALWAYS_IN_A_TARGET = (
+    "target",
+    "asymptotic_variance",
+    "converged",
+    "status",
+    "residual",
+    "multipliers",
+)
+# The assumptions by which a target is differentiated.
+ASSUMPTIONS = "mean", "variance", "prevalence", "cost"
 
 
 class PlannedTest(NamedTuple):
@@ -33,6 +45,9 @@ class PlannedTest(NamedTuple):
 
     def words(self) -> str:
         return describe_analysis(*self)
+
+    def sentence(self) -> str:
+        return f"Analysis: {self.words()}."
 
 
 class PowerAtSize(NamedTuple):
@@ -53,9 +68,24 @@ class TargetResult(NamedTuple):
 
 def target_record(case: CaseResult[TargetResult]) -> Record:
     solution, merits, theory, power, sensitivity = case.value
-    record = {**records.target_record(case.scenario, solution), **merits}
-    if theory:
-        record |= records.theory_record(theory)
+    record: Record = {
+        "prevalence": case.scenario.params.prevalence,
+        **dict.fromkeys(_ALWAYS_IN_A_TARGET),
+        **merits,
+    }
+    if solution:
+        record["converged"], record["residual"] = bool(solution.converged), solution.residual
+        record["status"] = Status(int(solution.status)).name.lower()
+    if solution and theory:
+        record |= {
+            "target": solution.allocation,
+            "multipliers": solution.multipliers,
+            "limit": theory.allocation,
+            "asymptotic_variance": theory.variance,
+            "variance_with_estimates": theory.variance_with_estimates,
+            "variance_lower_bound": theory.lower_bound,
+            "estimate_variance": theory.estimate_variance,
+        }
     if power:
         record |= {
             "patients": power.patients,
@@ -65,7 +95,7 @@ def target_record(case: CaseResult[TargetResult]) -> Record:
             **power.test.record(),
         }
     if sensitivity:
-        record |= records.sensitivity_record(sensitivity)
+        record["sensitivity"] = {name: getattr(sensitivity, name) for name in ASSUMPTIONS}
     return case.record(record)
 
 
@@ -112,8 +142,7 @@ def size_record(goal: float, alpha: float, case: CaseResult[SizeResult | None]) 
         if familywise_error is not None:
             record["familywise_error"] = familywise_error
         record |= {f"simulated_{name}": result[name].mean for name in measures}
-        record["type_one_error"] = null.rejection_rate if null else None
-        record["type_one_error_error"] = null["rejection"].error if null else None
+        record |= records.measure_fields("type_one_error", null["rejection"] if null else None)
         record["confirmed"] = is_confirmed
     return case.record(record)
 

@@ -14,6 +14,7 @@ from jaxcara.procedures import Procedure
 Prior = list[list[float]]
 
 _ON_HAZARD = "Gamma(shape {:g}, rate {:g}) on the hazard"
+_FLAT = "flat on the mean and the log SD"
 _FORMS = {
     "binary": "Beta({:g}, {:g})",
     "poisson": "Gamma(shape {:g}, rate {:g}) on the mean",
@@ -42,21 +43,20 @@ def allocation_prior(design: Procedure, layout: Layout) -> Prior | None:
 
 def monitor_prior(monitor: Monitor | None, analysis: Method, layout: Layout) -> Prior | None:
     """A posterior that is adjusted for covariates has no prior by arm."""
-    if monitor is None or not monitor.has_posterior_bounds:
-        return None
-    if layout.over(analysis.covariates).names:
+    if (
+        monitor is None
+        or not monitor.has_posterior_bounds
+        or layout.over(analysis.covariates).names
+    ):
         return None
     return prior_by_arm(monitor.posterior_prior, layout.family.name, layout.arms)
 
 
 def prior_in_words(prior: Prior, response: str, arms: Sequence[str]) -> str:
-    def form(row: list[float]) -> str:
-        is_flat = _kind(response) == "normal" and not row[-1]
-        return (
-            "flat on the mean and the log SD" if is_flat else _FORMS[_kind(response)].format(*row)
-        )
-
-    forms = list(map(form, prior))
+    kind = _kind(response)
+    forms = [
+        _FLAT if kind == "normal" and not row[-1] else _FORMS[kind].format(*row) for row in prior
+    ]
     if len(set(forms)) == 1:
         return f"{forms[0]} for each arm"
     return ", ".join(f"{each} for {arm}" for each, arm in zip(forms, arms, strict=True))

@@ -9,26 +9,23 @@ from jaxcara.inference.hypotheses import is_on_edge
 from jaxcara.inference.method import Method, settings_of
 from jaxcara.model.scenario import Scenario
 from jaxcara.monitoring.monitor import Monitor
-from jaxcara.optimize.solution import Solution, Status
 from jaxcara.plain_data import Record
 from jaxcara.procedures import Procedure
 from jaxcara.report.benefit import failures_avoided, mean_response_change
-from jaxcara.report.comparison import (
+from jaxcara.report.priors import allocation_prior, monitor_prior
+from jaxcara.report.simulations import (
     Results,
     calibration,
     missing_responses,
     power_at_calibration,
     undefined,
 )
-from jaxcara.report.priors import allocation_prior, monitor_prior
 from jaxcara.simulation.balance import margin_labels
 from jaxcara.simulation.burn_in import burn_in_share
 from jaxcara.simulation.characteristics import metrics_by_name
 from jaxcara.simulation.metric import Detail
 from jaxcara.simulation.moments import Measure
 from jaxcara.simulation.results import Simulation, claims_of, power_of, type_one_error_of
-from jaxcara.theory.asymptotics import Asymptotics
-from jaxcara.theory.sensitivity import Sensitivity
 
 FORMAT = 1
 
@@ -41,35 +38,6 @@ _ENDINGS: dict[Detail, dict[str, str]] = {
 _ENDINGS["full"] = _ENDINGS["sd"] | {"_sd_error": "sd_error", "_trials": "trials"}
 
 
-def target_record(scenario: Scenario, solution: Solution | None) -> Record:
-    record: Record = {"prevalence": scenario.params.prevalence, "target": None}
-    record["asymptotic_variance"] = None
-    if solution is None:
-        return record | {"converged": None, "status": None, "residual": None, "multipliers": None}
-    return record | {
-        "target": solution.allocation if solution.converged else None,
-        "converged": bool(solution.converged),
-        "status": Status(int(solution.status)).name.lower(),
-        "residual": solution.residual,
-        "multipliers": solution.multipliers if solution.converged else None,
-    }
-
-
-def theory_record(theory: Asymptotics) -> Record:
-    return {
-        "limit": theory.allocation,
-        "asymptotic_variance": theory.variance,
-        "variance_with_estimates": theory.variance_with_estimates,
-        "variance_lower_bound": theory.lower_bound,
-        "estimate_variance": theory.estimate_variance,
-    }
-
-
-def sensitivity_record(slopes: Sensitivity) -> Record:
-    names = ("mean", "variance", "prevalence", "cost")
-    return {"sensitivity": {name: getattr(slopes, name) for name in names}}
-
-
 def analysis_record(analysis: Method, scenario: Scenario, monitor: Monitor | None = None) -> Record:
     return {
         "response": scenario.params.layout.family.name,
@@ -79,7 +47,7 @@ def analysis_record(analysis: Method, scenario: Scenario, monitor: Monitor | Non
     }
 
 
-def _fields(stem: str, measure: Measure | None, detail: Detail = "mean") -> Record:
+def measure_fields(stem: str, measure: Measure | None, detail: Detail = "mean") -> Record:
     parts = _ENDINGS[detail].items()
     return {stem + ending: getattr(measure, part) if measure else None for ending, part in parts}
 
@@ -89,7 +57,7 @@ def check_record(result: Simulation) -> Record:
     return {
         "trials": result.trials,
         "seed": result.seed,
-        **_fields("simulated_power", power_of(result)),
+        **measure_fields("simulated_power", power_of(result)),
     }
 
 
@@ -112,7 +80,7 @@ def _metric_fields(result: Simulation, detail: Detail) -> Record:
     for metric in sorted(metrics_by_name().values(), key=lambda metric: metric.json_rank):
         measure = result.measures.get(metric.name)
         if metric.field and metric.detail == detail and (measure or detail == "mean"):
-            record |= _fields(metric.field, measure, detail)
+            record |= measure_fields(metric.field, measure, detail)
     return record
 
 
@@ -126,8 +94,8 @@ def simulation_record(result: Simulation) -> Record:
         record[f"{test}_undefined"] = undefined(result, f"{test}_") if is_made else None
     if len(result.scenario.arms) == 2:
         # The trial's test is the only arm's test.
-        for suffix in "", "_error":
-            record[f"arm_rejection_rate{suffix}"] = [record[f"rejection_rate{suffix}"]]
+        record["arm_rejection_rate"] = [record["rejection_rate"]]
+        record["arm_rejection_rate_error"] = [record["rejection_rate_error"]]
     size = result.measures.get("enrolled")
     record |= {
         "missing": missing_responses(result),
@@ -153,8 +121,8 @@ def _truth_record(result: Simulation) -> Record:
         "is_partial_null": claims.is_partial_null,
         "is_on_edge": is_on_edge(result.analysis, truth),
         "favoured": claims.favoured,
-        **_fields("power", power_of(result)),
-        **_fields("type_one_error", type_one_error_of(result)),
+        **measure_fields("power", power_of(result)),
+        **measure_fields("type_one_error", type_one_error_of(result)),
         "mean_response_change": mean_response_change(result),
         "failures_avoided": failures_avoided(result),
         "inflated": result.is_inflated,
@@ -189,7 +157,9 @@ def to_json(results: list[Record]) -> str:
 
 
 def _strict(value: object) -> object:
-    """Plain Python values, with null for whatever is not finite."""
+    """Plain Python values, with null for whatever is not finite. A named tuple is an object."""
+    if hasattr(value, "_asdict"):
+        value = value._asdict()
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, dict):

@@ -8,7 +8,7 @@ here and a line in `report_for`.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -24,15 +24,10 @@ from jaxcara.model.survival.truth import survival_truth
 from jaxcara.model.truth import Truth
 from jaxcara.report import survival as curves
 from jaxcara.report.margins import Rows
-from jaxcara.report.terminal import MISSING, digits, percent
+from jaxcara.report.terminal import MISSING, decimals_for, digits, percent, whole_numbers
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-
-def _decimals(scale: float, digits: int) -> int:
-    """The decimal places that show so many significant digits of a number of this size."""
-    return min(max(digits - 1 - math.floor(math.log10(scale or 1)), 0), 12)
 
 
 class ResponseReport:
@@ -55,20 +50,20 @@ class ResponseReport:
             return "The arms have equal means but unequal SDs"
         return "The arms are equal"
 
-    def timing_in_words(self, truth: Truth) -> list[str]:
+    def timing_in_words(self, truth: Truth) -> Iterator[str]:
         """Sentences on when patients enrol and their responses come, apart from any delay."""
-        sentences = [] if truth.schedule is None else [curves.accrual_in_words(truth.schedule, 0)]
+        if truth.schedule is not None:
+            yield curves.accrual_in_words(truth.schedule, 0)
         if truth.lag is None:
-            sentences.append("Each response is known before the next patient comes.")
-        return sentences
+            yield "Each response is known before the next patient comes."
 
     def assumptions(self, scenario: Scenario, rows: Rows) -> list[list[str]]:
         """A cell for each row and arm. Means get the SD's second digit, or more to show a gap."""
-        params, weights = scenario.params, scenario.params.prevalence[:, None]
-        means, variances = (rows.mean(table, weights) for table in (params.mean, params.variance))
+        params = scenario.params
+        means, variances = rows.mean(params.mean), rows.mean(params.variance)
         sd, gap = float(np.sqrt(params.variance).mean()), float(np.ptp(params.mean, axis=1).max())
-        places = max(_decimals(sd, 2), _decimals(max(gap, sd / 1000), 2) if gap else 0)
-        cell = self._cell_format(params, places, _decimals(sd, 2))
+        places = max(decimals_for(sd, 2), decimals_for(max(gap, sd / 1000), 2) if gap else 0)
+        cell = self._cell_format(params, places, decimals_for(sd, 2))
         return [list(map(cell, *row)) for row in zip(means, variances, strict=True)]
 
     def _cell_format(
@@ -104,8 +99,8 @@ class ResponseReport:
         """The columns that sum up each arm's responses, by heading."""
         observed = found.observed
         totals = np.where(observed > 0, observed * found.estimates, 0).sum(axis=0)
-        pairs = zip(totals, observed.sum(axis=0), strict=True)
-        return {"mean": [digits(total / count) if count else MISSING for total, count in pairs]}
+        with np.errstate(invalid="ignore"):
+            return {"mean": list(map(digits, totals / observed.sum(axis=0)))}
 
     def medians(self, found: Analysis) -> list[str]:
         """Each arm's median with its interval, where those are reported."""
@@ -127,14 +122,14 @@ class BinaryReport(ResponseReport):
     def _cell_format(
         self, params: Parameters, places: int, sd_places: int
     ) -> Callable[[float, float], str]:
-        places = max(places - 2, _decimals(100 * float(params.mean.max()), 2))
+        places = max(places - 2, decimals_for(100 * float(params.mean.max()), 2))
         return lambda mean, variance: percent(mean, places)
 
     def successes(self, found: Analysis) -> Floats:
         return np.nan_to_num(found.observed * found.estimates).round()
 
     def arm_columns(self, found: Analysis) -> dict[str, list[str]]:
-        counts = [f"{count:,.0f}" for count in self.successes(found).sum(axis=0)]
+        counts = whole_numbers(self.successes(found).sum(axis=0))
         return {"successes": counts, "rate": super().arm_columns(found)["mean"]}
 
 
@@ -149,17 +144,16 @@ class SurvivalReport(ResponseReport):
     def null_in_words(self, params: Parameters) -> str:
         return "The arms are equal"
 
-    def timing_in_words(self, truth: Truth) -> list[str]:
+    def timing_in_words(self, truth: Truth) -> Iterator[str]:
         plan = survival_truth(truth).follow_up
-        sentences = curves.follow_up_in_words(plan, truth.pool is not None)
+        yield from curves.follow_up_in_words(plan, truth.pool is not None)
         if truth.schedule is not None:
-            sentences.append(curves.accrual_in_words(truth.schedule, plan.patients))
-        return sentences
+            yield curves.accrual_in_words(truth.schedule, plan.patients)
 
     def assumptions(self, scenario: Scenario, rows: Rows) -> list[list[str]]:
         """Median times. A margin's is the mean of its strata's."""
         medians = survival_truth(scenario.truth).follow_up.lifetimes.time_at(math.log(2))
-        table = rows.mean(medians, np.asarray(scenario.params.prevalence)[:, None])
+        table = rows.mean(medians)
         return [[MISSING if math.isnan(time) else f"{time:.4g}" for time in row] for row in table]
 
     def assumed_curves(self, scenario: Scenario) -> "Figure":

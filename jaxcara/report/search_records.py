@@ -12,6 +12,7 @@ from jaxcara.report.records import check_record, run_record
 from jaxcara.search.calibration import Calibration
 from jaxcara.search.gradient import Gradient
 from jaxcara.search.tuning import Tuning
+from jaxcara.simulation.results import Simulation
 
 
 class CalibrationResult(NamedTuple):
@@ -24,10 +25,11 @@ class CalibrationResult(NamedTuple):
 
 
 class TuningResult(NamedTuple):
-    """A tuned design in the scenario of this name. The rest is as in `CalibrationResult`."""
+    """A tuned design in one scenario, with any fresh trials of it. See `CalibrationResult`."""
 
     tuning: Tuning
     scenario_name: str
+    simulation: Simulation | None
     test: PlannedTest
     patients: int
     analysis_keys: Record
@@ -39,13 +41,11 @@ class TuningResult(NamedTuple):
     @property
     def level_trials(self) -> int | None:
         """The trials that the type I error was estimated from."""
-        result = self.tuning.simulations.get(self.scenario_name)
-        return None if self.is_exact or not result else result.trials
+        return self.simulation.trials if self.simulation and not self.is_exact else None
 
     @property
     def simulated_mean_response(self) -> float | None:
-        result = self.tuning.simulations.get(self.scenario_name)
-        return None if result is None else response_over_horizon(result).mean
+        return response_over_horizon(self.simulation).mean if self.simulation else None
 
 
 def rate_error(rate: float, trials: int | None) -> float:
@@ -56,7 +56,6 @@ def rate_error(rate: float, trials: int | None) -> float:
 def tuning_record(goal: float, case: CaseResult[TuningResult]) -> Record:
     found = case.value
     tuned, scenario, level = found.tuning, found.scenario_name, found.tuning.type_one_error
-    result = tuned.simulations.get(scenario)
     return case.record(
         {
             "setting": tuned.setting,
@@ -72,7 +71,7 @@ def tuning_record(goal: float, case: CaseResult[TuningResult]) -> Record:
             "exact_power": tuned.exact_power and tuned.exact_power[scenario],
             "type_one_error_error": level and rate_error(level, found.level_trials),
             "simulated_mean_response": found.simulated_mean_response,
-            **(check_record(result) if result else {}),
+            **(check_record(found.simulation) if found.simulation else {}),
             "goal": goal,
             "analysis_keys": found.analysis_keys,
             "patients": found.patients,
@@ -84,11 +83,8 @@ def tuning_record(goal: float, case: CaseResult[TuningResult]) -> Record:
 
 def calibration_record(seed: int, case: CaseResult[CalibrationResult]) -> Record:
     found, test, patients, analysis_keys = case.value
-    record = {
-        name: value
-        for name, value in vars(found).items()
-        if name not in ("worst_scenario", "analysis", "warnings")
-    }
+    record = dict(vars(found))
+    del record["worst_scenario"], record["analysis"], record["warnings"]
     for name in "worst_type_one_error", "type_one_error":
         record[f"{name}_error"] = rate_error(record[name], found.trials)
     params = found.worst_scenario.params

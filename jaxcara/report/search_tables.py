@@ -1,17 +1,18 @@
 """The results of calibrate, gradient and tune, laid out as tables."""
 
+from collections.abc import Iterator
+
 import numpy as np
-from rich.console import RenderableType
 
 from jaxcara.plain_data import inline_table
 from jaxcara.report.analysis_words import listed
 from jaxcara.report.cases import CaseResult
 from jaxcara.report.planning_records import PlannedTest
-from jaxcara.report.planning_tables import simulated_power
 from jaxcara.report.search_records import CalibrationResult, TuningResult, rate_error
-from jaxcara.report.terminal import line, number, table, title, with_error
+from jaxcara.report.terminal import MISSING, Grid, Part, measured, number, title, with_error
 from jaxcara.search.calibration import Calibration
 from jaxcara.search.gradient import Gradient
+from jaxcara.simulation.results import power_of
 
 # The measures in the table of slopes, with their headings.
 _DIFFERENTIATED = {
@@ -35,27 +36,28 @@ def _level(rate: float, trials: int | None) -> str:
 
 def _how_to_use(
     found: CalibrationResult | TuningResult, study_patients: int | None
-) -> list[RenderableType]:
+) -> Iterator[Part]:
     """What a study file must say to run the trial that was found."""
     name, keys = "analysis", found.analysis_keys
     if monitor := found.test.monitor:
         settings, moved = monitor.settings(), ("alpha", *monitor.per_look_settings)
         name, keys = "monitoring", {key: settings[key] for key in moved if key in settings}
+    yield f"To use it, give the design {name} = {inline_table(keys)}."
     also = f"Keep any other keys that the design's {name} has."
     if found.patients != study_patients:
         also += f" It holds only with patients = {found.patients} under [trial]."
-    return [line(f"To use it, give the design {name} = {inline_table(keys)}."), line(also)]
+    yield also
 
 
-def _nulls_held(test: PlannedTest, partial_nulls: dict[str, float]) -> list[RenderableType]:
+def _nulls_held(test: PlannedTest, partial_nulls: dict[str, float]) -> Iterator[Part]:
     """With several arms, say in which nulls the level is held."""
     if len(test.scenario.arms) == 2:
-        return []
+        return
     held = "The level is held in the global null, where no arm has an effect"
-    if not partial_nulls:
-        return [line(f"{held}, and in no partial null.")]
-    errors = [f"{name} ({number(rate, 4)})" for name, rate in partial_nulls.items()]
-    return [line(f"{held}, and so is the family-wise error in {listed(errors)}.")]
+    if errors := [f"{name} ({number(rate, 4)})" for name, rate in partial_nulls.items()]:
+        yield f"{held}, and so is the family-wise error in {listed(errors)}."
+    else:
+        yield f"{held}, and in no partial null."
 
 
 def _nulls_searched(found: Calibration, patients: int) -> str:
@@ -80,8 +82,7 @@ def _worst_null(found: Calibration) -> str:
 
 def calibration_tables(
     study_patients: int | None, results: list[CaseResult[CalibrationResult]]
-) -> list[RenderableType]:
-    parts: list[RenderableType] = []
+) -> Iterator[Part]:
     for case in results:
         found, test, patients, _ = case.value
         rows = [
@@ -100,19 +101,15 @@ def calibration_tables(
             [f"rejection rate at that value, in {name}", number(power, 4)]
             for name, power in found.power.items()
         ]
-        parts += [
-            title(f"Design {case.design_name}"),
-            line(_nulls_searched(found, patients)),
-            table(["", case.design_name], rows),
-            line(f"Analysis: {test.words()}."),
-            *_nulls_held(test, found.partial_nulls),
-            *_how_to_use(case.value, study_patients),
-        ]
-    return parts
+        yield title(f"Design {case.design_name}")
+        yield _nulls_searched(found, patients)
+        yield Grid(["", case.design_name], rows)
+        yield test.sentence()
+        yield from _nulls_held(test, found.partial_nulls)
+        yield from _how_to_use(case.value, study_patients)
 
 
-def gradient_tables(results: list[CaseResult[Gradient]]) -> list[RenderableType]:
-    parts: list[RenderableType] = []
+def gradient_tables(results: list[CaseResult[Gradient]]) -> Iterator[Part]:
     for case in results:
         found, result = case.value, case.value.result
         names = [n for n in _DIFFERENTIATED if n in result.measures and np.isfinite(result[n].mean)]
@@ -128,18 +125,14 @@ def gradient_tables(results: list[CaseResult[Gradient]]) -> list[RenderableType]
             if result.exact
             else "Monte Carlo errors are in brackets."
         )
-        parts += [
-            title(f"Design {case.design_name}, scenario {case.scenario_name}"),
-            table(["", "at", *map(_DIFFERENTIATED.__getitem__, names)], rows),
-            line(f"Slopes are for {result.patients:,} patients. {how}"),
-        ]
-    return parts
+        yield title(f"Design {case.design_name}, scenario {case.scenario_name}")
+        yield Grid(["", "at", *map(_DIFFERENTIATED.__getitem__, names)], rows)
+        yield f"Slopes are for {result.patients:,} patients. {how}"
 
 
 def tuning_tables(
     goal: float, study_patients: int | None, results: list[CaseResult[TuningResult]]
-) -> list[RenderableType]:
-    parts: list[RenderableType] = []
+) -> Iterator[Part]:
     for design in dict.fromkeys(case.design_name for case in results):
         own = [case.value for case in results if case.design_name == design]
         first, tuned = own[0], own[0].tuning
@@ -148,27 +141,22 @@ def tuning_tables(
                 name := each.scenario_name,
                 f"{each.simulated_mean_response or tuned.mean_response[name]:z.5g}",
                 number((tuned.exact_power or tuned.power)[name], 4),
-                simulated_power(tuned.simulations.get(name)),
+                measured(power_of(each.simulation)) if each.simulation else MISSING,
             ]
             for each in own
         ]
         values = ", ".join(f"{name} = {value:.6g}" for name, value in tuned.values.items())
         power = "exact power" if first.is_exact else "power by formula"
-        parts += [
-            title(f"Design {design}: {values}"),
-            table(["scenario", "mean response", power, "simulated power"], rows),
-            line(f"Analysis: {first.test.words()}."),
-            line(
-                f"The goal is a power of {goal:g} with {first.patients:,} patients. "
-                f"{_VERDICTS[tuned.confirmed]}."
-            ),
-        ]
+        yield title(f"Design {design}: {values}")
+        yield Grid(["scenario", "mean response", power, "simulated power"], rows)
+        yield first.test.sentence()
+        yield (
+            f"The goal is a power of {goal:g} with {first.patients:,} patients. "
+            f"{_VERDICTS[tuned.confirmed]}."
+        )
         if tuned.type_one_error is not None:
             where = "over the whole null" if first.is_exact else "in the nulls tried"
             level = _level(tuned.type_one_error, first.level_trials)
-            parts += [
-                line(f"With that analysis the type I error is {level} {where}."),
-                *_nulls_held(first.test, tuned.partial_nulls),
-                *_how_to_use(first, study_patients),
-            ]
-    return parts
+            yield f"With that analysis the type I error is {level} {where}."
+            yield from _nulls_held(first.test, tuned.partial_nulls)
+            yield from _how_to_use(first, study_patients)

@@ -1,7 +1,8 @@
 """Survival times in a report: what is assumed of them, and their curves."""
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -37,24 +38,24 @@ def accrual_in_words(accrual: Accrual, patients: float) -> str:
     return f"Patients enrol {how}, at {rates[0]:.4g} in a unit of time{steps}."
 
 
-def follow_up_in_words(plan: FollowUpPlan, is_resampled: bool) -> list[str]:
-    lifetimes, sentences = plan.lifetimes, []
+def follow_up_in_words(plan: FollowUpPlan, is_resampled: bool) -> Iterator[str]:
+    lifetimes = plan.lifetimes
     if is_resampled:
-        sentences.append("Each keeps its censoring. Medians and curves are an exponential fit.")
+        yield "Each keeps its censoring. Medians and curves are an exponential fit."
     else:
         shape = f"Weibull with a shape of {_span(lifetimes.power)}"
-        sentences.append(f"Times are {'exponential' if lifetimes.shape is None else shape}.")
+        yield f"Times are {'exponential' if lifetimes.shape is None else shape}."
         if len(starts := lifetimes.starts[1:]):
             times = listed([f"{start:g}" for start in starts])
-            sentences.append(f"Hazards change at {times} after enrolment.")
+            yield f"Hazards change at {times} after enrolment."
         if lifetimes.dropout is not None:
-            sentences.append(f"Dropout has a hazard of {_span(lifetimes.dropout)}.")
+            yield f"Dropout has a hazard of {_span(lifetimes.dropout)}."
         if (ratios := lifetimes.log_ratios()).any() and not np.ptp(lifetimes.power, axis=1).any():
-            sentences.append(f"The hazard ratio to the reference is {_span(np.exp(ratios))}.")
+            yield f"The hazard ratio to the reference is {_span(np.exp(ratios))}."
     ends = [f"at {plan.events:,} events"] if plan.events else []
     ends += [f"at time {plan.duration:.4g}"] if plan.duration else []
     end = " or ".join(ends) + (", whichever is first" if len(ends) > 1 else "")
-    return [*sentences, f"The trial ends {end or 'when every patient has left'}."]
+    yield f"The trial ends {end or 'when every patient has left'}."
 
 
 def median_in_words(*estimate_and_ends: float) -> str:
@@ -64,10 +65,10 @@ def median_in_words(*estimate_and_ends: float) -> str:
     return median if low == "not reached" else f"{median} ({low} to {high})"
 
 
-def _styles(count: int) -> list[figures.Style]:
+def _styles() -> Iterator[figures.Style]:
     """Dashes keep equal curves apart."""
-    pairs = zip(range(count), figures.styles(), strict=False)
-    return [{"color": style["color"], "linestyle": _LINES[k % len(_LINES)]} for k, style in pairs]
+    for style, dashes in zip(figures.styles(), itertools.cycle(_LINES)):
+        yield {"color": style["color"], "linestyle": dashes}
 
 
 def assumed_curves(scenario: Scenario, plan: FollowUpPlan) -> "Figure":
@@ -77,16 +78,17 @@ def assumed_curves(scenario: Scenario, plan: FollowUpPlan) -> "Figure":
     curves, names = plan.lifetimes.at(times)[0], scenario.strata
     if len(names) > _MOST_PANELS:
         curves, names = (np.asarray(params.prevalence) @ curves)[:, None], ("all",)
-    columns = len(names) if len(names) < 4 else -(-len(names) // 2)
-    with figures.canvas(2.8 if len(names) < 4 else 4.6) as figure:
+    rows, height = (1, 2.8) if len(names) < 4 else (2, 4.6)
+    columns = math.ceil(len(names) / rows)
+    with figures.canvas(height) as figure:
         for s, name in enumerate(names):
-            ax = figure.add_subplot(1 + (len(names) > 3), columns, s + 1)
-            styles = enumerate(_styles(len(scenario.arms)))
-            lines = [ax.plot(times, curves[:, s, k], **style)[0] for k, style in styles]
+            ax = figure.add_subplot(rows, columns, s + 1)
+            styled = zip(curves[:, s].T, _styles(), strict=False)
+            lines = [ax.plot(times, curve, **style)[0] for curve, style in styled]
             ax.set(xlabel="time since enrolment", xlim=(0, times[-1]), ylim=(0, 1.02))
             ax.set_ylabel("" if s % columns else "chance of no event")
             ax.set_title(figures.label(name) if len(names) > 1 else "", fontsize=9)
-        figures.add_legend(figure, list(zip(lines, scenario.arms, strict=True)))
+        figures.add_legend(figure, zip(lines, scenario.arms, strict=True))
     return figure
 
 
@@ -112,7 +114,7 @@ def kaplan_meier(result: Analysis, arms: Sequence[str] | None = None) -> "Figure
         ax, counts = figure.subplots(2, sharex=True, height_ratios=[14, len(arms) + 0.5])
         ax.set(ylabel="share with no event", xlim=(0, 1.02 * last), ylim=(0, 1.02))
         ticks, lines = [tick for tick in ax.get_xticks() if 0 <= tick <= 1.02 * last], []
-        for k, (curve, style) in enumerate(zip(curves, _styles(len(arms)), strict=True)):
+        for k, (curve, style) in enumerate(zip(curves, _styles(), strict=False)):
             times, shares, is_marked = curve.times, curve.survival, curve.censored > 0
             lines += ax.step(np.r_[0, times], np.r_[1, shares], where="post", **style)
             ax.plot(times[is_marked], shares[is_marked], "|", color=style["color"], markersize=5)
@@ -125,5 +127,5 @@ def kaplan_meier(result: Analysis, arms: Sequence[str] | None = None) -> "Figure
         counts.set(ylim=(len(arms) - 0.5, -0.5), frame_on=False)
         counts.set_title("at risk", loc="left", fontsize=9)
         counts.tick_params(length=0, labelbottom=False, pad=16)
-        figures.add_legend(figure, list(zip(lines, arms, strict=True)))
+        figures.add_legend(figure, zip(lines, arms, strict=True))
     return figure

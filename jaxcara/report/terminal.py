@@ -6,8 +6,8 @@ import os
 import shutil
 import sys
 import unicodedata
-from collections.abc import Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Iterable, Iterator, Mapping
+from typing import TYPE_CHECKING, SupportsIndex
 
 from rich import box
 from rich.cells import cell_len
@@ -16,8 +16,9 @@ from rich.table import Table
 from rich.text import Text
 
 if TYPE_CHECKING:
-    from jaxcara.hints import Values
+    from jaxcara.hints import Floats, Values
     from jaxcara.model.scenario import Scenario
+    from jaxcara.simulation.moments import Measure
 
 MISSING = "-"
 _GAP = 2
@@ -31,21 +32,30 @@ def plain(text: str) -> str:
     )
 
 
-def line(text: str, style: str = "") -> Text:
+def _line(text: str, style: str = "") -> Text:
     return Text(plain(text), style)
 
 
 def title(text: str) -> Text:
-    return Text("\n") + line(text, "bold")
+    return Text("\n") + _line(text, "bold")
 
 
-def heading(scenario: "Scenario") -> Text:
+def heading(scenario: "Scenario") -> str:
     layout = scenario.params.layout
-    return line(f"{layout.family.name.capitalize()} response; {layout.better} is better.")
+    return f"{layout.family.name.capitalize()} response; {layout.better} is better."
 
 
 def number(value: "float | Values | None", decimals: int = 3) -> str:
     return f"{value:z.{decimals}f}" if value is not None and math.isfinite(value) else MISSING
+
+
+def numbers(values: "Values", decimals: int = 3) -> list[str]:
+    return [number(value, decimals) for value in values.ravel()]
+
+
+def decimals_for(scale: float, digits: int) -> int:
+    """The decimal places that show so many significant digits of a number of this size."""
+    return min(max(digits - 1 - math.floor(math.log10(scale or 1)), 0), 12)
 
 
 def digits(value: "float | Values") -> str:
@@ -53,6 +63,10 @@ def digits(value: "float | Values") -> str:
     if not math.isfinite(value):
         return MISSING
     return f"{value:.0f}" if 1000 <= abs(float(value)) < 1e15 else f"{value:z.4g}"
+
+
+def whole_numbers(counts: "Floats") -> list[str]:
+    return [f"{count:,.0f}" for count in counts.flat]
 
 
 def percent(share: float | None, decimals: int = 1) -> str:
@@ -71,6 +85,14 @@ def with_error(value: float, error: float) -> str:
     return f"{value:z.{decimals}f} ({error:.{decimals}f})"
 
 
+def measured(measure: "Measure | None", *index: SupportsIndex) -> str:
+    """A simulated mean, or one entry of a table of them, with its Monte Carlo error."""
+    if measure is None:
+        return MISSING
+    mean, error = measure.mean, measure.error
+    return with_error(mean[index], error[index]) if index else with_error(mean, error)
+
+
 @dataclasses.dataclass(frozen=True)
 class Grid:
     """A table whose first `labels` columns are text and whose others are numbers."""
@@ -78,6 +100,10 @@ class Grid:
     headers: list[str]
     rows: list[list[str]]
     labels: int = 1
+
+    @classmethod
+    def of_columns(cls, columns: Mapping[str, Iterable[str]], labels: int = 1) -> "Grid":
+        return cls(list(columns), list(map(list, zip(*columns.values(), strict=True))), labels)
 
     def _widths(self, wraps: bool) -> list[int]:
         """If it `wraps`, a heading takes no more room than its longest word or its column."""
@@ -112,23 +138,23 @@ class Grid:
         grid = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))
         for i in columns:
             grid.add_column(
-                line(self.headers[i]),
+                _line(self.headers[i]),
                 justify="left" if i < self.labels else "right",
                 max_width=widths[i] or 1,
                 overflow="fold",
             )
         for row in self.rows:
-            grid.add_row(*(line(row[i]) for i in columns))
+            grid.add_row(*(_line(row[i]) for i in columns))
         return grid
 
 
-def table(headers: Sequence[str], rows: Iterable[Sequence[str]], labels: int = 1) -> Grid:
-    return Grid(list(headers), list(map(list, rows)), labels)
+# What a command prints. A plain string is a line of text.
+Part = str | Text | Grid
 
 
-def show(parts: Iterable[RenderableType]) -> None:
+def show(parts: Iterable[Part]) -> None:
     """Fit a terminal, or the width in COLUMNS. A file or a pipe has none."""
     has_width = sys.stdout.isatty() or os.environ.get("COLUMNS", "").isdigit()
     console = Console(width=max(shutil.get_terminal_size().columns, 20) if has_width else 1_000_000)
     for part in parts:
-        console.print(part)
+        console.print(_line(part) if isinstance(part, str) else part)

@@ -8,7 +8,7 @@ from jaxcara.conduct.interim import HeldLook
 from jaxcara.hints import Bools
 from jaxcara.report.analysis_words import listed
 from jaxcara.report.looks import shown_bound
-from jaxcara.report.terminal import Grid, number
+from jaxcara.report.terminal import Grid, number, numbers
 from jaxcara.report.trial_results import AnalyzedTrial
 
 
@@ -47,7 +47,7 @@ def interim_table(trial: AnalyzedTrial) -> Grid:
             f"{look.responses:,}",
             number(look.fraction),
             f"{look.enrolled:,}",
-            *(number(look.statistics[k], 4) for k in shown),
+            *numbers(look.statistics[shown], 4),
             shown_bound(look.to_win, scale),
             shown_bound(look.to_drop, scale),
         ]

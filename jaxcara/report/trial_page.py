@@ -11,7 +11,7 @@ from jaxcara.report.analysis_words import listed
 from jaxcara.report.cases import CaseResult
 from jaxcara.report.html import image, rendered
 from jaxcara.report.margins import MOST_LEVELS_ON_A_PAGE, Rows
-from jaxcara.report.terminal import MISSING, Grid
+from jaxcara.report.terminal import MISSING, Grid, whole_numbers
 from jaxcara.report.trial_looks import decision_in_words, interim_table
 from jaxcara.report.trial_results import AnalyzedTrial, TestGroup, by_test
 from jaxcara.report.trial_tables import cell_table, effect_cells, test_table
@@ -31,8 +31,8 @@ def _p(value: float | Values) -> str:
 def _arms(trial: AnalyzedTrial) -> Grid:
     found, report, rows = trial.found, trial.report, []
     columns = {
-        "patients": [f"{count:,.0f}" for count in found.assigned.sum(axis=0)],
-        trial.unit: [f"{count:,.0f}" for count in found.observed.sum(axis=0)],
+        "patients": whole_numbers(found.assigned.sum(axis=0)),
+        trial.unit: whole_numbers(found.observed.sum(axis=0)),
         **report.arm_columns(found),
     }
     *others, reference = zip(trial.scenario.arms, *columns.values(), strict=True)
@@ -66,9 +66,9 @@ def _by_arm(trial: AnalyzedTrial) -> Iterator[str]:
         better, undecided = "did no worse, within the margin, than", "shown to be non-inferior to"
     for which, words in (is_better, better), (rejects & ~is_better, "did worse than"):
         if which.any():
-            yield f"By the {judge}, {listed(list(np.array(arms)[which]))} {words} {reference}."
+            yield f"By the {judge}, {listed(np.array(arms)[which])} {words} {reference}."
     if rejects.any() and not rejects.all():
-        named = list(np.array(arms)[~rejects])
+        named = np.array(arms)[~rejects]
         yield f"{listed(named)} {'were' if len(named) > 1 else 'was'} not {undecided} {reference}."
 
 
@@ -108,15 +108,14 @@ def _forest(trial: AnalyzedTrial) -> tuple[str, str]:
     found, report, (*arms, reference) = trial.found, trial.report, trial.scenario.arms
     strata, layout = trial.scenario.strata, trial.scenario.params.layout
     most = max(_MOST_LINES // len(arms) - 1, 0) if len(strata) > 1 else 0
-    shown = sorted(np.argsort(-found.assigned.sum(axis=1), kind="stable")[:most])
+    shown = figures.largest_strata(found.assigned, most)
     labels, lines, sizes = [], [], report.sizes(found)[1]
     for k, arm in enumerate(arms):
         labels += [
             f"{arm}, overall".strip(),
             *(f" {strata[s]} (n = {sizes[s, [k, -1]].sum():,.0f})" for s in shown),
         ]
-        lines += [[end[k] for end in found.overall]]
-        lines += [[end[s, k] for end in found.by_stratum] for s in shown]
+        lines += [np.array(found.overall)[:, k], *np.array(found.by_stratum)[:, shown, k].T]
     null = float(layout.response_model.null_effect(found.analysis.margin))
     better = "higher" if layout.effect_direction > 0 else "lower"
     axis = f"{report.effect} {report.versus} {reference} ({better} is better)"
@@ -129,7 +128,7 @@ def _forest(trial: AnalyzedTrial) -> tuple[str, str]:
         )
     if null:
         caption += " The dashed line is the margin."
-    return image(figures.forest(labels, np.transpose(lines), null, axis, report.is_ratio)), caption
+    return image(figures.forest(labels, lines, null, axis, report.is_ratio)), caption
 
 
 def _section(group: TestGroup) -> dict[str, object]:
@@ -137,7 +136,7 @@ def _section(group: TestGroup) -> dict[str, object]:
     report = trial.report
     caption = (
         f"Each {report.effect} is {report.versus} {trial.scenario.arms[-1]}, as the test estimates "
-        f"it, with {trial.interval_in_words}. Analysis: {trial.analysis_in_words}."
+        f"it, with {trial.interval_in_words}. Analysis: {trial.test.words()}."
     )
     if trial.arm_rejects is None:
         caption += _UNADJUSTED

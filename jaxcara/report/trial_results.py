@@ -7,9 +7,8 @@ from jaxcara.hints import Values
 from jaxcara.inference.results import Conclusion
 from jaxcara.model.scenario import Scenario
 from jaxcara.plain_data import Record
-from jaxcara.report.analysis_words import describe_analysis
 from jaxcara.report.cases import CaseResult
-from jaxcara.report.records import analysis_record
+from jaxcara.report.planning_records import PlannedTest
 from jaxcara.report.responses import ResponseReport, report_for
 
 
@@ -43,9 +42,8 @@ class AnalyzedTrial:
         return None if is_omnibus else self.conclusion.arm_rejects
 
     @property
-    def analysis_in_words(self) -> str:
-        found = self.found
-        return describe_analysis(found.analysis, self.alpha, self.scenario, found.monitoring)
+    def test(self) -> PlannedTest:
+        return PlannedTest(self.found.analysis, self.alpha, self.scenario, self.found.monitoring)
 
     @property
     def confidence(self) -> str:
@@ -61,14 +59,9 @@ class AnalyzedTrial:
         return f"{level} simultaneous interval" if is_simultaneous else f"{level} interval"
 
     def record(self) -> Record:
-        """Its fields in the JSON contract, where a named tuple becomes an object."""
+        """Its fields in the JSON contract."""
         found, conclusion = self.found, self.conclusion
-        record = {
-            name: value._asdict() if hasattr(value, "_asdict") else value
-            for name, value in vars(found).items()
-            if name != "conclusion"
-        }
-        record |= {
+        record = vars(found) | {
             "statistic": conclusion.statistic,
             "p_value": conclusion.p_value,
             "rejects": conclusion.rejects,
@@ -76,15 +69,13 @@ class AnalyzedTrial:
             "left_out_by_test": found.left_out,
             "left_out": found.left_out[found.test],
             "arm_rejects": self.arm_rejects,
-            "curves": [curve._asdict() for curve in found.curves or ()] or None,
-            "degrees_of_freedom": {
-                name: freedom._asdict() for name, freedom in found.degrees_of_freedom.items()
-            },
             "successes": self.report.successes(found),
-            "looks": [look._asdict() for look in found.looks],
+            **self.test.record(),
+            "alpha": self.alpha,
+            "seed": self.seed,
         }
-        record |= analysis_record(found.analysis, self.scenario, found.monitoring)
-        return record | {"alpha": self.alpha, "seed": self.seed}
+        del record["conclusion"]
+        return record
 
 
 # Designs that share their test, and so differ only in the re-randomization.
@@ -94,7 +85,7 @@ TestGroup = list[CaseResult[AnalyzedTrial]]
 def by_test(results: list[CaseResult[AnalyzedTrial]]) -> list[TestGroup]:
     groups: dict[str, TestGroup] = {}
     for result in results:
-        found = result.value.found
-        test = analysis_record(found.analysis, result.scenario, found.monitoring)
-        groups.setdefault(repr((test, found.p_values, found.looks)), []).append(result)
+        trial = result.value
+        key = repr((trial.test.record(), trial.found.p_values, trial.found.looks))
+        groups.setdefault(key, []).append(result)
     return list(groups.values())

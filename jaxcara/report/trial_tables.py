@@ -1,9 +1,9 @@
 """A real trial's results, laid out as tables."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
-from rich.console import RenderableType
 
 from jaxcara.conduct.analysis import Analysis
 from jaxcara.conduct.effects import Effect
@@ -15,7 +15,17 @@ from jaxcara.report.analysis_words import listed
 from jaxcara.report.cases import CaseResult
 from jaxcara.report.margins import Rows
 from jaxcara.report.responses import report_for
-from jaxcara.report.terminal import MISSING, Grid, digits, line, number, table, title, with_error
+from jaxcara.report.terminal import (
+    Grid,
+    Part,
+    decimals_for,
+    digits,
+    number,
+    numbers,
+    title,
+    whole_numbers,
+    with_error,
+)
 from jaxcara.report.trial_looks import decision_in_words, interim_table
 from jaxcara.report.trial_results import AnalyzedTrial, TestGroup, by_test
 
@@ -26,11 +36,9 @@ _TITLES = {"wald": "Wald", "quasi-poisson": "quasi-Poisson"}
 def span(estimate: float, low: float, high: float) -> list[str]:
     """An estimate and its interval, with the further digits that it takes to tell them apart."""
     values, width = (estimate, low, high), high - low
-    size = max(abs(low), abs(high))
-    if not 0 < width < size / 10:
-        return [digits(value) for value in values]
-    places = min(max(2 - math.floor(math.log10(width)), 0), 12)
-    return [f"{value:z.{places}f}" if math.isfinite(value) else MISSING for value in values]
+    if not 0 < width < max(abs(low), abs(high)) / 10:
+        return list(map(digits, values))
+    return [number(value, decimals_for(width, 3)) for value in values]
 
 
 def freedom_in_words(freedom: DegreesOfFreedom | None) -> str:
@@ -52,62 +60,50 @@ def cell_table(
     counts = {"patients": found.assigned, scenario.params.layout.family.unit: found.observed}
     if successes is not None:
         counts["successes"] = successes
-    columns = {
-        name: [f"{count:,.0f}" for count in rows.total(cells).flat]
-        for name, cells in counts.items()
-    }
     heading, values = report_for(scenario).cell_column(found, rows)
-    columns[heading] = [digits(float(value)) for value in values.flat]
+    columns = {name: whole_numbers(rows.total(cells)) for name, cells in counts.items()}
+    columns[heading] = list(map(digits, values.flat))
     if target is not None:
-        shares = rows.mean(target, found.assigned.sum(axis=1, keepdims=True))
-        columns["target"] = [number(share, 4) for share in shares.flat]
-    labels = [
-        ["" if k else label, arm] for label in rows.labels for k, arm in enumerate(scenario.arms)
-    ]
-    cells = [[*label, *own] for label, *own in zip(labels, *columns.values(), strict=True)]
-    return table([rows.heading, "arm", *columns], cells, labels=2)
+        columns["target"] = numbers(rows.mean(target, found.assigned.sum(axis=1, keepdims=True)), 4)
+    return rows.by_arm(columns)
 
 
-def next_tables(scenario: Scenario, results: list[CaseResult[NextPatient]]) -> list[RenderableType]:
-    parts: list[RenderableType] = []
-    rows, arms = Rows(scenario), scenario.arms
+def next_tables(results: list[CaseResult[NextPatient]]) -> Iterator[Part]:
     for result in results:
-        found = result.value
-        chances = [[arm, number(p, 4)] for arm, p in zip(arms, found.probabilities, strict=True)]
-        parts += [
-            title(f"Design {result.design_name}: the trial so far"),
-            *map(line, rows.notes),
-            cell_table(scenario, rows, found, target=found.target),
-            title(f"Patient {found.position:,}: {found.stratum}"),
-            table(["arm", "probability"], chances),
-        ]
+        found, rows, arms = result.value, Rows(result.scenario), result.scenario.arms
+        yield title(f"Design {result.design_name}: the trial so far")
+        yield from rows.notes
+        yield cell_table(result.scenario, rows, found, target=found.target)
+        yield title(f"Patient {found.position:,}: {found.stratum}")
+        yield Grid.of_columns({"arm": arms, "probability": numbers(found.probabilities, 4)})
         if left := [arms[k] for k in np.flatnonzero(~np.asarray(found.active, bool))]:
-            parts.append(line(f"By the monitor's looks, no more patients get {listed(left)}."))
+            yield f"By the monitor's looks, no more patients get {listed(left)}."
         if found.arm is not None:
-            parts.append(title(f"Drawn: {found.arm}"))
-    return parts
+            yield title(f"Drawn: {found.arm}")
 
 
-def analysis_tables(results: list[CaseResult[AnalyzedTrial]]) -> list[RenderableType]:
+def analysis_tables(results: list[CaseResult[AnalyzedTrial]]) -> Iterator[Part]:
     first, groups = results[0].value, by_test(results)
     rows, arms = Rows(first.scenario), first.scenario.arms
-    parts: list[RenderableType] = [
-        title("Responses"),
-        *map(line, rows.notes),
-        cell_table(first.scenario, rows, first.found, first.report.successes(first.found)),
-    ]
+    yield title("Responses")
+    yield from rows.notes
+    yield cell_table(first.scenario, rows, first.found, first.report.successes(first.found))
     if medians := first.report.medians(first.found):
         each = "; ".join(map(" ".join, zip(arms, medians, strict=True)))
-        parts.append(line(f"Kaplan-Meier medians, with {first.confidence} intervals: {each}."))
+        yield f"Kaplan-Meier medians, with {first.confidence} intervals: {each}."
     for group in groups:
         trial, names = group[0].value, ", ".join(result.design_name for result in group)
         whose = f" of {names}" if len(groups) > 1 else ""
-        parts += [title(f"Analysis{whose}: {trial.analysis_in_words}"), *_effects(rows, trial)]
+        yield title(f"Analysis{whose}: {trial.test.words()}")
+        yield from _effects(rows, trial)
         if looks := trial.found.looks:
-            parts += [title("Looks"), interim_table(trial), line(decision_in_words(arms, looks))]
+            yield title("Looks")
+            yield interim_table(trial)
+            yield decision_in_words(arms, looks)
         tests, notes = test_table(group)
-        parts += [title("Tests"), tests, *map(line, notes)]
-    return parts
+        yield title("Tests")
+        yield tests
+        yield from notes
 
 
 def effect_cells(trial: AnalyzedTrial, effect: Effect, *index: int) -> list[str]:
@@ -115,7 +111,7 @@ def effect_cells(trial: AnalyzedTrial, effect: Effect, *index: int) -> list[str]
     return span(*(np.exp(end[index]) if trial.report.is_ratio else end[index] for end in effect))
 
 
-def _effects(rows: Rows, trial: AnalyzedTrial) -> list[RenderableType]:
+def _effects(rows: Rows, trial: AnalyzedTrial) -> Iterator[Part]:
     found, report, (*arms, reference) = trial.found, trial.report, trial.scenario.arms
     overall = [
         [arm, *effect_cells(trial, found.overall, k), digits(trial.conclusion.arm_p_values[k])]
@@ -124,32 +120,26 @@ def _effects(rows: Rows, trial: AnalyzedTrial) -> list[RenderableType]:
     verdict = "rejects" if trial.conclusion.rejects else "does not reject"
     subject = "The test" if found.looks else f"The test {verdict}. It"
     used, whole = int(found.observed.sum()) - found.left_out[found.test], report.sizes(found)[0]
-    effect = f"{report.effect.capitalize()} {report.versus} {reference}"
-    parts: list[RenderableType] = [
-        line(f"{effect}, with {trial.interval_in_words}"),
-        table(["arm", "estimate", "from", "to", "p-value"], overall),
-        line(f"{subject} uses {used:,} of the {whole.sum():,.0f} {report.counted}."),
-    ]
+    effect = report.effect.capitalize()
+    yield f"{effect} {report.versus} {reference}, with {trial.interval_in_words}"
+    yield Grid(["arm", "estimate", "from", "to", "p-value"], overall)
+    yield f"{subject} uses {used:,} of the {whole.sum():,.0f} {report.counted}."
     if len(rows.labels) == 1 or rows.are_margins:
-        return parts
+        return
     by_stratum = [
         [name, arm, *effect_cells(trial, found.by_stratum, stratum, k)]
         for stratum, name in enumerate(rows.labels)
         for k, arm in enumerate(arms)
     ]
-    return [
-        *parts,
-        title(f"In each stratum, with a {100 - 100 * trial.alpha:g}% interval"),
-        table(["stratum", "arm", "estimate", "from", "to"], by_stratum, labels=2),
-    ]
+    yield title(f"In each stratum, with a {100 - 100 * trial.alpha:g}% interval")
+    yield Grid(["stratum", "arm", "estimate", "from", "to"], by_stratum, labels=2)
 
 
 def test_table(group: TestGroup) -> tuple[Grid, list[str]]:
     """Every test's statistic and p-value, and the notes that go under them."""
     trial = group[0].value
     found, titles = trial.found, _TITLES | {trial.found.test: trial.found.analysis.title}
-    is_shown = dict.fromkeys([found.test, *found.statistics], True)
-    is_shown["interaction"] = len(trial.scenario.strata) > 1
+    hidden = {*found.withheld, "interaction"} if len(trial.scenario.strata) == 1 else found.withheld
     rows = [
         [
             titles.get(name, name),
@@ -157,8 +147,8 @@ def test_table(group: TestGroup) -> tuple[Grid, list[str]]:
             freedom_in_words(found.degrees_of_freedom.get(name)),
             digits(found.p_values[name]),
         ]
-        for name in is_shown
-        if is_shown[name] and name not in found.withheld
+        for name in dict.fromkeys([found.test, *found.statistics])
+        if name not in hidden
     ]
     runs = {r.design_name: run for r in group if (run := r.value.found.rerandomization).trials}
     rows += [
@@ -190,4 +180,4 @@ def test_table(group: TestGroup) -> tuple[Grid, list[str]]:
             "errors are in brackets."
         )
     scale = "chi-square" if found.analysis.sides == 2 else "statistic"
-    return table(["test", scale, "df", "p-value"], rows), notes
+    return Grid(["test", scale, "df", "p-value"], rows), notes

@@ -68,7 +68,7 @@ def test_a_table_fits_the_terminal_with_every_number_whole(width, monkeypatch, c
     cells = [[f"{x:.5f} (0.001)" for x in row] for row in rng.uniform(size=(3, 7))]
     rows = [["a rather long label, with 漢字 in it", *row] for row in cells]
     monkeypatch.setenv("COLUMNS", str(width))
-    terminal.show([terminal.table(["", *["a long heading of words"] * 7], rows)])
+    terminal.show([terminal.Grid(["", *["a long heading of words"] * 7], rows)])
     shown = capsys.readouterr().out
     assert max(map(terminal.cell_len, shown.splitlines())) <= width
     assert all(shown.count(cell) == 1 for row in cells for cell in row)
