@@ -19,6 +19,7 @@ from jaxcara.report.simulations import (
     has_looks,
     in_scenario,
     main_scenario,
+    of_design,
     worst_null,
 )
 from jaxcara.report.terminal import MISSING, Grid, percent
@@ -37,7 +38,7 @@ class Answer(NamedTuple):
 
 
 def _type_one_error(results: Results, design: str) -> str:
-    if (name := worst_null(results, design)) is None:
+    if (name := worst_null(of_design(results, design))) is None:
         return MISSING
     null = results[design, name]
     return percent(null.type_one_error) + (" !" if null.is_inflated else "")

@@ -46,14 +46,6 @@ def _reaching(shares: Mapping[str, float], least: float, decimals: int = 0) -> d
     return {design: percent(x, decimals) for design, x in shares.items() if x >= least}
 
 
-def _inflated(results: Results) -> dict[str, str]:
-    """The designs whose type I error is too high, with the scenario in which it is highest."""
-    worst = {design: worst_null(results, design) for design, _ in results}
-    return {
-        d: name for d, name in worst.items() if name is not None and results[d, name].is_inflated
-    }
-
-
 def _missing_nulls(own: dict[str, Simulation]) -> Iterator[str]:
     """The kinds of scenario that one design was not run in, though its error may peak there."""
     first, runs = first_of(own), own.values()
@@ -70,17 +62,14 @@ def _missing_nulls(own: dict[str, Simulation]) -> Iterator[str]:
         yield "an effect on only some of the arms"
 
 
-def _on_levels(results: Results) -> Iterator[str]:
-    designs, first = dict.fromkeys(design for design, _ in results), first_of(results)
-    unchecked = [design for design in designs if worst_null(results, design) is None]
+def _on_levels(
+    designs: Mapping[str, dict[str, Simulation]], inflated: Mapping[str, str], first: Simulation
+) -> Iterator[str]:
+    unchecked = [design for design, own in designs.items() if worst_null(own) is None]
     level = f"{100 * first.alpha:g}%"
-    if inflated := _inflated(results):
-        rates = {
-            design: f"{percent(results[design, name].type_one_error)} in {name!r}"
-            for design, name in inflated.items()
-        }
+    if inflated:
         yield (
-            f"The type I error is above the level of {level} for {_each(rates)}. Such a design "
+            f"The type I error is above the level of {level} for {_each(inflated)}. Such a design "
             "finds effects that are not there too often, and its power is overstated."
         )
     elif len(unchecked) < len(designs):
@@ -89,9 +78,9 @@ def _on_levels(results: Results) -> Iterator[str]:
     if unchecked:
         yield f"The type I error{whose(unchecked, designs)} is not checked: no scenario is a null."
     lacking: dict[str, list[str]] = {}
-    for design in designs:
+    for design, own in designs.items():
         if design not in unchecked:
-            for kind in _missing_nulls(of_design(results, design)):
+            for kind in _missing_nulls(own):
                 lacking.setdefault(kind, []).append(design)
     for kind, some in lacking.items():
         yield f"The type I error{whose(some, designs)} may be higher: no scenario has {kind}."
@@ -161,8 +150,10 @@ def _on_power(
         yield f"Power is lower for {_each(weak)} than for {top}{where}."
 
 
-def _on_failures(results: Results, designs: Mapping[str, Procedure]) -> Iterator[str]:
-    runs = {design: of_design(results, design).values() for design, _ in results}
+def _on_failures(
+    results: Mapping[str, dict[str, Simulation]], designs: Mapping[str, Procedure]
+) -> Iterator[str]:
+    runs = {design: own.values() for design, own in results.items()}
     burn_ins = {
         name: max(burn_in_share(designs[name], r.scenario.params, r.patients) for r in own)
         for name, own in runs.items()
@@ -184,13 +175,19 @@ def _lacks_events(result: Simulation) -> bool:
 
 
 def findings(results: Results, designs: Mapping[str, Procedure]) -> Iterator[str]:
-    yield from _on_levels(results)
-    names = dict.fromkeys(design for design, _ in results)
+    runs = {design: of_design(results, design) for design, _ in results}
+    # Each design whose type I error is too high, with where it is highest.
+    inflated = {
+        design: f"{percent(own[name].type_one_error)} in {name!r}"
+        for design, own in runs.items()
+        if (name := worst_null(own)) is not None and own[name].is_inflated
+    }
+    yield from _on_levels(runs, inflated, first_of(results))
     effects = dict.fromkeys(name for (_, name), result in results.items() if not result.is_null)
     for name in effects:
         own = {design: r for design, r in in_scenario(results, name).items() if not r.is_null}
         where = f" in the scenario {name!r}" if len(effects) > 1 else ""
-        yield from _on_conclusions(own, names, where)
+        yield from _on_conclusions(own, runs, where)
         yield from _on_patients(own, where)
-        yield from _on_power(own, names, _inflated(results), where)
-    yield from _on_failures(results, designs)
+        yield from _on_power(own, runs, inflated, where)
+    yield from _on_failures(runs, designs)

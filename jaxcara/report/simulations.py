@@ -57,9 +57,8 @@ def main_scenario(results: Results) -> str:
     return max(dict.fromkeys(name for _, name in results), key=interest)
 
 
-def worst_null(results: Results, design: str) -> str | None:
-    """The null or partial null in which the design's type I error is the highest."""
-    own = of_design(results, design)
+def worst_null(own: Mapping[str, Simulation]) -> str | None:
+    """The null or partial null in which one design's type I error is the highest."""
     rates = {name: r.type_one_error for name, r in own.items() if r.type_one_error is not None}
     return max(rates, key=rates.__getitem__, default=None)
 

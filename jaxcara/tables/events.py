@@ -112,7 +112,7 @@ def _by_value(column: Column, wanted: list[str]) -> Floats:
     # A young trial may have had no event yet.
     for key in set(map(label_key, wanted)) - there if len(known) > 1 else ():
         raise InputError(f"column {column.name!r}: {unknown('value', key, known.values())}")
-    is_gap = column.map(lambda text: is_missing(label_key(text)))
+    is_gap = list(map(is_missing, column.keys))
     return np.where(column.matches(wanted), 1.0, np.where(is_gap, np.nan, 0.0))
 
 
@@ -176,7 +176,7 @@ def _by_convention(column: Column, is_censoring: bool, options: Options) -> Floa
     if is_unusual or False in _agreement(labels, is_censoring):
         raise InputError(f"column {column.name!r} has the labels {_listed(labels)}. {hint}")
     if all(number_of(key) is None for key in values.distinct(column.coded)):
-        for place, key in enumerate(column.coded.map(label_key)):
+        for place, key in enumerate(column.coded.keys):
             if yes_or_no(key) is None and not is_missing(key):
                 raise column.at(place, f"{column.cells[place]!r} is not yes or no. {hint}")
         return values.outcomes(column.coded, None)

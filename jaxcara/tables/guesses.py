@@ -79,7 +79,7 @@ def arms(column: Column, options: Options, reference: str | None, assumed: list[
 def _has_two_codes(column: Column) -> bool:
     """Whether it holds two codes, and not a few measurements that have two values by chance."""
     keys = values.distinct(column.numeric).keys()
-    known = sum(key in keys for key in column.numeric.map(label_key))
+    known = sum(key in keys for key in column.numeric.keys)
     return len(keys) <= 2 and (
         known >= _FEWEST_FOR_CODES
         or keys <= {"0", "1", "2"}

@@ -89,7 +89,7 @@ class _Search:
 
     def _conditions(self, name: str, patients: list[PatientRows]) -> Iterator[_Condition]:
         column = self.columns[name]
-        keys, rank = column.map(label_key), _rank(name)
+        keys, rank = column.keys, _rank(name)
         rows: dict[str, dict[int, list[int]]] = collections.defaultdict(dict)
         for place, patient in enumerate(patients):
             for i in patient.picked:

@@ -56,7 +56,7 @@ def narrowed(patients: list[PatientRows], matches: Sequence[bool]) -> list[Patie
 
 
 def _matching(column: Column, values: Sequence[str]) -> list[bool]:
-    there = {*column.map(label_key), *column.coded.map(label_key)}
+    there = {*column.keys, *column.coded.keys}
     for value in values:
         if column.cells and label_key(value) not in there:
             known = dict.fromkeys(filter(None, map(tidy, column.cells)))

@@ -46,6 +46,11 @@ class Column:
     def with_cells(self, cells: list[str]) -> "Column":
         return dataclasses.replace(self, cells=cells)
 
+    @functools.cached_property
+    def keys(self) -> list[str]:
+        """Each cell's text in the form in which labels are compared."""
+        return self.map(label_key)
+
     @property
     def coded(self) -> "Column":
         """With each labelled value's code in the label's place."""
@@ -64,7 +69,7 @@ class Column:
     def matches(self, values: Iterable[str]) -> list[bool]:
         """Which cells have one of these values. One that is no cell's label may be a code."""
         labels = set(map(label_key, values))
-        codes = labels - set(self.map(label_key)) if labels else labels
+        codes = labels - set(self.keys) if labels else labels
         return self.map(lambda text: label_key(text) in labels or label_key(code_of(text)) in codes)
 
     def map(self, convert: Callable[[str], Value]) -> list[Value]:

@@ -61,8 +61,7 @@ def missing_codes(column: Column, numbers: Floats, options: Options) -> Iterator
 
 def coded_gaps(column: Column, options: Options) -> Iterator[str]:
     """`missing_codes` for a covariate, if it holds numbers."""
-    keys = column.numeric.map(label_key)
-    found = [np.nan if is_missing(key) else number_of(key) for key in keys]
+    found = [np.nan if is_missing(key) else number_of(key) for key in column.numeric.keys]
     if None not in found:
         yield from missing_codes(column, np.array(found, float), options)
 
@@ -129,8 +128,7 @@ def typos(column: Column, arm_names: Mapping[str, str] | None = None) -> Iterato
     `arm_names` is given only with the column of arms.
     """
     is_arm, exempt = arm_names is not None, (arm_names or {}).values()
-    keys, spellings = column.map(label_key), values.distinct(column)
-    counts = collections.Counter(keys)
+    counts, spellings = collections.Counter(column.keys), values.distinct(column)
 
     def bare(key: str) -> str:
         return re.sub(r"[\s.,;:'\"_?!*-]", "", key)
@@ -149,7 +147,7 @@ def typos(column: Column, arm_names: Mapping[str, str] | None = None) -> Iterato
         same = [other for other in alike if bare(other) == bare(key)]
         within = [other for other in alike if is_arm and other in key and counts[key] == 1]
         for meant in (same or within)[:1] or difflib.get_close_matches(key, alike, 1, 0.75):
-            typed, rows = spellings[key], column.rows_where(each == key for each in keys)
+            typed, rows = spellings[key], column.rows_where(each == key for each in column.keys)
             note = f"in column {column.name!r}, {typed!r} ({some_rows(rows)}) is likely a typo "
             note += f"for {spellings[meant]!r}."
             if arm_names is not None and "=" not in typed:
@@ -162,7 +160,7 @@ def typos(column: Column, arm_names: Mapping[str, str] | None = None) -> Iterato
 
 def lone_arms(column: Column) -> Iterator[str]:
     """Note an arm of one patient in a large table. It may be a typo, or a row of totals."""
-    keys = column.map(label_key)
+    keys = column.keys
     counts = collections.Counter(keys)
     for key, name in values.distinct(column).items():
         if counts[key] == 1 <= _RARE**2 * len(keys):
