@@ -1,10 +1,12 @@
 """Rules for the source that no linter checks. docs/maintaining.md gives the reasons."""
 
 import ast
+import inspect
 import re
 from pathlib import Path
 
 import jaxcara as jc
+from jaxcara.study.catalogue import CATALOGUE
 
 PACKAGE = Path(jc.__file__).parent
 SOURCES = {
@@ -53,3 +55,9 @@ def test_the_maintainers_page_names_only_files_that_exist():
     folders = PACKAGE, root, root / "tests/released/fe72df3"
     assert paths
     assert not [path for path in paths if not any((each / path).exists() for each in folders)]
+
+
+def test_no_two_monitors_share_a_key_by_which_a_study_file_tells_them_apart():
+    signatures = map(inspect.signature, CATALOGUE["monitor"].values())
+    keys = [key for each in signatures for key in each.parameters]
+    assert {key for key in keys if keys.count(key) > 1} == {"looks", "after_win"}

@@ -48,7 +48,7 @@ def overruling(monitor_state: MonitorState, stopping_rule: StoppingRule) -> str:
     if not optional or monitor_state.rejects or look == len(monitor.looks) - 1:
         return ""
     for key in optional:
-        bounds[key][look] = monitor.per_look_settings[key].no_bound
+        bounds[key][look] = monitor._per_look_settings[key].no_bound
     keys = _monitoring_keys(monitor, with_looks(monitor, monitor.looks, bounds))
     return f" That bound does not bind. If it was overruled, {keys}."
 
@@ -62,7 +62,7 @@ def _with_present_look(held: Held) -> Monitor:
         return monitor.replace(looks=looks)
     bounds = bounds_by_look(monitor)
     for key, values in bounds.items():
-        bound = look.to_win if monitor.per_look_settings[key].is_for_winning else look.to_drop
+        bound = look.to_win if monitor._per_look_settings[key].is_for_winning else look.to_drop
         bounds[key] = np.insert(values, number, bound)
     return with_looks(monitor, np.insert(monitor.looks, number, look.responses), bounds)
 

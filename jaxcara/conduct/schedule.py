@@ -13,8 +13,8 @@ def bounds_by_look(monitor: Monitor) -> dict[str, Floats]:
     """Each of the monitor's settings that is a bound, with an entry for every look."""
     found = {}
     for key, value in monitor.settings().items():
-        if key in monitor.per_look_settings:
-            found[key] = np.full(len(monitor.looks), monitor.per_look_settings[key].no_bound)
+        if key in monitor._per_look_settings:
+            found[key] = np.full(len(monitor.looks), monitor._per_look_settings[key].no_bound)
             given = np.asarray(value)
             found[key][: len(given) if given.ndim else None] = given
     return found
@@ -26,7 +26,7 @@ def with_looks(
     """The monitor with other looks, and these bounds at them."""
     changes = {}
     for key, values in bounds.items():
-        listed = values if monitor.per_look_settings[key].has_last_look else values[:-1]
+        listed = values if monitor._per_look_settings[key].has_last_look else values[:-1]
         changes[key] = listed[0] if len(set(listed)) == 1 else listed
     return monitor.replace(looks=np.asarray(looks, float), **changes)
 

@@ -55,7 +55,7 @@ class Posterior(Monitor):
     """
 
     name = "posterior"
-    bound_scale_name = "probability"
+    _bound_scale_name = "probability"
     has_posterior_bounds = True
     advises_calibration = True
     _with_test = "{rule}; estimates are those of the {test}"
@@ -169,7 +169,7 @@ class Posterior(Monitor):
         return self.against == "all"
 
     @property
-    def posterior_prior(self) -> Rows | None:
+    def _posterior_prior(self) -> Rows | None:
         return self.prior
 
     def unused_analysis_keys(self, written: Mapping[str, object], arms: int) -> Iterator[str]:

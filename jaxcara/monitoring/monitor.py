@@ -14,8 +14,8 @@ A monitor is used in four steps. A subclass must write only `decide`.
 The other methods and attributes declare what the monitor can do, so that no caller tests its class.
 `loosened` lets `calibrate` move its bounds, `has_crossing_formula` lets `power` use a formula, and
 `settings` and `_rule_in_words` describe it in a report. Each has a default that is safe for any
-monitor. A new built-in monitor needs its own file, an export in `monitors.py`, and a name in
-`study/catalogue.py`.
+monitor. Those with a leading underscore are read by other modules too. The underscore keeps them
+clear of the fields of users' subclasses.
 
 Example:
     >>> monitor = jc.monitors.Spending(3).for_size(300)
@@ -108,13 +108,13 @@ class Monitor(Module, abc.ABC):
     _traced_methods = ("decide",)
 
     # The name of the scale that its bounds are on, or "" if that is unknown.
-    bound_scale_name: ClassVar[str] = ""
-    # Whether its bounds are posterior probabilities, under its `posterior_prior`.
+    _bound_scale_name: ClassVar[str] = ""
+    # Whether its bounds are posterior probabilities, under its `_posterior_prior`.
     has_posterior_bounds: ClassVar[bool] = False
     # Whether a warning about its type I error may advise `calibrate`.
     advises_calibration: ClassVar[bool] = False
     # A real trial adjusts these settings when it skips or adds a look.
-    per_look_settings: ClassVar[Mapping[str, PerLookSetting]] = {
+    _per_look_settings: ClassVar[Mapping[str, PerLookSetting]] = {
         "futility": PerLookSetting(-math.inf, has_last_look=False),
         "superiority": PerLookSetting(1.0, is_for_winning=True),
         "inferiority": PerLookSetting(0.0),
@@ -216,22 +216,22 @@ class Monitor(Module, abc.ABC):
 
     @property
     def has_crossing_formula(self) -> bool:
-        """Whether it stops exactly where Z crosses its `boundaries` or its `futility_z_bounds`.
+        """Whether it stops exactly where Z crosses its `boundaries` or its `_futility_z_bounds`.
 
         Its power then follows from the crossing probabilities of a Brownian motion.
         """
         return False
 
     @property
-    def posterior_prior(self) -> Rows | None:
+    def _posterior_prior(self) -> Rows | None:
         """The prior of its posterior bounds as it was given, or None for the default."""
         return None
 
-    def futility_z_bounds(self) -> Floats:
+    def _futility_z_bounds(self) -> Floats:
         """Return the Z at or below which an arm is dropped at each look, or -inf for no bound."""
         return np.full(self._count, -np.inf)
 
-    def final_look_bound(self, boundaries: Floats | None) -> float:
+    def _final_look_bound(self, boundaries: Floats | None) -> float:
         """Return the bound that `calibrate` reports, given the result of `boundaries`."""
         # A user's monitor with no bounds on Z is read by the same field names as `Posterior`.
         candidates = boundaries, *(getattr(self, n, None) for n in ("superiority", "inferiority"))
@@ -265,7 +265,7 @@ class Monitor(Module, abc.ABC):
         """Yield the report's clauses on the rule. `looks` is already in words."""
         yield f"the study's own monitor, with {looks}"
 
-    def reported_bounds(self, boundaries: Floats | None) -> tuple[Floats, Floats]:
+    def _reported_bounds(self, boundaries: Floats | None) -> tuple[Floats, Floats]:
         """Return each look's bound to win and its bound to be dropped, with NaN for none."""
         zeros, given = np.zeros(self._count), self.settings()
         high, low = (np.asarray(given.get(key, np.nan)) for key in ("superiority", "inferiority"))

@@ -78,7 +78,7 @@ class Spending(Monitor):
     """
 
     name = "spending"
-    bound_scale_name = "Z"
+    _bound_scale_name = "Z"
     advises_calibration = True
     _with_test = "{test}, {level}, with {rule}"
 
@@ -228,7 +228,7 @@ class Spending(Monitor):
     def has_crossing_formula(self) -> bool:
         return not overrides(self, but=("name", "settings"))
 
-    def futility_z_bounds(self) -> Floats:
+    def _futility_z_bounds(self) -> Floats:
         return np.asarray(self.lower_bounds())
 
     def earlier_release_form(
@@ -253,6 +253,6 @@ class Spending(Monitor):
             binds = "binding" if self.binding else "not binding"
             yield f"an arm is dropped at a Z of at most {bounds_in_words(self.futility)} ({binds})"
 
-    def reported_bounds(self, boundaries: Floats | None) -> tuple[Floats, Floats]:
+    def _reported_bounds(self, boundaries: Floats | None) -> tuple[Floats, Floats]:
         bounds = np.array([boundaries, self.lower_bounds()])
         return tuple(np.where(np.isfinite(bounds), bounds, np.nan))

@@ -33,8 +33,8 @@ def stopping_table(own: Mapping[str, Simulation]) -> Grid | None:
     for design, result in own.items():
         if result.monitoring is None:
             continue
-        scale = result.monitoring.bound_scale_name
-        high, low = result.monitoring.reported_bounds(result.boundaries)
+        scale = result.monitoring._bound_scale_name
+        high, low = result.monitoring._reported_bounds(result.boundaries)
         for j, count in enumerate(result.monitoring.looks):
             rates = (measured(result[name], j) for name in ("stop", "efficacy", "futility"))
             bounds = shown_bound(high[j], scale), shown_bound(low[j], scale)
@@ -95,7 +95,7 @@ def stopping(results: Mapping[str, Simulation]) -> "Figure":
     monitors = {name: r.monitoring for name, r in results.items() if r.monitoring is not None}
     if not monitors or any(results[name]["enrolled"].values is None for name in monitors):
         raise InputError("this plot needs simulations with a monitor, that have kept enrolled.")
-    used = {monitor.bound_scale_name for monitor in monitors.values()}
+    used = {monitor._bound_scale_name for monitor in monitors.values()}
     drawn: dict[str, list[Floats]] = {scale: [] for scale in ("Z", "probability") if scale in used}
     with figures.canvas(3.0) as figure:
         *axes, sizes = figure.subplots(1, len(drawn) + 1, squeeze=False)[0]
@@ -103,8 +103,8 @@ def stopping(results: Mapping[str, Simulation]) -> "Figure":
         for i, (name, result, style) in enumerate(figures.styled(results)):
             (curve,) = sizes.step(*_ended_by(result), where="post", color=style["color"])
             entries.append((curve, name))
-            if name in monitors and (scale := monitors[name].bound_scale_name):
-                high, low = monitors[name].reported_bounds(result.boundaries)
+            if name in monitors and (scale := monitors[name]._bound_scale_name):
+                high, low = monitors[name]._reported_bounds(result.boundaries)
                 drawn[scale] += high, low
                 lines = [(high, "-"), (low, ":")]
                 if scale == "Z" and result.analysis.sides == 2:

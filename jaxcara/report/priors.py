@@ -49,7 +49,7 @@ def monitor_prior(monitor: Monitor | None, analysis: Method, layout: Layout) -> 
         or layout.over(analysis.covariates).names
     ):
         return None
-    return prior_by_arm(monitor.posterior_prior, layout.family.name, layout.arms)
+    return prior_by_arm(monitor._posterior_prior, layout.family.name, layout.arms)
 
 
 def prior_in_words(prior: Prior, response: str, arms: Sequence[str]) -> str:

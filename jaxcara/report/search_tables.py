@@ -40,7 +40,7 @@ def _how_to_use(
     """What a study file must say to run the trial that was found."""
     name, keys = "analysis", found.analysis_keys
     if monitor := found.test.monitor:
-        settings, moved = monitor.settings(), ("alpha", *monitor.per_look_settings)
+        settings, moved = monitor.settings(), ("alpha", *monitor._per_look_settings)
         name, keys = "monitoring", {key: settings[key] for key in moved if key in settings}
     yield f"To use it, give the design {name} = {inline_table(keys)}."
     also = f"Keep any other keys that the design's {name} has."

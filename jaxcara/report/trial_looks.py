@@ -39,7 +39,7 @@ def decision_in_words(arms: Sequence[str], looks: Sequence[HeldLook]) -> str:
 def interim_table(trial: AnalyzedTrial) -> Grid:
     monitor, looks = trial.found.monitoring, trial.found.looks
     assert monitor is not None
-    scale = monitor.bound_scale_name
+    scale = monitor._bound_scale_name
     shown = np.flatnonzero(np.isfinite([look.statistics for look in looks]).any(axis=0))
     rows = [
         [

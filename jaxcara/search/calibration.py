@@ -224,7 +224,7 @@ def _exact_result(
 
 def _last_bound(result: Simulation) -> float:
     assert result.monitoring is not None
-    return result.monitoring.final_look_bound(result.boundaries)
+    return result.monitoring._final_look_bound(result.boundaries)
 
 
 def _search(

@@ -129,7 +129,7 @@ def overrides(part: object, *names: str, but: Collection[str] = ()) -> bool:
     """Whether a user's class replaces one of these methods, or with no names any method, of ours.
 
     A formula that was derived for one of our classes says nothing of such a subclass. A new
-    default for a field is no override.
+    default for a field is no override, and nor is a `_description`.
     """
     classes = type(part).__mro__
     if not names:
@@ -137,7 +137,7 @@ def overrides(part: object, *names: str, but: Collection[str] = ()) -> bool:
         fields = getattr(part, "__dataclass_fields__", {})
         names = tuple(
             name
-            for name in inherited - fields.keys() - set(but)
+            for name in inherited - fields.keys() - {*but, "_description"}
             if name == "__call__" or not name.startswith(("__", "_abc_"))
         )
     owners = (next((cls for cls in classes if name in vars(cls)), None) for name in names)

@@ -26,8 +26,8 @@ def test_a_monitor_that_declares_nothing_is_promised_nothing():
     assert not monitor.claims_best_arm
     assert not monitor.advises_calibration
     assert not monitor.has_posterior_bounds
-    assert np.isnan(monitor.reported_bounds(None)).all()
-    assert np.isneginf(monitor.futility_z_bounds()).all()
+    assert np.isnan(monitor._reported_bounds(None)).all()
+    assert np.isneginf(monitor._futility_z_bounds()).all()
 
 
 def test_a_formula_is_trusted_only_for_a_subclass_that_keeps_its_parents_methods():
@@ -57,22 +57,22 @@ def test_a_users_field_may_share_a_name_with_a_built_in_monitors():
         lower_bounds: float
 
     monitor = Own([50, 100], 0.9, 1.0, 0.0)
-    assert monitor.final_look_bound(None) == 0.9
-    assert monitor.posterior_prior is None
+    assert monitor._final_look_bound(None) == 0.9
+    assert monitor._posterior_prior is None
 
 
 def test_calibrate_says_when_a_monitor_has_no_bound_to_report():
     with pytest.raises(jc.InputError, match="Plain has no bound for calibrate to report"):
-        Plain([50, 100]).final_look_bound(None)
+        Plain([50, 100])._final_look_bound(None)
 
 
 def test_the_reported_bounds_are_nan_where_a_look_has_none():
     spending = Spending([50, 100, 150], futility=[-np.inf, 0.5])
-    bounds = spending.reported_bounds(np.array([np.inf, 2.5, 2.0]))
+    bounds = spending._reported_bounds(np.array([np.inf, 2.5, 2.0]))
     np.testing.assert_array_equal(bounds, [[np.nan, 2.5, 2], [np.nan, 0.5, np.nan]])
     posterior = Posterior([50, 100], inferiority=[0.01, 0.02])
-    np.testing.assert_array_equal(posterior.reported_bounds(None), [[np.nan] * 2, [0.01, 0.02]])
-    assert posterior.final_look_bound(None) == 0.02
+    np.testing.assert_array_equal(posterior._reported_bounds(None), [[np.nan] * 2, [0.01, 0.02]])
+    assert posterior._final_look_bound(None) == 0.02
 
 
 @pytest.mark.parametrize(

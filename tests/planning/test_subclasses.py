@@ -104,3 +104,18 @@ def test_a_search_needs_a_test_that_its_critical_value_decides():
         jc.calibrate(Complete(), EFFECT, patients=50, analysis=Strict())
     with pytest.raises(jc.InputError, match="so it needs trials"):
         jc.tune(Lopsided([1, 1]), EFFECT, patients=50, setting="ratio", bounds=[1, 2], trials=0)
+
+
+def test_a_subclasss_own_names_do_not_meet_ours():
+    class Described(Complete):
+        _description = "mine"
+
+    class WithPrior(jc.monitors.Monitor):
+        posterior_prior: float
+        reported_bounds: float
+
+        def decide(self, look):
+            return Decision(wins=look.z > self.reported_bounds)
+
+    assert power_model(Described(), EFFECT, None, 0.05).has_formula
+    assert WithPrior(2, 0.5, 3.0).posterior_prior == 0.5
