@@ -11,6 +11,7 @@ from jaxcara.engine.chunks import Chunks
 from jaxcara.engine.compiled_analysis import CompiledAnalysis
 from jaxcara.engine.planner import plan_for
 from jaxcara.hints import Values
+from jaxcara.inference.intervals import rate_error
 from jaxcara.inference.method import Method
 from jaxcara.model.data import TrialData
 from jaxcara.monitoring.stopping_rule import MonitorState, StoppingRule
@@ -86,5 +87,5 @@ def rerandomize(
         if progress:
             progress(finished)
     p_value = float(1 + as_extreme) / (1 + trials)
-    error = (p_value * (1 - p_value) / trials) ** 0.5
+    error = rate_error(p_value, trials)
     return Rerandomization(p_value, error, trials, int(undefined), unconverged)

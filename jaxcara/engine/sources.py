@@ -112,7 +112,7 @@ class Simulated(Source):
         truth = self.truth
         is_poisson = truth.schedule is not None and truth.schedule.is_poisson
         # Responses from a table can be equal, and `Buckets` would give them a variance by rounding.
-        is_drawn = truth.pool is None and truth.params.layout.family.table is None
+        is_drawn = truth.has_movable_means
         return self.is_late and is_drawn and (truth.lag_distribution != "fixed" or is_poisson)
 
     def ending(self, last_look: Array | None) -> Ending:

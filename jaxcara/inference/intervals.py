@@ -1,4 +1,4 @@
-"""Confidence intervals by inverting a test: the differences that it does not reject."""
+"""Confidence intervals by inverting a test, and the error of a simulated rate."""
 
 from collections.abc import Callable
 
@@ -36,3 +36,8 @@ def interval(
         )
 
     return end(-1), end(1)
+
+
+def rate_error(rate: float, trials: int | None) -> float:
+    """The Monte Carlo error of a share of so many trials. An exact rate has no trials or error."""
+    return float((rate * (1 - rate) / trials) ** 0.5) if trials else 0.0

@@ -6,14 +6,13 @@ Each follows from the numbers by a rule that `RULES` states. None recommends a d
 import math
 from collections.abc import Collection, Iterator, Mapping
 
-from jaxcara.inference.hypotheses import is_on_edge
 from jaxcara.monitoring.claims import picks_best
 from jaxcara.procedures import Procedure
 from jaxcara.report.analysis_words import listed
 from jaxcara.report.simulations import Results, first_of, in_scenario, of_design, worst_null
 from jaxcara.report.terminal import percent
 from jaxcara.simulation.burn_in import LONG_BURN_IN, burn_in_share
-from jaxcara.simulation.results import Simulation, claims_of
+from jaxcara.simulation.results import Simulation, claims_of, has_null_on_edge
 
 _NOTABLE = 0.05
 _OFTEN = 0.1
@@ -50,7 +49,7 @@ def _missing_nulls(own: dict[str, Simulation]) -> Iterator[str]:
     """The kinds of scenario that one design was not run in, though its error may peak there."""
     first, runs = first_of(own), own.values()
     arms = len(first.scenario.arms)
-    if not any(is_on_edge(run.analysis, run.scenario.truth) for run in runs):
+    if not has_null_on_edge(runs):
         yield (
             "the arms equal" if first.analysis.margin is None else "the arms just the margin apart"
         )

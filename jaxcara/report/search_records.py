@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxcara.inference.intervals import rate_error
 from jaxcara.plain_data import Record
 from jaxcara.report.benefit import response_over_horizon
 from jaxcara.report.cases import CaseResult
@@ -46,11 +47,6 @@ class TuningResult(NamedTuple):
     @property
     def simulated_mean_response(self) -> float | None:
         return response_over_horizon(self.simulation).mean if self.simulation else None
-
-
-def rate_error(rate: float, trials: int | None) -> float:
-    """The Monte Carlo error of a rate, which is 0 if it is exact."""
-    return (rate * (1 - rate) / trials) ** 0.5 if trials else 0.0
 
 
 def tuning_record(goal: float, case: CaseResult[TuningResult]) -> Record:

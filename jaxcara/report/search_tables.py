@@ -4,11 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxcara.inference.intervals import rate_error
 from jaxcara.plain_data import inline_table
 from jaxcara.report.analysis_words import listed
 from jaxcara.report.cases import CaseResult
 from jaxcara.report.planning_records import PlannedTest
-from jaxcara.report.search_records import CalibrationResult, TuningResult, rate_error
+from jaxcara.report.search_records import CalibrationResult, TuningResult
 from jaxcara.report.terminal import MISSING, Grid, Part, measured, number, title, with_error
 from jaxcara.search.calibration import Calibration
 from jaxcara.search.gradient import Gradient

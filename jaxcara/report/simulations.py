@@ -5,8 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from jaxcara.errors import InputError
-from jaxcara.inference.hypotheses import is_on_edge
-from jaxcara.simulation.results import Calibrated, Simulation, calibrated_power
+from jaxcara.simulation.results import Calibrated, Simulation, calibrated_power, has_null_on_edge
 
 # By design, then scenario.
 Results = Mapping[tuple[str, str], Simulation]
@@ -72,8 +71,7 @@ def _calibrating_nulls(results: Results, design: str, scenario: str) -> list[Sim
     result = results[design, scenario]
     # Only the same test's statistic is on the same scale.
     nulls = [r for r in of_design(results, design).values() if r.is_null and r.test == result.test]
-    has_edge = any(is_on_edge(null.analysis, null.scenario.truth) for null in nulls)
-    return nulls if has_edge and result.monitoring is None else []
+    return nulls if has_null_on_edge(nulls) and result.monitoring is None else []
 
 
 def calibration(results: Results, design: str, scenario: str) -> Calibrated | None:

@@ -10,6 +10,7 @@ from jaxcara import checks
 from jaxcara.engine.exactness import wants_exact_slopes
 from jaxcara.errors import InputError, warn_of
 from jaxcara.inference.hypotheses import has_effect, is_on_edge
+from jaxcara.inference.intervals import rate_error
 from jaxcara.inference.method import Method
 from jaxcara.model.scenario import Scenario
 from jaxcara.monitoring.claims import Claims
@@ -362,7 +363,7 @@ def _best_candidate(
             evaluator, run=dataclasses.replace(fresh.for_search(1), trials=many)
         )
         bias = best.powers - final(best.position).powers
-        aim = goal + _MARGIN * (goal * (1 - goal) / many) ** 0.5
+        aim = goal + _MARGIN * rate_error(goal, many)
         moved = climb(evaluator, [best.position], aim + bias, direction, is_near=True)
         # The bias differs between designs, so the new trials make the final choice.
         best = best_between(final, [best.position, moved.position], aim, direction)

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import html
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from statistics import NormalDist
 from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
@@ -12,6 +12,7 @@ import numpy as np
 from jaxcara.errors import InputError, unknown
 from jaxcara.hints import Bools, Floats
 from jaxcara.inference.hypotheses import is_null, is_on_edge
+from jaxcara.inference.intervals import rate_error
 from jaxcara.inference.method import Method
 from jaxcara.inference.wald import Wald
 from jaxcara.model.scenario import Scenario
@@ -250,7 +251,7 @@ class Simulation:
 
     def exceeds_level(self, rate: float | Floats, tests: int = 1) -> bool | Bools:
         """Whether a rate is above alpha, by a one-sided test at 1% over this many of them."""
-        error = _error_of_rate(self.alpha, self.trials)
+        error = rate_error(self.alpha, self.trials)
         return rate - self.alpha > max(-NormalDist().inv_cdf(0.01 / tests) * error, 2 / self.trials)
 
     def critical_value(self, alpha: float | None = None) -> float:
@@ -271,7 +272,7 @@ class Simulation:
         """
         if not nulls or not all(null.is_null for null in nulls):
             raise InputError("give simulations of scenarios in which the test's null is true.")
-        if not any(is_on_edge(null.analysis, null.scenario.truth) for null in nulls):
+        if not has_null_on_edge(nulls):
             raise InputError("give a null in which the arms are equal, or just the margin apart.")
         if any(null.exact != self.exact for null in nulls):
             raise InputError("give results that are all exact, or all simulated.")
@@ -286,11 +287,11 @@ class Simulation:
                 return Calibrated(value, np.nan, np.nan)
         sample = max(samples, key=lambda each: _upper_point(each, self.alpha))
         # The critical value has an error too: that of the level which it really gives.
-        slip = _error_of_rate(self.alpha, len(sample))
+        slip = rate_error(self.alpha, len(sample))
         rate, high, low = (
             (own > _upper_point(sample, self.alpha + change)).mean() for change in (0, slip, -slip)
         )
-        error = np.hypot(_error_of_rate(rate, len(own)), (high - low) / 2)
+        error = np.hypot(rate_error(rate, len(own)), (high - low) / 2)
         return Calibrated(value, float(rate), float(error))
 
     def _statistics(self) -> Floats:
@@ -303,7 +304,7 @@ class Simulation:
 
     def falls_short_of(self, power: float) -> bool:
         """Whether its own power is below `power` by over two Monte Carlo errors."""
-        return (self.power or 0) < power - 2 * _error_of_rate(power, self.trials)
+        return (self.power or 0) < power - 2 * rate_error(power, self.trials)
 
     def summary(self) -> "pandas.DataFrame":
         """A table with a row for each measure, stratum and arm, and `Measure`'s fields."""
@@ -343,9 +344,9 @@ class Simulation:
         return pandas.DataFrame(columns).rename_axis("state" if self.exact else "trial")
 
 
-def _error_of_rate(rate: float, trials: int) -> float:
-    """The Monte Carlo error of a share of so many trials."""
-    return float((rate * (1 - rate) / trials) ** 0.5)
+def has_null_on_edge(results: Iterable[Simulation]) -> bool:
+    """Whether in some result the arms are equal, or just the margin apart."""
+    return any(is_on_edge(each.analysis, each.scenario.truth) for each in results)
 
 
 def _upper_point(statistics: Floats, level: float) -> float:

@@ -15,6 +15,7 @@ import numpy as np
 
 from jaxcara.hints import Floats
 from jaxcara.inference.method import Method
+from jaxcara.model.arms import over_reference
 from jaxcara.model.parameters import Parameters
 from jaxcara.model.survival.follow_up import Ages
 from jaxcara.model.survival.truth import SurvivalTruth
@@ -67,7 +68,7 @@ def _sums(analysis: Method, allocation: Floats, params: Parameters, ages: Ages) 
         return (weight * terms).sum((0, 1))
 
     hazards = np.log(_ratio_or_zero(events, at_risk).clip(1e-300))
-    gaps = hazards[..., :-1] - hazards[..., -1:] - analysis.null_difference(layout)
+    gaps = over_reference(hazards) - analysis.null_difference(layout)
     expected, observed = (
         _ratio_or_zero(each[..., :-1], _pairs(each)) for each in (at_risk, events)
     )
