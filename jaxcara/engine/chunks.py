@@ -68,9 +68,9 @@ class Chunks:
         size = max(min(size, limit) // VECTOR_WIDTH * VECTOR_WIDTH, min(VECTOR_WIDTH, limit))
         self._mesh = Mesh(np.array(jax.devices()), (TRIALS,)) if devices > 1 else None
         with own_settings(self._is_x64):
-            self._shared = jax.tree.map(
-                self._placed, as_float64((procedure, source, plan, key_of(seed)))
-            )
+            shared = as_float64((procedure, source, plan, key_of(seed)))
+            # NumPy's arrays would be copied to the device again for every chunk.
+            self._shared = jax.device_put(jax.tree.map(self._placed, shared))
             program = run_chunk if self._mesh is None else on_every_device(self._mesh)
             # Shrink the chunks until those that run at once fit the memory.
             while True:

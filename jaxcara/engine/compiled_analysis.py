@@ -79,8 +79,9 @@ class CompiledAnalysis:
             follow_up = FollowUp._make(np.zeros((lanes, patient_rows), kind) for kind in kinds)
             tables |= {"exposure": tables["observed"], "follow_up": follow_up}
         self._lanes, self._like = lanes, tables
-        fixed = as_float64((Function(function), blank, settings))
         with own_settings():
+            # NumPy's arrays would be copied to the device again in every call.
+            fixed = jax.device_put(as_float64((Function(function), blank, settings)))
             compiled = jitted(_analyses, "warm").compile(*fixed, tables)
         self._compiled = functools.partial(compiled, *fixed)
 

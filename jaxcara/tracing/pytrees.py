@@ -49,9 +49,10 @@ class Module:
         fields = dataclasses.fields(dataclasses.dataclass(frozen=True, eq=False)(cls))  # type: ignore[arg-type]
         fixed = [field.name for field in fields if field.metadata.get("static")]
         traced = [field.name for field in fields if field.name not in fixed]
+        keys = {name: jax.tree_util.GetAttrKey(name) for name in traced}
 
         def flatten(node: Module) -> tuple[list[tuple[object, object]], tuple[object, ...]]:
-            children = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in traced]
+            children = [(key, getattr(node, name)) for name, key in keys.items()]
             return children, tuple(getattr(node, name) for name in fixed)
 
         def unflatten(structure: tuple[object, ...], children: Iterable[object]) -> Module:
