@@ -11,12 +11,20 @@ import jax
 import pytest
 
 from jaxcara.cli.main import main
+from jaxcara.conduct.rerandomization import NOT_RUN
 
 os.environ["JAXCARA_CACHE"] = ""
 # As in the command: tracing makes many long-lived objects, and sweeping them is slow.
 gc.set_threshold(200_000)
 # Compiling is most of the suite's time, and its workers already fill the cores.
 os.environ.setdefault("XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1")
+
+
+def pytest_configure(config):
+    """The workers and later runs share compiled programs. `--cache-clear` removes them."""
+    if hasattr(config, "cache"):
+        jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("compiled")))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -53,6 +61,12 @@ def _room_for_a_long_test(request):
 def x64():
     with jax.enable_x64():
         yield
+
+
+@pytest.fixture
+def without_rerandomization(monkeypatch):
+    """That test has tests of its own, and compiling it takes much of an analysis's time."""
+    monkeypatch.setattr("jaxcara.conduct.analysis.rerandomize", lambda *arguments: NOT_RUN)
 
 
 class Outcome(NamedTuple):

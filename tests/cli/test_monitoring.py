@@ -119,6 +119,7 @@ def test_a_real_trial_takes_the_test_that_its_plan_gave_the_simulation(study):
 
 
 @pytest.mark.parametrize("rates", [(0.4, 0.3), (0.2, 0.4)], ids=["extra look", "overruled"])
+@pytest.mark.long
 def test_advice_can_be_pasted_into_the_design_and_keeps_its_level(command, study, rates):
     study.write_text(text := STUDY.replace("futility = [0, 0.5]", "futility = 0\nalpha = 0.015"))
     arguments = "analyze", study, table(study.parent, 85, *rates), "--trials", 200, "--json"

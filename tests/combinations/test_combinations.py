@@ -10,7 +10,6 @@ from first_screen import check_first_screen
 from settings import Z
 
 import jaxcara as jc
-from jaxcara.conduct.rerandomization import NOT_RUN
 from jaxcara.study.catalogue import CATALOGUE
 
 TRIALS, ALPHA = 2000, 0.05
@@ -187,9 +186,8 @@ def check_direction(case, result):
     [*QUICK, *(pytest.param(case, marks=pytest.mark.long) for case in covering_set())],
     ids=str,
 )
+@pytest.mark.usefixtures("without_rerandomization")
 def test_a_study_agrees_with_itself(case, command, tmp_path, monkeypatch):
-    # The re-randomization test has tests of its own, and compiling it would double the time here.
-    monkeypatch.setattr("jaxcara.conduct.analysis.rerandomize", lambda *arguments: NOT_RUN)
     # Trials this small draw many cautions. Those that would show a fault are looked for below.
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", jc.JaxcaraWarning)

@@ -127,6 +127,7 @@ def test_overdispersed_counts(patients, test):
 
 
 @pytest.mark.filterwarnings("ignore:The design matrix is rank-deficient")
+@pytest.mark.long
 def test_the_interaction_in_small_cells_is_the_f_test():
     table = random_table("normal", 70, (12,), ratio=(1, 1, 1))
     additive, full = (smf.ols(f"y ~ C(x0) {sign} C(arm)", table) for sign in "+*")

@@ -13,6 +13,8 @@ from jaxcara.report.terminal import digits
 from jaxcara.report.trial_looks import decision_in_words
 from jaxcara.report.trial_tables import span
 
+pytestmark = pytest.mark.usefixtures("without_rerandomization")
+
 
 def test_a_medians_interval_is_where_scipys_band_falls_to_a_half():
     rng, reached = np.random.default_rng(0), 0

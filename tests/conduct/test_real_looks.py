@@ -13,6 +13,7 @@ import jaxcara as jc
 from jaxcara.conduct.schedule import until_now
 from jaxcara.monitoring.stopping_rule import Schedule
 
+pytestmark = pytest.mark.usefixtures("without_rerandomization")
 BINARY = jc.Scenario({"new": 0.5, "control": 0.5}, response="binary")
 SURVIVAL = jc.Scenario({"new": 12, "control": 12}, response="survival")
 ONE_SIDED = {"analysis": jc.analyses.Score(sides=1), "alpha": 0.025}
@@ -115,6 +116,7 @@ def test_the_advice_on_an_extra_look_lists_the_bounds_that_it_had():
     }
 
 
+@pytest.mark.long
 def test_advice_that_would_change_a_decision_is_not_given():
     def futile_if_planned(look):
         return jc.monitors.Decision(wins=look.z > 9, drops=look.is_planned & (look.z < 1))
@@ -167,6 +169,7 @@ def tied_events(*counts):
     return jc.read_patients(frame, SURVIVAL)
 
 
+@pytest.mark.long
 def test_a_look_counts_all_the_events_of_its_date():
     options = {"analysis": jc.analyses.LogRank(sides=1), "alpha": 0.025}
     found = analyzed(jc.monitors.Spending([6, 16, 24]), tied_events(12, 4), **options)
@@ -193,6 +196,7 @@ def test_dates_that_differ_by_rounding_are_one_date():
     assert [look.responses for look in found.looks] == [12, 16]
 
 
+@pytest.mark.long
 def test_follow_up_after_the_date_of_a_look_does_not_change_its_decision():
     """Late entrants on one arm go on without an event, which adds them to every risk set."""
     early = pd.DataFrame({"arm": ["new", "control"] * 6, "enrolled": 0, "event": 1})

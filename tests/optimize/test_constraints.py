@@ -120,6 +120,7 @@ def test_an_optimum_at_a_tie_however_it_is_written(target):
     np.testing.assert_allclose(found.allocation, [[0.9, 0.1]], atol=1e-6)
 
 
+@pytest.mark.long
 def test_e_optimality_with_strata():
     """With two levels, an arm's covariance is [[a, -a], [-a, a + b]]."""
 
@@ -157,10 +158,9 @@ def test_multipliers_and_derivatives_have_their_closed_forms(x64):
             (minimax(regrets, constraints=[over_budget]), (10,)),
             (optimal(jc.criteria.e_optimality), (2,)),
         ],
-        quick=[1],
+        quick=[],
     ),
 )
-@pytest.mark.long_after_first
 def test_gradients_match_differences(x64, target, levels):
     rng = np.random.default_rng(3)
     params = random_scenario(rng, levels).params

@@ -143,6 +143,7 @@ def study(tmp_path):
     return tmp_path / "study.toml"
 
 
+@pytest.mark.long
 def test_target_command(command, study):
     coin, at_null, equal, _ = command("target", study, "--json", "--sensitivity").results
     np.testing.assert_allclose(coin["asymptotic_variance"], [[3 / 16 / 5] * 2], atol=1e-8)

@@ -197,6 +197,7 @@ def test_a_simulated_search_holds_the_level_where_the_formula_does_not():
     assert abs(power - 0.9 - 2 * (0.09 / 20_000) ** 0.5) < Z * (2.5 * 0.09 / 20_000) ** 0.5
 
 
+@pytest.mark.long
 def test_a_simulated_search_holds_the_level_between_the_arms_rates():
     design, scenario = Complete([1, 1]), jc.Scenario([[0.6, 0.02]], response="binary")
     options = {"patients": 30, "analysis": SCORE}
@@ -236,6 +237,7 @@ target = { name = "bandyopadhyay-biswas", scale = 1 }
 """
 
 
+@pytest.mark.long
 def test_the_commands_agree_through_the_study_file(command, tmp_path):
     study = tmp_path / "study.toml"
     study.write_text(STUDY)

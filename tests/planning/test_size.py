@@ -75,7 +75,7 @@ CASES = {
 
 
 @pytest.mark.filterwarnings("ignore:The .* test leaves out")
-@pytest.mark.parametrize("name", sweep(CASES, quick=["a covariate left out", "three small arms"]))
+@pytest.mark.parametrize("name", sweep(CASES, quick=["a covariate left out"]))
 def test_simulation_has_the_power_that_the_size_promises(name):
     design, mean, settings, test = CASES[name]
     scenario = jc.Scenario(mean, **settings)

@@ -56,6 +56,7 @@ def test_a_users_quantile_function_gives_what_the_model_does():
     np.testing.assert_allclose(found.probabilities, expected.probabilities, atol=1e-10)
 
 
+@pytest.mark.long
 def test_sepsicool():
     limits = [paper.deaths_in_the_limit(s) for s in (paper.SEPSICOOL, paper.IGNORING_SEVERITY)]
     np.testing.assert_allclose(limits, [146.5, 161.4], atol=0.05)

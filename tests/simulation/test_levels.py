@@ -80,6 +80,7 @@ def test_a_named_wald_test_holds_there_too_unless_it_is_the_large_sample_one():
         assert run(a.Wald(large_sample=True)).is_inflated
 
 
+@pytest.mark.long
 def test_minimization_on_eight_factors_has_the_power_of_a_t_test():
     scenario = trial({"drug": 0.5, "placebo": 0}, *[2] * 8, shift={"x3": [0, 2]})
     result = jc.simulate(p.PocockSimon(), scenario, patients=170, trials=TRIALS)
@@ -190,6 +191,7 @@ def test_float32_draws_large_counts_rightly():
     assert abs(response.sd - 30**0.5) < Z * response.sd_error
 
 
+@pytest.mark.long
 def test_a_stratum_test_of_six_on_an_arm_holds_its_level():
     # A chi-square in place of its t would reject 8%.
     result = jc.simulate(p.PermutedBlock(2), trial(0, 4), patients=48, trials=TRIALS)
@@ -219,7 +221,7 @@ UNEVEN = {
 }
 
 
-@pytest.mark.parametrize("name", sweep(UNEVEN, quick=["normal"]))
+@pytest.mark.parametrize("name", sweep(UNEVEN, quick=[]))
 def test_the_levels_hold_in_uneven_strata(name):
     design, scenario, patients, test = UNEVEN[name]
     result = jc.simulate(design, scenario, patients=patients, trials=TRIALS)

@@ -8,6 +8,7 @@ from slow_survival import as_of, least_hazard, log_rank_z, totals_before
 
 import jaxcara as jc
 
+pytestmark = pytest.mark.usefixtures("without_rerandomization")
 p, survival = jc.procedures, jc.Scenario.survival
 ARMS = ["a", "b", "c"]
 PAUSED = {"rates": [6, 0, 12], "changes": [4, 7]}

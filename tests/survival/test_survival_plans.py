@@ -151,6 +151,7 @@ def test_a_trial_of_few_events_is_sized_by_simulation():
     assert result.rejection_rate > 0.8 - Z * 2**0.5 * error(0.8)
 
 
+@pytest.mark.long
 def test_a_margin_at_looks():
     design, test = p.Complete(monitoring=jc.monitors.Spending(3)), LogRank(margin=1.5)
     options = {"patients": 390, "analysis": test, "alpha": 0.025}

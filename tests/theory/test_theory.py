@@ -86,6 +86,7 @@ def test_feng_and_hu_lemma_2():
     ),
     ids=lambda rule: type(rule).__name__,
 )
+@pytest.mark.long
 def test_rules_for_three_arms(rule):
     scenario = jc.Scenario(
         [[0.3, 0.5, 0.7], [0.6, 0.2, 0.4]], response="binary", prevalence=[0.3, 0.7]
@@ -103,7 +104,7 @@ def test_rules_for_three_arms(rule):
             (jc.estimators.Regression(), "normal"),
             (jc.estimators.Regression(), "binary"),
         ],
-        quick=[0],
+        quick=[],
     ),
 )
 def test_estimators_that_borrow(estimator, response):
@@ -182,7 +183,7 @@ def test_theorem_7_1_is_the_inverse_of_the_design_matrixs_information():
 
 
 @pytest.mark.parametrize("response", ["normal", "binary"])
-@pytest.mark.long_after_first
+@pytest.mark.long
 def test_sensitivity_matches_finite_differences_of_whole_scenarios(response):
     def criterion(allocation, params):
         price = params.prevalence @ allocation @ params.cost
