@@ -180,7 +180,7 @@ def test_a_damaged_cache_entry_heals(tmp_path):
         )
         return done.stdout, done.stderr
 
-    expected, entry = run(), next(tmp_path.glob("jit_chance_to_miss-*-cache"))
+    expected, entry = run(), next(tmp_path.glob("jit_type_two_error-*-cache"))
     entry.write_bytes(entry.read_bytes()[:40])
     assert run() == expected
     assert not entry.exists()
