@@ -70,7 +70,8 @@ class Chunks:
         with own_settings(self._is_x64):
             shared = as_float64((procedure, source, plan, key_of(seed)))
             # NumPy's arrays would be copied to the device again for every chunk.
-            self._shared = jax.device_put(jax.tree.map(self._placed, shared))
+            place = jax.device_put if self._mesh is None else self._placed
+            self._shared = jax.tree.map(place, shared)
             program = run_chunk if self._mesh is None else on_every_device(self._mesh)
             # Shrink the chunks until those that run at once fit the memory.
             while True:
