@@ -245,5 +245,5 @@ def _why_not_rerandomized(spec: RealTrialSpec, found: Conclusion) -> str | None:
     if not spec.analysis.has_sharp_null(layout):
         return f"a margin does not say what a {layout.family.name} response would be on another arm"
     if not spec.responses.can_replay(spec.is_dated) and not spec.design.ignores_responses:
-        return "without the dates, what the design knew is not known"
+        return "without the dates, we cannot tell which responses were known at each assignment"
     return None

@@ -50,7 +50,7 @@ def overruling(monitor_state: MonitorState, stopping_rule: StoppingRule) -> str:
     for key in optional:
         bounds[key][look] = monitor._per_look_settings[key].no_bound
     keys = _monitoring_keys(monitor, with_looks(monitor, monitor.looks, bounds))
-    return f" That bound does not bind. If it was overruled, {keys}."
+    return f" That futility bound is non-binding. If it was overruled, {keys}."
 
 
 def _with_present_look(held: Held) -> Monitor:
@@ -81,7 +81,7 @@ def _how_to_record(interim: Interim, held: Held) -> str:
             "decide otherwise."
         )
     keys = _monitoring_keys(interim.monitor, listed)
-    advice = f"So that next and later analyses hold it too, {keys}."
+    advice = f"To record this look for the next command and for later analyses, {keys}."
     # The default test is chosen for the first look's size, so it could change with that look.
     default = chosen_analysis(spec.requested_analysis, listed, spec.expected_counts)
     if test := _changed_keys(settings_of(default, layout), settings_of(spec.analysis, layout)):
@@ -107,8 +107,8 @@ def _overrun(interim: Interim, held: Held) -> str:
     state, rule = held.log.trial.decisions, held.stopping_rule
     later = interim.spec.known - held.looks[-1].responses
     note = (
-        f"By its plan {ending(state, rule)}. The {later:,} later ones are in the estimates and the "
-        "test's own p-value, and not in that decision."
+        f"By its plan {ending(state, rule)}. The {later:,} later ones count in the estimates and "
+        "the test's own p-value, but not in that decision."
     )
     if state.look == len(held.plan.counts) - 1:
         return f"{note} Use --final only if the protocol holds the last look at all {rule.unit}."
@@ -126,7 +126,7 @@ def _final_analysis(interim: Interim, held: Held) -> str:
         return note
     if rule.counts[-1] == planned:
         return f"{note} It keeps the last look's planned bound, as a simulated trial does."
-    return f"{note} Its bound spends all the alpha that is left, at this information."
+    return f"{note} Its bound spends all the alpha that is left, given the information observed."
 
 
 def _ties(interim: Interim, held: Held) -> Iterator[str]:
@@ -138,7 +138,10 @@ def _ties(interim: Interim, held: Held) -> Iterator[str]:
                 "events of its date."
             )
     for planned in np.setdiff1d(interim.monitor.looks, held.stopping_rule.monitor.looks):
-        yield f"The look planned at {planned:,.0f} events joins the next, which has its date."
+        yield (
+            f"The look planned at {planned:,.0f} events joins the next look, which falls on the "
+            "same date."
+        )
 
 
 def _earlier_bounds(interim: Interim, held: Held) -> Iterator[str]:
@@ -170,8 +173,9 @@ def interim_notes(interim: Interim, held: Held) -> Iterator[str]:
             yield _unplanned_look(interim, held)
         if not stopping_rule.reads_all:
             yield (
-                "This look is held at the date of its last event, as next holds it. The later "
-                "follow-up is in the estimates and the test's own p-value, and not in the decision."
+                "This look is held at the date of its last event, as in the next command. The "
+                "later follow-up is in the estimates and the test's own p-value, and not in the "
+                "decision."
             )
         if monitor_state.goes_on and (condition := interim.early_end(held.plan)):
             yield (

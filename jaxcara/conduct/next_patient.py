@@ -170,7 +170,8 @@ def next_patient(
     notes = impossible_note(patients, impossible) + earlier_form_note(design, patients, past)
     if not choice.converged:
         notes.append(
-            "The target was not solved at these estimates, so equal shares stand in for it."
+            "The target was not solved at these estimates, so equal allocation is used in its "
+            "place."
         )
     if key is not None and len(key) < _SHORTEST_SAFE_KEY:
         notes.append(

@@ -100,8 +100,8 @@ class RealTrialSpec(TrialSpec):
         """Refuse to hold an earlier look, if what was known then cannot be rebuilt."""
         if not self.responses.can_replay(self.is_dated):
             raise InputError(
-                "an earlier look saw each time only as far as it had run, so it needs the times of "
-                "enrolment: give --enrolled, and for dates --unit."
+                "an earlier look censors each time at the date of that look, so it needs the "
+                "times of enrolment: give --enrolled, and for dates --unit."
             )
 
     def replayed(self, stopping_rule: StoppingRule | None) -> Log:

@@ -74,8 +74,8 @@ class ResponseHandling:
             yield f"{pending:,} of the patients have no response, and are not in the estimates."
         if np.isnan(found.p_value):
             yield (
-                f"{test} has no statistic: an arm cannot be compared, or the error cannot be "
-                "judged."
+                f"{test} has no statistic: an arm cannot be compared, or the standard error "
+                "cannot be estimated."
             )
         elif np.isnan(found.statistic):
             yield "No two responses in a stratum differ, so there is no evidence of an effect."
@@ -142,7 +142,7 @@ class _SurvivalHandling(ResponseHandling):
             yield f"The {method.title} test has no statistic: an arm cannot be compared."
         elif events < FEW_EVENTS / 2:
             yield (
-                f"An arm expects as few as {events:.2g} events, so the p-value is rough."
+                f"An arm expects as few as {events:.2g} events, so the p-value is approximate."
                 + _advice(method, data)
             )
         if np.isnan(found.estimate).any():

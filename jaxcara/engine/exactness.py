@@ -70,7 +70,10 @@ def _obstacles(spec: TrialSpec) -> Iterator[str]:
         if design._cohort_size not in (None, 1):
             yield "takes its responses in cohorts"
         if design.keeps_responses or not _is_memoryless(design, truth.params):
-            yield f"has a procedure, {type(design).__name__}, that remembers more than the counts"
+            yield (
+                f"has a procedure, {type(design).__name__}, that depends on more than the counts "
+                "of successes and failures"
+            )
 
 
 def wants_exact(exact: bool | None, spec: TrialSpec, limit: int) -> bool:
@@ -95,5 +98,5 @@ def wants_exact(exact: bool | None, spec: TrialSpec, limit: int) -> bool:
 def wants_exact_slopes(exact: bool | None, spec: TrialSpec, limit: int) -> bool:
     """The same, for a caller that needs the recursion's slopes. They cannot pass through a look."""
     if spec.monitor is not None and exact:
-        raise InputError("with looks, slopes and searches are simulated: leave out exact.")
+        raise InputError("with interim looks, gradients and tuning are simulated: leave out exact.")
     return spec.monitor is None and wants_exact(exact, spec, limit)

@@ -145,7 +145,7 @@ class ExpectedCounts(NamedTuple):
             cell = f"{self.smallest_cell:.0f} responses in the smallest cell"
         else:
             cell = f"{self.smallest_cell:.3g} responses expected in a cell"
-        return f"with {cell}, it would not be sound"
+        return f"with {cell}, it would not be reliable"
 
     @property
     def skew(self) -> float:

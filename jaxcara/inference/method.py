@@ -173,7 +173,7 @@ class Method(Module, abc.ABC):
                 "holm or bonferroni."
             )
         if self.comparisons == "holm" and self.critical_value is not None and layout.arms > 2:
-            raise InputError("Holm's steps have no single critical_value. Use dunnett.")
+            raise InputError("Holm's procedure has no single critical_value. Use dunnett.")
         if self.margin is not None and not is_traced(self.margin):
             model.check_margin(self.margin)
 

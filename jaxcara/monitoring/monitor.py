@@ -57,7 +57,7 @@ def _checked_looks(looks: int | Rows) -> int | Rows:
             raise InputError(f"looks must increase, but {after:g} follows {before:g}.")
     if listed[-1] != 1 and (listed % 1).any():
         raise InputError(
-            "looks must be whole numbers of responses, or parts of the trial that end with 1."
+            "looks must be whole numbers of responses, or information fractions that end with 1."
         )
     return listed
 
@@ -158,7 +158,8 @@ class Monitor(Module, abc.ABC):
         if self.looks[-1] > patients:
             raise InputError(
                 f"the last look needs {self.looks[-1]:,.0f} responses, but the trial has "
-                f"{patients:,} patients. Looks like [0.5, 1] follow the size."
+                f"{patients:,} patients. Information fractions, such as [0.5, 1], scale with the "
+                "sample size."
             )
         return self
 
@@ -166,8 +167,8 @@ class Monitor(Module, abc.ABC):
         """Return the test for all looks. It compares each arm, and suits the first look's size."""
         if not self.is_sized:
             raise InputError(
-                "these looks are parts of the trial, so they need its size: give patients in the "
-                "study, or pass design.for_size(patients)."
+                "these looks are information fractions, so they need the maximum sample size: "
+                "give patients in the study, or pass design.for_size(patients)."
             )
         if analysis.is_omnibus(outline.layout.arms):
             analysis = analysis.replace(comparisons="dunnett")

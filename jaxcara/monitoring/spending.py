@@ -145,7 +145,9 @@ class Spending(Monitor):
                 "alpha under monitoring."
             )
         if analysis.comparisons == "holm" and outline.layout.arms > 2:
-            raise InputError("Holm's steps do not carry over looks. Use dunnett or bonferroni.")
+            raise InputError(
+                "Holm's procedure is not available with interim looks. Use dunnett or bonferroni."
+            )
         chosen = super().analysis_for(analysis, outline)
         if self._allows_any_variances(chosen, outline):
             # That bound has little level to spare, and treating estimated variances as known would
@@ -240,9 +242,9 @@ class Spending(Monitor):
         if analysis.has_one_null_variance(layout) or not expected_counts.has_one_ratio:
             return None
         return self.replace(equal_variances=True), (
-            "An earlier jaxcara took the arms' variances as equal, and its bounds decide otherwise "
-            "here. Only if the trial's protocol has those bounds, write equal_variances = true "
-            "beside the monitor's other keys."
+            "An earlier jaxcara took the arms' variances as equal, and its bounds give a "
+            "different decision here. Only if the trial's protocol has those bounds, write "
+            "equal_variances = true beside the monitor's other keys."
         )
 
     def _rule_in_words(self, looks: str, arms: tuple[str, ...], sides: int) -> Iterator[str]:

@@ -116,7 +116,9 @@ class Adaptive(Procedure[State]):
         if self.floor is not None:
             sentences.append("After any such block, no probability is below {floor}.")
         if self.cohort is not None:
-            sentences.append("Responses are taken in after every {cohort} patients.")
+            sentences.append(
+                "The design is updated with new responses after every {cohort} patients."
+            )
         return tuple(sentences)
 
     def choose(self, state: State, data: TrialData, stratum: Array) -> Choice[State]:

@@ -136,8 +136,8 @@ class Procedure(Module, abc.ABC, Generic[State]):
             )
         if self.records_responses:
             params.layout.response_model.need_complete_responses(
-                "this procedure learns from each complete response, which a censored time is not. "
-                "For survival times, use a biased coin or Thompson's rule."
+                "this procedure learns from each complete response, so it cannot use censored "
+                "times. For survival times, use a biased coin or Thompson's rule."
             )
         if self.monitoring is not None:
             checked_monitor(self.monitoring)

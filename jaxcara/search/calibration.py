@@ -141,7 +141,7 @@ def calibrate(
         check_judges_by_critical_value(test)
         if test.comparisons == "holm" and spec.layout.arms > 2:
             raise InputError(
-                'Holm\'s steps have no single critical value. Set comparisons = "dunnett".'
+                'Holm\'s procedure has no single critical value. Set comparisons = "dunnett".'
             )
     spans = nulls.null_spans(listed, means, sds)
     limit = checks.MAX_EXACT_PATIENTS if design.monitoring is None else _MONITORED_EXACT_LIMIT
@@ -257,9 +257,11 @@ def _search(
 def _faults(level: float, result: Simulation, nulls_tried: int) -> list[str]:
     """Why fresh trials, such as those of `result`, do not confirm this level."""
     if result.exceeds_level(level, nulls_tried):
-        return [f"On fresh trials the level is {level:.4f}. Calibrate with more trials."]
+        return [f"On fresh trials the type I error is {level:.4f}. Calibrate with more trials."]
     if (1 - result.alpha) ** result.trials > 1 - CONFIDENCE:
-        return [f"{result.trials:,} trials are too few to bound a level of {result.alpha:g}."]
+        return [
+            (f"{result.trials:,} trials are too few to bound a type I error of {result.alpha:g}.")
+        ]
     return []
 
 
@@ -305,7 +307,9 @@ def _by_simulation(
     notes += faults + cost_of_few_trials(result.trials, result.alpha)
     notes += partial_nulls.not_held(in_null, listed, test, design.monitoring, spans[0])
     if failed:
-        notes.append(f"{failed:,.0f} solves failed. Those patients were steered to equal shares.")
+        notes.append(
+            f"{failed:,.0f} solves failed, so those patients were steered toward equal allocation."
+        )
     params = tried[worst].params
     own = {name: checked(calibrated, each) for name, each in named.items()}
     return Calibration(

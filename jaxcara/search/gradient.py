@@ -247,8 +247,8 @@ def _differentiate(
                 slopes[name][each.name] = Slope(value, 0 * value)
             if any(is_far(slopes[name][each.name].value, trend[name]) for name in _SENSITIVE):
                 notes.append(
-                    f"Results jump or bend sharply in {each.name}, so their slope at this very "
-                    "value is not their trend. For that, pass --simulated, or in Python "
-                    "exact=False."
+                    f"Results jump or bend sharply in {each.name}, so the derivative at this "
+                    "value does not show their trend. For the trend, pass --simulated, or in "
+                    "Python exact=False."
                 )
     return notes

@@ -3,7 +3,7 @@
 from jaxcara.search.levels import CONFIDENCE, safe_count
 
 _DEFAULT_TRIALS = 10_000
-FAILING_SOLVES = "Some of the design's solves fail, and then it steers to equal shares."
+FAILING_SOLVES = "Some of the design's solves fail, and it then steers toward equal allocation."
 # A level that is aimed below this share of alpha costs a few points of power.
 _COSTLY_AIM = 0.85
 _ADVISED_AIM = 0.92
@@ -33,7 +33,7 @@ def cost_of_few_trials(trials: int, alpha: float, multiple: int = 1) -> list[str
     while aim(more) < _ADVISED_AIM * alpha:
         more *= 10
     return [
-        f"With {trials:,} trials, being {CONFIDENCE:.0%} sure of a level of {alpha:g} means aiming "
-        f"at {aim(trials):.2g} or less, which costs power. More trials would give it back: "
+        f"With {trials:,} trials, being {CONFIDENCE:.0%} sure of a level of {alpha:g} means "
+        f"aiming at {aim(trials):.2g} or less, which costs power. More trials would recover it: "
         f"{more} would aim at {aim(more):.2g}."
     ]

@@ -94,6 +94,7 @@ def not_held(
     own = zip(arms, params.prevalence @ params.mean, strict=True)
     where = ", ".join(f"{arm} = {mean:.4g}" for arm, mean in own)
     return [
-        f"The level is not held in every partial null. At the means {where}, the family-wise "
-        f"error is {error_rate(worst):.3f}. Add that scenario, and calibrate will hold it there."
+        f"The family-wise error is not controlled in every partial null. At the means {where}, "
+        f"the family-wise error is {error_rate(worst):.3f}. Add that scenario, and calibrate will "
+        "control it there."
     ]

@@ -97,7 +97,8 @@ def loosest(
                 high, step = low, step**2
                 if low < _TIGHTEST:
                     raise InputError(
-                        "no bounds of this monitor hold the level. Make its first look later."
+                        "no bounds of this monitor control the type I error. Make its first look "
+                        "later."
                     )
         while high / low > _RESOLUTION:
             middle = (low * high) ** 0.5

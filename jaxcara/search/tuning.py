@@ -122,9 +122,9 @@ class _Task:
         hardest = min(powers, key=powers.__getitem__)
         where = ", ".join(f"{name} = {value:.4g}" for name, value in values.items())
         return InputError(
-            f"a power of {self.goal:g} cannot be had with {self.run.patients:,} patients. The most "
-            f"is {np.floor(1000 * powers[hardest]) / 1000:.3f}, in {hardest!r}, at {where}. Ask "
-            "for less, or enrol more."
+            f"a power of {self.goal:g} cannot be reached with {self.run.patients:,} patients. The "
+            f"highest is {np.floor(1000 * powers[hardest]) / 1000:.3f}, in {hardest!r}, at "
+            f"{where}. Ask for less, or enrol more."
         )
 
 
@@ -224,7 +224,11 @@ def tune(
             and not each.is_our("monitoring.superiority")
             and tuned.confirmed is not False
         ):
-            why = "power is not what limits it" if len(settings) == 1 else "a wider one may gain"
+            why = (
+                "power is not what limits it"
+                if len(settings) == 1
+                else ("a wider range may do better")
+            )
             notes.append(f"The best {each.name} is at the end of its range: {why}.")
     return dataclasses.replace(tuned, warnings=warn_of(dict.fromkeys([*notes, *tuned.warnings])))
 
@@ -259,7 +263,10 @@ def _propose(task: _Task) -> tuple[Tuning, list[str]]:
 def _by_formula_alone(task: _Task, proposed: Tuning) -> Tuning:
     for each in task.settings:
         if not (task.has_formula and moves_the_formula(each)):
-            raise InputError(f"the formula knows nothing of {each.name}, so it needs trials.")
+            raise InputError(
+                f"the large-sample formula does not depend on {each.name}, so tuning it needs "
+                "trials."
+            )
     if not _has_power(proposed.power, task.goal - 1e-5):
         raise task.refusal(proposed.power, proposed.values)
     notes = list(proposed.warnings)
@@ -284,7 +291,7 @@ def _on_trials(
     if fresh.analysis.comparisons == "holm" and len(scenarios[0].arms) > 2:
         bonferroni = fresh.analysis.replace(comparisons="bonferroni")
         fresh = dataclasses.replace(fresh, analysis=bonferroni)
-        notes.append("Holm's steps have no single critical value, so the test is Bonferroni's.")
+        notes.append("Holm's procedure has no single critical value, so the test is Bonferroni's.")
     best, values = _best_candidate(task, proposed, levels, is_exact, fresh, progress)
     tuned = task.outcome(values)
     powers = dict(zip(task.effects, best.powers.tolist(), strict=True))
@@ -382,16 +389,16 @@ def _level_at_other_rates(
     if found.worst_type_one_error <= 1.1 * run.alpha:
         return []
     return [
-        f"Away from the scenarios' rates the level is not held: at {found.worst_null:.3g} it is "
-        f"{found.worst_type_one_error:.4f}. To hold it at every rate, pass --exact, or in Python "
-        "exact=True."
+        "Away from the scenarios' rates the type I error is not controlled: at "
+        f"{found.worst_null:.3g} it is {found.worst_type_one_error:.4f}. To control it at every "
+        "rate, pass --exact, or in Python exact=True."
     ]
 
 
 def _short_of_power(name: str, power: float, goal: float) -> str:
     return (
-        f"In {name!r} the power with the level held, {power:.4f}, falls short of {goal:g}. Ask for "
-        "less, enrol more, or tune the burn-in or a floor too."
+        f"In {name!r} the calibrated power, {power:.4f}, falls short of {goal:g}. Ask for less, "
+        "enrol more, or tune the burn-in or a floor too."
     )
 
 

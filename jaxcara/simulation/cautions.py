@@ -29,15 +29,15 @@ def look_notes(spec: TrialSpec) -> Iterator[str]:
     if enrolled[0] < opening:
         yield (
             f"The first look, at {looks[0]:,.0f} responses, comes before the burn-in of "
-            f"{opening:,} patients ends. It is held all the same, and an arm that leaves gives up "
-            "its places."
+            f"{opening:,} patients ends. It is held all the same, and a dropped arm loses its "
+            "remaining places in the burn-in."
         )
     if truth.missing is None and enrolled[-1] < patients and truth.lag is None:
         yield f"No trial reaches {patients:,} patients: the look at {looks[-1]:,.0f} ends it."
     if len(late := looks[:-1][enrolled[:-1] >= patients]):
         yield (
             f"The look at {late[0]:,.0f} responses is expected after the last patient has "
-            "enrolled, if at all. From there on, a stop spares nobody."
+            "enrolled, if at all. Stopping at or after that look does not reduce the sample size."
         )
 
 
@@ -47,9 +47,9 @@ def cautions(result: Simulation, spec: TrialSpec) -> Iterator[str]:
         count = f"{result.unconverged:,} solves, in {result.trials * result.patients:,} patients,"
         count = f"On average {result.unconverged:.2g} solves in a trial" if result.exact else count
         yield (
-            f"{count} did not converge, were not finite or had nothing feasible. Those patients "
-            "were steered toward equal shares. Check that the target is finite, smooth and "
-            "feasible at early estimates too, or raise burn_in."
+            f"{count} did not converge to a finite, feasible target. Those patients were steered "
+            "toward equal allocation. Check that the target is finite, smooth and feasible at "
+            "early estimates too, or raise burn_in."
         )
     if result.undefined > _NOTABLE_CHANCE:
         count = f"{result.undefined:,} of {result.trials:,}"
@@ -91,8 +91,9 @@ def _follow_up(result: Simulation) -> Iterator[str]:
         )
     if lacking := result.trials - int(np.min(result["effect"].trials)):
         yield (
-            f"In {lacking:,} of {result.trials:,} trials a hazard ratio has no finite estimate, as "
-            "when an arm has no event. They are not in its bias, and their intervals miss."
+            f"In {lacking:,} of {result.trials:,} trials a hazard ratio has no finite estimate, "
+            "as when an arm has no event. They are left out of its bias, and their intervals "
+            "count as not covering it."
         )
 
 

@@ -111,7 +111,7 @@ _ENROLLED = Metric(
     "enrolled",
     lambda trials: trials.enrolled,
     applies=_has_follow_up,
-    label="expected size",
+    label="expected sample size",
     sd_decimals=1,
     table_rank=4,
     prompt_rank=9,
@@ -271,7 +271,7 @@ METRICS = [
     Metric(
         "efficiency",
         _efficiency,
-        label="precision, as a part of Neyman's",
+        label="efficiency, relative to Neyman's",
         # It is 0 as soon as one stratum lacks an arm.
         is_informative=lambda result: not balance.has_many_strata(result.scenario.params.layout),
         field="efficiency",
@@ -300,7 +300,7 @@ METRICS = [
     Metric(
         "skewed_to_worse",
         _skewed_to_worse,
-        label="chance of a skew to the worse arm",
+        label="chance of imbalance to the worse arm",
         field="skewed_to_worse",
         json_rank=24,
         table_rank=19,
@@ -449,7 +449,7 @@ METRICS = [
         "horizon_response",
         _horizon_response,
         applies=_has_looks,
-        label="mean response, with those spared",
+        label="mean response, with patients not enrolled",
         field="horizon_response",
         json_rank=10,
         table_rank=16,

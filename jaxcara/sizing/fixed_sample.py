@@ -66,8 +66,9 @@ class FixedSampleFormula(PowerModel):
         if first <= _LONG_START * patients or np.ptp(self.allocation, axis=1).max() < 0.02:
             return []
         return [
-            f"The formula takes the long-run shares, but the design's {name} keeps "
-            f"{min(first, patients):,} of {patients:,} patients from them: simulate."
+            f"The formula assumes the limiting allocation, but the design's {name} keeps "
+            f"{min(first, patients):,} of {patients:,} patients from following it. Check the "
+            "result by simulation."
         ]
 
     def analysis(self, patients: int) -> Method:

@@ -40,8 +40,9 @@ class RescalingModel(PowerModel):
         self._responding = 1.0 if missing is None else 1 - float((shares * missing).sum())
         if monitor is not None and not monitor.is_sized and self._responding < 1:
             self.design_notes += (
-                "A size is for looks that end with the responses expected, and not with the "
-                "patients. So give the looks as numbers of responses.",
+                "The sample size assumes that the last look comes at the expected number of "
+                "responses, which is below the number of patients. So give the looks as numbers "
+                "of responses.",
             )
 
     @abc.abstractmethod

@@ -65,7 +65,7 @@ def _rates(total: Floats, patients: Floats, family: Family, note: NoteCells) -> 
     moved = np.where(is_lowest | is_highest, family.smooth(patients.clip(_FEWEST), mean, 0.5), mean)
     note(
         is_lowest | is_highest,
-        "all responses are alike, so up to half of one was added the other way",
+        "all responses are the same, so up to half an observation with another outcome was added",
     )
     least, most = moved.min(1, keepdims=True), moved.max(1, keepdims=True)
     return np.where(is_lowest, least, np.where(is_highest, most, mean))
@@ -77,7 +77,7 @@ def _variances(squares: Floats, count: Floats, mean: Floats, note: NoteCells) ->
     variance = np.where(
         is_small | is_flat, pool(squares, freedom, "arm"), squares / freedom.clip(1)
     )
-    note(is_flat & ~is_small, "all responses are alike, so it was given its arm's SD")
+    note(is_flat & ~is_small, "all responses are the same, so it was given its arm's SD")
     if not variance.any():
         raise InputError("the responses do not vary within any cell, so no SD can be estimated.")
     return variance

@@ -152,7 +152,9 @@ def typos(column: Column, arm_names: Mapping[str, str] | None = None) -> Iterato
             note += f"for {spellings[meant]!r}."
             if arm_names is not None and "=" not in typed:
                 pairs = {**arm_names, typed: spellings[meant]}.items()
-                note += f" Mend it, or pass {flags('arm-name', map('='.join, pairs))} to join them."
+                note += (
+                    f" Correct it, or pass {flags('arm-name', map('='.join, pairs))} to join them."
+                )
             if same and is_arm:
                 raise InputError(note)
             yield note[0].upper() + note[1:]

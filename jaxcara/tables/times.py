@@ -91,7 +91,7 @@ def follow_up_timeline(columns: list[Column], responses: Floats, options: Option
     # Times are often rounded, or count the first day too.
     leeway = (max(1, 1.5 * _DAY / unit) if has_dates else 1) + 0.03 * responses
     if rows := entered.rows_where(abs(spans / unit - responses) > leeway):
-        notes.append(f"In {some_rows(rows)} the time, which counts, does not match the dates.")
+        notes.append(f"In {some_rows(rows)} the time does not match the dates. The time is used.")
     if has_dates and (late := entered.rows_where(enrolled + unit * responses > time.time() + _DAY)):
         notes.append(f"In {some_rows(late)} the time runs past today. Is its unit right?")
     entries = (enrolled - enrolled.min(initial=np.inf)) / unit

@@ -107,8 +107,8 @@ class Constrained(Target):
         best = 1 / inefficiency(self.information, precise.solve(params).allocation, params)
         if best < self.efficiency:
             raise InputError(
-                f"an efficiency of {self.efficiency:g} cannot be had above this floor; the most "
-                f"is {best:.4g}."
+                f"an efficiency of {self.efficiency:g} cannot be reached with this floor; the "
+                f"highest is {best:.4g}."
             )
 
 

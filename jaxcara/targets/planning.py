@@ -78,7 +78,7 @@ def solved_on_host(target: Target, params: Parameters) -> tuple[Solution, list[s
         found = run_once(_symptoms, target, params, raw.allocation)
         if found and not found.has_slope:
             return solution, [
-                "The criterion has no slope, so the target is just equal shares. Either no "
+                "The criterion's gradient is zero, so the target is just equal shares. Either no "
                 "allocation is better here, or round, floor, argmax or a comparison hides it."
             ]
     is_in_doubt = solution.converged and target._may_have_many_optima()

@@ -124,7 +124,7 @@ def coin_spread(design: BiasedCoin, truth: Truth, allocation: Floats) -> Spread:
     rule = run_once(_rule_slopes, design, params, allocation)
     bound = noise["covariance"]
     gaps = {
-        "an arm's share tends to 0, so its mean is never learnt": noise["is_starved"],
+        "an arm's share tends to 0, so its mean is not estimated consistently": noise["is_starved"],
         KINK: ~noise["is_smooth"] | ~np.isfinite(bound).all((1, 2)),
         _FEEDBACK: noise["has_feedback"],
         "the design's floor binds": abs(noise["target"] - allocation).max(axis=1) > 1e-5,

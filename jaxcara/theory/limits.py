@@ -40,7 +40,7 @@ def limit(design: Procedure, params: Parameters) -> tuple[Floats, list[str]]:
     has_floor = design._adaptive_settings.floor is not None
     allocation = run_once(floored, design, target, params) if has_floor else target
     if np.isnan(allocation).any():
-        raise SolveError("the urn's shares do not settle under its floor in this scenario.")
+        raise SolveError("the urn's shares do not converge under its floor in this scenario.")
     notes = []
     if abs(allocation - target).max() > 1e-9:
         notes.append("The design's floor keeps the shares from reaching the target.")
@@ -56,7 +56,9 @@ def limit(design: Procedure, params: Parameters) -> tuple[Floats, list[str]]:
             break
         allocation = allocation + change / (1 + round_number // 10)
     if not abs(change).max() <= 1e-6:
-        raise SolveError("the design's shares do not settle under its estimator in this scenario.")
+        raise SolveError(
+            "the design's shares do not converge under its estimator in this scenario."
+        )
     gap = abs(allocation - first).max()
     if gap > 1e-6:
         notes.append(

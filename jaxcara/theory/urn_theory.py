@@ -104,7 +104,7 @@ def _check_eigenvalues(urn: Urn, scenario: Scenario | Parameters, params: Parame
     if fails.any():
         raise NoTheory(
             f"(A5) fails in {some_strata(scenario, fails)}: the generating matrix's second "
-            f"eigenvalue is {second[fails][0]:.3g}, not below 1/2, so the shares settle more "
+            f"eigenvalue is {second[fails][0]:.3g}, not below 1/2, so the shares converge more "
             "slowly than 1 / sqrt(n)."
         )
 
@@ -176,7 +176,7 @@ def solve_theory(urn: Urn, scenario: Scenario | Parameters, known: bool) -> UrnT
 
     point, drift = run_once(settle, urn, truth, np.stack([shares, cells, 0 * cells, cells]))
     if not drift < 1e-8:
-        raise NoTheory("the urns and the recruitment do not settle at one limit (A7).")
+        raise NoTheory("the urns and the recruitment do not converge to one limit (A7).")
     found = run_once(linearized, urn, truth, point)
     if not found["is_smooth"].all():
         raise NoTheory(

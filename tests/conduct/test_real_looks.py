@@ -98,10 +98,10 @@ def test_following_the_advice_on_a_look_changes_no_decision(monitor):
         frame = pd.DataFrame({"arm": ["new", "control"] * size, "response": ones.ravel() * 1})
         patients = jc.read_patients(frame, BINARY)
         found = analyzed(monitor, patients, **ONE_SIDED)
-        if "hold it too" in " ".join(found.warnings):
+        if "record this look" in " ".join(found.warnings):
             again = analyzed(monitor.replace(**advised(found)), patients, **ONE_SIDED)
             assert decisions(again) == decisions(found)
-            assert "hold it too" not in " ".join(again.warnings)
+            assert "record this look" not in " ".join(again.warnings)
             followed += 1
     assert followed >= 4
 

@@ -244,7 +244,7 @@ def test_a_failure_names_its_likely_cause(criterion, cause):
 def test_no_slope_is_warned_of_but_a_symmetric_optimum_is_not():
     scenario = jc.Scenario([[1, 0]])
     jc.solve(optimal(lambda x, p: (1 / x).sum()), scenario)
-    with pytest.warns(jc.JaxcaraWarning, match="no slope"):
+    with pytest.warns(jc.JaxcaraWarning, match="gradient is zero"):
         jc.solve(optimal(lambda x, p: (1 / jnp.round(100 * x)).sum()), scenario)
 
 

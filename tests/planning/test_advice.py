@@ -57,7 +57,7 @@ def test_few_trials_are_said_to_cost_power(trials, alpha):
 
 def test_more_trials_give_the_power_back(run):
     few = run("calibrate", STUDY, *ONE_NULL, "--trials", 200, "--json").results[0]
-    more = re.search(r"More trials would give it back: (\d+)", few["warnings"][0])[1]
+    more = re.search(r"More trials would recover it: (\d+)", few["warnings"][0])[1]
     many = run("calibrate", STUDY, *ONE_NULL, "--trials", more, "--json").results[0]
     assert many["warnings"] == []
     assert many["power"]["expected"] > few["power"]["expected"]

@@ -107,7 +107,7 @@ def test_tuning_owns_up_when_simulation_falls_short():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"patients": 100}, rf"The most is {stats.norm.cdf(2.5 - 1.959964):.3f}"),
+        ({"patients": 100}, rf"The highest is {stats.norm.cdf(2.5 - 1.959964):.3f}"),
         ({"setting": "wieght"}, "Did you mean 'weight'"),
         ({"bounds": [0, 2]}, "below 1"),
         ({"bounds": [0.5, 0.2]}, "the lower first"),
@@ -187,4 +187,4 @@ def test_tune_command(command, study):
     assert "'null' has no overall effect" in by_formula.err
     impossible = command("tune", study, "--power", 0.99, "--trials", 0)
     assert (impossible.code, impossible.out) == (2, "")
-    assert "The most is 0.933" in impossible.err
+    assert "The highest is 0.933" in impossible.err

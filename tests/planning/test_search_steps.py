@@ -97,7 +97,7 @@ def test_calibrate_takes_the_largest_value_and_checks_it_on_other_trials():
     level = stats.chi2.sf(found.critical_value / 2, 1)
     assert found.type_one_error == pytest.approx(level, abs=2e-4)
     assert not found.confirmed
-    assert "On fresh trials the level is 0.07" in found.warnings[0]
+    assert "On fresh trials the type I error is 0.07" in found.warnings[0]
 
 
 def test_tune_reports_the_highest_level_and_the_power_of_right_conclusions():

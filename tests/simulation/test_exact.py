@@ -187,7 +187,7 @@ class Loyal(BiasedCoin):
         (Complete(), rates(0.1, 0.2, missing=0.1), 9, "missing responses"),
         (Complete(), rates(0.1, 0.2, drift=0.1), 9, "drift"),
         (PlayTheWinner(cohort=2), rates(0.1, 0.2), 9, "cohorts"),
-        (PermutedBlock([2, 4]), rates(0.1, 0.2), 9, "PermutedBlock, that remembers"),
+        (PermutedBlock([2, 4]), rates(0.1, 0.2), 9, "PermutedBlock, that depends on more"),
         (jc.procedures.DropTheLoser(), rates(0.1, 0.2), 9, "DropTheLoser"),
         (Loyal(jc.targets.rsihr()), rates(0.1, 0.2), 9, "Loyal"),
         (jc.procedures.Urn(), rates(0.1, 0.2), 9, "Urn"),

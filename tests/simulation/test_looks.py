@@ -60,7 +60,7 @@ def test_rpacts_sizes():
     )
 
 
-@pytest.mark.filterwarnings("ignore:A size is for looks")
+@pytest.mark.filterwarnings("ignore:The sample size assumes")
 def test_the_formula_counts_harm_and_missing_responses():
     design = p.PermutedBlock(2, monitoring=Spending(3, futility=-2.0))
     scenario, test = jc.Scenario([[-0.3, 0]], missing=0.2), jc.analyses.Custom(known_sd)

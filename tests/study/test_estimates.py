@@ -15,7 +15,7 @@ from jaxcara.tables import additive, size
 pytestmark = [
     pytest.mark.filterwarnings("ignore:.*filled up to 5"),
     pytest.mark.filterwarnings("ignore:.*has no patient, and counts as half"),
-    pytest.mark.filterwarnings("ignore:.*all responses are alike"),
+    pytest.mark.filterwarnings("ignore:.*all responses are the same"),
     pytest.mark.filterwarnings("ignore:.*a design's level may differ"),
 ]
 

@@ -238,7 +238,7 @@ def test_the_example_from_its_size_to_its_analysis(command, tmp_path):
     [
         ('response = "survival"', "", "events ends a trial of survival times"),
         ("events = 247", "events = 400", "400 events can never be reached with 390 patients"),
-        ("events = 247", "duration = 36", "parts of the trial's events, so give events"),
+        ("events = 247", "duration = 36", "fractions of the planned events, so give events"),
         ("looks = 3", "looks = [100, 200]", "the last look is at 200 events"),
         ("median = 12\nhazard_ratio", "mean = 12\nhazard_ratio", "Did you mean 'median'"),
     ],

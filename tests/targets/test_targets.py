@@ -215,7 +215,7 @@ def test_an_estimated_weight_that_is_not_positive_falls_back_in_its_own_stratum(
         (lambda: t.compound_loss("Ds", 0.5), NORMAL, "'D', the determinant"),
         (lambda: t.bandyopadhyay_biswas(1), THREE, "defined for two arms"),
         (lambda: t.constrained("D", 1), NORMAL, "below 1"),
-        (lambda: t.constrained("D", 0.9, floor=[0.8, 0]), NORMAL, "the most is 0.4096"),
+        (lambda: t.constrained("D", 0.9, floor=[0.8, 0]), NORMAL, "the highest is 0.4096"),
         (lambda: t.neyman(floor=0.4), THREE, "add up to 1.2"),
         (lambda: t.fixed([1, 2]), THREE, "ratio needs 3"),
         (lambda: t.robust_mse([[1, 2]]), NORMAL, "needs 2 rows"),

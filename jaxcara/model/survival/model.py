@@ -33,7 +33,7 @@ class SurvivalModel(ResponseModel):
             "score_rejection": "rejection rate, log-rank test",
             "left_out": "events left out of the test",
             "mean_response": "patients' true mean time",
-            "horizon_response": "that, with those spared",
+            "horizon_response": "the same, with patients not enrolled",
             "bias": "bias of the log hazard ratio",
         },
     )

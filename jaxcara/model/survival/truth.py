@@ -80,8 +80,8 @@ class SurvivalTruth(Truth):
     def events_for_looks(self) -> int:
         if self.planned_events is None:
             raise InputError(
-                "these looks are parts of the trial's events, so give events, or give the looks "
-                "as numbers of events."
+                "these looks are information fractions of the planned events, so give events, or "
+                "give the looks as numbers of events."
             )
         return int(self.planned_events)
 
@@ -90,8 +90,8 @@ class SurvivalTruth(Truth):
         last = events if last is None else last
         if events is not None and last != events:
             raise InputError(
-                f"the last look is at {last:,.0f} events, but the trial ends at {events:,}. Looks "
-                "like [0.5, 1] follow the events."
+                f"the last look is at {last:,.0f} events, but the trial ends at {events:,}. "
+                "Information fractions, such as [0.5, 1], scale with the events."
             )
         if last is not None and patients is not None and last > patients:
             raise InputError(f"{last:,.0f} events can never be reached with {patients:,} patients.")
