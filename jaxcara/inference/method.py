@@ -120,6 +120,11 @@ class Method(Module, abc.ABC):
         return False
 
     @property
+    def reads_patient_rows(self) -> bool:
+        """Whether it reads `data.patients`, which a trial must then keep."""
+        return False
+
+    @property
     def is_large_sample(self) -> bool:
         """Whether it relies on every cell having many responses."""
         return False

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxcara.hints import ArrayT, Floats, Number, Result
 from jaxcara.model.parameters import Layout, Parameters
+from jaxcara.model.patient import PatientRows
 from jaxcara.model.survival.censoring import FollowUp
 from jaxcara.tracing.pytrees import Module, static
 
@@ -47,6 +48,8 @@ class TrialData(Module):
             the tables. Otherwise None, and every stratum has a row.
         planned: In the data of `jc.run_trial`, what its plan expects of the cells' sizes. With
             that, an analysis that is called on them is the test that `simulate` would make.
+        patients: A row for each patient, if the design or the analysis reads them. For survival
+            times its responses are not used: `follow_up` has those, in the same order.
     """
 
     assigned: Array
@@ -65,6 +68,7 @@ class TrialData(Module):
     # The results that `once` has kept.
     _worked_out: dict[Hashable, Any] | None = None
     planned: PlannedCells | None = None
+    patients: PatientRows | None = None
 
     @staticmethod
     def empty(

@@ -30,6 +30,9 @@ class Layout:
         better: "higher" or "lower".
         names: The covariates' names. Layouts that differ only in them share their programs, so
             nothing that is traced may read them.
+        continuous: The number of continuous covariates. They make no strata, and in a setting
+            their positions follow those of the categorical covariates.
+        continuous_names: Their names. A covariate that also has bands is in `names` too.
     """
 
     levels: tuple[int, ...]
@@ -38,6 +41,8 @@ class Layout:
     family: Family
     better: str
     names: tuple[str, ...] = dataclasses.field(default=(), compare=False)
+    continuous: int = 0
+    continuous_names: tuple[str, ...] = dataclasses.field(default=(), compare=False)
 
     @property
     def strata(self) -> int:
@@ -73,12 +78,41 @@ class Layout:
         """Where the covariates are that a setting gives by name or by position, in order."""
         found = set()
         for each in covariates:
+            if each in self.continuous_names and each not in self.names:
+                raise InputError(
+                    f"{key} names the continuous covariate {each!r}, but here it needs categories. "
+                    f"Give it bands too, as in {each} = {{ cut = [65], continuous = true }}."
+                )
             if each not in (self.names if isinstance(each, str) else range(len(self.levels))):
                 if not self.levels:
                     raise InputError(f"{key} names {each!r}, but the trial has no covariates.")
                 raise InputError(f"{key} has an {unknown('covariate', each, self.names)}")
             found.add(self.names.index(each) if isinstance(each, str) else each)
         return tuple(sorted(found))
+
+    def split(
+        self, key: str, covariates: Iterable[str | int] | None
+    ) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """Sort a setting's covariates into positions among the categorical and the continuous.
+
+        None stands for all of them. A covariate that has both a value and bands is taken as a
+        value. Under tracing, the covariates must be given by position.
+        """
+        first = len(self.levels)
+        if covariates is None:
+            covariates = dict.fromkeys(self.names + self.continuous_names)
+        categorical, continuous = [], set()
+        for each in covariates:
+            if isinstance(each, str) and each in self.continuous_names:
+                continuous.add(self.continuous_names.index(each))
+            elif isinstance(each, str) and each not in self.names and self.continuous:
+                known = dict.fromkeys(self.names + self.continuous_names)
+                raise InputError(f"{key} has an {unknown('covariate', each, known)}")
+            elif not isinstance(each, str) and first <= each < first + self.continuous:
+                continuous.add(each - first)
+            else:
+                categorical.append(each)
+        return self.positions(key, categorical), tuple(sorted(continuous))
 
     def traced_positions(self, key: str, covariates: Iterable[str | int]) -> tuple[int, ...]:
         """The same under tracing, where the covariates' names must not be read."""

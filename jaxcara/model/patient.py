@@ -27,7 +27,29 @@ class Patient(NamedTuple):
     Attributes:
         stratum: The patient's row in a table `[strata, arms]`.
         number: The patient's place in the order of enrolment, from 0.
+        covariates: The patient's value of each continuous covariate, or None if the trial has none.
     """
 
     stratum: Array
     number: Array
+    covariates: Array | None = None
+
+
+class PatientRows(NamedTuple):
+    """A row for each patient, in order of enrolment. Rows after the last patient are padding.
+
+    Attributes:
+        stratum: The patient's row in a table `[strata, arms]`.
+        covariates: The continuous covariates, `[rows, covariates]`. They are finite in every row.
+        arm: The patient's arm, or -1 in a row with no patient.
+        probabilities: The probabilities with which the arm was drawn, `[rows, arms]`.
+        response: The response, or 0 while it is not known.
+        is_known: Whether the response has arrived.
+    """
+
+    stratum: Array
+    covariates: Array
+    arm: Array
+    probabilities: Array
+    response: Array
+    is_known: Array

@@ -227,6 +227,11 @@ class Procedure(Module, abc.ABC, Generic[State]):
         return AdaptiveSettings()
 
     @property
+    def _reads_patients(self) -> bool:
+        """Whether it reads `data.patients`, which the loop must then keep up to date."""
+        return False
+
+    @property
     def _is_complete_randomization(self) -> bool:
         return False
 
