@@ -2,7 +2,7 @@ site_name: jaxcara
 use_directory_urls: false
 hooks: [docs/build.py]
 exclude_docs: |
-  build.py
+  *.py
   __pycache__/
 validation: {anchors: warn, omitted_files: warn}
 theme: {name: readthedocs, highlightjs: false, navigation_depth: 2}
