@@ -48,7 +48,7 @@ def followed(study, printed):
 @pytest.mark.parametrize(("trials", "alpha"), [(1000, 0.05), (100, 0.1), (10_000, 0.005)])
 def test_few_trials_are_said_to_cost_power(trials, alpha):
     (note,) = cost_of_few_trials(trials, alpha)
-    aim, more = re.search(r"aiming at ([\d.]+) or less.* back: (\d+) would", note).groups()
+    aim, more = re.search(r"aiming at ([\d.]+) or less.* recover it: (\d+) would", note).groups()
     # By the normal approximation, it is 1.645 errors below alpha, to within two rejections.
     expected = alpha - 1.645 * (alpha * (1 - alpha) / trials) ** 0.5
     assert float(aim) == pytest.approx(expected, abs=2 / trials)
