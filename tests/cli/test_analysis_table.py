@@ -144,12 +144,16 @@ def test_a_margins_null_is_made_on_its_edge(command, study):
 
 
 @pytest.mark.long
-def test_the_starter_study_holds_its_levels(command, tmp_path):
+def test_the_starter_study_holds_its_level_and_trades_power_for_benefit(command, tmp_path):
     command("init", tmp_path / "s.toml")
-    outcome = command("simulate", tmp_path / "s.toml", "--json", "--scenario", "null")
-    assert outcome.err == ""
-    for found in outcome.results:
-        assert abs(found["rejection_rate"] - 0.05) < Z * found["rejection_rate_error"]
+    results = command("simulate", tmp_path / "s.toml", "--json", "--trials", 4000).results
+    found = {(each["scenario"], each["design"]): each for each in results}
+    designs = "equal", "reinforced", "bolder"
+    for null in (found["null", design] for design in designs):
+        assert abs(null["rejection_rate"] - 0.05) < Z * null["rejection_rate_error"]
+    equal, reinforced, bolder = (found["expected", design] for design in designs)
+    assert 0.9 > equal["power"] > reinforced["power"] > bolder["power"] > 0.7
+    assert bolder["failures_avoided"] > reinforced["failures_avoided"] > 5
 
 
 @pytest.mark.long

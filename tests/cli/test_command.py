@@ -43,7 +43,7 @@ def test_init_writes_a_working_study_and_never_overwrites(command, tmp_path):
     path = tmp_path / "study.toml"
     assert command("init", path).code == 0
     assert path.read_text() == command("init").out
-    assert len(command("target", path, "--json").results) == 4
+    assert len(command("target", path, "--json").results) == 6
     path.write_text("mine")
     again = command("init", path)
     assert (again.code, path.read_text()) == (2, "mine")
