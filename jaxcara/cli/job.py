@@ -5,13 +5,14 @@ import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import TypeVar
+from typing import Self, TypeVar
 
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 
 from jaxcara import checks
 from jaxcara.cli.cache import UNREADABLE, removed_damaged_entry, use_compilation_cache
+from jaxcara.cli.merged_warnings import Place, merged
 from jaxcara.errors import InputError, JaxcaraWarning, SolveError
 from jaxcara.plain_data import Record
 from jaxcara.procedures import Procedure
@@ -23,18 +24,34 @@ Entry = TypeVar("Entry")
 
 
 class Job:
-    """A study, with the designs and scenarios that the command's options picked."""
+    """A study, with the designs and scenarios that the command's options picked.
+
+    Use it in a `with` block. It holds its designs' warnings back, to print them merged and after
+    the results. If the command fails or is interrupted first, leaving the block prints them.
+    """
 
     def __init__(
         self, path: Path, design: list[str] | None, scenario: list[str] | None, as_json: bool
     ) -> None:
         use_compilation_cache()
         self.path, self._as_json = path, as_json
+        self._warnings: list[tuple[Place, str]] = []
         with reported():
             self.study = read_study(path)
         with reported(f"{path}: "):
             self.designs = _picked("design", design, self.study.designs)
             self.scenarios = _picked("scenario", scenario, self.study.scenarios)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._print_warnings()
+
+    def _print_warnings(self) -> None:
+        for line in merged(str(self.path), self._warnings):
+            tell(line)
+        self._warnings.clear()
 
     def cases_of(self, designs: dict[str, Procedure]) -> list[Case]:
         if not self.scenarios:
@@ -64,7 +81,7 @@ class Job:
 
     def result(self, case: Case, compute: Callable[[Case], Value]) -> CaseResult[Value]:
         """Compute one case's result. Its errors and warnings name the design and the scenario."""
-        with self.reported(f"designs.{case.design_name}, scenarios.{case.scenario_name}") as notes:
+        with self.reported(case.design_name, case.scenario_name) as notes:
             return CaseResult(*case, compute(case), notes)
 
     def output(self, found: Iterable[Record], tables: Iterable[terminal.Part]) -> None:
@@ -73,9 +90,16 @@ class Job:
             print(records.to_json(list(found)))
         else:
             terminal.show([terminal.heading(self.study.trial), *tables])
+        sys.stdout.flush()
+        self._print_warnings()
 
-    def reported(self, keys: str) -> contextlib.AbstractContextManager[list[str]]:
-        return reported(f"{self.path}: {keys}: ")
+    @contextlib.contextmanager
+    def reported(self, design: str, scenario: str | None = None) -> Iterator[list[str]]:
+        """Like the function `reported`, for the work on one design."""
+        place = Place(design, scenario)
+        with _collected(f"{self.path}: {place}: ") as notes:
+            yield notes
+        self._warnings += [(place, note) for note in notes]
 
 
 @contextlib.contextmanager
@@ -95,8 +119,8 @@ def _picked(kind: str, names: list[str] | None, entries: dict[str, Entry]) -> di
 
 
 @contextlib.contextmanager
-def reported(place: str = "") -> Iterator[list[str]]:
-    """Name the place in errors and warnings, and keep what users' code prints off stdout.
+def _collected(place: str) -> Iterator[list[str]]:
+    """Name the place in errors, and keep what users' code prints off stdout.
 
     The list that it yields gets the warnings once the block has ended.
     """
@@ -110,6 +134,13 @@ def reported(place: str = "") -> Iterator[list[str]]:
             raise type(error)(f"{place}{error}") from None
     messages = dict.fromkeys(str(warning.message) for warning in caught)
     notes.extend(note for note in messages if not removed_damaged_entry(note))
+
+
+@contextlib.contextmanager
+def reported(place: str = "") -> Iterator[list[str]]:
+    """Name the place in errors and warnings. The list that it yields gets the warnings."""
+    with _collected(place) as notes:
+        yield notes
     for note in notes:
         tell(f"warning: {place}{note}")
 

@@ -146,25 +146,34 @@ def target(
     """Solve each design's target, with its large-sample variance."""
     from jaxcara.cli import planning
 
-    planning.target(planning.Job(study, design, scenario, as_json), sensitivity)
+    with planning.Job(study, design, scenario, as_json) as job:
+        planning.target(job, sensitivity)
 
 
 @app.command()
 def simulate(
     study: StudyFile,
-    trials: Annotated[int, typer.Option(help="Trials for each design and scenario.")] = 10_000,
+    trials: Annotated[
+        int, typer.Option(help="Simulated trials for each design and scenario.")
+    ] = 10_000,
     seed: Seed = 0,
     patients: Patients = None,
     design: Design = None,
     scenario: ScenarioName = None,
-    threads: Annotated[int | None, typer.Option(help="The default is one for each core.")] = None,
+    threads: Annotated[
+        int | None, typer.Option(help="CPU threads. The default is one per core.")
+    ] = None,
     report: Annotated[Path | None, text("FILE", "Write an HTML report.")] = None,
     csv: Annotated[Path | None, text("FILE", "Write every summary as CSV.")] = None,
     export: Annotated[Path | None, text("FILE", "Write the first trial's patients as CSV.")] = None,
-    save: Annotated[Path | None, text("FOLDER", "Keep progress here, and go on from it.")] = None,
+    save: Annotated[Path | None, text("FOLDER", "Save progress here, and resume from it.")] = None,
     precision: Annotated[str, text("TYPE", "float64, or float32.")] = "float64",
     exact: Annotated[
-        bool, typer.Option("--exact", help="Sum over every possible trial: two arms, binary.")
+        bool,
+        typer.Option("--exact", help="Compute exact results, for two arms and a binary response."),
+    ] = False,
+    details: Annotated[
+        bool, typer.Option("--details", help="Print every measure, in every scenario.")
     ] = False,
     as_json: AsJson = False,
 ) -> None:
@@ -172,18 +181,19 @@ def simulate(
     from jaxcara.cli import simulating
 
     _check_counts(trials, seed)
-    job = simulating.Job(study, design, scenario, as_json)
-    outputs = simulating.Outputs(report, csv, export, save)
-    simulating.simulate(
-        job,
-        outputs,
-        patients,
-        trials=trials,
-        seed=seed,
-        threads=threads,
-        precision=precision,
-        exact=exact,
-    )
+    with simulating.Job(study, design, scenario, as_json) as job:
+        outputs = simulating.Outputs(report, csv, export, save)
+        simulating.simulate(
+            job,
+            outputs,
+            patients,
+            trials=trials,
+            seed=seed,
+            threads=threads,
+            precision=precision,
+            exact=exact,
+            details=details,
+        )
 
 
 @app.command()
@@ -191,7 +201,7 @@ def size(
     study: StudyFile,
     power: Power = 0.9,
     confirm: Annotated[
-        bool, typer.Option("--confirm", help="Simulate its power and level.")
+        bool, typer.Option("--confirm", help="Check its power and type I error by simulation.")
     ] = False,
     trials: Annotated[
         int | None, typer.Option(help="Confirm with this many trials. The default is 10,000.")
@@ -201,7 +211,7 @@ def size(
     scenario: ScenarioName = None,
     as_json: AsJson = False,
 ) -> None:
-    """Find the patients for a power, and for survival times the events and duration."""
+    """Find the sample size for a power, with any events and duration."""
     from jaxcara.cli import sizing
 
     if confirm and trials == 0:
@@ -209,7 +219,8 @@ def size(
     if trials is None:
         trials = 10_000 if confirm else 0
     _check_counts(trials, seed, fewest_trials=0)
-    sizing.size(sizing.Job(study, design, scenario, as_json), power, trials, seed)
+    with sizing.Job(study, design, scenario, as_json) as job:
+        sizing.size(job, power, trials, seed)
 
 
 @app.command()
@@ -218,15 +229,16 @@ def frontier(
     information: Annotated[
         str | None, typer.Option(help="D, Ds, A, As, G or E; by default the design's, or D.")
     ] = None,
-    points: Annotated[int, typer.Option(help="Efficiencies, evenly spaced.")] = 19,
+    points: Annotated[int, typer.Option(help="The number of evenly spaced efficiencies.")] = 19,
     design: Design = None,
     scenario: ScenarioName = None,
     as_json: AsJson = False,
 ) -> None:
-    """List the most benefit that can be had at each efficiency."""
+    """List the greatest benefit to patients at each efficiency."""
     from jaxcara.cli import planning
 
-    planning.frontier(planning.Job(study, design, scenario, as_json), information, points)
+    with planning.Job(study, design, scenario, as_json) as job:
+        planning.frontier(job, information, points)
 
 
 @app.command()
@@ -242,23 +254,25 @@ def calibrate(
     scenario: ScenarioName = None,
     as_json: AsJson = False,
 ) -> None:
-    """Find the worst type I error, and the critical value that mends it."""
+    """Find the worst type I error, and the critical value that controls it."""
     from jaxcara.cli import searching
 
     _check_counts(trials, seed)
-    job = searching.Job(study, design, scenario, as_json)
-    searching.calibrate(job, patients, means=means, sds=sds, exact=exact, trials=trials, seed=seed)
+    with searching.Job(study, design, scenario, as_json) as job:
+        searching.calibrate(
+            job, patients, means=means, sds=sds, exact=exact, trials=trials, seed=seed
+        )
 
 
 @app.command()
 def gradient(
     study: StudyFile,
     setting: Annotated[
-        list[str] | None, text("NAME[=LOW:HIGH]", "Only this number. It can be repeated.")
+        list[str] | None, text("NAME[=LOW:HIGH]", "Use only this setting. It can be repeated.")
     ] = None,
     exact: Exact = None,
     step: Annotated[
-        float, typer.Option(help="A difference's reach, as a part of the value.")
+        float, typer.Option(help="The finite-difference step, as a fraction of the value.")
     ] = 0.1,
     patients: Patients = None,
     trials: Annotated[int, typer.Option(help="Trials on each side of a difference.")] = 10_000,
@@ -267,14 +281,14 @@ def gradient(
     scenario: ScenarioName = None,
     as_json: AsJson = False,
 ) -> None:
-    """Show how power and the other results move with a design's numbers."""
+    """Differentiate power and other results in a design's settings."""
     from jaxcara.cli import searching
 
     _check_counts(trials, seed)
-    job = searching.Job(study, design, scenario, as_json)
-    searching.gradient(
-        job, patients, settings=setting or [], exact=exact, step=step, trials=trials, seed=seed
-    )
+    with searching.Job(study, design, scenario, as_json) as job:
+        searching.gradient(
+            job, patients, settings=setting or [], exact=exact, step=step, trials=trials, seed=seed
+        )
 
 
 @app.command()
@@ -283,11 +297,9 @@ def tune(
     power: Power = 0.9,
     setting: Annotated[
         list[str] | None,
-        text(
-            "NAME[=LOW:HIGH]", "A number of the design, by default its weight. It can be repeated."
-        ),
+        text("NAME[=LOW:HIGH]", "A setting to tune, by default the weight. It can be repeated."),
     ] = None,
-    bounds: Annotated[Span, text("LOW HIGH", "The values to try.")] = None,
+    bounds: Annotated[Span, text("LOW HIGH", "The range to search.")] = None,
     patients: Patients = None,
     trials: Annotated[int, typer.Option(help="Trials of each step; 0 uses the formula.")] = 10_000,
     seed: Seed = 0,
@@ -296,14 +308,14 @@ def tune(
     exact: Exact = None,
     as_json: AsJson = False,
 ) -> None:
-    """Find the settings that do most for patients at a power and level."""
+    """Find the settings that do most for patients at a given power."""
     from jaxcara.cli import searching
 
     _check_counts(trials, seed, fewest_trials=0)
-    job = searching.Job(study, design, scenario, as_json)
-    searching.tune(
-        job, patients, setting or [], bounds, power=power, exact=exact, trials=trials, seed=seed
-    )
+    with searching.Job(study, design, scenario, as_json) as job:
+        searching.tune(
+            job, patients, setting or [], bounds, power=power, exact=exact, trials=trials, seed=seed
+        )
 
 
 def _pairs(flag: str, given: list[str], example: str) -> list[tuple[str, str]]:
@@ -364,8 +376,8 @@ def next_(
     """Give the next patient's probabilities. This is not a validated system."""
     from jaxcara.cli import real_data
 
-    job = real_data.Job(study, design, None, as_json)
-    real_data.next_(job, table, _table_options(context), patient or [], key, key_file)
+    with real_data.Job(study, design, None, as_json) as job:
+        real_data.next_(job, table, _table_options(context), patient or [], key, key_file)
 
 
 @app.command()
@@ -377,7 +389,7 @@ def analyze(
     trials: Annotated[int, typer.Option(help="Runs of the re-randomization test.")] = 10_000,
     final: Annotated[
         bool,
-        typer.Option("--final", help="With looks: hold the last one now, early or late."),
+        typer.Option("--final", help="With interim looks, make this the final analysis."),
     ] = False,
     seed: Seed = 0,
     arm: ArmColumn = "arm",
@@ -404,8 +416,8 @@ def analyze(
     from jaxcara.cli import real_data
 
     _check_counts(trials, seed)
-    job = real_data.Job(study, design, None, as_json)
-    real_data.analyze(job, table, _table_options(context), trials, seed, report, final)
+    with real_data.Job(study, design, None, as_json) as job:
+        real_data.analyze(job, table, _table_options(context), trials, seed, report, final)
 
 
 def main() -> None:

@@ -17,7 +17,9 @@ ScenarioName = Annotated[
     text("NAME", "Use only this scenario. It can be repeated."),
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON in place of tables.")]
-Patients = Annotated[int | None, typer.Option(help="Patients in a trial, if not the study's.")]
+Patients = Annotated[
+    int | None, typer.Option(help="The (maximum) sample size, in place of the study's.")
+]
 Seed = Annotated[int, typer.Option(help="The same seed gives the same result.")]
 Power = Annotated[float, typer.Option(help="The power to reach.")]
 Table = Annotated[Path, typer.Argument(metavar="PATIENTS", help="The table of patients so far.")]
@@ -29,10 +31,11 @@ Success = Annotated[
     list[str] | None, text("VALUE", "A binary response that counts as 1. Repeatable.")
 ]
 Failure = Annotated[
-    list[str] | None, text("VALUE", 'One that counts as 0; "" for an empty cell. Repeatable.')
+    list[str] | None,
+    text("VALUE", 'A response that counts as 0, or "" for an empty cell. Repeatable.'),
 ]
 Id = Annotated[
-    str | None, typer.Option("--id", metavar="COLUMN", help="The patients' ids, or none.")
+    str | None, typer.Option("--id", metavar="COLUMN", help="The column of patient ids, or none.")
 ]
 Where = Annotated[list[str] | None, text("COLUMN=VALUE", "Take only these rows. Repeatable.")]
 Missing = Annotated[
@@ -47,7 +50,7 @@ Event = Annotated[
 Censored = Annotated[
     str | None, text("COLUMN", "Where 1 marks a censored time. The default is CNSR.")
 ]
-Unit = Annotated[str | None, text("NAME", "That of survival times beside dates, as days.")]
+Unit = Annotated[str | None, text("NAME", "The unit of survival times, such as days.")]
 Decimal = Annotated[str | None, text("MARK", "point or comma, if the table leaves it in doubt.")]
 Dates = Annotated[str | None, text("ORDER", "day-first or month-first, if it is in doubt.")]
 Sheet = Annotated[str | None, text("NAME", "The worksheet or dataset, if several would do.")]
@@ -55,7 +58,7 @@ Encoding = Annotated[str | None, text("NAME", "A code page other than Windows-12
 Exact = Annotated[
     bool | None,
     typer.Option(
-        "--exact/--simulated", help="Insist on either. The default is exact if it can be."
+        "--exact/--simulated", help="How to compute. The default is exact where possible."
     ),
 ]
 Span = tuple[float, float] | None

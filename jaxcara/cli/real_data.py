@@ -55,7 +55,7 @@ def _each_design(
         patients = job.study.read_patients(table, **columns)
     for name, design in job.designs.items():
         analysis = job.study.analysis_of(name)
-        with job.reported(f"designs.{name}") as own:
+        with job.reported(name) as own:
             value = compute(sized(design, trial.truth, job.study.patients), analysis, patients)
         results.append(CaseResult(name, None, design, trial, analysis, value, notes + own))
     return results

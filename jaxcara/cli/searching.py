@@ -36,7 +36,7 @@ def _having(job: Job, names: Sequence[str | None]) -> dict[str, Procedure]:
     if all(lacking.values()):
         return job.designs
     for key, absent in lacking.items():
-        with job.reported(f"designs.{key}"):
+        with job.reported(key):
             warn_of(f"The design is left out: {_lack_of(name)}." for name in absent[:1])
     return {key: design for key, design in job.designs.items() if not lacking[key]}
 
@@ -85,7 +85,7 @@ def calibrate(
     patients, alpha, trial, results = job.patients(patients), job.study.alpha, job.study.trial, []
     for name, design in job.designs.items():
         analysis = job.study.analysis_of(name)
-        with job.reported(f"designs.{name}") as notes, _search_bar() as progress:
+        with job.reported(name) as notes, _search_bar() as progress:
             found = calibrate_design(
                 design,
                 job.scenarios or {"null": trial},
@@ -178,7 +178,7 @@ def tune(
     cases = job.cases_of(designs)
     for name, design in designs.items():
         analysis = job.study.analysis_of(name)
-        with job.reported(f"designs.{name}") as notes, _search_bar() as progress:
+        with job.reported(name) as notes, _search_bar() as progress:
             tuned = tune_design(
                 design,
                 job.scenarios,

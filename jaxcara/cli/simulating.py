@@ -93,6 +93,7 @@ def simulate(
     threads: int | None,
     precision: str,
     exact: bool,
+    details: bool,
 ) -> None:
     size, cases, lineup = job.patients(patients), job.cases, None
     options = RunOptions(
@@ -147,6 +148,6 @@ def simulate(
         | records.calibration_record(asked, *key)
         for key, result in asked.items()
     )
-    job.output(as_records, simulation_tables(asked, job.designs))
+    job.output(as_records, simulation_tables(asked, job.designs, details))
     for path in paths:
         tell(f"Wrote {path}.")

@@ -121,6 +121,8 @@ class Monitor(Module, abc.ABC):
     }
     # The report's sentence, from the rule, the test and the test's level in words.
     _with_test: ClassVar[str] = "{rule}, on the {test}"
+    # Whether its bounds are derived from the test's level, so that a report may state that level.
+    _holds_stated_level: ClassVar[bool] = False
 
     looks: Setting[int | Rows]
 

@@ -81,6 +81,7 @@ class Spending(Monitor):
     _bound_scale_name = "Z"
     advises_calibration = True
     _with_test = "{test}, {level}, with {rule}"
+    _holds_stated_level = True
 
     spending: str = static(default="obrien-fleming")
     _: dataclasses.KW_ONLY
@@ -252,7 +253,7 @@ class Spending(Monitor):
         spent = "" if self.alpha is None else f" of {100 * self.alpha:g}%"
         yield f"{looks} and {_TITLES[self.spending]} spending{shape}{spent}"
         if self.futility is not None:
-            binds = "binding" if self.binding else "not binding"
+            binds = "binding" if self.binding else "non-binding"
             yield f"an arm is dropped at a Z of at most {bounds_in_words(self.futility)} ({binds})"
 
     def _reported_bounds(self, boundaries: Floats | None) -> tuple[Floats, Floats]:

@@ -37,10 +37,7 @@ def describe_rule(monitor: Monitor, analysis: Method, scenario: Scenario) -> str
     return "; ".join(parts)
 
 
-def describe_analysis(
-    analysis: Method, alpha: float, scenario: Scenario, monitor: Monitor | None = None
-) -> str:
-    """The test, its level and any stopping rule. `analysis` is the one chosen for the trial."""
+def _test_and_level(analysis: Method, alpha: float, scenario: Scenario) -> tuple[str, str]:
     layout, arms, parts = scenario.params.layout, scenario.arms, [analysis._description]
     covariates = listed(layout.over(analysis.covariates).names)
     if covariates and analysis._adjustment_words:
@@ -53,7 +50,22 @@ def describe_analysis(
         parts.append(f"of non-inferiority by a margin of {analysis.margin:g}{scale}")
     value = analysis.critical_value
     level = f"{100 * alpha:g}%" if value is None else f"a critical value of {value:.12g}"
-    test, level = ", ".join(parts), f"{'two' if analysis.sides == 2 else 'one'}-sided at {level}"
+    return ", ".join(parts), f"{'two' if analysis.sides == 2 else 'one'}-sided at {level}"
+
+
+def describe_test(
+    analysis: Method, alpha: float, scenario: Scenario, monitor: Monitor | None
+) -> str:
+    """The test, with its level unless a monitor decides by bounds of its own."""
+    test, level = _test_and_level(analysis, alpha, scenario)
+    return f"{test}, {level}" if monitor is None or monitor._holds_stated_level else test
+
+
+def describe_analysis(
+    analysis: Method, alpha: float, scenario: Scenario, monitor: Monitor | None = None
+) -> str:
+    """The test, its level and any stopping rule. `analysis` is the one chosen for the trial."""
+    test, level = _test_and_level(analysis, alpha, scenario)
     if monitor is None:
         return f"{test}, {level}"
     rule = describe_rule(monitor, analysis, scenario)

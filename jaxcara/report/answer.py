@@ -5,11 +5,12 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
+from jaxcara.model.scenario import Scenario
 from jaxcara.monitoring.claims import picks_best
 from jaxcara.procedures import Procedure
 from jaxcara.report.analysis_words import describe_rule, listed
 from jaxcara.report.benefit import benefit_title, shown_benefit
-from jaxcara.report.findings import findings, whose
+from jaxcara.report.findings import findings, grouped
 from jaxcara.report.priors import allocation_prior, prior_in_words
 from jaxcara.report.simulations import (
     Results,
@@ -55,19 +56,14 @@ def _table(results: Results, scenario: str) -> Grid:
     if found := calibrated_powers(results, scenario):
         columns["calibrated power"] = [percent(c.rejection_rate if c else None) for c in found]
     columns[benefit_title(first)] = [MISSING if r.is_null else shown_benefit(r) for r in runs]
-    size = "patients"
+    size = "sample size"
     if any(r.monitoring or r.enrolled_mean < r.patients - 0.5 for r in runs):
-        size, columns["expected patients"] = "maximum", [f"{r.enrolled_mean:,.0f}" for r in runs]
+        size = "maximum sample size"
+        columns["expected sample size"] = [f"{r.enrolled_mean:,.0f}" for r in runs]
     columns[size] = [f"{result.patients:,}" for result in runs]
     for name in first.scenario.params.layout.response_model.reported_measures:
         columns[name] = [f"{result[name].mean:,.{_DECIMALS.get(name, 1)}f}" for result in runs]
     return Grid.of_columns(columns)
-
-
-def _grouped(texts: Mapping[str, str | None]) -> Iterator[tuple[str, str]]:
-    """Each different text, with words such as " of a and b" unless it is every design's."""
-    for text in filter(None, dict.fromkeys(texts.values())):
-        yield whose([design for design in texts if texts[design] == text], texts), text
 
 
 def _goal(result: Simulation) -> str | None:
@@ -96,7 +92,7 @@ def _on_benefit(own: dict[str, Simulation]) -> Iterator[str]:
     else:
         yield f"The change is from {rival}, and {layout.better} is better."
     if has_looks(own):
-        yield "Patients whom a stop spares count too, on the arm that the trial chose."
+        yield "After an early stop, the remaining patients count as getting the chosen arm."
 
 
 def _on_nulls(results: Results) -> Iterator[str]:
@@ -112,7 +108,7 @@ def _caption(results: Results, scenario: str) -> Iterator[str]:
     own = in_scenario(results, scenario)
     first = first_of(own)
     yield f"The table is for the scenario {scenario!r}."
-    for owner, goal in _grouped({design: _goal(result) for design, result in own.items()}):
+    for owner, goal in grouped({design: _goal(result) for design, result in own.items()}):
         yield f"The power{owner} is the chance to show that {goal}."
     if has_effect(own):
         yield from _on_benefit(own)
@@ -120,22 +116,25 @@ def _caption(results: Results, scenario: str) -> Iterator[str]:
     if not first.exact:
         errors = [0.5 / math.sqrt(first.trials)]
         errors += [found.error for found in calibrated_powers(results, scenario) if found]
-        yield f"Rates have a Monte Carlo error of up to {100 * max(errors):.2g} points."
+        yield f"The Monte Carlo standard error of a rate is at most {100 * max(errors):.2g} points."
+
+
+def rule_in_words(result: Simulation) -> str | None:
+    monitor = result.monitoring
+    return describe_rule(monitor, result.analysis, result.scenario) if monitor else None
+
+
+def allocation_prior_in_words(design: Procedure, scenario: Scenario) -> str | None:
+    layout = scenario.params.layout
+    prior = allocation_prior(design, layout)
+    return prior_in_words(prior, layout.family.name, scenario.arms) if prior else None
 
 
 def _methods(own: dict[str, Simulation], designs: Mapping[str, Procedure]) -> Iterator[str]:
-    scenario = first_of(own).scenario
-    layout, arms = scenario.params.layout, scenario.arms
-    rules: dict[str, str | None] = dict.fromkeys(own)
-    priors = rules.copy()
-    for design, result in own.items():
-        if result.monitoring:
-            rules[design] = describe_rule(result.monitoring, result.analysis, scenario)
-        if prior := allocation_prior(designs[design], layout):
-            priors[design] = prior_in_words(prior, layout.family.name, arms)
-    for owner, text in _grouped(rules):
+    for owner, text in grouped({name: rule_in_words(result) for name, result in own.items()}):
         yield f"Stopping rule{owner}: {text}."
-    for owner, text in _grouped(priors):
+    priors = {name: allocation_prior_in_words(designs[name], r.scenario) for name, r in own.items()}
+    for owner, text in grouped(priors):
         yield f"Prior for the allocation{owner}: {text}."
 
 

@@ -1,11 +1,12 @@
 """Simulations of several designs in several scenarios, as one table."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from jaxcara.report.analysis_words import describe_analysis
+from jaxcara.report.analysis_words import describe_test
 from jaxcara.report.benefit import benefit_title, shown_benefit
+from jaxcara.report.findings import grouped
 from jaxcara.report.looks import PENDING, UNADJUSTED
 from jaxcara.report.simulations import (
     Results,
@@ -32,16 +33,18 @@ from jaxcara.spec.trial_spec import IGNORES_LOOKS
 _TESTS = {"": "test", "score_": "score", "interaction_": "interaction"}
 
 
+def test_in_words(result: Simulation) -> str:
+    return describe_test(result.analysis, result.alpha, result.scenario, result.monitoring)
+
+
+def analyses_in_words(own: Mapping[str, Simulation]) -> Iterator[str]:
+    """A sentence for each different test among the designs."""
+    for owner, text in grouped({design: test_in_words(result) for design, result in own.items()}):
+        yield f"Analysis{owner}: {text}."
+
+
 def remarks(own: dict[str, Simulation]) -> Iterator[str]:
-    """Each design's test, and the reason for any that is withheld."""
-    tests = {
-        design: describe_analysis(result.analysis, result.alpha, result.scenario, result.monitoring)
-        for design, result in own.items()
-    }
-    if len(set(tests.values())) == 1:
-        yield f"Analysis: {next(iter(tests.values()))}."
-    else:
-        yield from (f"Analysis of {design}: {text}." for design, text in tests.items())
+    """What a reader of the table of measures must know, such as why a test is withheld."""
     reasons = {name: why for result in own.values() for name, why in result.withheld.items()}
     for name, why in reasons.items():
         if why != IGNORES_LOOKS:

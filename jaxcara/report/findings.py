@@ -36,6 +36,12 @@ def whose(some: list[str], designs: Collection[str]) -> str:
     return f" of {listed(some)}" if len(some) < len(designs) else ""
 
 
+def grouped(texts: Mapping[str, str | None]) -> Iterator[tuple[str, str]]:
+    """Each different text, with words such as " of a and b" unless it is every design's."""
+    for text in filter(None, dict.fromkeys(texts.values())):
+        yield whose([design for design in texts if texts[design] == text], texts), text
+
+
 def _each(values: Mapping[str, str]) -> str:
     return listed(f"{design} ({value})" for design, value in values.items())
 

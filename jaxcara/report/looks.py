@@ -9,7 +9,7 @@ from jaxcara.errors import InputError
 from jaxcara.hints import Floats
 from jaxcara.report import figures
 from jaxcara.report.simulations import first_of
-from jaxcara.report.terminal import Grid, measured, number
+from jaxcara.report.terminal import Grid, measured, number, percent
 from jaxcara.simulation.results import Simulation
 
 if TYPE_CHECKING:
@@ -18,8 +18,8 @@ if TYPE_CHECKING:
 
 UNADJUSTED = "Bias and coverage are those of estimates that make no allowance for the looks."
 PENDING = (
-    "Patients whose responses are pending at a stop count toward the size. Their responses are in "
-    f"the estimates, and not in the decision. {UNADJUSTED}"
+    "Patients whose responses are pending at a stop count toward the sample size. Their "
+    f"responses are in the estimates, and not in the decision. {UNADJUSTED}"
 )
 
 
@@ -27,7 +27,7 @@ def shown_bound(bound: float, scale: str) -> str:
     return number(bound, 4) if scale == "Z" or not np.isfinite(bound) else f"{bound:.12g}"
 
 
-def stopping_table(own: Mapping[str, Simulation]) -> Grid | None:
+def stopping_table(own: Mapping[str, Simulation], with_errors: bool = True) -> Grid | None:
     """A row for each look of each design, or None if no design has a monitor."""
     rows = []
     for design, result in own.items():
@@ -36,7 +36,8 @@ def stopping_table(own: Mapping[str, Simulation]) -> Grid | None:
         scale = result.monitoring._bound_scale_name
         high, low = result.monitoring._reported_bounds(result.boundaries)
         for j, count in enumerate(result.monitoring.looks):
-            rates = (measured(result[name], j) for name in ("stop", "efficacy", "futility"))
+            stops = (result[name] for name in ("stop", "efficacy", "futility"))
+            rates = (measured(each, j) if with_errors else percent(each.mean[j]) for each in stops)
             bounds = shown_bound(high[j], scale), shown_bound(low[j], scale)
             labels = ("", "") if j else (design, scale)
             rows.append([*labels, f"{count:,.0f}", *bounds, *rates])
@@ -44,10 +45,10 @@ def stopping_table(own: Mapping[str, Simulation]) -> Grid | None:
         "design",
         "scale",
         first_of(own).scenario.params.layout.family.unit,
-        "to win",
-        "to drop",
-        "ends there",
-        "rejecting",
+        "efficacy bound",
+        "futility bound",
+        "chance to stop",
+        "for efficacy",
         "for futility",
     ]
     return Grid(headers, rows, labels=2) if rows else None
@@ -121,7 +122,10 @@ def stopping(results: Mapping[str, Simulation]) -> "Figure":
             if scale == "probability":
                 _probability_axis(ax, np.concatenate(drawn[scale]))
         sizes.set(
-            xlabel="patients", ylabel="chance to have ended", xlim=(0, 1.05 * most), ylim=(0, 1.02)
+            xlabel="sample size",
+            ylabel="chance to have stopped",
+            xlim=(0, 1.05 * most),
+            ylim=(0, 1.02),
         )
         figures.add_legend(figure, entries)
     return figure

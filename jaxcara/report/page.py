@@ -2,7 +2,7 @@
 
 import itertools
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -17,9 +17,9 @@ from jaxcara.procedures import Procedure
 from jaxcara.report import additions, figures
 from jaxcara.report.additions import Lineup
 from jaxcara.report.analysis_words import listed
-from jaxcara.report.answer import answer
+from jaxcara.report.answer import allocation_prior_in_words, answer, rule_in_words
 from jaxcara.report.benefit import benefit_title, response_over_horizon
-from jaxcara.report.comparison import compare, remarks
+from jaxcara.report.comparison import analyses_in_words, compare, remarks, test_in_words
 from jaxcara.report.findings import RULES
 from jaxcara.report.html import image, rendered
 from jaxcara.report.looks import stopping, stopping_table
@@ -75,7 +75,7 @@ def _paired_measures(result: Simulation, with_size: bool) -> dict[str, Floats | 
     found = {"power": power and power.values, benefit_title(result): benefit}
     found |= {name: result[name].values for name in params.layout.response_model.reported_measures}
     if with_size:
-        found["size"] = result["enrolled"].values if "enrolled" in result.measures else None
+        found["sample size"] = result["enrolled"].values if "enrolled" in result.measures else None
     if np.ptp(params.cost):
         found["total cost"] = result["total_cost"].values
     return found
@@ -142,7 +142,7 @@ def _plots(
             curve, words = _frontier(own, designs)
     except (InputError, SolveError) as error:
         notes.append(f"The frontier could not be drawn: {error}")
-    caption = "Power against benefit, with two Monte Carlo errors either way."
+    caption = "Power against benefit, with two Monte Carlo standard errors either way."
     plots = [(figures.trade_offs(own, curve), caption + words)]
     if rows.are_margins:
         shown, names = rows.shown[:_MOST_PLOTTED_ROWS].tolist(), rows.labels[:_MOST_PLOTTED_ROWS]
@@ -172,13 +172,29 @@ def _notes(own: dict[str, Simulation]) -> list[str]:
     return [f"{listed(names)}: {note}" for note, names in designs.items()]
 
 
-def _section(results: Results, name: str, lineup: Lineup, is_main: bool) -> dict[str, object]:
-    own = in_scenario(results, name)
+def _design_lines(design: Procedure, result: Simulation) -> dict[str, str]:
+    """How a design randomizes, analyses and stops, by the label of each line."""
+    lines = {
+        "Randomization": design_in_words(design).removesuffix("."),
+        "Prior": allocation_prior_in_words(design, result.scenario),
+        "Analysis": test_in_words(result),
+        "Stopping rule": rule_in_words(result) or "none, so there is one analysis at the end",
+    }
+    return {label: f"{text[0].upper()}{text[1:]}." for label, text in lines.items() if text}
+
+
+def _section(
+    results: Results, name: str, lineup: Lineup, described: Mapping[str, Simulation]
+) -> dict[str, object]:
+    """`described` holds the results whose tests the page states under Designs."""
+    own, is_main = in_scenario(results, name), name == main_scenario(results)
+    # Missing responses can change the default test, and then the scenario states its own.
+    has_own_tests = any(test_in_words(r) != test_in_words(described[d]) for d, r in own.items())
     scenario, notes = first_of(own).scenario, _notes(own)
     is_null = not has_effect(own)
     plots = [] if is_null else _plots(own, lineup.designs.values(), is_main, notes)
     if looks := stopping_table(own):
-        caption = "The bounds to win, solid, and any to be dropped, dotted; and the trials' sizes."
+        caption = "The efficacy bounds (solid), any futility bounds (dotted), and the sample size."
         plots.insert(0, (stopping(own), caption))
     rows = Rows(scenario, MOST_LEVELS_ON_A_PAGE)
     curves = report_for(scenario).assumed_curves(scenario)
@@ -193,7 +209,7 @@ def _section(results: Results, name: str, lineup: Lineup, is_main: bool) -> dict
         "looks": looks,
         "against": paired_changes(own, lineup.comparators),
         "by_stratum": _by_stratum(own) if has_stratum_tests else None,
-        "remarks": list(remarks(own)),
+        "remarks": [*(analyses_in_words(own) if has_own_tests else ()), *remarks(own)],
         "notes": notes,
         "plots": [(image(figure), caption) for figure, caption in plots],
     }
@@ -218,11 +234,15 @@ KEPT = (
 
 def page(study: Study, lineup: Lineup, results: Results) -> str:
     """`results` must hold the lineup's cases, run with `track_for` and keeping `KEPT`."""
-    main, costs = main_scenario(results), study.trial.params.cost
-    sections = [_section(results, name, lineup, name == main) for name in nulls_first(results)]
+    costs = study.trial.params.cost
+    described = in_scenario(results, main_scenario(results))
+    # The main scenario may be a null that was added for only some of the designs.
+    for (design, _), result in results.items():
+        described.setdefault(design, result)
+    sections = [_section(results, name, lineup, described) for name in nulls_first(results)]
     for later, earlier in itertools.pairwise(sections[::-1]):
         if later["remarks"] == earlier["remarks"]:
-            later["remarks"] = ["The analysis is as above."]
+            later["remarks"] = []
     return rendered(
         "simulation.html",
         study,
@@ -231,7 +251,9 @@ def page(study: Study, lineup: Lineup, results: Results) -> str:
         response=report_for(study.trial),
         costs=", ".join(f"{cost:g}" for cost in costs) if (costs != 1).any() else None,
         run=first_of(results),
-        designs={name: design_in_words(design) for name, design in lineup.designs.items()},
+        designs={
+            name: _design_lines(each, described[name]) for name, each in lineup.designs.items()
+        },
         sections=sections,
     )
 

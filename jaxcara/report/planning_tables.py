@@ -65,7 +65,7 @@ def _shares(solution: Solution, theory: Asymptotics, power: PowerAtSize | None, 
     columns = {"target": target}
     if abs(theory.allocation - target).max() > 1e-6:
         columns["limit"] = theory.allocation
-    columns |= {"n Var": variance, "bound": theory.lower_bound}
+    columns |= {"n Var": variance, "lower bound": theory.lower_bound}
     if theory.variance_with_estimates is not None:
         columns["with estimates"] = variance = theory.variance_with_estimates
     if power:
@@ -127,13 +127,17 @@ def _count(patients: int | None) -> str:
 def _size_cells(found: SizeResult, has_looks: bool) -> dict[str, str]:
     """A row of the table of sizes, by column."""
     trial = found.trial
-    cells = {"test": trial.analysis.title, "patients": _count(trial.patients)}
+    size = "maximum sample size" if has_looks else "sample size"
+    cells = {"test": trial.analysis.title, size: _count(trial.patients)}
     if trial.ending:
         cells["events"] = _count(trial.ending.events)
         cells["duration"] = number(trial.ending.duration, 2)
     if has_looks:
         expected, in_null = trial.expected_sizes or (trial.patients, trial.patients)
-        cells |= {"expected": number(expected, 1), "expected in a null": number(in_null, 1)}
+        cells |= {
+            "expected sample size": number(expected, 1),
+            "expected in the null": number(in_null, 1),
+        }
     if found.confirmation:
         result, null, _, is_confirmed = found.confirmation
         cells |= {
@@ -151,12 +155,12 @@ def size_tables(goal: float, results: list[CaseResult[SizeResult | None]]) -> It
     has_looks = any(found.trial.expected_sizes for _, found in sized)
     cells = [_size_cells(case.value, has_looks) if case.value else {} for case in results]
     measures = trial.params.layout.response_model.reported_measures
-    headers = max(cells, key=len) or ["test", "patients", *measures]
+    headers = max(cells, key=len) or ["test", "sample size", *measures]
     rows = [
         [case.design_name, str(case.scenario_name), *(own.get(key, MISSING) for key in headers)]
         for case, own in zip(results, cells, strict=True)
     ]
-    yield title(f"Patients for a power of {goal:g}")
+    yield title(f"Sample size for a power of {goal:g}")
     yield Grid(["design", "scenario", *headers], rows, labels=3)
     yield from dict.fromkeys(found.test.sentence() for _, found in sized)
     if simulated := {case.design_name: None for case, found in sized if found.trial.is_simulated}:
@@ -186,8 +190,8 @@ def size_tables(goal: float, results: list[CaseResult[SizeResult | None]]) -> It
         for arm, power, size in zip(trial.arms, arms.powers, arms.patients, strict=False)
     ]
     if by_arm:
-        headers = ["design", "scenario", "arm", "by", "power at that size", "patients for the goal"]
-        yield "That is the power to find some difference, and not that of each arm."
+        headers = ["design", "scenario", "arm", "method", "its power", "sample size for its power"]
+        yield "That is the power to reject at least one hypothesis, and not that of each arm."
         yield title(f"Each arm against {trial.arms[-1]}")
         yield Grid(headers, by_arm, labels=4)
 

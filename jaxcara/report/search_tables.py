@@ -18,16 +18,16 @@ from jaxcara.simulation.results import power_of
 # The measures in the table of slopes, with their headings.
 _DIFFERENTIATED = {
     "rejection": "rejection rate",
-    "enrolled": "expected size",
+    "enrolled": "expected sample size",
     "mean_response": "mean response",
     "failures": "failures",
     "better_arm_share": "share on the better arm",
     "predictability": "predictability",
 }
 _VERDICTS = {
-    True: "Level and power are confirmed",
+    True: "The type I error and the power are confirmed",
     False: "It is not confirmed",
-    None: "No trial was run, so neither it nor the level is confirmed",
+    None: "No trial was run, so neither it nor the type I error is confirmed",
 }
 
 
@@ -54,7 +54,7 @@ def _nulls_held(test: PlannedTest, partial_nulls: dict[str, float]) -> Iterator[
     """With several arms, say in which nulls the level is held."""
     if len(test.scenario.arms) == 2:
         return
-    held = "The level is held in the global null, where no arm has an effect"
+    held = "The type I error is controlled in the global null, where no arm has an effect"
     if errors := [f"{name} ({number(rate, 4)})" for name, rate in partial_nulls.items()]:
         yield f"{held}, and so is the family-wise error in {listed(errors)}."
     else:
@@ -88,18 +88,18 @@ def calibration_tables(
         found, test, patients, _ = case.value
         rows = [
             [
-                f"worst type I error as it stands, at {_worst_null(found)}",
+                f"worst type I error before calibration, at {_worst_null(found)}",
                 _level(found.worst_type_one_error, found.trials),
             ],
-            ["last look's bound that holds the level", f"{found.critical_value:.6g}"]
+            ["calibrated bound at the last look", f"{found.critical_value:.6g}"]
             if test.monitor
-            else ["critical value that holds the level", str(found.critical_value)],
-            ["worst type I error at that value", _level(found.type_one_error, found.trials)],
+            else ["calibrated critical value", str(found.critical_value)],
+            ["worst type I error after calibration", _level(found.type_one_error, found.trials)],
         ]
         if not found.exact:
             rows.append(["its 95% upper bound", number(found.type_one_error_bound, 4)])
         rows += [
-            [f"rejection rate at that value, in {name}", number(power, 4)]
+            [f"calibrated rejection rate, in {name}", number(power, 4)]
             for name, power in found.power.items()
         ]
         yield title(f"Design {case.design_name}")
@@ -124,7 +124,7 @@ def gradient_tables(results: list[CaseResult[Gradient]]) -> Iterator[Part]:
         how = (
             "They are exact; whole numbers and predictability take differences."
             if result.exact
-            else "Monte Carlo errors are in brackets."
+            else "Monte Carlo standard errors are in brackets."
         )
         yield title(f"Design {case.design_name}, scenario {case.scenario_name}")
         yield Grid(["", "at", *map(_DIFFERENTIATED.__getitem__, names)], rows)

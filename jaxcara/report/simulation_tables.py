@@ -6,10 +6,10 @@ import numpy as np
 
 from jaxcara.procedures import Procedure
 from jaxcara.report.answer import answer
-from jaxcara.report.comparison import compare, remarks
+from jaxcara.report.comparison import analyses_in_words, compare, remarks
 from jaxcara.report.looks import stopping_table
 from jaxcara.report.margins import Rows
-from jaxcara.report.simulations import Results, first_of, in_scenario, nulls_first
+from jaxcara.report.simulations import Results, first_of, in_scenario, main_scenario, nulls_first
 from jaxcara.report.terminal import (
     MISSING,
     Grid,
@@ -21,22 +21,58 @@ from jaxcara.report.terminal import (
 )
 from jaxcara.simulation.results import Simulation
 
+_MOST_SUMMARY_ROWS = 16
 
-def simulation_tables(results: Results, designs: Mapping[str, Procedure]) -> Iterator[Part]:
-    """What the command prints: the answer first, and then each scenario's tables."""
+
+def simulation_tables(
+    results: Results, designs: Mapping[str, Procedure], details: bool
+) -> Iterator[Part]:
+    """What the command prints: the comparison of the designs, and then a summary or all details."""
     first, found = first_of(results), answer(results, designs)
+    size = f"{first.patients:,} patients"
     if first.exact:
-        yield f"Exact results for {first.patients:,} patients. Counts of trials are for one trial."
+        yield f"Exact results for {size}."
     else:
-        yield (
-            f"{first.trials:,} simulated trials of {first.patients:,} patients; seed {first.seed}. "
-            "In the scenarios' tables, Monte Carlo errors are in brackets."
-        )
-    yield from ("", found.table, found.caption, "")
+        yield f"{first.trials:,} simulated trials of {size}; seed {first.seed}."
+    yield from ("", found.table, "", found.caption, "")
     for sentence in found.sentences:
         yield f"- {sentence}"
     if found.methods:
         yield from ["", *found.methods]
+    yield from _details(results) if details else _summary(results)
+
+
+def _summary(results: Results) -> Iterator[Part]:
+    """Who got which arm and when the trials stopped, in the scenario of the first table."""
+    scenario = main_scenario(results)
+    own = in_scenario(results, scenario)
+    yield title(f"Scenario {scenario}: the mean share of patients on each arm")
+    yield _shares_table(own)
+    if looks := stopping_table(own, with_errors=False):
+        yield from ("", looks)
+    yield ""
+    yield from analyses_in_words(own)
+    yield "For bias, coverage and every other measure in each scenario, add --details."
+
+
+def _shares_table(own: Mapping[str, Simulation]) -> Grid:
+    """A column for each design. With two arms, the reference's share goes without saying."""
+    scenario = first_of(own).scenario
+    arms = scenario.arms[:1] if len(scenario.arms) == 2 else scenario.arms
+    if len(scenario.strata) * len(arms) <= _MOST_SUMMARY_ROWS:
+        labels, shares = scenario.strata, [result.allocation_mean for result in own.values()]
+    else:
+        totals = [result["patients"].mean.sum(axis=0, keepdims=True) for result in own.values()]
+        labels, shares = ("all",), [total / total.sum() for total in totals]
+    rows = [
+        ["" if k else label, arm, *(number(table[row, k]) for table in shares)]
+        for row, label in enumerate(labels)
+        for k, arm in enumerate(arms)
+    ]
+    return Grid(["stratum", "arm", *own], rows, labels=2)
+
+
+def _details(results: Results) -> Iterator[Part]:
     last_notes: list[str] = []
     for scenario in nulls_first(results):
         own = in_scenario(results, scenario)
@@ -45,7 +81,8 @@ def simulation_tables(results: Results, designs: Mapping[str, Procedure]) -> Ite
         if looks := stopping_table(own):
             yield from ("", looks)
         # Missing responses can change the default test, so say it again whenever it differs.
-        if (notes := list(remarks(own))) != last_notes:
+        notes = [_precision_note(first_of(own)), *analyses_in_words(own), *remarks(own)]
+        if notes != last_notes:
             yield from notes
             last_notes = notes
         for design, result in own.items():
@@ -53,6 +90,12 @@ def simulation_tables(results: Results, designs: Mapping[str, Procedure]) -> Ite
             yield title(f"Design {design}, scenario {scenario}")
             yield from rows.notes
             yield (_margin_table if rows.are_margins else _allocation_table)(result, rows)
+
+
+def _precision_note(result: Simulation) -> str:
+    if result.exact:
+        return "In exact results, a count of trials or solves is the mean for one trial."
+    return "Monte Carlo standard errors are in brackets."
 
 
 def _margin_table(result: Simulation, rows: Rows) -> Grid:
@@ -76,5 +119,5 @@ def _allocation_table(result: Simulation, rows: Rows) -> Grid:
     }
     if len(rows.labels) > 1 and "stratum" not in result.withheld:
         tests = (measured(result["stratum_rejection"], stratum) for stratum in rows.shown)
-        columns["rejects"] = rows.on_first_arm(tests)
+        columns["rejection rate"] = rows.on_first_arm(tests)
     return rows.by_arm(columns)

@@ -54,4 +54,5 @@ def interim_table(trial: AnalyzedTrial) -> Grid:
         for j, look in enumerate(looks, 1)
     ]
     named = (f"{scale or 'statistic'}, {trial.scenario.arms[k]}" for k in shown)
-    return Grid(["look", trial.unit, "information", "patients", *named, "to win", "to drop"], rows)
+    headers = ["look", trial.unit, "information fraction", "patients", *named]
+    return Grid([*headers, "efficacy bound", "futility bound"], rows)

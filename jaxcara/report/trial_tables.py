@@ -122,7 +122,7 @@ def _effects(rows: Rows, trial: AnalyzedTrial) -> Iterator[Part]:
     used, whole = int(found.observed.sum()) - found.left_out[found.test], report.sizes(found)[0]
     effect = report.effect.capitalize()
     yield f"{effect} {report.versus} {reference}, with {trial.interval_in_words}"
-    yield Grid(["arm", "estimate", "from", "to", "p-value"], overall)
+    yield Grid(["arm", "estimate", "lower", "upper", "p-value"], overall)
     yield f"{subject} uses {used:,} of the {whole.sum():,.0f} {report.counted}."
     if len(rows.labels) == 1 or rows.are_margins:
         return
@@ -132,7 +132,7 @@ def _effects(rows: Rows, trial: AnalyzedTrial) -> Iterator[Part]:
         for k, arm in enumerate(arms)
     ]
     yield title(f"In each stratum, with a {100 - 100 * trial.alpha:g}% interval")
-    yield Grid(["stratum", "arm", "estimate", "from", "to"], by_stratum, labels=2)
+    yield Grid(["stratum", "arm", "estimate", "lower", "upper"], by_stratum, labels=2)
 
 
 def test_table(group: TestGroup) -> tuple[Grid, list[str]]:
@@ -176,8 +176,8 @@ def test_table(group: TestGroup) -> tuple[Grid, list[str]]:
     if runs:
         notes.append(
             f"{found.rerandomization.trials:,} re-randomized trials; seed {trial.seed}; "
-            f"{sum(run.undefined for run in runs.values()):,} had no statistic. Monte Carlo "
-            "errors are in brackets."
+            f"{sum(run.undefined for run in runs.values()):,} had no statistic. The Monte Carlo "
+            "standard error is in brackets."
         )
     scale = "chi-square" if found.analysis.sides == 2 else "statistic"
     return Grid(["test", scale, "df", "p-value"], rows), notes

@@ -120,7 +120,7 @@ def _remedy(result: Simulation) -> str:
 def _inflation(result: Simulation, spec: TrialSpec) -> Iterator[str]:
     def above(name: str, index: int | tuple[()] = ()) -> str:
         rate, error = (np.asarray(part)[index] for part in (result[name].mean, result[name].error))
-        noise = "" if result.exact else f" (Monte Carlo error {error:.4f})"
+        noise = "" if result.exact else f" (standard error {error:.4f})"
         return f"{rate:.4f}{noise}, above the level of {result.alpha:g}"
 
     def is_high(name: str) -> bool:

@@ -84,7 +84,7 @@ def test_simulate_gives_strict_json_and_warns_on_stderr(command, tmp_path):
 @pytest.mark.parametrize("name", ["target", "simulate"])
 def test_labels_stay_text(command, tmp_path, name):
     (tmp_path / "s.toml").write_text(SMALL)
-    out = command(name, tmp_path / "s.toml").out
+    out = command(name, tmp_path / "s.toml", *["--details"] * (name == "simulate")).out
     assert all(label in out for label in ("[red]new[/red]", ":smile:=<b>", r"\x1b[2Jold"))
     assert "\x1b" not in out
 

@@ -52,7 +52,7 @@ def test_simulate_and_size_give_rpacts_figures(command, study, tmp_path):
     assert found["rejection_rate"] == pytest.approx(0.8129, abs=Z * np.hypot(0.0012, 0.004))
     assert found["enrolled_mean"] == pytest.approx(np.dot(found["stop_rate"], [120, 240, 360]))
     assert "3.7103" in (tmp_path / "r.html").read_text("utf-8")
-    assert "expected patients" in command("simulate", study).out
+    assert "expected sample size" in command("simulate", study).out
     (size,) = command("size", study, "--power", 0.8, "--json").results
     # Those are for 344.919 patients.
     assert [size[k] for k in ("patients", "enrolled_mean", "null_enrolled_mean")] == pytest.approx(

@@ -44,7 +44,7 @@ def test_a_late_response_is_recorded_with_its_own_patient():
             return jnp.full((3, 2), -1, jnp.int32)
 
         def record_patient_response(self, state, data, patient, arm, response):
-            return state.at[data.observed.sum().astype(int) - 1].set(jnp.stack(patient))
+            return state.at[data.observed.sum().astype(int) - 1].set(jnp.stack(patient[:2]))
 
     params = jc.Scenario([[1, 0], [1, 0]]).params
     history = History(np.array([1, 0, 1]), np.zeros(3, int), np.ones(3), np.array([3, 2, 2.5]))

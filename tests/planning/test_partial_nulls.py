@@ -46,7 +46,7 @@ def test_calibrate_warns_of_a_tie_and_holds_it_once_it_is_a_scenario(command, tm
     ).groups()
     assert bound < 0.95
     assert abs(float(rate) - 2 * (1 - bound)) < Z * (0.2 / TRIALS) ** 0.5
-    assert "held in the global null" in loose.out
+    assert "controlled in the global null" in loose.out
 
     study.write_text(f"{PICK_THE_BEST}[scenarios.tie]\nmean = {{ {means} }}\nsd = 1\n")
     (held,) = command("calibrate", study, *flags, "--json").results

@@ -102,7 +102,7 @@ def test_theory_claims_nothing_of_a_subclass():
 def test_a_search_needs_a_test_that_its_critical_value_decides():
     with pytest.raises(jc.InputError, match="Strict has its own method judge"):
         jc.calibrate(Complete(), EFFECT, patients=50, analysis=Strict())
-    with pytest.raises(jc.InputError, match="so it needs trials"):
+    with pytest.raises(jc.InputError, match="so tuning it needs trials"):
         jc.tune(Lopsided([1, 1]), EFFECT, patients=50, setting="ratio", bounds=[1, 2], trials=0)
 
 

@@ -127,11 +127,8 @@ def check_rates(r):
 
 def run_line(r):
     if r["exact"]:
-        return f"Exact results for {r['patients']:,} patients. Counts of trials are for one trial."
-    return (
-        f"{r['trials']:,} simulated trials of {r['patients']:,} patients; seed {r['seed']}. In the "
-        "scenarios' tables, Monte Carlo errors are in brackets."
-    )
+        return f"Exact results for {r['patients']:,} patients."
+    return f"{r['trials']:,} simulated trials of {r['patients']:,} patients; seed {r['seed']}."
 
 
 def gain(r):
@@ -164,9 +161,9 @@ def row_of(r, study):
         assert r["failures_avoided"] == pytest.approx(benefit, abs=1e-7)
     row[title] = "-" if r["is_null"] else benefit
     if any(x["monitoring"] or x["enrolled_mean"] < x["patients"] - 0.5 for x in study.shown):
-        row |= {"expected patients": r["enrolled_mean"], "maximum": r["patients"]}
+        row |= {"expected sample size": r["enrolled_mean"], "maximum sample size": r["patients"]}
     else:
-        row["patients"] = r["patients"]
+        row["sample size"] = r["patients"]
     if r["response"] == "survival":
         row |= {"events": r["events_mean"], "duration": r["duration_mean"]}
     return row
@@ -213,7 +210,7 @@ def caption(study):
             better = first["better"]
             yield f"The change is from equal randomization{horizon}, and {better} is better."
         if stops:
-            yield "Patients whom a stop spares count too, on the arm that the trial chose."
+            yield "After an early stop, the remaining patients count as getting the chosen arm."
     nulls = unique(repr(r["scenario"]) for r in study.results if r["type_one_error"] is not None)
     if nulls:
         which = "the highest of" if len(nulls) > 1 else "that of the scenario"
@@ -223,7 +220,7 @@ def caption(study):
     if not first["exact"]:
         errors = [r["calibrated_power_error"] or 0 for r in study.shown if study.is_calibrated]
         most = max([0.5 / math.sqrt(first["trials"]), *errors])
-        yield f"Rates have a Monte Carlo error of up to {100 * most:.2g} points."
+        yield f"The Monte Carlo standard error of a rate is at most {100 * most:.2g} points."
 
 
 def untried_nulls(own):
@@ -374,7 +371,7 @@ def rule_parts(r):
         text += "".join(f" ({k} = {monitor[k]:g})" for k in ("gamma", "rho") if k in monitor)
         yield f"{text} of {100 * monitor['alpha']:g}%" if "alpha" in monitor else text
         if "futility" in monitor:
-            binding = "binding" if monitor["binding"] else "not binding"
+            binding = "binding" if monitor["binding"] else "non-binding"
             yield f"an arm is dropped at a Z of at most {bounds(monitor['futility'])} ({binding})"
     elif "against" in monitor:
         event = "being the best" if picks_best(r) else f"beating {reference}"

@@ -75,7 +75,7 @@ def printed(results, **designs):
     console = Console(file=io.StringIO(), width=10_000)
     for part in [
         terminal.heading(next(iter(results.values())).scenario),
-        *simulation_tables(results, designs),
+        *simulation_tables(results, designs, details=True),
     ]:
         console.print(part)
     found = [

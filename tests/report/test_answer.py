@@ -96,7 +96,7 @@ procedure = "complete"
 def test_the_commands_lead_with_the_answer_and_repeat_nothing(command, tmp_path):
     study, table, page = (tmp_path / name for name in ("s.toml", "t.csv", "r.html"))
     study.write_text(STUDY)
-    options = "simulate", study, "--trials", 2048, "--save", tmp_path / "saved"
+    options = "simulate", study, "--trials", 2048, "--details", "--save", tmp_path / "saved"
     first, again = command(*options), command(*options)
     out = first.out
     assert out.index("type I error") < out.index("Scenario null") < out.index("Scenario hoped")

@@ -48,7 +48,7 @@ def test_wins_for_the_wrong_arm_are_not_power_even_after_calibration():
     """The null's statistics run evenly up to 3.84 / 0.9, so its upper 5% point is 0.95 of that."""
     results = {("d", "n"): made_up(NULL, 0.1), ("d", "e"): made_up([0.31, 0.3], 0.2, 0.12)}
     text = screen(results)
-    assert "calibrated power failures avoided patients" in text
+    assert "calibrated power failures avoided sample size" in text
     assert " d 10.0% ! 12.0% 12.0% " in text
     assert "Some trials of d (8%) reject without favouring a truly better arm" in text
     assert "power 0.120 (0.010)" in text
@@ -78,7 +78,7 @@ def test_failures_avoided_are_counted_over_one_horizon_in_every_table(better, si
     assert " slow - 80.0% +4.0 100 120 equal - 90.0% +6.0 60 120 " in text
     assert " failures avoided +4.0 +6.0 " in text
     table = paired_changes(own, {"slow": "equal", "equal": "equal"})
-    assert table.headers == ["design", "comparator", "power", "failures avoided", "size"]
+    assert table.headers == ["design", "comparator", "power", "failures avoided", "sample size"]
     assert table.rows == [["slow", "equal", "-0.100 (0.009)", "-2", "+40"]]
     drawn = figures.power_and_benefit(own).axes[0].lines[0].get_xdata()
     assert list(drawn) == pytest.approx([0.5 + sign / 30])

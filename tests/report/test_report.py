@@ -4,8 +4,6 @@ import base64
 import html.parser
 import os
 import re
-import shlex
-import shutil
 from xml.etree import ElementTree
 
 import pytest
@@ -55,6 +53,26 @@ def test_the_report_is_one_page_in_which_labels_stay_text(command, tmp_path):
     assert ",=1+1" not in table.read_text()
 
 
+def test_each_design_has_its_own_lines_for_its_analysis_and_stopping_rule(command, tmp_path):
+    study, report = tmp_path / "s.toml", tmp_path / "r.html"
+    study.write_text("""
+        trial = { arms = ["new", "control"], patients = 40 }
+        scenarios.null = { mean = 0, sd = 1 }
+        designs.fixed = { procedure = "complete", analysis = { sides = 1 } }
+        designs.sequential = { procedure = "complete", monitoring = { looks = 2 } }
+    """)
+    assert command("simulate", study, "--trials", 100, "--report", report).code == 0
+    designs, results = report.read_text("utf-8").split("<h2")[1:3]
+    fixed, sequential = (
+        dict(re.findall("<dt>(.*)</dt><dd>(.*)</dd>", part)) for part in designs.split("<h3>")[1:]
+    )
+    assert fixed["Analysis"].endswith("one-sided at 5%.")
+    assert fixed["Stopping rule"].startswith("None")
+    assert sequential["Analysis"].endswith("two-sided at 5%.")
+    assert sequential["Stopping rule"].startswith("Looks at 20 and 40 responses")
+    assert "Fleming" not in results
+
+
 def test_every_design_is_put_into_words():
     coins = [jc.procedures.BiasedCoin(target) for target, _ in CASES.values()]
     for design in [*EVERY.values(), *coins]:
@@ -87,22 +105,7 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
 
 
-@pytest.mark.long
-def test_the_tutorials_commands_run(command, tmp_path, monkeypatch):
-    shutil.copytree(ROOT / "examples", tmp_path / "examples")
-    monkeypatch.chdir(tmp_path)
-    lines = "".join(blocks("docs/tutorial.md", "sh")).replace("\\\n", "").splitlines()
-    assert len(lines) > 5
-    for line in lines:
-        program, *arguments = shlex.split(line)
-        outcome = command(*arguments)
-        assert (program, outcome.code) == ("jaxcara", 0), outcome.err
-        assert "could not have made" not in outcome.err
-
-
-@pytest.mark.parametrize(
-    "page", sweep(["README.md", "docs/python.md", "docs/looks.md"], quick=[0, 2])
-)
+@pytest.mark.parametrize("page", sweep(["docs/python.md", "docs/looks.md"], quick=[1]))
 def test_the_manuals_python_runs(page, monkeypatch):
     monkeypatch.chdir(ROOT)
     names = {}

@@ -187,7 +187,7 @@ def test_rates_of_zero_and_one(target, rates):
 
 def test_an_estimated_weight_that_is_not_positive_falls_back_in_its_own_stratum():
     scenario = jc.Scenario([[0.01, 0.01], [100, 900]], better="lower")
-    with pytest.warns(jc.JaxcaraWarning, match="not finite"):
+    with pytest.warns(jc.JaxcaraWarning, match="finite, feasible target"):
         result = jc.simulate(
             jc.procedures.BiasedCoin(t.cost(1), burn_in=5), scenario, patients=1000, trials=200
         )
