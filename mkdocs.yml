@@ -8,6 +8,7 @@ validation: {anchors: warn, omitted_files: warn}
 theme: {name: readthedocs, highlightjs: false, navigation_depth: 2}
 extra_css: [style.css]
 markdown_extensions:
+  - pymdownx.highlight: {pygments_lang_class: true}
   - pymdownx.superfences
   - pymdownx.arithmatex: {generic: true}
   - toc: {permalink: true}
@@ -27,19 +28,26 @@ plugins:
             docstring_options: {warnings: false}
 nav:
   - Start: index.md
-  - Tutorial: tutorial.md
-  - How to choose: choosing.md
-  - The study file: study-file.md
-  - The analysis: analysis.md
-  - Interim looks: looks.md
-  - Time to an event: survival.md
-  - Validation: validation.md
-  - Exact results and searches: searching.md
-  - Commands: commands.md
-  - Patient tables: tables.md
-  - Python: python.md
-  - Reference: reference.md
-  - Methods: methods.md
-  - Where we differ from the papers: differences.md
-  - Speed and scale: speed.md
-  - For a maintainer: maintaining.md
+  - The ideas: ideas.md
+  - Guides:
+      - Is an adaptive design worth it?: guides/adaptive-or-not.md
+      - I have a new criterion: guides/new-criterion.md
+      - A multi-arm trial with interim looks: guides/multi-arm.md
+  - Reference:
+      - How to choose: choosing.md
+      - The study file: study-file.md
+      - The analysis: analysis.md
+      - Interim looks: looks.md
+      - Time to an event: survival.md
+      - Exact results and searches: searching.md
+      - Commands: commands.md
+      - Patient tables: tables.md
+      - Python: python.md
+      - API reference: reference.md
+  - Background:
+      - Methods: methods.md
+      - Validation: validation.md
+      - Where we differ from the papers: differences.md
+      - Speed and scale: speed.md
+      - Upgrading: upgrading.md
+      - For a maintainer: maintaining.md

@@ -50,6 +50,8 @@ def on_files(files: Any, config: Any) -> Any:
 
 
 def on_page_markdown(markdown: str, page: Any, **_: Any) -> str:
+    # In the site, the README is the index page.
+    markdown = markdown.replace("../../README.md", "../index.md")
     if page.file.src_uri != "reference.md":
         return markdown
     for name, parts in _public().items():
