@@ -167,10 +167,10 @@ def simulate(
     csv: Annotated[Path | None, text("FILE", "Write every summary as CSV.")] = None,
     export: Annotated[Path | None, text("FILE", "Write the first trial's patients as CSV.")] = None,
     save: Annotated[Path | None, text("FOLDER", "Save progress here, and resume from it.")] = None,
-    precision: Annotated[str, text("TYPE", "float64, or float32.")] = "float64",
+    precision: Annotated[str, text("TYPE", "The arithmetic: float64, or float32.")] = "float64",
     exact: Annotated[
         bool,
-        typer.Option("--exact", help="Compute exact results, for two arms and a binary response."),
+        typer.Option("--exact", help="Exact results: two arms, binary response, no covariates."),
     ] = False,
     details: Annotated[
         bool, typer.Option("--details", help="Print every measure, in every scenario.")
@@ -211,7 +211,7 @@ def size(
     scenario: ScenarioName = None,
     as_json: AsJson = False,
 ) -> None:
-    """Find the sample size for a power, with any events and duration."""
+    """Find the sample size, or the events, for a given power."""
     from jaxcara.cli import sizing
 
     if confirm and trials == 0:
@@ -254,7 +254,7 @@ def calibrate(
     scenario: ScenarioName = None,
     as_json: AsJson = False,
 ) -> None:
-    """Find the worst type I error, and the critical value that controls it."""
+    """Find the critical value that controls the type I error."""
     from jaxcara.cli import searching
 
     _check_counts(trials, seed)
@@ -281,7 +281,7 @@ def gradient(
     scenario: ScenarioName = None,
     as_json: AsJson = False,
 ) -> None:
-    """Differentiate power and other results in a design's settings."""
+    """Show how the results change with a design's settings."""
     from jaxcara.cli import searching
 
     _check_counts(trials, seed)
@@ -412,7 +412,7 @@ def analyze(
     design: Design = None,
     as_json: AsJson = False,
 ) -> None:
-    """Estimate a real trial's effects, and test them by re-randomization."""
+    """Estimate and test the effects in a real trial."""
     from jaxcara.cli import real_data
 
     _check_counts(trials, seed)

@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array
 
 from jaxcara.hints import Floats, Number
-from jaxcara.inference.randomization import Randomization
 from jaxcara.model.families import Family
 from jaxcara.model.parameters import Layout, pooled_over
 
@@ -68,8 +67,6 @@ class ExpectedCounts(NamedTuple):
         prevalence: Each stratum's share of the patients, or None if those are equal.
         counts: A real trial's responses, `[strata, arms]`. The test that decides is chosen without
             them, so that chance cannot change it, and the tests beside it are chosen with them.
-        randomization: How the design uses covariates and responses. Its positions are those of the
-            whole trial, even after `over`.
     """
 
     layout: Layout
@@ -78,7 +75,6 @@ class ExpectedCounts(NamedTuple):
     answering: float = 1.0
     prevalence: Floats | None = None
     counts: Floats | None = None
-    randomization: Randomization = Randomization()
 
     @property
     def planned(self) -> "ExpectedCounts":

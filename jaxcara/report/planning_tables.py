@@ -164,7 +164,7 @@ def size_tables(goal: float, results: list[CaseResult[SizeResult | None]]) -> It
     yield Grid(["design", "scenario", *headers], rows, labels=3)
     yield from dict.fromkeys(found.test.sentence() for _, found in sized)
     if simulated := {case.design_name: None for case, found in sized if found.trial.is_simulated}:
-        yield f"The size of {listed(simulated)} is from simulated trials, at the bounds as given."
+        yield f"For {listed(simulated)}, the sample size was found by simulation, uncalibrated."
     if "confirmed" not in headers:
         if any(found.trial.is_simulated and found.test.monitor for _, found in sized):
             yield "No type I error was checked. For that, add --confirm."

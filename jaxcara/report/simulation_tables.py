@@ -90,6 +90,10 @@ def _details(results: Results) -> Iterator[Part]:
             yield title(f"Design {design}, scenario {scenario}")
             yield from rows.notes
             yield (_margin_table if rows.are_margins else _allocation_table)(result, rows)
+    yield from (
+        "",
+        "The manual's Methods page, and the Terms of a --report, define these measures.",
+    )
 
 
 def _precision_note(result: Simulation) -> str:

@@ -16,6 +16,7 @@ _NOTABLE_SHARE_LEFT_OUT = 0.01
 _NOTABLE_LOSS_OF_POWER = 0.02
 # An exact result sees what would hardly ever happen.
 _NOTABLE_CHANCE = 1e-4
+_SECONDARY = "This is a secondary test, which does not decide the trial."
 
 
 def look_notes(spec: TrialSpec) -> Iterator[str]:
@@ -132,16 +133,16 @@ def _inflation(result: Simulation, spec: TrialSpec) -> Iterator[str]:
         rate = above("rejection" if result.is_null else "familywise_error")
         yield f"The {error} is {rate}. {_remedy(result)}"
     if result.is_null and has_own_score_test(result) and is_high("score_rejection"):
-        yield f"The score test's type I error is {above('score_rejection')}."
+        yield f"The score test's type I error is {above('score_rejection')}. {_SECONDARY}"
     if has_no_interaction(truth) and is_high("interaction_rejection"):
-        yield f"The interaction test's type I error is {above('interaction_rejection')}."
+        yield f"The interaction test's type I error is {above('interaction_rejection')}. {_SECONDARY}"
     is_null = null_strata(truth)
     rates = np.where(is_null, np.nan_to_num(result["stratum_rejection"].mean), 0)
     is_inflated = np.asarray(result.exceeds_level(rates, tests=max(is_null.sum(), 1)))
     if len(rates) > 1 and is_inflated.any():
         yield (
             f"The test within {some_strata(result.scenario, is_inflated)} has a type I error of up "
-            f"to {above('stratum_rejection', int(rates.argmax()))}."
+            f"to {above('stratum_rejection', int(rates.argmax()))}. {_SECONDARY}"
         )
 
 

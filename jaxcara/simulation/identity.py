@@ -35,7 +35,6 @@ Identity = dict[str, str | list[float]]
 
 _OWN_CODE = "code of your own"
 _TRACED = "traced by "
-_NAMED_FIELDS = "named fields"
 _MOST_LISTED_NUMBERS = 256
 # Another processor can round a computed number, such as a bound, otherwise.
 _ROUNDING = 1e-10
@@ -73,8 +72,7 @@ def _parts(value: object) -> tuple[str, Mapping[object, object]]:
         return f"the keys {sorted(map(str, value))}", value
     if isinstance(value, tuple | list):
         keys = getattr(value, "_fields", range(len(value)))
-        kind = _NAMED_FIELDS if hasattr(value, "_fields") else f"{len(value)} entries"
-        return kind, dict(zip(keys, value, strict=True))
+        return f"{len(value)} entries", dict(zip(keys, value, strict=True))
     return repr(value) if value is None or isinstance(value, str) else _OWN_CODE, {}
 
 
@@ -123,9 +121,6 @@ def identity_of(spec: TrialSpec) -> Identity:
 
 
 def _is_same(saved: str | list[float], now: str | list[float]) -> bool:
-    # Earlier releases counted a named tuple's fields, and a later one may have added to them.
-    if now == _NAMED_FIELDS and isinstance(saved, str) and saved.endswith(" entries"):
-        return True
     if isinstance(saved, str) or isinstance(now, str) or len(saved) != len(now):
         return saved == now
     return bool(np.allclose(saved, now, _ROUNDING, 0, equal_nan=True))

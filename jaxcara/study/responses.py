@@ -62,7 +62,7 @@ class StudyFormat:
         """A new study's patients, and any keys that its scenarios need. Explain in `assumed`."""
         fit = estimates.scenario(sample)
         size, why = suggested_size(fit, len(sample.arms), lambda size: (fit, size), "size")
-        assumed.append(f"{why} The key patients changes that.")
+        assumed.append(f"{why} To change it, edit patients in the study.")
         return size, {}
 
     def written_ending(self, scenario: Scenario) -> list[str]:

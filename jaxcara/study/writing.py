@@ -105,7 +105,7 @@ def study_text(
         lines.append("[table]  # how next, analyze and resample read a table of patients")
         lines += [*(f"{key} = {_value(value)}" for key, value in options.items()), ""]
     if scenario.covariates:
-        lines.append("[covariates]  # strata run last covariate fastest")
+        lines.append("[covariates]  # in lists by stratum, the last covariate changes fastest")
         for name, levels in scenario.covariates.items():
             cuts = scenario.cuts.get(name)
             given = f"{{ cut = {_toml(cuts)} }}" if cuts else _toml(levels)
