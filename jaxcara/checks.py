@@ -20,6 +20,9 @@ MAX_STRATA = 100_000
 # The limit for a design or scenario that reads every stratum for each patient.
 MAX_JOINT_STRATA = 4096
 MAX_ARMS = 32
+MAX_CONTINUOUS = 32
+# A trial that keeps a row for each patient needs memory in proportion to them.
+MAX_PATIENT_ROWS = 1_000_000
 MAX_PATIENTS = 10_000_000
 MAX_EXACT_PATIENTS = 500
 MAX_TRIALS = 100_000_000

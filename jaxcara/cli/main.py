@@ -86,7 +86,7 @@ def init(
     ] = None,
     arm: Annotated[str | None, text("COLUMN", "Its column of arms.")] = None,
     response: Annotated[str | None, text("COLUMN", "Its column of responses.")] = None,
-    covariates: Annotated[list[str] | None, text("A,B", "The columns to stratify by.")] = None,
+    covariates: Annotated[list[str] | None, text("A,B", "Its columns of covariates.")] = None,
     cut: Annotated[list[str] | None, text("A=40,60", "Cut a numeric covariate into bands.")] = None,
     success: Success = None,
     better: Annotated[str | None, text("SIDE", "higher, the default, or lower.")] = None,

@@ -38,9 +38,9 @@ class Analysis:
         assigned: The patients, `[strata, arms]`.
         observed: Their known responses.
         estimates: The means of those.
-        by_stratum: The effects in each stratum.
-        overall: The effects as the trial's test estimates them, with the differences that it does
-            not reject.
+        by_stratum: The differences in each stratum, with no adjustment for continuous covariates.
+        overall: The effects as the trial's test estimates them, with the values that it does not
+            reject. With the `effect` "ratio" or "odds-ratio" they are ratios, not logarithms.
         statistics: By name, that of the trial's test and of the "wald", "score" and "interaction"
             tests. Counts also get "quasi-poisson".
         p_values: Their p-values.
@@ -64,6 +64,7 @@ class Analysis:
             a chi-square or a z, and the first is 1 for a t.
         arms_left_out: The arms of which the trial's test learns nothing.
         arm_statistics: Each arm's z or t against the reference, positive in the better direction.
+        imputed: By continuous covariate, the missing values that the mean of the others replaced.
     """
 
     assigned: Floats
@@ -90,6 +91,7 @@ class Analysis:
     degrees_of_freedom: dict[str, DegreesOfFreedom] = dataclasses.field(default_factory=dict)
     arms_left_out: list[str] = dataclasses.field(default_factory=list)
     arm_statistics: Floats | None = None
+    imputed: dict[str, int] = dataclasses.field(default_factory=dict)
 
     @property
     def test(self) -> str:
@@ -189,7 +191,7 @@ def _analyzed(
     if impossible:
         notes.append("The re-randomization test assumes that the design was followed.")
     notes += earlier_form_note(design, patients, log.probabilities)
-    notes += notes_on_test
+    notes += notes_on_test + spec.adjustment_notes + findings.fallback_notes(method, data)
     arms_left_out = list(itertools.compress(patients.trial.arms, own.arms_left_out))
     if not np.isnan(found.statistic):
         reason = layout.response_model.words.no_information
@@ -204,7 +206,9 @@ def _analyzed(
     if exact.unconverged:
         notes.append(f"{exact.unconverged:,} solves failed in the re-randomized trials.")
     overall = overall_effect(method, data, alpha)
-    if layout.strata > 1:
+    if method._effect_scale.is_ratio:
+        overall = Effect(*np.exp(overall))
+    if layout.strata > 1 or method._effect_scale.is_ratio:
         by_stratum = stratum_effects(spec.subgroups, data, alpha)
     else:
         by_stratum = Effect(*np.array(overall)[:, None])
@@ -235,6 +239,7 @@ def _analyzed(
         exposure=data.exposure,
         arms_left_out=arms_left_out,
         arm_statistics=np.asarray(own.z),
+        imputed=patients.missing_covariates,
     )
 
 

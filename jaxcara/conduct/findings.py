@@ -1,5 +1,6 @@
 """A real trial's model-based tests: its own, and those that are reported beside it."""
 
+import itertools
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -67,9 +68,22 @@ def tested(analysis: Method, data: TrialData, alpha: float) -> Tested:
     return Tested(found, evidence.z, outcome, arms_left_out)
 
 
+def _fallbacks(analysis: Method, data: TrialData) -> list[Array]:
+    return analysis._fallbacks(data.for_analyses())
+
+
+def fallback_notes(analysis: Method, data: TrialData) -> list[str]:
+    """A sentence for each way in which these data made the test depart from its plan."""
+    if not (words := analysis._fallback_words):
+        return []
+    taken = run_once(_fallbacks, analysis, data)
+    return [f"In these data, {phrase}." for phrase in itertools.compress(words, taken)]
+
+
 def dispersion_check(analysis: Method, data: TrialData) -> tuple[float | None, list[str]]:
     """For Poisson counts, their variance over their mean, and a note if that is too high."""
-    if not data.layout.family.has_poisson_variance:
+    # Within a cell, continuous covariates add variance that their slopes may explain.
+    if not data.layout.family.has_poisson_variance or analysis.continuous_covariates:
         return None, []
     found = run_once(_dispersion, analysis, data)
     note = (

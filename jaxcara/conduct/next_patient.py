@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcara import checks
 from jaxcara.conduct.interim_notes import ending, overruling
 from jaxcara.conduct.patients import (
     Patients,
@@ -21,6 +22,7 @@ from jaxcara.engine.plan import Plan, capacity_for
 from jaxcara.engine.planner import logged_plan
 from jaxcara.engine.randomness import key_of
 from jaxcara.engine.recorders import PROBABILITIES, PatientLog
+from jaxcara.engine.replay import Newcomer
 from jaxcara.engine.result import FinishedTrial
 from jaxcara.engine.sources import Script
 from jaxcara.engine.trial import checked_choice, is_distribution
@@ -28,7 +30,8 @@ from jaxcara.errors import InputError, unknown, warn_of
 from jaxcara.hints import Bools, Floats, Values
 from jaxcara.inference.method import Method
 from jaxcara.model.data import cell_means
-from jaxcara.model.labels import label_key
+from jaxcara.model.imputation import by_running_mean
+from jaxcara.model.labels import is_missing, label_key, number_of
 from jaxcara.model.patient import Patient
 from jaxcara.model.scenario import Scenario
 from jaxcara.procedures.procedure import Choice, Procedure
@@ -44,7 +47,7 @@ class NextPatient:
 
     Attributes:
         position: The patient's number, from 1.
-        stratum: The patient's stratum.
+        stratum: The patient's stratum, and any continuous covariates.
         probabilities: One for each arm.
         arm: The arm drawn, if a key was given.
         assigned: The patients so far.
@@ -71,11 +74,13 @@ class NextPatient:
 
 
 def _replay_and_choose(
-    design: Procedure, script: Script, plan: Plan, stratum: Array
+    design: Procedure, script: Script, plan: Plan
 ) -> tuple[FinishedTrial, Choice, tuple[Array, Array, Array] | None]:
     """Also give the design's estimated means, its target there, and whether that was solved."""
     trial = loop.run(design, script, plan, key_of(0), np.uint32(0))  # type: ignore[arg-type]
-    patient = Patient(stratum, jnp.asarray(plan.patients))
+    number = jnp.asarray(plan.patients)
+    values = None if script.covariates is None else script.covariates[number]
+    patient = Patient(script.strata[number], number, values)
     choice, target = checked_choice(design, trial.state, trial.data, patient), design.aim()
     if target is None or (params := design._current_estimates(trial.data)) is None:
         return trial, choice, None
@@ -84,15 +89,37 @@ def _replay_and_choose(
     return trial, choice, (params.mean, *solved)
 
 
-def _stratum_of(trial: Scenario, covariates: Mapping[str, object]) -> int:
-    names = {label_key(name): name for name in trial.covariates}
+def _value_of(name: str, given: Mapping[str, str]) -> float:
+    """The patient's continuous covariate, or NaN if it is given as missing."""
+    if name not in given:
+        raise InputError(
+            f"the patient's {name} is not given. Give a number, or NA if it is missing."
+        )
+    key = label_key(given[name])
+    value = np.nan if is_missing(key) or key == "none" else number_of(key)
+    if value is None or abs(value) > checks.MAX_MAGNITUDE:
+        raise InputError(f"the patient's {name} must be a number, not {given[name]!r}.")
+    if "," in given[name]:
+        raise InputError(f"write the patient's {name} with a decimal point, and with no comma.")
+    # A label's key is rounded, and a replay must see just the number that the table will have.
+    return value if np.isnan(value) or not given[name].isascii() else float(given[name])
+
+
+def _newcomer(patients: Patients, covariates: Mapping[str, object]) -> Newcomer:
+    trial = patients.trial
+    names = {label_key(name): name for name in trial.covariate_names}
     given = {}
     for name, level in covariates.items():
         if not names:
             raise InputError(f"the trial has no covariates, but the patient has {name!r}.")
         if label_key(name) not in names:
-            raise InputError(unknown("covariate", name, trial.covariates))
+            raise InputError(unknown("covariate", name, trial.covariate_names))
         given[names[label_key(name)]] = str(level)
+    values = np.array([_value_of(name, given) for name in trial.continuous])
+    if patients.history.covariates is not None:
+        # A missing value gets the band of the number that stands in for it.
+        filled = by_running_mean(np.vstack([patients.history.covariates, values]))[-1]
+        given |= zip(trial.continuous, map(repr, filled.tolist()), strict=True)
     stratum = 0
     for name, levels in trial.covariates.items():
         if name not in given:
@@ -100,7 +127,15 @@ def _stratum_of(trial: Scenario, covariates: Mapping[str, object]) -> int:
                 f"the patient's {name} is not given. Choose from: {', '.join(levels)}."
             )
         stratum = stratum * len(levels) + trial.levels(name).index(given[name])
-    return stratum
+    return Newcomer(stratum, values)
+
+
+def _in_words(trial: Scenario, newcomer: Newcomer) -> str:
+    pairs = zip(trial.continuous, newcomer.covariates, strict=True)
+    values = [f"{name}={'missing' if np.isnan(x) else f'{x:.12g}'}" for name, x in pairs]
+    return ", ".join(
+        [trial.strata[newcomer.stratum], *values] if trial.covariates or not values else values
+    )
 
 
 def secret_draw(key: str | bytes, position: int, probabilities: Floats) -> int:
@@ -129,7 +164,7 @@ def next_patient(
     Args:
         design: The trial's procedure.
         patients: From `jc.read_patients`.
-        covariates: The new patient's level of each covariate.
+        covariates: The new patient's level or value of each covariate. A missing value is None.
         key: A secret, with which the arm is drawn too: the same for the same key and position.
         alpha: The level, for a design with a monitor. Its looks are held as planned, an arm that
             has left gets no patient, and a trial that it has ended is refused.
@@ -147,13 +182,19 @@ def next_patient(
     design, trial = spec.design, patients.trial
     if key is not None and (not isinstance(key, str | bytes) or not key):
         raise InputError("the key must be text, and not empty.")
-    stratum, count = _stratum_of(trial, covariates or {}), len(patients)
+    newcomer, count = _newcomer(patients, covariates or {}), len(patients)
     stopping_rule = spec.stopping_rule
-    script = patients.history.script(trial.params, capacity_for(count + 1))
-    plan = logged_plan(design, script, count, stopping_rule, goes_on=True, overruns=True)
-    replayed, choice, estimated = run_once(
-        _replay_and_choose, design, script, plan, np.int32(stratum)
+    script = patients.history.script(trial.params, capacity_for(count + 1), newcomer)
+    plan = logged_plan(
+        design,
+        script,
+        count,
+        stopping_rule,
+        goes_on=True,
+        overruns=True,
+        keeps_rows=spec.keeps_rows,
     )
+    replayed, choice, estimated = run_once(_replay_and_choose, design, script, plan)
     data, state = replayed.data, replayed.monitor_state
     probabilities = np.asarray(choice.probabilities)
     if stopping_rule is not None and state is not None and not state.goes_on:
@@ -180,7 +221,7 @@ def next_patient(
     estimates, target, is_solved = estimated or (cell_means(data), None, False)
     return NextPatient(
         count + 1,
-        trial.strata[stratum],
+        _in_words(trial, newcomer),
         probabilities,
         None if key is None else trial.arms[secret_draw(key, count + 1, probabilities)],
         np.asarray(data.assigned),

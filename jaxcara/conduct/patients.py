@@ -47,6 +47,14 @@ class Patients:
     def __len__(self) -> int:
         return len(self.rows)
 
+    @property
+    def missing_covariates(self) -> dict[str, int]:
+        """The number of patients who lack each continuous covariate."""
+        if self.history.covariates is None:
+            return {}
+        counts = np.isnan(self.history.covariates).sum(axis=0).tolist()
+        return dict(zip(self.trial.continuous, counts, strict=True))
+
     def probabilities(
         self, design: Procedure, *, alpha: float = 0.05, analysis: Method | None = None
     ) -> Floats:

@@ -54,7 +54,7 @@ class RealTrialSpec(TrialSpec):
     @cached_property
     def _comparison(self) -> Comparison:
         design, monitor = self.design, self.design.monitoring
-        strata, arms, responses, _ = self.history
+        strata, arms, responses, *_ = self.history
         is_free = design.ignores_responses and not design.opening(self.layout)
         return compared_with_plans(
             lambda plan: TrialSpec(design, plan, self.patients).expected_counts,
@@ -106,4 +106,4 @@ class RealTrialSpec(TrialSpec):
 
     def replayed(self, stopping_rule: StoppingRule | None) -> Log:
         """Drive the patients so far through the design, with these looks."""
-        return replay(self.design, self.truth.params, self.history, stopping_rule=stopping_rule)
+        return replay(self.design, self.truth.params, self.history, stopping_rule, self.keeps_rows)

@@ -66,12 +66,20 @@ def rerandomize(
         shift = analysis.null_difference(params.layout)
         responses = responses - shift * (history.arms < params.layout.arms - 1)
     history = history._replace(arms=np.full(count, -1), responses=responses)
-    plan = plan_for(design, history.script(params, count), count, stopping_rule=stopping_rule)
+    plan = plan_for(
+        design,
+        history.script(params, count),
+        count,
+        stopping_rule=stopping_rule,
+        keeps_rows=spec.keeps_rows,
+    )
     script = history.script(params, plan.rows).replace(shift=shift)
     chunks = Chunks(design, script, plan, trials=trials, seed=seed)
-    statistic = (
-        CompiledAnalysis(_statistic, params, count, analysis) if stopping_rule is None else None
-    )
+    statistic = None
+    if stopping_rule is None:
+        statistic = CompiledAnalysis(
+            _statistic, params, count, analysis, keeps_rows=spec.keeps_rows
+        )
     own_look, own = observed
     # Equal tables must tie, whatever the order in which they were added up.
     least = analysis.ranked(own) - 1e-9 * abs(np.nan_to_num(own)) - 1e-12

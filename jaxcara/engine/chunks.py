@@ -10,6 +10,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxcara import checks
 from jaxcara.engine.loop import empty_data
+from jaxcara.engine.patient_rows import row_recorder
 from jaxcara.engine.plan import Plan
 from jaxcara.engine.programs import TRIALS, on_every_device, run_chunk
 from jaxcara.engine.randomness import key_of
@@ -58,6 +59,7 @@ class Chunks:
         cells = source.params.mean.size
         numbers = cells * (1 + 3 * plan.checkpoint_count) + 4 * plan.rows
         numbers += (source.params.layout.arms + 12) * (plan.execution.final_rows or 0)
+        numbers += _row_numbers(source, plan)
         if chunk_size is None:
             size = _default_size(procedure, source, plan, -(-trials // (self.threads * devices)))
         else:
@@ -129,6 +131,12 @@ def in_order(
         pool.shutdown(wait=False, cancel_futures=True)
 
 
+def _row_numbers(source: Source, plan: Plan) -> int:
+    """The numbers in one trial's rows of patients, if it keeps those."""
+    recorder = row_recorder(plan)
+    return recorder.count * recorder.width(source.params.layout) if recorder else 0
+
+
 def _reusable_lanes(numbers: int) -> int:
     """How many trials of so many numbers fit a reusable buffer, as an odd number of vectors."""
     return VECTOR_WIDTH * (_MAX_REUSED_NUMBERS // numbers // VECTOR_WIDTH | 1)
@@ -150,6 +158,8 @@ def _default_size(procedure: Procedure, source: Source, plan: Plan, trials_per_w
             size = min(size, max(_reusable_lanes(4 * cells), _MIN_LANES))
         if plan.rows:
             size = min(size, _LANES_WITH_LOGS * (1 if execution.final_rows else 2) + VECTOR_WIDTH)
+        if in_rows := _row_numbers(source, plan):
+            size = min(size, _LANES_WITH_LOGS + VECTOR_WIDTH, _reusable_lanes(in_rows))
         if pending := execution.delivery.numbers_per_cell * cells * plan.rows:
             size = min(size, _reusable_lanes(pending))
     # A size that does not depend on the number of trials compiles only once. But in a long trial,

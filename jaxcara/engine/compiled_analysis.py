@@ -13,6 +13,7 @@ from jaxcara.inference.main_effects import regressor_count
 from jaxcara.model.basis import MAX_REGRESSORS
 from jaxcara.model.data import TABLES, TrialData
 from jaxcara.model.parameters import Parameters
+from jaxcara.model.patient import PatientRows
 from jaxcara.model.survival.censoring import FollowUp
 from jaxcara.tracing.batching import in_fixed_batches
 from jaxcara.tracing.compiling import jitted
@@ -51,7 +52,7 @@ class CompiledAnalysis:
     """`function(data, *settings)` in float64, for finished trials along the first axis.
 
     Building it compiles it, and its results are in NumPy. If it `lists_strata`, so must the
-    execution that made the trials.
+    execution that made the trials, and likewise if it `keeps_rows`.
     """
 
     def __init__(
@@ -61,6 +62,7 @@ class CompiledAnalysis:
         patients: int,
         *settings: object,
         lists_strata: bool = False,
+        keeps_rows: bool = False,
     ) -> None:
         layout, blank = params.layout, blank_data(params, patients)
         rows = places_for(patients) if lists_strata else layout.strata
@@ -69,6 +71,8 @@ class CompiledAnalysis:
         columns = layout.arms + min(regressor_count(layout.levels), MAX_REGRESSORS)
         numbers = layout.arms * max(rows, min(blank.capacity or rows, rows) * columns)
         numbers += layout.arms**2 * patient_rows
+        kept_rows = places_for(patients) if keeps_rows or layout.continuous else 0
+        numbers += kept_rows * (columns + layout.continuous)
         # The width is fixed, so that no trial's rounding depends on how many others there are.
         lanes = min(_MAX_LANES, 1 << max(_NUMBERS_IN_CACHE // numbers, 1).bit_length() - 1)
         tables: _Tables = dict.fromkeys(TABLES, np.zeros((lanes, rows, layout.arms)))
@@ -78,6 +82,13 @@ class CompiledAnalysis:
             kinds = np.int32, np.int32, np.float64, np.bool_
             follow_up = FollowUp._make(np.zeros((lanes, patient_rows), kind) for kind in kinds)
             tables |= {"exposure": tables["observed"], "follow_up": follow_up}
+        if kept_rows:
+            widths = [(), (layout.continuous,), (), (layout.arms,), (), ()]
+            types = [np.int32, float, np.int32, float, float, bool]
+            tables["patients"] = PatientRows._make(
+                np.zeros((lanes, kept_rows, *width), kind)
+                for width, kind in zip(widths, types, strict=True)
+            )
         self._lanes, self._like = lanes, tables
         with own_settings():
             # NumPy's arrays would be copied to the device again in every call.

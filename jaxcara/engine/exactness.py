@@ -59,8 +59,10 @@ def _obstacles(spec: TrialSpec) -> Iterator[str]:
             yield f"has {layout.arms} arms"
         if not layout.family.has_two_outcomes:
             yield f"has a {layout.family.name} response"
-        if layout.strata > 1:
+        if layout.strata > 1 or layout.continuous:
             yield "has covariates"
+        if spec.keeps_rows:
+            yield "has an analysis that reads the patients' rows"
         if spec.patients > checks.MAX_EXACT_PATIENTS:
             yield f"has {spec.patients:,} patients"
         if truth.pool is not None:

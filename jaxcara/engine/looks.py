@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcara.engine.delivery.base import Delivery
+from jaxcara.engine.patient_rows import with_rows
 from jaxcara.engine.plan import Plan
 from jaxcara.engine.result import Records
 from jaxcara.engine.trial import TrialState, with_arms
@@ -79,7 +80,8 @@ class Looks:
             now, (index, state, at_stop, records) = carry
             is_held = (now.n_observed >= self._responses[index]) | (index == self._count - 1)
             at_stop = select(state.goes_on, self._snapshot(now), at_stop)
-            state = self._rule.after(state, now.data, index, is_held)
+            data = with_rows(now.data, self._plan, now.records, self._delivery.has_arrived(now))
+            state = self._rule.after(state, data, index, is_held)
             records = self._plan.update_records(records, (index, state))
             if now.data.active is not None:
                 active = jnp.where(state.goes_on, state.active, now.data.active)

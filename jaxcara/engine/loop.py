@@ -17,6 +17,7 @@ import operator
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -39,7 +40,9 @@ from jaxcara.engine.trial import (
     is_distribution,
     with_arms,
 )
+from jaxcara.errors import InputError
 from jaxcara.model.data import TrialData
+from jaxcara.model.patient import Patient
 from jaxcara.procedures.procedure import Procedure
 
 _Carry = tuple[TrialState, LookState | None]
@@ -86,7 +89,7 @@ class _Loop:
             data = data.replace(active=jnp.ones(layout.arms, bool))
         trial = TrialState(
             data,
-            self._procedure.start(data),
+            self._procedure._start_for(data, lambda: self._every_patient(data)),
             plan.init_records("patient", layout),
             pending,
             n_observed=self._looks and zero,
@@ -97,12 +100,27 @@ class _Loop:
         # With constant ends, a single stretch is a scan, which `jax.grad` can run backwards.
         return _Progress(trial, np.int32(0), zero, records, looks)
 
+    def _every_patient(self, data: TrialData) -> Patient:
+        """All who will enrol, which can be known beforehand unless the data decide it."""
+        if self._source.reads_data:
+            raise InputError(
+                "on continuous covariates, the kernel estimator and the urn draw all the patients "
+                "first, so they cannot be used with recruitment."
+            )
+
+        def patient(number: Array) -> Patient:
+            level, _ = self._draws.uniform_pair(number, Stream.STRATUM_AND_ARM)
+            return self._source.with_covariates(self._draws, self._recruit(level, number, data)[0])
+
+        return jax.vmap(patient)(jnp.arange(self._plan.rows, dtype=jnp.int32))
+
     def _enrol(self, number: Array, carry: _Carry) -> _Carry:
         trial, looks = carry
         procedure, source, plan, draws = self._procedure, self._source, self._plan, self._draws
         for_stratum, for_arm = draws.uniform_pair(number, Stream.STRATUM_AND_ARM)
         data = trial.visible_data
         patient, is_recruited = self._recruit(for_stratum, number, data)
+        patient = source.with_covariates(draws, patient)
         probabilities, state, converged = checked_choice(procedure, trial.state, data, patient)
         arm = source.arm(for_arm, patient, probabilities)
         if plan.execution.counts_cells:

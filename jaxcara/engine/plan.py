@@ -100,6 +100,8 @@ class Plan(Module):
         return {name: self.recorder_named[name].update(records[name], event) for name in records}
 
     def finish_records(self, trial: FinishedTrial) -> FinishedTrial:
-        for name in trial.records:
-            trial = self.recorder_named[name].finish(trial, self)
+        # The execution's recorders come first, since they may build the tables that others read.
+        for name, recorder in self.recorder_named.items():
+            if name in trial.records:
+                trial = recorder.finish(trial, self)
         return trial

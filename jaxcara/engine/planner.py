@@ -8,6 +8,7 @@ import numpy as np
 from jaxcara.engine.cell_tables import OccupiedStrata
 from jaxcara.engine.delivery.buckets import Buckets, suits_buckets
 from jaxcara.engine.delivery.deferred import Deferred
+from jaxcara.engine.patient_rows import RowRecorder, check_row_count
 from jaxcara.engine.plan import Execution, Plan, capacity_for, places_for
 from jaxcara.engine.recorder import Recorder
 from jaxcara.engine.recorders import Checkpoints, Diagnostics, LookHistory, PatientLog
@@ -31,6 +32,7 @@ def plan_for(
     stopping_rule: StoppingRule | None = None,
     may_list: bool = False,
     recorders: Sequence[Recorder[Any, Any]] = (),
+    keeps_rows: bool = False,
 ) -> Plan:
     """The plan for running many trials quickly.
 
@@ -42,12 +44,14 @@ def plan_for(
         stopping_rule: The monitor and its looks.
         may_list: Whether the caller can read tables that list only the occupied strata.
         recorders: Anything else to keep.
+        keeps_rows: Whether to keep the patients' rows, though no covariate is continuous.
     """
+    rows = _row_recorders(source, patients, places_for(patients), keeps_rows)
     execution = _fastest(
-        procedure, source, patients, stopping_rule is not None, bool(track), may_list
+        procedure, source, patients, stopping_rule is not None, bool(track), may_list and not rows
     )
     checkpoints = np.array([0, *track, patients], np.int32) if track else None
-    kept: tuple[Recorder[Any, Any], ...] = Diagnostics(), Checkpoints(), *recorders
+    kept: tuple[Recorder[Any, Any], ...] = Diagnostics(), Checkpoints(), *rows, *recorders
     return Plan(patients, execution, kept, stopping_rule, checkpoints)
 
 
@@ -59,15 +63,25 @@ def logged_plan(
     *,
     goes_on: bool = False,
     overruns: bool = False,
+    keeps_rows: bool = False,
 ) -> Plan:
     """The plan for one trial that keeps every patient and every look, and takes no shortcut.
 
     A trial that `goes_on` has room for one more patient.
     """
     delivery = timing_of(source.params.layout).delivery(procedure, source)
-    execution = Execution(delivery, capacity_for(patients + goes_on), (), Batching())
-    recorders = Diagnostics(), PatientLog(), LookHistory()
-    return Plan(patients, execution, recorders, stopping_rule, None, goes_on, overruns)
+    capacity = capacity_for(patients + goes_on)
+    execution = Execution(delivery, capacity, (), Batching())
+    rows = _row_recorders(source, patients, capacity, keeps_rows)
+    kept: tuple[Recorder[Any, Any], ...] = Diagnostics(), PatientLog(), LookHistory(), *rows
+    return Plan(patients, execution, kept, stopping_rule, None, goes_on, overruns)
+
+
+def _row_recorders(source: Source, patients: int, count: int, is_asked: bool) -> list[RowRecorder]:
+    if not (is_asked or source.params.layout.continuous):
+        return []
+    check_row_count(patients)
+    return [RowRecorder(count, source.unknown_covariates)]
 
 
 def _fastest(

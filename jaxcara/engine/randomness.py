@@ -23,6 +23,7 @@ class Stream(enum.IntEnum):
     DELAY = 3
     ENTRY = 4
     DROPOUT = 5
+    COVARIATES = 6
 
 
 def key_of(seed: int) -> NDArray[np.uint32]:
@@ -67,6 +68,15 @@ class Draws(NamedTuple):
         """Two such draws of 32 bits each, which is enough to choose a category."""
         words = self._words(patient, stream)
         return [_below_one((word.astype(float) + 0.5) * 2.0**-32) for word in words]
+
+    def uniform_vector(self, patient: Array, stream: Stream, count: int) -> Array:
+        """Any number of such draws. The streams are too few, so each pair has a key of its own."""
+        levels = []
+        for pair in range(-(-count // 2)):
+            key = jnp.stack(threefry(self.key, jnp.uint32(pair), jnp.uint32(2**32 - 1)))
+            levels += Draws(key, self.number).uniform_pair(patient, stream)
+        # In single precision, a smaller level would have an infinite normal score.
+        return jnp.stack(levels[:count]).clip(jnp.finfo(float).epsneg)
 
 
 def category(u: Array, probabilities: Array) -> Array:

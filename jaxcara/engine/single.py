@@ -30,7 +30,8 @@ class TrialRun(NamedTuple):
     """A simulated trial. All but `data` and `valid` have an entry for each patient.
 
     Attributes:
-        data: The counts and moments at the end, which any of `jc.analyses` takes.
+        data: The counts and moments at the end, which any of `jc.analyses` takes. With continuous
+            covariates, `data.patients.covariates` has their values.
         strata: The patients' strata.
         arms: Their arms.
         responses: Their responses, or NaN for one that never came. Survival times are as at
@@ -101,7 +102,7 @@ def run_trial(
         trial = checks.whole("trial", trial, 0, 2**32 - 1)
     parts = spec.design, Simulated(spec.truth), spec.stopping_rule
     design, source, stopping_rule = jax.tree.map(jnp.asarray, parts)
-    plan = logged_plan(design, source, spec.patients, stopping_rule)
+    plan = logged_plan(design, source, spec.patients, stopping_rule, keeps_rows=spec.keeps_rows)
     key, number = _key(seed), jnp.asarray(trial, jnp.uint32)
     done = reversible(lambda: loop.run(design, source, plan, key, number))
 

@@ -51,6 +51,15 @@ class Source(Module, abc.ABC):
     def recruiter(self, has_many_strata: bool) -> Recruiter:
         """Do any work that all patients share, and return the function that makes each one."""
 
+    @abc.abstractmethod
+    def with_covariates(self, draws: Draws, patient: Patient) -> Patient:
+        """Give a recruited patient any continuous covariates, the same ones in every call."""
+
+    @property
+    def unknown_covariates(self) -> Array | None:
+        """Which of those values stand in for missing ones, `[patients, covariates]`."""
+        return None
+
     def arm(self, level: Array, patient: Patient, probabilities: Array) -> Array:
         """Turn a uniform draw into the patient's arm."""
         return category(level, probabilities)
@@ -134,8 +143,20 @@ class Simulated(Source):
         is_valid = not self.reads_data or jnp.isfinite(chances.sum())
         return Patient(category(level, chances), number), is_valid
 
+    def with_covariates(self, draws: Draws, patient: Patient) -> Patient:
+        model, layout = self.truth.covariates, self.params.layout
+        if model is None:
+            return patient
+        levels = draws.uniform_vector(patient.number, Stream.COVARIATES, layout.continuous)
+        values = model.distribution.draw(levels, patient.stratum)
+        return Patient(model.placed(layout, patient.stratum, values), patient.number, values)
+
     def response(self, draws: Draws, patient: Patient, arm: Array, progress: Array) -> Array:
-        level = draws.uniform(patient.number, Stream.RESPONSE)
+        if self.truth.covariates is not None and self.truth.pool is not None:
+            # The response comes from the same row of the table as the covariates.
+            level = draws.uniform_vector(patient.number, Stream.COVARIATES, 1)[0]
+        else:
+            level = draws.uniform(patient.number, Stream.RESPONSE)
         value = self.truth.draw(
             patient, arm, progress, level, lambda: draws.uniform(patient.number, Stream.DROPOUT)
         )
@@ -190,6 +211,8 @@ class Script(Source):
 
     Attributes:
         trial: Parameters that give the trial's layout, costs and grid.
+        covariates: The continuous covariates as the design sees them, with none missing.
+        is_imputed: Which of those were missing, if any were.
         shift: What every arm but the reference adds to a response, if anything.
     """
 
@@ -198,6 +221,8 @@ class Script(Source):
     arms: Array
     responses: Array
     times: Array
+    covariates: Array | None = None
+    is_imputed: Array | None = None
     shift: Number | None = None
 
     @property
@@ -206,6 +231,15 @@ class Script(Source):
 
     def recruiter(self, has_many_strata: bool) -> Recruiter:
         return lambda level, number, data: (Patient(self.strata[number], number), True)
+
+    def with_covariates(self, draws: Draws, patient: Patient) -> Patient:
+        if self.covariates is None:
+            return patient
+        return patient._replace(covariates=self.covariates[patient.number])
+
+    @property
+    def unknown_covariates(self) -> Array | None:
+        return self.is_imputed
 
     def arm(self, level: Array, patient: Patient, probabilities: Array) -> Array:
         given = self.arms[patient.number]

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcara.engine.patient_rows import with_rows
 from jaxcara.engine.plan import Plan
 from jaxcara.engine.randomness import Draws
 from jaxcara.engine.recorders import CONVERGED, PROBABILITIES, PatientLog, log_columns
@@ -131,7 +132,7 @@ class Timeline:
         active = None if trial.data.active is None else state.active
         data = dates.data_at(now, trial.data.replace(active=active, grid=self._source.params.grid))
         date = jnp.where(state.goes_on & is_held, now, date)
-        state = rule.after(state, data, index, is_held)
+        state = rule.after(state, with_rows(data, self._plan, trial.records), index, is_held)
         records = self._plan.update_records(records, (index, state))
         leaves = state.goes_on & ~state.active & (leaving == _NEVER)
         return _Looks(state, records, date, jnp.where(leaves, state.enrolled, leaving))

@@ -1,13 +1,21 @@
 """Choose the test from a trial's layout, size and planned strata."""
 
+import dataclasses
+from collections.abc import Sequence
+
 from jax import Array
 
+from jaxcara import checks
 from jaxcara.errors import InputError
+from jaxcara.inference.effect_scales import checked_effect
 from jaxcara.inference.expected_counts import ExpectedCounts
 from jaxcara.inference.method import Method
+from jaxcara.inference.regressors import slope_positions
 from jaxcara.inference.results import Contrasts
 from jaxcara.inference.standard_tests import standard_tests
 from jaxcara.model.data import TrialData
+from jaxcara.model.parameters import checked_covariates
+from jaxcara.tracing.pytrees import static
 
 
 class Automatic(Method):
@@ -15,7 +23,9 @@ class Automatic(Method):
 
     That is `Wald` where even the smallest cells are well filled. Otherwise it is Welch's test or
     `Regression` for a normal response, and `Score` or `MantelHaenszel` for the others. Survival
-    times get `LogRank`. This is the default.
+    times get `LogRank`. A continuous covariate, or any of the last three arguments, brings
+    `Regression`. For survival times, a slope with a margin or on a grid brings `Cox`. This is the
+    default.
 
     Args:
         adjust: The covariates to adjust for, by name or position. The default is all of them.
@@ -25,6 +35,7 @@ class Automatic(Method):
         comparisons: With three arms or more, one "omnibus" test, or each arm against the last by
             "dunnett", "holm" or "bonferroni". The default is "omnibus", or with one side "dunnett".
         critical_value: A calibrated one, in place of alpha's: a chi-square, or with one side a z.
+        interactions: As in `Regression`, like `effect` and `slopes`.
 
     Example:
         >>> scenario = jc.Scenario({"high": 0.65, "low": 0, "placebo": 0})
@@ -37,10 +48,41 @@ class Automatic(Method):
     title = "automatic"
     takes_censored = True
     chooses_another_test = True
+    _takes_continuous = True
+
+    _: dataclasses.KW_ONLY
+    interactions: bool = static(default=False)
+    effect: str = static(default="difference")
+    slopes: Sequence[str | int] = static(default=())
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.truth("interactions", self.interactions)
+        self._set(
+            effect=checked_effect(self.effect, self.margin),
+            slopes=checked_covariates("slopes", self.slopes),
+        )
+
+    @property
+    def _shared_settings(self) -> dict[str, object]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(Method)}
+
+    def for_trial(self, outline: ExpectedCounts) -> Method:
+        layout = outline.layout
+        own = {"interactions": self.interactions, "effect": self.effect, "slopes": self.slopes}
+        given = {key: value for key, value in own.items() if value not in (False, "difference", ())}
+        if not (given or self._split(layout)[1]):
+            return super().for_trial(outline)
+        if not slope_positions(layout, self.slopes):
+            given.pop("slopes", None)
+        test = standard_tests(layout).with_slopes(self.margin, has_grid="slopes" in given)
+        for key in given.keys() - {field.name for field in dataclasses.fields(test)}:
+            raise InputError(f"{key} does not apply to a {layout.family.name} response.")
+        return test().replace(**self._shared_settings, **given).for_trial(outline)
 
     def _sized(self, expected_counts: ExpectedCounts) -> Method:
         chosen = standard_tests(expected_counts.layout).default(expected_counts, self.margin)
-        return chosen.replace(**vars(self))._sized(expected_counts)
+        return chosen.replace(**self._shared_settings)._sized(expected_counts)
 
     def against(self, data: TrialData, null: Array | None) -> Contrasts:
         raise InputError(

@@ -14,6 +14,7 @@ from jaxcara.inference.method import Method
 from jaxcara.inference.results import Contrasts
 from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Layout
+from jaxcara.tracing.pytrees import static
 
 
 class Custom(Method):
@@ -25,6 +26,10 @@ class Custom(Method):
     take them to be differences of means. For survival times they are taken to be log hazard ratios,
     so that a longer time gives less. NaN counts as undefined. An omnibus test has as many degrees
     of freedom as the covariance has rank. It takes the arguments of `Automatic`, except `adjust`.
+
+    With `rows=True`, or with continuous covariates, `data.patients` has each patient's `stratum`,
+    `covariates`, `arm`, `probabilities`, `response` and `is_known`, in order of enrolment. Its
+    arrays can be longer than the trial: a row with no patient has the arm -1.
 
     Example:
         >>> def log_ratio(data):
@@ -42,10 +47,16 @@ class Custom(Method):
     takes_censored = True
 
     function: Callable[[TrialData], Sequence[float | Values]]
+    rows: bool = static(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self._set(function=checks.function("function", self.function))
+        checks.truth("rows", self.rows)
+
+    @property
+    def reads_patient_rows(self) -> bool:
+        return self.rows
 
     def _check(self, layout: Layout) -> None:
         super()._check(layout)

@@ -39,10 +39,12 @@ from jaxcara.errors import InputError
 from jaxcara.hints import Floats, Number, Values
 from jaxcara.inference import distributions
 from jaxcara.inference.cells import Cells, all_cells
+from jaxcara.inference.effect_scales import DIFFERENCE, EffectScale
 from jaxcara.inference.expected_counts import ExpectedCounts
 from jaxcara.inference.results import Conclusion, Contrasts, DegreesOfFreedom, Evidence
 from jaxcara.model.data import TrialData
-from jaxcara.model.parameters import Layout, checked_covariates
+from jaxcara.model.parameters import Layout, by_position, checked_covariates
+from jaxcara.model.truth import Truth
 from jaxcara.plain_data import Record
 from jaxcara.tracing.pytrees import Module, is_traced, static
 from jaxcara.tracing.settings import own_rules
@@ -75,6 +77,8 @@ class Method(Module, abc.ABC):
     reads_cells: ClassVar[bool] = False
     # Whether `for_trial` replaces it by the test that suits the trial, as for `Automatic`.
     chooses_another_test: ClassVar[bool] = False
+    # Whether a continuous covariate can enter it as a slope.
+    _takes_continuous: ClassVar[bool] = False
 
     _: dataclasses.KW_ONLY
     adjust: Sequence[str | int] | None = static(default=None)
@@ -104,15 +108,26 @@ class Method(Module, abc.ABC):
 
     @property
     def hypothesis(self) -> Hypothesis:
-        """The settings that another test of the same hypothesis would take."""
+        """The settings that another test of the same hypothesis would take, without any slopes."""
+        adjust = self.covariates if self.continuous_covariates else self.adjust
         return Hypothesis(
-            adjust=self.adjust, sides=self.sides, margin=self.margin, comparisons=self.comparisons
+            adjust=adjust, sides=self.sides, margin=self.margin, comparisons=self.comparisons
         )
 
     @property
     def covariates(self) -> tuple[int, ...]:
-        """The positions of the covariates that it adjusts for. Call `for_trial` first."""
-        return tuple(map(int, self.adjust or ()))
+        """The positions of the categorical covariates that it adjusts for, after `for_trial`."""
+        return tuple(j for j in map(int, self.adjust or ()) if j >= 0)
+
+    @property
+    def continuous_covariates(self) -> tuple[int, ...]:
+        """Likewise those of the continuous ones, which count back from -1."""
+        return tuple(j for j in self.adjust or () if isinstance(j, int) and j < 0)
+
+    def covariate_names(self, layout: Layout) -> list[str]:
+        """The names of all that it adjusts for, after `for_trial`."""
+        continuous = (layout.continuous_names[j] for j in self.continuous_covariates)
+        return [*layout.over(self.covariates).names, *continuous]
 
     @property
     def uses_main_effects(self) -> bool:
@@ -121,7 +136,7 @@ class Method(Module, abc.ABC):
 
     @property
     def reads_patient_rows(self) -> bool:
-        """Whether it reads `data.patients`, which a trial must then keep."""
+        """Whether it needs `data.patients` even in a trial with no continuous covariate."""
         return False
 
     @property
@@ -154,6 +169,24 @@ class Method(Module, abc.ABC):
         """The report's words before the covariates of `adjust`, or None to leave them out."""
         return "adjusted for" if self.uses_main_effects else "stratified by"
 
+    @property
+    def _effect_scale(self) -> EffectScale:
+        """The scale on which it compares the means of complete responses."""
+        return DIFFERENCE
+
+    def _true_effects(self, truth: Truth) -> Floats:
+        """What it estimates in a scenario, `[strata, arms - 1]`, or NaN if that varies."""
+        return truth.true_effects()
+
+    @property
+    def _fallback_words(self) -> tuple[str, ...]:
+        """The ways in which data can make it depart from its plan, after `for_trial`."""
+        return ()
+
+    def _fallbacks(self, data: TrialData) -> list[Array]:
+        """Whether these data did so, in each of those ways."""
+        return []
+
     def own_weights(self, data: TrialData) -> Array | None:
         """Return the strata's weights in its estimand, if it conditions on their observed sizes."""
         return None
@@ -161,12 +194,17 @@ class Method(Module, abc.ABC):
     def for_trial(self, outline: ExpectedCounts) -> "Method":
         """Check the settings against a trial, and settle whatever its layout and size decide."""
         layout = outline.layout
-        positions = layout.positions("adjust", self._adjusted_covariates(layout))
+        positions, continuous = self._split(layout)
         self._check(layout)
-        return self.replace(adjust=positions)._sized(outline.planned.over(positions))
+        adjust = *positions, *(j - layout.continuous for j in continuous)
+        return self.replace(adjust=adjust)._sized(outline.planned.over(positions))
 
-    def _adjusted_covariates(self, layout: Layout) -> Sequence[str | int]:
-        return range(len(layout.levels)) if self.adjust is None else self.adjust
+    def _split(self, layout: Layout) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """The positions of its covariates among the categorical, and among the continuous."""
+        if self._takes_continuous:
+            return layout.split("adjust", self.adjust)
+        every = range(len(layout.levels))
+        return layout.positions("adjust", every if self.adjust is None else self.adjust), ()
 
     def _check(self, layout: Layout) -> None:
         """Refuse settings that make no sense in such a trial. A traced margin cannot be checked."""
@@ -211,8 +249,9 @@ class Method(Module, abc.ABC):
         return layout.family.highest
 
     def positions(self, layout: Layout) -> tuple[int, ...]:
-        """Return the positions of the adjusted covariates under JAX, where they have no names."""
-        return layout.traced_positions("adjust", self._adjusted_covariates(layout))
+        """Return the positions of its categorical covariates under JAX, where none has a name."""
+        by_position("adjust", self.adjust or ())
+        return self._split(layout)[0]
 
     def cells(self, data: TrialData) -> Cells:
         """Return the data's counts and moments in the strata that it adjusts for."""
@@ -353,5 +392,7 @@ class OnCells(Method):
 def settings_of(analysis: Method, layout: Layout) -> Record:
     """Return the `[analysis]` table of a study file that would ask for exactly this test."""
     own = {key: value for key, value in vars(analysis).items() if not callable(value)}
-    own["adjust"] = list(layout.over(analysis.covariates).names)
+    own["adjust"] = analysis.covariate_names(layout)
+    if "slopes" in own:
+        own["slopes"] = list(layout.over(layout.positions("slopes", own["slopes"])).names)
     return {"test": analysis.name, **own}

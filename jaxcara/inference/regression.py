@@ -1,60 +1,47 @@
-"""Regression on the arms and the covariates' main effects, with a robust variance."""
+"""Regression on the arms and the covariates, with a robust variance.
 
-from collections.abc import Callable
+This file fits the main effects of categories from the cells' tables, which stays fast with
+thousands of centres. `standardization.py` fits a model that has slopes, interactions or a ratio.
+"""
+
+import dataclasses
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxcara import checks
+from jaxcara.hints import Floats
+from jaxcara.inference import standardization
 from jaxcara.inference.cells import Cells, divided
 from jaxcara.inference.distributions import welch_reference
+from jaxcara.inference.effect_scales import SCALES, EffectScale, check_scale, checked_effect
 from jaxcara.inference.expected_counts import ExpectedCounts
 from jaxcara.inference.main_effects import Projection, absorbed, check_regressors, project
 from jaxcara.inference.method import Method, OnCells
+from jaxcara.inference.regressors import Terms, slope_positions
 from jaxcara.inference.results import Contrasts
+from jaxcara.inference.standardization import Sample
 from jaxcara.model.arms import over_reference
 from jaxcara.model.basis import cross_products
-from jaxcara.model.families import Family
+from jaxcara.model.data import TrialData
 from jaxcara.model.iteration import iterate
 from jaxcara.model.linear import inverse
+from jaxcara.model.links import link_of
+from jaxcara.model.parameters import Layout, by_position, checked_covariates
+from jaxcara.model.truth import Truth
+from jaxcara.tracing.compiling import run_once
+from jaxcara.tracing.pytrees import static
 
 _MAX_STEPS = 100
 # The most that one step may move a logarithm or a log odds. Longer ones can overshoot.
 _LONGEST_STEP = 4.0
 # A standard error of so many times the largest mean stands for an infinite one.
 _WIDEST_ERROR = 30
-
-
-class _Link(NamedTuple):
-    """A link from a mean to its linear predictor, `line`, with its inverse and that one's slope."""
-
-    line: Callable[[Array], Array]
-    mean: Callable[[Array], Array]
-    slope: Callable[[Array], Array]
-    # The slope over the variance.
-    gain: Callable[[Array], Array] = jnp.ones_like
-
-
-_LOGIT = _Link(
-    lambda mean: jnp.log(mean / (1 - mean)),
-    jax.nn.sigmoid,
-    lambda line: jax.nn.sigmoid(line) * jax.nn.sigmoid(-line),
-)
-_LOG = _Link(jnp.log, jnp.exp, jnp.exp)
-
-
-def _link(family: Family) -> _Link:
-    """Return the link that suits the family's range, with the gain that its variance gives."""
-    if family.has_sd:
-        return _Link(jnp.positive, jnp.positive, jnp.ones_like)
-    link = _LOGIT if family.highest == 1 else _LOG
-    if family.has_two_outcomes or family.has_poisson_variance:
-        # These links are canonical, so the gain is 1.
-        return link
-    if family.has_constant_hazard:
-        return link._replace(gain=lambda line: jnp.exp(-line))
-    return link._replace(gain=lambda line: link.slope(line) / family.variance(link.mean(line)))
 
 
 class Model(NamedTuple):
@@ -74,7 +61,7 @@ class Model(NamedTuple):
 
 
 def _model_at(cells: Cells, line: Array) -> Model:
-    link = _link(cells.family)
+    link = link_of(cells.family)
     slope, gain = link.slope(line), link.gain(line)
     projection = project(cells, cells.observed * slope * gain, with_arms=True)
     return Model(line, link.mean(line), slope, gain, slope * gain, projection)
@@ -90,7 +77,7 @@ def fitted_model(cells: Cells) -> Model:
 
     The means converge even where a level has no event, and its coefficient diverges.
     """
-    link, counts = _link(cells.family), cells.observed
+    link, counts = link_of(cells.family), cells.observed
     overall = cells.totals.sum() / counts.sum()
     line = lax.stop_gradient(jnp.full(counts.shape, link.line(overall)))
     if cells.family.has_sd:
@@ -110,23 +97,49 @@ def fitted_model(cells: Cells) -> Model:
 
 
 class Regression(OnCells):
-    """The arms and each covariate's main effects, as categories, with a robust variance.
+    """Regression on the arms and the covariates, with a robust variance.
 
     A normal response gets the analysis of covariance. A binary one gets a logistic model and the
-    others a log-linear one, whose difference is standardized: averaged over all patients as if
-    each had had either arm. The variance is the HC2 sandwich, with Bell and McCaffrey's (2002)
-    degrees of freedom. `Automatic` gives the arguments.
+    others a log-linear one. The effect is marginal: each arm's mean is standardized, as the average
+    prediction if all patients had had that arm. So a wrong model costs precision, but under a fixed
+    ratio it leaves the effect unbiased in large trials. The variance is the HC2 sandwich, with Bell
+    and McCaffrey's (2002) degrees of freedom.
+
+    A categorical covariate enters by its main effects, and a continuous one as a slope. If the
+    covariates separate the outcomes, the linear model takes over, with a warning.
+
+    Args:
+        interactions: Whether each arm has its own slopes and main effects.
+        effect: "difference", "ratio" or "odds-ratio". A ratio is estimated as its logarithm.
+        slopes: The grids of numbers that enter as slopes, and not as categories. `Automatic` gives
+            the other arguments.
 
     Example:
-        >>> factors = {f"x{i}": ["no", "yes"] for i in range(8)}
-        >>> scenario = jc.Scenario({"drug": 0.5, "placebo": 0}, covariates=factors)
-        >>> result = jc.simulate(jc.procedures.PocockSimon(), scenario, patients=170)
-        >>> result.test, round(result.rejection_rate, 1)
+        >>> scenario = jc.Scenario(
+        ...     {"drug": 0.5, "placebo": 0}, covariates={"baseline": "continuous"},
+        ...     slope={"baseline": 2},
+        ... )
+        >>> result = jc.simulate(jc.procedures.Complete(), scenario, patients=170)
+        >>> result.test, round(result.rejection_rate, 1)  # 0.3 without the covariate
         ('regression', 0.9)
     """
 
     name = "regression"
     title = "regression"
+    _takes_continuous = True
+
+    _: dataclasses.KW_ONLY
+    interactions: bool = static(default=False)
+    effect: str = static(default="difference")
+    slopes: Sequence[str | int] = static(default=())
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.truth("interactions", self.interactions)
+        self._set(
+            effect=checked_effect(self.effect, self.margin),
+            slopes=checked_covariates("slopes", self.slopes),
+        )
 
     @property
     def uses_main_effects(self) -> bool:
@@ -139,11 +152,80 @@ class Regression(OnCells):
 
     @property
     def _description(self) -> str:
-        return f"{self.title} test with a robust variance"
+        words = f"{self.title} test"
+        if self.continuous_covariates or self._effect_scale.is_ratio:
+            words += f" of the marginal {self._effect_scale.title}"
+        slopes = " and coefficients by arm" if self.interactions else ""
+        return f"{words} with a robust variance{slopes}"
+
+    @property
+    def _effect_scale(self) -> EffectScale:
+        return SCALES[self.effect]
+
+    def _on_scale(self, means: Array) -> Array:
+        return self._effect_scale.link.line(means)
+
+    def _true_effects(self, truth: Truth) -> Floats:
+        if not self._effect_scale.is_ratio:
+            return truth.true_effects()
+        # A ratio of the population's means is not an average of the strata's ratios.
+        means = np.asarray(truth.params.prevalence) @ truth.average_mean
+        lines = run_once(Regression._on_scale, self, means)
+        is_known = (truth.recruitment is None or not np.ptp(means)) and np.isfinite(lines).all()
+        shape = len(truth.params.prevalence), len(means) - 1
+        return np.broadcast_to(over_reference(lines) if is_known else np.nan, shape)
+
+    def widest(self, layout: Layout) -> float:
+        return math.inf if self._effect_scale.is_ratio else super().widest(layout)
+
+    def _terms(self, layout: Layout) -> Terms | None:
+        """Its model, unless that is just the difference after the main effects of categories."""
+        categorical, continuous = self._split(layout)
+        if not (continuous or self.slopes or self.interactions or self._effect_scale.is_ratio):
+            return None
+        return Terms(categorical, slope_positions(layout, self.slopes), continuous)
+
+    def for_trial(self, outline: ExpectedCounts) -> Method:
+        layout = outline.layout
+        check_scale(self.effect, layout.family)
+        if (terms := self._terms(layout)) is not None:
+            terms.check(layout, layout.arms if self.interactions else 1)
+        return super().for_trial(outline).replace(slopes=slope_positions(layout, self.slopes))
 
     def _sized(self, expected_counts: ExpectedCounts) -> Method:
-        check_regressors(expected_counts.layout.levels)
+        if not self.slopes:
+            check_regressors(expected_counts.layout.levels)
         return self
+
+    def _standardized(self, data: TrialData) -> tuple[Sample, standardization.Model] | None:
+        by_position("adjust and slopes", (*(self.adjust or ()), *self.slopes))
+        if (terms := self._terms(data.layout)) is None:
+            return None
+
+        def fit() -> tuple[Sample, standardization.Model]:
+            sample = standardization.sample_of(data, self.cells(data), terms, self.interactions)
+            return sample, standardization.fitted(sample, data.layout.family)
+
+        return data.once((Regression.name, terms, self.interactions), fit)
+
+    def against(self, data: TrialData, null: Array | None) -> Contrasts:
+        if (found := self._standardized(data)) is None:
+            return super().against(data, null)
+        return standardization.contrasts(found[0], found[1].fit, self._effect_scale, null)
+
+    def together(self, data: TrialData) -> Contrasts:
+        if self._terms(data.layout) is None:
+            return super().together(data)
+        return self.against(data, None).only(self.cells(data).has_response[:-1], 0)
+
+    @property
+    def _fallback_words(self) -> tuple[str, ...]:
+        has_slopes = self.continuous_covariates or self.slopes or self.interactions
+        return standardization.FALLBACKS if has_slopes or self._effect_scale.is_ratio else ()
+
+    def _fallbacks(self, data: TrialData) -> list[Array]:
+        found = self._standardized(data)
+        return [] if found is None else standardization.fallbacks(*found, self._effect_scale)
 
     def contrasts(self, cells: Cells, null: Array | None = None) -> Contrasts:
         counts, model, count = cells.observed, fitted_model(cells), cells.arms - 1

@@ -1,6 +1,5 @@
 """Who is at risk at each event, and what the log-rank test and Cox's model make of that."""
 
-import math
 from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
@@ -47,7 +46,7 @@ class RiskSets(NamedTuple):
         return self._replace(own=self.own * kept, remaining=self.remaining * kept)
 
 
-def _begins(stratum: Array, time: Array) -> Array:
+def first_of_ties(stratum: Array, time: Array) -> Array:
     is_later = time[1:] > time[:-1] * (1 + _ROUNDING)
     return jnp.append(True, (stratum[1:] != stratum[:-1]) | is_later)
 
@@ -56,7 +55,7 @@ def _ordered(stratum: Array, time: Array, label: Array, strata: int, arms: int) 
     """Return the strata, the labels, and whether each time is the first of its value there."""
     if time.dtype != np.float64:
         stratum, time, label = lax.sort((stratum, time, label), num_keys=2)
-        return [stratum, label, _begins(stratum, time)]
+        return [stratum, label, first_of_ties(stratum, time)]
     # Packing all three into one key sorts seven times as fast. Times keep at least 33 bits, so
     # those within one part in 10^10 are tied.
     low, high = (2 * arms + 1).bit_length(), (strata - 1).bit_length()
@@ -65,7 +64,16 @@ def _ordered(stratum: Array, time: Array, label: Array, strata: int, arms: int) 
     key = lax.sort(stratum.astype(jnp.int64) << 63 - high | bits | label, is_stable=False)
     stratum, label = (part.astype(jnp.int32) for part in (key >> 63 - high, key & (1 << low) - 1))
     bits = (key & (1 << 63 - high) - 1) >> low << low + high
-    return [stratum, label, _begins(stratum, lax.bitcast_convert_type(bits, jnp.float64))]
+    return [stratum, label, first_of_ties(stratum, lax.bitcast_convert_type(bits, jnp.float64))]
+
+
+def crossed(patients: FollowUp, layout: Layout, covariates: tuple[int, ...]) -> Array:
+    """Each patient's stratum in the cross of these covariates."""
+    own = jnp.asarray(patients.stratum, jnp.int32)
+    stratum = jnp.zeros_like(own)
+    for j in covariates:
+        stratum = stratum * layout.levels[j] + layout.level_of(own, j)
+    return stratum
 
 
 def risk_sets(patients: FollowUp, layout: Layout, covariates: tuple[int, ...]) -> RiskSets:
@@ -73,11 +81,7 @@ def risk_sets(patients: FollowUp, layout: Layout, covariates: tuple[int, ...]) -
 
     A patient who is censored at the time of an event counts as at risk for it.
     """
-    crossed = jnp.asarray(patients.stratum, jnp.int32)
-    stratum, strata = jnp.zeros_like(crossed), layout.over(covariates).strata
-    for j in covariates:
-        level = crossed // math.prod(layout.levels[j + 1 :]) % layout.levels[j]
-        stratum = stratum * layout.levels[j] + level
+    stratum, strata = crossed(patients, layout, covariates), layout.over(covariates).strata
     label = 2 * (jnp.asarray(patients.arm, jnp.int32) + 1) + jnp.asarray(patients.event, jnp.int32)
     time = jnp.asarray(patients.time, float)
     stratum, label, begins = _ordered(stratum, time, label, strata, layout.arms)
@@ -125,7 +129,7 @@ def cox_terms(sets: RiskSets, log_ratios: Array) -> tuple[Array, Array]:
     return _terms(sets.own, sets.remaining * jnp.exp(jnp.append(log_ratios, 0))[:, None], 1.0)
 
 
-def _is_linked(sets: RiskSets) -> Array:
+def linked_arms(sets: RiskSets) -> Array:
     """Mark the arms whose hazard ratio has a finite estimate.
 
     One arm leads to another if it has an event while the other is at risk. The ratio is finite if
@@ -141,7 +145,7 @@ def cox(sets: RiskSets) -> tuple[Array, Array]:
     """The log hazard ratios and their covariance. One that has no finite estimate is NaN."""
     count, tolerance = len(sets.own) - 1, jnp.finfo(sets.own.dtype).eps ** 0.5
     # In the limit that the likelihood tends to, the other arms drop out of the comparisons.
-    is_linked = _is_linked(sets)
+    is_linked = linked_arms(sets)
     sets = sets.among(is_linked)
 
     def advance(state: _NewtonState) -> _NewtonState:

@@ -12,6 +12,7 @@ Example:
     'score'
 """
 
+from jaxcara.inference.cox import Cox
 from jaxcara.inference.expected_counts import ExpectedCounts
 from jaxcara.inference.log_rank import LogRank, SurvivalSubgroups
 from jaxcara.inference.method import Method
@@ -57,6 +58,10 @@ class StandardTests:
             return Score()
         return MantelHaenszel()
 
+    def with_slopes(self, margin: float | None, has_grid: bool) -> type[Method]:
+        """The test for `Automatic` where a covariate enters as a slope."""
+        return Regression
+
     def score(self, analysis: Method, expected_counts: ExpectedCounts) -> Method:
         """Return the score test that is reported beside `analysis`, of the same hypothesis."""
         if analysis.uses_main_effects and _cross_is_wasteful(
@@ -76,6 +81,9 @@ class _SurvivalTests(StandardTests):
 
     def default(self, expected_counts: ExpectedCounts, margin: float | None = None) -> Method:
         return LogRank()
+
+    def with_slopes(self, margin: float | None, has_grid: bool) -> type[Method]:
+        return LogRank if margin is None and not has_grid else Cox
 
 
 # By the name that a response model gives its default test.

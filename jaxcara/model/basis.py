@@ -21,6 +21,11 @@ class Basis(Module):
     name: str | None = static()
     table: Values | None = None
 
+    @property
+    def degree(self) -> int:
+        """That of the polynomial in each continuous covariate."""
+        return 0 if self.name == "none" else _DEGREES.get(self.name or "", 1)
+
     def columns(self, layout: Layout, grid: Array) -> Array:
         """The regressors' values, `[strata, regressors]`."""
         if self.table is not None:
@@ -41,7 +46,7 @@ class Basis(Module):
                     parts += [x[:, None] ** (1 + power) for power in range(_DEGREES[self.name])]
                 else:
                     parts.append(layout.level_indices[:, j, None] == np.arange(1, count))
-        _check_count(sum(part.shape[1] for part in parts))
+        check_count(sum(part.shape[1] for part in parts))
         return jnp.concatenate([jnp.asarray(part, float) for part in parts], axis=1)
 
     def rows(self, layout: Layout, grid: Array) -> Array:
@@ -64,7 +69,7 @@ def checked_basis(regressors: "Basis | str | Rows") -> Basis:
             f"regressors must be a row of numbers for each stratum, or one of: {', '.join(_NAMES)}."
         )
     table = table[:, None] if table.ndim == 1 else table
-    _check_count(table.shape[1])
+    check_count(table.shape[1])
     return Basis(None, table)
 
 
@@ -83,6 +88,6 @@ def cross_products(rows: Array, weights: Array) -> Array:
     return (flat.T * weights.ravel()) @ flat
 
 
-def _check_count(count: int) -> None:
+def check_count(count: int) -> None:
     if count > MAX_REGRESSORS:
         raise InputError(f"there are {count:,} regressors; the limit is {MAX_REGRESSORS}.")

@@ -11,11 +11,15 @@ from jaxcara import checks
 from jaxcara.errors import InputError
 from jaxcara.hints import Number, Numbers, Rows, Setting, default
 from jaxcara.model.basis import checked_basis, cross_products
+from jaxcara.model.continuous.features import Features
+from jaxcara.model.continuous.running_fits import KernelMeans, LeastSquares, Logistic, RunningFit
 from jaxcara.model.data import TrialData
 from jaxcara.model.estimators import CellMeans, Estimator, Fit, fill_gaps, ratio
+from jaxcara.model.families import Family
 from jaxcara.model.iteration import iterate
 from jaxcara.model.linear import inverse
 from jaxcara.model.ranges import POSITIVE
+from jaxcara.tracing.pytrees import overrides
 
 _MAX_LOGISTIC_STEPS = 100
 # The most that one Newton step may move a log odds. Longer ones can overshoot.
@@ -76,7 +80,8 @@ class Regression(Estimator):
     Args:
         regressors: A row of numbers for each stratum; an intercept is added. Or "main-effects",
             "strata", "none", or "linear", "quadratic" or "cubic" in each numeric covariate, with
-            main effects for the others.
+            main effects for the others. A continuous covariate enters as a slope, or as that
+            polynomial. Its fit is steadied by a ridge that is worth about 2 `smoothing` patients.
 
     Example:
         >>> age = np.linspace(20, 80, 7)
@@ -94,6 +99,17 @@ class Regression(Estimator):
     def __post_init__(self) -> None:
         self._set(regressors=checked_basis(self.regressors))
 
+    @property
+    def _takes_continuous(self) -> bool:
+        return not overrides(self)
+
+    def _running_fit(
+        self, family: Family, continuous: tuple[int, ...], smoothing: Number
+    ) -> RunningFit:
+        _check_family(family)
+        fit = LeastSquares if family.has_sd else Logistic
+        return fit(smoothing, Features(self.regressors, continuous))
+
     def fit(self, data: TrialData, smoothing: Number | None) -> Fit:
         rows = self.regressors.rows(data.layout, data.grid)
         by_arm = jax.vmap(_least_squares, (None, 1, 1), 1)
@@ -101,11 +117,7 @@ class Regression(Estimator):
             centre = _overall_mean(data)
             shift, leverage = by_arm(rows, data.observed, data.observed * (data.average - centre))
             return _about(data, centre + shift, leverage)
-        if not data.layout.family.has_two_outcomes:
-            raise InputError(
-                "the regression estimator takes a normal or binary response. Use a kernel or "
-                "cell means."
-            )
+        _check_family(data.layout.family)
         added = 0 if smoothing is None else smoothing * rows.shape[1] / len(rows)
         counts, successes = data.observed + 2 * added, data.observed * data.average + added
 
@@ -132,6 +144,14 @@ class Regression(Estimator):
         return inverse(rows.T @ rows)[0] @ rows.T @ line
 
 
+def _check_family(family: Family) -> None:
+    if not (family.has_sd or family.has_two_outcomes):
+        raise InputError(
+            "the regression estimator takes a normal or binary response. Use a kernel or "
+            "cell means."
+        )
+
+
 def _least_squares(rows: Array, weights: Array, weighted_values: Array) -> tuple[Array, Array]:
     """Return the fitted values and each row's leverage for a unit weight."""
     projected = rows @ inverse(cross_products(rows, weights))[0]
@@ -145,7 +165,8 @@ class Kernel(Estimator):
     nothing. A fixed bandwidth leaves a bias, which `jc.asymptotics` shows.
 
     Args:
-        bandwidth: In the covariate's units: one number, or one for each numeric covariate.
+        bandwidth: In the covariate's units: one number, or one for each numeric covariate. The
+            grids come first, and then the continuous covariates.
 
     Example:
         >>> age = np.linspace(20, 80, 7)
@@ -159,11 +180,20 @@ class Kernel(Estimator):
     bandwidth: Annotated[Setting[Numbers], POSITIVE]
 
     _description = (
-        "Estimates are smoothed over neighbouring strata, with a bandwidth of {bandwidth}."
+        "Estimates are smoothed along the numeric covariates, with a bandwidth of {bandwidth}."
     )
 
     def __post_init__(self) -> None:
         self._set(bandwidth=checks.within("bandwidth", self.bandwidth, 1e-100, max_ndim=1))
+
+    @property
+    def _takes_continuous(self) -> bool:
+        return not overrides(self)
+
+    def _running_fit(
+        self, family: Family, continuous: tuple[int, ...], smoothing: Number
+    ) -> RunningFit:
+        return KernelMeans(smoothing, self.bandwidth, continuous)
 
     def fit(self, data: TrialData, smoothing: Number | None) -> Fit:
         layout, centre = data.layout, _overall_mean(data)

@@ -48,8 +48,10 @@ class TrialData(Module):
             the tables. Otherwise None, and every stratum has a row.
         planned: In the data of `jc.run_trial`, what its plan expects of the cells' sizes. With
             that, an analysis that is called on them is the test that `simulate` would make.
-        patients: A row for each patient, if the design or the analysis reads them. For survival
-            times its responses are not used: `follow_up` has those, in the same order.
+        patients: For an analysis, arrays of each patient's `stratum`, `covariates`, `arm`,
+            `probabilities`, `response` and `is_known`, in order of enrolment. A place with no
+            patient has the arm -1. It is None unless the trial has continuous covariates or its
+            analysis asks for the rows, and a procedure never sees it.
     """
 
     assigned: Array

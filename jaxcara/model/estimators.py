@@ -1,7 +1,7 @@
 """From a trial's data to estimated parameters."""
 
 import abc
-from typing import ClassVar, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,8 +10,12 @@ from jaxcara import checks
 from jaxcara.errors import InputError
 from jaxcara.hints import ArrayT, Number
 from jaxcara.model.data import TrialData
+from jaxcara.model.families import Family
 from jaxcara.model.parameters import Parameters, positive_variance
 from jaxcara.tracing.pytrees import Module, overrides
+
+if TYPE_CHECKING:
+    from jaxcara.model.continuous.running_fits import RunningFit
 
 # The axes over which each choice pools, widest first.
 POOLING = {"pooled": (-2, -1), "arm": (-2,), "cell": ()}
@@ -54,6 +58,17 @@ class Estimator(Module, abc.ABC):
     pooling: ClassVar[str] = "arm"
     burn_in_by: ClassVar[str] = "trial"
     _traced_methods = ("fit", "coefficients")
+
+    @property
+    def _takes_continuous(self) -> bool:
+        """Whether it has a form that estimates the means at continuous covariates."""
+        return False
+
+    def _running_fit(
+        self, family: Family, continuous: tuple[int, ...], smoothing: Number
+    ) -> "RunningFit":
+        """That form, for the continuous covariates at these positions."""
+        raise NotImplementedError
 
     @abc.abstractmethod
     def fit(self, data: TrialData, smoothing: Number | None) -> Fit:

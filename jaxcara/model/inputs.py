@@ -31,10 +31,8 @@ def arm_names(arms: object) -> tuple[str, ...]:
     return names
 
 
-def covariate_levels(covariates: object) -> dict[str, tuple[str, ...]]:
+def covariate_levels(covariates: Mapping[str, object]) -> dict[str, tuple[str, ...]]:
     """Check the covariates, and that their cross is within the limit."""
-    if not isinstance(covariates, Mapping):
-        raise InputError("covariates must map each name to its levels, as in {'sex': ['f', 'm']}.")
     checked = {
         str(name): _labels(f"levels of {name!r}", _spelt_out(name, covariates[name]))
         for name in covariates

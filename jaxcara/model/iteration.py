@@ -2,30 +2,33 @@
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcara.hints import Tree
+
 
 def iterate(
-    advance: Callable[[Array, Array], tuple[Array, Array]],
-    start: Array,
+    advance: Callable[[Tree, Array], tuple[Tree, Array]],
+    start: Tree,
     tolerance: float | Array,
     max_rounds: int,
-) -> tuple[Array, Array]:
+) -> tuple[Tree, Array]:
     """Repeat `point, change = advance(point, round_number)` until the change is within tolerance.
 
     Return the last point and change. The change shows whether it converged in time.
     """
 
-    def next_round(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def next_round(state: tuple[Tree, Array, Array]) -> tuple[Tree, Array, Array]:
         point, _, number = state
         return *advance(point, number), number + 1
 
-    def goes_on(state: tuple[Array, Array, Array]) -> Array:
+    def goes_on(state: tuple[Tree, Array, Array]) -> Array:
         _, change, number = state
         return (change > tolerance) & (number < max_rounds)
 
-    first = start, jnp.ones((), start.dtype), jnp.zeros((), jnp.int32)
+    first = start, jnp.ones((), jax.tree.leaves(start)[0].dtype), jnp.zeros((), jnp.int32)
     return lax.while_loop(goes_on, next_round, first)[:2]
 
 

@@ -30,9 +30,13 @@ class Layout:
         better: "higher" or "lower".
         names: The covariates' names. Layouts that differ only in them share their programs, so
             nothing that is traced may read them.
-        continuous: The number of continuous covariates. They make no strata, and in a setting
-            their positions follow those of the categorical covariates.
+        continuous: The number of continuous covariates. They make no strata. In a setting, their
+            positions follow those of the categorical covariates, or count back from -1.
         continuous_names: Their names. A covariate that also has bands is in `names` too.
+        banded: For each such covariate, its position among the categorical ones and among the
+            continuous ones.
+        declared_grids: The covariates that were declared by a range, and not as a list. Like the
+            names, it is for messages only.
     """
 
     levels: tuple[int, ...]
@@ -43,6 +47,8 @@ class Layout:
     names: tuple[str, ...] = dataclasses.field(default=(), compare=False)
     continuous: int = 0
     continuous_names: tuple[str, ...] = dataclasses.field(default=(), compare=False)
+    banded: tuple[tuple[int, int], ...] = ()
+    declared_grids: tuple[int, ...] = dataclasses.field(default=(), compare=False)
 
     @property
     def strata(self) -> int:
@@ -80,8 +86,9 @@ class Layout:
         for each in covariates:
             if each in self.continuous_names and each not in self.names:
                 raise InputError(
-                    f"{key} names the continuous covariate {each!r}, but here it needs categories. "
-                    f"Give it bands too, as in {each} = {{ cut = [65], continuous = true }}."
+                    f"{key} names the continuous covariate {each!r}, but this method needs "
+                    "categories. Choose one that takes numbers, or give the covariate bands too, "
+                    f"as in {each} = {{ cut = [65], continuous = true }}."
                 )
             if each not in (self.names if isinstance(each, str) else range(len(self.levels))):
                 if not self.levels:
@@ -100,7 +107,7 @@ class Layout:
         """
         first = len(self.levels)
         if covariates is None:
-            covariates = dict.fromkeys(self.names + self.continuous_names)
+            covariates = [j for j in range(first + self.continuous) if j not in dict(self.banded)]
         categorical, continuous = [], set()
         for each in covariates:
             if isinstance(each, str) and each in self.continuous_names:
@@ -110,24 +117,33 @@ class Layout:
                 raise InputError(f"{key} has an {unknown('covariate', each, known)}")
             elif not isinstance(each, str) and first <= each < first + self.continuous:
                 continuous.add(each - first)
+            elif not isinstance(each, str) and -self.continuous <= each < 0:
+                continuous.add(each + self.continuous)
             else:
                 categorical.append(each)
         return self.positions(key, categorical), tuple(sorted(continuous))
 
     def traced_positions(self, key: str, covariates: Iterable[str | int]) -> tuple[int, ...]:
-        """The same under tracing, where the covariates' names must not be read."""
-        if any(isinstance(each, str) for each in covariates):
-            raise InputError(f"in a part that you call yourself, give {key} as positions from 0.")
-        return self.positions(key, covariates)
+        """`positions` under tracing, where the covariates' names must not be read."""
+        return self.positions(key, by_position(key, covariates))
+
+    def level_of(self, stratum: ArrayT, covariate: int) -> ArrayT:
+        """The position of each stratum's level of one covariate."""
+        return stratum // math.prod(self.levels[covariate + 1 :]) % self.levels[covariate]
 
     def over(self, covariates: tuple[int, ...]) -> "Layout":
-        """The layout with only the covariates at these positions."""
+        """The layout with only the categorical covariates at these positions."""
 
         def kept(values: tuple[Result, ...]) -> tuple[Result, ...]:
             return tuple(each for j, each in enumerate(values) if j in covariates)
 
         return dataclasses.replace(
-            self, levels=kept(self.levels), numeric=kept(self.numeric), names=kept(self.names)
+            self,
+            levels=kept(self.levels),
+            numeric=kept(self.numeric),
+            names=kept(self.names),
+            banded=tuple((covariates.index(j), own) for j, own in self.banded if j in covariates),
+            declared_grids=(),
         )
 
     def need_two_arms(self, method: str) -> None:
@@ -139,6 +155,13 @@ class Layout:
         """Refuse another response."""
         if not self.family.has_two_outcomes:
             raise InputError(f"{method} needs a binary response, not a {self.family.name} one.")
+
+
+def by_position(key: str, covariates: Iterable[str | int]) -> Iterable[str | int]:
+    """Refuse covariates' names, which a traced layout may not know."""
+    if any(isinstance(each, str) for each in covariates):
+        raise InputError(f"in a part that you call yourself, give {key} as positions from 0.")
+    return covariates
 
 
 def pooled_over(table: ArrayT, layout: Layout, covariates: tuple[int, ...]) -> ArrayT:

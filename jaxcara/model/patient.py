@@ -40,11 +40,12 @@ class PatientRows(NamedTuple):
 
     Attributes:
         stratum: The patient's row in a table `[strata, arms]`.
-        covariates: The continuous covariates, `[rows, covariates]`. They are finite in every row.
+        covariates: The continuous covariates, `[rows, covariates]`. A missing value is the
+            mean of the known ones.
         arm: The patient's arm, or -1 in a row with no patient.
         probabilities: The probabilities with which the arm was drawn, `[rows, arms]`.
-        response: The response, or 0 while it is not known.
-        is_known: Whether the response has arrived.
+        response: The response, or 0 while it is not known. A survival time is that at risk so far.
+        is_known: Whether the response has arrived, or the event has happened.
     """
 
     stratum: Array

@@ -16,6 +16,14 @@ from jaxcara.hints import Bools, Floats
 from jaxcara.model.accrual import checked_accrual
 from jaxcara.model.by_covariate import crossed_prevalence, summed_shifts
 from jaxcara.model.conformance import check_moments, checked_family
+from jaxcara.model.continuous.building import MeanFunction, with_continuous
+from jaxcara.model.continuous.inputs import (
+    CONTINUOUS,
+    DistributionInput,
+    SlopeInput,
+    split_covariates,
+)
+from jaxcara.model.continuous.reference import reference_patients
 from jaxcara.model.data import TrialData
 from jaxcara.model.families import Family, Tabulated
 from jaxcara.model.inputs import (
@@ -55,8 +63,10 @@ class Scenario:
     an array `[strata, arms]`, or a mapping from each arm to one number or one per stratum.
 
     Args:
-        mean: A table of mean responses; for a binary response, the probability of a 1.
-        sd: A table of standard deviations, for a normal response only. The default is 1.
+        mean: A table of mean responses; for a binary response, the probability of a 1. With
+            continuous covariates it holds at their means. Or it is a JAX `function(values,
+            stratum)` of one patient's continuous covariates, which gives each arm's mean.
+        sd: A table of residual standard deviations, for a normal response only. The default is 1.
         prevalence: Each stratum's share of the patients. The default is equal shares. Or the
             levels' shares by covariate, as in `{"sex": [0.4, 0.6]}`, if those are independent.
         response: "normal", "binary", "exponential", "poisson", or a `jc.families.Family`. For
@@ -67,6 +77,8 @@ class Scenario:
             covariate with a level for each row of `mean`. Three or more numbers make a numeric
             covariate, along which an estimator can borrow. In place of a list,
             `{"from": 20, "to": 80, "levels": 61}` is a grid, and `{"cut": [40, 60]}` makes bands.
+            "continuous" gives each patient a number, and makes no strata.
+            `{"cut": [65], "continuous": True}` gives both the number and its bands.
         costs: The cost of one patient on each arm. The default is 1.
         accrual: The patients who enrol in one unit of time. Or rates that change in steps, where
             0 is a pause: `{"rates": [5, 0, 20], "changes": [6, 9]}`.
@@ -79,6 +91,15 @@ class Scenario:
             the `jc.procedures.TrialData` so far. In a simulation it replaces `prevalence`.
         shift: What each level of a covariate adds to `mean`: `{"sex": [0, 0.5]}`, or by name
             `{"sex": {"male": 0.5}}`, or on some arms only `{"sex": {"new": [0, 0.5]}}`.
+        distribution: That of each continuous covariate: `{"age": {"mean": 60, "sd": 10}}` is
+            normal, and `{"low": 40, "high": 80}` uniform. The default is standard normal. With a
+            column of numbers for each, whole rows are resampled. Or a JAX `function(levels)`, which
+            turns a uniform number for each covariate into their values.
+        correlation: That of the normal scores of those covariates: one number for all pairs, a
+            matrix, or pairs such as `{"age": {"bmi": 0.3}}`.
+        slope: Each continuous covariate's slope, `{"age": 0.03}`, or one for each arm. It is on
+            the scale of the mean, the log odds, the log mean or the log hazard, by the response.
+            Or a JAX `function(values, stratum)`, which gives what is added there on each arm.
 
     Example:
         >>> scenario = jc.Scenario(
@@ -91,12 +112,13 @@ class Scenario:
 
     arms: tuple[str, ...]
     covariates: dict[str, tuple[str, ...]]
+    continuous: tuple[str, ...]
     cuts: dict[str, list[float]]
     truth: Truth
 
     def __init__(
         self,
-        mean: Table,
+        mean: Table | MeanFunction,
         sd: Table | None = None,
         *,
         prevalence: ArrayLike | Mapping[str, object] | None = None,
@@ -113,15 +135,24 @@ class Scenario:
         recruitment: Callable[[TrialData], Array] | None = None,
         shift: Mapping[str, object] | None = None,
         accrual_distribution: str = "even",
+        distribution: DistributionInput | None = None,
+        correlation: ArrayLike | Mapping[str, object] | None = None,
+        slope: SlopeInput | None = None,
     ) -> None:
-        family = checked_family(response)
+        family, mean_function = checked_family(response), None
+        if callable(mean):
+            if arms is None or shift is not None:
+                raise InputError("a function as mean needs the names of the arms, and no shift.")
+            # The function's value is added, on the scale of the link, to this mean's 0.
+            mean_function, mean = mean, 0.0 if family.has_sd else min(family.highest / 2, 1)
         self.arms = arm_names(arms_of(mean) if arms is None else arms)
-        self.covariates = covariate_levels(
+        categorical, self.continuous = split_covariates(
             covariates_of(mean) if covariates is None else covariates
         )
+        self.covariates = covariate_levels(categorical)
         self._declared = {
             str(name): dict(levels)
-            for name, levels in (covariates or {}).items()
+            for name, levels in categorical.items()
             if isinstance(levels, Mapping)
         }
         self.cuts = {
@@ -139,6 +170,18 @@ class Scenario:
             family,
             checks.one_of("value of better", better, ("higher", "lower")),
             tuple(self.covariates),
+            len(self.continuous),
+            self.continuous,
+            tuple(
+                (list(self.covariates).index(name), j)
+                for j, name in enumerate(self.continuous)
+                if name in self.cuts
+            ),
+            tuple(
+                j
+                for j, name in enumerate(self.covariates)
+                if "from" in self._declared.get(name, ())
+            ),
         )
 
         means = cell_table("mean", mean, self.arms, layout.strata)
@@ -189,7 +232,7 @@ class Scenario:
             raise InputError("a period of accrual is for survival times. Give its rates.")
         elif schedule is not None and schedule.is_even:
             schedule = None
-        self.truth = build(
+        truth = build(
             Parameters(*arrays, layout=layout),  # type: ignore[misc]
             None if recruitment is None else checks.function("recruitment", recruitment),
             lag_of(delay, rate),
@@ -198,6 +241,16 @@ class Scenario:
             missing,
             drift,
             schedule=schedule,
+        )
+        self.truth = with_continuous(
+            truth,
+            self.arms,
+            self.cuts,
+            distribution=distribution,
+            correlation=correlation,
+            slope=slope,
+            mean=mean_function,
+            prevalence=prevalence,
         )
 
     @classmethod
@@ -296,6 +349,11 @@ class Scenario:
         """
         if settings.get("shift") is not None:
             raise InputError("shift does not apply: put it into the quantile function.")
+        if split_covariates(settings.get("covariates") or {})[1]:
+            raise InputError(
+                "a quantile function has a row for each stratum, so it cannot depend on continuous "
+                "covariates. Give Scenario a function as mean, and a jc.families.Family."
+            )
         shape = np.shape(checks.function("quantile", quantile)(0.5))
         if len(shape) != 2:
             raise InputError(
@@ -309,6 +367,50 @@ class Scenario:
         layout = dataclasses.replace(scenario.params.layout, family=family)
         scenario.truth = scenario.truth.replace(params=scenario.params.replace(layout=layout))
         return scenario
+
+    def reference_patients(self, count: int = 32) -> "Scenario":
+        """A scenario in which each of some evenly spread patients is a stratum.
+
+        A design on continuous covariates solves its target for such a sample of patients. So this
+        is the scenario in which to see that target at the true means. Its `params.grid` has each
+        patient's levels, and then their continuous covariates.
+
+        Example:
+            >>> scenario = jc.Scenario(
+            ...     {"new": 0, "control": 0}, covariates={"x": "continuous"},
+            ...     slope={"x": {"new": 1, "control": 0}},
+            ... )
+            >>> target = jc.targets.bandyopadhyay_biswas(1)
+            >>> jc.solve(target, scenario.reference_patients(4)).allocation[:, 0]
+            array([0.125, 0.375, 0.625, 0.875])
+        """
+        layout = self.params.layout
+        if not layout.continuous:
+            raise InputError("the scenario has no continuous covariate, so its strata will do.")
+        layout.response_model.need_complete_responses(
+            "designs for survival times cannot use continuous covariates."
+        )
+        found = reference_patients(
+            self.truth, checks.whole("count", count, 2, checks.MAX_JOINT_STRATA)
+        )
+        labels = []
+        for number, (stratum, values) in enumerate(zip(found.strata, found.values, strict=True), 1):
+            parts = [f"{name}={x:.3g}" for name, x in zip(self.continuous, values, strict=True)]
+            own = [self.strata[stratum], *parts] if self.covariates else parts
+            labels.append(f"{number} ({', '.join(own)})")
+        patients = Scenario(
+            found.mean,
+            found.sd if layout.family.has_sd else None,
+            response=layout.family,
+            better=layout.better,
+            arms=self.arms,
+            covariates={"patient": labels},
+            costs=self.params.cost,
+        )
+        grid = np.hstack([np.asarray(self.params.grid)[found.strata], found.values])
+        return patients.with_truth(
+            patients.truth.replace(params=patients.params.replace(grid=grid))
+        )
 
     @property
     def params(self) -> Parameters:
@@ -325,6 +427,11 @@ class Scenario:
         """Whether all arms have the same mean in every stratum, throughout the trial."""
         return bool(self.truth.null_cells().all())
 
+    @property
+    def covariate_names(self) -> list[str]:
+        """Those of the categorical covariates, and then of the other continuous ones."""
+        return list(dict.fromkeys([*self.covariates, *self.continuous]))
+
     def levels(self, covariate: str) -> Levels:
         cuts, is_grid = self.cuts.get(covariate), "levels" in self._declared.get(covariate, ())
         return Levels(f"level of {covariate}", self.covariates[covariate], cuts, is_grid)
@@ -332,7 +439,11 @@ class Scenario:
     @property
     def declared_covariates(self) -> Mapping[str, object]:
         """The covariates with their bands and grids, to make another scenario of."""
-        return self.covariates | self._declared
+        declared: dict[str, object] = {**self.covariates, **self._declared}
+        for name in self.continuous:
+            bands = self._declared.get(name)
+            declared[name] = CONTINUOUS if bands is None else bands | {CONTINUOUS: True}
+        return declared
 
     def __repr__(self) -> str:
         layout = self.params.layout

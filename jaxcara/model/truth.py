@@ -32,6 +32,8 @@ from jaxcara.errors import InputError
 from jaxcara.hints import Bools, Floats, Ints, Numbers, Values
 from jaxcara.model.accrual import Accrual
 from jaxcara.model.arms import over_reference
+from jaxcara.model.continuous.covariates import ContinuousCovariates
+from jaxcara.model.continuous.marginal import with_marginals, with_means
 from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Parameters
 from jaxcara.model.patient import Patient
@@ -75,6 +77,8 @@ class Truth(Module):
         drift: Each cell's change in the mean from the first patient to the last.
         pool: Real responses, which are resampled in place of the family's.
         schedule: The whole schedule of enrolment, where its last rate is not all that matters.
+        covariates: The continuous covariates. `params` are then averages over each stratum. A
+            `pool` then has each resampled patient's own response on the reference arm.
     """
 
     params: Parameters
@@ -86,6 +90,12 @@ class Truth(Module):
     drift: Floats | None = None
     pool: Pool | None = None
     schedule: Accrual | None = None
+    covariates: ContinuousCovariates | None = None
+
+    def with_covariates(self, model: ContinuousCovariates) -> Self:
+        """With these continuous covariates, and the parameters that follow from them."""
+        model, params = with_marginals(model, self.params, self.drift)
+        return self.replace(covariates=model, params=params)
 
     # Drawing patients and responses.
 
@@ -110,13 +120,27 @@ class Truth(Module):
         """
         params, family, stratum = self.params, self.params.layout.family, patient.stratum
         shift = 0 if self.drift is None else self.drift[stratum, arm] * progress
+        model, values = self.covariates, patient.covariates
         if self.pool is not None:
+            if model is not None and values is not None and family.has_sd:
+                means = model.means(params.layout, stratum, values)
+                shift += means[arm] - means[-1]
             place = (level * self.pool.size[stratum, arm]).astype(jnp.int32)
             return self.pool.values[self.pool.first[stratum, arm] + place] + shift
+        if model is not None and values is not None:
+            means = model.means(params.layout, stratum, values, shift)
+            sds = jnp.sqrt(model.variances(params.layout, stratum, means))
+            return family.quantile(level, means[arm], sds[arm])
         if family.has_sd or self.drift is None:
             return family.draw(level, params, stratum, arm) + shift
         mean = params.mean[stratum, arm] + shift
         return family.quantile(level, mean, jnp.sqrt(family.variance(mean)))
+
+    def patient_means(self, stratum: Array, values: Array) -> Array:
+        """The true mean on each arm, over the whole trial, of a patient with these covariates."""
+        assert self.covariates is not None
+        drift = 0 if self.drift is None else self.drift[stratum] / 2
+        return self.covariates.means(self.params.layout, stratum, values, drift)
 
     # The trial's size and end.
 
@@ -158,15 +182,24 @@ class Truth(Module):
     @property
     def average_mean(self) -> Floats:
         """Each cell's mean over the whole trial."""
-        return np.asarray(self.params.mean) + (0 if self.drift is None else self.drift / 2)
+        return np.asarray(self.params.mean) + self._mean_drift / 2
+
+    @property
+    def _mean_drift(self) -> Floats | int:
+        """The change in each cell's mean by the end of the trial."""
+        drift = self.drift if self.covariates is None else self.covariates.drift
+        return 0 if drift is None else drift
 
     @property
     def _final_mean(self) -> Values:
         """Each cell's mean at the end of the trial."""
-        return self.params.mean + (0 if self.drift is None else self.drift)
+        return self.params.mean + self._mean_drift
 
-    def mean_response(self, data: TrialData) -> Values:
-        """The patients' mean response in each finished trial, from `[trials, strata, arms]`."""
+    def mean_response(self, data: TrialData, true_total: Callable[[], Floats]) -> Values:
+        """The patients' mean response in each finished trial, from `[trials, strata, arms]`.
+
+        `true_total` gives the sum of their true means. Only a model that needs it calls it.
+        """
         return (data.observed * data.average).sum((1, 2)) / data.observed.sum((1, 2))
 
     def moments(self) -> tuple[Floats, ...]:
@@ -175,7 +208,7 @@ class Truth(Module):
         Only the second matters unless the variance is estimated apart from the mean.
         """
         params, variance = self.params, np.asarray(self.params.variance)
-        if self.pool is not None:
+        if self.pool is not None and self.covariates is None:
             spans = np.stack(self.pool[1:], -1).reshape(-1, 2)
             distinct, places = np.unique(spans, axis=0, return_inverse=True)
             samples = [self.pool.values[first : first + count] for first, count in distinct]
@@ -204,6 +237,10 @@ class Truth(Module):
     def true_effects(self) -> Floats:
         """What an analysis estimates, `[strata, arms - 1]`."""
         return over_reference(self.average_mean)
+
+    def conditional_effects(self) -> Floats:
+        """The effects between patients with the same continuous covariates, on average."""
+        return self.true_effects()
 
     def has_overall_effect(self, margin: float | None, sides: int | None) -> bool:
         """Whether some arm's effect over the population and the whole trial is outside the null."""
@@ -238,6 +275,8 @@ class Truth(Module):
         if not family.has_sd:
             mean = mean.clip(0.0 if family.is_count else 1e-12, family.highest)
             variance = family.variance(np.asarray(mean))
+        if self.covariates is not None:
+            return self._null_of_patients(self.covariates, None if margin is None else mean)
         pool = None
         # Resampled responses can be moved by a margin only if they have a free SD. Others give
         # way to the family's.
@@ -252,6 +291,17 @@ class Truth(Module):
             pool=pool,
         )
 
+    def _null_of_patients(self, model: ContinuousCovariates, mean: Values | None) -> Self:
+        """Every patient responds as on the reference, but for a move to any marginal `mean`."""
+        is_movable = self.params.layout.family.has_sd
+        null = self.replace(
+            drift=None if self.drift is None else _like_reference(self.drift),
+            pool=self.pool if mean is None or is_movable else None,
+        ).with_covariates(
+            model.replace(effect=model.effect.like_reference(), base=_like_reference(model.base))
+        )
+        return null if mean is None else null.at_means(np.asarray(mean))
+
     @property
     def has_movable_means(self) -> bool:
         """Whether its responses follow `at_means`, as resampled and tabulated ones do not."""
@@ -261,8 +311,20 @@ class Truth(Module):
         """With other means, and other SDs if the response has its own. All else stays."""
         layout = self.params.layout
         table = np.full(layout.shape, mean, float)
+        if (model := self.covariates) is not None:
+            model = model if sd is None else model.replace(sd=0 * table + sd)
+            moved = self.with_covariates(with_means(model, self.params, table))
+            # The search leaves rounding error, which would take a null off its edge.
+            return moved.replace(params=moved.params.replace(mean=table))
         variance = layout.family.variance(table) if sd is None else 0 * table + np.square(sd)
         return self.replace(params=self.params.replace(mean=table, variance=variance))
+
+    @property
+    def residual_sd(self) -> Floats:
+        """Each cell's SD among patients with the same covariates. It is the `sd` of `at_means`."""
+        if self.covariates is not None and self.covariates.sd is not None:
+            return self.covariates.sd
+        return np.sqrt(np.asarray(self.params.variance))
 
     @property
     def is_in_range(self) -> bool:

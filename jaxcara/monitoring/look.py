@@ -41,8 +41,8 @@ class Decision(NamedTuple):
 
 
 def is_adjusted(analysis: Method, layout: Layout) -> bool:
-    """Whether the analysis adjusts for any covariate that has several levels."""
-    return layout.over(analysis.covariates).strata > 1
+    """Whether the analysis adjusts for any covariate that is continuous or has several levels."""
+    return layout.over(analysis.covariates).strata > 1 or bool(analysis.continuous_covariates)
 
 
 class Look(Module):

@@ -6,6 +6,7 @@ from jaxcara.procedures.balancing import Atkinson, Efron, PocockSimon
 from jaxcara.procedures.biased_coin import BiasedCoin
 from jaxcara.procedures.blocks import PermutedBlock
 from jaxcara.procedures.complete import Complete
+from jaxcara.procedures.feature_balance import FeatureBalance
 from jaxcara.procedures.procedure import Choice, Procedure
 from jaxcara.procedures.robust_coin import ModifiedAtkinson, Robust
 from jaxcara.procedures.thompson import Thompson
@@ -21,6 +22,7 @@ __all__ = [
     "Complete",
     "DropTheLoser",
     "Efron",
+    "FeatureBalance",
     "ModifiedAtkinson",
     "PermutedBlock",
     "PlayTheWinner",

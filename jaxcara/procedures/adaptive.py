@@ -2,18 +2,20 @@
 
 import abc
 import dataclasses
-from typing import Annotated
+from typing import Annotated, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcara import checks
+from jaxcara.errors import InputError
 from jaxcara.hints import Number, Numbers, Setting, Values, default
 from jaxcara.model.data import TrialData
 from jaxcara.model.estimators import POOLING, CellMeans, Estimator, checked_estimator, estimate
 from jaxcara.model.parameters import Layout, Parameters
 from jaxcara.model.ranges import FLOOR, NOT_NEGATIVE, Range
 from jaxcara.optimize.simplex import raise_to_floor
+from jaxcara.procedures.by_covariates import ChoosesCovariates
 from jaxcara.procedures.procedure import (
     AdaptiveSettings,
     Choice,
@@ -25,8 +27,10 @@ from jaxcara.procedures.procedure import (
 from jaxcara.targets.floors import checked_floor, explain_floor, floor_table
 from jaxcara.tracing.pytrees import static
 
+Kept = TypeVar("Kept")
 
-class Adaptive(Procedure[State]):
+
+class Adaptive(ChoosesCovariates[State]):
     """A procedure with the settings that all adaptive ones take. A subclass writes `lean`.
 
     Args:
@@ -122,7 +126,11 @@ class Adaptive(Procedure[State]):
         return tuple(sentences)
 
     def choose(self, state: State, data: TrialData, stratum: Array) -> Choice[State]:
-        choice, owed = self.lean(state, data, stratum), self.owed(data, stratum)
+        return self._limited(self.lean(state, data, stratum), data, stratum)
+
+    def _limited(self, choice: Choice[Kept], data: TrialData, stratum: Array) -> Choice[Kept]:
+        """Apply the burn-in and the floor to a choice."""
+        owed = self.owed(data, stratum)
         is_burning_in = owed.sum() > 0
         probabilities = jnp.where(
             is_burning_in,
@@ -155,6 +163,20 @@ class Estimating(Adaptive[State]):
     @property
     def burn_in_scope(self) -> str:
         return self.burn_in_by or self.estimator.burn_in_by
+
+    @property
+    def _reads_continuous(self) -> bool:
+        return self._has_by and self.estimator._takes_continuous
+
+    def _for_layout(self, layout: Layout) -> Procedure:
+        listed = self._listed_covariates or ()
+        if not self.estimator._takes_continuous:
+            for name in set(listed).intersection(layout.continuous_names).difference(layout.names):
+                raise InputError(
+                    f"by names the continuous covariate {name!r}, so the design needs the "
+                    'estimator "regression" or "kernel".'
+                )
+        return super()._for_layout(layout)
 
     def estimates(self, data: TrialData, smoothed: bool = True) -> Parameters:
         """Estimate the scenario's parameters from the data so far."""

@@ -9,10 +9,13 @@ from jaxcara import checks
 from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Parameters
 from jaxcara.procedures.adaptive import Estimating
-from jaxcara.procedures.procedure import Choice
+from jaxcara.procedures.by_covariates import Covariates, checked_optional_by
+from jaxcara.procedures.patient_coins import RuleCoin
+from jaxcara.procedures.procedure import Choice, Procedure
 from jaxcara.procedures.remaining import ByArm, over_remaining, restarted
 from jaxcara.procedures.rules import HuZhang, Rule
 from jaxcara.targets.target import Target, checked_target
+from jaxcara.tracing.pytrees import static
 
 
 class BiasedCoin(Estimating[Array]):
@@ -36,6 +39,10 @@ class BiasedCoin(Estimating[Array]):
         smoothing: A binary rate is estimated as (S + smoothing) / (N + 2 smoothing), and a Poisson
             mean as (S + smoothing) / N. A cell of survival times gains so many events, each after
             its stratum's mean time at risk.
+        by: The covariates to use. The default is all, though only the regression and kernel
+            estimators can use continuous ones. Each patient then has a target of their own.
+        reference_patients: With continuous covariates, a target that couples the patients is solved
+            for so many of the latest ones, each as a row of `Parameters`.
 
     Example:
         >>> scenario = jc.Scenario(mean={"new": [1, 2, 2, 4], "control": 0})
@@ -52,10 +59,20 @@ class BiasedCoin(Estimating[Array]):
 
     target: Target
     rule: Rule = dataclasses.field(default_factory=HuZhang)
+    _: dataclasses.KW_ONLY
+    by: Covariates | None = static(default=None)
+    reference_patients: int = static(default=32)
+
+    _has_by = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self._set(target=checked_target(self.target), rule=checks.function("rule", self.rule))
+        self._set(by=checked_optional_by(self.by))
+        checks.whole("reference_patients", self.reference_patients, 2, checks.MAX_JOINT_STRATA)
+
+    def _on_patients(self, continuous: tuple[int, ...]) -> Procedure:
+        return RuleCoin(self, continuous, self.target, self.reference_patients, self.rule)
 
     def start(self, data: TrialData) -> Array:
         return self.target.neutral(data.layout)

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxcara.model.parameters import Layout
 
 
-def scope_covariates(layout: Layout, by: str) -> tuple[int, ...]:
+def scope_covariates(layout: Layout, by: object) -> tuple[int, ...]:
     """The covariates that define a "stratum", or none for the whole "trial"."""
     return tuple(range(len(layout.levels))) if by == "stratum" else ()
 

@@ -14,6 +14,7 @@ Steps 2 to 5 are traced by JAX. They change nothing in place, and return the new
 
 import abc
 import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar, Generic, NamedTuple
 
 from jax import Array
@@ -21,7 +22,7 @@ from typing_extensions import TypeVar
 
 from jaxcara import checks
 from jaxcara.errors import InputError
-from jaxcara.hints import Rows
+from jaxcara.hints import Ints, Rows
 from jaxcara.model.basis import Basis
 from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Layout, Parameters
@@ -226,10 +227,35 @@ class Procedure(Module, abc.ABC, Generic[State]):
     def _adaptive_settings(self) -> AdaptiveSettings:
         return AdaptiveSettings()
 
+    def _for_layout(self, layout: Layout) -> "Procedure":
+        """The procedure that the engine runs for it, given the covariates that it uses.
+
+        This is the part of `for_trial` that reads no number, and so works on a traced design too.
+        """
+        return self
+
+    def _covariate_names(self, layout: Layout) -> list[str] | None:
+        """The covariates that it uses, or None if that is not known or is in its description."""
+        return None
+
+    def _own_view(self, params: Parameters) -> "OwnView":
+        """How it sees a trial, which is with fewer strata if it uses only some covariates."""
+        return OwnView(self, params, slice(None))
+
+    def _start_for(self, data: TrialData, every_patient: Callable[[], Patient]) -> State:
+        """`start`. A design that keeps a number for each patient may ask for all of them now."""
+        state: State = self.start(data)
+        return state
+
     @property
-    def _reads_patients(self) -> bool:
-        """Whether it reads `data.patients`, which the loop must then keep up to date."""
-        return False
+    def _leans_by(self) -> tuple[int, ...]:
+        """The continuous covariates by which its long-run shares can differ."""
+        return ()
+
+    @property
+    def _patient_target(self) -> tuple[Target, int] | None:
+        """A target whose rows are patients in place of strata, and how many it is solved for."""
+        return None
 
     @property
     def _is_complete_randomization(self) -> bool:
@@ -259,6 +285,14 @@ class Procedure(Module, abc.ABC, Generic[State]):
         return None
 
 
+class OwnView(NamedTuple):
+    """A design, the parameters of the strata that it sees, and each real stratum's row in those."""
+
+    design: Procedure
+    params: Parameters
+    rows: Ints | slice
+
+
 def allocates_as_ours(design: Procedure) -> bool:
     """Whether a formula for one of our procedures holds of it, though it may be a subclass."""
     return not overrides(design, but=_ASIDE_FROM_ALLOCATION)
@@ -284,6 +318,6 @@ def checked_scope(by: object, name: str = "by") -> str:
     return checks.one_of(f"value of {name}", by, ("stratum", "trial"))
 
 
-def in_scope(table: Array, stratum: Array, by: str) -> Array:
+def in_scope(table: Array, stratum: Array, by: object) -> Array:
     """The stratum's row, or the sum of all rows."""
     return table[stratum] if by == "stratum" else table.sum(axis=0)

@@ -14,8 +14,8 @@ from jaxcara.model.arms import as_shares
 from jaxcara.model.parameters import Parameters
 from jaxcara.targets.target import Target
 
-# A target's settings whose last axis is the arms.
-_BY_ARM = ("floor", "ratio", "misspecification")
+# A target's settings whose last axis is the arms. They can have a row for each stratum too.
+BY_CELL = ("floor", "ratio", "misspecification")
 
 # Arrays whose last axis is the arms, and whether the target was solved in each stratum.
 ByArm = tuple[list[Array], Array]
@@ -30,7 +30,7 @@ def _narrowed(part: Tree, take: Callable[[Array], Array], arms: int, count: int)
             tables = jax.tree.map(take, {name: getattr(leaf, name) for name in names})
             return leaf.replace(layout=dataclasses.replace(leaf.layout, arms=count), **tables)
         name = getattr(path[-1], "name", getattr(path[-1], "key", None))
-        return take(leaf) if name in _BY_ARM and jnp.shape(leaf)[-1:] == (arms,) else leaf
+        return take(leaf) if name in BY_CELL and jnp.shape(leaf)[-1:] == (arms,) else leaf
 
     return jax.tree.map_with_path(narrow, part, is_leaf=lambda node: isinstance(node, Parameters))
 

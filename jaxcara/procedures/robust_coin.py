@@ -14,6 +14,7 @@ from jaxcara.model.data import TrialData
 from jaxcara.model.estimators import ratio
 from jaxcara.model.linear import inverse
 from jaxcara.procedures.adaptive import Adaptive
+from jaxcara.procedures.by_covariates import Covariates, checked_optional_by
 from jaxcara.procedures.procedure import Choice
 from jaxcara.procedures.responses import Responses
 from jaxcara.targets.robust import contrast_moments, robust_variance, variance_optimal
@@ -56,6 +57,7 @@ class Robust(Adaptive[Responses | None]):
     Source: Wiens (2005), (12) to (14).
 
     Args:
+        by: The categorical covariates to use. The default is all of them.
         regressors: What the model fits beside the arms: "none" is Model 1. The other choices, for
             Model 2, are those of `jc.estimators.Regression`.
         residuals: "median", the paper's MAD scales and median residuals, whose cost for a patient
@@ -78,11 +80,14 @@ class Robust(Adaptive[Responses | None]):
     residuals: str = static(default="median")
     _: dataclasses.KW_ONLY
     burn_in: int = 2
+    by: Covariates | None = static(default=None)
+
+    _has_by = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.one_of("value of residuals", self.residuals, ("median", "moments"))
-        self._set(regressors=checked_basis(self.regressors))
+        self._set(regressors=checked_basis(self.regressors), by=checked_optional_by(self.by))
 
     @property
     def keeps_responses(self) -> bool:  # type: ignore[override]

@@ -18,7 +18,8 @@ from jaxcara.model.parameters import Parameters
 from jaxcara.model.ranges import Range
 from jaxcara.optimize.simplex import raise_to_floor
 from jaxcara.procedures.adaptive import Adaptive
-from jaxcara.procedures.procedure import Choice, Procedure, checked_scope, in_scope
+from jaxcara.procedures.by_covariates import Covariates, checked_by
+from jaxcara.procedures.procedure import Choice, Procedure, in_scope
 from jaxcara.targets.floors import floor_table
 from jaxcara.tracing.pytrees import Module, static
 
@@ -56,7 +57,8 @@ class Thompson(Adaptive[_Shares]):
         tempering: A power, of which 1 is Thompson's rule and 0 equal shares. Or "thall-wathen":
             n / (2 N), after n patients in a trial of N.
         prior: The numbers above, for all arms or in a row for each.
-        by: Whether each "stratum" has its own posteriors, or the "trial" has one set.
+        by: Whether each "stratum" has its own posteriors, or the "trial" has one set. Or a list
+            of the covariates to stratify by.
         reference_share: A fixed probability for the last arm. The others share the rest, by their
             probabilities of being the best of themselves.
 
@@ -73,10 +75,12 @@ class Thompson(Adaptive[_Shares]):
         "raised to the power {tempering}."
     )
     is_local = True
+    _has_by = True
+    _by_all = "stratum"
 
     tempering: Annotated[Setting[Number | str], Range(0, search=(0, 2))] = default(1.0)
     prior: Setting[Rows | None] = default(None)
-    by: str = static(default="stratum")
+    by: str | Covariates = static(default="stratum")
     _: dataclasses.KW_ONLY
     reference_share: Annotated[Setting[Number | None], Range(0, 1, "()", search=(0.05, 0.95))] = (
         default(None)
@@ -84,7 +88,7 @@ class Thompson(Adaptive[_Shares]):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        checked_scope(self.by)
+        self._set(by=checked_by(self.by))
         if isinstance(self.tempering, str):
             checks.one_of("tempering", self.tempering, ["thall-wathen"])
             self._set(tempering=Growing())
@@ -98,7 +102,7 @@ class Thompson(Adaptive[_Shares]):
 
     @property
     def burn_in_scope(self) -> str:
-        return self.burn_in_by or self.by
+        return self.burn_in_by or ("trial" if self.by == "trial" else "stratum")
 
     @property
     def _further_descriptions(self) -> tuple[str, ...]:

@@ -18,8 +18,10 @@ from jaxcara.model.ranges import POSITIVE
 from jaxcara.model.scenario import Scenario
 from jaxcara.procedures import coupling, replacements
 from jaxcara.procedures.adaptive import Estimating
+from jaxcara.procedures.by_covariates import Covariates, checked_optional_by
 from jaxcara.procedures.coupling import Observation
-from jaxcara.procedures.procedure import Choice
+from jaxcara.procedures.patient_urn import PatientUrn
+from jaxcara.procedures.procedure import Choice, Procedure
 from jaxcara.procedures.remaining import target_over_remaining
 from jaxcara.procedures.responses import Responses
 from jaxcara.targets.target import Target
@@ -54,7 +56,8 @@ class Urn(Estimating[_Urns]):
     Urn t gains sum over j of D[:, j] X[j]. X[j] is the part of the drawn arm's interval, in the
     patient's own urn, that lies in arm j's interval in urn t. D[:, j] is the mean replacement for
     the response that arm j would have given in t, at the quantile of the one observed. A late
-    response updates the urns as they are when it arrives.
+    response updates the urns as they are when it arrives. With continuous covariates, and the
+    regression or kernel estimator, every patient has an urn at their own values.
 
     Source: Aletti, Ghiglietti and Rosenberger (2018), (2.3), (2.8) and (2.9).
 
@@ -86,6 +89,9 @@ class Urn(Estimating[_Urns]):
     _: dataclasses.KW_ONLY
     burn_in: int = 0
     variance: str | None = static(default="arm")
+    by: Covariates | None = static(default=None)
+
+    _has_by = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -103,6 +109,7 @@ class Urn(Estimating[_Urns]):
         self._set(
             replacement=checks.function("replacement", replacement),
             distribution=distribution,
+            by=checked_optional_by(self.by),
             initial=checks.within("initial", self.initial, 0, ends="(]"),
         )
 
@@ -214,6 +221,9 @@ class Urn(Estimating[_Urns]):
             return None
         matrix = replacements.generating_matrix(self.replacement, params)
         return jnp.einsum("sj,sji->si", allocation, matrix)
+
+    def _on_patients(self, continuous: tuple[int, ...]) -> Procedure:
+        return PatientUrn(self, continuous)
 
     def measures(self, state: _Urns) -> dict[str, Array]:
         return {"urn": as_shares(state.balls)}

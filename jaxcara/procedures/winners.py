@@ -13,7 +13,8 @@ from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Parameters, positive_variance
 from jaxcara.model.ranges import POSITIVE
 from jaxcara.procedures.adaptive import Adaptive
-from jaxcara.procedures.procedure import Choice, State, checked_scope, in_scope
+from jaxcara.procedures.by_covariates import Covariates, checked_by
+from jaxcara.procedures.procedure import Choice, State, in_scope
 from jaxcara.targets.classical import play_the_winner
 from jaxcara.targets.target import Target, closed_form
 from jaxcara.tracing.pytrees import static
@@ -32,7 +33,10 @@ class _BinaryUrn(Adaptive[State], abc.ABC):
     is_local = True
 
     initial: Annotated[Number, POSITIVE] = 1
-    by: str = static(default="stratum")
+    by: str | Covariates = static(default="stratum")
+
+    _has_by = True
+    _by_all = "stratum"
 
     def check(self, params: Parameters) -> None:
         super().check(params)
@@ -59,6 +63,7 @@ class PlayTheWinner(_BinaryUrn):
     Args:
         initial: The balls of each arm at the start.
         by: Whether each "stratum" has its own independent urn, or the "trial" has one.
+            Or a list of the covariates to stratify by.
             `Adaptive` gives the other arguments.
 
     Example:
@@ -76,7 +81,7 @@ class PlayTheWinner(_BinaryUrn):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._set(
-            initial=checks.within("initial", self.initial, 0, ends="(]"), by=checked_scope(self.by)
+            initial=checks.within("initial", self.initial, 0, ends="(]"), by=checked_by(self.by)
         )
 
     def lean(self, state: State, data: TrialData, stratum: Array) -> Choice[State]:
@@ -128,7 +133,7 @@ class DropTheLoser(_BinaryUrn[_Immigrations]):
     def __post_init__(self) -> None:
         super().__post_init__()
         initial = checks.whole("initial", self.initial, 0, checks.MAX_PATIENTS)
-        self._set(initial=initial, by=checked_scope(self.by))
+        self._set(initial=initial, by=checked_by(self.by))
 
     def start(self, data: TrialData) -> _Immigrations:
         urns = data.layout.strata if self.by == "stratum" else 1

@@ -10,7 +10,9 @@ from jaxcara.hints import Number
 from jaxcara.model.data import TrialData
 from jaxcara.model.ranges import Range
 from jaxcara.procedures.adaptive import Estimating
-from jaxcara.procedures.procedure import Choice, checked_scope, in_scope
+from jaxcara.procedures.by_covariates import Covariates, checked_by
+from jaxcara.procedures.patient_coins import MeanTargetCoin
+from jaxcara.procedures.procedure import Choice, Procedure, in_scope
 from jaxcara.procedures.remaining import target_over_remaining
 from jaxcara.procedures.rules import safe_log, tilt
 from jaxcara.targets.target import Target, checked_target
@@ -30,7 +32,8 @@ class ZhangHu(Estimating[_Targets]):
     With `by="stratum"`, x is the stratum's share and m the mean of its estimated targets over all
     steps so far. Source: Baldi Antognini and Zagoraiou (2012), Example 7.1. With `by="trial"`, x
     is the overall share and m the mean of the current target over the patients so far.
-    `BiasedCoin` gives the other arguments.
+    `by` can also list the covariates to use. With continuous ones, x is the overall share, and m
+    the mean over the latest `reference_patients`. `BiasedCoin` gives the other arguments.
 
     Example:
         >>> scenario = jc.Scenario([[0.9, 0.1]], response="binary")
@@ -47,12 +50,20 @@ class ZhangHu(Estimating[_Targets]):
 
     target: Target
     gamma: Annotated[Number, Range(0, search=(0, 10))] = 2.0
-    by: str = static(default="stratum")
+    by: str | Covariates = static(default="stratum")
+    reference_patients: int = static(default=32, kw_only=True)
+
+    _has_by = True
+    _by_all = "stratum"
 
     def __post_init__(self) -> None:
         super().__post_init__()
         gamma = checks.within("gamma", self.gamma, 0)
-        self._set(target=checked_target(self.target), gamma=gamma, by=checked_scope(self.by))
+        self._set(target=checked_target(self.target), gamma=gamma, by=checked_by(self.by))
+        checks.whole("reference_patients", self.reference_patients, 2, checks.MAX_JOINT_STRATA)
+
+    def _on_patients(self, continuous: tuple[int, ...]) -> Procedure:
+        return MeanTargetCoin(self, continuous, self.target, self.reference_patients, self.gamma)
 
     def start(self, data: TrialData) -> _Targets:
         return _Targets(self.target.neutral(data.layout), jnp.zeros(data.layout.shape))

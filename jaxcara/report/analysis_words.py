@@ -39,7 +39,7 @@ def describe_rule(monitor: Monitor, analysis: Method, scenario: Scenario) -> str
 
 def _test_and_level(analysis: Method, alpha: float, scenario: Scenario) -> tuple[str, str]:
     layout, arms, parts = scenario.params.layout, scenario.arms, [analysis._description]
-    covariates = listed(layout.over(analysis.covariates).names)
+    covariates = listed(analysis.covariate_names(layout))
     if covariates and analysis._adjustment_words:
         parts.append(f"{analysis._adjustment_words} {covariates}")
     if len(arms) > 2:

@@ -21,6 +21,10 @@ def mean_response_change(result: Simulation) -> float:
     """The patients' true mean, less what equal randomization would give the same patients."""
     truth, patients = result.scenario.truth, result["patients"].mean
     at_equal = truth.average_mean.mean(axis=1)
+    if "gain_over_equal" in result.measures:
+        # The arms' means differ within a stratum, so each patient's own gain was added up.
+        counted = result.patients if result.monitoring else result.enrolled_mean
+        return float(result["gain_over_equal"].mean / counted)
     if result.monitoring is None:
         return float(
             (patients * (truth.average_mean - at_equal[:, None])).sum() / result.enrolled_mean

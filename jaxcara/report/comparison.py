@@ -53,8 +53,11 @@ def remarks(own: dict[str, Simulation]) -> Iterator[str]:
     model = truth.params.layout.response_model
     if has_looks(own):
         yield PENDING if model.has_fixed_information else UNADJUSTED
-    if np.isnan(truth.true_effects()).any():
-        yield "Where the true hazard ratio is not one number, it has no bias or coverage."
+    if any(np.isnan(result.analysis._true_effects(truth)).any() for result in own.values()):
+        ratio = "ratio" if model.has_fixed_information else "hazard ratio"
+        yield f"Where the true {ratio} is not one number, it has no bias or coverage."
+    if any(result.analysis._effect_scale.is_ratio for result in own.values()):
+        yield "The bias and the mean squared error of a ratio are those of its logarithm."
     if IGNORES_LOOKS in reasons.values():
         yield "Tests that make no allowance for the looks are withheld."
     if any(result.test == "custom" for result in own.values()):

@@ -14,7 +14,7 @@ from jaxcara.files import check_writable, write_whole
 from jaxcara.hints import Floats
 from jaxcara.model.scenario import Scenario
 from jaxcara.procedures import Procedure
-from jaxcara.report import additions, figures
+from jaxcara.report import additions, continuous, figures
 from jaxcara.report.additions import Lineup
 from jaxcara.report.analysis_words import listed
 from jaxcara.report.answer import allocation_prior_in_words, answer, rule_in_words
@@ -138,7 +138,7 @@ def _plots(
     first, curve, words = first_of(own), None, ""
     rows, arms = Rows(first.scenario, MOST_LEVELS_ON_A_PAGE), first.scenario.arms
     try:
-        if is_main and not rows.are_margins:
+        if is_main and not (rows.are_margins or first.scenario.continuous):
             curve, words = _frontier(own, designs)
     except (InputError, SolveError) as error:
         notes.append(f"The frontier could not be drawn: {error}")
@@ -155,6 +155,13 @@ def _plots(
     if len(arms) > figures.MOST_ARMS:
         caption += f" So are the first {figures.MOST_ARMS} arms."
     plots.append((figures.shares(own, shown, names), caption))
+    if first.scenario.continuous:
+        caption = (
+            "The mean share in each fifth of a covariate, with a band of one SD between trials."
+        )
+        plots.append((continuous.allocation_by_covariate(own), caption))
+        caption = "Balance: the gap between the arms' means of each covariate, in its SDs."
+        plots.append((continuous.balance(own), caption))
     if is_main and len(arms) == 2 and not rows.are_margins:
         strata = figures.largest_strata(first["patients"].mean, _MOST_PATHS)
         caption = "The mean share as the trial goes on, with a band of one SD between trials."
@@ -175,7 +182,7 @@ def _notes(own: dict[str, Simulation]) -> list[str]:
 def _design_lines(design: Procedure, result: Simulation) -> dict[str, str]:
     """How a design randomizes, analyses and stops, by the label of each line."""
     lines = {
-        "Randomization": design_in_words(design).removesuffix("."),
+        "Randomization": design_in_words(design, result.scenario).removesuffix("."),
         "Prior": allocation_prior_in_words(design, result.scenario),
         "Analysis": test_in_words(result),
         "Stopping rule": rule_in_words(result) or "none, so there is one analysis at the end",
@@ -204,6 +211,7 @@ def _section(
         "name": name,
         "conduct": " ".join([conduct_in_words(scenario, is_null), *rows.notes]),
         "assumptions": _assumptions(scenario, rows),
+        "covariates": continuous.assumed_covariates(scenario),
         "curves": curves and image(curves),
         "comparison": compare(results, name),
         "looks": looks,

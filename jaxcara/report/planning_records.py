@@ -64,10 +64,12 @@ class TargetResult(NamedTuple):
     theory: Asymptotics | None = None
     power: PowerAtSize | None = None
     sensitivity: Sensitivity | None = None
+    # The reference patients for whom the target is solved, if it is not for the strata.
+    patients: Scenario | None = None
 
 
 def target_record(case: CaseResult[TargetResult]) -> Record:
-    solution, merits, theory, power, sensitivity = case.value
+    solution, merits, theory, power, sensitivity, _ = case.value
     record: Record = {
         "prevalence": case.scenario.params.prevalence,
         **dict.fromkeys(_ALWAYS_IN_A_TARGET),

@@ -34,7 +34,7 @@ _MOST_SENSITIVITIES = 40
 
 def target_tables(results: list[CaseResult[TargetResult]]) -> Iterator[Part]:
     for case in results:
-        solution, _, theory, power, sensitivity = case.value
+        solution, _, theory, power, sensitivity, patients = case.value
         yield title(f"Design {case.design_name}, scenario {case.scenario_name}")
         if solution is None:
             yield "It has no target."
@@ -42,6 +42,11 @@ def target_tables(results: list[CaseResult[TargetResult]]) -> Iterator[Part]:
             yield "Its target is undefined here."
         elif theory is None:
             yield "The solve did not converge."
+        elif patients is not None:
+            labels = {"patient": patients.covariates["patient"]}
+            shares = zip(patients.arms, map(numbers, theory.allocation.T), strict=True)
+            yield Grid.of_columns(labels | {f"target, {arm}": own for arm, own in shares})
+            yield from _merits(case.value, solution)
         else:
             rows = Rows(case.scenario)
             yield from rows.notes

@@ -43,11 +43,7 @@ def allocation_prior(design: Procedure, layout: Layout) -> Prior | None:
 
 def monitor_prior(monitor: Monitor | None, analysis: Method, layout: Layout) -> Prior | None:
     """A posterior that is adjusted for covariates has no prior by arm."""
-    if (
-        monitor is None
-        or not monitor.has_posterior_bounds
-        or layout.over(analysis.covariates).names
-    ):
+    if monitor is None or not monitor.has_posterior_bounds or analysis.covariate_names(layout):
         return None
     return prior_by_arm(monitor._posterior_prior, layout.family.name, layout.arms)
 

@@ -41,6 +41,11 @@ class ResponseReport:
     is_ratio = False
     # What the test's count of `family.unit` is compared with.
     counted = "patients"
+    # How to read the assumptions beside continuous covariates.
+    with_covariates = (
+        "The means and SDs above are over each stratum's patients. A slope is on the scale of the "
+        "mean for a normal response, the log odds for a binary one, and otherwise the log mean."
+    )
 
     # A scenario.
 
@@ -138,6 +143,10 @@ class SurvivalReport(ResponseReport):
 
     assumed = "median time"
     effect, versus, estimand = "hazard ratio", "to", "log hazard ratio"
+    with_covariates = (
+        "The times and curves are those of a patient at the covariates' means. A slope is on the "
+        "scale of the log hazard."
+    )
     is_ratio = True
     counted = "events"
 

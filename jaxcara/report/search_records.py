@@ -2,8 +2,6 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
 from jaxcara.inference.intervals import rate_error
 from jaxcara.plain_data import Record
 from jaxcara.report.benefit import response_over_horizon
@@ -84,7 +82,10 @@ def calibration_record(seed: int, case: CaseResult[CalibrationResult]) -> Record
     for name in "worst_type_one_error", "type_one_error":
         record[f"{name}_error"] = rate_error(record[name], found.trials)
     params = found.worst_scenario.params
-    record |= {"worst_null_mean": params.mean, "worst_null_sd": np.sqrt(params.variance)}
+    record |= {
+        "worst_null_mean": params.mean,
+        "worst_null_sd": found.worst_scenario.truth.residual_sd,
+    }
     record |= {"exact": found.exact, "seed": None if found.exact else seed, **test.record()}
     record |= {"patients": patients, "alpha": test.alpha, "analysis_keys": analysis_keys}
     return case.record(record)

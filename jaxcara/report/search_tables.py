@@ -77,7 +77,9 @@ def _worst_null(found: Calibration) -> str:
     if found.partial_nulls and np.ptp(params.mean, axis=1).any():
         where = f"means of {listed([f'{mean:.4g}' for mean in np.mean(params.mean, axis=0)])}"
     if found.sds:
-        where += f", SDs {' and '.join(f'{sd:.3g}' for sd in np.sqrt(params.variance[0]))}"
+        where += (
+            f", SDs {' and '.join(f'{sd:.3g}' for sd in found.worst_scenario.truth.residual_sd[0])}"
+        )
     return where
 
 

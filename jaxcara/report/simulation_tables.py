@@ -48,6 +48,8 @@ def _summary(results: Results) -> Iterator[Part]:
     own = in_scenario(results, scenario)
     yield title(f"Scenario {scenario}: the mean share of patients on each arm")
     yield _shares_table(own)
+    if first_of(own).scenario.continuous:
+        yield from ("", _quintile_table(own))
     if looks := stopping_table(own, with_errors=False):
         yield from ("", looks)
     yield ""
@@ -70,6 +72,22 @@ def _shares_table(own: Mapping[str, Simulation]) -> Grid:
         for k, arm in enumerate(arms)
     ]
     return Grid(["stratum", "arm", *own], rows, labels=2)
+
+
+def _quintile_table(own: Mapping[str, Simulation]) -> Grid:
+    """The first arm's share at each end of each continuous covariate."""
+    scenario = first_of(own).scenario
+    shares = [result["quintile_allocation"].mean for result in own.values()]
+    rows = [
+        [
+            f"{end} fifth of {name}",
+            scenario.arms[0],
+            *(number(table[j, group, 0]) for table in shares),
+        ]
+        for j, name in enumerate(scenario.continuous)
+        for group, end in ((0, "lowest"), (-1, "highest"))
+    ]
+    return Grid(["patients", "arm", *own], rows, labels=2)
 
 
 def _details(results: Results) -> Iterator[Part]:

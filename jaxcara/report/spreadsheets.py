@@ -56,7 +56,15 @@ def simulate_patients(
         checks.whole("trial", trial, 0, checks.MAX_TRIALS),
     )
     spec = TrialSpec.of(design, truth, patients, analysis, alpha)
-    log = logged(spec.design, Simulated(spec.truth), patients, seed, trial, spec.stopping_rule)
+    log = logged(
+        spec.design,
+        Simulated(spec.truth),
+        patients,
+        seed,
+        trial,
+        spec.stopping_rule,
+        keeps_rows=spec.keeps_rows,
+    )
     if log.trial.invalid:
         raise InputError("the design's probabilities are NaN, are negative or do not sum to 1.")
     history, levels = log.history, spec.layout.level_indices[log.history.strata]
@@ -64,11 +72,16 @@ def simulate_patients(
     own |= spec.layout.response_model.columns(history.responses)
     own |= report_for(scenario).time_columns(log, truth)
     own |= {f"probability {arm}": log.probabilities[:, k] for k, arm in enumerate(scenario.arms)}
-    columns = {}
-    for j, (name, labels) in enumerate(scenario.covariates.items()):
+    columns = {
+        name: np.array(labels)[levels[:, j]]
+        for j, (name, labels) in enumerate(scenario.covariates.items())
+    }
+    if history.covariates is not None:
+        # A covariate that has both a value and bands is listed by its value.
+        columns |= zip(scenario.continuous, history.covariates.T, strict=True)
+    for name in columns:
         if label_key(name) in map(label_key, own):
             raise InputError(f"a covariate named {name!r} cannot be listed beside that column.")
-        columns[name] = np.array(labels)[levels[:, j]]
     return pandas.DataFrame(columns | own)
 
 

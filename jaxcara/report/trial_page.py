@@ -40,7 +40,7 @@ def _arms(trial: AnalyzedTrial) -> Grid:
         estimate, low, high = effect_cells(trial, found.overall, k)
         rows.append([*row, estimate, f"{low} to {high}", _p(trial.conclusion.arm_p_values[k])])
     rows.append([*reference, "", "", ""])
-    return Grid(["arm", *columns, report.effect, "interval", "p-value"], rows)
+    return Grid(["arm", *columns, trial.effect_words[0], "interval", "p-value"], rows)
 
 
 def _by_arm(trial: AnalyzedTrial) -> Iterator[str]:
@@ -108,6 +108,10 @@ def _forest(trial: AnalyzedTrial) -> tuple[str, str]:
     found, report, (*arms, reference) = trial.found, trial.report, trial.scenario.arms
     strata, layout = trial.scenario.strata, trial.scenario.params.layout
     most = max(_MOST_LINES // len(arms) - 1, 0) if len(strata) > 1 else 0
+    overall, is_ratio = np.array(found.overall), report.is_ratio
+    if found.analysis._effect_scale.is_ratio:
+        # The strata's effects are differences, so they cannot share its axis.
+        overall, is_ratio, most = np.log(overall), True, 0
     shown = figures.largest_strata(found.assigned, most)
     labels, lines, sizes = [], [], report.sizes(found)[1]
     for k, arm in enumerate(arms):
@@ -115,10 +119,10 @@ def _forest(trial: AnalyzedTrial) -> tuple[str, str]:
             f"{arm}, overall".strip(),
             *(f" {strata[s]} (n = {sizes[s, [k, -1]].sum():,.0f})" for s in shown),
         ]
-        lines += [np.array(found.overall)[:, k], *np.array(found.by_stratum)[:, shown, k].T]
+        lines += [overall[:, k], *np.array(found.by_stratum)[:, shown, k].T]
     null = float(layout.response_model.null_effect(found.analysis.margin))
     better = "higher" if layout.effect_direction > 0 else "lower"
-    axis = f"{report.effect} {report.versus} {reference} ({better} is better)"
+    axis = f"{' '.join(trial.effect_words)} {reference} ({better} is better)"
     caption = f"Overall, {trial.interval_in_words}."
     if shown:
         which = "each stratum" if len(shown) == len(strata) else f"the {len(shown)} largest strata"
@@ -126,16 +130,18 @@ def _forest(trial: AnalyzedTrial) -> tuple[str, str]:
             f" In {which}, a {100 - 100 * trial.alpha:g}% interval with no allowance for their "
             "number, where there is one."
         )
+        if found.analysis.continuous_covariates:
+            caption += " Those are not adjusted for the continuous covariates."
     if null:
         caption += " The dashed line is the margin."
-    return image(figures.forest(labels, lines, null, axis, report.is_ratio)), caption
+    return image(figures.forest(labels, lines, null, axis, is_ratio)), caption
 
 
 def _section(group: TestGroup) -> dict[str, object]:
     trial, (tests, remarks) = group[0].value, test_table(group)
-    report = trial.report
+    report, (effect, versus) = trial.report, trial.effect_words
     caption = (
-        f"Each {report.effect} is {report.versus} {trial.scenario.arms[-1]}, as the test estimates "
+        f"Each {effect} is {versus} {trial.scenario.arms[-1]}, as the test estimates "
         f"it, with {trial.interval_in_words}. Analysis: {trial.test.words()}."
     )
     if trial.arm_rejects is None:
@@ -167,5 +173,8 @@ def trial_page(study: Study, source: str, results: list[CaseResult[AnalyzedTrial
         cells=cell_table(study.trial, rows, first.found, first.report.successes(first.found)),
         curves=curves and image(curves),
         cell_notes=rows.notes,
-        designs={r.design_name: design_in_words(study.designs[r.design_name]) for r in results},
+        designs={
+            r.design_name: design_in_words(study.designs[r.design_name], study.trial)
+            for r in results
+        },
     )

@@ -26,6 +26,12 @@ class AnalyzedTrial:
         return report_for(self.scenario)
 
     @property
+    def effect_words(self) -> tuple[str, str]:
+        """The name of the overall effect, and the word before the reference arm."""
+        scale = self.found.analysis._effect_scale
+        return (scale.title, "to") if scale.is_ratio else (self.report.effect, self.report.versus)
+
+    @property
     def unit(self) -> str:
         """What `found.observed` and the looks count."""
         return self.scenario.params.layout.family.unit

@@ -120,8 +120,8 @@ def _effects(rows: Rows, trial: AnalyzedTrial) -> Iterator[Part]:
     verdict = "rejects" if trial.conclusion.rejects else "does not reject"
     subject = "The test" if found.looks else f"The test {verdict}. It"
     used, whole = int(found.observed.sum()) - found.left_out[found.test], report.sizes(found)[0]
-    effect = report.effect.capitalize()
-    yield f"{effect} {report.versus} {reference}, with {trial.interval_in_words}"
+    effect, versus = trial.effect_words
+    yield f"{effect.capitalize()} {versus} {reference}, with {trial.interval_in_words}"
     yield Grid(["arm", "estimate", "lower", "upper", "p-value"], overall)
     yield f"{subject} uses {used:,} of the {whole.sum():,.0f} {report.counted}."
     if len(rows.labels) == 1 or rows.are_margins:
@@ -131,7 +131,9 @@ def _effects(rows: Rows, trial: AnalyzedTrial) -> Iterator[Part]:
         for stratum, name in enumerate(rows.labels)
         for k, arm in enumerate(arms)
     ]
-    yield title(f"In each stratum, with a {100 - 100 * trial.alpha:g}% interval")
+    unadjusted = "unadjusted " if found.analysis.continuous_covariates else ""
+    level = f"{100 - 100 * trial.alpha:g}%"
+    yield title(f"In each stratum: the {unadjusted}{report.effect}, with a {level} interval")
     yield Grid(["stratum", "arm", "estimate", "lower", "upper"], by_stratum, labels=2)
 
 

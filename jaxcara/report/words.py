@@ -15,6 +15,7 @@ import numpy as np
 from jaxcara.hints import Numbers
 from jaxcara.model.scenario import Scenario
 from jaxcara.procedures import Procedure
+from jaxcara.report.analysis_words import listed
 from jaxcara.report.responses import report_for
 from jaxcara.targets.information import name_of
 from jaxcara.tracing.live import is_ours
@@ -96,9 +97,19 @@ def _words(part: object) -> str:
     return template.format_map(_Fields(bound if function else part))
 
 
-def design_in_words(design: Procedure) -> str:
+def _covariates_used(design: Procedure, trial: Scenario) -> list[str]:
+    """A sentence, unless it goes without saying that the design sees every covariate."""
+    names = design._covariate_names(trial.params.layout)
+    if names is None or not (trial.continuous or names != trial.covariate_names):
+        return []
+    return [f"It uses {listed(names)}." if names else "It uses no covariate."]
+
+
+def design_in_words(design: Procedure, trial: Scenario | None = None) -> str:
     first, fields = _words(design), _Fields(design)
-    further = (template.format_map(fields) for template in design._further_descriptions)
+    further = [template.format_map(fields) for template in design._further_descriptions]
+    if trial is not None:
+        further += _covariates_used(design, trial)
     return " ".join([first if first.endswith(".") else f"It is {first}.", *filter(None, further)])
 
 

@@ -69,7 +69,7 @@ def null_spans(
     """The means and SDs to search. Those that are not given reach well past the scenarios'."""
     family = scenarios[0].params.layout.family
     known = np.array([scenario.params.mean for scenario in scenarios])
-    spreads = np.sqrt([scenario.params.variance for scenario in scenarios])
+    spreads = np.array([scenario.truth.residual_sd for scenario in scenarios])
     if family.has_sd:
         # A user's family may have no responses at other means.
         reach = spreads.max() * family.is_built_in

@@ -59,7 +59,7 @@ def probes(
     layout = widest.params.layout
     if means is not None and np.array_equal(good, poor):
         poor, good = np.array(means)[:: layout.direction, None, None]
-    sd = np.sqrt(widest.params.variance) if layout.family.has_sd else None
+    sd = widest.truth.residual_sd if layout.family.has_sd else None
     # The first one or two arms are good, and the others have no effect over a poor reference.
     null = null_scenario(test, nulls.at_level(widest, poor, sd))
     found = (

@@ -204,6 +204,9 @@ def tune(
 
     run = Simulator(spec.patients, spec.alpha, test, trials, seed)
     has_formula = choose_power_model(design, spec.layout, test).is_differentiable
+    # The formula's search varies the design as it is given, and not as it sees a part of the
+    # strata.
+    has_formula &= spec.design._own_view(spec.truth.params).params is spec.truth.params
     task = _Task(design, settings, effects, partial, run, goal, has_formula)
     first, *others = (each.truth for each in (effects | given).values())
     spec = TrialSpec(design, first, run.patients, other_truths=others)

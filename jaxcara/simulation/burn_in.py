@@ -14,6 +14,7 @@ def burn_in_share(design: Procedure, params: Parameters, patients: int) -> float
 
     A stratum of X patients, where X is binomial, puts min(X, block) of them in its own block.
     """
+    design, params, _ = design._for_layout(params.layout)._own_view(params)
     opening = design.opening(params.layout)
     is_by_stratum = design._adaptive_settings.burn_in_scope == "stratum"
     block = opening // params.layout.strata if is_by_stratum else opening
@@ -29,6 +30,7 @@ def burn_in_share(design: Procedure, params: Parameters, patients: int) -> float
 
 def burn_in_notes(design: Procedure, params: Parameters, patients: int) -> Iterator[str]:
     """Warnings of a design that will seldom or never adapt."""
+    design, params, _ = design._own_view(params)
     settings = design._adaptive_settings
     opening, strata = design.opening(params.layout), params.layout.strata
     # The share is at most this ratio, which spares most runs the wait for SciPy.

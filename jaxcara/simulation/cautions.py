@@ -62,6 +62,8 @@ def cautions(result: Simulation, spec: TrialSpec) -> Iterator[str]:
         )
     if result.monitoring is not None:
         yield from result.monitoring.simulation_cautions(result.analysis, spec.layout.arms)
+    yield from _fallbacks(result)
+    yield from spec.adjustment_notes
     yield from _follow_up(result)
     yield from _inflation(result, spec)
     yield from _waste(result, spec)
@@ -73,6 +75,15 @@ def cautions(result: Simulation, spec: TrialSpec) -> Iterator[str]:
             f"{result.scenario.strata[is_empty.argmax()]!r}. A stratum's shares are averaged over "
             "the trials in which it had patients."
         )
+
+
+def _fallbacks(result: Simulation) -> Iterator[str]:
+    if "analysis_fallback" not in result.measures:
+        return
+    shares = np.asarray(result["analysis_fallback"].mean)
+    for share, words in zip(shares, result.analysis._fallback_words, strict=True):
+        if share > _NOTABLE_CHANCE:
+            yield f"In {100 * share:.3g}% of the trials, {words}."
 
 
 def _follow_up(result: Simulation) -> Iterator[str]:
@@ -135,7 +146,8 @@ def _inflation(result: Simulation, spec: TrialSpec) -> Iterator[str]:
     if result.is_null and has_own_score_test(result) and is_high("score_rejection"):
         yield f"The score test's type I error is {above('score_rejection')}. {_SECONDARY}"
     if has_no_interaction(truth) and is_high("interaction_rejection"):
-        yield f"The interaction test's type I error is {above('interaction_rejection')}. {_SECONDARY}"
+        rate = above("interaction_rejection")
+        yield f"The interaction test's type I error is {rate}. {_SECONDARY}"
     is_null = null_strata(truth)
     rates = np.where(is_null, np.nan_to_num(result["stratum_rejection"].mean), 0)
     is_inflated = np.asarray(result.exceeds_level(rates, tests=max(is_null.sum(), 1)))

@@ -34,6 +34,10 @@ def _has_checkpoints(trials: Trials) -> bool:
     return Checkpoints.name in trials.finished.records
 
 
+def _has_continuous(trials: Trials) -> bool:
+    return trials.layout.continuous > 0
+
+
 def _has_strata(trials: Trials) -> bool:
     return trials.layout.strata > 1
 
@@ -89,16 +93,27 @@ def _futility(trials: Trials) -> Bools:
     return is_futile
 
 
-def _horizon_response(trials: Trials) -> Floats:
+def _later_response(trials: Trials) -> Floats:
     """Those who never enrol get a winner, or else the reference, or else any arm that is left."""
-    truth, patients, is_left = trials.truth, trials.spec.patients, ~trials.dropped
+    truth, is_left = trials.truth, ~trials.dropped
     is_reference = np.arange(trials.layout.arms) == trials.layout.arms - 1
     given = np.broadcast_to(is_reference, is_left.shape)
     for preferred in is_left, is_reference & is_left, trials.wins:
         given = np.where(preferred.any(-1, keepdims=True), preferred, given)
-    later = given @ (truth.params.prevalence @ truth.average_mean) / given.sum(-1)
-    inside = (trials.assigned * truth.average_mean).sum((1, 2))
-    return (inside + (patients - trials.enrolled) * later) / patients
+    return given @ (truth.params.prevalence @ truth.average_mean) / given.sum(-1)
+
+
+def _horizon_response(trials: Trials) -> Floats:
+    patients = trials.spec.patients
+    return (trials.true_total + (patients - trials.enrolled) * _later_response(trials)) / patients
+
+
+def _gain_over_equal(trials: Trials) -> Floats:
+    gain = np.asarray(trials.patients.gain)
+    if not _has_looks(trials):
+        return gain
+    at_equal = np.mean(trials.truth.params.prevalence @ trials.truth.average_mean)
+    return gain + (trials.spec.patients - trials.enrolled) * (_later_response(trials) - at_equal)
 
 
 # Each of these two has a second entry in the table, for another kind of trial.
@@ -281,7 +296,7 @@ METRICS = [
     # The patients.
     Metric(
         "mean_response",
-        lambda trials: trials.truth.mean_response(trials.data),
+        lambda trials: trials.truth.mean_response(trials.data, lambda: trials.true_total),
         label="mean response",
         field="mean_response",
         json_rank=4,
@@ -393,6 +408,41 @@ METRICS = [
         label="chance to fall short of the events",
         is_informative=lambda result: bool(result["short_of_events"].mean.any()),
         table_rank=8,
+    ),
+    # Trials with continuous covariates, or with a regression that can fall back.
+    Metric("gain_over_equal", _gain_over_equal, applies=_has_continuous),
+    Metric(
+        "quintile_allocation",
+        lambda trials: as_shares(np.asarray(trials.patients.by_quantile)),
+        ("covariate", "quintile", "arm"),
+        _has_continuous,
+        field="quintile_allocation",
+        detail="sd",
+    ),
+    Metric(
+        "continuous_imbalance",
+        lambda trials: trials.patients.differences,
+        ("covariate",),
+        _has_continuous,
+        label="standardized difference",
+        field="continuous_imbalance",
+        detail="sd",
+        table_rank=25.1,
+    ),
+    Metric(
+        "imbalance_loss",
+        lambda trials: trials.patients.loss,
+        applies=_has_continuous,
+        label="loss from imbalance, in patients",
+        field="imbalance_loss",
+        detail="sd",
+        table_rank=25.2,
+    ),
+    Metric(
+        "analysis_fallback",
+        lambda trials: np.stack(trials.verdicts.fallbacks, axis=-1),
+        ("fallback",),
+        lambda trials: bool(trials.verdicts.fallbacks),
     ),
     # Trials with many strata.
     Metric(

@@ -98,7 +98,9 @@ def _whole_trial(design: Procedure, source: Simulated, plan: Plan, analysis: Met
 
 def _traced(spec: TrialSpec) -> str:
     source = Simulated(spec.truth)
-    plan = logged_plan(spec.design, source, spec.patients, spec.stopping_rule)
+    plan = logged_plan(
+        spec.design, source, spec.patients, spec.stopping_rule, keeps_rows=spec.keeps_rows
+    )
     parts = spec.design, source, plan, spec.analysis
     with own_settings():
         leaves, structure = jax.tree.flatten(as_float64(parts))

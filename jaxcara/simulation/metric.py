@@ -39,7 +39,9 @@ if TYPE_CHECKING:
 
 # A margin is all patients, or those at one level of a covariate. An axis of comparisons with the
 # reference is labelled by the arms, of which it lacks the last.
-Axis = Literal["stratum", "margin", "arm", "look", "checkpoint"]
+Axis = Literal[
+    "stratum", "margin", "arm", "look", "checkpoint", "covariate", "quintile", "fallback"
+]
 CELLS: tuple[Axis, ...] = ("stratum", "arm")
 
 # How much of a `Measure` goes into the JSON: its mean with the error, also its SD, or all of it.

@@ -5,11 +5,13 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from jaxcara.engine.chunks import Chunks, in_order
+from jaxcara.engine.patient_rows import RowRecorder
 from jaxcara.engine.planner import plan_for
 from jaxcara.engine.result import FinishedTrial
 from jaxcara.engine.sources import Simulated
 from jaxcara.errors import InputError
 from jaxcara.model.scenario import Scenario
+from jaxcara.simulation.by_patient import QUANTILE_GROUPS
 from jaxcara.simulation.corrections import since_revision_0
 from jaxcara.simulation.measurer import Measurer
 from jaxcara.simulation.options import RunOptions
@@ -37,7 +39,13 @@ def simulated_results(spec: TrialSpec, scenario: Scenario, options: RunOptions) 
         solving = pool.submit(true_target, spec.design, spec.truth.params, spec.patients)
         source = Simulated(spec.truth)
         plan = plan_for(
-            spec.design, source, spec.patients, track, spec.stopping_rule, spec.analysis.reads_cells
+            spec.design,
+            source,
+            spec.patients,
+            track,
+            spec.stopping_rule,
+            spec.analysis.reads_cells,
+            keeps_rows=spec.keeps_rows,
         )
         compiling = pool.submit(Measurer, spec, plan.execution.lists_strata)
         pool.submit(importlib.import_module, "scipy.special")
@@ -54,6 +62,8 @@ def simulated_results(spec: TrialSpec, scenario: Scenario, options: RunOptions) 
         (target, notes), measurer = solving.result(), compiling.result()
 
     numbers += spec.layout.response_model.rows_kept(spec.patients)
+    if spec.keeps_rows:
+        numbers += spec.patients * RowRecorder.width(spec.layout)
     if plan.execution.lists_strata:
         numbers = 4 * spec.layout.arms * spec.patients
     tally, saved = Tally(block_size(numbers)), None
@@ -93,6 +103,7 @@ def _measured_numbers(spec: TrialSpec, checkpoints: int) -> int:
     seeded results.
     """
     numbers = (spec.truth.params.mean.size + 2) * (4 + checkpoints) + 24
+    numbers += spec.layout.continuous * (1 + QUANTILE_GROUPS * spec.layout.arms)
     if spec.stopping_rule is not None:
         numbers += 3 * len(spec.stopping_rule.counts) + 2 * spec.layout.arms
     return numbers

@@ -19,6 +19,7 @@ from jaxcara.model.scenario import Scenario
 from jaxcara.monitoring.claims import Claims
 from jaxcara.monitoring.monitor import Monitor
 from jaxcara.simulation.balance import margin_labels
+from jaxcara.simulation.by_patient import QUANTILE_GROUPS
 from jaxcara.simulation.characteristics import metrics_by_name
 from jaxcara.simulation.metric import CELLS, Axis
 from jaxcara.simulation.moments import Measure, entry_of
@@ -93,6 +94,16 @@ class Simulation:
     | `enrolled`, `events`, `duration` | | the patients, the events and the time at its end |
     | `arm_events` | arms | the events on each arm |
     | `short_of_events` | | 1 if it ends without the events that it was waiting for |
+
+    With continuous covariates, the better arm is each patient's own. They add:
+
+    | name | shape | in each trial |
+    |---|---|---|
+    | `quintile_allocation` | covariates, 5, arms | the arm's share in each fifth of a covariate |
+    | `continuous_imbalance` | covariates | the largest gap between two arms' means, in SDs |
+    | `imbalance_loss` | | Atkinson's loss: the patients whose information the imbalance costs |
+    | `gain_over_equal` | | the patients' true means, less those at equal shares, added up |
+    | `analysis_fallback` | fallbacks | 1 if the test took that fallback, which a warning names |
 
     Attributes:
         target: The design's target at the scenario's true parameters, or None if there is none.
@@ -375,6 +386,9 @@ def labelled_entries(result: Simulation, name: str) -> Iterator[tuple[tuple[int,
         "arm": scenario.arms,
         "look": [f"look {number + 1}" for number in range(len(looks))],
         "checkpoint": result.track,
+        "covariate": scenario.continuous,
+        "quintile": [f"quintile {number + 1}" for number in range(QUANTILE_GROUPS)],
+        "fallback": result.analysis._fallback_words,
     }
     for index in np.ndindex(np.shape(result[name].mean)):
         if index and not axes:

@@ -7,6 +7,7 @@ from jaxcara.engine.result import FinishedTrial
 from jaxcara.hints import Floats
 from jaxcara.monitoring.claims import Claims
 from jaxcara.simulation.balance import by_level
+from jaxcara.simulation.by_patient import PatientTotals
 from jaxcara.simulation.verdicts import Verdicts
 from jaxcara.spec.trial_spec import TrialSpec
 
@@ -63,7 +64,23 @@ class Trials:
         if Checkpoints.name in finished.records:
             self.path = np.moveaxis(self._checkpoint_tables(), 2, 0)
 
+    @property
+    def patients(self) -> PatientTotals:
+        """The sums over the patients' own rows, in a trial with continuous covariates."""
+        assert self.verdicts.patients is not None
+        return self.verdicts.patients
+
+    @property
+    def true_total(self) -> Floats:
+        """The sum of the patients' true mean responses on the arms that they got."""
+        if self.layout.continuous:
+            return np.asarray(self.patients.true_response)
+        return np.asarray((self.assigned * self.truth.average_mean).sum((1, 2)))
+
     def _counts_by_benefit(self) -> list[Floats]:
+        if self.layout.continuous:
+            totals = self.patients
+            return [np.asarray(each) for each in (totals.affected, totals.on_best, totals.lead)]
         benefit = self.truth.average_mean * self.layout.direction
         matters = np.ptp(benefit, axis=1, keepdims=True) > 0
         ends = [matters & (benefit == end(benefit, 1, keepdims=True)) for end in (np.max, np.min)]

@@ -1,5 +1,6 @@
 """The tests of finished trials, and the errors of their estimates."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -7,11 +8,12 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxcara.engine.compiled_analysis import CompiledAnalysis
-from jaxcara.hints import Floats
+from jaxcara.hints import Floats, Values
 from jaxcara.inference.method import Method
 from jaxcara.inference.results import Conclusion
 from jaxcara.inference.subgroups import ChiSquare, Subgroups
 from jaxcara.model.data import TrialData
+from jaxcara.simulation.by_patient import PatientTally, PatientTotals
 from jaxcara.spec.trial_spec import TrialSpec
 
 if TYPE_CHECKING:
@@ -37,6 +39,8 @@ class Verdicts(NamedTuple):
         error: Each arm's estimated effect, less the true effect.
         covers: Whether its interval holds the true effect.
         z: Each arm's own statistic, which is positive in the better direction.
+        fallbacks: Whether the trial's test took each of its fallbacks.
+        patients: With continuous covariates, the sums over the patients' own rows.
     """
 
     main: Conclusion
@@ -46,6 +50,8 @@ class Verdicts(NamedTuple):
     error: Floats
     covers: ArrayLike
     z: Floats
+    fallbacks: Sequence[Values] = ()
+    patients: PatientTotals | None = None
 
 
 def _findings(
@@ -55,6 +61,7 @@ def _findings(
     subgroups: Subgroups,
     effects: Array,
     prevalence: Array | None,
+    tally: PatientTally | None,
 ) -> dict[str, object]:
     data = data.for_analyses()
     own, sizes = analysis.own_weights(data), data.assigned.sum(1)
@@ -67,6 +74,8 @@ def _findings(
         "stratum": subgroups.in_strata(data) if subgroups.has_stratum_tests else None,
         "interaction": subgroups.interaction(data) if subgroups.has_interaction else None,
         "effect": overall,
+        "fallbacks": analysis._fallbacks(data),
+        "patients": None if tally is None else tally(data),
         "at_truth": analysis.against(data, overall if own is None else own @ data.in_rows(effects)),
     }
 
@@ -80,9 +89,15 @@ class Analyses:
 
     def __init__(self, spec: TrialSpec, lists_strata: bool) -> None:
         self._spec, truth = spec, spec.truth
-        params, self._effects = truth.params, truth.true_effects()
+        params, self._effects = truth.params, spec.analysis._true_effects(truth)
         # If recruitment follows the data, there is no population but the trial's own.
         prevalence = params.prevalence if truth.recruitment is None else None
+        counts, tally = spec.expected_counts, None
+        if params.layout.continuous:
+            shares = (
+                counts.shares[0] if counts.shares is not None and counts.has_one_ratio else None
+            )
+            tally = PatientTally.of(truth, shares)
         self._findings = CompiledAnalysis(
             _findings,
             params,
@@ -92,7 +107,9 @@ class Analyses:
             spec.subgroups,
             self._effects,
             prevalence,
+            tally,
             lists_strata=lists_strata,
+            keeps_rows=spec.keeps_rows,
         )
 
     def _subgroup_test(self, test: ChiSquare | None, *shape: int) -> Outcome:
@@ -119,6 +136,8 @@ class Analyses:
             main.estimate - found["effect"],
             np.where(np.isnan(self._effects[0]), np.nan, covers),
             np.asarray(found["main"].z),
+            found["fallbacks"],
+            found["patients"],
         )
 
 

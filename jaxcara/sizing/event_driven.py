@@ -34,7 +34,7 @@ from jaxcara.sizing.power_model import (
 )
 from jaxcara.sizing.rejection import large_sample_power
 from jaxcara.sizing.schoenfeld import log_rank_noncentrality
-from jaxcara.sizing.simulated import simulated_power
+from jaxcara.sizing.simulated import simulated, simulated_power
 from jaxcara.spec.trial_spec import TrialSpec
 from jaxcara.theory.limits import limit
 
@@ -80,7 +80,7 @@ class EventDrivenPower(PowerModel):
         self._follow_up, self._accrual = truth.follow_up, _accrual_of(truth)
         super().__init__(design, scenario, analysis, alpha)
         self._layout = truth.params.layout
-        largest = design.replace(monitoring=monitor and monitor.resized(checks.MAX_PATIENTS))
+        largest = self._design.replace(monitoring=monitor and monitor.resized(checks.MAX_PATIENTS))
         spec = self._spec(largest, checks.MAX_PATIENTS)
         self._analysis = spec.analysis
         # Z is a Brownian motion in the events only if the hazard ratio does not change with time.
@@ -95,6 +95,7 @@ class EventDrivenPower(PowerModel):
             # Shares that follow the estimates rise and fall with the statistic itself.
             and spec.expected_counts.shares is not None
             and truth.pool is None
+            and truth.covariates is None
             and self._analysis.has_events_formula
         )
 
@@ -175,7 +176,18 @@ class EventDrivenPower(PowerModel):
             return simulated_power(*trial, size.patients, self._analysis, self._alpha).power >= goal
 
         first = min(math.ceil(guess), highest)
-        return size_at(from_rough_guess(is_enough, first, highest, True, unit)), True
+        size = size_at(from_rough_guess(is_enough, first, highest, True, unit))
+        return (size if self._truth.covariates is None else self._with_simulated_end(size)), True
+
+    def _with_simulated_end(self, size: SurvivalSize) -> SurvivalSize:
+        """The formulas for events and duration are those of a patient at the covariates' means."""
+        _, scenario = self._trial_of(size)
+        # As in the formulas, the duration is that of a trial that does not stop early.
+        design = self._design.replace(monitoring=None)
+        result = simulated(design, scenario, size.patients, self._analysis, self._alpha)
+        if scenario.truth.planned_events is None:
+            return size._replace(events=round(float(result["events"].mean)))
+        return size._replace(duration=float(result["duration"].mean))
 
     def _needs_simulation(self, cutoff: _Cutoff) -> bool:
         """The formula knows what small strata cost only under complete randomization."""

@@ -50,7 +50,7 @@ class FixedSampleFormula(PowerModel):
     ) -> None:
         super().__init__(design, scenario, analysis, alpha)
         self.population = Population.of(self._truth)
-        self._counts = self._spec(design, 0).expected_counts
+        self._counts = self._spec(self._design, 0).expected_counts
         self._arms = self._counts.layout.arms
         self._noncentralities: dict[object, Noncentrality] = {}
         self._regions: dict[int, CriticalRegion | None] = {}

@@ -106,6 +106,11 @@ def frontier(
         (array([0.356, 0.883, 0.969]), array([0.56, 0.72, 0.79]))
     """
     params = parameters_of(scenario)
+    if params.layout.continuous:
+        raise InputError(
+            "a frontier is over strata, and a design on continuous covariates can pass it. In "
+            "Python, take the frontier of scenario.reference_patients()."
+        )
     levels = even_efficiencies(19) if efficiencies is None else efficiencies
     levels = np.atleast_1d(checks.within("efficiencies", levels, 0, 1, "()", max_ndim=1))
     if not 1 <= len(levels) <= MAX_POINTS:

@@ -2,6 +2,7 @@
 
 from jaxcara import checks
 from jaxcara.errors import InputError, warn_of
+from jaxcara.inference.automatic import checked_analysis
 from jaxcara.inference.method import Method
 from jaxcara.model.parameters import Layout, Parameters
 from jaxcara.model.scenario import Scenario, checked_scenario, parameters_of
@@ -25,6 +26,8 @@ def choose_power_model(
     """The kind of power model that fits a trial: a formula where one holds, or else simulation."""
     if layout.family.is_censored:
         return EventDrivenPower
+    if layout.continuous or checked_analysis(analysis).reads_patient_rows:
+        return SimulatedPower
     if known_aim(design) is not None and tests_its_contrasts(analysis):
         if design.monitoring is None:
             return FixedSampleFormula
@@ -85,8 +88,8 @@ def sample_size(
 
     With a monitor it is the maximum sample size, and the looks keep their spacing. Two arms
     under alpha spending take Z to be a Brownian motion. Any other monitor, a design with no
-    target, and a subclass that changes how one of ours allocates, stops or rejects, is searched to
-    1% on 10,000 simulated trials with a fixed seed.
+    target, a trial with continuous covariates, and a subclass that changes how one of ours
+    allocates, stops or rejects, is searched to 1% on 10,000 simulated trials with a fixed seed.
 
     For survival times, see `survival_size`.
 

@@ -1,11 +1,15 @@
 """The search for a size that the group-sequential formula and simulation share."""
 
 import abc
+import math
+
+import numpy as np
 
 from jaxcara import checks
 from jaxcara.errors import InputError
 from jaxcara.inference.hypotheses import null_scenario
 from jaxcara.inference.method import Method
+from jaxcara.inference.wald import Wald
 from jaxcara.model.parameters import Parameters
 from jaxcara.model.scenario import Scenario, checked_scenario
 from jaxcara.procedures.procedure import Procedure
@@ -32,7 +36,7 @@ class RescalingModel(PowerModel):
         alpha: float,
     ) -> None:
         super().__init__(design, scenario, analysis, alpha)
-        self._fixed = FixedSampleFormula(self._stand_in(), scenario, analysis, alpha)
+        self._fixed = FixedSampleFormula(self._stand_in(), scenario, self._stand_in_test(), alpha)
         self.design_notes = self._fixed.design_notes
         missing, monitor = self._truth.missing, design.monitoring
         shares = self._truth.params.prevalence[:, None] * self._fixed.allocation
@@ -48,6 +52,21 @@ class RescalingModel(PowerModel):
     @abc.abstractmethod
     def _stand_in(self) -> Procedure:
         """The design with a target and no looks whose size is the first guess."""
+
+    def _stand_in_test(self) -> Method:
+        """The test for that guess. No formula has the patients' rows, so it may be plainer."""
+        test = self._analysis
+        if not (self._truth.params.layout.continuous or test.reads_patient_rows):
+            return test
+        return Wald(adjust=(), sides=test.sides, margin=test.margin, comparisons=test.comparisons)
+
+    def _first_guess(self, goal: float) -> int:
+        patients, truth = self._fixed.size(goal).patients, self._truth
+        largest = self.rescaled(checks.MAX_PATIENTS)
+        if not self._spec(largest, checks.MAX_PATIENTS).analysis.continuous_covariates:
+            return patients
+        unexplained = np.mean(truth.residual_sd**2) / np.mean(truth.params.variance)
+        return math.ceil(patients * unexplained) + truth.params.layout.continuous
 
     @abc.abstractmethod
     def estimate(
@@ -72,7 +91,7 @@ class RescalingModel(PowerModel):
                 return False
             return self.estimate(design, patients).power >= goal
 
-        guess, highest = self._fixed.size(goal).patients, checks.MAX_PATIENTS
+        guess, highest = self._first_guess(goal), checks.MAX_PATIENTS
         largest = self.rescaled(highest)
         check_can_win(self._spec(largest, highest).analysis, self._truth, largest.monitoring)
         patients = from_rough_guess(is_enough, guess, highest, not self.has_formula, "patients")

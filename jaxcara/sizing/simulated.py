@@ -40,11 +40,17 @@ class SimulatedPower(RescalingModel):
         return simulated_power(design, scenario, patients, self._analysis, self._alpha)
 
 
+def simulated(
+    design: Procedure, scenario: Scenario, patients: int, analysis: Method, alpha: float
+) -> Simulation:
+    spec = TrialSpec.of(design, scenario.truth, patients, analysis, alpha)
+    return evaluate(spec, scenario, RunOptions(TRIALS, search_seed(0)))
+
+
 def simulated_power(
     design: Procedure, scenario: Scenario, patients: int, analysis: Method, alpha: float
 ) -> PowerEstimate:
-    spec = TrialSpec.of(design, scenario.truth, patients, analysis, alpha)
-    result = evaluate(spec, scenario, RunOptions(TRIALS, search_seed(0)))
+    result = simulated(design, scenario, patients, analysis, alpha)
     return PowerEstimate(power_in(result), result.enrolled_mean, is_simulated=True)
 
 

@@ -48,6 +48,7 @@ from jaxcara.model.truth import Truth
 from jaxcara.monitoring.monitor import Monitor
 from jaxcara.monitoring.stopping_rule import StoppingRule
 from jaxcara.procedures.procedure import Procedure, checked_procedure, known_aim
+from jaxcara.spec.adjustment import adjustment_notes
 from jaxcara.spec.sizes import sized, sized_truth
 from jaxcara.targets.target import Target
 from jaxcara.tracing.pytrees import is_traced
@@ -108,6 +109,8 @@ class TrialSpec:
         if not is_traced((design, truth)):
             with jax.ensure_compile_time_eval():
                 design = design.for_trial(truth.params)
+        else:
+            design = design._for_layout(truth.params.layout)
         if design.monitoring is not None:
             if is_traced((design, truth.missing)):
                 raise InputError("a design with a monitor cannot be traced, and nor can missing.")
@@ -164,6 +167,17 @@ class TrialSpec:
     def is_automatic(self) -> bool:
         """Whether the choice of test was left to us."""
         return checked_analysis(self.requested_analysis).chooses_another_test
+
+    @property
+    def keeps_rows(self) -> bool:
+        """Whether the trial's data have a row for each patient."""
+        requested = checked_analysis(self.requested_analysis)
+        return bool(self.layout.continuous) or requested.reads_patient_rows
+
+    @property
+    def adjustment_notes(self) -> list[str]:
+        """Warnings about the covariates that the test adjusts for."""
+        return list(adjustment_notes(self.design, self.analysis, self.layout, self.patients))
 
     @cached_property
     def stopping_rule(self) -> StoppingRule | None:

@@ -80,6 +80,7 @@ CATALOGUE: dict[str, dict[str, Callable[..., object]]] = {
         "efron": procedures.Efron,
         "pocock-simon": procedures.PocockSimon,
         "atkinson": procedures.Atkinson,
+        "feature-balance": procedures.FeatureBalance,
         "robust": procedures.Robust,
         "modified-atkinson": procedures.ModifiedAtkinson,
         "urn": procedures.Urn,
@@ -162,6 +163,7 @@ CATALOGUE: dict[str, dict[str, Callable[..., object]]] = {
         "mantel-haenszel": analyses.MantelHaenszel,
         "regression": analyses.Regression,
         "log-rank": analyses.LogRank,
+        "cox": analyses.Cox,
         "custom": analyses.Custom,
     },
     "monitor": {

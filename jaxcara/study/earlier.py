@@ -22,8 +22,8 @@ from jaxcara.tables.reading import is_frame
 from jaxcara.tables.responses import reader_for
 from jaxcara.tables.running import named_arms
 from jaxcara.tables.sample import Sample, sample_of
+from jaxcara.tables.scenarios import fitted, resampled
 from jaxcara.tables.sheet import Sheet, name_of, named
-from jaxcara.tables.smoothing import smoothed
 
 
 class _Default(str):
@@ -58,7 +58,7 @@ class EarlierTrial:
         With `null`, every arm draws from the whole stratum. `settings` go to `jc.Scenario`, or to
         `jc.Scenario.survival`. A survival time keeps its censoring.
         """
-        scenario, notes = self._sample.resampled(null, **settings)
+        scenario, notes = resampled(self._sample, null, **settings)
         warn_of(notes)
         return scenario
 
@@ -98,7 +98,8 @@ def read_earlier_trial(
 
     Args:
         table: As in `jc.read_patients`, which describes the arguments that are not listed here.
-        covariates: The columns to stratify by.
+        covariates: The covariates' columns. One with over twelve different numbers is continuous,
+            unless it has `cuts`. The means and slopes then come from one regression.
         better: Whether a "higher" or "lower" response is better. The default is higher.
         cuts: For a numeric covariate, the points at which a new band begins.
         reference: The control arm. The default is the one named like a control, or the last.
@@ -145,7 +146,7 @@ def read_earlier_trial(
             arms=guesses.arms(arms, options, reference, assumed),
             covariates={
                 name: bands.get(label_key(name))
-                or guesses.covariate(found.columns[name], options.keep)
+                or guesses.covariate(found.columns[name], options.keep, assumed)
                 for name in names
             },
         )
@@ -159,21 +160,19 @@ def read_earlier_trial(
         for value in unseen or (() if sample.responses.any() else options.success):
             raise InputError(f"column {response!r} never has the value {value!r}.")
         reader.check_estimable(sample.responses, sample.events)
-        estimates = smoothed(sample)
+        estimates, null_estimates, smoothing_notes = fitted(sample)
         options = options.changed({"failure": values.failures(outcomes, options)})
     if found.may_be_censored:
         # The study's header keeps the doubt, so later commands need not repeat it.
         options = options.changed({"event": "none"})
     misfits, path = _misfits(sample, found, table, folder)
-    notes += [*estimates.notes, *doubts, *misfits]
+    notes += [*smoothing_notes, *doubts, *misfits]
     warn_of(f"{name_of(table)}: {note}" for note in notes)
     size, timing = format_for(reader.family).suggested_size(sample, estimates, assumed)
-    scenario, null = (
-        estimates._replace(mean=mean).scenario(sample, **timing).for_size(size)
-        for mean in (estimates.mean, estimates.null)
-    )
+    fits = {"estimated": estimates, "null": null_estimates}
+    scenario, null = (fit.scenario(sample, **timing).for_size(size) for fit in fits.values())
     heading = f"A jaxcara study, estimated from {len(sample.arms):,} patients of an earlier trial."
-    text = study_text(scenario, null, size, options, path, [heading, *assumed, *notes])
+    text = study_text(scenario, fits, size, options, path, [heading, *assumed, *notes])
     return EarlierTrial(scenario, null, text, tuple(notes), sample, tuple(assumed))
 
 
@@ -183,10 +182,14 @@ def _misfits(
     """A note on responses that do not fit their family, and then the table's path to resample."""
     if note := sample.reader.censoring_note(found, sample.events):
         return [note], None
-    misfit = sample.reader.misfit(sample.cells, sample.responses, sample.events)
-    if misfit is None:
+    if sample.trial.continuous:
+        note = (
+            "The fitted model may be wrong, and a design's level may then differ from its null's."
+        )
+    elif misfit := sample.reader.misfit(sample.cells, sample.responses, sample.events):
+        note = f"The responses {misfit}, so a design's level may differ from the scenario 'null'."
+    else:
         return [], None
-    note = f"The responses {misfit}, so a design's level may differ from the scenario 'null'."
     if is_frame(table):
         return [f"{note} Check it in resampled(null=True)."], None
     path = Path(table).resolve()

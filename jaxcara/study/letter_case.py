@@ -14,6 +14,7 @@ _HOLDS_USERS_NAMES = {
     *("mean", "sd", "prevalence", "shift", "missing", "drift", "costs", "ratio", "floor"),
     *("misspecification", "settings", "where", "arm_names"),
     *("median", "hazard", "hazard_ratio", "shape", "dropout"),
+    *("slope", "correlation"),
 }
 
 
@@ -49,10 +50,17 @@ def _lower_keys(table: TomlTable) -> TomlTable:
 def _folded(key: str, value: object) -> object:
     if key in _HOLDS_USERS_NAMES:
         return value
+    # A scenario's distribution is by covariate, and an urn's is a part with a name.
+    if (
+        key == "distribution"
+        and isinstance(value, dict)
+        and all(isinstance(x, dict) for x in value.values())
+    ):
+        return {name: _folded("", each) for name, each in value.items()}
     if isinstance(value, dict):
         return {inner: _folded(inner, each) for inner, each in _lower_keys(value).items()}
     if isinstance(value, list):
-        return value if key == "by" else [_folded(key, each) for each in value]
+        return value if key in ("by", "slopes") else [_folded(key, each) for each in value]
     if isinstance(value, str) and key == "information":
         return next((name for name in BY_NAME if name.lower() == value.lower()), value)
     return value.lower() if isinstance(value, str) and key in _HOLDS_OUR_NAMES else value

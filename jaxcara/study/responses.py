@@ -22,8 +22,8 @@ from jaxcara.model.survival.truth import survival_truth
 from jaxcara.plain_data import TomlTable
 from jaxcara.study.tables import without
 from jaxcara.tables.sample import Sample
+from jaxcara.tables.scenarios import Fitted
 from jaxcara.tables.size import suggested_size
-from jaxcara.tables.smoothing import Estimates
 
 _LIFETIME_KEYS = ("median", "hazard", "hazard_ratio", "shape", "periods", "dropout")
 
@@ -57,7 +57,7 @@ class StudyFormat:
         return self._scenario(**settings)
 
     def suggested_size(
-        self, sample: Sample, estimates: Estimates, assumed: list[str]
+        self, sample: Sample, estimates: Fitted, assumed: list[str]
     ) -> tuple[int, TomlTable]:
         """A new study's patients, and any keys that its scenarios need. Explain in `assumed`."""
         fit = estimates.scenario(sample)
@@ -69,11 +69,9 @@ class StudyFormat:
         """The lines of `[trial]` that say when it ends."""
         return []
 
-    def written_tables(self, params: Parameters) -> dict[str, Values]:
+    def written_tables(self, family: Family, fitted: Fitted) -> dict[str, Values]:
         """A scenario's keys that have a number for each stratum and arm."""
-        if params.layout.family.has_sd:
-            return {"mean": params.mean, "sd": np.sqrt(params.variance)}
-        return {"mean": params.mean}
+        return {"mean": fitted.mean, "sd": fitted.sd} if family.has_sd else {"mean": fitted.mean}
 
     def classical_target(self, params: Parameters) -> str:
         """The usual response-adaptive target, which a new study compares with others."""
@@ -99,7 +97,7 @@ class SurvivalFormat(StudyFormat):
         return super().scenario(without(settings, "response"))
 
     def suggested_size(
-        self, sample: Sample, estimates: Estimates, assumed: list[str]
+        self, sample: Sample, estimates: Fitted, assumed: list[str]
     ) -> tuple[int, TomlTable]:
         assert sample.events is not None
         observed, arms = max(int(sample.events.sum()), 1), len(sample.trial.arms)
@@ -114,7 +112,9 @@ class SurvivalFormat(StudyFormat):
             return estimates.scenario(sample, **settings), patients
 
         # The log of an arm's mean has a variance of 1 over its events.
-        logs = Scenario(np.log(estimates.mean), prevalence=estimates.prevalence)
+        logs = Scenario(
+            np.log(estimates.mean), prevalence=np.asarray(estimates.settings["prevalence"])
+        )
         events, why = suggested_size(logs, observed, trial_of, "number of events")
         assumed += [
             f"{why} The share of patients with an event is the table's.",
@@ -126,8 +126,8 @@ class SurvivalFormat(StudyFormat):
     def written_ending(self, scenario: Scenario) -> list[str]:
         return [f"events = {scenario.truth.planned_events}"]
 
-    def written_tables(self, params: Parameters) -> dict[str, Values]:
-        return {"median": math.log(2) * params.mean}
+    def written_tables(self, family: Family, fitted: Fitted) -> dict[str, Values]:
+        return {"median": math.log(2) * fitted.mean}
 
     def classical_target(self, params: Parameters) -> str:
         return "least-hazard" if params.layout.better == "higher" else "neyman"

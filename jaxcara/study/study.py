@@ -5,7 +5,7 @@ import functools
 import os
 import re
 import tomllib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from jaxcara import checks
@@ -29,6 +29,7 @@ from jaxcara.tables.reading import OtherLayout
 from jaxcara.tables.responses import reader_for
 from jaxcara.tables.running import patients_of
 from jaxcara.tables.sample import sample_of
+from jaxcara.tables.scenarios import resampled, resampled_covariates
 from jaxcara.tables.sheet import named
 from jaxcara.tables.text import read_text
 
@@ -186,18 +187,20 @@ def _study(text: str, file: Path) -> Study:
     reader = DesignReader(code, scenarios, trial)
     for name, settings in _named(document, "scenarios").items() if "scenarios" in document else ():
         with at("scenarios", name):
-            own = {**_with_scenario_keys(settings, form), **ending}
+            own = {**_with_scenario_keys(settings, form, trial), **ending}
             if "recruitment" in own:
                 with at("recruitment"):
                     own["recruitment"] = reader.argument("recruitment", own["recruitment"])
             if "resample" in settings:
-                scenario, path = _resampled(own, trial, options, file.parent)
+                scenario, path = _resampled(own, common, trial, options, file.parent)
                 tables.append(path)
             else:
                 scenario = form.scenario(own | common)
             scenarios[name] = scenario if patients is None else scenario.for_size(patients)
-        if family.has_sd and not only(settings, "sd", "resample"):
+        if family.has_sd and "mean" in settings and "sd" not in settings:
             warn_of([f"{file}: scenarios.{name} gives no sd, so it is taken as 1."])
+        if "resample" not in settings:
+            warn_of(f"{file}: scenarios.{name} {gap}" for gap in _unstated(settings, trial))
 
     with at("analysis"):
         shared = table(document.get("analysis", {}))
@@ -241,15 +244,29 @@ def _text(settings: TomlTable, key: str) -> str | None:
     return value
 
 
-def _with_scenario_keys(settings: TomlTable, form: StudyFormat) -> TomlTable:
-    if "resample" in settings:
+def _unstated(settings: TomlTable, trial: Scenario) -> Iterator[str]:
+    """What a scenario leaves to a default, which is unlikely to suit a real covariate."""
+    for name in trial.continuous:
+        if name not in table(settings.get("distribution", {})):
+            yield f"gives no distribution of {name!r}, so it is taken as standard normal."
+
+
+def _with_scenario_keys(settings: TomlTable, form: StudyFormat, trial: Scenario) -> TomlTable:
+    """With continuous covariates, a scenario that resamples them can still state its responses."""
+    if "resample" in settings and not (trial.continuous and _states_responses(settings)):
         return with_keys(settings, ("resample",), _CONDUCT)
     required, optional = form.scenario_keys(settings)
-    return with_keys(settings, required, (*optional, "prevalence", "shift", "resample", *_CONDUCT))
+    of_patients = () if "resample" in settings else ("prevalence", "distribution", "correlation")
+    keys = *optional, *of_patients, "shift", "slope", "resample", *_CONDUCT
+    return with_keys(settings, required, keys)
+
+
+def _states_responses(settings: TomlTable) -> bool:
+    return bool(only(settings, "mean", "median", "hazard"))
 
 
 def _resampled(
-    settings: TomlTable, trial: Scenario, options: Options, folder: Path
+    settings: TomlTable, common: TomlTable, trial: Scenario, options: Options, folder: Path
 ) -> tuple[Scenario, Path]:
     """A scenario that draws its patients from a table, and that table's path."""
     with at("resample"):
@@ -265,11 +282,18 @@ def _resampled(
         options = options.changed(changes | only(own, *KEYS))
         with named(path):
             reader = reader_for(trial.params.layout.family)
-            found = read_people(path, reader, options, trial.covariates)
+            found = read_people(path, reader, options, trial.covariate_names)
             sample, notes = sample_of(found, trial, options)
             # Any refusal of censored times should name the table.
             reader.encoded(sample.responses, sample.events)
-    scenario, more = sample.resampled(bool(is_null), **settings)
+    more: list[str] = []
+    if not _states_responses(settings):
+        scenario, more = resampled(sample, bool(is_null), **settings)
+    elif is_null:
+        raise InputError("null = true keeps the table's own responses, so give no others.")
+    else:
+        form = format_for(trial.params.layout.family)
+        scenario = form.scenario(settings | common | resampled_covariates(sample))
     warn_of(f"{path}: {note}" for note in notes + more)
     return scenario, path
 

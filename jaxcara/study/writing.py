@@ -3,7 +3,7 @@
 import json
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from jaxcara.hints import Values
 from jaxcara.model.scenario import Scenario
 from jaxcara.study.responses import format_for
 from jaxcara.tables.options import Options
+from jaxcara.tables.scenarios import Fitted
 
 
 def _toml(value: object) -> str:
@@ -36,13 +37,25 @@ def _numbers(values: Values, spread: float | None = None) -> str:
     return f"[{', '.join(f'{value:.{min(17, 6 + math.ceil(extra))}g}' for value in values)}]"
 
 
-def _scenario(scenario: Scenario) -> Iterator[str]:
+def _rounded(setting: object) -> object:
+    if isinstance(setting, dict):
+        return {key: _rounded(each) for key, each in setting.items()}
+    return float(f"{setting:.8g}")
+
+
+def _scenario(scenario: Scenario, fitted: Fitted) -> Iterator[str]:
     params = scenario.params
     if scenario.covariates:
         yield f"prevalence = {_numbers(params.prevalence)}"
-    for key, table in format_for(params.layout.family).written_tables(params).items():
+    family = params.layout.family
+    for key, table in format_for(family).written_tables(family, fitted).items():
         for arm, column in zip(scenario.arms, np.transpose(table), strict=True):
-            yield f"{key}.{_key(arm)} = {_numbers(column, np.sqrt(params.variance).max())}"
+            yield f"{key}.{_key(arm)} = {_numbers(column, scenario.truth.residual_sd.max())}"
+    for key, setting in fitted.settings.items():
+        if isinstance(setting, dict):
+            yield from (
+                f"{key}.{_key(name)} = {_value(_rounded(x))}" for name, x in setting.items()
+            )
 
 
 def _designs(scenario: Scenario, patients: int) -> str:
@@ -53,6 +66,9 @@ def _designs(scenario: Scenario, patients: int) -> str:
     scale = max(risk, 0.1 * float(np.sqrt(params.variance).mean()))
     classical = format_for(params.layout.family).classical_target(params)
     minimization = '[designs.minimization]\nprocedure = "pocock-simon"\np = 0.85\n\n'
+    balance = minimization if scenario.covariates else ""
+    if scenario.continuous:
+        balance = '[designs.balance]\nprocedure = "feature-balance"\np = 0.85\n\n'
     return f"""\
 [designs.equal]
 procedure = "complete"
@@ -61,7 +77,7 @@ procedure = "complete"
 procedure = "permuted-block"
 size = {2 * params.layout.arms}
 
-{minimization if scenario.covariates else ""}[designs.{classical}]
+{balance}[designs.{classical}]
 procedure = "biased-coin"
 target = "{classical}"
 rule = {{ name = "hu-zhang", gamma = 2 }}
@@ -80,13 +96,15 @@ burn_in = {burn_in}
 
 def study_text(
     scenario: Scenario,
-    null: Scenario,
+    fits: Mapping[str, Fitted],
     patients: int,
     table_options: Options,
     path: str | None,
     comments: list[str],
 ) -> str:
-    """`path` is that of the earlier trial's table, if further scenarios are to resample it."""
+    """`fits` are the scenarios to write, by name. `path` is that of the earlier trial's table, if
+    further scenarios are to resample it.
+    """
     layout, options = scenario.params.layout, table_options.given
     success = options.pop("success", None)
     lines = [f"# {''.join(c if c.isprintable() else ' ' for c in note)}" for note in comments]
@@ -104,14 +122,15 @@ def study_text(
     if options:
         lines.append("[table]  # how next, analyze and resample read a table of patients")
         lines += [*(f"{key} = {_value(value)}" for key, value in options.items()), ""]
-    if scenario.covariates:
+    if scenario.covariate_names:
         lines.append("[covariates]  # in lists by stratum, the last covariate changes fastest")
         for name, levels in scenario.covariates.items():
             cuts = scenario.cuts.get(name)
             given = f"{{ cut = {_toml(cuts)} }}" if cuts else _toml(levels)
             lines.append(f"{_key(name)} = {given}")
+        lines += (f'{_key(name)} = "continuous"' for name in scenario.continuous)
         lines.append("")
-    scenarios = {"estimated": list(_scenario(scenario)), "null": list(_scenario(null))}
+    scenarios = {name: list(_scenario(scenario, fit)) for name, fit in fits.items()}
     if path:
         scenarios["resampled"] = [f"resample = {{ file = {_toml(path)} }}"]
         scenarios["resampled_null"] = [f"resample = {{ file = {_toml(path)}, null = true }}"]

@@ -5,6 +5,7 @@ import re
 
 from jaxcara import checks
 from jaxcara.errors import InputError
+from jaxcara.model.continuous.inputs import CONTINUOUS
 from jaxcara.model.labels import Levels, label_key, number_of, yes_or_no
 from jaxcara.tables import values
 from jaxcara.tables.advice import flag
@@ -39,16 +40,18 @@ def levels(column: Column, keep: tuple[str, ...] = ()) -> list[str]:
     return [spellings[key] for key in sorted(spellings, key=lambda key: (codes[key], key))]
 
 
-def covariate(column: Column, keep: tuple[str, ...]) -> list[str]:
+def covariate(column: Column, keep: tuple[str, ...], assumed: list[str]) -> list[str] | str:
+    """Its levels, or "continuous" if it has many different numbers."""
     found = levels(column, keep)
     numbers = sorted(n for level in found if (n := number_of(label_key(level))) is not None)
-    if len(found) > _MOST_NUMERIC_LEVELS and 2 * len(numbers) > len(found):
-        cut = flag("cut", f"{column.name}={numbers[len(numbers) // 2]:.12g}")
-        raise InputError(
-            f"column {column.name!r} has {len(found):,} different numbers. Cut it into bands, as "
-            f"{cut} does."
-        )
-    return found
+    if len(found) <= _MOST_NUMERIC_LEVELS or 2 * len(numbers) <= len(found):
+        return found
+    cut = flag("cut", f"{column.name}={numbers[len(numbers) // 2]:.12g}")
+    assumed.append(
+        f"The covariate {column.name!r} is continuous, as it has {len(found):,} different numbers. "
+        f"{cut} makes bands of it."
+    )
+    return CONTINUOUS
 
 
 def arms(column: Column, options: Options, reference: str | None, assumed: list[str]) -> list[str]:

@@ -13,6 +13,7 @@ from jaxcara.hints import Floats, PatientTable
 from jaxcara.model.labels import Levels, is_missing, label_key
 from jaxcara.model.scenario import Scenario, checked_scenario
 from jaxcara.tables import suspects, values
+from jaxcara.tables.continuous import continuous_values, imputation_notes, with_bands
 from jaxcara.tables.events import events_of
 from jaxcara.tables.options import ArmCode, Options
 from jaxcara.tables.people import read_people
@@ -53,7 +54,7 @@ def named_arms(table: Sheet, options: Options) -> Column:
 def doubts(table: Sheet, trial: Scenario, options: Options, responses: Floats) -> list[str]:
     """Notes on responses and numeric covariates that may not mean what they were read as."""
     notes = list(reader_for(trial.params.layout.family).doubts(table, options, responses))
-    for name in trial.cuts:
+    for name in dict.fromkeys([*trial.cuts, *trial.continuous]):
         notes += suspects.coded_gaps(table.columns[name], options)
     return notes
 
@@ -61,9 +62,15 @@ def doubts(table: Sheet, trial: Scenario, options: Options, responses: Floats) -
 def coded_patients(
     table: Sheet, trial: Scenario, options: Options, may_miss: bool = False
 ) -> tuple[NDArray[np.int_], NDArray[np.int_], Floats]:
-    """Each row's stratum, arm and response. With `may_miss`, a missing stratum or arm is -1."""
+    """Each row's stratum, arm and response. With `may_miss`, a missing stratum or arm is -1.
+
+    The bands of a continuous covariate are left at the first, for `with_bands` to fill in.
+    """
     strata = np.zeros(len(table.rows), int)
     for name, names in trial.covariates.items():
+        if name in trial.continuous:
+            strata = np.where(strata < 0, -1, strata * len(names))
+            continue
         column = table.columns[name]
         has_bands = not set(map(label_key, names)).isdisjoint(map(label_key, column.cells[:100]))
         if name in trial.cuts and not has_bands:
@@ -103,7 +110,9 @@ def read_patients(
     """Read a trial's patients: a row for each, with every covariate, the arm and the response.
 
     An empty response is pending. Without dates, rows are in order of enrolment and each response
-    is known to the next patient. With them, it is known to those enrolled strictly after it.
+    is known to the next patient. With them, it is known to those enrolled strictly after it. A
+    patient who lacks a continuous covariate is kept: an analysis takes the mean of the known
+    values, and a design the mean of those before that patient.
 
     Args:
         table: A pandas DataFrame, or the path of a text, xlsx, Parquet, Stata, SPSS or SAS file.
@@ -147,7 +156,13 @@ def read_patients(
 
 def patients_of(table: PatientTable, trial: Scenario, options: Options) -> Patients:
     """`read_patients`, with its options already checked."""
-    used = [*trial.covariates, options.arm, options.response, options.enrolled, options.responded]
+    used = [
+        *trial.covariate_names,
+        options.arm,
+        options.response,
+        options.enrolled,
+        options.responded,
+    ]
     # A column of one of the usual names may be in use as something else.
     enrolled, responded = (
         given or ("" if usual in map(label_key, filter(None, used)) else usual)
@@ -156,12 +171,14 @@ def patients_of(table: PatientTable, trial: Scenario, options: Options) -> Patie
     reader = reader_for(trial.params.layout.family)
     with named(table):
         dated = list(filter(None, [enrolled, responded]))
-        found = read_people(table, reader, options, trial.covariates, dated)
+        found = read_people(table, reader, options, trial.covariate_names, dated)
         columns = found.columns
         strata, arms, responses = coded_patients(found, trial, options)
         events = events_of(found, options, responses)
         notes = found.notes + doubts(found, trial, options, responses)
         notes += reader.pending_notes(columns[options.response], responses, options)
+        covariates = continuous_values(found, trial, options)
+        notes += imputation_notes(found, trial, covariates)
         encoded = reader.encoded(responses, events)
         order, times = np.arange(len(arms)), None
         if enrolled in columns:
@@ -177,6 +194,10 @@ def patients_of(table: PatientTable, trial: Scenario, options: Options) -> Patie
     warn_of(f"{name_of(table)}: {note}" for note in notes)
     undated = (np.arange(len(arms)) + 1.0) * reader.spacing(responses)
     history = History(
-        strata[order], arms[order], encoded[order], undated if times is None else times
+        with_bands(strata[order], covariates[order], trial),
+        arms[order],
+        encoded[order],
+        undated if times is None else times,
+        covariates[order] if trial.continuous else None,
     )
     return Patients(trial, history, np.array(found.rows, int)[order], times is not None)

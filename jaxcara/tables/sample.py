@@ -12,6 +12,12 @@ from jaxcara.hints import Floats
 from jaxcara.model.scenario import Scenario
 from jaxcara.model.truth import Pool
 from jaxcara.tables import suspects
+from jaxcara.tables.continuous import (
+    check_some_known,
+    continuous_values,
+    imputation_notes,
+    with_bands,
+)
 from jaxcara.tables.options import Options
 from jaxcara.tables.responses import ResponseReader, reader_for
 from jaxcara.tables.running import coded_patients, doubts
@@ -28,6 +34,8 @@ class Sample:
     responses: Floats
     # For survival times, or others of which some are censored: 1 where one is complete.
     events: Floats | None = None
+    # The continuous covariates, with the mean of the known values for a missing one.
+    covariates: Floats = dataclasses.field(default_factory=lambda: np.zeros((0, 0)))
 
     @property
     def reader(self) -> ResponseReader:
@@ -88,7 +96,11 @@ def sample_of(table: Sheet, trial: Scenario, options: Options) -> tuple[Sample, 
     is_kept, notes = np.ones(len(arms), bool), list(table.notes)
     for what, is_gap, names in (
         ("arm", arms < 0, [options.arm]),
-        ("covariate", strata < 0, trial.covariates),
+        (
+            "covariate",
+            strata < 0,
+            [name for name in trial.covariates if name not in trial.continuous],
+        ),
         ("response", np.isnan(responses), []),
     ):
         if rows := list(itertools.compress(table.rows, is_gap & is_kept)):
@@ -102,5 +114,12 @@ def sample_of(table: Sheet, trial: Scenario, options: Options) -> tuple[Sample, 
             f"no complete row has the arm {trial.arms[lacking]!r}.{why if is_apart else ''}"
         )
     events = None if events is None else events[is_kept]
-    sample = Sample(trial, strata[is_kept], arms[is_kept], responses[is_kept], events)
+    values, strata = continuous_values(table, trial, options), strata[is_kept]
+    notes += imputation_notes(table, trial, np.where(is_kept[:, None], values, 0))
+    values = values[is_kept]
+    if trial.continuous:
+        check_some_known(trial, values)
+        values = np.where(np.isnan(values), np.nanmean(values, axis=0), values)
+    strata = with_bands(strata, values, trial)
+    sample = Sample(trial, strata, arms[is_kept], responses[is_kept], events, values)
     return sample, notes + doubts(table, trial, options, responses)

@@ -33,7 +33,8 @@ def _noncentrality_per_patient(scenario: Scenario) -> float:
     """The noncentrality that one patient adds, at equal shares and with known variances."""
     params = scenario.params
     means = params.prevalence @ params.mean
-    weights = 1 / (params.prevalence @ params.variance + 1e-300)
+    variance = scenario.truth.residual_sd**2 if params.layout.continuous else params.variance
+    weights = 1 / (params.prevalence @ variance + 1e-300)
     return float(weights @ (means - np.average(means, weights=weights)) ** 2 / len(means))
 
 

@@ -14,7 +14,6 @@ from jaxcara.errors import InputError
 from jaxcara.hints import Floats
 from jaxcara.model.estimators import pool
 from jaxcara.model.families import Family
-from jaxcara.model.scenario import Scenario
 from jaxcara.tables.additive import IDENTITY, LOG, LOGIT, fitted_rates
 from jaxcara.tables.sample import Sample
 
@@ -32,10 +31,6 @@ class Estimates(NamedTuple):
     sd: Floats
     prevalence: Floats
     notes: list[str]
-
-    def scenario(self, sample: Sample, **settings: object) -> Scenario:
-        fitted = {"mean": self.mean, "sd": self.sd}
-        return sample.scenario(fitted, prevalence=self.prevalence, **settings)
 
 
 def _filled(total: Floats, count: Floats, fitted: Floats) -> Floats:

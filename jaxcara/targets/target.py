@@ -177,6 +177,11 @@ class Target(Module, abc.ABC):
     def _built_in(self) -> BuiltIn:
         return as_built_in(settings_of(self).criterion)
 
+    @property
+    def _is_separable(self) -> bool:
+        """Whether each stratum's shares are known to follow from its own means and variances."""
+        return False
+
     def _may_have_many_optima(self) -> bool:
         """Whether a solve should be checked for ties, by `Optimal.has_other_optima`."""
         return False
@@ -277,6 +282,13 @@ class ClosedForm(Target):
 
     def _solved_strata(self, solution: Solution) -> Array:
         return jnp.isfinite(solution.allocation).all(axis=1)
+
+    @property
+    def _is_separable(self) -> bool:
+        # Of our formulas, only those with a weight can read other strata.
+        source = self.criterion if self.formula is None else unwrapped(self.formula)
+        is_built_in = is_ours(getattr(source, "func", source)) and is_ours(type(self))
+        return is_built_in and not hasattr(source, "weight")
 
 
 def optimal(

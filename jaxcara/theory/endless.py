@@ -19,6 +19,11 @@ ENDLESS = 1e14
 def aim_of(design: Procedure) -> Target:
     """Return the design's target, or raise an `InputError` that says why it is not known."""
     target = known_aim(design)
+    if design._patient_target is not None:
+        raise InputError(
+            "the design's shares depend on continuous covariates, so it has no target for a "
+            "stratum. Solve its target in scenario.reference_patients(), or simulate it."
+        )
     if target is None and design.aim() is not None:
         raise InputError(
             f"{type(design).__name__} does not allocate as its parent class does, so its long-run "

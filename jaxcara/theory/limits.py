@@ -35,7 +35,12 @@ def _next_round(design: Estimating, params: Parameters, allocation: Array) -> Ar
 
 def limit(design: Procedure, params: Parameters) -> tuple[Floats, list[str]]:
     """Return the long-run shares, and a note for each reason why they are not the target."""
-    design.for_trial(params)
+    design, params, rows = design.for_trial(params)._own_view(params)
+    allocation, notes = _own_limit(design, params)
+    return allocation[rows], notes
+
+
+def _own_limit(design: Procedure, params: Parameters) -> tuple[Floats, list[str]]:
     target = np.asarray(solve(aim_of(design), params).allocation)
     has_floor = design._adaptive_settings.floor is not None
     allocation = run_once(floored, design, target, params) if has_floor else target

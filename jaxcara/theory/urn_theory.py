@@ -150,6 +150,8 @@ def solve_theory(urn: Urn, scenario: Scenario | Parameters, known: bool) -> UrnT
 
     truth = truth_of(scenario)
     params = truth.params
+    if urn._for_layout(params.layout) is not urn:
+        raise NoTheory("the urn's theory needs an urn for each stratum of the scenario.")
     urn.check(params)
     if not allocates_as_ours(urn):
         raise NoTheory(f"{type(urn).__name__} changes how the urn works, so it has no theory.")

@@ -83,6 +83,10 @@ class Delivery:
         """Deliver what has arrived before the next patient, but stop at `next_look` responses."""
         return trial
 
+    def has_arrived(self, trial: TrialState) -> Array | None:
+        """Whether each patient's response has been delivered, or None if none waits."""
+        return None
+
     def begin_cohort(self, trial: TrialState, n_enrolled: Array | np.int32) -> TrialState:
         """If a cohort begins with the next patient, let the procedure see the responses so far."""
         if self.cohort is None:

@@ -57,7 +57,12 @@ class Queue(Delivery):
         number = self._order[place]
         is_enrolled = True if n_enrolled is None else number < n_enrolled
         stratum, arm, response = log_columns(trial.records[PatientLog.name][number])
-        return (Patient(stratum, number), arm, response), is_enrolled
+        patient = self._source.with_covariates(self._draws, Patient(stratum, number))
+        return (patient, arm, response), is_enrolled
+
+    def has_arrived(self, trial: TrialState) -> Array:
+        is_early = jnp.arange(len(self._order)) < trial.pending.n_arrived
+        return jnp.zeros_like(is_early).at[self._order].set(is_early, unique_indices=True)
 
     def _deliver_while(
         self, test: Callable[[TrialState], Array], trial: TrialState, n_enrolled: Array | None

@@ -6,10 +6,13 @@ from types import ModuleType
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import gammaln
 
 from jaxcara.hints import Floats, Number, Values
 from jaxcara.model.arms import over_reference
 from jaxcara.tracing.pytrees import Module
+
+_LOG_HAZARDS = np.linspace(-10, 3.5, 64)
 
 
 class Lifetimes(Module):
@@ -64,8 +67,22 @@ class Lifetimes(Module):
         own = hazard + offset
         return scale * (own if self.shape is None else own ** (1 / self.shape[cell]))
 
-    def draw(self, level: Array, stratum: Array, arm: Array) -> Array:
-        return jnp.asarray(self._inverse(-jnp.log(level), (stratum, arm), jnp))
+    def draw(
+        self, level: Array, stratum: Array, arm: Array, log_risk: Array | None = None
+    ) -> Array:
+        """One patient's time. `log_risk` is added to the logarithm of the hazard at all times."""
+        hazard = -jnp.log(level) if log_risk is None else -jnp.log(level) * jnp.exp(-log_risk)
+        return jnp.asarray(self._inverse(hazard, (stratum, arm), jnp))
+
+    def mean_times(self, stratum: Array, log_risk: Array) -> Array:
+        """A patient's mean time on each arm, with such a `log_risk` for each."""
+        if len(self.starts) == 1:
+            inverse = 1.0 if self.shape is None else 1 / self.shape[stratum]
+            return self.scale[0][stratum] * jnp.exp(gammaln(1 + inverse) - inverse * log_risk)
+        # The cumulative hazard at the event is exponential. Its logarithm has a smooth density.
+        hazards = np.exp(_LOG_HAZARDS)[:, None]
+        times = self._inverse(jnp.exp(-log_risk) * hazards, (stratum,), jnp)
+        return jnp.average(times, axis=0, weights=(hazards * np.exp(-hazards))[:, 0])
 
     def time_at(self, hazard: float) -> Floats:
         """When each cell's cumulative hazard reaches this. At log 2 it is the median."""

@@ -11,12 +11,14 @@ from jax import Array
 
 from jaxcara.errors import InputError
 from jaxcara.hints import Floats, Numbers, Values
+from jaxcara.model.continuous.covariates import ContinuousCovariates
 from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Parameters
 from jaxcara.model.patient import Patient
 from jaxcara.model.survival.censoring import signed
 from jaxcara.model.survival.follow_up import FollowUpPlan
 from jaxcara.model.truth import Truth
+from jaxcara.tracing.compiling import run_once
 
 # The rounding error of a log hazard ratio.
 _ROUNDING = 1e-11
@@ -25,7 +27,8 @@ _ROUNDING = 1e-11
 class SurvivalTruth(Truth):
     """Times to an event. The `params` are derived: they are what the `follow_up` plan would show.
 
-    Responses are `signed`, and so are those of a `pool`.
+    Responses are `signed`, and so are those of a `pool`. Continuous covariates multiply each
+    patient's hazard. The `params` are then those of a patient at the covariates' means.
     """
 
     follow_up: FollowUpPlan = dataclasses.field(kw_only=True)
@@ -34,6 +37,18 @@ class SurvivalTruth(Truth):
         """Change fields of the follow-up plan, and derive the parameters again."""
         plan = self.follow_up.replace(**changes)
         return self.replace(follow_up=plan, params=plan.parameters(self.params, self.schedule))
+
+    def with_covariates(self, model: ContinuousCovariates) -> Self:
+        return self.replace(covariates=model)
+
+    def _log_risk(self, stratum: Array, values: Array) -> Array:
+        """What a patient's continuous covariates add to the log hazard on each arm."""
+        assert self.covariates is not None
+        return self.covariates.effect.at(self.params.layout, stratum, values)
+
+    def patient_means(self, stratum: Array, values: Array) -> Array:
+        lifetimes = jax.tree.map(jnp.asarray, self.follow_up.lifetimes)
+        return jnp.asarray(lifetimes.mean_times(stratum, self._log_risk(stratum, values)))
 
     def draw(
         self,
@@ -46,7 +61,10 @@ class SurvivalTruth(Truth):
         if self.pool is not None:
             return super().draw(patient, arm, progress, level, dropout_level)
         lifetimes, cell = self.follow_up.lifetimes, (patient.stratum, arm)
-        time = lifetimes.draw(level, *cell)
+        log_risk = None
+        if patient.covariates is not None:
+            log_risk = self._log_risk(patient.stratum, patient.covariates)[arm]
+        time = lifetimes.draw(level, *cell, log_risk)
         if lifetimes.dropout is None:
             return time
         # The cumulative hazard of dropout at which the patient is lost.
@@ -101,26 +119,39 @@ class SurvivalTruth(Truth):
 
     @property
     def average_mean(self) -> Floats:
-        return self.follow_up.true_means()
+        if self.covariates is None:
+            return self.follow_up.true_means()
+        return self.covariates.averaged(self.params.layout, SurvivalTruth.patient_means, self)
 
-    def mean_response(self, data: TrialData) -> Values:
+    def mean_response(self, data: TrialData, true_total: Callable[[], Floats]) -> Values:
         """A trial sees only the start of its patients' times, so take what they can expect."""
-        assigned = np.asarray(data.assigned)
-        return (assigned * self.average_mean).sum((1, 2)) / assigned.sum((1, 2))
+        return true_total() / np.asarray(data.assigned).sum((1, 2))
 
     def moments(self) -> tuple[Floats, ...]:
         """Those of a pool's signed times would mean nothing."""
         return Truth(self.params).moments()
 
     def effects_over_time(self) -> tuple[Floats, float]:
-        return self.follow_up.lifetimes.log_ratios(), _ROUNDING
+        ratios = self.follow_up.lifetimes.log_ratios()
+        if self.covariates is not None:
+            # Slopes that differ by arm give each patient a ratio. Its extremes count as times do.
+            values = self.covariates.population(self.params.layout).values
+            ratios = np.concatenate([ratios + end for end in run_once(_ratio_range, self, values)])
+        return ratios, _ROUNDING
 
     def over_time(self, table: Floats) -> Floats:
         """Hazard ratios at different times do not cancel, so every time counts by itself."""
         return table
 
     def true_effects(self) -> Floats:
-        """A hazard ratio that changes with time or stratum is not one number, and gives NaN."""
+        """A hazard ratio that changes with time or stratum is not one number, and gives NaN.
+
+        Over patients of different risks it does change with time, unless it is 1.
+        """
+        effects = self.conditional_effects()
+        return effects if self.covariates is None else np.where(effects == 0, 0, np.nan)
+
+    def conditional_effects(self) -> Floats:
         effects, rounding = self.effects_over_time()
         is_constant = np.ptp(effects, axis=(0, 1)) <= rounding
         is_known = self.pool is None or not effects.any()
@@ -134,11 +165,24 @@ class SurvivalTruth(Truth):
         pool = self.pool.of_reference() if self.pool is not None and margin is None else None
         effect = self.params.layout.response_model.null_effect(margin)
         lifetimes = self.follow_up.lifetimes.like_reference(float(effect))
-        return self.replace(pool=pool).with_follow_up(lifetimes=lifetimes)
+        model = self.covariates
+        model = model and model.replace(effect=model.effect.like_reference())
+        return self.replace(pool=pool, covariates=model).with_follow_up(lifetimes=lifetimes)
 
     def at_means(self, mean: Numbers, sd: Numbers | None = None) -> Self:
         factor = np.full(self.params.layout.shape, mean, float) / self.params.mean
         return self.with_follow_up(lifetimes=self.follow_up.lifetimes.stretched(factor))
+
+
+def _ratio_range(truth: SurvivalTruth, values: Array) -> tuple[Array, Array]:
+    """The least and the most that these covariates add to each stratum's log hazard ratios."""
+
+    def in_stratum(stratum: Array) -> tuple[Array, Array]:
+        risks = jax.vmap(truth._log_risk, (None, 0))(stratum, values)
+        ratios = risks[:, :-1] - risks[:, -1:]
+        return ratios.min(axis=0), ratios.max(axis=0)
+
+    return jax.lax.map(in_stratum, jnp.arange(truth.params.layout.strata))
 
 
 def survival_truth(truth: Truth) -> SurvivalTruth:

@@ -1,0 +1,1 @@
+"""Continuous covariates in a scenario. `covariates.py` explains how the parts fit together."""

@@ -1,0 +1,34 @@
+"""Warnings that an analysis adjusts for too little, or wastes patients on what it adjusts for."""
+
+from collections.abc import Iterator
+
+from jaxcara.inference.method import Method
+from jaxcara.model.parameters import Layout
+from jaxcara.procedures.procedure import Procedure
+
+# Each level of a covariate costs about one patient.
+_NOTABLE_SHARE = 0.05
+
+
+def adjustment_notes(
+    design: Procedure, analysis: Method, layout: Layout, patients: int
+) -> Iterator[str]:
+    """`design` and `analysis` are those of `for_trial`."""
+    if analysis._adjustment_words is None:
+        return
+    adjusted = analysis.covariate_names(layout)
+    for name in (layout.continuous_names[j] for j in design._leans_by):
+        if name not in adjusted:
+            yield (
+                f"The design's shares depend on {name!r}, but the analysis does not adjust for it. "
+                "So the arms differ in that covariate, and the estimated effect can be biased."
+            )
+    slopes = getattr(analysis, "slopes", ())
+    # Numbers that are only listed may be the labels of centres, so they are left alone.
+    grids = [j for j in analysis.covariates if j in layout.declared_grids and j not in slopes]
+    if sum(layout.levels[j] - 2 for j in grids) > _NOTABLE_SHARE * patients:
+        names = ", ".join(f'"{layout.names[j]}"' for j in grids)
+        yield (
+            f"The analysis treats each value of {names} as a category, which costs power. If the "
+            f"response changes steadily along such a grid, give the analysis slopes = [{names}]."
+        )
