@@ -29,6 +29,11 @@ from jaxcara.model.data import cell_means
 from jaxcara.monitoring.monitor import Monitor
 from jaxcara.procedures.procedure import Procedure
 
+_NO_STRATUM_EFFECTS = (
+    "The estimates within strata are withheld. They would ignore a continuous covariate on which "
+    "the design's shares depend."
+)
+
 
 @dataclasses.dataclass(frozen=True)
 class Analysis:
@@ -210,6 +215,9 @@ def _analyzed(
         overall = Effect(*np.exp(overall))
     if layout.strata > 1 or method._effect_scale.is_ratio:
         by_stratum = stratum_effects(spec.subgroups, data, alpha)
+        if spec.design._leans_by:
+            by_stratum = Effect(*np.full_like(by_stratum, np.nan))
+            notes += [_NO_STRATUM_EFFECTS] if layout.strata > 1 else []
     else:
         by_stratum = Effect(*np.array(overall)[:, None])
     return Analysis(

@@ -20,7 +20,7 @@ from jaxcara.inference.subgroups import ChiSquare
 from jaxcara.inference.wald import Wald
 from jaxcara.model.basis import MAX_REGRESSORS
 from jaxcara.model.data import TrialData
-from jaxcara.spec.trial_spec import IGNORES_LOOKS, TrialSpec
+from jaxcara.spec.trial_spec import TrialSpec
 from jaxcara.tracing.compiling import run_once
 
 
@@ -110,8 +110,8 @@ def other_tests(spec: TrialSpec, data: TrialData) -> tuple[dict[str, Outcome], d
         else:
             wald = Wald(large_sample=expected_counts.is_well_filled, **analysis.hypothesis)
             made["wald"] = wald.for_trial(spec.expected_counts)
-    if spec.monitor is not None:
-        made, withheld = {}, withheld | dict.fromkeys(standard.listed, IGNORES_LOOKS)
+    if (reason := spec.why_no_secondary_tests) is not None:
+        made, withheld = {}, withheld | dict.fromkeys(standard.listed, reason)
     for table in made, withheld:
         table.pop(analysis.name, None)
     for name, method in made.items():
@@ -121,6 +121,7 @@ def other_tests(spec: TrialSpec, data: TrialData) -> tuple[dict[str, Outcome], d
         others["interaction"] = run_once(type(spec.subgroups).interaction, spec.subgroups, data)
     if (
         layout.family.has_poisson_variance
+        and not spec.design._leans_by
         and regressor_count(expected_counts.layout.levels) <= MAX_REGRESSORS
     ):
         statistic, residual = run_once(_quasi_poisson, analysis, data)

@@ -28,7 +28,7 @@ from jaxcara.simulation.results import (
     labelled_entries,
     power_of,
 )
-from jaxcara.spec.trial_spec import IGNORES_LOOKS
+from jaxcara.spec.trial_spec import IGNORES_CONTINUOUS, IGNORES_LOOKS
 
 _TESTS = {"": "test", "score_": "score", "interaction_": "interaction"}
 
@@ -47,7 +47,7 @@ def remarks(own: dict[str, Simulation]) -> Iterator[str]:
     """What a reader of the table of measures must know, such as why a test is withheld."""
     reasons = {name: why for result in own.values() for name, why in result.withheld.items()}
     for name, why in reasons.items():
-        if why != IGNORES_LOOKS:
+        if why not in (IGNORES_LOOKS, IGNORES_CONTINUOUS):
             yield f"The {name} test is withheld: {why}."
     truth = first_of(own).scenario.truth
     model = truth.params.layout.response_model
@@ -60,6 +60,10 @@ def remarks(own: dict[str, Simulation]) -> Iterator[str]:
         yield "The bias and the mean squared error of a ratio are those of its logarithm."
     if IGNORES_LOOKS in reasons.values():
         yield "Tests that make no allowance for the looks are withheld."
+    if any(result.analysis.continuous_covariates for result in own.values()):
+        yield "The secondary tests do not adjust for continuous covariates."
+    if IGNORES_CONTINUOUS in reasons.values():
+        yield "Secondary tests are withheld if a design's shares depend on a continuous covariate."
     if any(result.test == "custom" for result in own.values()):
         yield f"Bias and coverage take a custom test's estimates to be {model.words.effects}."
 

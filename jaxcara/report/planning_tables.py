@@ -167,7 +167,12 @@ def size_tables(goal: float, results: list[CaseResult[SizeResult | None]]) -> It
     ]
     yield title(f"Sample size for a power of {goal:g}")
     yield Grid(["design", "scenario", *headers], rows, labels=3)
-    yield from dict.fromkeys(found.test.sentence() for _, found in sized)
+    # A design's test can differ between scenarios, as their sample sizes do.
+    designs: dict[str, dict[str, None]] = {}
+    for case, found in sized:
+        designs.setdefault(found.test.words(), {})[case.design_name] = None
+    for test, names in designs.items():
+        yield f"Analysis{f' of {listed(names)}' if len(designs) > 1 else ''}: {test}."
     if simulated := {case.design_name: None for case, found in sized if found.trial.is_simulated}:
         yield f"For {listed(simulated)}, the sample size was found by simulation, uncalibrated."
     if "confirmed" not in headers:

@@ -16,6 +16,7 @@ from jaxcara.report.trial_looks import decision_in_words, interim_table
 from jaxcara.report.trial_results import AnalyzedTrial, TestGroup, by_test
 from jaxcara.report.trial_tables import cell_table, effect_cells, test_table
 from jaxcara.report.words import design_in_words
+from jaxcara.spec.trial_spec import IGNORES_CONTINUOUS
 from jaxcara.study.study import Study
 
 _MOST_LINES = 30
@@ -112,6 +113,8 @@ def _forest(trial: AnalyzedTrial) -> tuple[str, str]:
     if found.analysis._effect_scale.is_ratio:
         # The strata's effects are differences, so they cannot share its axis.
         overall, is_ratio, most = np.log(overall), True, 0
+    if found.withheld.get("interaction") == IGNORES_CONTINUOUS:
+        most = 0
     shown = figures.largest_strata(found.assigned, most)
     labels, lines, sizes = [], [], report.sizes(found)[1]
     for k, arm in enumerate(arms):

@@ -28,6 +28,7 @@ from jaxcara.report.terminal import (
 )
 from jaxcara.report.trial_looks import decision_in_words, interim_table
 from jaxcara.report.trial_results import AnalyzedTrial, TestGroup, by_test
+from jaxcara.spec.trial_spec import IGNORES_CONTINUOUS
 
 # The tests that stand beside the trial's own, where a title is not just the name.
 _TITLES = {"wald": "Wald", "quasi-poisson": "quasi-Poisson"}
@@ -124,7 +125,8 @@ def _effects(rows: Rows, trial: AnalyzedTrial) -> Iterator[Part]:
     yield f"{effect.capitalize()} {versus} {reference}, with {trial.interval_in_words}"
     yield Grid(["arm", "estimate", "lower", "upper", "p-value"], overall)
     yield f"{subject} uses {used:,} of the {whole.sum():,.0f} {report.counted}."
-    if len(rows.labels) == 1 or rows.are_margins:
+    is_withheld = found.withheld.get("interaction") == IGNORES_CONTINUOUS
+    if len(rows.labels) == 1 or rows.are_margins or is_withheld:
         return
     by_stratum = [
         [name, arm, *effect_cells(trial, found.by_stratum, stratum, k)]
@@ -166,6 +168,8 @@ def test_table(group: TestGroup) -> tuple[Grid, list[str]]:
         for name, count in found.left_out.items()
         if count and name != found.test
     ]
+    if found.analysis.continuous_covariates and set(found.statistics) - {found.test, *hidden}:
+        notes.append("The secondary tests do not adjust for continuous covariates.")
     if found.dispersion is not None:
         notes.append(
             f"The counts' variance within cells is {found.dispersion:.3g} times a Poisson's."

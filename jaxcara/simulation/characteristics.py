@@ -221,7 +221,7 @@ METRICS = [
         "score_rejection",
         lambda trials: trials.verdicts.score.rejects,
         label="rejection rate, score test",
-        is_informative=lambda result: has_own_score_test(result) and not result.monitoring,
+        is_informative=lambda result: has_own_score_test(result) and "score" not in result.withheld,
         field="score_rejection_rate",
         json_rank=12,
         table_rank=11,

@@ -121,10 +121,9 @@ class Analyses:
         analysis, alpha, count = self._spec.analysis, self._spec.alpha, len(data.assigned)
         found = self._findings(data)
         main = analysis.judge(found["main"], alpha, only_decides=True)
-        # With a monitor these two are withheld, as they make no allowance for the looks.
         score: Conclusion | Outcome = _withheld(count)
         in_strata = None
-        if self._spec.stopping_rule is None:
+        if self._spec.why_no_secondary_tests is None:
             score = self._spec.score.judge(found["score"], alpha, only_decides=True)
             in_strata = found["stratum"]
         covers = np.isfinite(found["at_truth"].z) & ~analysis.excludes(found["at_truth"], alpha)

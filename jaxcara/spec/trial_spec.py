@@ -54,6 +54,7 @@ from jaxcara.targets.target import Target
 from jaxcara.tracing.pytrees import is_traced
 
 IGNORES_LOOKS = "it makes no allowance for the looks"
+IGNORES_CONTINUOUS = "it ignores a continuous covariate on which the design's shares depend"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -196,16 +197,28 @@ class TrialSpec:
     @cached_property
     def subgroups(self) -> Subgroups:
         """The tests within strata, and that of an interaction."""
-        return standard_tests(self.layout).subgroups.of(self.expected_counts)
+        tests = standard_tests(self.layout).subgroups.of(self.expected_counts)
+        if self.design._leans_by:
+            return tests.replace(has_stratum_tests=False, has_interaction=False)
+        return tests
+
+    @property
+    def why_no_secondary_tests(self) -> str | None:
+        """Why other tests of the trial's hypothesis, or of one stratum's, would not be valid."""
+        if self.design._leans_by:
+            return IGNORES_CONTINUOUS
+        return None if self.monitor is None else IGNORES_LOOKS
 
     @property
     def withheld(self) -> dict[str, str]:
         """Why each test beside the trial's own is not reported, by its name."""
         reasons = self.subgroups.withheld(self.expected_counts)
-        if self.monitor is not None:
-            reasons["score"] = IGNORES_LOOKS
+        if self.design._leans_by:
+            reasons = dict.fromkeys(reasons, IGNORES_CONTINUOUS)
+        if (reason := self.why_no_secondary_tests) is not None:
+            reasons["score"] = reason
             if self.layout.strata > 1:
-                reasons["stratum"] = IGNORES_LOOKS
+                reasons["stratum"] = reason
         if "stratum" in reasons:
             reasons.pop(SMALL_STRATUM, None)
         return reasons
