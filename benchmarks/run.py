@@ -22,6 +22,7 @@ import jaxcara as jc
 
 HERE = Path(__file__).parent
 STUDY = HERE / "main_job.toml"
+CONTINUOUS = HERE / "continuous.toml"
 EXAMPLE = HERE.parent / "examples/compound.toml"
 PARTS = (
     "command",
@@ -30,6 +31,7 @@ PARTS = (
     "procedures",
     "looks",
     "survival",
+    "continuous",
     "real",
     "growth",
     "strata",
@@ -107,6 +109,8 @@ class Benchmark:
     def memory(self) -> None:
         run_command("", "simulate", STUDY, "--trials", 1_000_000)
         print(f"a million trials: at most {peak_megabytes():.0f} MB")
+        run_command("", "simulate", CONTINUOUS, "--trials", 1_000_000)
+        print(f"and with continuous covariates: at most {peak_megabytes():.0f} MB")
 
     def main(self) -> None:
         import jax
@@ -216,6 +220,29 @@ class Benchmark:
         for name, design in ("1:1", jc.procedures.PermutedBlock(2)), ("a coin", coin):
             row(f"survival, {name} / C's main job", run(design, 1), self.in_c, self.rounds)
             row("10 times the patients, a patient", run(design, 10), run(design, 1), 3)
+
+    def continuous(self) -> None:
+        """Four normal covariates and 400 patients. Each time includes the adjusted analysis."""
+        warnings.simplefilter("ignore", jc.JaxcaraWarning)
+        study = jc.read_study(CONTINUOUS)
+        normal, linear = study.scenarios["expected"], study.designs["linear"]
+        rates = jc.Scenario(
+            {"new": 0.6, "control": 0.45},
+            response="binary",
+            covariates=dict.fromkeys(normal.continuous, "continuous"),
+            slope={"x0": {"new": 0.6, "control": 0.2}, "x1": 0.4},
+        )
+        logistic = linear.replace(target=jc.targets.rsihr())
+        cases = {
+            "ANCOVA, complete randomization": (jc.procedures.Complete(), normal, 400, 20_000),
+            "feature balance": (jc.procedures.FeatureBalance(), normal, 400, 20_000),
+            "linear CARA": (linear, normal, 400, 20_000),
+            "logistic CARA, every 20 patients": (logistic.replace(cohort=20), rates, 400, 4000),
+            "logistic CARA, every patient": (logistic, rates, 400, 1000),
+        }
+        for name, case in cases.items():
+            run = per_patient(*case, keep_trials=False)
+            row(f"{name} / C's main job", run, self.in_c, self.rounds)
 
     def growth(self) -> None:
         warnings.filterwarnings("ignore", ".* of the strata had no patient")

@@ -16,6 +16,7 @@ EVERY = {
     "efron": p.Efron(),
     "minimization": p.PocockSimon(weights=[0.1, 0.2], imbalance="range"),
     "atkinson": p.Atkinson(),
+    "feature balance": p.FeatureBalance(),
     "robust": p.Robust(burn_in=0),
     "robust on moments": p.Robust("none", "moments", burn_in=0),
     "modified atkinson": p.ModifiedAtkinson(),

@@ -19,6 +19,7 @@ PROCEDURES = {
     "efron": "",
     "pocock-simon": "",
     "atkinson": "",
+    "feature-balance": "",
     "robust": "",
     "modified-atkinson": "",
     "play-the-winner": "",
@@ -43,6 +44,10 @@ STRATA = {
     "uneven": (
         'sex = ["female", "male"]\nstage = ["early", "late"]',
         "prevalence = [0.62, 0.24, 0.1, 0.04]",
+    ),
+    "continuous": (
+        'sex = ["female", "male"]\nage = "continuous"',
+        "distribution = { age = { mean = 60, sd = 10 } }\nslope = { age = 0.03 }",
     ),
 }
 MONITORS = {
@@ -81,8 +86,8 @@ FACTORS = Case(
     arms=tuple(ARMS),
     strata=tuple(STRATA),
     better=("higher", "lower"),
-    # The automatic test of survival times is the log-rank test, which is their only one.
-    test=("automatic", "wald", "score", "mantel-haenszel", "regression"),
+    # The automatic test of survival times is the log-rank test.
+    test=("automatic", "wald", "score", "mantel-haenszel", "regression", "cox"),
     hypothesis=("default", "one-sided", "margin"),
     monitor=tuple(MONITORS),
     arrival=tuple(ARRIVALS),
@@ -95,7 +100,8 @@ def makes_sense(case):
     return not (
         (case.procedure in BINARY_URNS and case.response != "binary")
         or (is_survival and (is_robust or case.procedure == "urn"))
-        or (is_survival and (case.test != "automatic" or "missing" in case.arrival))
+        or (is_survival and (case.test not in ("automatic", "cox") or "missing" in case.arrival))
+        or (case.test == "cox" and not is_survival)
         or (case.hypothesis == "margin" and case.monitor.startswith("posterior"))
     )
 

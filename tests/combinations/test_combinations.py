@@ -16,7 +16,7 @@ TRIALS, ALPHA = 2000, 0.05
 QUICK = [
     Case("efron", "binary", 3, "none", "lower", "score", "default", "futility", "delayed-missing"),
 ]
-FIXED = ("complete", "permuted-block", "efron", "pocock-simon", "atkinson")
+FIXED = ("complete", "permuted-block", "efron", "pocock-simon", "atkinson", "feature-balance")
 
 
 def test_every_two_values_that_make_sense_together_meet():
@@ -124,7 +124,7 @@ def check_export(run, scenario, result, trial):
 def check_next_patient(run, table):
     """The table as it stood when its last patient came gives that patient's probabilities."""
     last = table.iloc[-1]
-    covariates = {name: last[name] for name in run.study.trial.covariates}
+    covariates = {name: last[name] for name in run.study.trial.covariate_names}
     if "enrolled" not in table:
         found = jc.next_patient(run.design, run.read(table[:-1]), covariates, **run.test)
         expected = last.filter(like="probability").to_numpy(float)

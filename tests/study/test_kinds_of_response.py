@@ -9,6 +9,7 @@ from jaxcara.report.words import design_in_words
 from jaxcara.study.responses import format_for
 from jaxcara.tables.options import Options
 from jaxcara.tables.responses import reader_for
+from jaxcara.tables.scenarios import Fitted
 from jaxcara.tables.sheet import Column
 
 
@@ -40,7 +41,7 @@ def test_only_survival_times_can_be_censored():
 @pytest.mark.parametrize("name", FAMILIES)
 def test_a_format_reads_the_keys_that_it_writes(name):
     form, params = format_for(FAMILIES[name]), jc.Scenario([[0.4, 0.2]], response=name).params
-    written = form.written_tables(params)
+    written = form.written_tables(FAMILIES[name], Fitted(params.mean, params.variance**0.5, {}))
     required, optional = form.scenario_keys(written)
     assert set(required) <= set(written) <= {*required, *optional}
     read = form.scenario({**written, "response": name})

@@ -87,7 +87,7 @@ MANY = "\n".join(f'x{i} = ["a", "b"]' for i in range(200))
         ('"lower"', '"low"', "Did you mean 'lower'"),
         (', "control"]', "]", "trial: a trial has from 2 to 32 arms, not 1"),
         ('"male"]', '"female"]', "covariates: .*'female' is there twice"),
-        ('["female", "male"]', '"female"', "covariates: .* must be a list of names"),
+        ('["female", "male"]', '"female"', "covariates: .* must be a list of levels"),
         ('sex = ["female", "male"]', MANY, "covariates: .* the limit is 100,000"),
         ("[1.5, 1.0]", "[1.5]", "trial: costs needs 2 values, one for each arm, not 1"),
         ("[0.3, 0.7]", "[0.3, 0.6]", "scenarios.expected: prevalence must sum to 1, not 0.9"),

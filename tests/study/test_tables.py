@@ -213,7 +213,6 @@ def test_an_earlier_trial_becomes_a_study(tmp_path):
 def test_an_earlier_trial_in_doubt():
     table = earlier_table().assign(coded=[1, 2] * 100)
     for options, message in [
-        ({"response": "y", "covariates": ["age"]}, "--cut age="),
         ({"response": "coded"}, "row 3.*--success"),
         ({"response": "coded", "success": "3"}, "unknown value of success"),
         ({"response": "rx"}, "cannot serve twice"),
