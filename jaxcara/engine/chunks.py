@@ -147,7 +147,11 @@ def _default_size(procedure: Procedure, source: Source, plan: Plan, trials_per_w
     execution, cells = plan.execution, source.params.mean.size
     with own_settings():
         shapes = jax.eval_shape(lambda: procedure.start(empty_data(procedure, source, plan)))
-    state = sum(leaf.size for leaf in jax.tree.leaves(shapes))
+    leaves, in_rows = jax.tree.leaves(shapes), _row_numbers(source, plan)
+    if in_rows:
+        # A fit to the patients' rows goes through them a few at a time.
+        leaves = [leaf for leaf in leaves if leaf.shape[:1] != (execution.capacity,)]
+    state = sum(leaf.size for leaf in leaves)
     # A step that reaches into one stratum touches few numbers, however many there are.
     if procedure.is_local:
         state //= source.params.layout.strata
@@ -158,7 +162,7 @@ def _default_size(procedure: Procedure, source: Source, plan: Plan, trials_per_w
             size = min(size, max(_reusable_lanes(4 * cells), _MIN_LANES))
         if plan.rows:
             size = min(size, _LANES_WITH_LOGS * (1 if execution.final_rows else 2) + VECTOR_WIDTH)
-        if in_rows := _row_numbers(source, plan):
+        if in_rows:
             size = min(size, _LANES_WITH_LOGS + VECTOR_WIDTH, _reusable_lanes(in_rows))
         if pending := execution.delivery.numbers_per_cell * cells * plan.rows:
             size = min(size, _reusable_lanes(pending))

@@ -11,6 +11,7 @@ from jax import Array
 from jaxcara.errors import InputError
 from jaxcara.inference.cells import divided
 from jaxcara.model.basis import MAX_REGRESSORS
+from jaxcara.model.continuous.features import picked
 from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Layout
 from jaxcara.model.patient import PatientRows
@@ -98,7 +99,7 @@ def regressors(
             is_before = others < (weights @ is_at).argmax()
             parts.append((jnp.where(is_before, is_at[:, :-1], is_at[:, 1:]), False))
     if terms.continuous:
-        parts.append((rows_of(data).covariates[:, np.array(terms.continuous)], True))
+        parts.append((picked(rows_of(data).covariates, terms.continuous), True))
     columns = jnp.concatenate([part.astype(float) for part, _ in parts], axis=1)
     is_slope = np.concatenate([np.full(part.shape[1], own) for part, own in parts])
     shares = divided(weights, weights.sum())

@@ -37,6 +37,11 @@ def inverse(matrix: Array, sizes: Array | None = None) -> tuple[Array, Array]:
     return -state[0], state[1]
 
 
+def diagonal(matrices: Array) -> Array:
+    """That of the last two axes. `jnp.diagonal` is a look-up, which is slow in a patient loop."""
+    return jnp.where(np.eye(matrices.shape[-1], dtype=bool), matrices, 0).sum(-1)
+
+
 def rank_of(matrix: Array) -> Array:
     """The number of pivots that `inverse` keeps."""
     return (inverse(matrix)[1] > 0).sum()

@@ -13,12 +13,11 @@ from typing import NamedTuple
 import chex
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxcara.errors import InputError
 from jaxcara.hints import Tree, Values
-from jaxcara.model.continuous.features import values_of
+from jaxcara.model.continuous.features import picked, values_of
 from jaxcara.model.continuous.running_fits import RunningFit
 from jaxcara.model.data import TrialData
 from jaxcara.model.estimators import pool
@@ -122,7 +121,7 @@ class OnPatients(Wrapper[State]):
         else:
             variance = family.variance(found.mean)
         sizes = jnp.where(is_enrolled, 1, 0.5 / count)
-        values = values_of(patients)[:, np.array(self.continuous)]
+        values = picked(values_of(patients), self.continuous)
         return Parameters(
             found.mean,
             positive_variance(variance),

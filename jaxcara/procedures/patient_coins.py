@@ -43,7 +43,7 @@ class _Coin(NamedTuple):
         targets: Their targets at the latest estimates.
         due: For each range of an arm's target, the sum of those targets, `[ranges, arms]`.
         given: How many of those patients got the arm.
-        counted: The place in those two tables of the patient who is being randomized.
+        ranges: Those of the patient who is being randomized, or -1 in the burn-in.
     """
 
     estimates: Estimates
@@ -51,7 +51,7 @@ class _Coin(NamedTuple):
     targets: Array
     due: Array
     given: Array
-    counted: Array
+    ranges: Array
 
 
 class _PatientCoin(OnPatients[_Coin]):
@@ -73,7 +73,8 @@ class _PatientCoin(OnPatients[_Coin]):
         target = for_patients(self.target, recent.stratum)
         neutral = target.neutral(layout_of_patients(layout, self._rows))
         zeros = jnp.zeros((_RANGES, layout.arms))
-        return _Coin(self._no_estimates(data, every_patient), recent, neutral, zeros, zeros, zeros)
+        estimates = self._no_estimates(data, every_patient)
+        return _Coin(estimates, recent, neutral, zeros, zeros, zeros[0])
 
     @abc.abstractmethod
     def _steered(self, targets: Array, place: Array, is_earlier: Array, *tables: Array) -> Array:
@@ -104,9 +105,10 @@ class _PatientCoin(OnPatients[_Coin]):
         )
         own = self.inner.floored(targets[place], data.layout, patient.stratum, data.active)
         is_adapting = self.inner.owed(data, patient.stratum).sum() == 0
-        counted = _range_of(targets[place]) * is_adapting
+        ranges = jnp.where(is_adapting, _range_of(targets[place]), -1)
         estimates = estimates._replace(n_enrolled=patient.number + 1)
-        state = _Coin(estimates, recent, targets, state.due + counted * own, state.given, counted)
+        due = state.due + _indicators(ranges) * own
+        state = _Coin(estimates, recent, targets, due, state.given, ranges)
         choice = Choice(probabilities, state, is_solved[place])
         return self.inner._limited(choice, data, patient.stratum)
 
@@ -114,7 +116,7 @@ class _PatientCoin(OnPatients[_Coin]):
         self, state: _Coin, data: TrialData, patient: Patient, arm: Array
     ) -> _Coin:
         is_on = jax.nn.one_hot(arm, data.layout.arms)
-        return state._replace(given=state.given + state.counted * is_on)
+        return state._replace(given=state.given + _indicators(state.ranges) * is_on)
 
     def record_patient_response(
         self, state: _Coin, data: TrialData, patient: Patient, arm: Array, response: Array
@@ -127,10 +129,13 @@ class _PatientCoin(OnPatients[_Coin]):
 
 
 def _range_of(target: Array) -> Array:
-    """Indicators of the range in which each arm's target lies, `[ranges, arms]`."""
+    """The range in which each arm's target lies."""
     # The offset keeps a target of exactly a half, or a usual floor, clear of an edge.
-    index = jnp.floor(target * (_RANGES - 1) + 0.41)
-    return (np.arange(_RANGES)[:, None] == index).astype(float)
+    return jnp.floor(target * (_RANGES - 1) + 0.41)
+
+
+def _indicators(ranges: Array) -> Array:
+    return (np.arange(_RANGES)[:, None] == ranges).astype(float)
 
 
 class RuleCoin(_PatientCoin):
@@ -148,7 +153,7 @@ class RuleCoin(_PatientCoin):
 
     def _steered(self, targets: Array, place: Array, is_earlier: Array, *tables: Array) -> Array:
         target = targets[place]
-        due, given = ((_range_of(target) * table).sum(0) for table in tables[1:])
+        due, given = ((_indicators(_range_of(target)) * table).sum(0) for table in tables[1:])
         share = as_shares(target * (given + 0.5) / (due + 0.5))
         arguments = share, target, jnp.ones(1), jnp.zeros((), jnp.int32)
         return checks.returned("the rule", self.rule, target.shape, *arguments)

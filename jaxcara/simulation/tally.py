@@ -49,11 +49,14 @@ def joined(parts: list[FinishedTrial]) -> FinishedTrial:
         shape = sum(map(len, leaves)), *leaves[0].shape[1:]
         return np.concatenate(leaves, out=np.empty(shape, kind, order="F"))
 
-    follow_up = jax.tree.map(lambda *x: np.concatenate(x), *(part.data.follow_up for part in parts))
+    # Only compiled programs read the patients' records, and they need each trial's together.
+    records = ((part.data.follow_up, part.data.patients) for part in parts)
+    follow_up, patients = jax.tree.map(lambda *x: np.concatenate(x), *records)
     rows = jax.tree.map(lambda *x: join(*x, kind=np.intp), *(part.data.rows for part in parts))
-    bare = (part._replace(data=part.data.replace(follow_up=None, rows=None)) for part in parts)
-    trials = jax.tree.map(join, *bare)
-    return trials._replace(data=trials.data.replace(follow_up=follow_up, rows=rows))
+    blank = {"follow_up": None, "patients": None, "rows": None}
+    trials = jax.tree.map(join, *(part._replace(data=part.data.replace(**blank)) for part in parts))
+    data = trials.data.replace(follow_up=follow_up, patients=patients, rows=rows)
+    return trials._replace(data=data)
 
 
 class Block(NamedTuple):

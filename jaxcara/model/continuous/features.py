@@ -1,7 +1,6 @@
 """One patient's row of regressors, for a design that reads continuous covariates."""
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxcara.model.basis import Basis, check_count
@@ -13,6 +12,11 @@ from jaxcara.tracing.pytrees import Module, static
 def values_of(patient: Patient) -> Array:
     assert patient.covariates is not None
     return patient.covariates
+
+
+def picked(values: Array, positions: tuple[int, ...]) -> Array:
+    """These entries of the last axis. An array of indices would make a slow look-up of it."""
+    return jnp.stack([values[..., j] for j in positions], axis=-1)
 
 
 def first_values(origin: Array, patient: Patient) -> Array:
@@ -37,7 +41,9 @@ class Features(Module):
 
     def of(self, data: TrialData, patient: Patient, origin: Array) -> Array:
         """The row of one patient, or the rows of several."""
-        values = (values_of(patient) - origin)[..., np.array(self.continuous)]
+        values = picked(values_of(patient) - origin, self.continuous)
         powers = [values ** (1 + power) for power in range(self.basis.degree)]
         of_stratum = self.basis.columns(data.layout, data.grid)[patient.stratum]
-        return jnp.concatenate([jnp.ones_like(values[..., :1]), of_stratum, *powers], axis=-1)
+        parts = jnp.ones_like(values[..., :1]), of_stratum, *powers
+        # An empty part would keep the whole row from being unrolled.
+        return jnp.concatenate([part for part in parts if part.size], axis=-1)

@@ -5,6 +5,7 @@ tables are not enough for them, so each keeps a state of its own.
 """
 
 import abc
+import math
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
 
@@ -15,11 +16,11 @@ from jax import Array, lax
 
 from jaxcara.errors import InputError
 from jaxcara.hints import Number, Numbers
-from jaxcara.model.continuous.features import Features, values_of
+from jaxcara.model.continuous.features import Features, picked, values_of
 from jaxcara.model.data import TrialData
 from jaxcara.model.estimators import fill_gaps, ratio
 from jaxcara.model.iteration import iterate
-from jaxcara.model.linear import inverse
+from jaxcara.model.linear import diagonal, inverse
 from jaxcara.model.patient import Patient
 from jaxcara.tracing.pytrees import Module, static
 
@@ -28,6 +29,8 @@ _MAX_LOGISTIC_STEPS = 30
 _LONGEST_LOGIT_STEP = 1.5
 # Newton's method squares its error, so a last step of this length leaves about 1e-5.
 _SHORT_STEP = 3e-3
+# Adding several patients in each round of a loop saves storing the sums after every one.
+_PATIENTS_AT_ONCE = 8
 
 FitState = TypeVar("FitState")
 
@@ -80,15 +83,29 @@ class RunningFit(Module, abc.ABC, Generic[FitState]):
         """The estimates for several patients."""
 
 
+def _upper_products(row: Array) -> Array:
+    """The upper triangle of `outer(row, row)`, row by row. The rest would repeat the work."""
+    return jnp.concatenate([row[i] * row[i:] for i in range(len(row))])
+
+
+def _symmetric(triangles: Array) -> Array:
+    """Each arm's whole matrix, from its upper triangle."""
+    size = math.isqrt(2 * triangles.shape[1])
+    rows = jnp.split(triangles, np.cumsum(range(size, 1, -1)), axis=1)
+    upper = jnp.stack([jnp.pad(row, ((0, 0), (i, 0))) for i, row in enumerate(rows)], axis=1)
+    return jnp.where(np.tri(size, dtype=bool), upper.mT, upper)
+
+
 def _feature_moments(products: Array) -> tuple[Array, Array]:
     """The mean and variance of each feature over all arms. The first feature is the intercept."""
-    total = products.sum(0) / jnp.maximum(products[:, 0, 0].sum(), 1)
-    variance = (jnp.diagonal(total) - total[0] ** 2).clip(0)
-    return total[0].at[0].set(1), variance.at[0].set(0)
+    total = _symmetric(products).sum(0) / jnp.maximum(products[:, 0].sum(), 1)
+    variance = (diagonal(total) - total[0] ** 2).clip(0)
+    is_intercept = np.arange(len(total)) == 0
+    return jnp.where(is_intercept, 1, total[0]), jnp.where(is_intercept, 0, variance)
 
 
 def _with_row(products: Array, row: Array, arm: Array) -> Array:
-    return products + jax.nn.one_hot(arm, len(products))[:, None, None] * (row[:, None] * row)
+    return products + jax.nn.one_hot(arm, len(products))[:, None] * _upper_products(row)
 
 
 def _leverage(rows: Array, precision: Array) -> Array:
@@ -112,7 +129,8 @@ class LeastSquares(RunningFit[_Squares]):
 
     def start(self, data: TrialData, every_patient: Callable[[], Patient]) -> _Squares:
         arms, count = data.layout.arms, self.features.count(data)
-        return _Squares(*map(jnp.zeros, [(), (arms, count, count), (arms, count), (arms,)]))
+        pairs = math.comb(count + 1, 2)
+        return _Squares(*map(jnp.zeros, [(), (arms, pairs), (arms, count), (arms,)]))
 
     def added(
         self,
@@ -124,7 +142,7 @@ class LeastSquares(RunningFit[_Squares]):
         response: Array,
     ) -> _Squares:
         row, is_on = self.features.of(data, patient, origin), jax.nn.one_hot(arm, data.layout.arms)
-        centre = jnp.where(state.products[:, 0, 0].sum() > 0, state.centre, response)
+        centre = jnp.where(state.products[:, 0].sum() > 0, state.centre, response)
         return _Squares(
             centre,
             _with_row(state.products, row, arm),
@@ -135,12 +153,12 @@ class LeastSquares(RunningFit[_Squares]):
     def predicted(
         self, state: _Squares, data: TrialData, origin: Array, patients: Patient
     ) -> Prediction:
-        rows, counts = self.features.of(data, patients, origin), state.products[:, 0, 0]
+        rows, counts = self.features.of(data, patients, origin), state.products[:, 0]
         ridge = 2 * self.smoothing * _feature_moments(state.products)[1]
-        precision, pivots = jax.vmap(inverse)(state.products + jnp.diag(ridge))
+        precision, pivots = jax.vmap(inverse)(_symmetric(state.products) + jnp.diag(ridge))
         coefficients = (precision * state.moments[:, None]).sum(-1)
         squares = state.squares - (coefficients * (state.moments + ridge * coefficients)).sum(-1)
-        fitted = (pivots > 0).sum(-1) - (jnp.diagonal(precision, axis1=1, axis2=2) * ridge).sum(-1)
+        fitted = (pivots > 0).sum(-1) - (diagonal(precision) * ridge).sum(-1)
         mean = state.centre + (rows[:, None] * coefficients).sum(-1)
         is_seen = jnp.broadcast_to(counts > 0, mean.shape)
         observed = jnp.where(is_seen, 1 / jnp.where(is_seen, _leverage(rows, precision), 1), 0)
@@ -152,7 +170,7 @@ class _Logits(NamedTuple):
 
     Attributes:
         rows: Each patient's features, and then their arm and response. All 0 until that is known.
-        products: Each arm's cross products of the features.
+        products: Each arm's cross products of the features, as an upper triangle.
         coefficients: Each arm's, or NaN if the fit failed.
         precision: The inverse of their information.
     """
@@ -174,8 +192,10 @@ class Logistic(RunningFit[_Logits]):
 
     def start(self, data: TrialData, every_patient: Callable[[], Patient]) -> _Logits:
         arms, count = data.layout.arms, self.features.count(data)
-        products = jnp.zeros((arms, count, count))
-        return _Logits(jnp.zeros((data.capacity, count + 2)), products, products[:, 0], products)
+        rows = _PATIENTS_AT_ONCE * -(-(data.capacity or 1) // _PATIENTS_AT_ONCE)
+        pairs = math.comb(count + 1, 2)
+        shapes = (rows, count + 2), (arms, pairs), (arms, count), (arms, count, count)
+        return _Logits(*map(jnp.zeros, shapes))
 
     def added(
         self,
@@ -197,24 +217,27 @@ class Logistic(RunningFit[_Logits]):
 
         def terms(line: Array, row: Array, response: Number, weights: Array) -> tuple[Array, Array]:
             rate = jax.nn.sigmoid(line)
-            score, spread = weights * (response - rate), weights * rate * (1 - rate)
-            return score[:, None] * row, spread[:, None, None] * (row[:, None] * row)
+            score, spread = weights * (response - rate), weights * (rate * (1 - rate))
+            return score[:, None] * row, spread[:, None] * _upper_products(row)
 
         def advance(fit: tuple[Array, Array], _: Array) -> tuple[tuple[Array, Array], Array]:
             coefficients = fit[0]
 
-            def add_patient(number: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
-                *features, arm, response = state.rows[number]
-                row, is_on = jnp.stack(features), arms == arm
-                line = jnp.where(is_on, (coefficients * row).sum(-1), 0).sum()
-                score, information = terms(line, row, response, is_on.astype(float))
-                return sums[0] + score, sums[1] + information
+            def add_patients(group: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+                for offset in range(_PATIENTS_AT_ONCE):
+                    whole = state.rows[_PATIENTS_AT_ONCE * group + offset]
+                    row, is_on, response = whole[:-2], arms == whole[-2], whole[-1]
+                    line = jnp.where(is_on, (coefficients * row).sum(-1), 0).sum()
+                    score, information = terms(line, row, response, is_on.astype(float))
+                    sums = sums[0] + score, sums[1] + information
+                return sums
 
             weights = jnp.full(len(arms), 2.0 * self.smoothing)
-            score, information = terms((coefficients * mean).sum(-1), mean, 0.5, weights)
-            prior = score - ridge * coefficients, information + jnp.diag(ridge)
-            score, information = lax.fori_loop(0, n_enrolled, add_patient, prior)
-            precision = jax.vmap(inverse)(information)[0]
+            prior = terms((coefficients * mean).sum(-1), mean, 0.5, weights)
+            groups = (n_enrolled + _PATIENTS_AT_ONCE - 1) // _PATIENTS_AT_ONCE
+            score, triangle = lax.fori_loop(0, groups, add_patients, prior)
+            score -= ridge * coefficients
+            precision = jax.vmap(inverse)(_symmetric(triangle) + jnp.diag(ridge))[0]
             step = (precision * score[:, None]).sum(-1)
             length = jnp.sqrt((step * mean).sum(-1) ** 2 + (step**2 * variance).sum(-1))
             step = step / jnp.maximum(length / _LONGEST_LOGIT_STEP, 1)[:, None]
@@ -230,7 +253,7 @@ class Logistic(RunningFit[_Logits]):
     def predicted(
         self, state: _Logits, data: TrialData, origin: Array, patients: Patient
     ) -> Prediction:
-        rows, counts = self.features.of(data, patients, origin), state.products[:, 0, 0]
+        rows, counts = self.features.of(data, patients, origin), state.products[:, 0]
         rate = jax.nn.sigmoid((rows[:, None] * state.coefficients).sum(-1))
         noise = rate * (1 - rate) * _leverage(rows, state.precision)
         observed = jnp.where(noise > 0, 1 / jnp.where(noise > 0, noise, 1), 0) * (counts > 0)
@@ -275,7 +298,7 @@ class KernelMeans(RunningFit[_Neighbours]):
         for j in np.flatnonzero(np.logical_not(layout.numeric)).tolist():
             groups = groups * layout.levels[j] + layout.level_of(patients.stratum, j)
         on_grids = jnp.asarray(data.grid)[patients.stratum][:, grids]
-        points = jnp.hstack([on_grids, values_of(patients)[:, np.array(self.continuous)]])
+        points = jnp.hstack([on_grids, picked(values_of(patients), self.continuous)])
         zeros = jnp.zeros((len(points), layout.arms))
         return _Neighbours(
             points / jnp.asarray(self.bandwidth), groups, zeros, zeros, zeros[0], zeros[0]
