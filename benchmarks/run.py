@@ -238,7 +238,7 @@ class Benchmark:
             "feature balance": (jc.procedures.FeatureBalance(), normal, 400, 20_000),
             "linear CARA": (linear, normal, 400, 20_000),
             "logistic CARA, every 20 patients": (logistic.replace(cohort=20), rates, 400, 4000),
-            "logistic CARA, every patient": (logistic, rates, 400, 1000),
+            "logistic CARA, every patient": (logistic, rates, 400, 2000),
         }
         for name, case in cases.items():
             run = per_patient(*case, keep_trials=False)

@@ -76,9 +76,10 @@ def cases(response: str, trials: int) -> Iterator[dict[str, object]]:
     for patients, first in itertools.product((60, 240), (1, 3)):
         designs = {
             "complete": p.Complete([first, 1]),
-            "atkinson": p.Atkinson(ratio=[first, 1]),
             "feature-balance": p.FeatureBalance(ratio=[first, 1]),
         }
+        # Atkinson's coin aims at equal shares only.
+        designs |= {"atkinson": p.Atkinson()} if first == 1 else {}
         grid = itertools.product(
             scenarios(response, patients), designs, analyses(RESPONSES[response][0]).items()
         )

@@ -10,12 +10,15 @@ from jaxcara.errors import InputError
 from jaxcara.inference.effect_scales import checked_effect
 from jaxcara.inference.expected_counts import ExpectedCounts
 from jaxcara.inference.method import Method
-from jaxcara.inference.regressors import slope_positions
+from jaxcara.inference.regressors import Terms, slope_positions
 from jaxcara.inference.results import Contrasts
 from jaxcara.inference.standard_tests import standard_tests
+from jaxcara.model.basis import MAX_REGRESSORS
 from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import checked_covariates
 from jaxcara.tracing.pytrees import static
+
+_RESPONSES_PER_COEFFICIENT = 8
 
 
 class Automatic(Method):
@@ -35,7 +38,9 @@ class Automatic(Method):
         comparisons: With three arms or more, one "omnibus" test, or each arm against the last by
             "dunnett", "holm" or "bonferroni". The default is "omnibus", or with one side "dunnett".
         critical_value: A calibrated one, in place of alpha's: a chi-square, or with one side a z.
-        interactions: As in `Regression`, like `effect` and `slopes`.
+        interactions: As in `Regression`, like `effect` and `slopes`. By default a continuous
+            covariate gets a slope for each arm only if the design has no fixed ratio, and the
+            smallest arm expects 8 responses for each of its coefficients.
 
     Example:
         >>> scenario = jc.Scenario({"high": 0.65, "low": 0, "placebo": 0})
@@ -51,13 +56,14 @@ class Automatic(Method):
     _takes_continuous = True
 
     _: dataclasses.KW_ONLY
-    interactions: bool = static(default=False)
+    interactions: bool | None = static(default=None)
     effect: str = static(default="difference")
     slopes: Sequence[str | int] = static(default=())
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        checks.truth("interactions", self.interactions)
+        if self.interactions is not None:
+            checks.truth("interactions", self.interactions)
         self._set(
             effect=checked_effect(self.effect, self.margin),
             slopes=checked_covariates("slopes", self.slopes),
@@ -70,15 +76,29 @@ class Automatic(Method):
     def for_trial(self, outline: ExpectedCounts) -> Method:
         layout = outline.layout
         own = {"interactions": self.interactions, "effect": self.effect, "slopes": self.slopes}
-        given = {key: value for key, value in own.items() if value not in (False, "difference", ())}
+        given = {key: value for key, value in own.items() if value and value != "difference"}
         if not (given or self._split(layout)[1]):
             return super().for_trial(outline)
         if not slope_positions(layout, self.slopes):
             given.pop("slopes", None)
         test = standard_tests(layout).with_slopes(self.margin, has_grid="slopes" in given)
-        for key in given.keys() - {field.name for field in dataclasses.fields(test)}:
+        keys = {field.name for field in dataclasses.fields(test)}
+        for key in given.keys() - keys:
             raise InputError(f"{key} does not apply to a {layout.family.name} response.")
+        if self.interactions is None and "interactions" in keys:
+            given["interactions"] = self._needs_slopes_by_arm(outline.planned)
         return test().replace(**self._shared_settings, **given).for_trial(outline)
+
+    def _needs_slopes_by_arm(self, planned: ExpectedCounts) -> bool:
+        """If shares and effects both vary with a covariate, common slopes bias the estimate."""
+        layout = planned.layout
+        categorical, continuous = self._split(layout)
+        if planned.has_one_ratio or not continuous:
+            return False
+        terms = Terms(categorical, slope_positions(layout, self.slopes), continuous)
+        count = terms.count(layout)
+        is_large = planned.smallest_arm >= _RESPONSES_PER_COEFFICIENT * (1 + count)
+        return is_large and layout.arms * count <= MAX_REGRESSORS
 
     def _sized(self, expected_counts: ExpectedCounts) -> Method:
         chosen = standard_tests(expected_counts.layout).default(expected_counts, self.margin)

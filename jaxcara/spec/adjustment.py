@@ -23,6 +23,12 @@ def adjustment_notes(
                 f"The design's shares depend on {name!r}, but the analysis does not adjust for it. "
                 "So the arms differ in that covariate, and the estimated effect can be biased."
             )
+    if design._leans_by and getattr(analysis, "interactions", None) is False:
+        yield (
+            "The design's shares depend on continuous covariates, but the analysis has the same "
+            "slopes on all arms. If the true slopes differ by arm, the estimated effect is biased. "
+            "To allow for that, give the analysis interactions = true."
+        )
     slopes = getattr(analysis, "slopes", ())
     # Numbers that are only listed may be the labels of centres, so they are left alone.
     grids = [j for j in analysis.covariates if j in layout.declared_grids and j not in slopes]

@@ -5,7 +5,16 @@ import warnings
 
 import numpy as np
 import pytest
-from covering import FACTORS, PATIENTS, Case, covering_set, makes_sense, pairs_of, study_text
+from covering import (
+    BINARY_URNS,
+    FACTORS,
+    PATIENTS,
+    Case,
+    covering_set,
+    makes_sense,
+    pairs_of,
+    study_text,
+)
 from first_screen import check_first_screen
 from settings import Z
 
@@ -176,7 +185,9 @@ def check_direction(case, result):
     assert result.power > 0.5
     if result.monitoring is not None:
         assert result["winner"].mean.argmax() == 0
-    if case.procedure in ("play-the-winner", "drop-the-loser", "biased-coin", "thompson"):
+    # Patients who enrol at once have had no events for a design to learn from.
+    can_learn = (case.response, case.arrival) != ("survival", "at-once")
+    if can_learn and case.procedure in (*BINARY_URNS, "biased-coin", "thompson"):
         share = result["better_arm_share"]
         assert share.mean - Z * share.error > 1 / case.arms
 
