@@ -88,6 +88,9 @@ def init(
     response: Annotated[str | None, text("COLUMN", "Its column of responses.")] = None,
     covariates: Annotated[list[str] | None, text("A,B", "Its columns of covariates.")] = None,
     cut: Annotated[list[str] | None, text("A=40,60", "Cut a numeric covariate into bands.")] = None,
+    continuous: Annotated[
+        list[str] | None, text("A,B", "Covariates that get a slope, however few their values.")
+    ] = None,
     success: Success = None,
     better: Annotated[str | None, text("SIDE", "higher, the default, or lower.")] = None,
     reference: Annotated[str | None, text("ARM", "The control arm.")] = None,
@@ -117,9 +120,14 @@ def init(
 
         options |= {"better": better, "reference": reference, "family": family}
         study = estimated_study(
-            source, covariates or [], cut or [], folder=file and file.parent, **options
+            source,
+            covariates or [],
+            cut or [],
+            continuous or [],
+            folder=file and file.parent,
+            **options,
         )
-    elif options or any((covariates, cut, better, reference, family)):
+    elif options or any((covariates, cut, continuous, better, reference, family)):
         raise InputError("these options describe a table of patients: name it with --from.")
     else:
         study = resources.files(__package__).joinpath("starter.toml").read_text("utf-8")

@@ -23,10 +23,15 @@ from jaxcara.tables.text import read_text
 _MOST_KEY_BYTES = 2**20
 
 
-def estimated_study(table: Path, covariates: list[str], cuts: list[str], **options: object) -> str:
+def estimated_study(
+    table: Path, covariates: list[str], cuts: list[str], continuous: list[str], **options: object
+) -> str:
     if not {"arm", "response"} <= options.keys():
         raise InputError("--from needs --arm and --response, the names of those columns.")
-    names = [name.strip() for listed in covariates for name in listed.split(",") if name.strip()]
+    names, slopes = (
+        [name.strip() for listed in given for name in listed.split(",") if name.strip()]
+        for given in (covariates, continuous)
+    )
     points = {}
     for cut in cuts:
         name, _, listed = cut.rpartition("=")
@@ -38,7 +43,7 @@ def estimated_study(table: Path, covariates: list[str], cuts: list[str], **optio
             raise InputError(f"--cut must be written like age=40,60, not {cut!r}.")
     read: Callable[..., EarlierTrial] = read_earlier_trial
     with reported():
-        found = read(table, covariates=names, cuts=points, **options)
+        found = read(table, covariates=names, cuts=points, continuous=slopes, **options)
     for guess in found.guesses:
         tell(f"assumed: {guess}")
     return found.study_text

@@ -89,6 +89,11 @@ class ResponseHandling:
                 f"{test} can reject too often with {events:.2g} events on an arm: see the score "
                 "test."
             )
+        elif method._effect_scale.is_ratio and _is_widely_spread(data):
+            yield (
+                "The test of a ratio can reject too often with responses this skewed. See the "
+                "re-randomization test."
+            )
 
 
 class _SurvivalHandling(ResponseHandling):
@@ -165,6 +170,13 @@ def _exit_dates(history: History) -> tuple[Floats, Floats]:
     time, is_event = unsigned(history.responses)
     dates = history.times + time
     return dates, np.sort(dates[is_event])
+
+
+def _is_widely_spread(data: TrialData) -> bool:
+    """Whether the SD within cells exceeds the mean, and the variance is twice the family's."""
+    counts = data.observed
+    mean, variance = (counts * data.average).sum() / counts.sum(), data.squares.sum() / counts.sum()
+    return bool(variance > max(mean**2, 2 * float(data.layout.family.variance(mean))))
 
 
 def fewest_events(data: TrialData) -> float:

@@ -125,7 +125,10 @@ class Compared(NamedTuple):
     def freedom(self) -> Array:
         """The degrees of freedom of a t that allows for the noise in the slopes.
 
-        With q slopes for n patients, that noise adds about q / n to the true variance of the score
-        and takes as much from its estimate. A t has a variance of 1 + 2 q / n at these degrees.
+        That noise adds a part c to the true variance of the score, and takes as much from its
+        estimate. With q slopes and two arms, c is about q times the sum over the arms of
+        (1 - share)^2 / (size - q - 2). A t has a variance of 1 + 2 c at 1 / c + 2 degrees.
         """
-        return self.arms.sum() / self.columns.shape[1] + 2
+        sizes, slopes = self.arms.sum(0), self.columns.shape[1]
+        weights = jnp.where(sizes > 0, (1 - sizes / sizes.sum()) ** 2, 0) / (len(sizes) - 1)
+        return 1 / (slopes * (weights / (sizes - slopes - 2).clip(1)).sum()) + 2

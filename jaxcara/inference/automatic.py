@@ -76,7 +76,9 @@ class Automatic(Method):
     def for_trial(self, outline: ExpectedCounts) -> Method:
         layout = outline.layout
         own = {"interactions": self.interactions, "effect": self.effect, "slopes": self.slopes}
-        given = {key: value for key, value in own.items() if value and value != "difference"}
+        given: dict[str, object] = {
+            key: value for key, value in own.items() if value and value != "difference"
+        }
         if not (given or self._split(layout)[1]):
             return super().for_trial(outline)
         if not slope_positions(layout, self.slopes):

@@ -103,6 +103,15 @@ class Evaluator(abc.ABC):
         return np.subtract(self(high)[1:3], self(low)[1:3]) / max(width, 1e-9)
 
 
+def _true_total(result: Simulation) -> float:
+    """The mean sum of the patients' true means, which vary less than their responses."""
+    patients, means = result["patients"].mean, result.scenario.truth.average_mean
+    if "gain_over_equal" not in result.measures:
+        return float((patients * means).sum())
+    # With continuous covariates, the patients on an arm need not be typical of their stratum.
+    return float(patients.sum(1) @ means.mean(1) + result["gain_over_equal"].mean)
+
+
 class SimulatedEvaluator(Evaluator):
     """The level is held in the given nulls and partial nulls, and slopes are finite differences."""
 
@@ -130,9 +139,7 @@ class SimulatedEvaluator(Evaluator):
         value = self.critical_value(design)
         for scenario in self.scenarios:
             result = self.run.at_critical_value(value)(design, scenario)
-            # The true means of the patients' cells vary less than their responses.
-            total = (result["patients"].mean * scenario.truth.average_mean).sum()
-            responses.append(total / result.patients)
+            responses.append(_true_total(result) / result.patients)
             powers.append(power_in(result))
         return Candidate(position, np.array(responses), np.array(powers), value)
 

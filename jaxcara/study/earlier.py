@@ -8,6 +8,7 @@ from pathlib import Path
 from jaxcara import checks
 from jaxcara.errors import InputError, warn_of
 from jaxcara.hints import PatientTable
+from jaxcara.model.continuous.inputs import CONTINUOUS
 from jaxcara.model.families import FAMILIES
 from jaxcara.model.labels import label_key
 from jaxcara.model.scenario import Scenario
@@ -72,6 +73,7 @@ def read_earlier_trial(
     success: str | Sequence[str] | None = None,
     better: str | None = _UNSTATED,
     cuts: Mapping[str, Sequence[float]] | None = None,
+    continuous: Sequence[str] = (),
     reference: str | None = None,
     family: str | None = None,
     decimal: str | None = None,
@@ -102,6 +104,7 @@ def read_earlier_trial(
             unless it has `cuts`. The means and slopes then come from one regression.
         better: Whether a "higher" or "lower" response is better. The default is higher.
         cuts: For a numeric covariate, the points at which a new band begins.
+        continuous: The covariates that are continuous, however few their different numbers.
         reference: The control arm. The default is the one named like a control, or the last.
         family: The response's distribution. The default is "binary" or "normal", by its values,
             or "survival" beside a column of events.
@@ -116,10 +119,7 @@ def read_earlier_trial(
     """
     options = Options().changed(only(locals(), *KEYS))
     names = [covariates] if isinstance(covariates, str) else list(covariates)
-    bands = {label_key(name): {"cut": points} for name, points in (cuts or {}).items()}
-    for name in cuts or {}:
-        if label_key(name) not in map(label_key, names):
-            raise InputError(f"{name!r} has cuts, but is not among the covariates.")
+    declared = _declarations(names, cuts or {}, continuous)
     assumed: list[str] = []
     with named(table):
         # Unless the family is given, it is guessed from the columns once they are read.
@@ -129,7 +129,7 @@ def read_earlier_trial(
             raise InputError("has a header, but no patients.")
         outcomes, arms = found.columns[response], named_arms(found, options)
         doubts = [*suspects.typos(arms, options.arm_names), *suspects.lone_arms(arms)]
-        for column in (found.columns[name] for name in names if label_key(name) not in bands):
+        for column in (found.columns[name] for name in names if label_key(name) not in declared):
             suspects.refuse_flag_as_covariate(column)
             doubts += [*suspects.typos(column), *suspects.coded_gaps(column, options)]
         has_event_column = marks_of(found)[0] is not None
@@ -145,7 +145,7 @@ def read_earlier_trial(
             better=better,
             arms=guesses.arms(arms, options, reference, assumed),
             covariates={
-                name: bands.get(label_key(name))
+                name: declared.get(label_key(name))
                 or guesses.covariate(found.columns[name], options.keep, assumed)
                 for name in names
             },
@@ -174,6 +174,23 @@ def read_earlier_trial(
     heading = f"A jaxcara study, estimated from {len(sample.arms):,} patients of an earlier trial."
     text = study_text(scenario, fits, size, options, path, [heading, *assumed, *notes])
     return EarlierTrial(scenario, null, text, tuple(notes), sample, tuple(assumed))
+
+
+def _declarations(
+    names: Sequence[str], cuts: Mapping[str, Sequence[float]], continuous: Sequence[str]
+) -> dict[str, object]:
+    """What the caller says of some covariates, as a study would declare it, by `label_key`."""
+    continuous = [continuous] if isinstance(continuous, str) else continuous
+    for what, given in ("has cuts", cuts), ("is continuous", continuous):
+        for name in given:
+            if label_key(name) not in map(label_key, names):
+                raise InputError(f"{name!r} {what}, but is not among the covariates.")
+    found: dict[str, object] = dict.fromkeys(map(label_key, continuous), CONTINUOUS)
+    for name, points in cuts.items():
+        if label_key(name) in found:
+            raise InputError(f"{name!r} can be estimated by bands or by a slope, but not by both.")
+        found[label_key(name)] = {"cut": points}
+    return found
 
 
 def _misfits(

@@ -13,6 +13,7 @@ from jaxcara.tables.options import Options
 from jaxcara.tables.reading import code_of
 from jaxcara.tables.sheet import Column
 
+_FEW_NUMERIC_LEVELS = 5
 _MOST_NUMERIC_LEVELS = 12
 _FEWEST_FOR_CODES = 10
 # The plainest names first.
@@ -44,7 +45,13 @@ def covariate(column: Column, keep: tuple[str, ...], assumed: list[str]) -> list
     """Its levels, or "continuous" if it has many different numbers."""
     found = levels(column, keep)
     numbers = sorted(n for level in found if (n := number_of(label_key(level))) is not None)
-    if len(found) <= _MOST_NUMERIC_LEVELS or 2 * len(numbers) <= len(found):
+    if 2 * len(numbers) <= len(found) or len(found) <= _FEW_NUMERIC_LEVELS:
+        return found
+    if len(found) <= _MOST_NUMERIC_LEVELS:
+        assumed.append(
+            f"The {len(found)} numbers of the covariate {column.name!r} are categories. "
+            f"{flag('continuous', column.name)} gives it a slope."
+        )
         return found
     cut = flag("cut", f"{column.name}={numbers[len(numbers) // 2]:.12g}")
     assumed.append(

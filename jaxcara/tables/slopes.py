@@ -82,22 +82,28 @@ class _Glm:
 
 
 def _cell_columns(sample: Sample, is_null: bool) -> Floats:
-    """A row of regressors for each cell: an intercept, the strata and, unless null, the arms."""
-    strata, arms = sample.trial.params.layout.shape
+    """A row of regressors for each cell.
+
+    Each cell has its own mean if all have enough responses. Otherwise the model has the main
+    effects of the covariates and the arms, since a small cell's own mean would be mostly noise.
+    """
+    layout = sample.trial.params.layout
+    strata, arms = layout.shape
     if strata * arms > MAX_REGRESSORS:
         raise InputError(
             f"slopes can be estimated beside {MAX_REGRESSORS} cells, and these arms and strata "
             f"make {strata * arms:,}. Leave out a categorical covariate."
         )
-    counts = np.bincount(sample.cells, sample.events, strata * arms)
-    # Centred indicators put a stratum with no patient at the average level.
-    is_seen = np.bincount(sample.strata, minlength=strata) > 0
-    by_stratum = (np.eye(strata) - 1 / is_seen.sum())[:, is_seen] * is_seen[:, None]
-    columns = [np.ones((strata * arms, 1)), np.repeat(by_stratum, arms, axis=0)]
-    if not is_null:
-        is_full = counts.min() >= _FEWEST
-        columns.append(np.eye(strata * arms) if is_full else np.tile(np.eye(arms), (strata, 1)))
-    return np.hstack(columns)
+    columns = [np.ones((strata * arms, 1))]
+    if np.bincount(sample.cells, sample.events, strata * arms).min() >= _FEWEST:
+        own = np.repeat(np.eye(strata), arms, axis=0) if is_null else np.eye(strata * arms)
+        return np.hstack([*columns, own])
+    for j, count in enumerate(layout.levels):
+        # Centred indicators put a level with no patient at the average of the others.
+        is_seen = np.bincount(layout.level_of(sample.strata, j), minlength=count) > 0
+        by_level = (np.eye(count) - 1 / is_seen.sum())[:, is_seen] * is_seen[:, None]
+        columns.append(np.repeat(by_level[layout.level_of(np.arange(strata), j)], arms, axis=0))
+    return np.hstack(columns if is_null else [*columns, np.tile(np.eye(arms), (strata, 1))])
 
 
 def fitted_slopes(sample: Sample, is_null: bool) -> SlopeFit:

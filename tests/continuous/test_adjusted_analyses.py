@@ -76,6 +76,12 @@ def test_standardized_effects_match_statsmodels_and_robincars_formula(
     )
 
 
+def test_a_ratio_of_skewed_counts_comes_with_a_caution():
+    skewed = TABLE.assign(poisson=np.random.default_rng(0).negative_binomial(0.3, 0.05, len(TABLE)))
+    with pytest.warns(jc.JaxcaraWarning, match="ratio can reject too often"):
+        analysed(skewed, "poisson", Regression(effect="ratio"))
+
+
 def test_a_ratio_needs_no_covariate():
     found = analysed(TABLE, "binary", jc.analyses.Automatic(effect="ratio"), covariates={})
     rate, count = (
