@@ -176,7 +176,7 @@ def _is_widely_spread(data: TrialData) -> bool:
     """Whether the SD within cells exceeds the mean, and the variance is twice the family's."""
     counts = data.observed
     mean, variance = (counts * data.average).sum() / counts.sum(), data.squares.sum() / counts.sum()
-    return bool(variance > max(mean**2, 2 * float(data.layout.family.variance(mean))))
+    return bool(variance > mean**2 and variance > 2 * data.layout.family.variance(mean))
 
 
 def fewest_events(data: TrialData) -> float:

@@ -22,6 +22,7 @@ from jaxcara.search.exact_levels import WholeNull
 from jaxcara.search.levels import safe_critical_value
 from jaxcara.search.settings import Setting, direction_of, with_values
 from jaxcara.search.simulator import Simulator
+from jaxcara.simulation.results import Simulation
 from jaxcara.sizing.simulated import power_in
 from jaxcara.spec.trial_spec import TrialSpec
 
