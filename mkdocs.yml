@@ -33,10 +33,12 @@ nav:
       - Is an adaptive design worth it?: guides/adaptive-or-not.md
       - I have a new criterion: guides/new-criterion.md
       - A multi-arm trial with interim looks: guides/multi-arm.md
+      - Adjust for baseline values, and adapt to them: guides/baseline-covariates.md
   - Reference:
       - How to choose: choosing.md
       - The study file: study-file.md
       - The analysis: analysis.md
+      - Continuous covariates: continuous.md
       - Interim looks: looks.md
       - Time to an event: survival.md
       - Exact results and searches: searching.md

@@ -159,10 +159,17 @@ def test_table(group: TestGroup) -> tuple[Grid, list[str]]:
         [f"re-randomization by {design}", "", "", with_error(run.p_value, run.error)]
         for design, run in runs.items()
     ]
+    reasons = {titles.get(name, name): why for name, why in found.withheld.items()}
+    confounded = [name for name, why in reasons.items() if why == IGNORES_CONTINUOUS]
     notes = [
-        f"The {titles.get(name, name)} test is withheld: {why}."
-        for name, why in found.withheld.items()
+        f"The {name} test is withheld: {why}."
+        for name, why in reasons.items()
+        if name not in confounded
     ]
+    if confounded:
+        notes.append(
+            "Secondary tests are withheld, as the design's shares depend on a continuous covariate."
+        )
     notes += [
         f"The {titles.get(name, name)} test leaves out {count:,} {trial.unit}."
         for name, count in found.left_out.items()
