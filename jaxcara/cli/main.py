@@ -25,6 +25,7 @@ from jaxcara.cli.options import (
     Event,
     Exact,
     Failure,
+    FoundStudy,
     Id,
     Missing,
     Patients,
@@ -260,6 +261,7 @@ def calibrate(
     seed: Seed = 0,
     design: Design = None,
     scenario: ScenarioName = None,
+    output: FoundStudy = None,
     as_json: AsJson = False,
 ) -> None:
     """Find the critical value that controls the type I error."""
@@ -268,7 +270,14 @@ def calibrate(
     _check_counts(trials, seed)
     with searching.Job(study, design, scenario, as_json) as job:
         searching.calibrate(
-            job, patients, means=means, sds=sds, exact=exact, trials=trials, seed=seed
+            job,
+            patients,
+            means=means,
+            sds=sds,
+            exact=exact,
+            trials=trials,
+            seed=seed,
+            output=output,
         )
 
 
@@ -314,6 +323,7 @@ def tune(
     design: Design = None,
     scenario: ScenarioName = None,
     exact: Exact = None,
+    output: FoundStudy = None,
     as_json: AsJson = False,
 ) -> None:
     """Find the settings that do most for patients at a given power."""
@@ -322,7 +332,15 @@ def tune(
     _check_counts(trials, seed, fewest_trials=0)
     with searching.Job(study, design, scenario, as_json) as job:
         searching.tune(
-            job, patients, setting or [], bounds, power=power, exact=exact, trials=trials, seed=seed
+            job,
+            patients,
+            setting or [],
+            bounds,
+            power=power,
+            exact=exact,
+            trials=trials,
+            seed=seed,
+            output=output,
         )
 
 

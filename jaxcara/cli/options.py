@@ -55,6 +55,9 @@ Decimal = Annotated[str | None, text("MARK", "point or comma, if the table leave
 Dates = Annotated[str | None, text("ORDER", "day-first or month-first, if it is in doubt.")]
 Sheet = Annotated[str | None, text("NAME", "The worksheet or dataset, if several would do.")]
 Encoding = Annotated[str | None, text("NAME", "A code page other than Windows-1252, as cp1251.")]
+FoundStudy = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Write the study with what was found.")
+]
 Exact = Annotated[
     bool | None,
     typer.Option(

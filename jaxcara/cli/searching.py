@@ -2,8 +2,10 @@
 
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 
 from jaxcara import checks
+from jaxcara.cli.found_study import check_output, write_study
 from jaxcara.cli.job import Job, progress_bar, reported
 from jaxcara.errors import InputError, warn_of
 from jaxcara.inference.method import Method, settings_of
@@ -81,7 +83,9 @@ def calibrate(
     exact: bool | None,
     trials: int,
     seed: int,
+    output: Path | None,
 ) -> None:
+    check_output(job, output)
     patients, alpha, trial, results = job.patients(patients), job.study.alpha, job.study.trial, []
     for name, design in job.designs.items():
         analysis = job.study.analysis_of(name)
@@ -107,6 +111,7 @@ def calibrate(
         (calibration_record(seed, case) for case in results),
         calibration_tables(job.study.patients, results),
     )
+    write_study(job, output, results)
 
 
 def gradient(
@@ -167,7 +172,9 @@ def tune(
     exact: bool | None,
     trials: int,
     seed: int,
+    output: Path | None,
 ) -> None:
+    check_output(job, output)
     patients, alpha = job.patients(patients), job.study.alpha
     checks.within("--power", power, alpha, 1, "()")
     if bounds is not None and settings and all("=" in setting for setting in settings):
@@ -205,3 +212,4 @@ def tune(
         (tuning_record(power, case) for case in results),
         tuning_tables(power, job.study.patients, results),
     )
+    write_study(job, output, results)

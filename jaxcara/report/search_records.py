@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from jaxcara.inference.intervals import rate_error
+from jaxcara.monitoring.monitor import Monitor
 from jaxcara.plain_data import Record
 from jaxcara.report.benefit import response_over_horizon
 from jaxcara.report.cases import CaseResult
@@ -47,6 +48,16 @@ class TuningResult(NamedTuple):
         return response_over_horizon(self.simulation).mean if self.simulation else None
 
 
+def monitoring_keys(found: Monitor | None, before: Monitor | None = None) -> Record:
+    """What a design's `monitoring` must state: its bounds, and all else that has changed."""
+    if found is None:
+        return {}
+    settings, bounds = found.settings(), ("alpha", *found._per_look_settings)
+    earlier = settings if before is None else before.settings()
+    changed = (key for key in settings if key != "looks" and settings[key] != earlier.get(key))
+    return {key: settings[key] for key in (*bounds, *changed) if key in settings}
+
+
 def tuning_record(goal: float, case: CaseResult[TuningResult]) -> Record:
     found = case.value
     tuned, scenario, level = found.tuning, found.scenario_name, found.tuning.type_one_error
@@ -56,6 +67,7 @@ def tuning_record(goal: float, case: CaseResult[TuningResult]) -> Record:
             "value": tuned.value,
             "power": tuned.power[scenario],
             "mean_response": tuned.mean_response[scenario],
+            "best_possible": tuned.best_possible,
             "confirmed": tuned.confirmed,
             "values": tuned.values,
             "critical_value": tuned.critical_value,

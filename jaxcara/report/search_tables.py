@@ -9,7 +9,7 @@ from jaxcara.plain_data import inline_table
 from jaxcara.report.analysis_words import listed
 from jaxcara.report.cases import CaseResult
 from jaxcara.report.planning_records import PlannedTest
-from jaxcara.report.search_records import CalibrationResult, TuningResult
+from jaxcara.report.search_records import CalibrationResult, TuningResult, monitoring_keys
 from jaxcara.report.terminal import MISSING, Grid, Part, measured, number, title, with_error
 from jaxcara.search.calibration import Calibration
 from jaxcara.search.gradient import Gradient
@@ -41,10 +41,9 @@ def _how_to_use(
     """What a study file must say to run the trial that was found."""
     name, keys = "analysis", found.analysis_keys
     if monitor := found.test.monitor:
-        settings, moved = monitor.settings(), ("alpha", *monitor._per_look_settings)
-        name, keys = "monitoring", {key: settings[key] for key in moved if key in settings}
+        name, keys = "monitoring", monitoring_keys(monitor)
     yield f"To use it, give the design {name} = {inline_table(keys)}."
-    also = f"Keep any other keys that the design's {name} has."
+    also = f"Keep any other keys that the design's {name} has, or let --output write the study."
     if found.patients != study_patients:
         also += f" It holds only with patients = {found.patients} under [trial]."
     yield also
@@ -157,6 +156,12 @@ def tuning_tables(
             f"The goal is a power of {goal:g} with {first.patients:,} patients. "
             f"{_VERDICTS[tuned.confirmed]}."
         )
+        if tuned.best_possible is not None:
+            yield (
+                f"At that power, level and critical value, no design with the same burn-in and "
+                f"floor can beat a mean response of {tuned.best_possible:.5g}"
+                f"{', averaged over the scenarios' * (len(own) > 1)}."
+            )
         if tuned.type_one_error is not None:
             where = "over the whole null" if first.is_exact else "in the nulls tried"
             level = _level(tuned.type_one_error, first.level_trials)

@@ -17,7 +17,7 @@ from jaxcara.engine.recursion import exact_outcomes
 from jaxcara.hints import Floats
 from jaxcara.model.scenario import Scenario
 from jaxcara.procedures.procedure import Procedure
-from jaxcara.search import thresholds
+from jaxcara.search import best_possible, thresholds
 from jaxcara.search.exact_levels import WholeNull
 from jaxcara.search.levels import safe_critical_value
 from jaxcara.search.settings import Setting, direction_of, with_values
@@ -25,9 +25,13 @@ from jaxcara.search.simulator import Simulator
 from jaxcara.simulation.results import Simulation
 from jaxcara.sizing.simulated import power_in
 from jaxcara.spec.trial_spec import TrialSpec
+from jaxcara.targets.floors import floor_table
+from jaxcara.tracing.settings import own_settings
 
 # How far a finite difference reaches each way, as a fraction of a setting's range.
 _REACH = 0.025
+# Any set of nulls gives a valid bound. More than these make it very little tighter.
+_NULLS_OF_THE_BOUND = 49
 
 
 class Candidate(NamedTuple):
@@ -90,6 +94,10 @@ class Evaluator(abc.ABC):
 
     @abc.abstractmethod
     def _evaluate(self, position: Floats) -> Candidate: ...
+
+    def best_possible(self, found: Candidate, goal: float) -> float | None:
+        """A bound on the mean response of all designs with this power, if one can be computed."""
+        return None
 
     def slopes(self, position: Floats) -> Floats:
         """The derivatives of the responses and of the powers, `[2, scenarios, settings]`."""
@@ -188,6 +196,35 @@ class ExactEvaluator(Evaluator):
         responses = self._null.mean_responses(found.coefficients, self._rates)
         powers = self._null.rejection_rates(found.coefficients, value, self._rates)
         return Candidate(position, responses, powers, value, worst.level)
+
+    def best_possible(self, found: Candidate, goal: float) -> float | None:
+        """The best mean response of any design with this one's test, burn-in and floor."""
+        design, run, null = self.design_at(found.position), self.run, self._null
+        if run.patients > best_possible.MOST_PATIENTS or found.powers.min() < goal:
+            return None
+        table = exact_outcomes(TrialSpec(design, self._truth, run.patients)).coefficients
+        rates, swapped = self._rates, self._rates[:, ::-1]
+        responses = null.mean_responses(table, swapped)
+        powers = null.rejection_rates(table, found.critical_value, swapped)
+        # A design that does as well with the arms swapped is held against others that must too.
+        if np.allclose([responses, powers], [found.responses, found.powers], rtol=0, atol=1e-7):
+            rates = np.concatenate([rates, swapped])
+        own, layout = design._adaptive_settings, self._truth.params.layout
+        with own_settings():
+            first, second = floor_table(own.floor, layout)[0]
+        return best_possible.best_mean_response(
+            best_possible.Requirements(
+                run.patients,
+                null.statistics > found.critical_value,
+                rates,
+                goal,
+                null.evenly_spaced(_NULLS_OF_THE_BOUND),
+                run.alpha,
+                layout.direction,
+                own.burn_in,
+                (float(first), float(second)),
+            )
+        )
 
     def slopes(self, position: Floats) -> Floats:
         slopes = self._by_autodiff(position)

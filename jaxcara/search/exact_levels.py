@@ -58,6 +58,10 @@ class NullRates:
         first = (1 - depth) * (reference + self._gap) + depth * self._worst_rate
         return np.stack(np.broadcast_arrays(first, reference), -1).reshape(-1, 2).clip(0, 1)
 
+    def evenly_spaced(self, count: int) -> Floats:
+        """So many pairs of rates along the null's edge, short of its two ends."""
+        return self._rates(np.arcsin(np.linspace(0, 1, count + 2)[1:-1] ** 0.5))
+
     def highest(self, level: Callable[[Floats], Floats]) -> WorstNull:
         """Maximize `level`, a function of rows of the arms' rates, over the null."""
         points = int(_POINTS_PER_ROOT * self._patients**0.5) + 2

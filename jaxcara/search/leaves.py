@@ -11,6 +11,7 @@ from jax.tree_util import Partial
 from jaxcara.model.parameters import Parameters
 from jaxcara.model.ranges import Range, annotation_of, is_whole_number, range_in
 from jaxcara.optimize.solution import Solver
+from jaxcara.procedures.by_covariates import Wrapper
 from jaxcara.procedures.procedure import Procedure
 from jaxcara.targets.target import Target
 from jaxcara.tracing.live import is_ours
@@ -84,6 +85,9 @@ def _paths(part: object, path: tuple[_Step, ...] = ()) -> Iterator[tuple[_Step, 
 
 
 def _leaf(position: int, path: tuple[_Step, ...]) -> Leaf | None:
+    # A wrapper's settings are those of the procedure that the user wrote.
+    while path[0].name == "inner" and Wrapper in path[0].owners:
+        path = path[1:]
     array, named = np.asarray(path[-1].child), [step for step in path if step.name]
     *outer, last = named
     if array.dtype.kind not in "fi" or any(

@@ -69,6 +69,8 @@ class Tuning:
             otherwise in fresh trials of the nulls, among which are the `partial_nulls`.
         exact_power: The power at it, if the search was exact.
         partial_nulls: As in `Calibration`.
+        best_possible: If the search was exact, with up to 100 patients: the best mean response of
+            any design with this power, level, critical value, burn-in and floor.
     """
 
     design: Procedure
@@ -85,6 +87,7 @@ class Tuning:
     type_one_error: float | None = None
     exact_power: dict[str, float] | None = None
     partial_nulls: dict[str, float] = dataclasses.field(default_factory=dict)
+    best_possible: float | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -295,8 +298,8 @@ def _on_trials(
         bonferroni = fresh.analysis.replace(comparisons="bonferroni")
         fresh = dataclasses.replace(fresh, analysis=bonferroni)
         notes.append("Holm's procedure has no single critical value, so the test is Bonferroni's.")
-    best, values = _best_candidate(task, proposed, levels, is_exact, fresh, progress)
-    tuned = task.outcome(values)
+    best, evaluator = _best_candidate(task, proposed, levels, is_exact, fresh, progress)
+    tuned = task.outcome(evaluator.values(best.position))
     powers = dict(zip(task.effects, best.powers.tolist(), strict=True))
     if not _has_power(powers, goal) and not _has_power(proposed.power, goal - 1e-5):
         raise task.refusal(powers, tuned.values)
@@ -334,6 +337,7 @@ def _on_trials(
         type_one_error=level,
         exact_power=powers if is_exact else None,
         partial_nulls={name: error_rate(each) for name, each in familywise.items()},
+        best_possible=evaluator.best_possible(best, goal),
     )
 
 
@@ -344,8 +348,8 @@ def _best_candidate(
     is_exact: bool,
     fresh: Simulator,
     progress: Callable[[float], None],
-) -> tuple[Candidate, tuple[float, ...]]:
-    """The best design and its settings' values. The search does not use the `fresh` trials."""
+) -> tuple[Candidate, Evaluator]:
+    """The best design, and what evaluated it. The search does not use the `fresh` trials."""
     goal, direction = task.goal, task.scenarios[0].params.layout.direction
     if not (is_exact or levels):
         raise InputError("no arm can be worse by the margin here. Add a scenario that is a null.")
@@ -377,7 +381,7 @@ def _best_candidate(
         moved = climb(evaluator, [best.position], aim + bias, direction, is_near=True)
         # The bias differs between designs, so the new trials make the final choice.
         best = best_between(final, [best.position, moved.position], aim, direction)
-    return best, evaluator.values(best.position)
+    return best, evaluator
 
 
 def _level_at_other_rates(
