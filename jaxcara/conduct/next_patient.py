@@ -3,7 +3,7 @@
 import dataclasses
 import hashlib
 import hmac
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import jax.numpy as jnp
 import numpy as np
@@ -29,6 +29,7 @@ from jaxcara.engine.trial import checked_choice, is_distribution
 from jaxcara.errors import InputError, unknown, warn_of
 from jaxcara.hints import Bools, Floats, Values
 from jaxcara.inference.method import Method
+from jaxcara.model.continuous.inputs import is_far_out
 from jaxcara.model.data import cell_means
 from jaxcara.model.imputation import by_running_mean
 from jaxcara.model.labels import is_missing, label_key, number_of
@@ -130,6 +131,16 @@ def _newcomer(patients: Patients, covariates: Mapping[str, object]) -> Newcomer:
     return Newcomer(stratum, values)
 
 
+def _unlikely_values(patients: Patients, newcomer: Newcomer) -> Iterator[str]:
+    if (earlier := patients.history.covariates) is None:
+        return
+    for name, value, others in zip(
+        patients.trial.continuous, newcomer.covariates, earlier.T, strict=True
+    ):
+        if is_far_out(value, others):
+            yield f"The patient's {name}, {value:.12g}, lies far from all earlier ones. Check it."
+
+
 def _in_words(trial: Scenario, newcomer: Newcomer) -> str:
     pairs = zip(trial.continuous, newcomer.covariates, strict=True)
     values = [f"{name}={'missing' if np.isnan(x) else f'{x:.12g}'}" for name, x in pairs]
@@ -209,6 +220,7 @@ def next_patient(
     past = np.asarray(PatientLog.of(replayed))[:count, PROBABILITIES:]
     impossible = patients.impossible_rows(past)
     notes = impossible_note(patients, impossible) + earlier_form_note(design, patients, past)
+    notes += _unlikely_values(patients, newcomer)
     if not choice.converged:
         notes.append(
             "The target was not solved at these estimates, so equal allocation is used in its "

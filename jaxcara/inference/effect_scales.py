@@ -1,5 +1,6 @@
 """The scales on which two arms' means can be compared."""
 
+import re
 from typing import NamedTuple
 
 from jaxcara import checks
@@ -33,6 +34,9 @@ SCALES = {
 
 
 def checked_effect(effect: object, margin: float | None) -> str:
+    # The nearest name in spelling would be the odds ratio, which is another effect.
+    if re.fullmatch(r"(risk|rate|mean)[- _]ratio|relative[- _]risk", str(effect)):
+        raise InputError(f'unknown effect {effect!r}. For that, write "ratio".')
     name = checks.one_of("effect", effect, SCALES)
     if name != "difference" and margin is not None:
         raise InputError(f'a margin is a difference, so it cannot be used with effect = "{name}".')

@@ -18,7 +18,7 @@ def _each_covariate(key: str, given: object, covariates: Covariates) -> Mapping[
     if not isinstance(given, Mapping) or not given or not covariates:
         raise InputError(
             f"{key} by covariate needs covariates, and a number for each level of some, as in "
-            "sex = [0.4, 0.6]."
+            "sex = [0.4, 0.6]. A continuous covariate has a distribution and a slope instead."
         )
     for name in given:
         checks.one_of(f"covariate in {key}", name, covariates)

@@ -87,6 +87,9 @@ class PatientUrn(OnPatients[_Urns]):
         else:
             seen = Observation(patient.number, arm, response)
             added = urn.added(state.balls, params, seen, None, data.active)
+            # If the fit has failed, the urns stay as they are, and that is counted.
+            is_solved = jnp.isfinite(added).all(-1)
+            added = jnp.where(is_solved[:, None], added, 0)
         estimates = self._with_response(estimates, data, patient, arm, response)
         return _Urns(estimates, state.patients, state.balls + data.of_active(added), is_solved)
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from jaxcara.inference.method import Method
 from jaxcara.model.parameters import Layout
 from jaxcara.procedures.procedure import Procedure
+from jaxcara.targets.information import name_of
 
 # Each level of a covariate costs about one patient.
 _NOTABLE_SHARE = 0.05
@@ -14,6 +15,12 @@ def adjustment_notes(
     design: Procedure, analysis: Method, layout: Layout, patients: int
 ) -> Iterator[str]:
     """`design` and `analysis` are those of `for_trial`."""
+    if (own := design._patient_target) and name_of(own[0].information_criterion()) in ("D", "Ds"):
+        yield (
+            "A determinant is a product over the reference patients. So the more of them there "
+            "are, the closer this target stays to the most precise one. The criterion A is an "
+            "average, and does not depend on their number."
+        )
     if analysis._adjustment_words is None:
         return
     adjusted = analysis.covariate_names(layout)

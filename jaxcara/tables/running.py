@@ -13,7 +13,7 @@ from jaxcara.hints import Floats, PatientTable
 from jaxcara.model.labels import Levels, is_missing, label_key
 from jaxcara.model.scenario import Scenario, checked_scenario
 from jaxcara.tables import suspects, values
-from jaxcara.tables.continuous import continuous_values, imputation_notes, with_bands
+from jaxcara.tables.continuous import continuous_values, covariate_notes, with_bands
 from jaxcara.tables.events import events_of
 from jaxcara.tables.options import ArmCode, Options
 from jaxcara.tables.people import read_people
@@ -178,7 +178,7 @@ def patients_of(table: PatientTable, trial: Scenario, options: Options) -> Patie
         notes = found.notes + doubts(found, trial, options, responses)
         notes += reader.pending_notes(columns[options.response], responses, options)
         covariates = continuous_values(found, trial, options)
-        notes += imputation_notes(found, trial, covariates)
+        notes += covariate_notes(found, trial, covariates)
         encoded = reader.encoded(responses, events)
         order, times = np.arange(len(arms)), None
         if enrolled in columns:

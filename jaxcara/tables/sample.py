@@ -15,7 +15,7 @@ from jaxcara.tables import suspects
 from jaxcara.tables.continuous import (
     check_some_known,
     continuous_values,
-    imputation_notes,
+    covariate_notes,
     with_bands,
 )
 from jaxcara.tables.options import Options
@@ -115,7 +115,7 @@ def sample_of(table: Sheet, trial: Scenario, options: Options) -> tuple[Sample, 
         )
     events = None if events is None else events[is_kept]
     values, strata = continuous_values(table, trial, options), strata[is_kept]
-    notes += imputation_notes(table, trial, np.where(is_kept[:, None], values, 0))
+    notes += covariate_notes(table, trial, values, is_kept)
     values = values[is_kept]
     if trial.continuous:
         check_some_known(trial, values)

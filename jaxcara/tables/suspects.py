@@ -34,6 +34,11 @@ def _declaring(column: Column, code: str, options: Options) -> str:
     return f"Pass {declared} if it stands for a missing one."
 
 
+def is_usual_code(value: float) -> bool:
+    """Whether people often write this number for a missing value."""
+    return bool(_CODES.fullmatch(f"{value:.12g}"))
+
+
 def missing_codes(column: Column, numbers: Floats, options: Options) -> Iterator[str]:
     """A code counts if its label says so, or if it is usual and lies far from the other values."""
     labels = {cell.code: cell for cell in column.cells if isinstance(cell, Labelled)}
@@ -46,7 +51,7 @@ def missing_codes(column: Column, numbers: Floats, options: Options) -> Iterator
             )
     distinct = np.unique(numbers[~np.isnan(numbers)])
     ends = {*distinct[:4], *distinct[-4:]}
-    codes = sorted(value for value in ends if _CODES.fullmatch(f"{value:.12g}"))
+    codes = sorted(value for value in ends if is_usual_code(value))
     others = numbers[~np.isnan(numbers) & ~np.isin(numbers, codes)]
     for code in codes if len(others) >= _FEWEST_OTHERS else ():
         gap, rows = max(others.min() - code, code - others.max()), numbers == code

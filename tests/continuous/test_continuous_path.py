@@ -205,3 +205,26 @@ def test_a_saved_run_resumes_to_the_same_result_and_float32_is_close(study, tmp_
         np.testing.assert_array_equal(resumed[name].mean, whole[name].mean)
     single = jc.simulate(*case, **size, trials=1500, precision="float32")
     assert single.power == pytest.approx(whole.power, abs=Z * 2**0.5 * whole["rejection"].error)
+
+
+def test_a_slipped_decimal_point_is_pointed_out(study, exported):
+    read = jc.read_study(study)
+    table = exported[["sex", "age", "arm", "response"]][:-1]
+    with pytest.warns(jc.JaxcaraWarning, match="patient's age, 600, lies far"):
+        jc.next_patient(
+            read.designs["adaptive"], read.read_patients(table), {"sex": "f", "age": 600}
+        )
+    with pytest.warns(jc.JaxcaraWarning, match=r"'age', 655 \(row 5\) lies far"):
+        read.read_patients(table.assign(age=np.where(table.index == 3, 655, table.age)))
+
+
+@pytest.mark.long
+def test_settings_on_continuous_covariates_have_the_names_of_the_study_file(study):
+    read = jc.read_study(study)
+    found = jc.gradient(
+        read.designs["adaptive"], read.scenarios["expected"], patients=60, trials=400
+    )
+    assert set(found.values) == {"scale", "rule.gamma", "burn_in", "smoothing"}
+    # A longer scale flattens the target, so fewer patients get their better arm.
+    slope = found["better_arm_share"]["scale"]
+    assert slope.value < -Z * slope.error

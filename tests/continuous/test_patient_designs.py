@@ -11,6 +11,7 @@ from scipy import stats
 from settings import Z
 
 import jaxcara as jc
+from jaxcara.spec.trial_spec import TrialSpec
 
 P, T = jc.procedures, jc.targets
 X = {"x": "continuous"}
@@ -207,3 +208,34 @@ def test_the_target_of_a_design_by_some_covariates_is_that_of_the_pooled_strata(
 def test_what_cannot_use_a_continuous_covariate_says_so(design, message):
     with pytest.raises(jc.InputError, match=message):
         jc.simulate(design, jc.Scenario([[0.5, 0.5]], response="binary", covariates=X), patients=20)
+
+
+@pytest.mark.long_after_first
+@pytest.mark.parametrize(
+    "design",
+    [
+        jc.procedures.Urn(estimator=jc.estimators.Regression()),
+        jc.procedures.BiasedCoin(jc.targets.rsihr(), estimator=jc.estimators.Regression()),
+    ],
+)
+def test_the_logistic_fit_converges_after_any_first_patients(design):
+    """Among so many trials, some open with two patients of nearly the same age."""
+    scenario = jc.Scenario(
+        {"drug": 0.6, "placebo": 0.4},
+        response="binary",
+        covariates={"age": "continuous"},
+        distribution={"age": {"mean": 60, "sd": 10}},
+        slope={"age": {"drug": -0.3, "placebo": 0.02}},
+    )
+    with pytest.warns(jc.JaxcaraWarning, match="same slopes|separate the outcomes|is undefined"):
+        assert jc.simulate(design, scenario, patients=20, trials=20_000).unconverged == 0
+
+
+def test_a_determinant_over_reference_patients_comes_with_a_warning():
+    scenario = jc.Scenario([[1, 0]], covariates={"x": "continuous"})
+    for name, is_told in ("D", True), ("A", False):
+        design = jc.procedures.BiasedCoin(
+            jc.targets.compound(name, 0.5), estimator=jc.estimators.Regression()
+        )
+        notes = TrialSpec.of(design, scenario.truth, 200, None, 0.05).adjustment_notes
+        assert any("determinant" in note for note in notes) == is_told

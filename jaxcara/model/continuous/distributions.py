@@ -20,14 +20,18 @@ POPULATION = 4096
 
 
 @functools.lru_cache(8)
-def even_levels(count: int, dimensions: int) -> Floats:
-    """Points that fill the unit cube evenly. Their symmetry makes the means exact."""
+def even_levels(count: int, dimensions: int, mirrored: bool = True) -> Floats:
+    """Points that fill the unit cube evenly.
+
+    Mirroring half of them makes their means exact, but puts some close to each other.
+    """
     if dimensions == 1:
         return (np.arange(count)[:, None] + 0.5) / count
     from scipy.stats import qmc
 
-    half = qmc.Sobol(dimensions, seed=0).random_base2((count - 1).bit_length())[: -(-count // 2)]
-    return np.concatenate([half, 1 - half])[:count]
+    points = qmc.Sobol(dimensions, seed=0).random_base2((count - 1).bit_length())
+    half = points[: -(-count // 2)]
+    return np.asarray(np.concatenate([half, 1 - half]) if mirrored else points)[:count]
 
 
 def _draw_many(distribution: "Distribution", levels: Array) -> Array:

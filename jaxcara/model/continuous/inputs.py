@@ -19,6 +19,7 @@ from jaxcara.model.continuous.effects import CovariateEffect, EffectFunction, Sl
 from jaxcara.model.inputs import cell_table
 
 CONTINUOUS = "continuous"
+_FEWEST_FOR_A_RANGE = 10
 # By covariate, or a function.
 DistributionInput = Mapping[str, object] | Callable[[Array], Array] | Distribution
 SlopeInput = Mapping[str, object] | Callable[[Array, Array], Array]
@@ -54,6 +55,14 @@ def split_covariates(covariates: object) -> tuple[dict[str, object], tuple[str, 
             f"{checks.MAX_CONTINUOUS}."
         )
     return categorical, tuple(continuous)
+
+
+def is_far_out(value: float, others: Floats) -> bool:
+    """Whether a value is over twice their range away from the others, as after a slipped point."""
+    known = others[~np.isnan(others)]
+    if len(np.unique(known)) < _FEWEST_FOR_A_RANGE:
+        return False
+    return bool(max(known.min() - value, value - known.max()) > 2 * np.ptp(known))
 
 
 def _by_covariate(

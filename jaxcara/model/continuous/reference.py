@@ -39,7 +39,7 @@ def _patients(truth: Truth, strata: Array, levels: Array) -> tuple[Array, ...]:
 def reference_patients(truth: Truth, count: int) -> ReferencePatients:
     """Evenly spread patients, in order of their strata and first covariate."""
     layout = truth.params.layout
-    levels = even_levels(count, layout.continuous + (layout.strata > 1))
+    levels = even_levels(count, layout.continuous + (layout.strata > 1), mirrored=False)
     edges = np.cumsum(truth.params.prevalence)[:-1]
     strata = np.searchsorted(edges, levels[:, -1], "right").astype(np.int32)
     found = ReferencePatients._make(

@@ -24,9 +24,14 @@ from jaxcara.model.linear import diagonal, inverse
 from jaxcara.model.patient import Patient
 from jaxcara.tracing.pytrees import Module, static
 
-_MAX_LOGISTIC_STEPS = 30
+_MAX_LOGISTIC_STEPS = 60
 # The most that one Newton step may move a log odds, as a root mean square over the patients.
 _LONGEST_LOGIT_STEP = 1.5
+# The first few patients can have nearly equal covariates, and so a fit that is absurdly steep for
+# later ones. A fit with log odds this large, as a root mean square, is no place to start from.
+_WILDEST_START = 12.0
+# Steps of one length can hop to and fro for ever, so after this many they are shortened.
+_FULL_STEPS = 20
 # Newton's method squares its error, so a last step of this length leaves about 1e-5.
 _SHORT_STEP = 3e-3
 # Adding several patients in each round of a loop saves storing the sums after every one.
@@ -220,7 +225,12 @@ class Logistic(RunningFit[_Logits]):
             score, spread = weights * (response - rate), weights * (rate * (1 - rate))
             return score[:, None] * row, spread[:, None] * _upper_products(row)
 
-        def advance(fit: tuple[Array, Array], _: Array) -> tuple[tuple[Array, Array], Array]:
+        def size(coefficients: Array) -> Array:
+            return jnp.sqrt(
+                (coefficients * mean).sum(-1) ** 2 + (coefficients**2 * variance).sum(-1)
+            )
+
+        def advance(fit: tuple[Array, Array], done: Array) -> tuple[tuple[Array, Array], Array]:
             coefficients = fit[0]
 
             def add_patients(group: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -239,11 +249,13 @@ class Logistic(RunningFit[_Logits]):
             score -= ridge * coefficients
             precision = jax.vmap(inverse)(_symmetric(triangle) + jnp.diag(ridge))[0]
             step = (precision * score[:, None]).sum(-1)
-            length = jnp.sqrt((step * mean).sum(-1) ** 2 + (step**2 * variance).sum(-1))
-            step = step / jnp.maximum(length / _LONGEST_LOGIT_STEP, 1)[:, None]
+            length = size(step)
+            longest = _LONGEST_LOGIT_STEP / jnp.maximum(done - _FULL_STEPS, 1)
+            step = step / jnp.maximum(length / longest, 1)[:, None]
             return (coefficients + step, precision), length.max()
 
-        start = jnp.nan_to_num(state.coefficients), state.precision
+        is_usable = size(state.coefficients) < _WILDEST_START
+        start = jnp.where(is_usable[:, None], state.coefficients, 0), state.precision
         (coefficients, precision), length = iterate(
             advance, start, _SHORT_STEP, _MAX_LOGISTIC_STEPS
         )
