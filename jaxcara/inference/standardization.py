@@ -167,15 +167,18 @@ def fitted(sample: Sample, family: Family) -> Model:
         average=lax.stop_gradient(sample.average),
         regressors=sample.regressors._replace(columns=lax.stop_gradient(sample.regressors.columns)),
     )
-    design = jnp.where(fixed.counts[:, None] > 0, fixed.design(fixed.arms), 0)
-
-    def advance(old: Array, _: Array) -> tuple[Array, Array]:
-        step = _newton_step(fixed, link, old)[0]
-        new = old + step / jnp.maximum(abs(design @ step).max() / _LONGEST_STEP, 1)
-        before, after = link.mean(design @ old), link.mean(design @ new)
-        return new, abs(after - before).max() / after.max()
+    design, is_used = fixed.design(fixed.arms), fixed.counts > 0
 
     tolerance = jnp.finfo(design.dtype).eps ** 0.5
+
+    def advance(old: Array, _: Array) -> tuple[Array, Array]:
+        step, line = _newton_step(fixed, link, old)[0], design @ old
+        moved = jnp.where(is_used, abs(design @ step), 0)
+        # Newton's method squares the error. Where a coefficient diverges, only the means settle.
+        of_means = jnp.where(is_used, moved * link.slope(line), 0).max() / jnp.where(is_used, link.mean(line), 0).max()
+        change = jnp.minimum(moved.max() ** 2, of_means)
+        return old + step / jnp.maximum(moved.max() / _LONGEST_STEP, 1), change
+
     coefficients, change = iterate(advance, _start(sample, link), tolerance, _MAX_STEPS)
     own = _finished(sample, link, coefficients)
     # A level or an arm with no event has a diverging coefficient too, but its means do converge.
