@@ -4,6 +4,7 @@ It needs a C compiler and `pip install ".[benchmarks]"`. Below 1, jaxcara is the
 """
 
 import argparse
+import functools
 import os
 import platform
 import re
@@ -16,6 +17,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from timing import row, spread, timed
 
 import jaxcara as jc
@@ -39,6 +41,7 @@ PARTS = (
     "float32",
     "memory",
     "searches",
+    "gradients",
     "exact500",
 )
 
@@ -288,6 +291,26 @@ class Benchmark:
         fair = jc.targets.compound("D", 0.5, constraints=[jc.constraints.Fairness(0.1)])
         run = per_patient(design.replace(target=fair), scenario, 100, 2000)
         row("with a constraint / the main job", run, per_patient(design, scenario), 3)
+
+    def gradients(self) -> None:
+        warnings.simplefilter("ignore", jc.JaxcaraWarning)
+        design, scenario = main_job()
+        floors = np.linspace(0.05, 0.3, 40).reshape(20, 2)
+        cases = {
+            "the main job's target": (design.replace(rule=jc.rules.HuZhang()), scenario, "scale"),
+            "40 floors": (
+                jc.procedures.BiasedCoin(jc.targets.bandyopadhyay_biswas(1), floor=floors),
+                jc.Scenario({"a": np.linspace(0, 2, 20), "b": 0}),
+                "floor",
+            ),
+        }
+        for name, (own, truth, setting) in cases.items():
+            options = {"design": own, "scenario": truth, "patients": 500, "trials": 10_000}
+            derive = functools.partial(jc.gradient, setting=setting, **options)
+            assert set(derive().methods.values()) == {"likelihood-ratio"}
+            jobs = derive, functools.partial(jc.simulate, **options)
+            ours, one = (lambda job=job: timed(job)[0] for job in jobs)
+            row(f"gradient in {name} / one simulation", ours, one, 3)
 
     def exact500(self) -> None:
         study = self.folder / "exact.toml"

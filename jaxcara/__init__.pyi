@@ -27,6 +27,7 @@ from .report.page import write_report
 from .report.spreadsheets import simulate_patients, write_csv
 from .search.calibration import Calibration, calibrate
 from .search.gradient import Gradient, gradient
+from .search.objectives import value_and_grad
 from .search.tuning import Tuning, tune
 from .simulation.moments import Measure
 from .simulation.results import Simulation
@@ -101,6 +102,7 @@ __all__ = [
     "targets",
     "tune",
     "urn_theory",
+    "value_and_grad",
     "weights",
     "write_csv",
     "write_report",

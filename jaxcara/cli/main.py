@@ -291,8 +291,11 @@ def gradient(
     step: Annotated[
         float, typer.Option(help="The finite-difference step, as a fraction of the value.")
     ] = 0.1,
+    differences: Annotated[
+        bool, typer.Option("--differences", help="Take every simulated derivative as a difference.")
+    ] = False,
     patients: Patients = None,
-    trials: Annotated[int, typer.Option(help="Trials on each side of a difference.")] = 10_000,
+    trials: Annotated[int, typer.Option(help="The number of trials.")] = 10_000,
     seed: Seed = 0,
     design: Design = None,
     scenario: ScenarioName = None,
@@ -304,7 +307,14 @@ def gradient(
     _check_counts(trials, seed)
     with searching.Job(study, design, scenario, as_json) as job:
         searching.gradient(
-            job, patients, settings=setting or [], exact=exact, step=step, trials=trials, seed=seed
+            job,
+            patients,
+            settings=setting or [],
+            exact=exact,
+            step=step,
+            differences=differences,
+            trials=trials,
+            seed=seed,
         )
 
 

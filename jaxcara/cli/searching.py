@@ -121,6 +121,7 @@ def gradient(
     settings: list[str],
     exact: bool | None,
     step: float,
+    differences: bool,
     trials: int,
     seed: int,
 ) -> None:
@@ -138,6 +139,8 @@ def gradient(
             trials=trials,
             seed=seed,
             step=step,
+            differences=differences,
+            metrics=job.study.metrics,
             bounds=bounds or None,
         )
 

@@ -97,7 +97,13 @@ def simulate(
 ) -> None:
     size, cases, lineup = job.patients(patients), job.cases, None
     options = RunOptions(
-        trials, seed, precision=precision, threads=threads, exact=exact, recursions={}
+        trials,
+        seed,
+        precision=precision,
+        threads=threads,
+        exact=exact,
+        recursions={},
+        metrics=job.study.metrics,
     )
     paths = _check_outputs(job, outputs, size, options)
     if outputs.report:

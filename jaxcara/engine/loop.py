@@ -129,7 +129,14 @@ class _Loop:
         response = source.response(draws, patient, arm, progress.astype(float))
         recorded = procedure.record_patient_assignment(state, trial.visible_data, patient, arm)
         is_valid = is_distribution(probabilities, FLOAT32_ROUNDING) & is_recruited
-        event = Assignment(patient, arm, response, probabilities, converged, is_valid)
+        before = trial.state
+
+        def under(other: Procedure) -> Array:
+            return checked_choice(other, before, data, patient).probabilities
+
+        event = Assignment(
+            patient, arm, response, probabilities, converged, is_valid, procedure, under
+        )
         trial = trial._replace(
             state=checks.same_form("record_assignment", state, recorded),
             records=plan.update_records(trial.records, event),

@@ -34,6 +34,7 @@ Example:
 """
 
 import abc
+from collections.abc import Callable
 from typing import TYPE_CHECKING, ClassVar, Generic, Literal, NamedTuple, TypeVar
 
 from jax import Array
@@ -41,6 +42,7 @@ from jax import Array
 from jaxcara.engine.result import FinishedTrial
 from jaxcara.model.parameters import Layout
 from jaxcara.model.patient import Patient
+from jaxcara.procedures.procedure import Procedure
 from jaxcara.tracing.pytrees import Module
 
 if TYPE_CHECKING:
@@ -61,6 +63,8 @@ class Assignment(NamedTuple):
         probabilities: Those from which the arm was drawn.
         converged: False if they are a fallback, because a solve failed.
         is_valid: Whether they, and the chances of the strata, were distributions.
+        procedure: The design.
+        probabilities_under: Gives those that a copy of it with other numbers would have used.
     """
 
     patient: Patient
@@ -69,6 +73,8 @@ class Assignment(NamedTuple):
     probabilities: Array
     converged: Array | bool
     is_valid: Array
+    procedure: Procedure
+    probabilities_under: Callable[[Procedure], Array]
 
 
 class Recorder(Module, abc.ABC, Generic[Event, Record]):

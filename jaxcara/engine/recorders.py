@@ -50,7 +50,7 @@ class PatientLog(Recorder[Assignment, Array]):
         return jnp.zeros((plan.rows, width))
 
     def update(self, record: Array, event: Assignment) -> Array:
-        patient, arm, response, probabilities, converged, _ = event
+        patient, arm, response, probabilities, converged, *_ = event
         row = jnp.array([patient.stratum, arm, response, converged, *probabilities], float)
         return lax.dynamic_update_index_in_dim(record, row[: record.shape[1]], patient.number, 0)
 

@@ -175,7 +175,10 @@ def fitted(sample: Sample, family: Family) -> Model:
         step, line = _newton_step(fixed, link, old)[0], design @ old
         moved = jnp.where(is_used, abs(design @ step), 0)
         # Newton's method squares the error. Where a coefficient diverges, only the means settle.
-        of_means = jnp.where(is_used, moved * link.slope(line), 0).max() / jnp.where(is_used, link.mean(line), 0).max()
+        of_means = (
+            jnp.where(is_used, moved * link.slope(line), 0).max()
+            / jnp.where(is_used, link.mean(line), 0).max()
+        )
         change = jnp.minimum(moved.max() ** 2, of_means)
         return old + step / jnp.maximum(moved.max() / _LONGEST_STEP, 1), change
 

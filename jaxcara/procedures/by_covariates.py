@@ -123,6 +123,10 @@ class Wrapper(Procedure[State]):
         return self.inner._cohort_size
 
     @property
+    def _has_own_measures(self) -> bool:
+        return self.inner._has_own_measures
+
+    @property
     def _adaptive_settings(self) -> AdaptiveSettings:
         return self.inner._adaptive_settings
 

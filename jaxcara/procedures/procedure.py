@@ -258,6 +258,10 @@ class Procedure(Module, abc.ABC, Generic[State]):
         return None
 
     @property
+    def _has_own_measures(self) -> bool:
+        return type(self).measures is not Procedure.measures
+
+    @property
     def _is_complete_randomization(self) -> bool:
         return False
 

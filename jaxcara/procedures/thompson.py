@@ -27,8 +27,8 @@ from jaxcara.tracing.pytrees import Module, static
 # one for each patient.
 _MOST_CACHED_STRATA = 16
 
-# The shares for the present cohort, with a row for each stratum, or nothing if none are cached.
-_Shares = Array | tuple[()]
+# The chances for the present cohort, with a row for each stratum, or nothing if none are cached.
+_Chances = Array | tuple[()]
 
 
 class Growing(Module):
@@ -39,7 +39,7 @@ class Growing(Module):
     patients: int | None = None
 
 
-class Thompson(Adaptive[_Shares]):
+class Thompson(Adaptive[_Chances]):
     """Each arm in proportion to P(best)^tempering, under a conjugate prior.
 
     The probability comes from quadrature, to 1e-4, so a trial can be replayed. Shares are equal
@@ -156,44 +156,50 @@ class Thompson(Adaptive[_Shares]):
             (data.squares + data.observed * (data.average - average) ** 2).sum(0),
         ]
 
-    def _shares(self, data: TrialData, stratum: Array) -> Array:
-        """The tempered probabilities of being best. A reference with a fixed share gets 0 here."""
+    def _rivals(self, data: TrialData) -> Array:
+        """The arms that remain, but for a reference with a fixed share."""
+        arms = data.layout.arms
+        rivals = jnp.ones(arms, bool) if data.active is None else jnp.asarray(data.active)
+        return rivals if self.reference_share is None else rivals & (np.arange(arms) < arms - 1)
+
+    def _chances(self, data: TrialData, stratum: Array) -> Array:
+        """Each rival's probability of being the best."""
         layout, (count, average, squares) = data.layout, self._responses(data, stratum)
         if layout.family.is_count:
             # The exact total makes equal data tie, whatever their order.
             average = (count * average).round() / count.clip(1)
-        rivals = jnp.ones(layout.arms, bool) if data.active is None else data.active
-        if self.reference_share is not None:
-            rivals &= np.arange(layout.arms) < layout.arms - 1
         exposure = None if data.exposure is None else in_scope(data.exposure, stratum, self.by)
         kind = posterior.kind_of(layout)
         found = posterior.posterior(kind, count, average, squares, self.prior, exposure)
-        chances = posterior.probability_best(found, layout.direction, rivals)
-        shares = rivals * posterior.tempered(chances, self._power(data))
-        return shares / shares.sum()
+        return posterior.probability_best(found, layout.direction, self._rivals(data))
 
     def _cached_rows(self, data: TrialData) -> int:
-        """The rows of shares that the state caches, as they do not change within a cohort."""
+        """The rows of chances that the state caches, as they do not change within a cohort.
+
+        They are cached before tempering, so that a derivative in that need not follow the state.
+        """
         rows = data.layout.strata if self.by == "stratum" else 1
         return rows if self.cohort is not None and rows <= _MOST_CACHED_STRATA else 0
 
-    def start(self, data: TrialData) -> _Shares:
+    def start(self, data: TrialData) -> _Chances:
         rows, arms = self._cached_rows(data), data.layout.arms
         return jnp.full((rows, arms), 1 / arms, float) if rows else ()
 
-    def record_cohort(self, state: _Shares, data: TrialData) -> _Shares:
+    def record_cohort(self, state: _Chances, data: TrialData) -> _Chances:
         rows = jnp.arange(self._cached_rows(data))
-        return jax.vmap(lambda row: self._shares(data, row))(rows) if len(rows) else state
+        return jax.vmap(lambda row: self._chances(data, row))(rows) if len(rows) else state
 
-    def record_drop(self, state: _Shares, data: TrialData) -> _Shares:
+    def record_drop(self, state: _Chances, data: TrialData) -> _Chances:
         return self.record_cohort(state, data)
 
-    def state_from_counts(self, data: TrialData) -> _Shares:
+    def state_from_counts(self, data: TrialData) -> _Chances:
         return self.record_cohort((), data)
 
-    def lean(self, state: _Shares, data: TrialData, stratum: Array) -> Choice[_Shares]:
+    def lean(self, state: _Chances, data: TrialData, stratum: Array) -> Choice[_Chances]:
         row = stratum * (self.by == "stratum")
-        shares = state[row] if self._cached_rows(data) else self._shares(data, stratum)
+        chances = state[row] if self._cached_rows(data) else self._chances(data, stratum)
+        shares = self._rivals(data) * posterior.tempered(chances, self._power(data))
+        shares /= shares.sum()
         if self.reference_share is None:
             return Choice(shares, state)
         fixed = self.reference_share * (1 if data.active is None else data.active[-1])

@@ -127,10 +127,18 @@ def _metric_rows(own: dict[str, Simulation]) -> Iterator[list[str]]:
                 yield ["its SD", *(number(m.sd[index] if m else None, places) for m in measures)]
 
 
+def own_metric_rows(own: Mapping[str, Simulation]) -> Iterator[list[str]]:
+    """A row for each number of the user's own metrics."""
+    first = first_of(own)
+    for name in first.metrics:
+        for index, which in labelled_entries(first, name):
+            yield [", ".join([name, *which]), *(measured(r[name], *index) for r in own.values())]
+
+
 def compare(results: Results, scenario: str) -> Grid:
     """A row for each measure that is defined, and a column for each design."""
     own = in_scenario(results, scenario)
-    first, rows = first_of(own), list(_metric_rows(own))
+    first, rows = first_of(own), [*_metric_rows(own), *own_metric_rows(own)]
     rows[1:1] = _headline_rows(results, scenario)
     counts = {
         f"trials with no {label} statistic": [

@@ -107,6 +107,11 @@ def simulation_record(result: Simulation) -> Record:
     }
     if short := result.measures.get("short_of_events"):
         record["short_of_events"] = round(short.mean * result.trials)
+    if result.metrics:
+        record["metrics"] = {
+            name: {part: getattr(result[name], part) for part in ("mean", "error", "sd", "trials")}
+            for name in result.metrics
+        }
     return record | _metric_fields(result, "sd") | _truth_record(result)
 
 

@@ -106,6 +106,7 @@ def calibration_record(seed: int, case: CaseResult[CalibrationResult]) -> Record
 def gradient_record(case: CaseResult[Gradient]) -> Record:
     found, result = case.value, case.value.result
     record: Record = {**run_record(result), "values": found.values, "steps": found.steps}
+    record["methods"] = found.methods
     record["measures"] = {name: measure.mean for name, measure in result.measures.items()}
     for field, part in ("gradient", 0), ("gradient_error", 1):
         record[field] = {

@@ -111,10 +111,20 @@ def calibration_tables(
         yield from _how_to_use(case.value, study_patients)
 
 
+def _methods_in_words(found: Gradient) -> str:
+    names = (name for name, method in found.methods.items() if method == "differences")
+    stems = dict.fromkeys(name.partition("[")[0] for name in names)
+    if set(found.methods.values()) == {"differences"}:
+        return "They are finite differences."
+    but = f", but finite differences for {listed(stems)}" if stems else ""
+    return f"They are likelihood-ratio estimates{but}."
+
+
 def gradient_tables(results: list[CaseResult[Gradient]]) -> Iterator[Part]:
     for case in results:
         found, result = case.value, case.value.result
         names = [n for n in _DIFFERENTIATED if n in result.measures and np.isfinite(result[n].mean)]
+        names += [name for name in result.metrics if not np.ndim(result[name].mean)]
         rows = [["the result itself", "", *(f"{result[name].mean:z.5g}" for name in names)]]
         for setting, value in found.values.items():
             slopes = (map(float, found[name][setting]) for name in names)
@@ -125,10 +135,10 @@ def gradient_tables(results: list[CaseResult[Gradient]]) -> Iterator[Part]:
         how = (
             "They are exact; whole numbers and predictability take differences."
             if result.exact
-            else "Monte Carlo standard errors are in brackets."
+            else f"Monte Carlo standard errors are in brackets. {_methods_in_words(found)}"
         )
         yield title(f"Design {case.design_name}, scenario {case.scenario_name}")
-        yield Grid(["", "at", *map(_DIFFERENTIATED.__getitem__, names)], rows)
+        yield Grid(["", "at", *(_DIFFERENTIATED.get(name, name) for name in names)], rows)
         yield f"Slopes are for {result.patients:,} patients. {how}"
 
 

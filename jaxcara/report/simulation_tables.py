@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxcara.procedures import Procedure
 from jaxcara.report.answer import answer
-from jaxcara.report.comparison import analyses_in_words, compare, remarks
+from jaxcara.report.comparison import analyses_in_words, compare, own_metric_rows, remarks
 from jaxcara.report.looks import stopping_table
 from jaxcara.report.margins import Rows
 from jaxcara.report.simulations import Results, first_of, in_scenario, main_scenario, nulls_first
@@ -50,6 +50,8 @@ def _summary(results: Results) -> Iterator[Part]:
     yield _shares_table(own)
     if first_of(own).scenario.continuous:
         yield from ("", _quintile_table(own))
+    if rows := list(own_metric_rows(own)):
+        yield from ("", Grid(["your metric", *own], rows))
     if looks := stopping_table(own, with_errors=False):
         yield from ("", looks)
     yield ""

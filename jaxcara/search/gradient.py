@@ -16,12 +16,14 @@ from jaxcara.inference.method import Method
 from jaxcara.model.scenario import Scenario, checked_scenario
 from jaxcara.procedures.procedure import Procedure
 from jaxcara.search.candidates import is_far
+from jaxcara.search.likelihood_ratio import derivatives, smooth_scores
 from jaxcara.search.notes import FAILING_SOLVES, unused_by_exact
 from jaxcara.search.settings import Setting, direction_of, settings_to_move, with_values
 from jaxcara.search.simulator import Simulator
 from jaxcara.simulation.characteristics import order_dependent_names
 from jaxcara.simulation.exact import WeightedSums
 from jaxcara.simulation.moments import Measure, Moments
+from jaxcara.simulation.own_metrics import OwnMetrics, checked_metrics
 from jaxcara.simulation.results import Simulation
 from jaxcara.spec.trial_spec import TrialSpec
 
@@ -52,6 +54,7 @@ class Gradient:
         values: The settings' values, by name.
         steps: For each setting, the two values between which any difference was taken.
         result: The measures themselves, as from `jc.simulate`.
+        methods: For each setting, "exact", "likelihood-ratio" or "differences".
     """
 
     values: dict[str, float]
@@ -59,6 +62,7 @@ class Gradient:
     result: Simulation = dataclasses.field(repr=False)
     slopes: Mapping[str, dict[str, Slope]] = dataclasses.field(repr=False)
     warnings: tuple[str, ...] = ()
+    methods: dict[str, str] = dataclasses.field(default_factory=dict)
 
     def __getitem__(self, measure: str) -> dict[str, Slope]:
         if measure not in self.slopes:
@@ -79,12 +83,16 @@ def gradient(
     seed: int = 0,
     step: float = 0.1,
     bounds: Sequence[float] | Mapping[str, Sequence[float] | None] | None = None,
+    differences: bool = False,
+    metrics: OwnMetrics | None = None,
 ) -> Gradient:
     """Differentiate the mean of every measure of `simulate` in the numbers of a design.
 
     An exact derivative is autodiff's, carried through the recursion and the solver. A simulated
-    one is a central difference on the same random numbers, so it also sees a rule's jumps. A whole
-    number, such as `burn_in`, always takes a difference, as does `predictability`.
+    one is the likelihood-ratio estimate: the covariance of the measure with the derivative of the
+    trial's log probability. It has no bias, and one run gives it in all settings. Where the
+    probabilities jump, or depend on a setting through the procedure's state, it is a central
+    difference on the same random numbers. So it is for a whole number, such as `burn_in`.
 
     Args:
         design: One of `jc.procedures`.
@@ -94,13 +102,15 @@ def gradient(
         alpha: The level of the test.
         analysis: As in `jc.simulate`.
         exact: True or False to insist. The default is exact where that can be, to 200 patients.
-        trials: The trials on each side of a difference.
+        trials: The trials of the estimate, or on each side of a difference.
         seed: A whole number from 0.
         step: How far a difference reaches each way, as a fraction of the value, or at 0 as it is.
             A longer one has less noise, and more bias where the measure bends. If the value is so
             near 0 that few trials change, the reach grows, up to `step` itself.
         bounds: The lowest and highest value that the named settings can take, or such a pair by
             name. A difference stays within them, as it does within a declared `jc.Range`.
+        differences: Whether to take every simulated derivative as a difference.
+        metrics: Further measures, as in `jc.simulate`.
 
     Example:
         >>> scenario = jc.Scenario([[0.8, 0.3]], response="binary")
@@ -115,12 +125,34 @@ def gradient(
     spec = dataclasses.replace(spec, design=design)
     is_exact = wants_exact_slopes(exact, spec, _EXACT_LIMIT)
     # The test must not change with the setting, as an automatic one can with a ratio.
-    run = Simulator(spec.patients, spec.alpha, spec.analysis, trials, seed, exact=is_exact)
-    result = run(design, scenario)
-    steps, notes = {}, unused_by_exact(trials, seed) if is_exact else []
-
-    slopes: dict[str, dict[str, Slope]] = {name: {} for name in result.measures}
-    for each in settings:
+    if differences and exact is None:
+        is_exact = False
+    run = Simulator(
+        spec.patients, spec.alpha, spec.analysis, trials, seed, exact=is_exact, metrics=metrics
+    )
+    checks.truth("differences", differences)
+    if differences and is_exact:
+        raise InputError("differences are taken of simulated results, so they cannot be exact too.")
+    result = dataclasses.replace(run, keep_trials=not is_exact)(design, scenario)
+    notes = unused_by_exact(trials, seed) if is_exact else []
+    steps = {each.name: _neighbours(each, step * _size(each)) for each in settings}
+    methods = {
+        each.name: "exact" if is_exact and not each.is_whole else "differences" for each in settings
+    }
+    # Every setting gets its place now, so that the results keep the settings' order.
+    slopes = {name: dict.fromkeys(steps, Slope(np.nan, np.nan)) for name in result.measures}
+    if not (is_exact or differences) and (scores := smooth_scores(spec, settings, trials, seed)):
+        for name, (value, error) in derivatives(result, scores).items():
+            slopes[name] |= {
+                s.name: Slope(value[i], error[i]) for i, s in enumerate(scores.settings)
+            }
+        methods |= {each.name: "likelihood-ratio" for each in scores.settings}
+        notes += [
+            f"No probability depends on {each.name}, so it has no effect here."
+            for each, score in zip(scores.settings, scores.score.T, strict=True)
+            if setting is not None and not (score.any() or each.entry)
+        ]
+    for each in (each for each in settings if methods[each.name] != "likelihood-ratio"):
 
         def at(value: float, moved: Setting = each) -> Simulation:
             tried = with_values(design, [moved], [value])
@@ -137,11 +169,17 @@ def gradient(
             )
     if is_exact:
         smooth = [each for each in settings if not each.is_whole]
-        notes += _differentiate(spec, smooth, result, slopes)
+        notes += _differentiate(spec, smooth, result, slopes, metrics)
     if result.unconverged > 1e-8:
         notes.append(FAILING_SOLVES)
     values = {each.name: each.value for each in settings}
-    return Gradient(values, steps, result, slopes, warn_of(notes))
+    return Gradient(values, steps, result, slopes, warn_of(notes), methods)
+
+
+def _size(setting: Setting) -> float:
+    """What a step is a fraction of. For a probability near 1, that is its distance from 1."""
+    is_near_one = setting.is_our("monitoring.superiority")
+    return (1 - setting.value if is_near_one else abs(setting.value)) or 1
 
 
 def _two_sides(
@@ -152,8 +190,7 @@ def _two_sides(
     A fraction of a value near 0 can be too short a step to change any trial. But a small value
     may just be in small units, so the step grows only if few trials did change.
     """
-    size = 1 - setting.value if setting.is_our("monitoring.superiority") else abs(setting.value)
-    reach, tried = step * (size or 1), None
+    reach, tried = step * _size(setting), None
     while (ends := _neighbours(setting, reach)) != tried:
         tried, low, high = ends, at(ends[0]), at(ends[1])
         changed = _changed_share(low, high)
@@ -221,6 +258,7 @@ def _differentiate(
     settings: list[Setting],
     result: Simulation,
     slopes: dict[str, dict[str, Slope]],
+    metrics: OwnMetrics | None,
 ) -> list[str]:
     """Replace the differences in `slopes` by autodiff's derivatives. Note where they disagree."""
     notes = []
@@ -236,7 +274,7 @@ def _differentiate(
             )
         states = np.flatnonzero(size > 1e-17 / len(size))
         weights = np.array([each[states] for each in found.slopes]) * likelihoods[states]
-        weighted = WeightedSums(spec, powers=2)
+        weighted = WeightedSums(spec, powers=2, metrics=checked_metrics(metrics))
         weighted.add(found, states, weights)
         sums = weighted.sums
         for i, each in enumerate(group):

@@ -55,8 +55,11 @@ class _Step(NamedTuple):
         return [annotation_of(owner, self.name) for owner in self.owners]
 
 
-def _steps(part: object, name: str) -> Iterator[_Step]:
-    """The steps to a part's children, in the order of `jax.tree.leaves`. `name` is the part's."""
+def _steps(part: object, name: str, is_users: bool) -> Iterator[_Step]:
+    """The steps to a part's children, in the order of `jax.tree.leaves`. `name` is the part's.
+
+    Entries of a user's own list are numbered from 0, and those of ours from 1.
+    """
     if isinstance(part, Partial):
         yield _Step("", part.args)
         yield from (_Step(key, part.keywords[key], (part.func,)) for key in sorted(part.keywords))
@@ -65,6 +68,8 @@ def _steps(part: object, name: str) -> Iterator[_Step]:
         own = getattr(key, "name", getattr(key, "key", None))
         if isinstance(own, str):
             yield _Step(own, child, tuple(c for c in type(part).__mro__ if _declares(c, own)))
+        elif is_users and hasattr(key, "idx"):
+            yield _Step(str(key.idx), child)
         else:
             is_numbered = name in ("rules", "constraints") and hasattr(key, "idx")
             yield _Step(str(key.idx + 1) if is_numbered else "", child)
@@ -77,7 +82,9 @@ def _declares(cls: type, name: str) -> bool:
 
 
 def _paths(part: object, path: tuple[_Step, ...] = ()) -> Iterator[tuple[_Step, ...]]:
-    for step in _steps(part, path[-1].name if path else ""):
+    declared = [step for step in path if step.owners]
+    is_users = bool(declared) and not declared[-1].is_built_in
+    for step in _steps(part, path[-1].name if path else "", is_users):
         if jax.tree_util.all_leaves([step.child]):
             yield (*path, step)
         else:

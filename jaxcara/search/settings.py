@@ -100,9 +100,15 @@ def _matches(numbers: dict[str, Setting], name: str | None) -> list[Setting]:
     return next(filter(None, (*targets, whole, ends)), [])
 
 
+def _inside(numbers: dict[str, Setting], name: str | None) -> list[Setting]:
+    """The name of a user's pytree stands for all the numbers in it."""
+    return [s for s in numbers.values() if f".{name}." in f".{s.stem}" and not s.is_built_in]
+
+
 def has_setting(design: Procedure, name: str | None) -> bool:
     """Whether the design has this setting. None asks for a default one, and "" for any at all."""
-    return bool(_numbers(design) if name == "" else _matches(_numbers(design), name))
+    numbers = _numbers(design)
+    return bool(numbers if name == "" else _matches(numbers, name) or _inside(numbers, name))
 
 
 def _named(design: Procedure, name: str | None) -> list[Setting]:
@@ -112,6 +118,8 @@ def _named(design: Procedure, name: str | None) -> list[Setting]:
         raise InputError("the design has no target with a number to tune, and no other number.")
     if name is None and not found:
         raise InputError(f"name the setting to tune. Choose from: {', '.join(stems)}.")
+    if not found and (inside := _inside(numbers, name)):
+        return inside
     if len({each.stem for each in found}) != 1:
         raise InputError(unknown("setting", name, stems))
     return found

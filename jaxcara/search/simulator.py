@@ -8,6 +8,7 @@ from jaxcara.inference.method import Method
 from jaxcara.model.scenario import Scenario
 from jaxcara.procedures.procedure import Procedure
 from jaxcara.simulation.options import RunOptions
+from jaxcara.simulation.own_metrics import OwnMetrics
 from jaxcara.simulation.results import Simulation
 from jaxcara.simulation.simulate import evaluate
 from jaxcara.sizing.simulated import search_seed
@@ -30,6 +31,7 @@ class Simulator:
     keep_trials: bool | Collection[str] = False
     exact: bool = False
     recursions: dict[Procedure | None, Outcomes] | None = None
+    metrics: OwnMetrics | None = None
 
     def __call__(self, design: Procedure, scenario: Scenario) -> Simulation:
         spec = TrialSpec.of(design, scenario.truth, self.patients, self.analysis, self.alpha)
@@ -39,6 +41,7 @@ class Simulator:
             keep_trials=self.keep_trials,
             exact=self.exact,
             recursions=self.recursions,
+            metrics=self.metrics,
         )
         return evaluate(spec, scenario, options)
 

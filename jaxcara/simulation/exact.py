@@ -14,12 +14,12 @@ from jaxcara.errors import InputError
 from jaxcara.hints import Bools, Floats, Ints
 from jaxcara.model.parameters import Parameters
 from jaxcara.model.scenario import Scenario
-from jaxcara.procedures.procedure import Procedure
 from jaxcara.simulation.characteristics import order_dependent_names
 from jaxcara.simulation.listed import dense
 from jaxcara.simulation.measurer import Measurer
 from jaxcara.simulation.moments import Measure
 from jaxcara.simulation.options import RunOptions
+from jaxcara.simulation.own_metrics import OwnMetrics
 from jaxcara.simulation.results import Calibrated, Simulation
 from jaxcara.simulation.true_target import true_target
 from jaxcara.spec.trial_spec import TrialSpec
@@ -87,12 +87,12 @@ def exact_results(spec: TrialSpec, scenario: Scenario, options: RunOptions) -> S
     if options.track or options.save is not None or options.precision != "float64":
         raise InputError("exact results have no track, save or other precision.")
     target, notes = true_target(spec.design, spec.truth.params, spec.patients)
-    if type(spec.design).measures is not Procedure.measures:
+    if spec.design._has_own_measures:
         notes.append("The procedure's own measures are left out of exact results.")
     kept = options.keep_trials
     if not isinstance(kept, Collection):
         kept = ["statistic"] if kept else []
-    found, sums, every = _recursion(spec, options), WeightedSums(spec, 3, kept), []
+    found, sums, every = _recursion(spec, options), WeightedSums(spec, 3, kept, options.metrics), []
     for look, ended in enumerate(found.stops or [found]):
         chances = ended.lattice.likelihoods(np.asarray(spec.truth.params.mean))
         chances *= ended.coefficients
@@ -147,8 +147,15 @@ class WeightedSums:
             from the 0th, over the states in which the measure is defined.
     """
 
-    def __init__(self, spec: TrialSpec, powers: int, kept: Collection[str] = ()) -> None:
-        self._params, self._measurer, self._powers = spec.truth.params, Measurer(spec), powers
+    def __init__(
+        self,
+        spec: TrialSpec,
+        powers: int,
+        kept: Collection[str] = (),
+        metrics: OwnMetrics | None = None,
+    ) -> None:
+        self._params, self._powers = spec.truth.params, powers
+        self._measurer = Measurer(spec, metrics=metrics)
         self._kept: dict[str, list[Floats]] = {name: [] for name in kept}
         self.sums: dict[str, Floats] = {}
 

@@ -9,6 +9,7 @@ from jaxcara.monitoring.claims import Claims
 from jaxcara.simulation.characteristics import METRICS, OF_THE_PROCEDURE, reserved_names
 from jaxcara.simulation.listed import Listed, Listing
 from jaxcara.simulation.metric import CELLS
+from jaxcara.simulation.own_metrics import OwnMetrics, own_measures
 from jaxcara.simulation.trials import Trials
 from jaxcara.simulation.verdicts import Analyses
 from jaxcara.spec.trial_spec import TrialSpec
@@ -20,7 +21,10 @@ class Measurer:
     If the engine `lists_strata`, the trials' tables have rows only for the strata that they met.
     """
 
-    def __init__(self, spec: TrialSpec, lists_strata: bool = False) -> None:
+    def __init__(
+        self, spec: TrialSpec, lists_strata: bool = False, metrics: OwnMetrics | None = None
+    ) -> None:
+        self._metrics = metrics or {}
         self._spec, self._analyses = spec, Analyses(spec, lists_strata)
         self._claims = Claims.of(spec.analysis, spec.truth, spec.monitor)
 
@@ -47,4 +51,6 @@ class Measurer:
                 measures[metric.name] = values = np.asarray(metric.function(trials), float)
                 if listing and metric.axes == CELLS:
                     measures[metric.name] = Listed(values, listing, metric.in_empty_stratum)
-        return measures
+        for name in sorted(own.keys() & self._metrics.keys()):
+            raise InputError(f"the procedure has a measure {name!r}, so rename your metric.")
+        return {**measures, **own_measures(self._metrics, trials)} if self._metrics else measures

@@ -44,10 +44,10 @@ def simulated_results(spec: TrialSpec, scenario: Scenario, options: RunOptions) 
             spec.patients,
             track,
             spec.stopping_rule,
-            spec.analysis.reads_cells,
+            spec.analysis.reads_cells and not options.metrics,
             keeps_rows=spec.keeps_rows,
         )
-        compiling = pool.submit(Measurer, spec, plan.execution.lists_strata)
+        compiling = pool.submit(Measurer, spec, plan.execution.lists_strata, options.metrics)
         pool.submit(importlib.import_module, "scipy.special")
         chunks = Chunks(
             spec.design,

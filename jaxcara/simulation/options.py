@@ -8,6 +8,7 @@ from jaxcara import checks
 from jaxcara.engine.recursion import Outcomes
 from jaxcara.errors import InputError
 from jaxcara.procedures.procedure import Procedure
+from jaxcara.simulation.own_metrics import OwnMetrics, checked_metrics
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,6 +31,7 @@ class RunOptions:
     progress: Callable[[int], None] | None = None
     exact: bool = False
     recursions: dict[Procedure | None, Outcomes] | None = None
+    metrics: OwnMetrics | None = None
 
     def checked(self, patients: int) -> "RunOptions":
         """With `track` in order, and a single name in `keep_trials` as a list."""
@@ -39,4 +41,7 @@ class RunOptions:
             raise InputError(f"track must be a list of numbers of patients, not {self.track!r}.")
         track = sorted({checks.whole("each of track", step, 1, patients) for step in self.track})
         keep = [self.keep_trials] if isinstance(self.keep_trials, str) else self.keep_trials
-        return dataclasses.replace(self, trials=trials, seed=seed, track=track, keep_trials=keep)
+        metrics = checked_metrics(self.metrics)
+        return dataclasses.replace(
+            self, trials=trials, seed=seed, track=track, keep_trials=keep, metrics=metrics
+        )

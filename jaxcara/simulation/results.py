@@ -116,6 +116,7 @@ class Simulation:
         resumed: The trials that were taken from a saved run.
         monitoring: The design's monitor, with its `looks` as numbers of responses, or None.
         boundaries: Its bound on Z at each look, if it spends alpha.
+        metrics: The names of your own metrics, which are among the measures.
 
     Example:
         >>> result = jc.simulate(jc.procedures.Complete(), jc.Scenario([[1, 0]]), patients=100)
@@ -138,6 +139,7 @@ class Simulation:
     resumed: int = 0
     monitoring: Monitor | None = None
     boundaries: Floats | None = None
+    metrics: tuple[str, ...] = ()
     exact: ClassVar[bool] = False
 
     def __repr__(self) -> str:
@@ -162,6 +164,7 @@ class Simulation:
             m.prompt_rank: name for name, m in metrics_by_name().items() if name in self.measures
         }
         shown = {name: self[name] for rank, name in sorted(ranked.items()) if rank}
+        shown |= {name: self[name] for name in self.metrics}
         return dataclasses.replace(self, measures=shown).summary()[["mean", "error", "sd"]]
 
     @functools.cached_property
@@ -371,7 +374,11 @@ def axes_of(result: Simulation, name: str) -> tuple[Axis, ...]:
         return metric.axes
     if shape == layout.shape:
         return CELLS
-    if shape and name.startswith("stratum_"):
+    is_by_stratum = name in result.metrics and shape == (layout.strata,) != (layout.arms,)
+    if name in result.metrics and not is_by_stratum:
+        # Where the strata are as many as the arms, the shape does not tell which is meant.
+        return ("arm",) if shape == (layout.arms,) != (layout.strata,) else ()
+    if is_by_stratum or (shape and name.startswith("stratum_")):
         return ("stratum",)
     return ("arm",) if len(shape) == 1 and shape[0] <= layout.arms else ()
 

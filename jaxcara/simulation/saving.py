@@ -37,6 +37,7 @@ from jaxcara.spec.trial_spec import TrialSpec
 
 FORMAT = 2
 WITNESSES = 32
+_OWN_METRIC = "metric_"
 # Another rounding sends up to one float32 trial in a hundred down another path.
 _STRAYS_IN_FLOAT32 = 4
 SECONDS_BETWEEN_SAVES = 10.0
@@ -53,6 +54,7 @@ def _settings_of(spec: TrialSpec, options: RunOptions) -> dict[str, object]:
         **settings_of(spec.analysis, spec.layout),
         "adjust": list(spec.analysis.covariates),
         "monitoring": spec.stopping_rule and spec.stopping_rule.monitor.settings(),
+        "metrics": sorted(options.metrics or ()),
     }
 
 
@@ -94,7 +96,7 @@ def _read(path: Path) -> _Contents:
     return _Contents(
         header["format"],
         header.get("revision", 0),
-        {"monitoring": None} | header["settings"],
+        {"monitoring": None, "metrics": []} | header["settings"],
         header.get("identity", {}),
         parts["witness"],
         Tally(header["block"], header["count"], moments, parts["kept"]),
@@ -135,6 +137,8 @@ class SavedRun:
         check_writable(path)
         self._path, self._settings = path, _settings_of(spec, options)
         self._identity, self._witness = identity_of(spec), _witness_of(spec.truth, first_trials)
+        for name in options.metrics or ():
+            self._witness[_OWN_METRIC + name] = dense(first_trials[name])
         self._due = time.monotonic() + SECONDS_BETWEEN_SAVES
         self._count = -1
         self.resumed = 0
@@ -195,6 +199,9 @@ class SavedRun:
             if name.startswith("true_"):
                 if not corrections.scenario:
                     return "another scenario"
+            elif name.startswith(_OWN_METRIC):
+                if not is_redrawn:
+                    return f"another metric {name.removeprefix(_OWN_METRIC)!r}"
             elif name == "statistic":
                 if not (is_other_test or corrections.statistic):
                     return "another analysis"

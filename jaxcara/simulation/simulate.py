@@ -14,6 +14,7 @@ from jaxcara.simulation.cautions import cautions, look_notes
 from jaxcara.simulation.exact import exact_results
 from jaxcara.simulation.monte_carlo import simulated_results
 from jaxcara.simulation.options import RunOptions
+from jaxcara.simulation.own_metrics import OwnMetrics, undefined_notes
 from jaxcara.simulation.results import Simulation
 from jaxcara.spec.trial_spec import TrialSpec
 
@@ -35,6 +36,7 @@ def simulate(
     threads: int | None = None,
     progress: Callable[[int], None] | None = None,
     exact: bool = False,
+    metrics: OwnMetrics | None = None,
 ) -> Simulation:
     """Simulate trials of a design, on every core, device and host that JAX has.
 
@@ -61,6 +63,9 @@ def simulate(
         exact: Whether to sum over every possible trial, with no Monte Carlo error. That needs two
             arms, a binary response, no covariates, up to 500 patients, and a procedure that
             depends on the counts alone. It keeps the statistic, or the measures that you name.
+        metrics: Further measures by name, each a JAX `function(trial, truth)` that gives a number
+            or an array. `trial` has the final `data`, whether it `rejects`, and by arm its `wins`
+            and estimated `effect`. `truth` has the scenario's `Parameters`.
 
     Example:
         >>> scenario = jc.Scenario(mean={"new": 0.7, "control": 0.5}, response="binary")
@@ -71,7 +76,17 @@ def simulate(
     design, scenario = checked_procedure(design), checked_scenario(scenario)
     spec = TrialSpec.of(design, scenario.truth, patients, analysis, alpha)
     options = RunOptions(
-        trials, seed, track, keep_trials, save, precision, chunk_size, threads, progress, exact
+        trials,
+        seed,
+        track,
+        keep_trials,
+        save,
+        precision,
+        chunk_size,
+        threads,
+        progress,
+        exact,
+        metrics=metrics,
     )
     result = evaluate(spec, scenario, options)
     warn_of(result.warnings)
@@ -96,5 +111,8 @@ def evaluate(spec: TrialSpec, scenario: Scenario, options: RunOptions) -> Simula
         withheld=withheld,
         monitoring=spec.monitor,
         boundaries=stopping_rule.boundaries if stopping_rule else None,
+        metrics=tuple(options.metrics or ()),
     )
+    defined = {name: result[name].trials for name in result.metrics}
+    notes += tuple(undefined_notes(defined, result.trials))
     return dataclasses.replace(result, warnings=(*notes, *result.warnings, *cautions(result, spec)))

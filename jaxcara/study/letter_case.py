@@ -9,7 +9,7 @@ from jaxcara.plain_data import TomlTable
 from jaxcara.study.catalogue import CATALOGUE
 from jaxcara.targets.information import BY_NAME
 
-_BY_USERS_NAMES = ("covariates", "scenarios", "designs")
+_BY_USERS_NAMES = ("covariates", "scenarios", "designs", "metrics")
 _HOLDS_USERS_NAMES = {
     *("mean", "sd", "prevalence", "shift", "missing", "drift", "costs", "ratio", "floor"),
     *("misspecification", "settings", "where", "arm_names"),

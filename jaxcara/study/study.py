@@ -18,6 +18,7 @@ from jaxcara.model.scenario import Scenario
 from jaxcara.monitoring.monitor import Monitor
 from jaxcara.plain_data import TomlTable
 from jaxcara.procedures import Procedure
+from jaxcara.simulation.own_metrics import OwnMetrics, checked_metrics
 from jaxcara.study.designs import DesignReader
 from jaxcara.study.letter_case import in_our_case
 from jaxcara.study.responses import StudyFormat, format_for
@@ -64,6 +65,7 @@ class Study:
         title: The trial's name, if the file gives one.
         endpoint: The same for its response.
         monitoring: The file's `[monitoring]`, which is in place in the designs that take it.
+        metrics: The functions that its `[metrics]` names, for `jc.simulate`.
     """
 
     scenarios: dict[str, Scenario]
@@ -80,6 +82,7 @@ class Study:
     title: str | None = None
     endpoint: str | None = None
     monitoring: Monitor | None = None
+    metrics: OwnMetrics = dataclasses.field(default_factory=dict)
 
     def read_patients(self, table: PatientTable, **options: object) -> Patients:
         """`jc.read_patients` with the study's `[table]`, which any other arguments change.
@@ -152,7 +155,7 @@ def _study(text: str, file: Path) -> Study:
     document = with_keys(
         in_our_case(_parse(text)),
         ("trial", "designs"),
-        ("covariates", "scenarios", "analysis", "monitoring", "table"),
+        ("covariates", "scenarios", "analysis", "monitoring", "table", "metrics"),
     )
     code = UserCode(file.parent)
     # A scenario's constructor checks its own arguments.
@@ -219,6 +222,12 @@ def _study(text: str, file: Path) -> Study:
         if (own_monitor := designs[name].monitoring) is not None:
             unused = own_monitor.unused_analysis_keys(shared | own, len(trial.arms))
             warn_of(f"{file}: designs.{name}: {note}" for note in unused)
+    with at("metrics"):
+        functions = {}
+        for name, reference in table(document.get("metrics", {})).items():
+            with at(name):
+                functions[name] = code.function(reference)
+        metrics = checked_metrics(functions)
     return Study(
         scenarios,
         designs,
@@ -234,6 +243,7 @@ def _study(text: str, file: Path) -> Study:
         title,
         endpoint,
         monitor,
+        metrics,
     )
 
 

@@ -119,7 +119,8 @@ def test_the_slope_of_a_mean_over_only_some_trials():
 
 def test_a_simulated_slope_has_the_error_of_its_closed_form():
     """Each of 50 patients changes arm with the chance 2 d, where d is the change in the share."""
-    found = jc.gradient(Complete([1, 1]), jc.Scenario([[1, 0]]), patients=50, setting="ratio[0]")
+    options = {"patients": 50, "setting": "ratio[0]", "differences": True}
+    found = jc.gradient(Complete([1, 1]), jc.Scenario([[1, 0]]), **options)
     slope, moved = found["mean_response"]["ratio[0]"], 1.1 / 2.1 - 0.9 / 1.9
     assert abs(slope.value - 0.25) < Z * slope.error
     assert slope.error == pytest.approx((moved * (1 - moved) / 50 / 10_000) ** 0.5 / 0.2, rel=0.04)

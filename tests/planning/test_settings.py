@@ -43,7 +43,9 @@ def test_a_users_field_takes_nothing_from_its_name(name):
 
 
 def test_the_slope_in_a_field_called_weight():
-    found = jc.gradient(with_field("weight")(3.0), RATES, patients=40, exact=False)
+    found = jc.gradient(
+        with_field("weight")(3.0), RATES, patients=40, exact=False, differences=True
+    )
     slope = found["failures"]["weight"]
     assert found.steps["weight"] == pytest.approx((2.7, 3.3))
     assert abs(slope.value - 40 * (0.2 - 0.7) / (3.7 * 4.3)) < Z * slope.error < 0.1
@@ -119,6 +121,7 @@ def test_a_value_near_zero_gets_a_step_that_changes_trials(tilt):
 
 def test_a_difference_that_changes_no_trial_has_an_error_and_a_warning():
     options = {"patients": 40, "exact": False, "setting": "tilt", "bounds": [0, 1e-9]}
+    options["differences"] = True
     with pytest.warns(jc.JaxcaraWarning, match="No trial changed as tilt"):
         found = jc.gradient(Tilted(5e-10), RATES, **options)
     slope = found["mean_response"]["tilt"]

@@ -6,6 +6,8 @@ import subclasses  # noqa: F401
 from pins import differences, pinned, plain
 from seeded import CASES
 
+import jaxcara as jc
+
 RELEASES = pinned("results.json")
 # Each of these takes a few seconds to compile. The others run with the long tests.
 QUICK = {
@@ -19,6 +21,7 @@ CORRECTED = {
     "fe72df3": {
         "subclassed_analysis.size": "The formula left out what the subclass changes in the test.",
         "command_target_of_three_arms.results[0].power": "It counted wrong conclusions as power.",
+        "gradients.simulated": "A finite difference is biased. differences=True still gives it.",
     },
 }
 
@@ -37,6 +40,15 @@ def test_a_case_gives_what_the_release_gave(commit, name, released):
     corrected = tuple(place + end for place in CORRECTED.get(commit, ()) for end in " .[")
     found = differences(released, plain(CASES[name]()), name)
     assert [each for each in found if not each.startswith(corrected)] == []
+
+
+@pytest.mark.long
+def test_differences_give_the_released_simulated_gradient(monkeypatch):
+    def by_differences(*arguments, gradient=jc.gradient, **options):
+        return gradient(*arguments, **options, differences=options.get("exact") is False)
+
+    monkeypatch.setattr(jc, "gradient", by_differences)
+    assert not list(differences(RELEASES["fe72df3"]["gradients"], plain(CASES["gradients"]()), ""))
 
 
 def test_every_case_is_pinned():
