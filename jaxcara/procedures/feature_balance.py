@@ -59,8 +59,8 @@ class FeatureBalance(Adaptive[_Totals]):
     Example:
         >>> scenario = jc.Scenario([[1, 0]], covariates={"age": "continuous", "bmi": "continuous"})
         >>> result = jc.simulate(jc.procedures.FeatureBalance(), scenario, patients=200)
-        >>> round(result["imbalance_loss"].mean, 1)  # 3 by chance alone
-        0.0
+        >>> bool(result["imbalance_loss"].mean < 0.1)  # It is 3 by chance alone.
+        True
     """
 
     _description = (

@@ -177,7 +177,8 @@ def test_many_centres_are_shown_by_their_margins(command, study, tmp_path):
         """
     )
     table, report = tmp_path / "t.csv", tmp_path / "r.html"
-    printed = command("simulate", path, "--trials", 50, "--export", table, "--report", report).out
+    flags = "--trials", 50, "--details", "--export", table, "--report", report
+    printed = command("simulate", path, *flags).out
     (row,) = (line.split() for line in printed.splitlines() if line.startswith("x0=c"))
     assert abs(float(row[1]) - 15) < Z * (300 * 0.09 / 4 / 50) ** 0.5
     assert "regression test" in report.read_text("utf-8")

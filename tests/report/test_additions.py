@@ -89,5 +89,6 @@ def test_a_report_on_designs_with_their_own_tests_checks_every_level(study_of, t
     page = (tmp_path / "r.html").read_text("utf-8")
     assert len(results) == 4
     assert "Scenario: null of hoped at a margin of 0.25" in page
-    assert "Stopping rule of sequential and equal randomization for sequential: looks at 30" in page
+    # The comparator has the design's own looks.
+    assert page.count("Looks at 30") == 2
     assert "may be higher: no scenario has the arms" not in page
