@@ -3,10 +3,8 @@
 It exits 1 if some cell fails with no warning of it. docs/validation.md gives the outcome.
 """
 
-import argparse
 import itertools
 import sys
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -14,6 +12,7 @@ import jax
 import numpy as np
 import pandas
 import textbook
+from grid import HIGHEST_LEVEL, highest_passing_level, run_grid
 from scipy import optimize, stats
 
 import jaxcara as jc
@@ -29,7 +28,7 @@ RESPONSES = {
 }
 # Strata are centres, or a cross of factors.
 CENTRES, FACTORS = [[], [4], [16], [64]], [[2, 2], [4, 4], [4, 4, 4]]
-HIGHEST_LEVEL, LARGEST_LOSS = 0.06, 0.03
+LARGEST_LOSS = 0.03
 
 
 def designs(levels: list[int], ratio: list[int]) -> dict[str, Any]:
@@ -113,7 +112,7 @@ def outcome(null: jc.Simulation, real: jc.Simulation, levels: list[int]) -> dict
 def failures(table: pandas.DataFrame, trials: int) -> pandas.DataFrame:
     """Each bound gets the one-sided 1% point of its Monte Carlo error."""
     reach = stats.norm.isf(0.01) / trials**0.5
-    is_high = table.level > HIGHEST_LEVEL + reach * (HIGHEST_LEVEL * (1 - HIGHEST_LEVEL)) ** 0.5
+    is_high = table.level > highest_passing_level(trials)
     is_weak = table.loss > LARGEST_LOSS + reach * (table.power * (1 - table.power)) ** 0.5
     is_told = table.warns_of_power | table.warns_of_left_out
     return table[(is_high & ~table.warns_of_level) | (is_weak & ~is_told)]
@@ -135,22 +134,10 @@ def summary(table: pandas.DataFrame) -> pandas.DataFrame:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("responses", nargs="*", help=f"any of {', '.join(RESPONSES)}")
-    parser.add_argument("--trials", type=int, default=5000)
-    parser.add_argument("--csv", help="write every cell to this file")
-    options = parser.parse_args()
-    if set(options.responses) - set(RESPONSES):
-        parser.error(f"choose responses from {', '.join(RESPONSES)}")
-    warnings.simplefilter("ignore", jc.JaxcaraWarning)
-    rows: list[dict[str, Any]] = []
-    for response in options.responses or RESPONSES:
-        rows += cells(response, options.trials)
-        table = pandas.DataFrame(rows).eval("loss = textbook - power")
-        print(f"{response}: done", file=sys.stderr)
-        if options.csv:
-            table.to_csv(options.csv, index=False)
-    failed = failures(table, options.trials)
+    table, trials = run_grid(
+        __doc__, RESPONSES, cells, lambda table: table.eval("loss = textbook - power")
+    )
+    failed = failures(table, trials)
     print(summary(table).round(3).to_string())
     print(f"{len(failed)} of {len(table):,} cells fail with no warning.")
     if len(failed):

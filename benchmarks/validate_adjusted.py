@@ -3,17 +3,14 @@
 It exits 1 if some level is too high with no warning of it. docs/validation.md gives the outcome.
 """
 
-import argparse
 import itertools
 import sys
-import warnings
 from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
-import pandas
+from grid import HIGHEST_LEVEL, highest_passing_level, run_grid
 from jax import Array
-from scipy import stats
 
 import jaxcara as jc
 from jaxcara.inference.method import Method
@@ -28,7 +25,6 @@ RESPONSES = {
     "exponential": ("exponential", 1.0),
     "survival": ("survival", 12.0),
 }
-HIGHEST_LEVEL = 0.06
 
 
 def _curve(x: Array) -> Array:
@@ -102,24 +98,8 @@ def cases(response: str, trials: int) -> Iterator[dict[str, object]]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("responses", nargs="*", help=f"any of {', '.join(RESPONSES)}")
-    parser.add_argument("--trials", type=int, default=5000)
-    parser.add_argument("--csv", help="write every case to this file")
-    options = parser.parse_args()
-    if set(options.responses) - set(RESPONSES):
-        parser.error(f"choose responses from {', '.join(RESPONSES)}")
-    warnings.simplefilter("ignore", jc.JaxcaraWarning)
-    rows: list[dict[str, object]] = []
-    for response in options.responses or RESPONSES:
-        rows += cases(response, options.trials)
-        table = pandas.DataFrame(rows)
-        print(f"{response}: done", file=sys.stderr)
-        if options.csv:
-            table.to_csv(options.csv, index=False)
-    # The bound gets the one-sided 1% point of its Monte Carlo error.
-    reach = stats.norm.isf(0.01) * (HIGHEST_LEVEL * (1 - HIGHEST_LEVEL) / options.trials) ** 0.5
-    failed = table[(table.level > HIGHEST_LEVEL + reach) & ~table.warns]
+    table, trials = run_grid(__doc__, RESPONSES, cases)
+    failed = table[(table.level > highest_passing_level(trials)) & ~table.warns]
     summary = table.groupby(["response", "analysis"], sort=False).agg(
         cases=("level", "size"),
         lowest=("level", "min"),

@@ -126,8 +126,7 @@ class Method(Module, abc.ABC):
 
     def covariate_names(self, layout: Layout) -> list[str]:
         """The names of all that it adjusts for, after `for_trial`."""
-        continuous = (layout.continuous_names[j] for j in self.continuous_covariates)
-        return [*layout.over(self.covariates).names, *continuous]
+        return layout.names_of(self.covariates, self.continuous_covariates)
 
     @property
     def uses_main_effects(self) -> bool:

@@ -18,14 +18,13 @@ from jaxcara import checks
 from jaxcara.hints import Floats
 from jaxcara.inference import standardization
 from jaxcara.inference.cells import Cells, divided
-from jaxcara.inference.distributions import welch_reference
 from jaxcara.inference.effect_scales import SCALES, EffectScale, check_scale, checked_effect
 from jaxcara.inference.expected_counts import ExpectedCounts
 from jaxcara.inference.main_effects import Projection, absorbed, check_regressors, project
 from jaxcara.inference.method import Method, OnCells
 from jaxcara.inference.regressors import Terms, slope_positions
 from jaxcara.inference.results import Contrasts
-from jaxcara.inference.standardization import Sample
+from jaxcara.inference.standardization import Sample, matched_freedom
 from jaxcara.model.arms import over_reference
 from jaxcara.model.basis import cross_products
 from jaxcara.model.data import TrialData
@@ -275,10 +274,7 @@ def _is_bounded(counts: Array, model: Model, influence: Array) -> Array:
 
 
 def _references(counts: Array, model: Model, influence: Array, room: Array) -> tuple[Array, ...]:
-    """Return Bell and McCaffrey's degrees of freedom by arm and jointly, and Welch's correction.
-
-    They match the variance of the estimated variances, under the model, to a chi-square's.
-    """
+    """The degrees of freedom by arm and jointly, and Welch's correction."""
     influence = influence * jnp.sqrt(model.variance)[..., None]
     usable = counts * (room > 0)
     expected = cross_products(influence, usable)
@@ -289,11 +285,7 @@ def _references(counts: Array, model: Model, influence: Array, room: Array) -> t
         own = (usable * terms**2 * (2 * room - 1)).sum()
         return own + model.projection.squared_hat(usable * terms * model.weight)
 
-    by_arm = jax.vmap(noise, 2)(divided(influence**2, jnp.diagonal(expected)))
-    joint = by_arm[0]
-    if len(by_arm) > 1:
-        joint = noise(((influence @ inverse(expected)[0]) * influence).sum(-1))
-    return 1 / by_arm, *welch_reference(joint, (counts[:, :-1] > 0).any(0).sum())
+    return matched_freedom(noise, influence, expected, (counts[:, :-1] > 0).any(0).sum())
 
 
 def quasi_poisson(cells: Cells) -> tuple[Array, Array]:

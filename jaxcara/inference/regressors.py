@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxcara.errors import InputError
 from jaxcara.inference.cells import divided
-from jaxcara.model.basis import MAX_REGRESSORS
+from jaxcara.model.basis import check_count
 from jaxcara.model.continuous.features import picked
 from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Layout
@@ -49,8 +49,7 @@ class Terms(NamedTuple):
                 )
             if j not in self.categorical:
                 raise InputError(f"slopes names {name}, which is not in adjust.")
-        if (count := copies * self.count(layout)) > MAX_REGRESSORS:
-            raise InputError(f"there are {count:,} regressors; the limit is {MAX_REGRESSORS}.")
+        check_count(copies * self.count(layout))
 
 
 def slope_positions(layout: Layout, slopes: Sequence[str | int]) -> tuple[int, ...]:

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxcara.inference.cells import divided
 from jaxcara.model.linear import inverse
-from jaxcara.model.parameters import Layout
+from jaxcara.model.parameters import Layout, margin_row
 from jaxcara.model.survival.censoring import FollowUp
 
 _MAX_STEPS = 30
@@ -69,11 +69,7 @@ def _ordered(stratum: Array, time: Array, label: Array, strata: int, arms: int) 
 
 def crossed(patients: FollowUp, layout: Layout, covariates: tuple[int, ...]) -> Array:
     """Each patient's stratum in the cross of these covariates."""
-    own = jnp.asarray(patients.stratum, jnp.int32)
-    stratum = jnp.zeros_like(own)
-    for j in covariates:
-        stratum = stratum * layout.levels[j] + layout.level_of(own, j)
-    return stratum
+    return margin_row(layout, covariates, jnp.asarray(patients.stratum, jnp.int32))
 
 
 def risk_sets(patients: FollowUp, layout: Layout, covariates: tuple[int, ...]) -> RiskSets:

@@ -7,6 +7,7 @@ residuals add up to zero. Under randomization that makes the means right even if
 The model's rows are patients, or whole cells if no covariate is continuous.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -254,10 +255,30 @@ def contrasts(sample: Sample, fit: Fit, scale: EffectScale, null: Array | None) 
     ).only(is_present, jnp.nan)
 
 
+def matched_freedom(
+    noise: Callable[[Array], Array], influence: Array, expected: Array, compared: Array
+) -> tuple[Array, ...]:
+    """Return Bell and McCaffrey's degrees of freedom by arm and jointly, and Welch's correction.
+
+    They match the variance of the estimated variances, under the model, to a chi-square's.
+
+    Args:
+        noise: Half the variance of an estimated variance, given each row's share in it.
+        influence: Each row's influence on the effects, which run along the last axis.
+        expected: The effects' covariance under the model.
+        compared: The number of arms that are compared with the reference.
+    """
+    by_arm = jax.vmap(noise, influence.ndim - 1)(divided(influence**2, jnp.diagonal(expected)))
+    joint = by_arm[0]
+    if len(by_arm) > 1:
+        joint = noise(((influence @ inverse(expected)[0]) * influence).sum(-1))
+    return 1 / by_arm, *welch_reference(joint, compared)
+
+
 def _references(
     sample: Sample, fit: Fit, influence: Array, variance: Array, room: Array
 ) -> tuple[Array, ...]:
-    """The degrees of freedom by arm and jointly, and Welch's correction, as in `regression.py`."""
+    """The degrees of freedom by arm and jointly, and Welch's correction."""
     influence, usable = influence * jnp.sqrt(variance)[:, None], sample.counts * (room > 0)
     expected, design = cross_products(influence, usable), sample.design(sample.arms)
 
@@ -267,8 +288,5 @@ def _references(
         through_fit = fit.precision @ cross_products(design, usable * terms * variance)
         return (usable * terms**2 * (2 * room - 1)).sum() + (through_fit * through_fit.T).sum()
 
-    by_arm = jax.vmap(noise, 1)(divided(influence**2, jnp.diagonal(expected)))
-    joint = by_arm[0]
-    if len(by_arm) > 1:
-        joint = noise(((influence @ inverse(expected)[0]) * influence).sum(-1))
-    return 1 / by_arm, *welch_reference(joint, (sample.counts @ sample.arms[:, :-1] > 0).sum())
+    compared = (sample.counts @ sample.arms[:, :-1] > 0).sum()
+    return matched_freedom(noise, influence, expected, compared)

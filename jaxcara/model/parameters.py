@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from numpy.typing import NDArray
 
 from jaxcara.errors import InputError, unknown
@@ -146,6 +146,10 @@ class Layout:
             declared_grids=(),
         )
 
+    def names_of(self, categorical: tuple[int, ...], continuous: Iterable[int]) -> list[str]:
+        """The names of the covariates at these positions, as `split` gives them."""
+        return [*self.over(categorical).names, *(self.continuous_names[j] for j in continuous)]
+
     def need_two_arms(self, method: str) -> None:
         """Refuse another number of arms."""
         if self.arms != 2:
@@ -169,6 +173,17 @@ def pooled_over(table: ArrayT, layout: Layout, covariates: tuple[int, ...]) -> A
     others = tuple(j for j in range(len(layout.levels)) if j not in covariates)
     rest = table.shape[1:]
     return table.reshape(layout.levels + rest).sum(others).reshape(-1, *rest)
+
+
+def margin_row(layout: Layout, covariates: tuple[int, ...], stratum: Array) -> Array:
+    """A stratum's row in a table that is `pooled_over` these covariates."""
+    if len(covariates) == len(layout.levels):
+        return stratum
+    row = jnp.zeros_like(stratum)
+    for j in covariates:
+        stride, count = (jnp.full_like(row, math.prod(layout.levels[j + 1 :])), layout.levels[j])
+        row = row * count + lax.rem(lax.div(stratum, stride), jnp.full_like(row, count))
+    return row
 
 
 def checked_covariates(key: str, covariates: object) -> tuple[str | int, ...]:

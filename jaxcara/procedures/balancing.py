@@ -15,12 +15,12 @@ from jaxcara.model.basis import checked_basis, cross_products
 from jaxcara.model.continuous.features import Features, first_values
 from jaxcara.model.data import TrialData
 from jaxcara.model.linear import inverse
-from jaxcara.model.parameters import Layout, Parameters, pooled_over
+from jaxcara.model.parameters import Layout, Parameters, margin_row, pooled_over
 from jaxcara.model.patient import Patient
 from jaxcara.model.ranges import FAVOURED_ARM, NOT_NEGATIVE, POSITIVE
 from jaxcara.procedures.adaptive import Adaptive
 from jaxcara.procedures.by_covariates import Covariates, Wrapper, checked_by, checked_optional_by
-from jaxcara.procedures.margins import margin_row, scope_covariates
+from jaxcara.procedures.margins import scope_covariates
 from jaxcara.procedures.procedure import Choice, Procedure, State
 from jaxcara.targets.classical import balanced, checked_ratio, fixed, ratio_shares
 from jaxcara.targets.robust import contrasts

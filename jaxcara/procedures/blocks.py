@@ -11,9 +11,9 @@ from jaxcara import checks
 from jaxcara.errors import InputError
 from jaxcara.hints import Floats, Ints, Rows, Setting, Values, default
 from jaxcara.model.data import TrialData
-from jaxcara.model.parameters import Layout, Parameters, checked_covariates, pooled_over
+from jaxcara.model.parameters import Layout, Parameters, checked_covariates, margin_row, pooled_over
 from jaxcara.model.ranges import POSITIVE
-from jaxcara.procedures.margins import margin_row, scope_covariates
+from jaxcara.procedures.margins import scope_covariates
 from jaxcara.procedures.procedure import Choice, Procedure, checked_scope
 from jaxcara.targets.classical import checked_ratio, fixed, ratio_shares
 from jaxcara.targets.target import Target

@@ -17,9 +17,8 @@ from jax import Array
 
 from jaxcara.errors import InputError
 from jaxcara.model.data import TrialData
-from jaxcara.model.parameters import Layout, Parameters, checked_covariates, pooled_over
+from jaxcara.model.parameters import Layout, Parameters, checked_covariates, margin_row, pooled_over
 from jaxcara.model.patient import Patient
-from jaxcara.procedures.margins import margin_row
 from jaxcara.procedures.procedure import (
     AdaptiveSettings,
     Choice,
@@ -77,8 +76,7 @@ class ChoosesCovariates(Procedure[State]):
         is_described = getattr(self, "by", None) == "trial" and not self._reads_continuous
         if not self._has_by or is_described or not allocates_as_ours(self):
             return None
-        categorical, continuous = self._used(layout)
-        return [*layout.over(categorical).names, *(layout.continuous_names[j] for j in continuous)]
+        return layout.names_of(*self._used(layout))
 
     def _for_layout(self, layout: Layout) -> Procedure:
         listed, every = self._listed_covariates, tuple(range(len(layout.levels)))

@@ -12,13 +12,12 @@ from jaxcara.errors import InputError
 from jaxcara.hints import Number, Rows, Setting, default
 from jaxcara.model.continuous.features import first_values, values_of
 from jaxcara.model.data import TrialData
-from jaxcara.model.parameters import Layout, Parameters, by_position, pooled_over
+from jaxcara.model.parameters import Layout, Parameters, by_position, margin_row, pooled_over
 from jaxcara.model.patient import Patient
 from jaxcara.model.ranges import FAVOURED_ARM, POSITIVE
 from jaxcara.procedures.adaptive import Adaptive
 from jaxcara.procedures.balancing import check_favoured, favour
 from jaxcara.procedures.by_covariates import Covariates, checked_optional_by
-from jaxcara.procedures.margins import margin_row
 from jaxcara.procedures.procedure import Choice, Procedure
 from jaxcara.targets.classical import checked_ratio, fixed, ratio_shares
 from jaxcara.targets.target import Target
@@ -87,8 +86,7 @@ class FeatureBalance(Adaptive[_Totals]):
         check_favoured(self.p, params.layout.arms)
 
     def _covariate_names(self, layout: Layout) -> list[str]:
-        categorical, continuous = layout.split("by", self.by)
-        return [*layout.over(categorical).names, *(layout.continuous_names[j] for j in continuous)]
+        return layout.names_of(*layout.split("by", self.by))
 
     def _for_layout(self, layout: Layout) -> Procedure:
         categorical, continuous = layout.split("by", self.by)

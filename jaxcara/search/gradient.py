@@ -22,7 +22,7 @@ from jaxcara.search.settings import Setting, direction_of, settings_to_move, wit
 from jaxcara.search.simulator import Simulator
 from jaxcara.simulation.characteristics import order_dependent_names
 from jaxcara.simulation.exact import WeightedSums
-from jaxcara.simulation.moments import Measure, Moments
+from jaxcara.simulation.moments import Measure, Moments, is_indicator
 from jaxcara.simulation.own_metrics import OwnMetrics, checked_metrics
 from jaxcara.simulation.results import Simulation
 from jaxcara.spec.trial_spec import TrialSpec
@@ -246,10 +246,9 @@ def _unseen_error(low: Measure, high: Measure) -> Floats:
 
     Such a trial would change by 1 in a yes-or-no measure, and otherwise by about its SD.
     """
-    is_indicator = (np.isin(low.values, (0, 1)) | np.isnan(low.values)).all(axis=0)
     spread = np.where(low.sd > 1e-12 * abs(low.mean), low.sd, abs(low.mean))
     is_few = _differs(low, high).sum(axis=0) < _FEW_CHANGED
-    return np.where(is_few, 2 * np.where(is_indicator, 1, spread) / low.trials, 0)
+    return np.where(is_few, 2 * np.where(is_indicator(low), 1, spread) / low.trials, 0)
 
 
 @np.errstate(invalid="ignore", divide="ignore")

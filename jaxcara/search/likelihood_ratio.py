@@ -22,7 +22,7 @@ from jaxcara.engine.sources import Simulated
 from jaxcara.hints import Floats, Values
 from jaxcara.procedures.procedure import Procedure
 from jaxcara.search.settings import Setting, direction_of, with_values
-from jaxcara.simulation.moments import Measure
+from jaxcara.simulation.moments import Measure, is_indicator
 from jaxcara.simulation.results import Simulation
 from jaxcara.spec.trial_spec import TrialSpec
 
@@ -150,8 +150,7 @@ def _covariance(measure: Measure, score: Floats) -> tuple[Floats, Floats]:
     total = np.tensordot(score, gaps, (0, 0))
     variance = (np.tensordot(score**2, gaps**2, (0, 0)) - total**2 / len(score)).clip(0)
     # Where few trials depart from the rest, allow for four more, as Agresti and Coull do.
-    is_indicator = (np.isin(measure.values, (0, 1)) | np.isnan(measure.values)).all(axis=0)
-    is_rare = is_indicator & (np.minimum(measure.mean, 1 - measure.mean) * count < _FEW)
+    is_rare = is_indicator(measure) & (np.minimum(measure.mean, 1 - measure.mean) * count < _FEW)
     variance += np.multiply.outer(4 * np.mean(score**2, axis=0), is_rare)
     freedom = np.where(count > 1, count - 1, np.nan)
     return total / freedom, np.sqrt(variance) / freedom

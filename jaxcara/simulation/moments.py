@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcara.hints import Floats
+from jaxcara.hints import Bools, Floats
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,6 +33,12 @@ class Measure:
     sd_error: Any
     trials: Any
     values: Any = dataclasses.field(repr=False)
+
+
+def is_indicator(measure: Measure) -> Bools:
+    """Whether each entry is 0 or 1 in all the trials in which it is defined."""
+    found: Bools = (np.isin(measure.values, (0, 1)) | np.isnan(measure.values)).all(axis=0)
+    return found
 
 
 def entry_of(measure: Measure, index: int) -> Measure:

@@ -21,6 +21,7 @@ from jaxcara.model.data import TrialData
 from jaxcara.model.estimators import fill_gaps, ratio
 from jaxcara.model.iteration import iterate
 from jaxcara.model.linear import diagonal, inverse
+from jaxcara.model.parameters import margin_row
 from jaxcara.model.patient import Patient
 from jaxcara.tracing.pytrees import Module, static
 
@@ -300,15 +301,15 @@ class KernelMeans(RunningFit[_Neighbours]):
 
     def start(self, data: TrialData, every_patient: Callable[[], Patient]) -> _Neighbours:
         layout, patients = data.layout, every_patient()
-        grids, groups = np.flatnonzero(layout.numeric), 0 * patients.stratum
+        grids = np.flatnonzero(layout.numeric)
         count = len(grids) + len(self.continuous)
         if np.shape(self.bandwidth) not in ((), (count,)):
             raise InputError(
                 f"bandwidth needs one number, or {count}: one for each grid, and then one for each "
                 "continuous covariate."
             )
-        for j in np.flatnonzero(np.logical_not(layout.numeric)).tolist():
-            groups = groups * layout.levels[j] + layout.level_of(patients.stratum, j)
+        others = tuple(j for j, is_grid in enumerate(layout.numeric) if not is_grid)
+        groups = margin_row(layout, others, patients.stratum)
         on_grids = jnp.asarray(data.grid)[patients.stratum][:, grids]
         points = jnp.hstack([on_grids, picked(values_of(patients), self.continuous)])
         zeros = jnp.zeros((len(points), layout.arms))
