@@ -20,6 +20,7 @@ from .engine.conformance import check_procedure
 from .engine.single import TrialRun, run_trial
 from .errors import InputError, JaxcaraWarning, SolveError
 from .model.parameters import Parameters
+from .model.prior import Prior
 from .model.ranges import Range
 from .model.scenario import Scenario
 from .optimize.solution import Solution, Status
@@ -28,8 +29,11 @@ from .report.spreadsheets import simulate_patients, write_csv
 from .search.calibration import Calibration, calibrate
 from .search.gradient import Gradient, gradient
 from .search.objectives import value_and_grad
-from .search.tuning import Tuning, tune
+from .search.tuning import tune
+from .search.tuning_task import Tuning
+from .simulation.grid import simulate_grid
 from .simulation.moments import Measure
+from .simulation.over_prior import PriorSimulation, simulate_prior
 from .simulation.results import Simulation
 from .simulation.simulate import simulate
 from .sizing.frontier import Frontier, frontier
@@ -58,6 +62,8 @@ __all__ = [
     "NextPatient",
     "Parameters",
     "Patients",
+    "Prior",
+    "PriorSimulation",
     "Range",
     "Scenario",
     "Sensitivity",
@@ -94,7 +100,9 @@ __all__ = [
     "sample_size",
     "sensitivity",
     "simulate",
+    "simulate_grid",
     "simulate_patients",
+    "simulate_prior",
     "solve",
     "solve_many",
     "solvers",

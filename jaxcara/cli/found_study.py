@@ -48,6 +48,8 @@ def _write_settings(editor: StudyEditor, job: Job, name: str, found: Procedure) 
         return None
 
     now = _numbers(job.study.designs[name])
+    # An untrained design has no weights yet.
+    now |= dict.fromkeys(_numbers(job.study.designs[name]._ready_to_train()).keys() - now.keys())
     for setting, value in _numbers(found).items():
         if now.get(setting, value) == value:
             continue

@@ -31,7 +31,12 @@ class Job:
     """
 
     def __init__(
-        self, path: Path, design: list[str] | None, scenario: list[str] | None, as_json: bool
+        self,
+        path: Path,
+        design: list[str] | None,
+        scenario: list[str] | None,
+        as_json: bool,
+        takes_priors: bool = False,
     ) -> None:
         use_compilation_cache()
         self.path, self._as_json = path, as_json
@@ -40,7 +45,12 @@ class Job:
             self.study = read_study(path)
         with reported(f"{path}: "):
             self.designs = _picked("design", design, self.study.designs)
-            self.scenarios = _picked("scenario", scenario, self.study.scenarios)
+            priors = self.study.priors if takes_priors else {}
+            for name in set(scenario or ()).intersection(self.study.priors).difference(priors):
+                raise InputError(f"{name!r} is a prior, which only simulate and tune take.")
+            picked = _picked("scenario", scenario, dict.fromkeys([*self.study.scenarios, *priors]))
+            self.scenarios = {n: self.study.scenarios[n] for n in picked if n not in priors}
+            self.priors = {name: priors[name] for name in picked if name in priors}
 
     def __enter__(self) -> Self:
         return self

@@ -190,7 +190,7 @@ def simulate(
     from jaxcara.cli import simulating
 
     _check_counts(trials, seed)
-    with simulating.Job(study, design, scenario, as_json) as job:
+    with simulating.Job(study, design, scenario, as_json, takes_priors=True) as job:
         outputs = simulating.Outputs(report, csv, export, save)
         simulating.simulate(
             job,
@@ -203,6 +203,28 @@ def simulate(
             exact=exact,
             details=details,
         )
+
+
+@app.command()
+def grid(
+    study: StudyFile,
+    patients: Annotated[str | None, text("N,N", "The sample sizes.")] = None,
+    multiples: Annotated[
+        str | None, text("X,X", "What to multiply the scenarios' effects by, as in 0,0.5,1.")
+    ] = None,
+    trials: Annotated[int, typer.Option(help="Simulated trials in each row.")] = 10_000,
+    seed: Seed = 0,
+    design: Design = None,
+    scenario: ScenarioName = None,
+    csv: Annotated[Path | None, text("FILE", "Write every measure as CSV.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Simulate power curves, over sample sizes and sizes of effect."""
+    from jaxcara.cli import many_truths
+
+    _check_counts(trials, seed)
+    with many_truths.Job(study, design, scenario, as_json) as job:
+        many_truths.grid(job, patients, multiples, trials, seed, csv)
 
 
 @app.command()
@@ -320,6 +342,7 @@ def gradient(
 
 @app.command()
 def tune(
+    context: typer.Context,
     study: StudyFile,
     power: Power = 0.9,
     setting: Annotated[
@@ -333,20 +356,39 @@ def tune(
     design: Design = None,
     scenario: ScenarioName = None,
     exact: Exact = None,
+    minimize: Annotated[str | None, text("MEASURE", "The objective, if less is better.")] = None,
+    maximize: Annotated[str | None, text("MEASURE", "The objective, if more is better.")] = None,
+    constraint: Annotated[
+        list[str] | None, text("MEASURE<=X", "A limit, with <= or >=. It can be repeated.")
+    ] = None,
+    worst_case: Annotated[
+        bool, typer.Option("--worst-case", help="Take the objective in its worst scenario.")
+    ] = False,
+    any_power: Annotated[bool, typer.Option("--any-power", help="Require no power.")] = False,
+    means: Annotated[Span, text("LOW HIGH", "The reference arm's means in the nulls.")] = None,
+    sds: Annotated[Span, text("LOW HIGH", "A normal response's SDs in the nulls.")] = None,
+    steps: Annotated[int | None, typer.Option(help="The steps in which to train weights.")] = None,
     output: FoundStudy = None,
     as_json: AsJson = False,
 ) -> None:
-    """Find the settings that do most for patients at a given power."""
+    """Find the best settings at a given power, or train a learned design."""
     from jaxcara.cli import searching
 
     _check_counts(trials, seed, fewest_trials=0)
-    with searching.Job(study, design, scenario, as_json) as job:
+    source = context.get_parameter_source("power")
+    if any_power and source and source.name != "DEFAULT":
+        raise InputError("give --power or --any-power, not both.")
+    with searching.Job(study, design, scenario, as_json, takes_priors=True) as job:
         searching.tune(
             job,
             patients,
             setting or [],
             bounds,
-            power=power,
+            searching.Aims(minimize, maximize, constraint or [], worst_case),
+            power=None if any_power else power,
+            means=means,
+            sds=sds,
+            steps=steps,
             exact=exact,
             trials=trials,
             seed=seed,

@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from jaxcara import checks
 from jaxcara.cli.found_study import check_output, write_study
@@ -165,13 +166,31 @@ def _ranges(settings: list[str], shared: Pair | None) -> dict[str, Pair | None]:
     return bounds
 
 
+class Aims(NamedTuple):
+    """The arguments of `jc.tune` that say what it aims for."""
+
+    minimize: str | None
+    maximize: str | None
+    constraints: list[str]
+    worst_case: bool
+
+    @property
+    def objective(self) -> str:
+        name = self.minimize or self.maximize or "the benefit over equal randomization"
+        return f"{name} in its worst scenario" if self.worst_case else name
+
+
 def tune(
     job: Job,
     patients: int | None,
     settings: list[str],
     bounds: Pair | None,
+    aims: Aims,
     *,
-    power: float,
+    power: float | None,
+    means: Pair | None,
+    sds: Pair | None,
+    steps: int | None,
     exact: bool | None,
     trials: int,
     seed: int,
@@ -179,19 +198,25 @@ def tune(
 ) -> None:
     check_output(job, output)
     patients, alpha = job.patients(patients), job.study.alpha
-    checks.within("--power", power, alpha, 1, "()")
+    if power is not None:
+        checks.within("--power", power, alpha, 1, "()")
     if bounds is not None and settings and all("=" in setting for setting in settings):
         with reported():
             warn_of(["--bounds is not used, as each --setting has its own."])
     ranges, results = _ranges(settings, bounds), []
     designs = _having(job, list(ranges) or [None])
-    cases = job.cases_of(designs)
+    cases = job.cases_of(designs) if job.scenarios or not job.priors else []
+    cases += [
+        Case(name, key, design, prior.scenarios[0], job.study.analysis_of(name))
+        for name, design in designs.items()
+        for key, prior in job.priors.items()
+    ]
     for name, design in designs.items():
         analysis = job.study.analysis_of(name)
         with job.reported(name) as notes, _search_bar() as progress:
             tuned = tune_design(
                 design,
-                job.scenarios,
+                {**job.scenarios, **job.priors},
                 patients=patients,
                 power=power,
                 setting=list(ranges) or None,
@@ -202,6 +227,11 @@ def tune(
                 seed=seed,
                 exact=exact,
                 progress=progress,
+                metrics=job.study.metrics,
+                means=means,
+                sds=sds,
+                steps=steps,
+                **aims._asdict(),
             )
         analysis = tuned.analysis or analysis
         keys = _keys_to_state(job, name, tuned.design, analysis, patients)
@@ -213,6 +243,6 @@ def tune(
                 results.append(CaseResult(*case, value, notes))
     job.output(
         (tuning_record(power, case) for case in results),
-        tuning_tables(power, job.study.patients, results),
+        tuning_tables(power, aims.objective, job.study.patients, results),
     )
     write_study(job, output, results)

@@ -2,17 +2,20 @@
 
 import dataclasses
 import hashlib
+import itertools
 import re
 from pathlib import Path
 from typing import NamedTuple
 
 from jaxcara.cli.job import Job, progress_bar, reported, tell
+from jaxcara.cli.many_truths import over_priors
 from jaxcara.errors import InputError, warn_of
 from jaxcara.files import check_writable, write_whole
 from jaxcara.inference.hypotheses import is_null
 from jaxcara.model.labels import label_key, yes_or_no
 from jaxcara.report import additions, page, records
 from jaxcara.report.cases import Case
+from jaxcara.report.many_truths import prior_record, prior_tables
 from jaxcara.report.simulation_tables import simulation_tables
 from jaxcara.report.spreadsheets import MOST_LISTED, simulate_patients, write_csv
 from jaxcara.simulation.options import RunOptions
@@ -95,7 +98,13 @@ def simulate(
     exact: bool,
     details: bool,
 ) -> None:
-    size, cases, lineup = job.patients(patients), job.cases, None
+    size, lineup = job.patients(patients), None
+    if exact and job.priors:
+        raise InputError("results over a prior are simulated. With --exact, pick a --scenario.")
+    only_priors = job.priors and not (
+        job.scenarios or outputs.report or outputs.export or outputs.save
+    )
+    cases = [] if only_priors else job.cases
     options = RunOptions(
         trials,
         seed,
@@ -105,6 +114,9 @@ def simulate(
         recursions={},
         metrics=job.study.metrics,
     )
+    if job.priors and (outputs.save or precision != "float64"):
+        with reported():
+            warn_of(["Trials over a prior are run in float64, and are not saved."])
     paths = _check_outputs(job, outputs, size, options)
     if outputs.report:
         # A report adds comparators and nulls to the cases that were asked for.
@@ -131,7 +143,8 @@ def simulate(
 
     with progress_bar(trials * len(cases)) as advance:
         found = {case[:2]: job.result(case, compute) for case in cases}
-    asked = {case[:2]: results[case[:2]] for case in job.cases}
+    asked = {key: results[key] for key in itertools.product(job.designs, job.scenarios)}
+    averaged = over_priors(job, size, RunOptions(trials, seed, metrics=job.study.metrics))
     if resumed := sum(result.resumed for result in results.values()):
         tell(
             f"Resumed: {resumed:,} of the {trials * len(cases):,} trials came from {outputs.save}."
@@ -139,11 +152,12 @@ def simulate(
 
     if outputs.report and lineup:
         with reported():
-            write_whole(outputs.report, page.page(job.study, lineup, results))
+            write_whole(outputs.report, page.page(job.study, lineup, results, job.priors))
     if outputs.csv:
         import pandas
 
         summaries = {key: result.summary() for key, result in asked.items()}
+        summaries |= {(c.design_name, name): c.value.summary() for name, c in averaged}
         write_csv(pandas.concat(summaries, names=["design", "scenario"]), outputs.csv)
     if outputs.export:
         _export(job, size, seed, outputs.export)
@@ -154,6 +168,13 @@ def simulate(
         | records.calibration_record(asked, *key)
         for key, result in asked.items()
     )
-    job.output(as_records, simulation_tables(asked, job.designs, details))
+    of_priors = (case.record(prior_record(name, case.value)) for name, case in averaged)
+    by_prior = {
+        name: {c.design_name: c.value for n, c in averaged if n == name} for name in job.priors
+    }
+    tables = simulation_tables(asked, job.designs, details) if asked else ()
+    job.output(
+        itertools.chain(as_records, of_priors), itertools.chain(tables, prior_tables(by_prior))
+    )
     for path in paths:
         tell(f"Wrote {path}.")

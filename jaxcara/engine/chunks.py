@@ -17,12 +17,13 @@ from jaxcara.engine.randomness import key_of
 from jaxcara.engine.result import FinishedTrial
 from jaxcara.engine.sources import Source
 from jaxcara.errors import InputError
-from jaxcara.hints import Result, Values
+from jaxcara.hints import Ints, Result, Values
 from jaxcara.procedures.procedure import Procedure
 from jaxcara.tracing import compiling
 from jaxcara.tracing.batching import VECTOR_WIDTH
 from jaxcara.tracing.pytrees import as_float64
 from jaxcara.tracing.settings import own_settings, usable_cores
+from jaxcara.tracing.stacks import NOTHING_VARIED, Varied
 
 # The limit on the numbers that all the trials of one chunk hold.
 _MAX_CHUNK_NUMBERS = 2**24
@@ -35,7 +36,11 @@ _MAX_REUSED_NUMBERS = 3 * 2**20
 
 
 class Chunks:
-    """The trials of one simulation. Building it compiles them; `run` runs them, in order."""
+    """The trials of one simulation. Building it compiles them; `run` runs them, in order.
+
+    They are those numbered from 0, unless they are `listed`. That function takes places from 0 up
+    to `trials`, and gives those trials' numbers and their own parts of the source.
+    """
 
     def __init__(
         self,
@@ -48,8 +53,9 @@ class Chunks:
         precision: str = "float64",
         chunk_size: int | None = None,
         threads: int | None = None,
+        listed: Callable[[Ints], tuple[Ints, Varied]] | None = None,
     ) -> None:
-        devices = jax.device_count()
+        devices, self._listed, self._trials = jax.device_count(), listed, trials
         self._is_x64 = checks.one_of("precision", precision, ("float64", "float32")) == "float64"
         # One chunk is enough to keep an accelerator busy.
         usual = usable_cores() if compiling.on_cpu() else 1
@@ -77,7 +83,7 @@ class Chunks:
             program = run_chunk if self._mesh is None else on_every_device(self._mesh)
             # Shrink the chunks until those that run at once fit the memory.
             while True:
-                self._size = devices * size
+                self.size, self._size = size, devices * size
                 self._compiled = plan.execution.batching.program(program).compile(
                     *self._arguments(0)
                 )
@@ -94,8 +100,12 @@ class Chunks:
         return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
 
     def _arguments(self, first: int) -> tuple[object, ...]:
-        numbers = np.arange(first, first + self._size, dtype=np.uint32)
-        return *self._shared, self._placed(numbers, TRIALS)
+        numbers: Ints = np.arange(first, first + self._size)
+        varied = NOTHING_VARIED
+        if self._listed is not None:
+            numbers, varied = self._listed(numbers.clip(max=self._trials - 1))
+        own = numbers.astype(np.uint32), varied
+        return *self._shared, *jax.tree.map(lambda leaf: self._placed(leaf, TRIALS), own)
 
     def _chunk(self, first: int, stop: int) -> FinishedTrial:
         # JAX keeps its settings for each thread, so a worker must make them again.

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxcara.engine.plan import capacity_for, places_for
-from jaxcara.hints import Result
+from jaxcara.hints import Ints, Result
 from jaxcara.inference.main_effects import regressor_count
 from jaxcara.model.basis import MAX_REGRESSORS
 from jaxcara.model.data import TABLES, TrialData
@@ -19,6 +19,7 @@ from jaxcara.tracing.batching import in_fixed_batches
 from jaxcara.tracing.compiling import jitted
 from jaxcara.tracing.pytrees import Function, as_float64
 from jaxcara.tracing.settings import own_settings
+from jaxcara.tracing.stacks import NOTHING_VARIED, Stack, Varied
 
 _MAX_LANES = 1024
 _NUMBERS_IN_CACHE = 2**18
@@ -43,16 +44,23 @@ def blank_data(params: Parameters, patients: int = 0) -> TrialData:
 
 
 def _analyses(
-    function: Function[Result], blank: TrialData, settings: tuple[object, ...], tables: _Tables
+    function: Function[Result],
+    blank: TrialData,
+    settings: tuple[object, ...],
+    trials: tuple[_Tables, Varied],
 ) -> Result:
-    return jax.vmap(lambda own: function(blank.replace(**own), *settings))(tables)
+    def one(tables: _Tables, varied: Varied) -> Result:
+        return function(blank.replace(**tables), *varied.put_into(settings))
+
+    return jax.vmap(one)(*trials)
 
 
 class CompiledAnalysis:
     """`function(data, *settings)` in float64, for finished trials along the first axis.
 
     Building it compiles it, and its results are in NumPy. If it `lists_strata`, so must the
-    execution that made the trials, and likewise if it `keeps_rows`.
+    execution that made the trials, and likewise if it `keeps_rows`. If trials differ in their
+    settings, `stack` has every version of those, and a call says `which` each trial takes.
     """
 
     def __init__(
@@ -63,6 +71,7 @@ class CompiledAnalysis:
         *settings: object,
         lists_strata: bool = False,
         keeps_rows: bool = False,
+        stack: Stack[tuple[object, ...]] | None = None,
     ) -> None:
         layout, blank = params.layout, blank_data(params, patients)
         rows = places_for(patients) if lists_strata else layout.strata
@@ -89,18 +98,22 @@ class CompiledAnalysis:
                 np.zeros((lanes, kept_rows, *width), kind)
                 for width, kind in zip(widths, types, strict=True)
             )
-        self._lanes, self._like = lanes, tables
+        self._lanes, self._like, self._stack = lanes, tables, stack
+        varied = self._varied(np.zeros(lanes, int))
         with own_settings():
             # NumPy's arrays would be copied to the device again in every call.
             fixed = jax.device_put(as_float64((Function(function), blank, settings)))
-            compiled = jitted(_analyses, "warm").compile(*fixed, tables)
+            compiled = jitted(_analyses, "warm").compile(*fixed, (tables, varied))
         self._compiled = functools.partial(compiled, *fixed)
 
-    def __call__(self, data: TrialData) -> chex.ArrayTree:
+    def _varied(self, which: Ints | None) -> Varied:
+        return NOTHING_VARIED if self._stack is None or which is None else self._stack.taken(which)
+
+    def __call__(self, data: TrialData, which: Ints | None = None) -> chex.ArrayTree:
         # Reordering a whole table in memory is far faster than doing so for each batch.
         tables = jax.tree.map(
             lambda like, own: np.ascontiguousarray(own, like.dtype),
             self._like,
             {name: getattr(data, name) for name in self._like},
         )
-        return in_fixed_batches(self._compiled, tables, self._lanes)
+        return in_fixed_batches(self._compiled, (tables, self._varied(which)), self._lanes)

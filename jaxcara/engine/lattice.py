@@ -76,6 +76,23 @@ class Lattice:
         reached += spread
         reached[1:] += spread[:-1]
 
+    @functools.cached_property
+    def _successors(self) -> tuple[Ints, Ints]:
+        """The states after a zero on the first arm, and after a one on the second."""
+        return np.flatnonzero(self._has_zero), np.flatnonzero(self._has_one)
+
+    def values_of_arms(self, values: Floats, enrolled: int) -> tuple[Floats, Floats]:
+        """The transpose of `advance`: for each arm, the sum of `values` over both its responses.
+
+        The last axis of `values` has the states after one more patient than `enrolled`.
+        """
+        own = slice(states_below(enrolled + 1))
+        after_zero, after_one = (each[own] for each in self._successors)
+        # The state after a one on the first arm follows that after a zero. A zero on the second arm
+        # moves no state.
+        first = values.take(after_zero, axis=-1) + values.take(after_zero + 1, axis=-1)
+        return first, values[..., own] + values.take(after_one, axis=-1)
+
     def tables(self, states: Ints | slice) -> tuple[Floats, Floats]:
         """The patients and the ones at the end, `[states, 1, arms]`."""
         ones, zeros, others = self.counts[:, states].astype(float)

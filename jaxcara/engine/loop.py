@@ -44,10 +44,11 @@ from jaxcara.errors import InputError
 from jaxcara.model.data import TrialData
 from jaxcara.model.patient import Patient
 from jaxcara.procedures.procedure import Procedure
+from jaxcara.tracing.stacks import NOTHING_VARIED, Varied
 
 _Carry = tuple[TrialState, LookState | None]
-# A trial's number, and the `leaving` of its `_Loop`.
-LoopInputs = tuple[Array, Array | None]
+# A trial's number, the `leaving` of its `_Loop`, and any numbers of its source that are its own.
+LoopInputs = tuple[Array, Array | None, Varied]
 Loop = Callable[[LoopInputs], FinishedTrial]
 
 
@@ -203,18 +204,21 @@ def run(
     number: Array,
     map_loop: Callable[[Loop, LoopInputs], FinishedTrial] = operator.call,
     vectorize: Vectorize = lambda function: function,
+    varied: Varied = NOTHING_VARIED,
 ) -> FinishedTrial:
     """Run the trial that has this number.
 
     To run many at once, give a vector of numbers. `map_loop` must then call the patient loop for
     each of its inputs, and `vectorize` does the same for all the work that follows the loop.
+    Their responses can come from different truths, if `varied` has each one's part of the source.
     """
 
     def one(inputs: LoopInputs) -> FinishedTrial:
-        return _Loop(procedure, source, plan, Draws(key, inputs[0]), inputs[1]).run()
+        own_number, leaving, own = inputs
+        return _Loop(procedure, own.put_into(source), plan, Draws(key, own_number), leaving).run()
 
     def enrol(leaving: Array | None) -> FinishedTrial:
-        return map_loop(one, (number, leaving))
+        return map_loop(one, (number, leaving, varied))
 
     trial = timing_of(source.params.layout).run(enrol, source, plan, Draws(key, number), vectorize)
     return vectorize(plan.finish_records)(trial)

@@ -15,6 +15,7 @@ from jaxcara.engine.sources import Source
 from jaxcara.procedures.procedure import Procedure
 from jaxcara.tracing.compiling import on_cpu
 from jaxcara.tracing.lapack import in_small_batches
+from jaxcara.tracing.stacks import NOTHING_VARIED, Varied
 
 # The name of the mesh's axis of devices.
 TRIALS = "trials"
@@ -26,7 +27,12 @@ def _without_log(trial: FinishedTrial) -> FinishedTrial:
 
 
 def run_chunk(
-    procedure: Procedure, source: Source, plan: Plan, key: Array, numbers: Array
+    procedure: Procedure,
+    source: Source,
+    plan: Plan,
+    key: Array,
+    numbers: Array,
+    varied: Varied = NOTHING_VARIED,
 ) -> FinishedTrial:
     """Run the trials with these numbers. They come back without their logs or their states."""
 
@@ -38,7 +44,7 @@ def run_chunk(
     def map_loop(loop: Loop, inputs: LoopInputs) -> FinishedTrial:
         return plan.execution.batching.map(lambda own: trim(loop(own)), inputs)
 
-    return _without_log(run(procedure, source, plan, key, numbers, map_loop, jax.vmap))
+    return _without_log(run(procedure, source, plan, key, numbers, map_loop, jax.vmap, varied))
 
 
 @functools.cache
@@ -50,5 +56,5 @@ def on_every_device(mesh: Mesh) -> Callable[..., FinishedTrial]:
         return jax.lax.all_gather(chunk(*arguments), TRIALS, tiled=True)
 
     whole = PartitionSpec()
-    specs = (whole, whole, whole, whole, PartitionSpec(TRIALS))
+    specs = (whole, whole, whole, whole, PartitionSpec(TRIALS), PartitionSpec(TRIALS))
     return jax.shard_map(gathered, mesh=mesh, in_specs=specs, out_specs=whole, check_vma=False)

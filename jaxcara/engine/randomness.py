@@ -9,6 +9,8 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import NDArray
 
+from jaxcara.hints import ArrayT, Floats, Ints
+
 _STREAMS = 16
 _PARITY = 0x1BD11BDA
 _ROTATIONS = (17, 29, 16, 24), (13, 15, 26, 6)
@@ -24,13 +26,14 @@ class Stream(enum.IntEnum):
     ENTRY = 4
     DROPOUT = 5
     COVARIATES = 6
+    TRUTH = 7
 
 
 def key_of(seed: int) -> NDArray[np.uint32]:
     return np.array(divmod(seed, 2**32), np.uint32)
 
 
-def threefry(key: Array, first: Array, second: Array) -> tuple[Array, Array]:
+def threefry(key: ArrayT, first: ArrayT, second: ArrayT) -> tuple[ArrayT, ArrayT]:
     """Threefry-2x32 of Salmon et al. (2011), the same bits as JAX's own.
 
     JAX runs it as a loop on a CPU, which costs about forty kernels a draw where this costs two.
@@ -77,6 +80,15 @@ class Draws(NamedTuple):
             levels += Draws(key, self.number).uniform_pair(patient, stream)
         # In single precision, a smaller level would have an infinite normal score.
         return jnp.stack(levels[:count]).clip(jnp.finfo(float).epsneg)
+
+
+def truth_levels(seed: int, numbers: Ints) -> Floats:
+    """A uniform draw for each of these trials, on the host, with which a prior picks its truth."""
+    trials = numbers.astype(np.uint32)
+    # As an array, the key wraps around without a warning.
+    key = key_of(seed)[:, None]
+    words, _ = threefry(key, trials, np.full_like(trials, Stream.TRUTH))
+    return (words + 0.5) * 2.0**-32
 
 
 def category(u: Array, probabilities: Array) -> Array:

@@ -19,7 +19,7 @@ from jax import Array
 from jaxcara.engine.chunks import in_order
 from jaxcara.engine.compiled_analysis import CompiledAnalysis, blank_data
 from jaxcara.engine.exactness import state_from_counts
-from jaxcara.engine.lattice import Lattice, Piece, lattice_of
+from jaxcara.engine.lattice import Lattice, Piece, lattice_of, states_below
 from jaxcara.engine.trial import FLOAT32_ROUNDING, checked_choice, is_distribution
 from jaxcara.errors import InputError
 from jaxcara.hints import Bools, Floats, Values
@@ -30,10 +30,10 @@ from jaxcara.monitoring.stopping_rule import MonitorState, StoppingRule
 from jaxcara.procedures.procedure import Procedure
 from jaxcara.spec.trial_spec import TrialSpec
 from jaxcara.tracing.batching import Batching, in_fixed_batches
-from jaxcara.tracing.pytrees import as_float64
+from jaxcara.tracing.pytrees import as_float64, with_leaves
 from jaxcara.tracing.settings import own_settings, usable_cores
 
-_LANES = 8 * 1025
+LANES = 8 * 1025
 _BLOCK = 2**16
 
 # A change in the design's settings, with an array for each of its leaves.
@@ -57,6 +57,8 @@ class Outcomes:
         stops: With a monitor, the outcomes of the trials that end at each look. The tables above
             are then left empty.
         monitor_state: In one of those `stops`, the monitor's `wins`, `dropped` and `worse`.
+        history: If it was asked for, each patient's coefficients and first arm's probabilities, in
+            the states before that patient.
     """
 
     lattice: Lattice
@@ -65,6 +67,7 @@ class Outcomes:
     totals: dict[str, Floats]
     stops: list["Outcomes"] = dataclasses.field(default_factory=list)
     monitor_state: MonitorState | None = None
+    history: list[Floats] = dataclasses.field(default_factory=list)
 
     @property
     def rejecting(self) -> Floats:
@@ -82,6 +85,25 @@ def data_of(params: Parameters, sizes: Values, ones: Values) -> TrialData:
     )
 
 
+def first_arms_chance(
+    design: Procedure, params: Parameters, enrolled: Array, counts: Sequence[Array]
+) -> tuple[Array, Array]:
+    """Ask the design for the next patient in one state. Also say whether a solve failed.
+
+    Invalid probabilities give NaN.
+    """
+    ones, zeros, others = (each.astype(float) for each in counts)
+    sizes = jnp.stack([ones + zeros, jnp.maximum(enrolled - ones - zeros, others)])
+    data = data_of(params, sizes[None], jnp.stack([ones, others])[None])
+    if (state := state_from_counts(design, data)) is None:
+        state = design.start(TrialData.empty(params))
+    patient = Patient(jnp.int32(0), enrolled.astype(jnp.int32))
+    shares, _, converged = checked_choice(design, state, data, patient)
+    is_valid = is_distribution(shares, FLOAT32_ROUNDING)
+    first = jnp.where(is_valid, shares[0] / shares.sum(), jnp.nan)
+    return first.astype(float), jnp.logical_not(converged)
+
+
 def _allocations(
     batching: Batching,
     design: Procedure,
@@ -90,24 +112,12 @@ def _allocations(
     enrolled: Array,
     counts: list[Array],
 ) -> _Allocation:
-    """Ask the design for the next patient in each state. Invalid probabilities give NaN."""
-    leaves, structure = jax.tree.flatten(design)
+    leaves = jax.tree.leaves(design)
     reals = {i: leaf for i, leaf in enumerate(leaves) if jnp.issubdtype(leaf.dtype, jnp.floating)}
-    patient = Patient(jnp.int32(0), enrolled.astype(jnp.int32))
 
     def in_state(own: list[Array]) -> _Allocation:
-        ones, zeros, others = (each.astype(float) for each in own)
-        sizes = jnp.stack([ones + zeros, jnp.maximum(enrolled - ones - zeros, others)])
-        data = data_of(params, sizes[None], jnp.stack([ones, others])[None])
-
         def chance(reals: dict[int, Array]) -> tuple[Array, Array]:
-            tried = jax.tree.unflatten(structure, (dict(enumerate(leaves)) | reals).values())
-            if (state := state_from_counts(tried, data)) is None:
-                state = tried.start(TrialData.empty(params))
-            shares, _, converged = checked_choice(tried, state, data, patient)
-            is_valid = is_distribution(shares, FLOAT32_ROUNDING)
-            first = jnp.where(is_valid, shares[0] / shares.sum(), jnp.nan)
-            return first.astype(float), jnp.logical_not(converged)
+            return first_arms_chance(with_leaves(design, reals), params, enrolled, own)
 
         if not directions:
             return *chance(reals), []
@@ -125,6 +135,7 @@ def exact_outcomes(
     directions: Sequence[Direction] = (),
     guesses: bool = False,
     threads: int | None = None,
+    keeps_history: bool = False,
 ) -> Outcomes:
     """Run the recursion. It does not read the truth's means, so it holds in any scenario.
 
@@ -133,12 +144,13 @@ def exact_outcomes(
         directions: Those in which to differentiate. The trial must then have no monitor.
         guesses: Whether to add up the total "guessed".
         threads: The default is the number of cores.
+        keeps_history: Whether to keep what `adjoint.py` needs.
     """
     params, rule = spec.truth.params, spec.stopping_rule
     batching, lattice = Batching.of(params.layout.shape), lattice_of(spec.patients)
     with own_settings():
         fixed = jax.device_put(as_float64((batching, spec.design, list(directions), params)))
-        blank = list(np.zeros((3, _LANES), np.int16))
+        blank = list(np.zeros((3, LANES), np.int16))
         program = batching.program(_allocations).compile(*fixed, 0.0, blank)
 
     def allocate(
@@ -146,7 +158,7 @@ def exact_outcomes(
     ) -> tuple[int, Piece, tuple[Floats, Bools, list[Floats]]]:
         counts = list(lattice.counts[:, piece.own])
         compiled = functools.partial(program, *fixed, float(enrolled))
-        return enrolled, piece, in_fixed_batches(compiled, counts, _LANES)
+        return enrolled, piece, in_fixed_batches(compiled, counts, LANES)
 
     # Once glibc has freed so large a block, it keeps small ones for reuse. That halves the time.
     np.empty(2**24, np.int8)
@@ -157,6 +169,8 @@ def exact_outcomes(
         {"guessed": np.zeros(lattice.size)} if guesses else {},
     )
     found.coefficients[0] = 1
+    if keeps_history:
+        found.history.extend(np.empty((2, states_below(n + 1))) for n in range(spec.patients))
     ends = [spec.patients] if rule is None else rule.counts
     for begin, end in itertools.pairwise([0, *ends]):
         tasks = ((n, piece) for n in range(begin, end) for piece in lattice.pieces(n))
@@ -210,6 +224,8 @@ def _advance(
                 f"for patient {enrolled + 1} the procedure or its rule can give probabilities that "
                 "are NaN, are negative or do not sum to 1."
             )
+    if found.history:
+        found.history[enrolled][:, piece.own] = own, first
     second = 1 - first
     if "unconverged" not in found.totals and failed.any() and own[failed].any():
         found.totals["unconverged"] = np.zeros(lattice.size)

@@ -8,6 +8,7 @@ The procedure's state is held fixed. That is wrong if the numbers act through th
 in an urn. The record also has what a caller needs in order to find that out.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -19,7 +20,7 @@ from jaxcara.engine.recorder import Assignment, Recorder
 from jaxcara.engine.result import FinishedTrial
 from jaxcara.hints import Floats
 from jaxcara.model.parameters import Layout
-from jaxcara.tracing.pytrees import static
+from jaxcara.tracing.pytrees import static, with_leaves
 
 # An impossible arm counts as having this chance, so that a change in it shows in the information.
 _LEAST_CHANCE = 1e-30
@@ -44,6 +45,37 @@ class Scores(NamedTuple):
     assignments: Array
 
 
+def _pull_back(event: Assignment, positions: tuple[int, ...]) -> Callable[[Array], list[Array]]:
+    """From weights on the arms, to the derivative of the probabilities' sum in these leaves."""
+
+    def probabilities(numbers: list[Array]) -> Array:
+        own = dict(zip(positions, numbers, strict=True))
+        return event.probabilities_under(with_leaves(event.procedure, own))
+
+    leaves = jax.tree.leaves(event.procedure)
+    backward = jax.vjp(probabilities, [leaves[i] for i in positions])[1]
+    # An unused branch can give NaN, as a solve does in the burn-in. Callers check the result.
+    return lambda weights: [jnp.where(jnp.isfinite(x), x, 0) for x in backward(weights)[0]]
+
+
+class PlainScoreRecorder(Recorder[Assignment, list[Array]]):
+    """`Scores.score` alone, in a fraction of the time. The leaves have these `shapes`."""
+
+    name = "score"
+
+    positions: tuple[int, ...] = static()
+    shapes: tuple[tuple[int, ...], ...] = static()
+
+    def init(self, plan: Plan, layout: Layout) -> list[Array]:
+        return [jnp.zeros(shape) for shape in self.shapes]
+
+    def update(self, record: list[Array], event: Assignment) -> list[Array]:
+        is_drawn = jnp.arange(len(event.probabilities)) == event.arm
+        chance = jnp.where(is_drawn, event.probabilities, 0).sum()
+        terms = _pull_back(event, self.positions)(is_drawn / chance)
+        return [total + term for total, term in zip(record, terms, strict=True)]
+
+
 class ScoreRecorder(Recorder[Assignment, Scores]):
     """Differentiates in the design's leaves at these `positions`. `direction` has their shapes."""
 
@@ -58,19 +90,10 @@ class ScoreRecorder(Recorder[Assignment, Scores]):
         return Scores(zeros, [jnp.zeros((*rows, *each.shape)) for each in zeros], zero, zero, zero)
 
     def update(self, record: Scores, event: Assignment) -> Scores:
-        leaves, structure = jax.tree.flatten(event.procedure)
-
-        def probabilities(numbers: list[Array]) -> Array:
-            own = dict(enumerate(leaves)) | dict(zip(self.positions, numbers, strict=True))
-            return event.probabilities_under(jax.tree.unflatten(structure, own.values()))
-
-        chances = event.probabilities
-        pull_back = jax.vjp(probabilities, [leaves[i] for i in self.positions])[1]
+        chances, pull_back = event.probabilities, _pull_back(event, self.positions)
         # The probabilities add up to 1, so the last arm's derivatives follow from the others'.
-        others = [pull_back(row)[0] for row in jnp.eye(len(chances))[:-1]]
-        # An unused branch can give NaN, as a solve does in the burn-in. Callers check the result.
+        others = [pull_back(row) for row in jnp.eye(len(chances))[:-1]]
         parts = [jnp.stack(part) for part in zip(*others, strict=True)]
-        parts = [jnp.where(jnp.isfinite(part), part, 0) for part in parts]
 
         def weighted(weights: Array) -> list[Array]:
             return [jnp.tensordot(weights[:-1] - weights[-1], part, 1) for part in parts]

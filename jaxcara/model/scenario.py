@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from jaxcara import checks
 from jaxcara.errors import InputError
-from jaxcara.hints import Bools, Floats
+from jaxcara.hints import Bools, Floats, Given
 from jaxcara.model.accrual import checked_accrual
 from jaxcara.model.by_covariate import crossed_prevalence, summed_shifts
 from jaxcara.model.conformance import check_moments, checked_family
@@ -472,6 +472,29 @@ def checked_scenario(scenario: object) -> Scenario:
     if not isinstance(scenario, Scenario):
         raise InputError(f"scenario must be a jc.Scenario, not {type(scenario).__name__}.")
     return scenario
+
+
+def check_one_trial(scenarios: Iterable[Scenario]) -> None:
+    layouts = [checked_scenario(scenario).params.layout for scenario in scenarios]
+    if len({(each.levels, each.arms, each.family.name, each.better) for each in layouts}) != 1:
+        raise InputError("give one or more scenarios, all with the same arms, strata and response.")
+
+
+def named(scenarios: Given | Sequence[Given] | Mapping[str, Given]) -> dict[str, Given]:
+    """Number the scenarios if they have no names."""
+    if isinstance(scenarios, Mapping):
+        return dict(scenarios)
+    listed = scenarios if isinstance(scenarios, Sequence) else [scenarios]
+    return {f"scenario {i + 1}": scenario for i, scenario in enumerate(listed)}
+
+
+def named_scenarios(
+    scenarios: Scenario | Sequence[Scenario] | Mapping[str, Scenario],
+) -> dict[str, Scenario]:
+    """Check that the scenarios belong to one trial, and number them if they have no names."""
+    found = named(scenarios)
+    check_one_trial(found.values())
+    return found
 
 
 def some_strata(scenario: Scenario | Parameters, which: Bools) -> str:

@@ -31,14 +31,16 @@ from jaxcara import checks
 from jaxcara.errors import InputError
 from jaxcara.hints import Bools, Floats, Ints, Numbers, Values
 from jaxcara.model.accrual import Accrual
-from jaxcara.model.arms import over_reference
+from jaxcara.model.arms import effects_times, over_reference
 from jaxcara.model.continuous.covariates import ContinuousCovariates
 from jaxcara.model.continuous.marginal import with_marginals, with_means
 from jaxcara.model.data import TrialData
+from jaxcara.model.links import link_of
 from jaxcara.model.parameters import Parameters
 from jaxcara.model.patient import Patient
 from jaxcara.tracing.compiling import run_once
 from jaxcara.tracing.pytrees import Module, static
+from jaxcara.tracing.settings import own_settings
 
 DELAYS: dict[str, Callable[[Array], Array]] = {
     # Each turns a uniform draw into a delay whose mean is one.
@@ -318,6 +320,49 @@ class Truth(Module):
             return moved.replace(params=moved.params.replace(mean=table))
         variance = layout.family.variance(table) if sd is None else 0 * table + np.square(sd)
         return self.replace(params=self.params.replace(mean=table, variance=variance))
+
+    # Nearby truths, for priors and grids. They need `has_movable_means`.
+
+    def shifted(self, shift: Floats) -> Self:
+        """With this table added to the means on the scale of the link. All else stays."""
+        link, model = link_of(self.params.layout.family), self.covariates
+        means = self.params.mean if model is None else model.base
+        with own_settings():
+            moved = np.where(shift == 0, means, link.mean(link.line(jnp.asarray(means)) + shift))
+        if model is not None:
+            return self.with_covariates(model.replace(base=moved))
+        if self.params.layout.family.has_sd:
+            return self.replace(params=self.params.replace(mean=moved))
+        return self.at_means(moved)
+
+    def with_effects_times(self, multiple: float) -> Self:
+        """With each arm's distance from the reference multiplied, on the scale of the link."""
+        link, model = link_of(self.params.layout.family), self.covariates
+        with own_settings():
+            lines = link.line(jnp.asarray(self.params.mean if model is None else model.base))
+            if not np.isfinite(lines).all():
+                raise InputError(
+                    "effects are multiplied on the scale of the log odds or the log mean, so no "
+                    "mean can be at the end of its range."
+                )
+            means = np.asarray(link.mean(effects_times(lines, multiple)))
+        truth = (
+            self if self.drift is None else self.replace(drift=effects_times(self.drift, multiple))
+        )
+        if model is not None:
+            effect = model.effect.with_effects_times(multiple)
+            return truth.with_covariates(model.replace(base=means, effect=effect))
+        return truth.at_means(means, self.residual_sd if self.params.layout.family.has_sd else None)
+
+    def with_common_drift(self) -> Self | None:
+        """With all the means of each stratum moving together by half an SD, if they can."""
+        change = np.broadcast_to(self.residual_sd.min(1, keepdims=True) / 2, self.params.mean.shape)
+        # A rate has the most room toward a half.
+        is_high = self.params.mean.mean(1, keepdims=True) > self.params.layout.family.highest / 2
+        drifting = self.replace(drift=np.where(is_high, -change, change))
+        if self.covariates is not None:
+            drifting = drifting.with_covariates(self.covariates)
+        return drifting if drifting.is_in_range else None
 
     @property
     def residual_sd(self) -> Floats:

@@ -75,7 +75,9 @@ class Claims(NamedTuple):
     @property
     def favoured(self) -> Bools:
         """The arms that a right conclusion favours. A finding of harm favours the reference."""
-        return np.append(self.right_wins[:-1], self.right_wins[-1] | self.right_harms.any())
+        favoured = self.right_wins.copy()
+        favoured[..., -1] |= self.right_harms.any(-1)
+        return favoured
 
     @property
     def sole_winner(self) -> int | None:

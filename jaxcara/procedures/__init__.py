@@ -7,6 +7,7 @@ from jaxcara.procedures.biased_coin import BiasedCoin
 from jaxcara.procedures.blocks import PermutedBlock
 from jaxcara.procedures.complete import Complete
 from jaxcara.procedures.feature_balance import FeatureBalance
+from jaxcara.procedures.learned import Learned
 from jaxcara.procedures.procedure import Choice, Procedure
 from jaxcara.procedures.robust_coin import ModifiedAtkinson, Robust
 from jaxcara.procedures.thompson import Thompson
@@ -23,6 +24,7 @@ __all__ = [
     "DropTheLoser",
     "Efron",
     "FeatureBalance",
+    "Learned",
     "ModifiedAtkinson",
     "PermutedBlock",
     "PlayTheWinner",

@@ -234,6 +234,10 @@ class Procedure(Module, abc.ABC, Generic[State]):
         """
         return self
 
+    def _ready_to_train(self) -> "Procedure":
+        """Return it with a starting value for any weights that are still to be learned."""
+        return self
+
     def _covariate_names(self, layout: Layout) -> list[str] | None:
         """The covariates that it uses, or None if that is not known or is in its description."""
         return None

@@ -9,10 +9,11 @@ import math
 import numpy as np
 
 from jaxcara.simulation.moments import Measure
+from jaxcara.simulation.over_prior import PriorSimulation
 from jaxcara.simulation.results import Simulation
 
 
-def response_over_horizon(result: Simulation) -> Measure:
+def response_over_horizon(result: Simulation | PriorSimulation) -> Measure:
     """The mean response of the patients, with any whom a stop spares."""
     return result.measures.get("horizon_response", result["mean_response"])
 

@@ -12,6 +12,7 @@ from jaxcara import checks
 from jaxcara.errors import InputError, SolveError
 from jaxcara.files import check_writable, write_whole
 from jaxcara.hints import Floats
+from jaxcara.model.prior import Prior
 from jaxcara.model.scenario import Scenario
 from jaxcara.procedures import Procedure
 from jaxcara.report import additions, continuous, figures
@@ -34,6 +35,7 @@ from jaxcara.report.simulations import (
     main_scenario,
     nulls_first,
 )
+from jaxcara.report.supplements import supplements
 from jaxcara.report.terminal import MISSING, Grid, measured, percent, with_error
 from jaxcara.report.words import conduct_in_words, design_in_words
 from jaxcara.simulation.results import Simulation, power_of
@@ -240,7 +242,7 @@ KEPT = (
 )
 
 
-def page(study: Study, lineup: Lineup, results: Results) -> str:
+def page(study: Study, lineup: Lineup, results: Results, priors: Mapping[str, Prior]) -> str:
     """`results` must hold the lineup's cases, run with `track_for` and keeping `KEPT`."""
     costs = study.trial.params.cost
     described = in_scenario(results, main_scenario(results))
@@ -263,6 +265,7 @@ def page(study: Study, lineup: Lineup, results: Results) -> str:
             name: _design_lines(each, described[name]) for name, each in lineup.designs.items()
         },
         sections=sections,
+        supplements=supplements(study, lineup, results, priors),
     )
 
 
@@ -301,8 +304,9 @@ def write_report(
             seed=seed,
             alpha=study.alpha,
             keep_trials=KEPT,
+            metrics=study.metrics,
         )
         for name, key, design, scenario, analysis in lineup.cases()
     }
-    write_whole(Path(path), page(study, lineup, results))
+    write_whole(Path(path), page(study, lineup, results, study.priors))
     return {key: result for key, result in results.items() if key[1] in study.scenarios}

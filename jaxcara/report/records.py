@@ -25,6 +25,7 @@ from jaxcara.simulation.burn_in import burn_in_share
 from jaxcara.simulation.characteristics import metrics_by_name
 from jaxcara.simulation.metric import Detail
 from jaxcara.simulation.moments import Measure
+from jaxcara.simulation.over_prior import PriorSimulation
 from jaxcara.simulation.results import Simulation, claims_of, power_of, type_one_error_of
 
 FORMAT = 1
@@ -52,12 +53,16 @@ def measure_fields(stem: str, measure: Measure | None, detail: Detail = "mean") 
     return {stem + ending: getattr(measure, part) if measure else None for ending, part in parts}
 
 
-def check_record(result: Simulation) -> Record:
+def simulated_power(result: Simulation | PriorSimulation) -> Measure | None:
+    return power_of(result) if isinstance(result, Simulation) else result["power"]
+
+
+def check_record(result: Simulation | PriorSimulation) -> Record:
     """A simulation that confirms a planned power."""
     return {
         "trials": result.trials,
         "seed": result.seed,
-        **measure_fields("simulated_power", power_of(result)),
+        **measure_fields("simulated_power", simulated_power(result)),
     }
 
 
@@ -74,7 +79,7 @@ def run_record(result: Simulation) -> Record:
     }
 
 
-def _metric_fields(result: Simulation, detail: Detail) -> Record:
+def metric_fields(result: Simulation, detail: Detail) -> Record:
     """The keys of every metric that the JSON has in this detail."""
     record: Record = {}
     for metric in sorted(metrics_by_name().values(), key=lambda metric: metric.json_rank):
@@ -88,7 +93,7 @@ def simulation_record(result: Simulation) -> Record:
     record = run_record(result)
     if "margin_allocation" in result.measures:
         record["margins"] = margin_labels(result.scenario)
-    record |= _metric_fields(result, "full") | _metric_fields(result, "mean")
+    record |= metric_fields(result, "full") | metric_fields(result, "mean")
     for test in _OTHER_TESTS:
         is_made = f"{test}_statistic" in result.measures
         record[f"{test}_undefined"] = undefined(result, f"{test}_") if is_made else None
@@ -107,12 +112,13 @@ def simulation_record(result: Simulation) -> Record:
     }
     if short := result.measures.get("short_of_events"):
         record["short_of_events"] = round(short.mean * result.trials)
-    if result.metrics:
-        record["metrics"] = {
-            name: {part: getattr(result[name], part) for part in ("mean", "error", "sd", "trials")}
-            for name in result.metrics
-        }
-    return record | _metric_fields(result, "sd") | _truth_record(result)
+    return record | own_metric_fields(result) | metric_fields(result, "sd") | _truth_record(result)
+
+
+def own_metric_fields(result: Simulation) -> Record:
+    parts = "mean", "error", "sd", "trials"
+    own = {name: {part: getattr(result[name], part) for part in parts} for name in result.metrics}
+    return {"metrics": own} if own else {}
 
 
 def _truth_record(result: Simulation) -> Record:

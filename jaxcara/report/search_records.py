@@ -7,11 +7,13 @@ from jaxcara.monitoring.monitor import Monitor
 from jaxcara.plain_data import Record
 from jaxcara.report.benefit import response_over_horizon
 from jaxcara.report.cases import CaseResult
+from jaxcara.report.many_truths import stress_records
 from jaxcara.report.planning_records import PlannedTest
 from jaxcara.report.records import check_record, run_record
 from jaxcara.search.calibration import Calibration
 from jaxcara.search.gradient import Gradient
-from jaxcara.search.tuning import Tuning
+from jaxcara.search.tuning_task import Tuning
+from jaxcara.simulation.over_prior import PriorSimulation
 from jaxcara.simulation.results import Simulation
 
 
@@ -29,7 +31,7 @@ class TuningResult(NamedTuple):
 
     tuning: Tuning
     scenario_name: str
-    simulation: Simulation | None
+    simulation: Simulation | PriorSimulation | None
     test: PlannedTest
     patients: int
     analysis_keys: Record
@@ -58,7 +60,7 @@ def monitoring_keys(found: Monitor | None, before: Monitor | None = None) -> Rec
     return {key: settings[key] for key in (*bounds, *changed) if key in settings}
 
 
-def tuning_record(goal: float, case: CaseResult[TuningResult]) -> Record:
+def tuning_record(goal: float | None, case: CaseResult[TuningResult]) -> Record:
     found = case.value
     tuned, scenario, level = found.tuning, found.scenario_name, found.tuning.type_one_error
     return case.record(
@@ -68,6 +70,9 @@ def tuning_record(goal: float, case: CaseResult[TuningResult]) -> Record:
             "power": tuned.power[scenario],
             "mean_response": tuned.mean_response[scenario],
             "best_possible": tuned.best_possible,
+            "objective": tuned.objective,
+            "constraints": tuned.constraints,
+            "stress_tests": stress_records(tuned.stress_tests),
             "confirmed": tuned.confirmed,
             "values": tuned.values,
             "critical_value": tuned.critical_value,

@@ -8,12 +8,13 @@ from jaxcara.inference.intervals import rate_error
 from jaxcara.plain_data import inline_table
 from jaxcara.report.analysis_words import listed
 from jaxcara.report.cases import CaseResult
+from jaxcara.report.many_truths import BENEFIT, stress_table
 from jaxcara.report.planning_records import PlannedTest
+from jaxcara.report.records import simulated_power
 from jaxcara.report.search_records import CalibrationResult, TuningResult, monitoring_keys
 from jaxcara.report.terminal import MISSING, Grid, Part, measured, number, title, with_error
 from jaxcara.search.calibration import Calibration
 from jaxcara.search.gradient import Gradient
-from jaxcara.simulation.results import power_of
 
 # The measures in the table of slopes, with their headings.
 _DIFFERENTIATED = {
@@ -24,6 +25,7 @@ _DIFFERENTIATED = {
     "better_arm_share": "share on the better arm",
     "predictability": "predictability",
 }
+_MOST_LISTED_VALUES = 12
 _VERDICTS = {
     True: "The type I error and the power are confirmed",
     False: "It is not confirmed",
@@ -143,7 +145,10 @@ def gradient_tables(results: list[CaseResult[Gradient]]) -> Iterator[Part]:
 
 
 def tuning_tables(
-    goal: float, study_patients: int | None, results: list[CaseResult[TuningResult]]
+    goal: float | None,
+    objective: str,
+    study_patients: int | None,
+    results: list[CaseResult[TuningResult]],
 ) -> Iterator[Part]:
     for design in dict.fromkeys(case.design_name for case in results):
         own = [case.value for case in results if case.design_name == design]
@@ -153,19 +158,24 @@ def tuning_tables(
                 name := each.scenario_name,
                 f"{each.simulated_mean_response or tuned.mean_response[name]:z.5g}",
                 number((tuned.exact_power or tuned.power)[name], 4),
-                measured(power_of(each.simulation)) if each.simulation else MISSING,
+                measured(simulated_power(each.simulation)) if each.simulation else MISSING,
             ]
             for each in own
         ]
         values = ", ".join(f"{name} = {value:.6g}" for name, value in tuned.values.items())
+        if is_long := len(tuned.values) > _MOST_LISTED_VALUES:
+            values = f"{len(tuned.values):,} numbers were tuned"
         power = "exact power" if first.is_exact else "power by formula"
+        table = Grid(["scenario", "mean response", power, "simulated power"], rows)
         yield title(f"Design {design}: {values}")
-        yield Grid(["scenario", "mean response", power, "simulated power"], rows)
+        yield table.without(power) if tuned.objective is not None and not first.is_exact else table
+        if tuned.objective is not None:
+            yield f"The objective, {objective}, is {tuned.objective:.4g}."
+        for words, value in tuned.constraints.items():
+            yield f"Under the constraint {words}, the value is {value:.4g}."
         yield first.test.sentence()
-        yield (
-            f"The goal is a power of {goal:g} with {first.patients:,} patients. "
-            f"{_VERDICTS[tuned.confirmed]}."
-        )
+        aim = "No power is required" if goal is None else f"The goal is a power of {goal:g}"
+        yield f"{aim} with {first.patients:,} patients. {_VERDICTS[tuned.confirmed]}."
         if tuned.best_possible is not None:
             yield (
                 f"At that power, level and critical value, no design with the same burn-in and "
@@ -177,4 +187,9 @@ def tuning_tables(
             level = _level(tuned.type_one_error, first.level_trials)
             yield f"With that analysis the type I error is {level} {where}."
             yield from _nulls_held(first.test, tuned.partial_nulls)
-            yield from _how_to_use(first, study_patients)
+            if is_long:
+                yield "To keep the design and its test, let --output write the study."
+            else:
+                yield from _how_to_use(first, study_patients)
+        if tuned.stress_tests:
+            yield from ("", stress_table(tuned.stress_tests), BENEFIT)

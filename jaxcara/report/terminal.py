@@ -105,6 +105,11 @@ class Grid:
     def of_columns(cls, columns: Mapping[str, Iterable[str]], labels: int = 1) -> "Grid":
         return cls(list(columns), list(map(list, zip(*columns.values(), strict=True))), labels)
 
+    def without(self, header: str) -> "Grid":
+        kept = [i for i, each in enumerate(self.headers) if each != header]
+        rows = [[row[i] for i in kept] for row in self.rows]
+        return Grid([self.headers[i] for i in kept], rows, self.labels)
+
     def _widths(self, wraps: bool) -> list[int]:
         """If it `wraps`, a heading takes no more room than its longest word or its column."""
         heads = (plain(head).split() if wraps else [plain(head)] for head in self.headers)

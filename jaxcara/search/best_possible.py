@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcara.engine.lattice import Lattice, lattice_of, states_below
+from jaxcara.engine.lattice import Lattice, lattice_of
 from jaxcara.hints import Bools, Floats
 
 # Past this size, the nulls' likelihoods take too much memory and the induction too long.
@@ -57,9 +57,6 @@ class _Induction:
 
     def __init__(self, lattice: Lattice, burn_in: int, floor: tuple[float, float]) -> None:
         self._lattice, self._burn_in, self._floor = lattice, burn_in, floor
-        # The states after a zero on the first arm, and after a one on the second. The state after a
-        # one on the first follows that after a zero, and a zero on the second moves no state.
-        self._after_zero, self._after_one = map(np.flatnonzero, lattice.counts[1:] > 0)
 
     def _first_arms_chance(self, enrolled: int, prefers_first: Bools) -> Floats:
         if enrolled >= 2 * self._burn_in:
@@ -71,9 +68,7 @@ class _Induction:
         """The best design's, as in `Outcomes`. A reward includes its state's likelihood."""
         lattice, values, chances = self._lattice, rewards, []
         for enrolled in reversed(range(lattice.patients)):
-            own = slice(states_below(enrolled + 1))
-            first = values[self._after_zero[own]] + values[self._after_zero[own] + 1]
-            second = values[own] + values[self._after_one[own]]
+            first, second = lattice.values_of_arms(values, enrolled)
             chances.append(self._first_arms_chance(enrolled, first > second))
             values = second + chances[-1] * (first - second)
         table = np.zeros(lattice.size)

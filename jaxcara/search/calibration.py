@@ -11,7 +11,7 @@ from jaxcara.engine.exactness import wants_exact
 from jaxcara.engine.recursion import exact_outcomes
 from jaxcara.errors import InputError, warn_of
 from jaxcara.inference.method import Method
-from jaxcara.model.scenario import Scenario
+from jaxcara.model.scenario import Scenario, named_scenarios
 from jaxcara.monitoring.monitor import Monitor
 from jaxcara.procedures.procedure import Procedure
 from jaxcara.search import nulls, partial_nulls, thresholds
@@ -130,7 +130,7 @@ def calibrate(
         >>> found.exact, found.worst_type_one_error > 0.05 >= found.type_one_error
         (True, True)
     """
-    named = nulls.named_scenarios(scenarios)
+    named = named_scenarios(scenarios)
     listed = list(named.values())
     first, *others = (scenario.truth for scenario in listed)
     trials = checks.whole("trials", trials, 1, checks.MAX_TRIALS)

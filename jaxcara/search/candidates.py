@@ -8,18 +8,22 @@ rejecting too often.
 import abc
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxcara.engine.recursion import exact_outcomes
 from jaxcara.hints import Floats
+from jaxcara.model.prior import Prior
 from jaxcara.model.scenario import Scenario
 from jaxcara.procedures.procedure import Procedure
 from jaxcara.search import best_possible, thresholds
 from jaxcara.search.exact_levels import WholeNull
-from jaxcara.search.levels import safe_critical_value
+from jaxcara.search.goal import Goal
+from jaxcara.search.levels import large_sample_critical_value, safe_critical_value
+from jaxcara.search.means import Summaries, exact_summaries, simulated_summaries
+from jaxcara.search.nulls import Span
 from jaxcara.search.settings import Setting, direction_of, with_values
 from jaxcara.search.simulator import Simulator
 from jaxcara.simulation.results import Simulation
@@ -42,6 +46,8 @@ class Candidate(NamedTuple):
         powers: The power in each scenario, at the critical value.
         critical_value: With a monitor, it is the factor on the monitor's bounds.
         level: The highest type I error over the whole null, if that is known exactly.
+        score: With a `Goal`, its objective, of which more is better.
+        margins: Then also its constraints' margins over their scales, and their `errors`.
     """
 
     position: Floats
@@ -49,11 +55,54 @@ class Candidate(NamedTuple):
     powers: Floats
     critical_value: float
     level: float | None = None
+    score: float | None = None
+    margins: Floats = np.zeros(0)
+    errors: Floats = np.zeros(0)
+
+    @property
+    def objective(self) -> Floats:
+        """What the search improves is the average of these."""
+        return self.responses if self.score is None else np.array([self.score])
+
+    @property
+    def attained(self) -> Floats:
+        """What the search must keep high enough."""
+        return np.r_[self.powers, self.margins]
 
 
 def is_far(derivative: float | Floats, difference: float | Floats) -> bool:
     """Whether a derivative disagrees with the finite difference across it, as at a jump."""
     return bool(np.any(np.abs(derivative - difference) > 0.25 * np.abs(difference) + 1e-4))
+
+
+class Aim(NamedTuple):
+    """A goal, with all that is needed to evaluate it.
+
+    Attributes:
+        truths: Every scenario and prior that it names, or that must have the power.
+        with_power: The names of the latter.
+        scales: Those of its margins.
+    """
+
+    goal: Goal
+    truths: Mapping[str, Scenario | Prior]
+    with_power: Sequence[str]
+    scales: Floats
+
+    def candidate(self, position: Floats, found: Summaries, critical_value: float) -> Candidate:
+        own = [found.means[name] for name in self.with_power]
+        self.goal.measures_read(found.means)
+        with own_settings():
+            margins = np.asarray(self.goal.margins(found.means))
+        return Candidate(
+            position,
+            np.array([each.get("horizon_response", each["mean_response"]) for each in own]),
+            np.nan_to_num([each["power"] for each in own]),
+            critical_value,
+            score=self.goal.score(found.means),
+            margins=margins / self.scales,
+            errors=self.goal.spread_of_margins(*found) / self.scales,
+        )
 
 
 @dataclasses.dataclass
@@ -64,6 +113,8 @@ class Evaluator(abc.ABC):
         scenarios: Those in which the response and the power are found.
         nulls: Those in which a simulated search holds the type I error.
         partial_nulls: Those in which it holds the family-wise error.
+        aim: A goal of the user's own, which then replaces the mean response.
+        span: The reference's rates at which an exact search holds the level.
     """
 
     design: Procedure
@@ -72,6 +123,8 @@ class Evaluator(abc.ABC):
     nulls: list[Scenario]
     partial_nulls: list[Scenario]
     run: Simulator
+    aim: Aim | None = None
+    span: Span = (0, 1)
 
     def __post_init__(self) -> None:
         self._known: dict[tuple[float, ...], Candidate] = {}
@@ -100,7 +153,7 @@ class Evaluator(abc.ABC):
         return None
 
     def slopes(self, position: Floats) -> Floats:
-        """The derivatives of the responses and of the powers, `[2, scenarios, settings]`."""
+        """The derivatives of the `objective` and then of `attained`, `[rows, settings]`."""
         return np.stack([self._difference(position, i) for i in range(len(position))], axis=-1)
 
     def _difference(self, position: Floats, i: int) -> Floats:
@@ -109,7 +162,8 @@ class Evaluator(abc.ABC):
         step = reach * np.eye(len(position))[i]
         low, high = (position - step).clip(0, 1), (position + step).clip(0, 1)
         width = np.ptp([setting.position_of(setting.value_at(each[i])) for each in (low, high)])
-        return np.subtract(self(high)[1:3], self(low)[1:3]) / max(width, 1e-9)
+        above, below = (np.r_[each.objective, each.attained] for each in (self(high), self(low)))
+        return np.asarray((above - below) / max(width, 1e-9))
 
 
 def _true_total(result: Simulation) -> float:
@@ -134,18 +188,19 @@ class SimulatedEvaluator(Evaluator):
 
     def critical_value(self, design: Procedure) -> float:
         """It is at least the large-sample one, as a few nulls cannot vouch for a lower value."""
-        from scipy import stats
-
         results = [self.run.keeping_statistics()(design, null) for null in self.nulls]
-        test, alpha, arms = self.run.analysis, self.run.alpha, len(self.nulls[0].arms)
-        freedom = arms - 1 if test.is_omnibus(arms) else 1
-        usual = stats.chi2.isf(alpha, freedom) if test.sides == 2 else stats.norm.isf(alpha)
-        value = max(float(np.ceil(1000 * usual) / 1000), *map(safe_critical_value, results))
+        usual = large_sample_critical_value(
+            self.run.analysis, self.run.alpha, len(self.nulls[0].arms)
+        )
+        value = max(usual, *map(safe_critical_value, results))
         return thresholds.raised_for(self.run, design, value, self.partial_nulls)
 
     def _evaluate(self, position: Floats) -> Candidate:
         design, responses, powers = self.design_at(position), [], []
         value = self.critical_value(design)
+        if self.aim is not None:
+            found = simulated_summaries(self.run.at_critical_value(value), design, self.aim.truths)
+            return self.aim.candidate(position, found, value)
         for scenario in self.scenarios:
             result = self.run.at_critical_value(value)(design, scenario)
             responses.append(_true_total(result) / result.patients)
@@ -173,6 +228,10 @@ class MonitoredEvaluator(SimulatedEvaluator):
     def _evaluate(self, position: Floats) -> Candidate:
         factor = self.critical_value(self.design_at(position))
         design = thresholds.loosened(self.design_at(position), factor, self.run.alpha)
+        if self.aim is not None:
+            return self.aim.candidate(
+                position, simulated_summaries(self.run, design, self.aim.truths), factor
+            )
         results = [self.run(design, scenario) for scenario in self.scenarios]
         means = np.array([[r["horizon_response"].mean, power_in(r)] for r in results])
         return Candidate(position, means[:, 0], means[:, 1], factor)
@@ -188,11 +247,15 @@ class ExactEvaluator(Evaluator):
         super().__post_init__()
         self._truth, run = self.scenarios[0].truth, self.run
         self._rates = np.concatenate([scenario.params.mean for scenario in self.scenarios])
-        self._null = WholeNull(run.analysis, self._truth.params, run.patients, run.alpha)
+        self._null = WholeNull(run.analysis, self._truth.params, run.patients, run.alpha, self.span)
 
     def _evaluate(self, position: Floats) -> Candidate:
         found = exact_outcomes(TrialSpec(self.design_at(position), self._truth, self.run.patients))
         value, worst = self._null.calibrated(found.coefficients)
+        if self.aim is not None:
+            run, design = self.run.at_critical_value(value), self.design_at(position)
+            own = self.aim.candidate(position, exact_summaries(run, design, self.aim.truths), value)
+            return own._replace(level=worst.level)
         responses = self._null.mean_responses(found.coefficients, self._rates)
         powers = self._null.rejection_rates(found.coefficients, value, self._rates)
         return Candidate(position, responses, powers, value, worst.level)
@@ -204,10 +267,15 @@ class ExactEvaluator(Evaluator):
             return None
         table = exact_outcomes(TrialSpec(design, self._truth, run.patients)).coefficients
         rates, swapped = self._rates, self._rates[:, ::-1]
-        responses = null.mean_responses(table, swapped)
-        powers = null.rejection_rates(table, found.critical_value, swapped)
+        results = [
+            [
+                null.mean_responses(table, each),
+                null.rejection_rates(table, found.critical_value, each),
+            ]
+            for each in (rates, swapped)
+        ]
         # A design that does as well with the arms swapped is held against others that must too.
-        if np.allclose([responses, powers], [found.responses, found.powers], rtol=0, atol=1e-7):
+        if np.allclose(results[0], results[1], rtol=0, atol=1e-7):
             rates = np.concatenate([rates, swapped])
         own, layout = design._adaptive_settings, self._truth.params.layout
         with own_settings():
@@ -227,11 +295,13 @@ class ExactEvaluator(Evaluator):
         )
 
     def slopes(self, position: Floats) -> Floats:
-        slopes = self._by_autodiff(position)
+        if self.aim is not None:
+            return super().slopes(position)
+        slopes, count = self._by_autodiff(position), len(self.scenarios)
         if self._jumps is None:
-            differences = super().slopes(position)[0]
+            differences = super().slopes(position)[:count]
             self._jumps = [
-                each.is_whole or is_far(slopes[0, :, i].sum(), differences[:, i].sum())
+                each.is_whole or is_far(slopes[:count, i].sum(), differences[:, i].sum())
                 for i, each in enumerate(self.settings)
             ]
         for i, jumps in enumerate(self._jumps):
@@ -257,7 +327,5 @@ class ExactEvaluator(Evaluator):
             # The derivative of the setting's value in its position.
             span = each.high - each.low
             stretch = own * np.log(each.high / each.low) if each.is_logarithmic else span
-            columns.append(
-                stretch * np.array([responses, rejections[:-1] - worth * rejections[-1]])
-            )
+            columns.append(stretch * np.r_[responses, rejections[:-1] - worth * rejections[-1]])
         return np.stack(columns, axis=-1)

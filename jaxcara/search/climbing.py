@@ -1,4 +1,7 @@
-"""Maximize the mean response over a design's settings, subject to a power in each scenario."""
+"""Improve a candidate's objective over a few settings, subject to its powers and constraints.
+
+Here a "power" is any entry of `Candidate.attained`, and a `goal` has the least value of each.
+"""
 
 from collections.abc import Callable, Sequence
 
@@ -18,7 +21,8 @@ _NEAR = 0.02
 def best_of(candidates: Sequence[Candidate], goal: float | Floats, direction: int) -> Candidate:
     """The best response among those with the power, or if none has it, the highest power."""
     return max(
-        candidates, key=lambda c: (min((c.powers - goal).min(), 0), direction * c.responses.mean())
+        candidates,
+        key=lambda c: (min((c.attained - goal).min(), 0), direction * c.objective.mean()),
     )
 
 
@@ -42,28 +46,32 @@ def _projected_step(
 def _settle(evaluator: Evaluator, last: Candidate, goal: float | Floats, direction: int) -> None:
     """A climb can end just short of the power. Bisect from there to the best design with it."""
     best = best_of(evaluator.candidates, goal, direction)
-    is_better = direction * (last.responses.mean() - best.responses.mean()) > 0
-    if not is_better or (best.powers < goal).any():
+    is_better = direction * (last.objective.mean() - best.objective.mean()) > 0
+    if not is_better or (best.attained < goal).any():
         return
     short, enough = last.position, best.position
     while abs(enough - short).max() > _LAST_STEP / 4:
         middle = (short + enough) / 2
-        has_power = (evaluator(middle).powers >= goal).all()
+        has_power = (evaluator(middle).attained >= goal).all()
         short, enough = (short, middle) if has_power else (middle, enough)
 
 
 def best_between(
-    evaluator: Evaluator, ends: Sequence[Floats], goal: float, direction: int
+    evaluator: Evaluator, ends: Sequence[Floats], goal: float | Floats, direction: int
 ) -> Candidate:
     """The best on the line between two ends, by two steps of regula falsi on the power."""
-    short, enough = sorted(map(evaluator, ends), key=lambda each: each.powers.min())
+
+    def room(candidate: Candidate) -> float:
+        return float((candidate.attained - goal).min())
+
+    short, enough = sorted(map(evaluator, ends), key=room)
     for _ in range(2):
-        low, high = short.powers.min(), enough.powers.min()
-        if low < goal <= high:
+        low, high = room(short), room(enough)
+        if low < 0 <= high:
             found = evaluator(
-                short.position + (goal - low) / (high - low) * (enough.position - short.position)
+                short.position - low / (high - low) * (enough.position - short.position)
             )
-            short, enough = (short, found) if found.powers.min() >= goal else (found, enough)
+            short, enough = (short, found) if room(found) >= 0 else (found, enough)
     return best_of(evaluator.candidates, goal, direction)
 
 
@@ -90,8 +98,8 @@ def climb(
     for count, size in enumerate(
         np.geomspace(_FIRST_STEP / (1 + 3 * is_near), _LAST_STEP, steps), 1
     ):
-        shortfall = goal - evaluator(position).powers
-        responses, powers = evaluator.slopes(position)
+        shortfall = goal - evaluator(position).attained
+        responses, powers = np.split(evaluator.slopes(position), [-len(shortfall)])
         gain = direction * responses.mean(axis=0)
         gain = gain / (np.linalg.norm(gain) or 1)
         near = powers * (shortfall > -_NEAR)[:, None]

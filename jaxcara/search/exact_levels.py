@@ -62,6 +62,10 @@ class NullRates:
         """So many pairs of rates along the null's edge, short of its two ends."""
         return self._rates(np.arcsin(np.linspace(0, 1, count + 2)[1:-1] ** 0.5))
 
+    def on_arcsine_grid(self, count: int) -> Floats:
+        """The same, but closer together near the ends, where the level changes the fastest."""
+        return self._rates(np.linspace(0, np.pi / 2, count + 2)[1:-1])
+
     def highest(self, level: Callable[[Floats], Floats]) -> WorstNull:
         """Maximize `level`, a function of rows of the arms' rates, over the null."""
         points = int(_POINTS_PER_ROOT * self._patients**0.5) + 2

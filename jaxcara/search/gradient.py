@@ -1,6 +1,7 @@
 """Derivatives of a finite trial's operating characteristics in the design's numbers."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -8,20 +9,22 @@ import numpy as np
 
 from jaxcara import checks
 from jaxcara.engine.exactness import wants_exact_slopes
-from jaxcara.engine.lattice import states_below
-from jaxcara.engine.recursion import exact_outcomes
 from jaxcara.errors import InputError, unknown, warn_of
 from jaxcara.hints import Bools, Floats
 from jaxcara.inference.method import Method
 from jaxcara.model.scenario import Scenario, checked_scenario
 from jaxcara.procedures.procedure import Procedure
 from jaxcara.search.candidates import is_far
+from jaxcara.search.exact_gradient import (
+    Derivatives,
+    in_forward_mode,
+    in_reverse_mode,
+    suits_reverse_mode,
+)
 from jaxcara.search.likelihood_ratio import derivatives, smooth_scores
 from jaxcara.search.notes import FAILING_SOLVES, unused_by_exact
-from jaxcara.search.settings import Setting, direction_of, settings_to_move, with_values
+from jaxcara.search.settings import Setting, irregular_steps, settings_to_move, with_values
 from jaxcara.search.simulator import Simulator
-from jaxcara.simulation.characteristics import order_dependent_names
-from jaxcara.simulation.exact import WeightedSums
 from jaxcara.simulation.moments import Measure, Moments, is_indicator
 from jaxcara.simulation.own_metrics import OwnMetrics, checked_metrics
 from jaxcara.simulation.results import Simulation
@@ -29,8 +32,6 @@ from jaxcara.spec.trial_spec import TrialSpec
 
 # Past this size, exact derivatives take longer than simulated ones, and much memory.
 _EXACT_LIMIT = 200
-# The most derivatives of final states that one recursion carries.
-_MOST_NUMBERS = 2**25
 # A jump in the probabilities shows in these measures, even where the arms are equal.
 _SENSITIVE = ("failures", "efficiency")
 # A step that changes this many trials, or this share of them, gives a slope to about a tenth.
@@ -88,11 +89,12 @@ def gradient(
 ) -> Gradient:
     """Differentiate the mean of every measure of `simulate` in the numbers of a design.
 
-    An exact derivative is autodiff's, carried through the recursion and the solver. A simulated
-    one is the likelihood-ratio estimate: the covariance of the measure with the derivative of the
-    trial's log probability. It has no bias, and one run gives it in all settings. Where the
-    probabilities jump, or depend on a setting through the procedure's state, it is a central
-    difference on the same random numbers. So it is for a whole number, such as `burn_in`.
+    An exact derivative is autodiff's, carried through the recursion and the solver, in reverse mode
+    if there are many settings. A simulated one is the likelihood-ratio estimate: the covariance of
+    the measure with the derivative of the trial's log probability. It has no bias, and one run
+    gives it in all settings. Where the probabilities jump, or depend on a setting through the
+    procedure's state, it is a central difference on the same random numbers. So it is for a whole
+    number, such as `burn_in`.
 
     Args:
         design: One of `jc.procedures`.
@@ -123,57 +125,125 @@ def gradient(
     settings = settings_to_move(spec.design, setting, spec.layout.arms, bounds)
     design = with_values(spec.design, settings, [each.value for each in settings])
     spec = dataclasses.replace(spec, design=design)
-    is_exact = wants_exact_slopes(exact, spec, _EXACT_LIMIT)
-    # The test must not change with the setting, as an automatic one can with a ratio.
-    if differences and exact is None:
-        is_exact = False
-    run = Simulator(
-        spec.patients, spec.alpha, spec.analysis, trials, seed, exact=is_exact, metrics=metrics
-    )
     checks.truth("differences", differences)
-    if differences and is_exact:
+    if differences and exact:
         raise InputError("differences are taken of simulated results, so they cannot be exact too.")
-    result = dataclasses.replace(run, keep_trials=not is_exact)(design, scenario)
-    notes = unused_by_exact(trials, seed) if is_exact else []
-    steps = {each.name: _neighbours(each, step * _size(each)) for each in settings}
-    methods = {
-        each.name: "exact" if is_exact and not each.is_whole else "differences" for each in settings
-    }
-    # Every setting gets its place now, so that the results keep the settings' order.
-    slopes = {name: dict.fromkeys(steps, Slope(np.nan, np.nan)) for name in result.measures}
-    if not (is_exact or differences) and (scores := smooth_scores(spec, settings, trials, seed)):
-        for name, (value, error) in derivatives(result, scores).items():
-            slopes[name] |= {
-                s.name: Slope(value[i], error[i]) for i, s in enumerate(scores.settings)
-            }
-        methods |= {each.name: "likelihood-ratio" for each in scores.settings}
-        notes += [
-            f"No probability depends on {each.name}, so it has no effect here."
-            for each, score in zip(scores.settings, scores.score.T, strict=True)
-            if setting is not None and not (score.any() or each.entry)
-        ]
-    for each in (each for each in settings if methods[each.name] != "likelihood-ratio"):
-
-        def at(value: float, moved: Setting = each) -> Simulation:
-            tried = with_values(design, [moved], [value])
-            return dataclasses.replace(run, keep_trials=not is_exact)(tried, scenario)
-
-        (below, above), low, high = _two_sides(at, each, step)
-        steps[each.name] = below, above
-        for name in slopes:
-            slopes[name][each.name] = _difference(low, high, name, np.ptp([below, above]))
-        if setting is not None and not is_exact and not _changed_share(low, high):
-            notes.append(
-                f"No trial changed as {each.name} went from {below:.4g} to {above:.4g}. "
-                "It has no effect here, or needs a longer step."
-            )
+    is_exact = wants_exact_slopes(exact, spec, 0 if differences else _EXACT_LIMIT)
+    # The test must not change with the setting, as an automatic one can with a ratio.
+    run = Simulator(
+        spec.patients,
+        spec.alpha,
+        spec.analysis,
+        trials,
+        seed,
+        not is_exact,
+        is_exact,
+        metrics=metrics,
+    )
+    table = _Table(spec, scenario, run, settings, step)
     if is_exact:
-        smooth = [each for each in settings if not each.is_whole]
-        notes += _differentiate(spec, smooth, result, slopes, metrics)
-    if result.unconverged > 1e-8:
-        notes.append(FAILING_SOLVES)
+        table.notes += unused_by_exact(trials, seed)
+        table.add_exact()
+    elif not differences:
+        table.add_likelihood_ratios(are_named=setting is not None)
+    table.add_differences([s for s in settings if s.name not in table.methods], setting is not None)
+    if table.result.unconverged > 1e-8:
+        table.notes.append(FAILING_SOLVES)
     values = {each.name: each.value for each in settings}
-    return Gradient(values, steps, result, slopes, warn_of(notes), methods)
+    methods = {name: table.methods[name] for name in values}
+    return Gradient(values, table.steps, table.result, table.slopes, warn_of(table.notes), methods)
+
+
+class _Table:
+    """The slopes of every measure in every setting, which each method fills in for its settings."""
+
+    def __init__(
+        self,
+        spec: TrialSpec,
+        scenario: Scenario,
+        run: Simulator,
+        settings: list[Setting],
+        step: float,
+    ) -> None:
+        self._spec, self._scenario, self._run = spec, scenario, run
+        self._settings, self._step = settings, step
+        self.result = run(spec.design, scenario)
+        self.steps = {each.name: _neighbours(each, step * _size(each)) for each in settings}
+        # Every setting gets its place now, so that the results keep the settings' order.
+        blank = Slope(np.nan, np.nan)
+        self.slopes = {name: dict.fromkeys(self.steps, blank) for name in self.result.measures}
+        self.methods: dict[str, str] = {}
+        self.notes: list[str] = []
+
+    def _add(
+        self, method: str, settings: list[Setting], found: Mapping[str, tuple[Floats, Floats]]
+    ) -> None:
+        for name, (value, error) in found.items():
+            self.slopes[name] |= {s.name: Slope(value[i], error[i]) for i, s in enumerate(settings)}
+        self.methods |= {each.name: method for each in settings}
+
+    def _at(self, settings: Sequence[Setting], values: Sequence[float]) -> Simulation:
+        return self._run(with_values(self._spec.design, settings, values), self._scenario)
+
+    def add_likelihood_ratios(self, are_named: bool) -> None:
+        run = self._run
+        if scores := smooth_scores(self._spec, self._settings, run.trials, run.seed):
+            self._add("likelihood-ratio", scores.settings, derivatives(self.result, scores))
+            self.notes += [
+                f"No probability depends on {each.name}, so it has no effect here."
+                for each, score in zip(scores.settings, scores.score.T, strict=True)
+                if are_named and not (score.any() or each.entry)
+            ]
+
+    def add_differences(self, settings: list[Setting], are_named: bool = False) -> None:
+        for each in settings:
+            ends, low, high = _two_sides(functools.partial(self._at, [each]), each, self._step)
+            self.steps[each.name], self.methods[each.name] = ends, "differences"
+            for name, own in self.slopes.items():
+                own[each.name] = _difference(low, high, name, np.ptp(ends))
+            if are_named and not low.exact and not _changed_share(low, high):
+                self.notes.append(
+                    f"No trial changed as {each.name} went from {ends[0]:.4g} to {ends[1]:.4g}. "
+                    "It has no effect here, or needs a longer step."
+                )
+
+    def add_exact(self) -> None:
+        """A derivative misses any jump in the results, so each is checked against a difference."""
+        smooth = [each for each in self._settings if not each.is_whole]
+        arguments = self._spec, smooth, self.result, checked_metrics(self._run.metrics)
+        if suits_reverse_mode(smooth, self.result):
+            found = in_reverse_mode(*arguments)
+            self._add("exact", smooth, {name: (x, 0 * x) for name, x in found.items()})
+            for stem in dict.fromkeys(each.stem for each in smooth):
+                self._check_along(stem, smooth, found)
+            return
+        # These stay for the measures that forward mode leaves out.
+        self.add_differences(smooth)
+        for group, found in in_forward_mode(*arguments):
+            for i, each in enumerate(group):
+                trends = {name: self.slopes[name][each.name].value for name in _SENSITIVE}
+                self._note_jump(each.name, {name: found[name][i] for name in trends}, trends)
+            self._add("exact", group, {name: (x, 0 * x) for name, x in found.items()})
+
+    def _check_along(self, stem: str, settings: list[Setting], found: Derivatives) -> None:
+        """One difference checks a whole array."""
+        values, low, high = np.array([[each.value, each.low, each.high] for each in settings]).T
+        steps = self._step * irregular_steps(settings, stem, smallest=self._step)
+        steps /= np.count_nonzero(steps) ** 0.5
+        ends = [(values + sign * steps).clip(low, high) for sign in (-1, 1)]
+        below, above = (self._at(settings, each.tolist()) for each in ends)
+        moves, width = ends[1] - ends[0], np.linalg.norm(ends[1] - ends[0])
+        trends = {name: (above[name].mean - below[name].mean) / width for name in _SENSITIVE}
+        self._note_jump(stem, {name: moves @ found[name] / width for name in trends}, trends)
+
+    def _note_jump(
+        self, setting: str, slopes: Mapping[str, Floats], trends: Mapping[str, float | Floats]
+    ) -> None:
+        if any(is_far(slopes[name], trends[name]) for name in trends):
+            self.notes.append(
+                f"Results jump or bend sharply in {setting}, so the derivative at this value does "
+                "not show their trend. For the trend, pass --simulated, or in Python exact=False."
+            )
 
 
 def _size(setting: Setting) -> float:
@@ -183,7 +253,7 @@ def _size(setting: Setting) -> float:
 
 
 def _two_sides(
-    at: Callable[[float], Simulation], setting: Setting, step: float
+    at: Callable[[list[float]], Simulation], setting: Setting, step: float
 ) -> tuple[tuple[float, float], Simulation, Simulation]:
     """The two values of a difference, and the results `at` them.
 
@@ -192,7 +262,7 @@ def _two_sides(
     """
     reach, tried = step * _size(setting), None
     while (ends := _neighbours(setting, reach)) != tried:
-        tried, low, high = ends, at(ends[0]), at(ends[1])
+        tried, low, high = ends, at([ends[0]]), at([ends[1]])
         changed = _changed_share(low, high)
         enough = min(_ENOUGH_SHARE, _ENOUGH_CHANGED / low.trials)
         if changed >= enough or 10 * reach > step:
@@ -249,43 +319,3 @@ def _unseen_error(low: Measure, high: Measure) -> Floats:
     spread = np.where(low.sd > 1e-12 * abs(low.mean), low.sd, abs(low.mean))
     is_few = _differs(low, high).sum(axis=0) < _FEW_CHANGED
     return np.where(is_few, 2 * np.where(is_indicator(low), 1, spread) / low.trials, 0)
-
-
-@np.errstate(invalid="ignore", divide="ignore")
-def _differentiate(
-    spec: TrialSpec,
-    settings: list[Setting],
-    result: Simulation,
-    slopes: dict[str, dict[str, Slope]],
-    metrics: OwnMetrics | None,
-) -> list[str]:
-    """Replace the differences in `slopes` by autodiff's derivatives. Note where they disagree."""
-    notes = []
-    together = max(_MOST_NUMBERS // states_below(result.patients + 1), 1)
-    for group in (settings[i : i + together] for i in range(0, len(settings), together)):
-        found = exact_outcomes(spec, [direction_of(spec.design, s) for s in group])
-        likelihoods = found.lattice.likelihoods(np.asarray(spec.truth.params.mean))
-        size = likelihoods * (found.coefficients + sum(map(abs, found.slopes)))
-        if not np.isfinite(size).all():
-            raise InputError(
-                "the design's probabilities have no finite derivative in some state. To take "
-                "differences, pass --simulated, or in Python exact=False."
-            )
-        states = np.flatnonzero(size > 1e-17 / len(size))
-        weights = np.array([each[states] for each in found.slopes]) * likelihoods[states]
-        weighted = WeightedSums(spec, powers=2, metrics=checked_metrics(metrics))
-        weighted.add(found, states, weights)
-        sums = weighted.sums
-        for i, each in enumerate(group):
-            trend = {name: slopes[name][each.name].value for name in sums}
-            for name in sums.keys() - order_dependent_names():
-                defined, total = sums[name][:, i]
-                value = (total - result[name].mean * defined) / result[name].trials
-                slopes[name][each.name] = Slope(value, 0 * value)
-            if any(is_far(slopes[name][each.name].value, trend[name]) for name in _SENSITIVE):
-                notes.append(
-                    f"Results jump or bend sharply in {each.name}, so the derivative at this "
-                    "value does not show their trend. For the trend, pass --simulated, or in "
-                    "Python exact=False."
-                )
-    return notes

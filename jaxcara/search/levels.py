@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxcara.hints import Floats
+from jaxcara.inference.method import Method
 from jaxcara.simulation.exact import short_decimal
 from jaxcara.simulation.results import Simulation
 
@@ -17,6 +18,15 @@ def statistics_of(result: Simulation) -> Floats:
 def error_rate(result: Simulation) -> float:
     """The type I error in a null, the family-wise error in a partial null, and otherwise 0."""
     return result.type_one_error or 0.0
+
+
+def large_sample_critical_value(test: Method, alpha: float, arms: int) -> float:
+    """That of one comparison, or of the omnibus test, rounded up to three decimals."""
+    from scipy import stats
+
+    freedom = arms - 1 if test.is_omnibus(arms) else 1
+    usual = stats.chi2.isf(alpha, freedom) if test.sides == 2 else stats.norm.isf(alpha)
+    return float(np.ceil(1000 * usual) / 1000)
 
 
 def safe_critical_value(null: Simulation) -> float:

@@ -21,7 +21,14 @@ from jaxcara.engine.scores import ScoreRecorder, Scores
 from jaxcara.engine.sources import Simulated
 from jaxcara.hints import Floats, Values
 from jaxcara.procedures.procedure import Procedure
-from jaxcara.search.settings import Setting, direction_of, with_values
+from jaxcara.search.settings import (
+    Setting,
+    by_setting,
+    direction_of,
+    irregular_steps,
+    leaves_holding,
+    with_values,
+)
 from jaxcara.simulation.moments import Measure, is_indicator
 from jaxcara.simulation.results import Simulation
 from jaxcara.spec.trial_spec import TrialSpec
@@ -52,7 +59,7 @@ class _Scorer:
 
     def __init__(self, spec: TrialSpec, settings: Sequence[Setting], seed: int) -> None:
         self._spec, self._settings, self._seed = spec, settings, seed
-        self._positions = tuple(sorted({i for each in settings for i in each.leaves}))
+        self._positions = leaves_holding(settings)
         directions = [direction_of(spec.design, each) for each in settings]
         # For each of those leaves, its derivative in each setting.
         self._directions = [np.array([each[i] for each in directions]) for i in self._positions]
@@ -72,14 +79,7 @@ class _Scorer:
         return scores
 
     def _by_setting(self, leaves: Sequence[Values]) -> Floats:
-        """From a derivative in each leaf, to `[trials, settings]`."""
-        return np.sum(
-            [
-                np.reshape(leaf, (len(leaf), -1)) @ directions.reshape(len(directions), -1).T
-                for leaf, directions in zip(leaves, self._directions, strict=True)
-            ],
-            axis=0,
-        )
+        return by_setting(self._settings, leaves)
 
     def scores(self, trials: int) -> TrialScores:
         found = self._run(np.zeros(len(self._settings)), 0, trials)
@@ -89,11 +89,7 @@ class _Scorer:
         """Whether the scores explain what moving this number, or array, does to the trials."""
         settings, trials = self._settings, min(len(found.score), _TESTED_TRIALS)
         values, low, high = np.array([[each.value, each.low, each.high] for each in settings]).T
-        # Irregular steps keep the changes of an array's entries from cancelling.
-        steps = abs(values).clip(_SMALLEST_SIZE) * np.cos(np.arange(len(values)) ** 1.5)
-        steps *= [each.stem == stem for each in settings]
-        forward, back = (abs((values + own).clip(low, high) - values) for own in (steps, -steps))
-        steps = np.where(forward < back / 2, -steps, steps)
+        steps = irregular_steps(settings, stem, _SMALLEST_SIZE)
         before, predicted = self._run(steps, 0, trials), found.score @ steps
         # The scores vary less than they should if the setting moves arms that are seldom drawn.
         if before.information.mean() > (2 + 50 / trials) * np.mean(predicted**2) + _NOISE:

@@ -1,7 +1,7 @@
 """The scenarios that a plan is for, and the nulls in which its level is checked."""
 
 import itertools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 
 import jax
 import numpy as np
@@ -12,23 +12,10 @@ from jaxcara.hints import Numbers, Rows
 from jaxcara.inference.hypotheses import is_on_edge, null_scenario
 from jaxcara.inference.method import Method
 from jaxcara.model.conformance import check_moments
-from jaxcara.model.scenario import Scenario, checked_scenario
+from jaxcara.model.scenario import Scenario
 
 _MEANS = 9
 Span = tuple[float, float]
-
-
-def named_scenarios(
-    scenarios: Scenario | Sequence[Scenario] | Mapping[str, Scenario],
-) -> dict[str, Scenario]:
-    """Check that the scenarios belong to one trial, and number them if they have no names."""
-    if not isinstance(scenarios, Mapping):
-        listed = scenarios if isinstance(scenarios, Sequence) else [scenarios]
-        scenarios = {f"scenario {i + 1}": scenario for i, scenario in enumerate(listed)}
-    layouts = [checked_scenario(scenario).params.layout for scenario in scenarios.values()]
-    if len({(each.levels, each.arms, each.family.name, each.better) for each in layouts}) != 1:
-        raise InputError("give one or more scenarios, all with the same arms, strata and response.")
-    return dict(scenarios)
 
 
 def distinct(scenarios: Iterable[Scenario]) -> list[Scenario]:

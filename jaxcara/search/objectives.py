@@ -8,25 +8,18 @@ import numpy as np
 from jax import Array
 
 from jaxcara import checks
-from jaxcara.errors import InputError, unknown
+from jaxcara.errors import InputError
 from jaxcara.hints import Floats
 from jaxcara.inference.method import Method
-from jaxcara.model.scenario import Scenario
+from jaxcara.model.scenario import Scenario, named_scenarios
 from jaxcara.procedures.procedure import Procedure, checked_procedure
+from jaxcara.search.goal import Means
 from jaxcara.search.gradient import Gradient, gradient
-from jaxcara.search.nulls import named_scenarios
 from jaxcara.search.settings import direction_of, settings_to_move
 from jaxcara.simulation.own_metrics import OwnMetrics
 from jaxcara.tracing.settings import own_settings
 
 Design = TypeVar("Design", bound=Procedure)
-
-
-class _Means(dict[str, Array]):
-    """The measures' means, with a helpful message for a name that is not among them."""
-
-    def __missing__(self, name: str) -> Array:
-        raise InputError(f"the objective asks for an {unknown('measure', name, self)}")
 
 
 def _by_chain_rule(found: Gradient, by_mean: Mapping[str, Array], setting: str) -> float:
@@ -94,7 +87,7 @@ def value_and_grad(
     ]
 
     def of_means(means: list[dict[str, Array]]) -> Array:
-        return checks.returned("the objective", objective, (), *map(_Means, means)).astype(float)
+        return checks.returned("the objective", objective, (), *map(Means, means)).astype(float)
 
     means = [{name: own.mean for name, own in each.result.measures.items()} for each in found]
     with own_settings():

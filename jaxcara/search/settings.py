@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxcara import checks
 from jaxcara.errors import InputError, unknown
-from jaxcara.hints import Floats, Number
+from jaxcara.hints import Floats, Number, Values
 from jaxcara.model.ranges import Range
 from jaxcara.procedures.procedure import Procedure
 from jaxcara.search.leaves import leaves_of
@@ -57,18 +57,27 @@ class Setting(NamedTuple):
     def is_logarithmic(self) -> bool:
         return self.low > 0 and self.high >= max(1000 * self.low, 1)
 
+    @property
+    def is_weight(self) -> bool:
+        """Whether it is an entry of an array with no bounds. Those are trained, and not scanned."""
+        return bool(self.entry) and self.range == Range() and self.low == -math.inf
+
     def is_our(self, *stems: str) -> bool:
         """Whether it is one of these settings of ours, and not a user's of the same name."""
         return self.is_built_in and self.stem in stems
 
     def value_at(self, position: float) -> float:
-        """The value at a position from 0 to 1 in its range."""
+        """The value at a position from 0 to 1 in its range. A weight is its own position."""
+        if self.is_weight:
+            return float(position)
         low, high = self.low, self.high
         is_log = self.is_logarithmic
         value = low * (high / low) ** position if is_log else low + position * (high - low)
         return round(value) if self.is_whole else float(np.clip(value, low, high))
 
     def position_of(self, value: float) -> float:
+        if self.is_weight:
+            return value
         ends = np.array([self.low, np.clip(value, self.low, self.high), self.high])
         low, own, high = np.log(ends) if self.is_logarithmic else ends
         return float((own - low) / (high - low))
@@ -89,6 +98,10 @@ def _numbers(design: Procedure) -> dict[str, Setting]:
 
 def _matches(numbers: dict[str, Setting], name: str | None) -> list[Setting]:
     """The target's settings go before the procedure's, and a whole name before its ending."""
+    if name is None and (
+        learned := [s for s in numbers.values() if s.is_our("weights") and s.is_weight]
+    ):
+        return learned
     if name is None:
         ours = (numbers[n] for n in _USUAL if n in numbers and numbers[n].is_built_in)
         usual = [each for each in ours if each.of_target or each.name == "tempering"]
@@ -107,7 +120,7 @@ def _inside(numbers: dict[str, Setting], name: str | None) -> list[Setting]:
 
 def has_setting(design: Procedure, name: str | None) -> bool:
     """Whether the design has this setting. None asks for a default one, and "" for any at all."""
-    numbers = _numbers(design)
+    numbers = _numbers(design._ready_to_train())
     return bool(numbers if name == "" else _matches(numbers, name) or _inside(numbers, name))
 
 
@@ -178,11 +191,18 @@ def settings_to_search(design: Procedure, names: Names, bounds: Bounds, arms: in
         span = allowed.search
         if given is not None:
             span = allowed.checked_bounds(f"bounds of {each.name}", given)
+        if span is None and each.is_weight:
+            span = each.low, each.high
         if span is None:
             raise InputError(
                 f"give bounds for {each.stem!r}: the lowest and the highest value to try."
             )
         found.append(_between(each, *span))
+    if len(kinds := {each.is_weight: each.stem for each in found}) == 2:
+        raise InputError(
+            f"{kinds[True]} has no bounds, so it is trained by gradient, and {kinds[False]} cannot "
+            "be tuned along with it. Tune them in turn."
+        )
     return found
 
 
@@ -223,3 +243,24 @@ def direction_of(design: Procedure, setting: Setting) -> list[Floats]:
     for position in setting.leaves:
         changes[position][setting.entry] = 1
     return changes
+
+
+def leaves_holding(settings: Sequence[Setting]) -> tuple[int, ...]:
+    """The positions of the design's leaves that hold these settings."""
+    return tuple(sorted({i for each in settings for i in each.leaves}))
+
+
+def by_setting(settings: Sequence[Setting], slopes: Sequence[Values]) -> Floats:
+    """From rows of derivatives in each of `leaves_holding`, to `[rows, settings]`."""
+    in_leaf = dict(zip(leaves_holding(settings), map(np.asarray, slopes), strict=True))
+    columns = [np.sum([in_leaf[i].T[s.entry[::-1]] for i in s.leaves], axis=0) for s in settings]
+    return np.stack(columns, axis=1, dtype=float)
+
+
+def irregular_steps(settings: Sequence[Setting], stem: str, smallest: float) -> Floats:
+    """A move of one number or array, by about its size, in which the entries cannot cancel."""
+    values, low, high = np.array([[each.value, each.low, each.high] for each in settings]).T
+    steps = abs(values).clip(smallest) * np.cos(np.arange(len(values)) ** 1.5)
+    steps *= [each.stem == stem for each in settings]
+    forward, back = (abs((values + own).clip(low, high) - values) for own in (steps, -steps))
+    return np.where(forward < back / 2, -steps, steps)

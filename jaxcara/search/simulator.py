@@ -5,9 +5,11 @@ from collections.abc import Collection
 
 from jaxcara.engine.recursion import Outcomes
 from jaxcara.inference.method import Method
+from jaxcara.model.prior import Prior
 from jaxcara.model.scenario import Scenario
 from jaxcara.procedures.procedure import Procedure
 from jaxcara.simulation.options import RunOptions
+from jaxcara.simulation.over_prior import PriorSimulation, over_prior
 from jaxcara.simulation.own_metrics import OwnMetrics
 from jaxcara.simulation.results import Simulation
 from jaxcara.simulation.simulate import evaluate
@@ -44,6 +46,11 @@ class Simulator:
             metrics=self.metrics,
         )
         return evaluate(spec, scenario, options)
+
+    def over(self, design: Procedure, prior: Prior) -> PriorSimulation:
+        """Simulate it over a prior."""
+        options = RunOptions(self.trials, self.seed, metrics=self.metrics)
+        return over_prior(design, prior, self.patients, self.analysis, self.alpha, options)
 
     def at_critical_value(self, value: float) -> "Simulator":
         return dataclasses.replace(self, analysis=self.analysis.replace(critical_value=value))

@@ -42,8 +42,8 @@ def look_notes(spec: TrialSpec) -> Iterator[str]:
         )
 
 
-def cautions(result: Simulation, spec: TrialSpec) -> Iterator[str]:
-    """Warnings of what the results show."""
+def failure_notes(result: Simulation, spec: TrialSpec) -> Iterator[str]:
+    """Warnings of trials that did not go as planned. None of them reads the truth's means."""
     if result.unconverged > _NOTABLE_CHANCE**2:
         count = f"{result.unconverged:,} solves, in {result.trials * result.patients:,} patients,"
         count = f"On average {result.unconverged:.2g} solves in a trial" if result.exact else count
@@ -65,6 +65,11 @@ def cautions(result: Simulation, spec: TrialSpec) -> Iterator[str]:
     yield from _fallbacks(result)
     yield from spec.adjustment_notes
     yield from _follow_up(result)
+
+
+def cautions(result: Simulation, spec: TrialSpec) -> Iterator[str]:
+    """Warnings of what the results show."""
+    yield from failure_notes(result, spec)
     yield from _inflation(result, spec)
     yield from _waste(result, spec)
     is_empty = result["allocation"].trials[:, 0] < result.trials

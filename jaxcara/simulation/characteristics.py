@@ -48,21 +48,23 @@ def _tests_several_arms(trials: Trials) -> bool:
 
 def _test_can_favour_a_wrong_arm(trials: Trials) -> bool:
     """Whether there is a power, and the test at the trial's end can reject without adding to it."""
-    analysis, claims = trials.spec.analysis, trials.claims
-    if _has_looks(trials) or analysis.is_omnibus(trials.layout.arms):
+    analysis, claims = trials.spec.analysis, trials.true.claims
+    if _has_looks(trials) or analysis.is_omnibus(trials.layout.arms) or trials.true.differ_by_trial:
         return False
     return bool(claims.favoured.any() and (analysis.sides == 2 or not claims.right_wins[:-1].all()))
 
 
 def _monitor_has_several_right_ends(trials: Trials) -> bool:
     """With only one, the power is that arm's entry in `winner`."""
-    claims = trials.claims
+    claims = trials.true.claims
+    if trials.true.differ_by_trial:
+        return False
     return _has_looks(trials) and bool(claims.favoured.any()) and claims.sole_winner is None
 
 
 def _correct_statistic(trials: Trials) -> Floats:
     """The largest statistic among the comparisons that point to a right conclusion."""
-    z, claims = trials.verdicts.z, trials.claims
+    z, claims = trials.verdicts.z, trials.true.claims
     wins, harms = claims.right_wins[:-1], claims.right_harms[:-1]
     if trials.spec.analysis.sides == 2:
         return np.where(np.where(z > 0, wins, harms & (z < 0)), z**2, 0).max(-1)
@@ -70,11 +72,11 @@ def _correct_statistic(trials: Trials) -> Floats:
 
 
 def _efficiency(trials: Trials) -> Floats:
-    data, sizes, sd = trials.data, trials.sizes, np.sqrt(trials.truth.params.variance)
+    data, sizes, sd = trials.data, trials.sizes, np.sqrt(trials.true.variance)
     spreads = sizes * data.in_rows(sd)
     # An empty stratum's NaN becomes 0.
     variance = np.fmax(spreads**2 / data.assigned, 0).sum((1, 2))
-    return (sizes[..., 0] * data.in_rows(sd.sum(axis=1) ** 2)).sum(-1) / variance
+    return (sizes[..., 0] * data.in_rows(sd.sum(axis=-1) ** 2)).sum(-1) / variance
 
 
 def _failures(trials: Trials) -> ArrayLike:
@@ -95,12 +97,12 @@ def _futility(trials: Trials) -> Bools:
 
 def _later_response(trials: Trials) -> Floats:
     """Those who never enrol get a winner, or else the reference, or else any arm that is left."""
-    truth, is_left = trials.truth, ~trials.dropped
+    is_left = ~trials.dropped
     is_reference = np.arange(trials.layout.arms) == trials.layout.arms - 1
     given = np.broadcast_to(is_reference, is_left.shape)
     for preferred in is_left, is_reference & is_left, trials.wins:
         given = np.where(preferred.any(-1, keepdims=True), preferred, given)
-    return given @ (truth.params.prevalence @ truth.average_mean) / given.sum(-1)
+    return (given * trials.arm_means).sum(-1) / given.sum(-1)
 
 
 def _horizon_response(trials: Trials) -> Floats:
@@ -108,18 +110,23 @@ def _horizon_response(trials: Trials) -> Floats:
     return (trials.true_total + (patients - trials.enrolled) * _later_response(trials)) / patients
 
 
-def _gain_over_equal(trials: Trials) -> Floats:
-    gain = np.asarray(trials.patients.gain)
+def gain_over_equal(trials: Trials) -> Floats:
+    """The patients' true means less their averages over the arms, with any whom a stop spares."""
+    if trials.layout.continuous:
+        gain = np.asarray(trials.patients.gain)
+    else:
+        gains = trials.true.mean - trials.true.mean.mean(-1, keepdims=True)
+        gain = (trials.assigned * gains).sum((1, 2))
     if not _has_looks(trials):
         return gain
-    at_equal = np.mean(trials.truth.params.prevalence @ trials.truth.average_mean)
+    at_equal = trials.arm_means.mean(-1)
     return gain + (trials.spec.patients - trials.enrolled) * (_later_response(trials) - at_equal)
 
 
 # Each of these two has a second entry in the table, for another kind of trial.
 _CORRECT_REJECTION = Metric(
     "correct_rejection",
-    lambda trials: trials.claims.is_correct(trials.wins, trials.harms),
+    lambda trials: trials.true.claims.is_correct(trials.wins, trials.harms),
     applies=_test_can_favour_a_wrong_arm,
 )
 _ENROLLED = Metric(
@@ -251,7 +258,7 @@ METRICS = [
     ),
     Metric(
         "familywise_error",
-        lambda trials: trials.claims.has_error(trials.wins, trials.harms),
+        lambda trials: trials.true.claims.has_error(trials.wins, trials.harms),
         applies=_tests_several_arms,
         label="family-wise error",
         is_informative=lambda result: result.type_one_error is not None,
@@ -410,7 +417,7 @@ METRICS = [
         table_rank=8,
     ),
     # Trials with continuous covariates, or with a regression that can fall back.
-    Metric("gain_over_equal", _gain_over_equal, applies=_has_continuous),
+    Metric("gain_over_equal", gain_over_equal, applies=_has_continuous),
     Metric(
         "quintile_allocation",
         lambda trials: as_shares(np.asarray(trials.patients.by_quantile)),

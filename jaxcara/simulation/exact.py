@@ -2,7 +2,7 @@
 
 import dataclasses
 import operator
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 
 import jax
 import numpy as np
@@ -15,7 +15,7 @@ from jaxcara.hints import Bools, Floats, Ints
 from jaxcara.model.parameters import Parameters
 from jaxcara.model.scenario import Scenario
 from jaxcara.simulation.characteristics import order_dependent_names
-from jaxcara.simulation.listed import dense
+from jaxcara.simulation.listed import Listed, dense
 from jaxcara.simulation.measurer import Measurer
 from jaxcara.simulation.moments import Measure
 from jaxcara.simulation.options import RunOptions
@@ -137,6 +137,21 @@ def _as_trials(found: Outcomes, states: Ints, params: Parameters, look: int) -> 
         return trials
     monitor_state = jax.tree.map(operator.itemgetter(states), found.monitor_state)
     return trials._replace(monitor_state=monitor_state._replace(look=none + look))
+
+
+@np.errstate(invalid="ignore", divide="ignore")
+def in_states(
+    spec: TrialSpec,
+    found: Outcomes,
+    measure: Callable[[FinishedTrial], Mapping[str, Floats | Listed]],
+) -> dict[str, Floats]:
+    """Measure every final state of a trial with no monitor, whether or not it can be reached."""
+    every = np.arange(found.lattice.size)
+    blocks = [
+        measure(_as_trials(found, every[first : first + _BLOCK], spec.truth.params, 0))
+        for first in every[::_BLOCK]
+    ]
+    return {name: np.concatenate([dense(each[name]) for each in blocks]) for name in blocks[0]}
 
 
 class WeightedSums:

@@ -1,16 +1,20 @@
 """Evaluate every metric on finished trials."""
 
+import copy
+from collections.abc import Collection, Sequence
+
 import numpy as np
 
 from jaxcara.engine.result import FinishedTrial
 from jaxcara.errors import InputError
-from jaxcara.hints import Floats
-from jaxcara.monitoring.claims import Claims
+from jaxcara.hints import Floats, Ints
+from jaxcara.model.truth import Truth
 from jaxcara.simulation.characteristics import METRICS, OF_THE_PROCEDURE, reserved_names
 from jaxcara.simulation.listed import Listed, Listing
 from jaxcara.simulation.metric import CELLS
 from jaxcara.simulation.own_metrics import OwnMetrics, own_measures
 from jaxcara.simulation.trials import Trials
+from jaxcara.simulation.true_values import TrueValues
 from jaxcara.simulation.verdicts import Analyses
 from jaxcara.spec.trial_spec import TrialSpec
 
@@ -19,25 +23,47 @@ class Measurer:
     """The metrics of one `TrialSpec`. Building it compiles the analyses.
 
     If the engine `lists_strata`, the trials' tables have rows only for the strata that they met.
+    The trials of a batch have various `truths`, in place of the spec's.
     """
 
     def __init__(
-        self, spec: TrialSpec, lists_strata: bool = False, metrics: OwnMetrics | None = None
+        self,
+        spec: TrialSpec,
+        lists_strata: bool = False,
+        metrics: OwnMetrics | None = None,
+        truths: Sequence[Truth] = (),
     ) -> None:
         self._metrics = metrics or {}
-        self._spec, self._analyses = spec, Analyses(spec, lists_strata)
-        self._claims = Claims.of(spec.analysis, spec.truth, spec.monitor)
+        self._spec, self._analyses = spec, Analyses(spec, lists_strata, truths)
+        self._true = TrueValues.stacked(spec, truths) if truths else TrueValues.of(spec, spec.truth)
 
-    @np.errstate(invalid="ignore", divide="ignore", over="ignore")
+    def judging_as(self, spec: TrialSpec) -> "Measurer":
+        """For a spec that differs only in its critical value, or in its monitor's bounds."""
+        changed = copy.copy(self)
+        changed._spec = spec
+        return changed
+
     def __call__(self, finished: FinishedTrial) -> dict[str, Floats | Listed]:
         """Each measure's values in these trials, which run along the first axis."""
-        own, rows = finished.measures, finished.data.rows
+        return self.measures(self.trials(finished))
+
+    @np.errstate(invalid="ignore", divide="ignore", over="ignore")
+    def trials(self, finished: FinishedTrial, which: Ints | None = None) -> Trials:
+        """Analyse the trials. In a batch, `which` has the index of each one's truth."""
+        true = self._true if which is None else self._true.taken(which)
+        return Trials(finished, self._spec, true, self._analyses(self._spec, finished.data, which))
+
+    @np.errstate(invalid="ignore", divide="ignore", over="ignore")
+    def measures(
+        self, trials: Trials, names: Collection[str] | None = None
+    ) -> dict[str, Floats | Listed]:
+        """With `names`, others may be left out."""
+        own, rows = trials.finished.measures, trials.data.rows
         if taken := sorted(reserved_names().intersection(own)):
             raise InputError(
                 f"the procedure's measure {taken[0]!r} has the name of one of jaxcara's own. "
                 f"Rename it in the procedure's measures, for instance to 'my_{taken[0]}'."
             )
-        trials = Trials(finished, self._spec, self._claims, self._analyses(finished.data))
         listing = (
             None
             if rows is None
@@ -47,10 +73,13 @@ class Measurer:
         for metric in METRICS:
             if metric is OF_THE_PROCEDURE:
                 measures |= {name: np.asarray(values, float) for name, values in own.items()}
-            elif metric.applies(trials):
+            elif (names is None or metric.name in names) and metric.applies(trials):
                 measures[metric.name] = values = np.asarray(metric.function(trials), float)
                 if listing and metric.axes == CELLS:
                     measures[metric.name] = Listed(values, listing, metric.in_empty_stratum)
         for name in sorted(own.keys() & self._metrics.keys()):
             raise InputError(f"the procedure has a measure {name!r}, so rename your metric.")
-        return {**measures, **own_measures(self._metrics, trials)} if self._metrics else measures
+        wanted = {
+            name: own for name, own in self._metrics.items() if names is None or name in names
+        }
+        return {**measures, **own_measures(wanted, trials)} if wanted else measures

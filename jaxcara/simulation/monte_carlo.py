@@ -61,9 +61,7 @@ def simulated_results(spec: TrialSpec, scenario: Scenario, options: RunOptions) 
         )
         (target, notes), measurer = solving.result(), compiling.result()
 
-    numbers += spec.layout.response_model.rows_kept(spec.patients)
-    if spec.keeps_rows:
-        numbers += spec.patients * RowRecorder.width(spec.layout)
+    numbers = numbers_in_a_block(spec, len(track))
     if plan.execution.lists_strata:
         numbers = 4 * spec.layout.arms * spec.patients
     tally, saved = Tally(block_size(numbers)), None
@@ -94,6 +92,15 @@ def simulated_results(spec: TrialSpec, scenario: Scenario, options: RunOptions) 
         (*notes, *(saved.notes if saved else ())),
         resumed=saved.resumed if saved else 0,
     )
+
+
+def numbers_in_a_block(spec: TrialSpec, checkpoints: int = 0) -> int:
+    """About how many numbers each trial has while it is measured."""
+    numbers = _measured_numbers(spec, checkpoints)
+    numbers += spec.layout.response_model.rows_kept(spec.patients)
+    if spec.keeps_rows:
+        numbers += spec.patients * RowRecorder.width(spec.layout)
+    return numbers
 
 
 def _measured_numbers(spec: TrialSpec, checkpoints: int) -> int:

@@ -22,6 +22,8 @@ from jaxcara.tracing.settings import own_settings
 
 _MOST_LANES = 256
 _NUMBERS_AT_ONCE = 2**18
+# The further measures of priors and grids.
+_OF_BATCHES = {"power", "type_one_error", "assurance", "benefit", "arm_share"}
 # The fields of `TrialData` that differ between trials.
 _OF_EACH_TRIAL = (*TABLES, "exposure", "follow_up", "patients")
 
@@ -51,7 +53,7 @@ def checked_metrics(metrics: object) -> dict[str, OwnMetric]:
         return {}
     if not isinstance(metrics, Mapping) or not all(isinstance(name, str) for name in metrics):
         raise InputError('metrics must give each function a name, as in {"regret": regret}.')
-    for name in sorted(reserved_names().intersection(metrics)):
+    for name in sorted((reserved_names() | _OF_BATCHES).intersection(metrics)):
         raise InputError(f"jaxcara has a measure {name!r}, so give your metric another name.")
     return {name: checks.function(f"the metric {name!r}", own) for name, own in metrics.items()}
 
@@ -59,10 +61,12 @@ def checked_metrics(metrics: object) -> dict[str, OwnMetric]:
 def _measured(
     metrics: OwnMetrics, blank: TrialData, truth: Parameters, trials: tuple[dict[str, Array], ...]
 ) -> dict[str, Array]:
-    def one(tables: dict[str, Array], decisions: dict[str, Array]) -> dict[str, Array]:
-        trial = Finished(blank.replace(**tables), **decisions)
+    def one(
+        tables: dict[str, Array], decisions: dict[str, Array], true: dict[str, Array]
+    ) -> dict[str, Array]:
+        trial, own = Finished(blank.replace(**tables), **decisions), truth.replace(**true)
         return {
-            name: checks.returned(f"the metric {name!r}", metric, None, trial, truth).astype(float)
+            name: checks.returned(f"the metric {name!r}", metric, None, trial, own).astype(float)
             for name, metric in metrics.items()
         }
 
@@ -71,11 +75,13 @@ def _measured(
 
 def own_measures(metrics: OwnMetrics, trials: Trials) -> dict[str, Floats]:
     """Each metric's values in a block of trials."""
-    params = trials.truth.params.replace(mean=trials.truth.average_mean)
+    params, true = trials.truth.params, {"mean": trials.true.mean, "variance": trials.true.variance}
+    if not trials.true.differ_by_trial:
+        params, true = params.replace(**true), {}
     tables = {name: getattr(trials.data, name) for name in _OF_EACH_TRIAL}
     effect = trials.verdicts.main.estimate
     decisions = {"rejects": trials.rejects, "wins": trials.wins, "effect": effect}
-    inputs = jax.tree.map(np.asarray, (tables, decisions))
+    inputs = jax.tree.map(np.asarray, (tables, decisions, true))
     numbers = sum(leaf[0].size for leaf in jax.tree.leaves(inputs))
     # The width is fixed, so that no trial's rounding depends on how many others there are.
     lanes = int(np.clip(_NUMBERS_AT_ONCE // numbers, 1, _MOST_LANES))

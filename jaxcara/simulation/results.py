@@ -374,11 +374,14 @@ def axes_of(result: Simulation, name: str) -> tuple[Axis, ...]:
         return metric.axes
     if shape == layout.shape:
         return CELLS
-    is_by_stratum = name in result.metrics and shape == (layout.strata,) != (layout.arms,)
-    if name in result.metrics and not is_by_stratum:
+    if name in result.metrics:
         # Where the strata are as many as the arms, the shape does not tell which is meant.
-        return ("arm",) if shape == (layout.arms,) != (layout.strata,) else ()
-    if is_by_stratum or (shape and name.startswith("stratum_")):
+        by_length: dict[tuple[int, ...], Axis] = {
+            (layout.strata,): "stratum",
+            (layout.arms,): "arm",
+        }
+        return (by_length[shape],) if shape in by_length and len(by_length) == 2 else ()
+    if shape and name.startswith("stratum_"):
         return ("stratum",)
     return ("arm",) if len(shape) == 1 and shape[0] <= layout.arms else ()
 

@@ -5,9 +5,9 @@ import numpy as np
 from jaxcara.engine.recorders import Checkpoints
 from jaxcara.engine.result import FinishedTrial
 from jaxcara.hints import Floats
-from jaxcara.monitoring.claims import Claims
 from jaxcara.simulation.balance import by_level
 from jaxcara.simulation.by_patient import PatientTotals
+from jaxcara.simulation.true_values import TrueValues
 from jaxcara.simulation.verdicts import Verdicts
 from jaxcara.spec.trial_spec import TrialSpec
 
@@ -18,9 +18,10 @@ class Trials:
     Attributes:
         finished: The trials as the engine gives them.
         spec: The trial that they are runs of.
-        truth: The scenario's truth.
+        truth: The scenario's truth. The trials of a batch share only its strata and conduct.
+        true: Its means and variances, and which conclusions are right in it. In a batch these
+            have a first axis of trials too.
         data: Their final tables.
-        claims: Which conclusions are right in the scenario, and which are errors.
         verdicts: What the analyses find.
         assigned: The patients in each cell.
         sizes: The patients in each stratum, with an axis of one for the arms.
@@ -38,10 +39,10 @@ class Trials:
     """
 
     def __init__(
-        self, finished: FinishedTrial, spec: TrialSpec, claims: Claims, verdicts: Verdicts
+        self, finished: FinishedTrial, spec: TrialSpec, true: TrueValues, verdicts: Verdicts
     ) -> None:
         self.finished, self.spec, self.truth = finished, spec, spec.truth
-        self.claims, self.verdicts = claims, verdicts
+        self.true, self.verdicts = true, verdicts
         self.data, self.layout = finished.data, finished.data.layout
         self.assigned = np.asarray(self.data.assigned)
         self.sizes, self.enrolled = self.assigned.sum(-1, keepdims=True), self.assigned.sum((1, 2))
@@ -71,21 +72,26 @@ class Trials:
         return self.verdicts.patients
 
     @property
+    def arm_means(self) -> Floats:
+        """Each arm's true mean in the population."""
+        return np.asarray(self.truth.params.prevalence) @ self.true.mean
+
+    @property
     def true_total(self) -> Floats:
         """The sum of the patients' true mean responses on the arms that they got."""
         if self.layout.continuous:
             return np.asarray(self.patients.true_response)
-        return np.asarray((self.assigned * self.truth.average_mean).sum((1, 2)))
+        return np.asarray((self.assigned * self.true.mean).sum((1, 2)))
 
     def _counts_by_benefit(self) -> list[Floats]:
         if self.layout.continuous:
             totals = self.patients
             return [np.asarray(each) for each in (totals.affected, totals.on_best, totals.lead)]
-        benefit = self.truth.average_mean * self.layout.direction
-        matters = np.ptp(benefit, axis=1, keepdims=True) > 0
-        ends = [matters & (benefit == end(benefit, 1, keepdims=True)) for end in (np.max, np.min)]
+        benefit = self.true.mean * self.layout.direction
+        matters = np.ptp(benefit, axis=-1, keepdims=True) > 0
+        ends = [matters & (benefit == end(benefit, -1, keepdims=True)) for end in (np.max, np.min)]
         # Tied arms are averaged, so that equal shares never give a lead.
-        best, worst = (end / end.sum(1, keepdims=True).clip(1) for end in ends)
+        best, worst = (end / end.sum(-1, keepdims=True).clip(1) for end in ends)
         weights = matters, ends[0], best - worst
         return [(self.assigned * self.data.in_rows(each)).sum((1, 2)) for each in weights]
 

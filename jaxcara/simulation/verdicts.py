@@ -3,18 +3,21 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxcara.engine.compiled_analysis import CompiledAnalysis
-from jaxcara.hints import Floats, Values
+from jaxcara.hints import Floats, Ints, Values
 from jaxcara.inference.method import Method
 from jaxcara.inference.results import Conclusion
 from jaxcara.inference.subgroups import ChiSquare, Subgroups
 from jaxcara.model.data import TrialData
+from jaxcara.model.truth import Truth
 from jaxcara.simulation.by_patient import PatientTally, PatientTotals
 from jaxcara.spec.trial_spec import TrialSpec
+from jaxcara.tracing.stacks import Stack
 
 if TYPE_CHECKING:
     from jaxcara.simulation.results import Simulation
@@ -74,6 +77,7 @@ def _findings(
         "stratum": subgroups.in_strata(data) if subgroups.has_stratum_tests else None,
         "interaction": subgroups.interaction(data) if subgroups.has_interaction else None,
         "effect": overall,
+        "has_no_true_effect": jnp.isnan(effects[0]),
         "fallbacks": analysis._fallbacks(data),
         "patients": None if tally is None else tally(data),
         "at_truth": analysis.against(data, overall if own is None else own @ data.in_rows(effects)),
@@ -84,56 +88,58 @@ def _withheld(*shape: int) -> Outcome:
     return Outcome(*np.broadcast_to(np.nan, (3, *shape)))
 
 
-class Analyses:
-    """Every test of a trial. Building this compiles them, and calling it gives `Verdicts`."""
+def _subgroup_test(test: ChiSquare | None, alpha: float, *shape: int) -> Outcome:
+    return Outcome(test.statistic, test.rejects(alpha)) if test else _withheld(*shape)
 
-    def __init__(self, spec: TrialSpec, lists_strata: bool) -> None:
-        self._spec, truth = spec, spec.truth
-        params, self._effects = truth.params, spec.analysis._true_effects(truth)
-        # If recruitment follows the data, there is no population but the trial's own.
-        prevalence = params.prevalence if truth.recruitment is None else None
-        counts, tally = spec.expected_counts, None
-        if params.layout.continuous:
-            shares = (
-                counts.shares[0] if counts.shares is not None and counts.has_one_ratio else None
-            )
-            tally = PatientTally.of(truth, shares)
+
+def _settings(spec: TrialSpec, truth: Truth) -> tuple[object, ...]:
+    """The arguments of `_findings` after the data."""
+    # If recruitment follows the data, there is no population but the trial's own.
+    prevalence = truth.params.prevalence if truth.recruitment is None else None
+    counts, tally = spec.expected_counts, None
+    if spec.layout.continuous:
+        shares = counts.shares[0] if counts.shares is not None and counts.has_one_ratio else None
+        tally = PatientTally.of(truth, shares)
+    effects = spec.analysis._true_effects(truth)
+    return spec.analysis, spec.score, spec.subgroups, effects, prevalence, tally
+
+
+class Analyses:
+    """Every test of a trial. Building this compiles them, and calling it gives `Verdicts`.
+
+    If the trials have other `truths` than the spec's, a call says `which` of those each one has.
+    """
+
+    def __init__(self, spec: TrialSpec, lists_strata: bool, truths: Sequence[Truth] = ()) -> None:
+        stack = Stack([_settings(spec, each) for each in truths or [spec.truth]])
         self._findings = CompiledAnalysis(
             _findings,
-            params,
+            spec.truth.params,
             spec.patients,
-            spec.analysis,
-            spec.score,
-            spec.subgroups,
-            self._effects,
-            prevalence,
-            tally,
+            *stack.first,
             lists_strata=lists_strata,
             keeps_rows=spec.keeps_rows,
+            stack=stack,
         )
 
-    def _subgroup_test(self, test: ChiSquare | None, *shape: int) -> Outcome:
-        return (
-            Outcome(test.statistic, test.rejects(self._spec.alpha)) if test else _withheld(*shape)
-        )
-
-    def __call__(self, data: TrialData) -> Verdicts:
-        analysis, alpha, count = self._spec.analysis, self._spec.alpha, len(data.assigned)
-        found = self._findings(data)
+    def __call__(self, spec: TrialSpec, data: TrialData, which: Ints | None = None) -> Verdicts:
+        """`spec` is the one that it was built for, or differs from that in its critical value."""
+        analysis, alpha, count = spec.analysis, spec.alpha, len(data.assigned)
+        found = self._findings(data, which)
         main = analysis.judge(found["main"], alpha, only_decides=True)
         score: Conclusion | Outcome = _withheld(count)
         in_strata = None
-        if self._spec.why_no_secondary_tests is None:
-            score = self._spec.score.judge(found["score"], alpha, only_decides=True)
+        if spec.why_no_secondary_tests is None:
+            score = spec.score.judge(found["score"], alpha, only_decides=True)
             in_strata = found["stratum"]
         covers = np.isfinite(found["at_truth"].z) & ~analysis.excludes(found["at_truth"], alpha)
         return Verdicts(
             main,
             score,
-            self._subgroup_test(in_strata, count, data.layout.strata),
-            self._subgroup_test(found["interaction"], count),
+            _subgroup_test(in_strata, alpha, count, data.layout.strata),
+            _subgroup_test(found["interaction"], alpha, count),
             main.estimate - found["effect"],
-            np.where(np.isnan(self._effects[0]), np.nan, covers),
+            np.where(found["has_no_true_effect"], np.nan, covers),
             np.asarray(found["main"].z),
             found["fallbacks"],
             found["patients"],

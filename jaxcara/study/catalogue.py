@@ -88,6 +88,7 @@ CATALOGUE: dict[str, dict[str, Callable[..., object]]] = {
         "drop-the-loser": procedures.DropTheLoser,
         "zhang-hu": procedures.ZhangHu,
         "thompson": procedures.Thompson,
+        "learned": procedures.Learned,
     },
     "target": {
         "compound": targets.compound,

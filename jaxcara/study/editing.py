@@ -19,6 +19,8 @@ _PARTS = (
     *("rule", "rules", "replacement", "estimator"),
 )
 
+_MOST_ROWS_ON_A_LINE = 4
+
 
 def _with_key(part: object, key: str, value: object) -> Iterator[object]:
     """Every way to give the key to this part, or to one inside it."""
@@ -45,7 +47,8 @@ def _in_toml(value: object) -> object:
     if isinstance(value, list):
         array = tomlkit.array()
         array.extend(map(_in_toml, value))
-        return array
+        # A table of weights is easier to read with a line for each row.
+        return array.multiline(len(value) > _MOST_ROWS_ON_A_LINE and isinstance(value[0], list))
     return value
 
 

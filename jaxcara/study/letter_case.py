@@ -9,12 +9,12 @@ from jaxcara.plain_data import TomlTable
 from jaxcara.study.catalogue import CATALOGUE
 from jaxcara.targets.information import BY_NAME
 
-_BY_USERS_NAMES = ("covariates", "scenarios", "designs", "metrics")
+_BY_USERS_NAMES = ("covariates", "scenarios", "designs", "metrics", "priors")
 _HOLDS_USERS_NAMES = {
     *("mean", "sd", "prevalence", "shift", "missing", "drift", "costs", "ratio", "floor"),
     *("misspecification", "settings", "where", "arm_names"),
     *("median", "hazard", "hazard_ratio", "shape", "dropout"),
-    *("slope", "correlation"),
+    *("slope", "correlation", "stratum_sd"),
 }
 
 

@@ -14,6 +14,7 @@ from jaxcara.errors import InputError, warn_of
 from jaxcara.hints import PatientTable
 from jaxcara.inference.automatic import Automatic
 from jaxcara.inference.method import Method
+from jaxcara.model.prior import Prior
 from jaxcara.model.scenario import Scenario
 from jaxcara.monitoring.monitor import Monitor
 from jaxcara.plain_data import TomlTable
@@ -21,6 +22,7 @@ from jaxcara.procedures import Procedure
 from jaxcara.simulation.own_metrics import OwnMetrics, checked_metrics
 from jaxcara.study.designs import DesignReader
 from jaxcara.study.letter_case import in_our_case
+from jaxcara.study.many_truths import GridKeys, grid_of, prior_of
 from jaxcara.study.responses import StudyFormat, format_for
 from jaxcara.study.tables import at, only, table, with_keys, without
 from jaxcara.study.user_code import UserCode
@@ -66,6 +68,8 @@ class Study:
         endpoint: The same for its response.
         monitoring: The file's `[monitoring]`, which is in place in the designs that take it.
         metrics: The functions that its `[metrics]` names, for `jc.simulate`.
+        priors: Each prior by name.
+        grid: The `patients` and `multiples` of its `[grid]`, for `jc.simulate_grid`.
     """
 
     scenarios: dict[str, Scenario]
@@ -83,6 +87,8 @@ class Study:
     endpoint: str | None = None
     monitoring: Monitor | None = None
     metrics: OwnMetrics = dataclasses.field(default_factory=dict)
+    priors: dict[str, Prior] = dataclasses.field(default_factory=dict)
+    grid: GridKeys = dataclasses.field(default_factory=GridKeys)
 
     def read_patients(self, table: PatientTable, **options: object) -> Patients:
         """`jc.read_patients` with the study's `[table]`, which any other arguments change.
@@ -155,7 +161,7 @@ def _study(text: str, file: Path) -> Study:
     document = with_keys(
         in_our_case(_parse(text)),
         ("trial", "designs"),
-        ("covariates", "scenarios", "analysis", "monitoring", "table", "metrics"),
+        ("covariates", "scenarios", "analysis", "monitoring", "table", "metrics", "priors", "grid"),
     )
     code = UserCode(file.parent)
     # A scenario's constructor checks its own arguments.
@@ -228,6 +234,12 @@ def _study(text: str, file: Path) -> Study:
             with at(name):
                 functions[name] = code.function(reference)
         metrics = checked_metrics(functions)
+    priors = {}
+    for name, settings in _named(document, "priors").items() if "priors" in document else ():
+        with at("priors", name):
+            priors[name] = prior_of(name, settings, scenarios)
+    with at("grid"):
+        grid = grid_of(document.get("grid", {}))
     return Study(
         scenarios,
         designs,
@@ -244,6 +256,8 @@ def _study(text: str, file: Path) -> Study:
         endpoint,
         monitor,
         metrics,
+        priors,
+        grid,
     )
 
 

@@ -15,7 +15,7 @@ Example:
 
 import dataclasses
 import operator
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any, ClassVar, Generic, Self, dataclass_transform
 
 import jax
@@ -119,6 +119,12 @@ def as_float64(tree: Tree) -> Tree:
         return array.astype(np.float64) if array.dtype.kind == "f" else array
 
     return jax.tree.map(convert, tree)
+
+
+def with_leaves(tree: Tree, new: Mapping[int, object]) -> Tree:
+    """A copy with these leaves in place of those at their positions."""
+    leaves, structure = jax.tree.flatten(tree)
+    return jax.tree.unflatten(structure, [new.get(i, leaf) for i, leaf in enumerate(leaves)])
 
 
 def select(condition: ArrayLike, if_true: Tree, if_false: Tree) -> Tree:

@@ -8,7 +8,7 @@ import jaxcara as jc
 from jaxcara.analyses import Wald
 from jaxcara.monitors import Spending
 from jaxcara.procedures import Complete
-from jaxcara.search import calibration, candidates, nulls, partial_nulls, thresholds, tuning
+from jaxcara.search import calibration, candidates, confirmation, nulls, partial_nulls, thresholds
 from jaxcara.search.candidates import Candidate
 from jaxcara.search.climbing import best_of
 from jaxcara.search.levels import safe_count, safe_critical_value
@@ -103,11 +103,11 @@ def test_calibrate_takes_the_largest_value_and_checks_it_on_other_trials():
 def test_tune_reports_the_highest_level_and_the_power_of_right_conclusions():
     levels = [made(NULL, rejection=0.03), made(PARTIAL, rejection=0.9, familywise_error=0.07)]
     checked = {"expected": made(EFFECT, rejection=0.9, correct_rejection=0.8)}
-    level, (short, high) = tuning._check(checked, levels, 0.9)
+    level, (short, high) = confirmation.check(checked, levels, 0.9)
     assert level == pytest.approx(0.07, abs=2e-4)
     assert "0.8000, falls short of 0.9" in short
     assert "the type I error is 0.07" in high
-    assert tuning._check(checked, levels[:1], 0.8) == (0.03, [])
+    assert confirmation.check(checked, levels[:1], 0.8) == (0.03, [])
 
 
 def test_power_is_the_level_only_in_a_null():

@@ -8,7 +8,9 @@ import numpy as np
 from jax import Array
 
 from jaxcara import checks
+from jaxcara.errors import InputError
 from jaxcara.hints import Floats
+from jaxcara.model.arms import effects_times
 from jaxcara.model.links import link_of
 from jaxcara.model.parameters import Layout
 from jaxcara.tracing.pytrees import Module, static
@@ -23,6 +25,13 @@ class CovariateEffect(Module, abc.ABC):
     def like_reference(self) -> "CovariateEffect":
         """The effect with every arm's replaced by the reference's."""
 
+    def with_effects_times(self, multiple: float) -> "CovariateEffect":
+        """The effect with each arm's difference from the reference's multiplied."""
+        raise InputError(
+            "the effects of a function as mean or slope cannot be multiplied. Give a scenario for "
+            "each size of effect."
+        )
+
 
 class Slopes(CovariateEffect):
     """`slope`, which is `[arms, covariates]`, times the covariates' distances from `centre`."""
@@ -35,6 +44,9 @@ class Slopes(CovariateEffect):
 
     def like_reference(self) -> "Slopes":
         return self.replace(slope=np.tile(self.slope[-1], (len(self.slope), 1)))
+
+    def with_effects_times(self, multiple: float) -> "Slopes":
+        return self.replace(slope=effects_times(self.slope.T, multiple).T)
 
 
 class EffectFunction(CovariateEffect):

@@ -11,12 +11,14 @@ from jax import Array
 
 from jaxcara.errors import InputError
 from jaxcara.hints import Floats, Numbers, Values
+from jaxcara.model.arms import effects_times
 from jaxcara.model.continuous.covariates import ContinuousCovariates
 from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Parameters
 from jaxcara.model.patient import Patient
 from jaxcara.model.survival.censoring import signed
 from jaxcara.model.survival.follow_up import FollowUpPlan
+from jaxcara.model.survival.lifetimes import Lifetimes
 from jaxcara.model.truth import Truth
 from jaxcara.tracing.compiling import run_once
 
@@ -172,6 +174,20 @@ class SurvivalTruth(Truth):
     def at_means(self, mean: Numbers, sd: Numbers | None = None) -> Self:
         factor = np.full(self.params.layout.shape, mean, float) / self.params.mean
         return self.with_follow_up(lifetimes=self.follow_up.lifetimes.stretched(factor))
+
+    def shifted(self, shift: Floats) -> Self:
+        lifetimes = self.follow_up.lifetimes
+        return self.with_follow_up(lifetimes=lifetimes.stretched(np.exp(-shift / lifetimes.power)))
+
+    def with_effects_times(self, multiple: float) -> Self:
+        model, old = self.covariates, self.follow_up.lifetimes
+        model = model and model.replace(effect=model.effect.with_effects_times(multiple))
+        scale, power = (np.exp(effects_times(np.log(x), multiple)) for x in (old.scale, old.power))
+        new = Lifetimes.of(scale, old.starts, None if old.shape is None else power, old.dropout)
+        return self.replace(covariates=model).with_follow_up(lifetimes=new)
+
+    def with_common_drift(self) -> None:
+        return None
 
 
 def _ratio_range(truth: SurvivalTruth, values: Array) -> tuple[Array, Array]:

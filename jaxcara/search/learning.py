@@ -1,0 +1,95 @@
+"""Train a design's weights, and correct them until they pass the final calibration."""
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from jaxcara.errors import InputError
+from jaxcara.hints import Floats
+from jaxcara.search.candidates import Candidate, Evaluator, ExactEvaluator
+from jaxcara.search.climbing import best_of
+from jaxcara.search.estimates import Estimator, ExactEstimator, SimulatedEstimator
+from jaxcara.search.goal import Term, of_measure
+from jaxcara.search.levels import safe_count
+from jaxcara.search.likelihood_ratio import smooth_scores
+from jaxcara.search.simulator import Simulator
+from jaxcara.search.training import Training
+from jaxcara.spec.trial_spec import TrialSpec
+
+# The information matrix has a row for each weight.
+MOST_WEIGHTS = 1000
+_STEPS, _EXACT_STEPS = 600, 250
+_CORRECTIONS, _EXACT_CORRECTIONS = 3, 15
+# The corrections end when the tightest margin is within this of its aim.
+_TOLERANCE = 0.002
+# A step simulates this share of the search's trials in the scenarios, and again in the nulls.
+_SHARE_IN_A_STEP = 0.4
+
+
+def _check_smooth(evaluator: Evaluator, run: Simulator) -> None:
+    """Our own weights are smooth. A user's must pass the test that `gradient` makes."""
+    settings = evaluator.settings
+    if len(settings) > MOST_WEIGHTS:
+        raise InputError(f"up to {MOST_WEIGHTS:,} weights can be trained, not {len(settings):,}.")
+    if all(each.is_built_in for each in settings):
+        return
+    truth = evaluator.scenarios[0].truth
+    spec = TrialSpec.of(evaluator.design, truth, run.patients, run.analysis, run.alpha)
+    found = smooth_scores(spec, settings, 1000, run.seed)
+    smooth = {each.stem for each in found.settings} if found else set()
+    for stem in sorted({each.stem for each in settings} - smooth):
+        raise InputError(
+            f"the probabilities are not smooth in {stem!r}, so it cannot be trained by gradient. "
+            "Give bounds for it: the lowest and the highest value to try."
+        )
+
+
+def learn(
+    evaluator: Evaluator,
+    run: Simulator,
+    measures: frozenset[str],
+    least: Floats,
+    steps: int | None,
+    progress: Callable[[float], None],
+) -> Candidate:
+    """The best design that is found with at least these values in its `attained`.
+
+    Args:
+        evaluator: It makes the final calibration, and has the design, the nulls and the goal.
+        run: It has the training's trials, which are not the evaluator's.
+        measures: Those that the goal reads.
+        least: The powers, and then the goal's margins.
+        steps: The number of steps, or None for the default.
+        progress: Called with the fraction of the steps that are done.
+    """
+    _check_smooth(evaluator, run)
+    aim, is_exact = evaluator.aim, isinstance(evaluator, ExactEvaluator)
+    assert aim is not None
+    powers = Term("power", tuple(aim.with_power), of_measure("power"), 1)
+    goal = dataclasses.replace(aim.goal, constraints=(powers, *aim.goal.constraints))
+    scales = np.r_[np.ones(len(aim.with_power)), aim.scales]
+    arguments = evaluator.design, evaluator.settings, aim.truths, measures | {"power"}
+    estimator: Estimator
+    if is_exact:
+        estimator, level = ExactEstimator(*arguments, run, evaluator.span), run.alpha
+    else:
+        each_step = dataclasses.replace(run, trials=round(_SHARE_IN_A_STEP * run.trials))
+        estimator = SimulatedEstimator(
+            *arguments, each_step, evaluator.nulls + evaluator.partial_nulls
+        )
+        # The final calibration will aim this low, to be sure of the level.
+        level = max(safe_count(evaluator.run.trials, run.alpha), 1) / evaluator.run.trials
+    start = np.array([each.value for each in evaluator.settings])
+    # Idle BLAS threads would spin on the trials' cores, and their number could change a rounding.
+    with threadpool_limits(1, "blas"):
+        training = Training(estimator, goal, scales, least, start, level)
+        values = training.run(steps or (_EXACT_STEPS if is_exact else _STEPS), progress)
+        for _ in range(_EXACT_CORRECTIONS if is_exact else _CORRECTIONS):
+            shortfall = float((least - evaluator(values).attained).max())
+            if -_TOLERANCE < shortfall <= 0:
+                break
+            values = training.corrected(values, shortfall + _TOLERANCE / 2)
+        evaluator(values)
+    return best_of(evaluator.candidates, least, 1)
