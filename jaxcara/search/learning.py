@@ -10,18 +10,19 @@ from jaxcara.errors import InputError
 from jaxcara.hints import Floats
 from jaxcara.search.candidates import Candidate, Evaluator, ExactEvaluator
 from jaxcara.search.climbing import best_of
-from jaxcara.search.estimates import Estimator, ExactEstimator, SimulatedEstimator
+from jaxcara.search.estimates import ExactEstimator, SimulatedEstimator
 from jaxcara.search.goal import Term, of_measure
 from jaxcara.search.levels import safe_count
 from jaxcara.search.likelihood_ratio import smooth_scores
 from jaxcara.search.simulator import Simulator
-from jaxcara.search.training import Training
+from jaxcara.search.training import ExactTraining, Training
 from jaxcara.spec.trial_spec import TrialSpec
 
 # The information matrix has a row for each weight.
 MOST_WEIGHTS = 1000
-_STEPS, _EXACT_STEPS = 600, 250
-_CORRECTIONS, _EXACT_CORRECTIONS = 3, 15
+_STEPS, _EXACT_STEPS = 600, 400
+_CORRECTIONS = 3
+_EXACT_CANDIDATES = 12
 # The corrections end when the tightest margin is within this of its aim.
 _TOLERANCE = 0.002
 # A step simulates this share of the search's trials in the scenarios, and again in the nulls.
@@ -65,31 +66,36 @@ def learn(
         progress: Called with the fraction of the steps that are done.
     """
     _check_smooth(evaluator, run)
-    aim, is_exact = evaluator.aim, isinstance(evaluator, ExactEvaluator)
+    aim = evaluator.aim
     assert aim is not None
     powers = Term("power", tuple(aim.with_power), of_measure("power"), 1)
     goal = dataclasses.replace(aim.goal, constraints=(powers, *aim.goal.constraints))
     scales = np.r_[np.ones(len(aim.with_power)), aim.scales]
     arguments = evaluator.design, evaluator.settings, aim.truths, measures | {"power"}
-    estimator: Estimator
-    if is_exact:
-        estimator, level = ExactEstimator(*arguments, run, evaluator.span), run.alpha
-    else:
-        each_step = dataclasses.replace(run, trials=round(_SHARE_IN_A_STEP * run.trials))
-        estimator = SimulatedEstimator(
-            *arguments, each_step, evaluator.nulls + evaluator.partial_nulls
-        )
-        # The final calibration will aim this low, to be sure of the level.
-        level = max(safe_count(evaluator.run.trials, run.alpha), 1) / evaluator.run.trials
     start = np.array([each.value for each in evaluator.settings])
     # Idle BLAS threads would spin on the trials' cores, and their number could change a rounding.
     with threadpool_limits(1, "blas"):
-        training = Training(estimator, goal, scales, least, start, level)
-        values = training.run(steps or (_EXACT_STEPS if is_exact else _STEPS), progress)
-        for _ in range(_EXACT_CORRECTIONS if is_exact else _CORRECTIONS):
-            shortfall = float((least - evaluator(values).attained).max())
-            if -_TOLERANCE < shortfall <= 0:
-                break
-            values = training.corrected(values, shortfall + _TOLERANCE / 2)
-        evaluator(values)
+        if isinstance(evaluator, ExactEvaluator):
+            steps, exact = steps or _EXACT_STEPS, ExactEstimator(*arguments, run, evaluator.span)
+            search = ExactTraining(exact, goal, scales, least, start, run.alpha, steps // 3)
+            for values in search.run(steps, progress), *search.best(_EXACT_CANDIDATES):
+                evaluator(values)
+        else:
+            each_step = dataclasses.replace(run, trials=round(_SHARE_IN_A_STEP * run.trials))
+            nulls, many = evaluator.nulls + evaluator.partial_nulls, evaluator.run.trials
+            # The final calibration will aim this low, to be sure of the level.
+            level = max(safe_count(many, run.alpha), 1) / many
+            estimator = SimulatedEstimator(*arguments, each_step, nulls)
+            training = Training(estimator, goal, scales, least, start, level)
+            _correct(training, training.run(steps or _STEPS, progress), evaluator, least)
     return best_of(evaluator.candidates, least, 1)
+
+
+def _correct(training: Training, values: Floats, evaluator: Evaluator, least: Floats) -> None:
+    """Evaluate the weights, and move them until the tightest requirement is just met."""
+    for _ in range(_CORRECTIONS):
+        shortfall = float((least - evaluator(values).attained).max())
+        if -_TOLERANCE < shortfall <= 0:
+            return
+        values = training.corrected(values, shortfall + _TOLERANCE / 2)
+    evaluator(values)

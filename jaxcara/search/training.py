@@ -47,6 +47,8 @@ _REACH = 0.3
 # The weights that are returned are the average over this last share of the steps.
 _AVERAGED = 0.25
 _DECIMALS = 4
+# Exact training aims this far inside each margin, and this share inside the level.
+_ROOM, _LEVEL_ROOM = 0.0005, 0.004
 
 
 @dataclasses.dataclass
@@ -64,9 +66,9 @@ class _Average:
 class _Multipliers:
     """Their logarithms follow the shortfalls, as a proportional-integral controller does."""
 
-    def __init__(self, count: int, integral: float, proportional: float) -> None:
+    def __init__(self, count: int, pace: tuple[float, float]) -> None:
         self._logs, self._recent = np.zeros(count), _Average(0.85)
-        self._integral, self._proportional = integral, proportional
+        self._integral, self._proportional = pace
         self.values = np.ones(count)
 
     def update(self, shortfalls: Floats) -> None:
@@ -82,6 +84,9 @@ class _Multipliers:
 class Training:
     """It aims for this `level`, and for the goal's margins over their `scales` to reach `aims`."""
 
+    # How fast the multipliers move, and the nulls' weights. Faster ones would follow the noise.
+    _pace, _null_pace = (0.01, 0.2), (0.05, 0.5)
+
     def __init__(
         self,
         estimator: Estimator,
@@ -93,9 +98,9 @@ class Training:
     ) -> None:
         self._estimator, self._goal, self._values, self._level = estimator, goal, start, level
         self._scales, self._aims, self._count = scales, aims, len(goal.objective.scenarios)
-        self._scenarios = _Multipliers(self._count, integral=0.01, proportional=0.2)
-        self._constraints = _Multipliers(len(scales), integral=0.01, proportional=0.2)
-        self._nulls = _Multipliers(estimator.null_count, integral=0.05, proportional=0.5)
+        self._scenarios = _Multipliers(self._count, self._pace)
+        self._constraints = _Multipliers(len(scales), self._pace)
+        self._nulls = _Multipliers(estimator.null_count, self._null_pace)
         self._step, self._looseness = 0, min(0.0, estimator.loosest)
         self._at_test = estimator.at(self._looseness)
         self._levels, self._by_looseness = _Average(0.9), _Average(0.6)
@@ -132,6 +137,14 @@ class Training:
         assert self._by_looseness.value is not None
         return max(float(shares @ self._by_looseness.value[-len(shares) :]), self._level / 4)
 
+    def _level_to_correct(self, levels: Floats) -> tuple[float, float]:
+        """The excess in the level that the test would take away, and a factor on its price."""
+        level = self._nulls.shares @ levels
+        has_room = self._nulls.shares @ self._levels(levels) < self._level
+        if has_room and self._looseness >= self._estimator.loosest:
+            return 0, 0
+        return float(level - self._level), 1
+
     def _calibrated(self, found: Estimates) -> tuple[Floats, Floats]:
         """The goal's terms at the calibrated test, and their weights on the means and levels."""
         with own_settings():
@@ -144,11 +157,10 @@ class Training:
         assert self._by_looseness.value is not None
         shares = self._nulls.shares
         per_level = slopes @ self._by_looseness.value[: -len(shares)] / self._level_slope(shares)
-        has_room = shares @ self._levels(found.levels) < self._level
-        if has_room and self._looseness >= self._estimator.loosest:
-            per_level = 0 * per_level
-        terms = terms - per_level * (shares @ found.levels - self._level)
-        return terms, np.hstack([slopes, -np.outer(per_level, shares)])
+        excess, factor = self._level_to_correct(found.levels)
+        return terms - per_level * excess, np.hstack(
+            [slopes, -factor * np.outer(per_level, shares)]
+        )
 
     def _gradient(self) -> Floats:
         """That of the Lagrangian, from one step's estimates. It also moves the multipliers."""
@@ -174,8 +186,12 @@ class Training:
             self._scenarios.update(
                 (self._scenarios.shares @ scores - scores) / (_MARGIN_UNIT * unit)
             )
+        self._note(scores, margins, found.levels)
         self._step += 1
         return np.asarray((gain / unit + pressure) / (1 + self._constraints.values.sum()))
+
+    def _note(self, scores: Floats, margins: Floats, levels: Floats) -> None:
+        """Take note of how the present weights do. One step's simulation is too rough for that."""
 
     @property
     def _ridge(self) -> float:
@@ -212,6 +228,52 @@ class Training:
         slope = float(self._gain.value @ direction) ** 0.5 or 1
         distance = self._constraints.values.sum() * shortfall / slope
         return _rounded(values - np.clip(distance, -2, 2) * direction / slope)
+
+
+class ExactTraining(Training):
+    """An exact level is a step function of the critical value, which its slope does not predict.
+
+    So the critical value is fixed after `free_steps`, and the weights alone must then hold the
+    level. With no noise, each step shows whether its weights meet every requirement.
+    """
+
+    _pace, _null_pace = (0.1, 0.7), (0.3, 1.0)
+
+    def __init__(
+        self,
+        estimator: Estimator,
+        goal: Goal,
+        scales: Floats,
+        least: Floats,
+        start: Floats,
+        alpha: float,
+        free_steps: int,
+    ) -> None:
+        super().__init__(estimator, goal, scales, least + _ROOM, start, alpha * (1 - _LEVEL_ROOM))
+        self._free_steps, self._price = free_steps, _Multipliers(1, self._pace)
+        self._ranked: list[tuple[float, float, Floats]] = []
+
+    def _refresh_test(self) -> None:
+        if self._step <= self._free_steps:
+            super()._refresh_test()
+
+    def _level_to_correct(self, levels: Floats) -> tuple[float, float]:
+        if self._step <= self._free_steps:
+            return super()._level_to_correct(levels)
+        self._price.update((levels.max(keepdims=True) - self._level) / (_LEVEL_UNIT * self._level))
+        return 0, float(self._price.values[0])
+
+    def _note(self, scores: Floats, margins: Floats, levels: Floats) -> None:
+        # Half of the room is kept for rounding, and for the nulls between those of the grid.
+        level_room = 1 + _LEVEL_ROOM / 2 - levels.max() / self._level
+        room = min(level_room, *(margins - self._aims + _ROOM / 2), 0)
+        score = scores.min() if self._goal.worst_case else scores.mean()
+        if self._step > self._free_steps:
+            self._ranked.append((room, score, _rounded(self._values)))
+
+    def best(self, count: int) -> list[Floats]:
+        """The best weights that were visited, among those nearest to meeting every requirement."""
+        return [each[2] for each in sorted(self._ranked, key=lambda each: each[:2])[-count:]]
 
 
 def _rounded(values: Floats) -> Floats:
