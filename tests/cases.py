@@ -26,6 +26,7 @@ EVERY = {
     "play the winner": p.PlayTheWinner(),
     "drop the loser": p.DropTheLoser(),
     "thompson": p.Thompson(0.5, cohort=4),
+    "learned": p.Learned([[1, 0.5, -1, 0.3, 0.2, 1], [0, 1, 0, -1, 1, 0.5]], cohort=4, patients=60),
     "zhang-hu": p.ZhangHu(jc.targets.rsihr()),
 }
 

@@ -193,7 +193,7 @@ def check_direction(case, result):
         assert result["winner"].mean.argmax() == 0
     # Patients who enrol at once have had no events for a design to learn from.
     can_learn = (case.response, case.arrival) != ("survival", "at-once")
-    if can_learn and case.procedure in (*BINARY_URNS, "biased-coin", "thompson"):
+    if can_learn and case.procedure in (*BINARY_URNS, "biased-coin", "thompson", "learned"):
         share = result["better_arm_share"]
         assert share.mean - Z * share.error > 1 / case.arms
 
