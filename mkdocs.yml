@@ -34,6 +34,7 @@ nav:
       - I have a new criterion: guides/new-criterion.md
       - A multi-arm trial with interim looks: guides/multi-arm.md
       - Adjust for baseline values, and adapt to them: guides/baseline-covariates.md
+      - Learn a design: guides/learned-design.md
   - Reference:
       - How to choose: choosing.md
       - The study file: study-file.md
@@ -42,6 +43,8 @@ nav:
       - Interim looks: looks.md
       - Time to an event: survival.md
       - Exact results and searches: searching.md
+      - Priors and power curves: priors.md
+      - Learned designs: learning.md
       - Commands: commands.md
       - Patient tables: tables.md
       - Python: python.md

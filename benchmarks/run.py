@@ -42,6 +42,7 @@ PARTS = (
     "memory",
     "searches",
     "gradients",
+    "grids",
     "exact500",
 )
 
@@ -311,6 +312,31 @@ class Benchmark:
             jobs = derive, functools.partial(jc.simulate, **options)
             ours, one = (lambda job=job: timed(job)[0] for job in jobs)
             row(f"gradient in {name} / one simulation", ours, one, 3)
+
+        rates = jc.Scenario([[0.893, 0.635]], response="binary")
+        learned = jc.procedures.Learned(np.cos(np.arange(48.0) ** 2).reshape(8, 6) / 2)
+        derive = functools.partial(jc.gradient, learned, rates, patients=68)
+        jobs = (functools.partial(derive, setting=each) for each in ("weights", "floor"))
+        ours, one = (lambda job=job: timed(job)[0] for job in jobs)
+        row("exact gradient in 48 weights / in one setting", ours, one, 3)
+
+    def grids(self) -> None:
+        warnings.simplefilter("ignore", jc.JaxcaraWarning)
+        design, first = main_job()
+        scenarios = jc.Prior(first, sd=0.2, draws=256).scenarios
+        options = {"patients": 500, "trials": 40}
+
+        def together() -> float:
+            return timed(lambda: jc.simulate_grid(design, scenarios, **options))[0]
+
+        def in_turn() -> float:
+            return timed(lambda: [jc.simulate(design, each, **options) for each in scenarios])[0]
+
+        def in_one_truth() -> float:
+            return timed(lambda: jc.simulate(design, first, patients=500, trials=256 * 40))[0]
+
+        row("a grid of 256 scenarios / a call for each", together, in_turn, 3)
+        row("the same / as many trials of one scenario", together, in_one_truth, 3)
 
     def exact500(self) -> None:
         study = self.folder / "exact.toml"

@@ -20,7 +20,7 @@ from jaxcara.spec.trial_spec import TrialSpec
 
 # The information matrix has a row for each weight.
 MOST_WEIGHTS = 1000
-_STEPS, _EXACT_STEPS = 600, 400
+_STEPS, _EXACT_STEPS = 900, 400
 _CORRECTIONS = 3
 _EXACT_CANDIDATES = 12
 # The corrections end when the tightest margin is within this of its aim.

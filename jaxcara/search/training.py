@@ -30,9 +30,9 @@ from jaxcara.search.goal import Goal, MeansByScenario
 from jaxcara.tracing.settings import own_settings
 
 # The first and the last step, in standard deviations of a trial's log likelihood ratio.
-_FIRST_STEP, _LAST_STEP = 0.5, 0.03
+_FIRST_STEP, _LAST_STEP = 0.25, 0.03
 # No step moves the weights by more than this multiple of that, as the information is only local.
-_LONGEST_MOVE = 3
+_LONGEST_MOVE = 6
 # The ridge on the information, as a share of its mean diagonal.
 _RIDGE = 1e-3
 # Weights that change no trial shrink at this rate. Otherwise they would drift, and saturate a unit.

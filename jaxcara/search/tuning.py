@@ -119,7 +119,7 @@ def tune(
         metrics: Further measures, as in `jc.simulate`.
         means: As in `calibrate`. With this or `sds`, any search holds the level over those nulls.
         sds: As in `calibrate`.
-        steps: The steps of training. The default is 600, or 250 if they are exact.
+        steps: The steps of training. The default is 900, or 400 if they are exact.
 
     Raises:
         InputError: No value gives that power. The message gives the highest power found.
