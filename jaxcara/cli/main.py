@@ -347,7 +347,10 @@ def tune(
     power: Power = 0.9,
     setting: Annotated[
         list[str] | None,
-        text("NAME[=LOW:HIGH]", "A setting to tune, by default the weight. It can be repeated."),
+        text(
+            "NAME[=LOW:HIGH]",
+            "What to tune, if not the ethical weight or a learned rule. Repeatable.",
+        ),
     ] = None,
     bounds: Annotated[Span, text("LOW HIGH", "The range to search.")] = None,
     patients: Patients = None,
@@ -367,7 +370,9 @@ def tune(
     any_power: Annotated[bool, typer.Option("--any-power", help="Require no power.")] = False,
     means: Annotated[Span, text("LOW HIGH", "The reference arm's means in the nulls.")] = None,
     sds: Annotated[Span, text("LOW HIGH", "A normal response's SDs in the nulls.")] = None,
-    steps: Annotated[int | None, typer.Option(help="The steps in which to train weights.")] = None,
+    steps: Annotated[
+        int | None, typer.Option(help="Steps of training: 900, or 400 if exact.")
+    ] = None,
     output: FoundStudy = None,
     as_json: AsJson = False,
 ) -> None:

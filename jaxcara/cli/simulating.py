@@ -101,9 +101,9 @@ def simulate(
     size, lineup = job.patients(patients), None
     if exact and job.priors:
         raise InputError("results over a prior are simulated. With --exact, pick a --scenario.")
-    only_priors = job.priors and not (
-        job.scenarios or outputs.report or outputs.export or outputs.save
-    )
+    only_priors = job.priors and not job.scenarios
+    if only_priors and (outputs.report or outputs.export or outputs.save):
+        raise InputError("--report, --export and --save need a --scenario that is not a prior.")
     cases = [] if only_priors else job.cases
     options = RunOptions(
         trials,

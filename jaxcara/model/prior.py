@@ -91,6 +91,8 @@ def checked_prior(prior: object) -> Prior:
 def _checked_weights(weights: ArrayLike | None, count: int) -> Floats:
     if weights is None:
         return np.full(count, 1 / count)
+    if isinstance(weights, Mapping):
+        raise InputError("weights must be a list, in the order of the scenarios.")
     given = np.asarray(checks.within("weights", weights, 0, ends="(]", max_ndim=1))
     if given.shape != (count,):
         raise InputError(f"weights needs one number for each of the {count:,} scenarios.")

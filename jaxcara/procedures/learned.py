@@ -105,12 +105,18 @@ class Learned(Adaptive[_Cached]):
     | Z against the other arms, in the patient's stratum | 4 s(Z / 4) |
     | the same over the whole trial | 4 s(Z / 4) |
     | its n of the stratum's m patients so far | 2 (K n - m) / (m + K) |
-    | the trial's progress t, from 0 to 1 | 4 t - 2 |
+    | t, the patients so far over the trial's size | 4 t - 2 |
 
-    For a normal response Z is Welch's statistic, with each cell's variance shrunk toward the whole
-    trial's by two degrees of freedom. Other responses take the variance of the whole stratum, as a
-    score test does. For survival times Z is Peto's, from the events and the time at risk. The
-    overall Z weights the strata by their numbers of responses.
+    Z is d / sqrt(v). In a stratum, d is the arm's mean less that of all the other arms' responses,
+    signed so that more is better. If a cell has n responses with a variance of s2, and the other
+    arms have M in all, v is s2 / n plus the sum of n s2 / M^2 over those arms. Both are 0 if n or
+    M is. The overall Z is the sum of N d over the root of the sum of N^2 v, with N responses in
+    each stratum.
+
+    For a normal response s2 is (the cell's sum of squares + 2 S) / (n + 1). S is the variance about
+    the strata's means, pooled over them with N - 1 degrees of freedom each. For other responses s2
+    is the whole stratum's variance, as in a score test. For survival times d and v are Peto's, from
+    the events and the time at risk.
 
     An arm's score is the sum of v s(w . x + b) over the rows (w, b, v) of `weights`. Each arm gets
     its floor, and the rest is shared in proportion to exp(score). `Adaptive` gives the other

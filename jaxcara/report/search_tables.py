@@ -28,7 +28,7 @@ _DIFFERENTIATED = {
 _MOST_LISTED_VALUES = 12
 _VERDICTS = {
     True: "The type I error and the power are confirmed",
-    False: "It is not confirmed",
+    False: "The design is not confirmed, for the reason in the warning",
     None: "No trial was run, so neither it nor the type I error is confirmed",
 }
 
@@ -188,7 +188,7 @@ def tuning_tables(
             yield f"With that analysis the type I error is {level} {where}."
             yield from _nulls_held(first.test, tuned.partial_nulls)
             if is_long:
-                yield "To keep the design and its test, let --output write the study."
+                yield "The study that --output writes has these numbers and this test."
             else:
                 yield from _how_to_use(first, study_patients)
         if tuned.stress_tests:

@@ -39,10 +39,12 @@ def _rules(lineup: Lineup, results: Results, options: RunOptions) -> list[Supple
             continue
         arguments = result.scenario, result.patients, result.analysis, result.alpha, options
         tests, notes = stress_tests(design, *arguments)
-        caption = f"A learned rule can exploit its training, so it is tried in variants of {main}."
+        caption = (
+            f"A learned rule can exploit its training, so it is tried in variants of {main!r}."
+        )
         plot = image(learned.learned_rule(design, result.scenario)), learned.CAPTION
         table, caption = many_truths.stress_table(tests), f"{caption} {many_truths.BENEFIT}"
-        found.append(Supplement(f"The learned rule of {name}", table, caption, [plot], notes))
+        found.append(Supplement(f"Learned rule: {name}", table, caption, [plot], notes))
     return found
 
 

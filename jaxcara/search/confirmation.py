@@ -63,7 +63,8 @@ def confirmed(
         found = task.aim.goal.attained(*summarize(fresh, design, task.aim.truths))
         tuned = dataclasses.replace(tuned, objective=found.objective, constraints=found.constraints)
         faults += [
-            f"No design was found that meets {words}: it is {found.constraints[words]:.4g}."
+            f"No design was found that meets {words}: it is {found.constraints[words]:.4g}. "
+            "It may be out of reach, or the search may need more trials or steps."
             for words in found.failed
         ]
     if task.trains and fresh.trials:

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxcara.engine.chunks import Chunks
+from jaxcara.engine.chunks import Chunks, in_order
 from jaxcara.engine.planner import plan_for
 from jaxcara.engine.scores import ScoreRecorder, Scores
 from jaxcara.engine.sources import Simulated
@@ -90,15 +90,19 @@ class _Scorer:
         settings, trials = self._settings, min(len(found.score), _TESTED_TRIALS)
         values, low, high = np.array([[each.value, each.low, each.high] for each in settings]).T
         steps = irregular_steps(settings, stem, _SMALLEST_SIZE)
-        before, predicted = self._run(steps, 0, trials), found.score @ steps
+        predicted = found.score @ steps
+        # A move must be short enough for many trials to keep all their assignments.
+        longest = 1 / max(predicted.std() * self._spec.patients**0.5, 1)
+        tried = [
+            (values + min(part, longest) * steps).clip(low, high) - values for part, _ in _MOVES
+        ]
+        # Each run is too short to fill the cores, so they go side by side.
+        runs = [(steps, 0, trials), *((moves, 1, trials) for moves in tried)]
+        before, *moved = in_order(self._run, runs, len(runs) if jax.device_count() == 1 else 1)
         # The scores vary less than they should if the setting moves arms that are seldom drawn.
         if before.information.mean() > (2 + 50 / trials) * np.mean(predicted**2) + _NOISE:
             return False
-        # A move must be short enough for many trials to keep all their assignments.
-        longest = 1 / max(predicted.std() * self._spec.patients**0.5, 1)
-        for fraction, unexplained in _MOVES:
-            moves = (values + min(fraction, longest) * steps).clip(low, high) - values
-            after = self._run(moves, 1, trials)
+        for moves, after, (_, unexplained) in zip(tried, moved, _MOVES, strict=True):
             is_same = before.assignments == after.assignments
             change = (after.log_chance - before.log_chance)[is_same]
             slopes = (found.score[:trials] + self._by_setting(after.score))[is_same] / 2

@@ -189,6 +189,8 @@ def settings_to_search(design: Procedure, names: Names, bounds: Bounds, arms: in
     for each, given in _with_bounds(design, names, bounds):
         allowed = each.range.for_trial(each.value, arms)
         span = allowed.search
+        if given is not None and each.is_weight and each.is_built_in:
+            raise InputError("a learned design's weights are trained, so they take no bounds.")
         if given is not None:
             span = allowed.checked_bounds(f"bounds of {each.name}", given)
         if span is None and each.is_weight:

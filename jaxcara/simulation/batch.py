@@ -61,7 +61,9 @@ def _assurance(trials: Trials) -> Floats:
 def _benefit(trials: Trials) -> Floats:
     """The gain in a patient's true mean response over equal randomization. Higher is better."""
     counted = trials.enrolled if trials.spec.monitor is None else trials.spec.patients
-    return np.asarray(trials.layout.direction * gain_over_equal(trials) / counted)
+    gain = trials.layout.direction * gain_over_equal(trials) / counted
+    # A balanced trial gains exactly nothing, but for rounding.
+    return np.where(abs(gain) < 1e-14 * abs(trials.true.mean).max((-2, -1)), 0, gain)
 
 
 # A `Simulation` finds its power and its type I error among its other measures, by its one truth.

@@ -47,6 +47,8 @@ def test_simulate_adds_the_priors_results(command, study, tmp_path):
     alone = command("simulate", study, "--trials", 500, "--scenario", "=Belief")
     assert f"{expected.assurance:.2f}" in alone.out
     assert "Expected" not in alone.out
+    refused = command("simulate", study, "--scenario", "=Belief", "--export", tmp_path / "b.csv")
+    assert "not a prior" in refused.err
     assert "only simulate and tune" in command("calibrate", study, "--scenario", "=Belief").err
 
 
@@ -117,7 +119,7 @@ def test_a_learned_design_is_trained_kept_reported_and_replayed(command, study, 
     ).results
     assert (prior["power"], prior["benefit"]) == (tuned["simulated_power"], tuned["objective"])
     command("simulate", trained, "--trials", 300, "--report", report)
-    for heading in "The learned rule of d", "reversed effects", "Prior: =Belief", "Power curves":
+    for heading in "Learned rule: d", "reversed effects", "Prior: =Belief", "Power curves":
         assert heading in report.read_text("utf-8")
 
     command("simulate", trained, "--trials", 1, "--scenario", "small", "--export", table)

@@ -201,6 +201,11 @@ def test_weights_in_which_the_probabilities_jump_are_refused():
         )
 
 
+def test_a_learned_designs_weights_take_no_bounds():
+    with pytest.raises(jc.InputError, match="take no bounds"):
+        jc.tune(Learned(), rates(0.8, 0.3), patients=20, bounds=[0, 1])
+
+
 def test_weights_are_not_mixed_with_bounded_settings():
     with pytest.raises(jc.InputError, match="floor cannot be tuned along with it"):
         jc.tune(Learned(), rates(0.8, 0.3), patients=20, setting=["weights", "floor"])

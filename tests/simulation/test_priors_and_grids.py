@@ -106,6 +106,13 @@ def test_a_grid_of_many_scenarios_compiles_no_more_than_one_of_two(compilations)
     assert (len(table), compilations) == (196, [])
 
 
+def test_a_balanced_design_has_no_benefit_at_all():
+    table = jc.simulate_grid(
+        p.PermutedBlock(2), rates([0.55, 0.35]), patients=60, multiples=[0.5, 1]
+    )
+    assert not table[["benefit", "benefit_error"]].to_numpy().any()
+
+
 def test_effects_are_multiplied_on_the_scale_of_the_link():
     (binary,) = rates([0.75, 0.5])
     np.testing.assert_allclose(with_effects_times(binary, 2).params.mean, [[0.9, 0.5]])
