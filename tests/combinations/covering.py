@@ -27,7 +27,11 @@ PROCEDURES = {
     "biased-coin": 'target = { name = "probability-best", tempering = 0.5, floor = 0.15 }',
     "zhang-hu": 'target = "neyman"\nburn_in = 3\nburn_in_by = "trial"\nfloor = 0.1',
     "thompson": 'tempering = 0.5\nfloor = 0.1\ncohort = 12\nby = "trial"',
-    "learned": "weights = [[0.2, 0.5, -0.5, 0, 0, 0.6], [0, 1, 0, 0.5, -1, 0.3]]\nfloor = 0.15",
+    # A table of real patients does not say how large the trial is to be, so the design does.
+    "learned": (
+        "weights = [[0.2, 0.5, -0.5, 0, 0, 0.6], [0, 1, 0, 0.5, -1, 0.3]]\n"
+        f"floor = 0.15\npatients = {PATIENTS}"
+    ),
     "urn": 'replacement = "neyman"',
 }
 # Each has the reference's mean, a much higher one and a much lower one.
