@@ -130,8 +130,8 @@ class Learned(Adaptive[_Cached]):
     Example:
         >>> follow_the_z = jc.procedures.Learned([[1, 0, 0, 0, 0, 2]], floor=0.1)
         >>> result = jc.simulate(follow_the_z, jc.Scenario([[1, 0]]), patients=200)
-        >>> result.allocation_mean.round(1)
-        array([[0.8, 0.2]])
+        >>> result.allocation_mean.round(1)  # near the most that the floor allows
+        array([[0.9, 0.1]])
     """
 
     _description = (

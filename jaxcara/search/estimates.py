@@ -190,10 +190,11 @@ class SimulatedEstimator(Estimator):
             )
             return found | {"score": score, "guessed": guessed / trials.enrolled[:, None]}
 
-        change = functools.partial(with_values, settings=self._settings, values=values.tolist())
+        # Another test can give the monitor other leaves, which would move the settings' positions.
+        design = with_values(self._design, self._settings, values.tolist())
         recorders = [self._whole if guesses else self._plain]
         rows, blocks = zip(
-            *batch.run(summarize, which, np.arange(len(which)), seed, change, recorders),
+            *batch.run(summarize, which, np.arange(len(which)), seed, design, recorders),
             strict=True,
         )
         order = np.argsort(np.concatenate(rows))

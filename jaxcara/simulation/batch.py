@@ -184,7 +184,7 @@ class Batch:
         which: Ints,
         numbers: Ints,
         seed: int,
-        change: Callable[[Procedure], Procedure] = lambda design: design,
+        design: Procedure | None = None,
         recorders: Sequence[Recorder[Any, Any]] = (),
     ) -> Iterator[tuple[Ints, Result]]:
         """Summarize trials block by block, and say which trials each block holds.
@@ -194,13 +194,14 @@ class Batch:
             which: The index of each trial's truth.
             numbers: Each trial's number, which with the `seed` gives its random numbers.
             seed: As in `simulate`.
-            change: Gives the design other numbers, which must not affect its test or its looks.
+            design: One that is ready for the trial, to allocate in place of the batch's own. The
+                test and the looks stay as they are.
             recorders: Anything else to keep of each trial.
         """
         for number, group in enumerate(self._groups):
             if len(rows := np.flatnonzero(self._group_of[which] == number)):
                 own = self._place_of[which[rows]], numbers[rows]
                 for part, found in group.run(
-                    summarize, change(group.spec.design), recorders, *own, seed
+                    summarize, design or group.spec.design, recorders, *own, seed
                 ):
                     yield rows[part], found

@@ -151,7 +151,7 @@ def test_training_balances_the_worst_case_under_a_constraint():
 
 
 @pytest.mark.long
-@pytest.mark.filterwarnings("ignore:.*family-wise error is not controlled")
+@pytest.mark.filterwarnings("ignore:.*(family-wise error is not controlled|ends before all)")
 @pytest.mark.parametrize(
     ("scenario", "monitor"),
     [

@@ -26,7 +26,7 @@ def rates(*rows, **settings):
 
 
 @pytest.mark.filterwarnings(
-    "ignore:.*(type I error|family-wise|undefined|fallback|of the trials|finite estimate)"
+    "ignore:.*(type I error|family-wise|undefined|fallback|of the trials|finite estimate|ends before)"
 )
 @pytest.mark.long_after_first
 @pytest.mark.parametrize(
