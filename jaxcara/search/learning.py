@@ -21,7 +21,7 @@ from jaxcara.spec.trial_spec import TrialSpec
 # The information matrix has a row for each weight.
 MOST_WEIGHTS = 1000
 _STEPS, _EXACT_STEPS = 900, 400
-_CORRECTIONS = 3
+_CORRECTIONS, _LONGER = 3, (3, 9, 27, 81)
 _EXACT_CANDIDATES = 12
 # The corrections end when the tightest margin is within this of its aim.
 _TOLERANCE = 0.002
@@ -98,4 +98,11 @@ def _correct(training: Training, values: Floats, evaluator: Evaluator, least: Fl
         if -_TOLERANCE < shortfall <= 0:
             return
         values = training.corrected(values, shortfall + _TOLERANCE / 2)
+    # A short training can leave a multiplier too low, and with it the price of a correction. So
+    # while no design has met every requirement, each further move is longer.
+    for factor in _LONGER:
+        shortfall = float((least - evaluator(values).attained).max())
+        if any((each.attained >= least).all() for each in evaluator.candidates):
+            return
+        values = training.corrected(values, factor * (shortfall + _TOLERANCE / 2))
     evaluator(values)

@@ -21,6 +21,14 @@ def regret(trial, truth):
     ).sum()
 
 
+def mean_gain(result):
+    """Survival trials differ in size, and the benefit counts each trial equally."""
+    if "duration" not in result.measures:
+        return mean_response_change(result)
+    at_equal = result.scenario.truth.average_mean.mean()
+    return result.mean_response - at_equal
+
+
 def rates(*rows, **settings):
     return [jc.Scenario([row], response="binary", **settings) for row in rows]
 
@@ -75,7 +83,7 @@ def test_each_row_of_a_grid_is_what_simulate_gives(design, scenarios, analysis):
         expected = {
             "power": result.power,
             "type_one_error": result.type_one_error,
-            "benefit": scenario.params.layout.direction * mean_response_change(result),
+            "benefit": scenario.params.layout.direction * mean_gain(result),
             "regret_error": result["regret"].error,
         }
         scalars = (
