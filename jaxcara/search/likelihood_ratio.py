@@ -19,7 +19,7 @@ from jaxcara.engine.chunks import Chunks, in_order
 from jaxcara.engine.planner import plan_for
 from jaxcara.engine.scores import ScoreRecorder, Scores
 from jaxcara.engine.sources import Simulated
-from jaxcara.hints import Floats, Values
+from jaxcara.hints import Floats
 from jaxcara.procedures.procedure import Procedure
 from jaxcara.search.settings import (
     Setting,
@@ -78,12 +78,10 @@ class _Scorer:
         scores: Scores = jax.tree.map(lambda *x: np.concatenate(x), *map(ScoreRecorder.of, chunks))
         return scores
 
-    def _by_setting(self, leaves: Sequence[Values]) -> Floats:
-        return by_setting(self._settings, leaves)
-
     def scores(self, trials: int) -> TrialScores:
         found = self._run(np.zeros(len(self._settings)), 0, trials)
-        return TrialScores(list(self._settings), *map(self._by_setting, found[:2]))
+        score, guessed = (by_setting(self._settings, each) for each in found[:2])
+        return TrialScores(list(self._settings), score, guessed)
 
     def is_smooth(self, stem: str, found: TrialScores) -> bool:
         """Whether the scores explain what moving this number, or array, does to the trials."""
@@ -105,7 +103,7 @@ class _Scorer:
         for moves, after, (_, unexplained) in zip(tried, moved, _MOVES, strict=True):
             is_same = before.assignments == after.assignments
             change = (after.log_chance - before.log_chance)[is_same]
-            slopes = (found.score[:trials] + self._by_setting(after.score))[is_same] / 2
+            slopes = (found.score[:trials] + by_setting(settings, after.score))[is_same] / 2
             miss = abs(change - slopes @ moves)
             if is_same.mean() < 0.1 or miss.mean() > unexplained * abs(change).mean() + _NOISE:
                 return False

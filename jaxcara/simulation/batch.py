@@ -39,10 +39,18 @@ from jaxcara.tracing.stacks import Stack
 Measured = dict[str, Floats]
 
 
+def _names_no_arm(spec: TrialSpec) -> bool:
+    """Whether the trial ends in an omnibus test, whose rejection favours no arm."""
+    return spec.monitor is None and spec.analysis.is_omnibus(spec.layout.arms)
+
+
 def _power(trials: Trials) -> Floats:
-    claims, spec = trials.true.claims, trials.spec
-    names_no_arm = spec.monitor is None and spec.analysis.is_omnibus(spec.layout.arms)
-    is_right = trials.rejects if names_no_arm else claims.is_correct(trials.wins, trials.harms)
+    claims = trials.true.claims
+    is_right = (
+        trials.rejects
+        if _names_no_arm(trials.spec)
+        else claims.is_correct(trials.wins, trials.harms)
+    )
     return np.where(claims.favoured.any(-1), is_right, np.nan)
 
 
@@ -53,9 +61,7 @@ def _type_one_error(trials: Trials) -> Floats:
 
 
 def _assurance(trials: Trials) -> Floats:
-    spec = trials.spec
-    names_no_arm = spec.monitor is None and spec.analysis.is_omnibus(spec.layout.arms)
-    return np.asarray(trials.rejects if names_no_arm else trials.wins.any(-1), float)
+    return np.asarray(trials.rejects if _names_no_arm(trials.spec) else trials.wins.any(-1), float)
 
 
 def _benefit(trials: Trials) -> Floats:
@@ -139,11 +145,7 @@ class _Group:
 
 
 class Batch:
-    """A design that is set up for each of these truths.
-
-    Attributes:
-        specs: For each truth, the trial of its group. That trial's own truth is the group's first.
-    """
+    """A design that is set up for each of these truths."""
 
     def __init__(
         self,
@@ -165,7 +167,11 @@ class Batch:
             spec = TrialSpec.of(design, sized[indices[0]], patients, analysis, alpha)
             self._groups.append(_Group(spec, [sized[i] for i in indices], metrics, precision))
             self._group_of[indices], self._place_of[indices] = number, range(len(indices))
-        self.specs = [self._groups[number].spec for number in self._group_of]
+
+    @property
+    def specs(self) -> list[TrialSpec]:
+        """For each truth, the trial of its group. That trial's own truth is the group's first."""
+        return [self._groups[number].spec for number in self._group_of]
 
     def with_test_of(self, design: Procedure, analysis: Method) -> "Batch":
         """With the bounds of this design's monitor, and with this analysis's critical value."""
@@ -175,7 +181,6 @@ class Batch:
             old = group.spec
             group.spec = TrialSpec.of(design, old.truth, old.patients, analysis, old.alpha)
             group.measurer = group.measurer.judging_as(group.spec)
-        changed.specs = [changed._groups[number].spec for number in self._group_of]
         return changed
 
     def run(
