@@ -34,7 +34,8 @@ def rates(*rows, **settings):
 
 
 @pytest.mark.filterwarnings(
-    "ignore:.*(type I error|family-wise|undefined|fallback|of the trials|finite estimate|ends before)"
+    "ignore:.*(type I error|family-wise|undefined|fallback|of the trials|finite estimate"
+    "|ends before)"
 )
 @pytest.mark.long_after_first
 @pytest.mark.parametrize(
