@@ -20,6 +20,8 @@ MAX_STRATA = 100_000
 # The limit for a design or scenario that reads every stratum for each patient.
 MAX_JOINT_STRATA = 4096
 MAX_ARMS = 32
+# The arms over which a target can be solved, if they are doses.
+MAX_DOSES = 1000
 MAX_CONTINUOUS = 32
 # A trial that keeps a row for each patient needs memory in proportion to them.
 MAX_PATIENT_ROWS = 1_000_000

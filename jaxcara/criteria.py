@@ -20,6 +20,7 @@ from jaxcara.targets.information import (
     inferential_loss,
 )
 from jaxcara.targets.loss import CompoundLoss
+from jaxcara.targets.model_criteria import TargetDose, Variance, information_matrix
 from jaxcara.targets.robust import LimitingMse
 
 __all__ = [
@@ -28,6 +29,8 @@ __all__ = [
     "CompoundRatio",
     "Cost",
     "LimitingMse",
+    "TargetDose",
+    "Variance",
     "a_optimality",
     "as_optimality",
     "d_optimality",
@@ -41,5 +44,6 @@ __all__ = [
     "g_optimality",
     "inferential_efficiency",
     "inferential_loss",
+    "information_matrix",
     "worse_arm_share",
 ]

@@ -24,6 +24,7 @@ from jaxcara.cli.options import (
     Enrolled,
     Event,
     Exact,
+    Exposure,
     Failure,
     FoundStudy,
     Id,
@@ -96,7 +97,10 @@ def init(
     better: Annotated[str | None, text("SIDE", "higher, the default, or lower.")] = None,
     reference: Annotated[str | None, text("ARM", "The control arm.")] = None,
     family: Annotated[
-        str | None, text("NAME", "normal, binary, exponential, poisson or survival.")
+        str | None,
+        text(
+            "NAME", "normal, binary, exponential, poisson, survival, ordinal or negative-binomial."
+        ),
     ] = None,
     decimal: Decimal = None,
     sheet: Sheet = None,
@@ -108,8 +112,13 @@ def init(
     arm_name: ArmName = None,
     event: Event = None,
     censored: Censored = None,
+    exposure: Exposure = None,
     keep: Annotated[
         list[str] | None, text("WORD", "A level, such as NA, that is not missing.")
+    ] = None,
+    categories: Annotated[str | None, text("A,B,C", "Ordered categories, from the lowest.")] = None,
+    doses: Annotated[
+        str | None, text("ARM=DOSE,...", "Each arm's dose, or names for the numbers in those.")
     ] = None,
 ) -> None:
     """Print a starter study, or one estimated from an earlier trial."""
@@ -120,6 +129,7 @@ def init(
         from jaxcara.cli.real_data import estimated_study
 
         options |= {"better": better, "reference": reference, "family": family}
+        options |= {"categories": categories, "doses": doses}
         study = estimated_study(
             source,
             covariates or [],
@@ -128,7 +138,9 @@ def init(
             folder=file and file.parent,
             **options,
         )
-    elif options or any((covariates, cut, continuous, better, reference, family)):
+    elif options or any(
+        (covariates, cut, continuous, better, reference, family, categories, doses)
+    ):
         raise InputError("these options describe a table of patients: name it with --from.")
     else:
         study = resources.files(__package__).joinpath("starter.toml").read_text("utf-8")
@@ -452,6 +464,7 @@ def next_(
     arm_name: ArmName = None,
     event: Event = None,
     censored: Censored = None,
+    exposure: Exposure = None,
     unit: Unit = None,
     design: Design = None,
     as_json: AsJson = False,
@@ -491,6 +504,7 @@ def analyze(
     arm_name: ArmName = None,
     event: Event = None,
     censored: Censored = None,
+    exposure: Exposure = None,
     unit: Unit = None,
     design: Design = None,
     as_json: AsJson = False,

@@ -50,6 +50,7 @@ Event = Annotated[
 Censored = Annotated[
     str | None, text("COLUMN", "Where 1 marks a censored time. The default is CNSR.")
 ]
+Exposure = Annotated[str | None, text("COLUMN", "The times at risk of counts, or none.")]
 Unit = Annotated[str | None, text("NAME", "The unit of survival times, such as days.")]
 Decimal = Annotated[str | None, text("MARK", "point or comma, if the table leaves it in doubt.")]
 Dates = Annotated[str | None, text("ORDER", "day-first or month-first, if it is in doubt.")]

@@ -58,6 +58,12 @@ def target(job: Job, with_sensitivity: bool) -> None:
             warn_of(["No target: it is undefined at these parameters, though not near them."])
             return TargetResult(solution)
         raise_failure(solution, aim, params)
+        if params.layout.arms > checks.MAX_ARMS:
+            # No trial can have so many doses, so there is no variance or power to give.
+            shares = np.asarray(solution.allocation)
+            unknown = shares + np.nan
+            theory = Asymptotics(shares, unknown, unknown, unknown, params.layout.levels, None, ())
+            return TargetResult(solution, target_merits(aim, solution.allocation, params), theory)
         return TargetResult(
             solution,
             target_merits(aim, solution.allocation, params),

@@ -1,5 +1,7 @@
 """The commands that read a table of patients: init --from, next and analyze."""
 
+import contextlib
+import csv
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -23,6 +25,14 @@ from jaxcara.tables.text import read_text
 _MOST_KEY_BYTES = 2**20
 
 
+def _dose(given: str) -> tuple[str, float]:
+    arm, _, dose = given.rpartition("=")
+    with contextlib.suppress(ValueError):
+        if arm.strip():
+            return arm.strip(), float(dose)
+    raise InputError(f"--doses must be names, or be written like placebo=0,low=10, not {given!r}.")
+
+
 def estimated_study(
     table: Path, covariates: list[str], cuts: list[str], continuous: list[str], **options: object
 ) -> str:
@@ -41,6 +51,13 @@ def estimated_study(
             name = ""
         if not name:
             raise InputError(f"--cut must be written like age=40,60, not {cut!r}.")
+    if isinstance(categories := options.get("categories"), str):
+        # As in a CSV file, quotes keep a comma inside a name.
+        options["categories"] = [
+            x.strip() for x in next(csv.reader([categories], skipinitialspace=True))
+        ]
+    if isinstance(doses := options.get("doses"), str) and doses != "names":
+        options["doses"] = dict(map(_dose, doses.split(",")))
     read: Callable[..., EarlierTrial] = read_earlier_trial
     with reported():
         found = read(table, covariates=names, cuts=points, continuous=slopes, **options)

@@ -11,6 +11,7 @@ from jaxcara.conduct import findings, survival
 from jaxcara.conduct.effects import Effect, overall_effect, stratum_effects
 from jaxcara.conduct.interim import HeldLook, Interim
 from jaxcara.conduct.interim_notes import interim_notes
+from jaxcara.conduct.models import ModelEstimates, category_counts, fitted_models
 from jaxcara.conduct.patients import (
     Patients,
     earlier_form_note,
@@ -46,6 +47,7 @@ class Analysis:
         by_stratum: The differences in each stratum, with no adjustment for continuous covariates.
         overall: The effects as the trial's test estimates them, with the values that it does not
             reject. With the `effect` "ratio" or "odds-ratio" they are ratios, not logarithms.
+            Wilcoxon's test gives win probabilities.
         statistics: By name, that of the trial's test and of the "wald", "score" and "interaction"
             tests. Counts also get "quasi-poisson".
         p_values: Their p-values.
@@ -70,6 +72,10 @@ class Analysis:
         arms_left_out: The arms of which the trial's test learns nothing.
         arm_statistics: Each arm's z or t against the reference, positive in the better direction.
         imputed: By continuous covariate, the missing values that the mean of the others replaced.
+        models: The response's likelihood, or each dose-response curve, as fitted. Each has its
+            `name`, `estimates`, `errors`, `log_likelihood`, `aic`, `penalized` and `target_dose`.
+        shapes: For the multiple contrast test, each shape's t and its adjusted p-value.
+        category_counts: For a response in categories, the patients in each, `[arms, categories]`.
     """
 
     assigned: Floats
@@ -97,6 +103,9 @@ class Analysis:
     arms_left_out: list[str] = dataclasses.field(default_factory=list)
     arm_statistics: Floats | None = None
     imputed: dict[str, int] = dataclasses.field(default_factory=dict)
+    models: list[ModelEstimates] = dataclasses.field(default_factory=list)
+    shapes: dict[str, tuple[float, float]] = dataclasses.field(default_factory=dict)
+    category_counts: Floats | None = None
 
     @property
     def test(self) -> str:
@@ -211,9 +220,8 @@ def _analyzed(
     if exact.unconverged:
         notes.append(f"{exact.unconverged:,} solves failed in the re-randomized trials.")
     overall = overall_effect(method, data, alpha)
-    if method._effect_scale.is_ratio:
-        overall = Effect(*np.exp(overall))
-    if layout.strata > 1 or method._effect_scale.is_ratio:
+    overall = Effect(*method._effect_scale.shown(np.array(overall), layout.direction))
+    if layout.strata > 1 or not method._effect_scale.is_difference:
         by_stratum = stratum_effects(spec.subgroups, data, alpha)
         if spec.design._leans_by:
             by_stratum = Effect(*np.full_like(by_stratum, np.nan))
@@ -248,6 +256,9 @@ def _analyzed(
         arms_left_out=arms_left_out,
         arm_statistics=np.asarray(own.z),
         imputed=patients.missing_covariates,
+        models=fitted_models(patients.trial, design, method, data),
+        shapes=own.shapes,
+        category_counts=category_counts(data),
     )
 
 

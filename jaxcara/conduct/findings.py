@@ -12,6 +12,7 @@ from jaxcara.hints import Values
 from jaxcara.inference.dispersion import Dispersion, dispersion
 from jaxcara.inference.expected_counts import FEWEST_IN_A_CELL, FULL_CELL
 from jaxcara.inference.main_effects import regressor_count
+from jaxcara.inference.maximum_likelihood import MaximumLikelihood
 from jaxcara.inference.method import Method
 from jaxcara.inference.regression import quasi_poisson
 from jaxcara.inference.results import Conclusion, DegreesOfFreedom, Evidence
@@ -40,6 +41,7 @@ class Tested(NamedTuple):
     z: Values
     outcome: Outcome
     arms_left_out: Values
+    shapes: dict[str, tuple[float, float]]
 
 
 def _evidence(analysis: Method, data: TrialData) -> tuple[Evidence, Array, Array]:
@@ -65,7 +67,7 @@ def tested(analysis: Method, data: TrialData, alpha: float) -> Tested:
     )
     freedom = analysis.degrees_of_freedom(evidence)
     outcome = Outcome(float(found.statistic), float(found.p_value), int(found.left_out), freedom)
-    return Tested(found, evidence.z, outcome, arms_left_out)
+    return Tested(found, evidence.z, outcome, arms_left_out, analysis._shape_tests(evidence))
 
 
 def _fallbacks(analysis: Method, data: TrialData) -> list[Array]:
@@ -100,7 +102,11 @@ def other_tests(spec: TrialSpec, data: TrialData) -> tuple[dict[str, Outcome], d
     tests = dict.fromkeys((*standard.listed, "interaction"), Outcome())
     withheld = {name: why for name, why in spec.withheld.items() if name in tests}
     expected_counts = spec.expected_counts.over(analysis.covariates)
-    made = {standard.score_name: spec.score}
+    made = {} if spec.score is analysis else {standard.score_name: spec.score}
+    made |= {
+        test.name: test.for_trial(spec.expected_counts)
+        for test in standard.others(analysis, layout)
+    }
     if "wald" in standard.listed:
         least = FEWEST_IN_A_CELL if layout.family.has_sd else FULL_CELL
         if expected_counts.smallest_cell < least:
@@ -126,6 +132,10 @@ def other_tests(spec: TrialSpec, data: TrialData) -> tuple[dict[str, Outcome], d
     ):
         statistic, residual = run_once(_quasi_poisson, analysis, data)
         others["quasi-poisson"] = ChiSquare(statistic, layout.arms - 1, residual)
+    is_comparable = analysis.margin is None and reason is None
+    if is_comparable and isinstance(analysis, MaximumLikelihood) and analysis.sides == 2:
+        statistic, rank = run_once(MaximumLikelihood.likelihood_ratio, analysis, data)
+        others["likelihood-ratio"] = ChiSquare(statistic, max(int(rank), 1))
     for name, test in others.items():
         freedom = DegreesOfFreedom(int(test.rank), float(test.freedom))
         tests[name] = Outcome(float(test.statistic), float(test.p_value), None, freedom)

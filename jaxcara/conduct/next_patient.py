@@ -35,6 +35,7 @@ from jaxcara.model.imputation import by_running_mean
 from jaxcara.model.labels import is_missing, label_key, number_of
 from jaxcara.model.patient import Patient
 from jaxcara.model.scenario import Scenario
+from jaxcara.procedures.model_coin import PENALIZED_FITS
 from jaxcara.procedures.procedure import Choice, Procedure
 from jaxcara.procedures.remaining import target_over_remaining
 from jaxcara.tracing.compiling import run_once
@@ -83,7 +84,7 @@ def _replay_and_choose(
     values = None if script.covariates is None else script.covariates[number]
     patient = Patient(script.strata[number], number, values)
     choice, target = checked_choice(design, trial.state, trial.data, patient), design.aim()
-    if target is None or (params := design._current_estimates(trial.data)) is None:
+    if target is None or (params := design._current_estimates(choice.state, trial.data)) is None:
         return trial, choice, None
     start = target.neutral(params.layout)
     solved = target_over_remaining(target, params, start, trial.data.active)
@@ -226,6 +227,13 @@ def next_patient(
             "The target was not solved at these estimates, so equal allocation is used in its "
             "place."
         )
+    before, after = (
+        (design.measures(each).get(PENALIZED_FITS) for each in (replayed.state, choice.state))
+        if design._fits_responses
+        else (0, 0)
+    )
+    if before != after:
+        notes.append("The maximum-likelihood estimate does not exist yet, so it is penalized.")
     if key is not None and len(key) < _SHORTEST_SAFE_KEY:
         notes.append(
             f"A key of under {_SHORTEST_SAFE_KEY} characters could be guessed from past draws."

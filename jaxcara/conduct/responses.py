@@ -89,7 +89,11 @@ class ResponseHandling:
                 f"{test} can reject too often with {events:.2g} events on an arm: see the score "
                 "test."
             )
-        elif method._effect_scale.is_ratio and _is_widely_spread(data):
+        elif (
+            method._effect_scale.is_ratio
+            and not method._fits_likelihood
+            and _is_widely_spread(data)
+        ):
             yield (
                 "The test of a ratio can reject too often with responses this skewed. See the "
                 "re-randomization test."

@@ -42,7 +42,7 @@ class TablesFromLog(ResponseLog):
             strata, row, count = row, _last_in_stratum(row, count), len(row)
         cell, is_enrolled = row * arms + arm, patients < plan.patients
         is_known = is_enrolled & ~jnp.isnan(responses)
-        responses = jnp.where(is_known, responses, 0)
+        responses = jnp.where(is_known, trial.data.layout.response_model.in_tables(responses), 0)
 
         # The sums are about a cell's largest response, so equal ones have a variance of exactly 0.
         lowest = jnp.full(count * arms, -jnp.inf)

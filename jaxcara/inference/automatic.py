@@ -10,6 +10,7 @@ from jaxcara.errors import InputError
 from jaxcara.inference.effect_scales import checked_effect
 from jaxcara.inference.expected_counts import ExpectedCounts
 from jaxcara.inference.method import Method
+from jaxcara.inference.multiple_contrasts import MultipleContrasts, takes_doses
 from jaxcara.inference.regressors import Terms, slope_positions
 from jaxcara.inference.results import Contrasts
 from jaxcara.inference.standard_tests import standard_tests
@@ -27,14 +28,15 @@ class Automatic(Method):
     That is `Wald` where even the smallest cells are well filled. Otherwise it is Welch's test or
     `Regression` for a normal response, and `Score` or `MantelHaenszel` for the others. Survival
     times get `LogRank`. A continuous covariate, or any of the last three arguments, brings
-    `Regression`. For survival times, a slope with a margin or on a grid brings `Cox`. This is the
-    default.
+    `Regression`. For survival times, a slope with a margin or on a grid brings `Cox`. A likelihood
+    gets its own `MaximumLikelihood` test, and the omnibus test of doses is `MultipleContrasts`.
+    This is the default.
 
     Args:
         adjust: The covariates to adjust for, by name or position. The default is all of them.
         sides: 2, or 1 for the better direction. Either way the level is alpha.
         margin: For non-inferiority: how much worse than the reference an arm may be, in the
-            response's units or as a hazard ratio. It makes the test one-sided.
+            response's units or as a ratio. It makes the test one-sided.
         comparisons: With three arms or more, one "omnibus" test, or each arm against the last by
             "dunnett", "holm" or "bonferroni". The default is "omnibus", or with one side "dunnett".
         critical_value: A calibrated one, in place of alpha's: a chi-square, or with one side a z.
@@ -83,13 +85,13 @@ class Automatic(Method):
             return super().for_trial(outline)
         if not slope_positions(layout, self.slopes):
             given.pop("slopes", None)
-        test = standard_tests(layout).with_slopes(self.margin, has_grid="slopes" in given)
+        test = standard_tests(layout).with_slopes(layout, self.margin, has_grid="slopes" in given)
         keys = {field.name for field in dataclasses.fields(test)}
         for key in given.keys() - keys:
             raise InputError(f"{key} does not apply to a {layout.family.name} response.")
         if self.interactions is None and "interactions" in keys:
             given["interactions"] = self._needs_slopes_by_arm(outline.planned)
-        return test().replace(**self._shared_settings, **given).for_trial(outline)
+        return test.replace(**self._shared_settings, **given).for_trial(outline)
 
     def _needs_slopes_by_arm(self, planned: ExpectedCounts) -> bool:
         """If shares and effects both vary with a covariate, common slopes bias the estimate."""
@@ -103,7 +105,10 @@ class Automatic(Method):
         return is_large and layout.arms * count <= MAX_REGRESSORS
 
     def _sized(self, expected_counts: ExpectedCounts) -> Method:
-        chosen = standard_tests(expected_counts.layout).default(expected_counts, self.margin)
+        layout = expected_counts.layout
+        chosen = standard_tests(layout).default(expected_counts, self.margin)
+        if self.is_omnibus(layout.arms) and takes_doses(layout):
+            chosen = MultipleContrasts()
         return chosen.replace(**self._shared_settings)._sized(expected_counts)
 
     def against(self, data: TrialData, null: Array | None) -> Contrasts:

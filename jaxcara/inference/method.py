@@ -41,9 +41,10 @@ from jaxcara.inference import distributions
 from jaxcara.inference.cells import Cells, all_cells
 from jaxcara.inference.effect_scales import DIFFERENCE, EffectScale
 from jaxcara.inference.expected_counts import ExpectedCounts
-from jaxcara.inference.results import Conclusion, Contrasts, DegreesOfFreedom, Evidence
+from jaxcara.inference.results import Conclusion, Contrasts, DegreesOfFreedom, Evidence, LongRun
 from jaxcara.model.data import TrialData
-from jaxcara.model.parameters import Layout, by_position, checked_covariates
+from jaxcara.model.likelihood.dose_response import Curve
+from jaxcara.model.parameters import Layout, Parameters, by_position, checked_covariates
 from jaxcara.model.truth import Truth
 from jaxcara.plain_data import Record
 from jaxcara.tracing.pytrees import Module, is_traced, static
@@ -79,6 +80,8 @@ class Method(Module, abc.ABC):
     chooses_another_test: ClassVar[bool] = False
     # Whether a continuous covariate can enter it as a slope.
     _takes_continuous: ClassVar[bool] = False
+    # Whether it fits the response's own likelihood, and so estimates that model's effects.
+    _fits_likelihood: ClassVar[bool] = False
 
     _: dataclasses.KW_ONLY
     adjust: Sequence[str | int] | None = static(default=None)
@@ -149,6 +152,24 @@ class Method(Module, abc.ABC):
         return False
 
     @property
+    def _has_power_formula(self) -> bool:
+        """Whether its power follows from the distribution of its contrasts."""
+        return not self.reads_patient_rows
+
+    def _in_the_long_run(self, params: Parameters, shares: Array) -> LongRun | None:
+        """Its contrasts where these shares of the patients respond, unless it reads only tables."""
+        return None
+
+    @property
+    def _curves(self) -> tuple[tuple[Curve, ...], float | None]:
+        """Any dose-response curves that it names, and the effect whose dose is sought."""
+        return (), None
+
+    def _shape_tests(self, evidence: Evidence) -> dict[str, tuple[float, float]]:
+        """The statistic and the adjusted p-value of each of those curves, in one trial."""
+        return {}
+
+    @property
     def is_liberal_with_few_events(self) -> bool:
         """Whether `analyze` should warn that it rejects too often when an outcome is rare."""
         return False
@@ -216,6 +237,12 @@ class Method(Module, abc.ABC):
             )
         if self.comparisons == "holm" and self.critical_value is not None and layout.arms > 2:
             raise InputError("Holm's procedure has no single critical_value. Use dunnett.")
+        estimates_margin = self._fits_likelihood or self.chooses_another_test
+        if self.margin is not None and not (model.tables_hold_responses or estimates_margin):
+            raise InputError(
+                f"a margin is on the scale of the {layout.family.name} model's effect, which the "
+                f"{self.title} test does not estimate. Leave out test."
+            )
         if self.margin is not None and not is_traced(self.margin):
             model.check_margin(self.margin)
 
@@ -237,7 +264,8 @@ class Method(Module, abc.ABC):
 
     def has_sharp_null(self, layout: Layout) -> bool:
         """Whether the null says what each patient would have responded on another arm."""
-        return self.margin is None or layout.family.has_sd
+        can_shift = layout.family.has_sd and layout.response_model.tables_hold_responses
+        return self.margin is None or can_shift
 
     def has_one_null_variance(self, layout: Layout) -> bool:
         """Whether the null gives every arm's response the reference's variance."""
@@ -392,6 +420,8 @@ def settings_of(analysis: Method, layout: Layout) -> Record:
     """Return the `[analysis]` table of a study file that would ask for exactly this test."""
     own = {key: value for key, value in vars(analysis).items() if not callable(value)}
     own["adjust"] = analysis.covariate_names(layout)
+    if "shapes" in own:
+        own["shapes"] = [curve.as_keys() for curve in analysis._curves[0]]
     if "slopes" in own:
         own["slopes"] = list(layout.over(layout.positions("slopes", own["slopes"])).names)
     return {"test": analysis.name, **own}

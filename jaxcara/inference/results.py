@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import chex
 import jax.numpy as jnp
 from jax import Array
 
@@ -23,6 +24,7 @@ class Contrasts(NamedTuple):
         stretch: Welch's correction. `chi_square / stretch` is `rank` times an F on `rank` and
             `joint_freedom` degrees of freedom.
         omnibus_rank: In the `Evidence` of an omnibus test, the rank of the contrasts it tested.
+        shapes: In that of a test of several curves, their statistics and the correlations of those.
     """
 
     estimate: Array
@@ -33,6 +35,7 @@ class Contrasts(NamedTuple):
     joint_freedom: float | Values = math.inf
     stretch: float | Values = 1.0
     omnibus_rank: Array | None = None
+    shapes: chex.ArrayTree = None
 
     @property
     def z(self) -> Array:
@@ -75,6 +78,22 @@ class Evidence(NamedTuple):
     statistic: Array
     z: Array
     contrasts: Contrasts
+
+
+class LongRun(NamedTuple):
+    """A test's contrasts in a long trial. Covariances and freedom are those for one patient.
+
+    Attributes:
+        gap: Each arm's distance from the edge of the null.
+        assumed: The covariance that the test takes.
+        actual: The true one.
+        freedom: The degrees of freedom, or 0 for a large-sample test.
+    """
+
+    gap: Array
+    assumed: Array
+    actual: Array
+    freedom: float
 
 
 class Conclusion(NamedTuple):

@@ -15,11 +15,18 @@ Example:
 from jaxcara.inference.cox import Cox
 from jaxcara.inference.expected_counts import ExpectedCounts
 from jaxcara.inference.log_rank import LogRank, SurvivalSubgroups
+from jaxcara.inference.maximum_likelihood import (
+    MaximumLikelihood,
+    NegativeBinomial,
+    ProportionalOdds,
+    likelihood_of,
+)
 from jaxcara.inference.method import Method
 from jaxcara.inference.regression import Regression
 from jaxcara.inference.score import MantelHaenszel, Score
-from jaxcara.inference.subgroups import CellSubgroups, Subgroups
+from jaxcara.inference.subgroups import CellSubgroups, Subgroups, UtilitySubgroups
 from jaxcara.inference.wald import Wald
+from jaxcara.inference.wilcoxon import Wilcoxon
 from jaxcara.model.parameters import Layout
 
 # With so many patients in a stratum, crossing the covariates costs under 3% of them.
@@ -58,9 +65,20 @@ class StandardTests:
             return Score()
         return MantelHaenszel()
 
-    def with_slopes(self, margin: float | None, has_grid: bool) -> type[Method]:
+    def with_slopes(self, layout: Layout, margin: float | None, has_grid: bool) -> Method:
         """The test for `Automatic` where a covariate enters as a slope."""
-        return Regression
+        return Regression()
+
+    def with_formula(self, analysis: Method) -> Method:
+        """A plainer test of the same hypothesis, whose power has a formula."""
+        sides, comparisons = analysis.sides, analysis.comparisons
+        # Only the test of a dose effect is omnibus with one side.
+        comparisons = None if sides == 1 and comparisons == "omnibus" else comparisons
+        return Wald(adjust=(), sides=sides, margin=analysis.margin, comparisons=comparisons)
+
+    def others(self, analysis: Method, layout: Layout) -> list[Method]:
+        """Any further tests that a real trial reports beside its own."""
+        return []
 
     def score(self, analysis: Method, expected_counts: ExpectedCounts) -> Method:
         """Return the score test that is reported beside `analysis`, of the same hypothesis."""
@@ -82,12 +100,44 @@ class _SurvivalTests(StandardTests):
     def default(self, expected_counts: ExpectedCounts, margin: float | None = None) -> Method:
         return LogRank()
 
-    def with_slopes(self, margin: float | None, has_grid: bool) -> type[Method]:
-        return LogRank if margin is None and not has_grid else Cox
+    def with_slopes(self, layout: Layout, margin: float | None, has_grid: bool) -> Method:
+        return LogRank() if margin is None and not has_grid else Cox()
+
+
+class _LikelihoodTests(StandardTests):
+    """The tests for a response that is given by its log-likelihood."""
+
+    listed = ()
+    subgroups = UtilitySubgroups
+
+    def default(self, expected_counts: ExpectedCounts, margin: float | None = None) -> Method:
+        return self.with_slopes(expected_counts.layout, margin, has_grid=False)
+
+    def with_slopes(self, layout: Layout, margin: float | None, has_grid: bool) -> Method:
+        name = likelihood_of(layout, "likelihood")._default_test
+        tests = MaximumLikelihood, ProportionalOdds, NegativeBinomial
+        return next(test for test in tests if test.name == name)(small_sample=None)
+
+    def with_formula(self, analysis: Method) -> Method:
+        if analysis._fits_likelihood or analysis.chooses_another_test:
+            return analysis.replace(adjust=())
+        return super().with_formula(analysis)
+
+    def score(self, analysis: Method, expected_counts: ExpectedCounts) -> Method:
+        """A test of mean utilities would be of another hypothesis, so there is no second test."""
+        return analysis
+
+    def others(self, analysis: Method, layout: Layout) -> list[Method]:
+        has_ranks = likelihood_of(layout, "likelihood")._is_ordered and analysis.margin is None
+        return [Wilcoxon(**analysis.hypothesis)] if has_ranks else []
 
 
 # By the name that a response model gives its default test.
-_BY_DEFAULT_TEST = {"automatic": StandardTests(), "log-rank": _SurvivalTests()}
+_BY_DEFAULT_TEST = {
+    "automatic": StandardTests(),
+    "log-rank": _SurvivalTests(),
+    "likelihood": _LikelihoodTests(),
+}
 
 
 def standard_tests(layout: Layout) -> StandardTests:

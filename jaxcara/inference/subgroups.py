@@ -234,3 +234,18 @@ class CellSubgroups(Subgroups):
         room = is_used * (1 - shares - weights * ((arms @ precision) * arms).sum(-1))
         noise = (room**2 / own.clip(1)).sum() * (counts.min() < LARGE_SAMPLE)
         return ChiSquare(statistic, count, *welch_reference(noise, count))
+
+
+class UtilitySubgroups(CellSubgroups):
+    """For a likelihood, the tests within strata compare mean utilities."""
+
+    @staticmethod
+    def of(expected_counts: ExpectedCounts) -> Subgroups:
+        usual = CellSubgroups.of(expected_counts).replace(has_interaction=False)
+        return UtilitySubgroups(**vars(usual))
+
+    def withheld(self, expected_counts: ExpectedCounts) -> dict[str, str]:
+        reasons = super().withheld(expected_counts)
+        if "interaction" in reasons:
+            reasons["interaction"] = "it would be on the scale of the means, and not the model's"
+        return reasons

@@ -10,6 +10,8 @@ from jaxcara import checks
 from jaxcara.errors import InputError
 from jaxcara.hints import Floats
 from jaxcara.model.families import FAMILIES, Family
+from jaxcara.model.likelihood.building import BUILT_IN
+from jaxcara.model.likelihood.interface import Likelihood
 from jaxcara.tracing.compiling import run_once
 from jaxcara.tracing.pytrees import Module, static
 
@@ -19,6 +21,10 @@ _TOLERANCE = 0.05
 
 
 def checked_family(response: object) -> Family:
+    if isinstance(response, Likelihood):
+        raise InputError("for a likelihood, use Scenario.from_likelihood.")
+    if isinstance(response, str) and response in BUILT_IN:
+        raise InputError(f"for that response, use Scenario.{response.replace('-', '_')}.")
     if not isinstance(response, Family):
         return FAMILIES[checks.one_of("response", response, FAMILIES)]
     if response.is_built_in:

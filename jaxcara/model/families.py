@@ -22,6 +22,7 @@ from jaxcara.model.survival.model import SurvivalModel
 from jaxcara.tracing.live import enliven, is_ours, live
 
 if TYPE_CHECKING:
+    from jaxcara.model.likelihood.interface import Likelihood
     from jaxcara.model.parameters import Parameters
 
 Mean = TypeVar("Mean", float, np.ndarray, Array)
@@ -103,6 +104,11 @@ class Family(abc.ABC):
     @abc.abstractmethod
     def quantile(self, level: Array, mean: Array, sd: Array) -> Array:
         """The inverse distribution function, which turns one uniform draw into a response."""
+
+    @property
+    def likelihood(self) -> "Likelihood | None":
+        """The model, if the response is given by its log-likelihood."""
+        return None
 
     @property
     def table(self) -> Callable[[Array], Array] | None:

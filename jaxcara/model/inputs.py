@@ -23,18 +23,47 @@ def stratum_labels(covariates: Mapping[str, Sequence[str]]) -> tuple[str, ...]:
     return tuple(", ".join(parts) or "all" for parts in itertools.product(*named))
 
 
-def arm_names(arms: object) -> tuple[str, ...]:
-    """Check the arms' names."""
-    names = _labels("arms", arms)
-    if not 2 <= len(names) <= checks.MAX_ARMS:
+def arm_names(arms: object, are_doses: bool = False) -> tuple[str, ...]:
+    """Check the arms' names. A target can be solved over more doses than a trial can have."""
+    names = labels_of("arms", arms)
+    if are_doses and not 2 <= len(names) <= checks.MAX_DOSES:
+        raise InputError(f"there can be 2 to {checks.MAX_DOSES:,} doses, not {len(names):,}.")
+    if not (are_doses or 2 <= len(names) <= checks.MAX_ARMS):
         raise InputError(f"a trial has from 2 to {checks.MAX_ARMS} arms, not {len(names)}.")
     return names
+
+
+def _dose_list(doses: object) -> object:
+    """A grid runs downward, so that its lowest dose is the reference."""
+    if not isinstance(doses, Mapping) or set(doses) != {"from", "to", "levels"}:
+        return doses
+    checks.whole("levels", doses["levels"], 2, checks.MAX_DOSES)
+    return np.asarray(_spelt_out("doses", doses))[::-1]
+
+
+def arms_of_doses(doses: object) -> Iterable[object]:
+    """The arms that the doses imply, where the user names none."""
+    doses = _dose_list(doses)
+    return list(doses if isinstance(doses, Mapping) else np.ravel(checks.numeric("doses", doses)))
+
+
+def checked_doses(doses: object, arms: tuple[str, ...]) -> tuple[float, ...]:
+    if doses is None:
+        return ()
+    doses = _dose_list(doses)
+    values = cell_table("doses", doses, arms, 1)[0] if isinstance(doses, Mapping) else doses
+    checked = np.atleast_1d(checks.within("doses", values, 0, max_ndim=1))
+    if len(checked) != len(arms):
+        raise InputError(f"doses needs {len(arms)} values, one for each arm, not {len(checked)}.")
+    if not np.ptp(checked):
+        raise InputError("doses must not all be the same.")
+    return tuple(checked.tolist())
 
 
 def covariate_levels(covariates: Mapping[str, object]) -> dict[str, tuple[str, ...]]:
     """Check the covariates, and that their cross is within the limit."""
     checked = {
-        str(name): _labels(f"levels of {name!r}", _spelt_out(name, covariates[name]))
+        str(name): labels_of(f"levels of {name!r}", _spelt_out(name, covariates[name]))
         for name in covariates
     }
     strata = math.prod(map(len, checked.values()))
@@ -82,7 +111,7 @@ def arm_costs(costs: object, arms: tuple[str, ...]) -> Floats:
     return checked
 
 
-def _labels(what: str, values: object) -> tuple[str, ...]:
+def labels_of(what: str, values: object) -> tuple[str, ...]:
     if isinstance(values, str | Mapping) or not isinstance(values, Iterable):
         raise InputError(f"{what} must be a list of names, not {values!r}.")
     values = list(values)
@@ -119,6 +148,25 @@ def arms_of(mean: object, name: str = "mean") -> Iterable[object]:
             f"to {name}, such as {{'new': 0.7, 'control': 0.5}}."
         )
     return (f"arm {number + 1}" for number in range(shape[1]))
+
+
+def arms_beside(reference: object, ratio: object) -> Iterable[object]:
+    """The arms, from the reference's table and the others' ratios to it."""
+    for table in reference, ratio:
+        if not isinstance(table, Mapping | None) and checks.numeric("a table", table).ndim == 2:
+            return arms_of(table)
+    own = list(reference) if isinstance(reference, Mapping) else ["control"]
+    if isinstance(ratio, Mapping):
+        return [*(arm for arm in ratio if arm not in own), *own]
+    return ["new", *own] if len(own) < 2 and "new" not in own else own
+
+
+def of_other_arms(name: str, table: object, arms: tuple[str, ...], others: float) -> object:
+    """Fill in the arms that a table leaves out. A single column is for all but the reference."""
+    if isinstance(table, Mapping):
+        return dict.fromkeys(arms, others) | {str(arm): own for arm, own in table.items()}
+    is_column = checks.numeric(name, table).ndim < 2
+    return dict.fromkeys(arms[:-1], table) | {arms[-1]: others} if is_column else table
 
 
 def covariates_of(mean: object) -> dict[str, Sequence[int]]:

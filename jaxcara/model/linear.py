@@ -37,6 +37,34 @@ def inverse(matrix: Array, sizes: Array | None = None) -> tuple[Array, Array]:
     return -state[0], state[1]
 
 
+def whitening(matrix: Array) -> tuple[Array, Array]:
+    """A triangular W for which W matrix W' is the identity, and the pivots of that elimination.
+
+    So W' W is the inverse. A column that depends on earlier ones gets a zero pivot, and a row of
+    zeros in W. A negative pivot counts by its size, which makes W' W positive for any matrix.
+    """
+    size = len(matrix)
+    noise = jnp.finfo(matrix.dtype).eps ** (2 / 3)
+
+    def eliminate(k: Array | int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        rest, rows, pivots = state
+        is_kept = abs(rest[k, k]) > noise * abs(matrix[k, k]) + jnp.finfo(matrix.dtype).tiny ** 0.5
+        reciprocal = jnp.where(is_kept, 1 / jnp.where(is_kept, rest[k, k], 1), 0)
+        factors = jnp.where(np.arange(size) > k, rest[k] * reciprocal, 0)[:, None]
+        pivots = jnp.where((np.arange(size) == k) & is_kept, rest[k, k], pivots)
+        return rest - factors * rest[k], rows - factors * rows[k], pivots
+
+    state = matrix, jnp.asarray(np.eye(size), matrix.dtype), jnp.zeros(size, matrix.dtype)
+    if size > _LARGEST_UNROLLED:
+        state = lax.fori_loop(0, size, eliminate, state)
+    else:
+        for k in range(size):
+            state = eliminate(k, state)
+    _, rows, pivots = state
+    scale = jnp.where(pivots != 0, lax.rsqrt(jnp.where(pivots != 0, abs(pivots), 1)), 0)
+    return scale[:, None] * rows, pivots
+
+
 def diagonal(matrices: Array) -> Array:
     """That of the last two axes. `jnp.diagonal` is a look-up, which is slow in a patient loop."""
     return jnp.where(np.eye(matrices.shape[-1], dtype=bool), matrices, 0).sum(-1)

@@ -4,6 +4,7 @@ import dataclasses
 import math
 import numbers
 from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +17,10 @@ from jaxcara.model.families import Family
 from jaxcara.model.response import ResponseModel
 from jaxcara.tracing.extremes import sound_extremes
 from jaxcara.tracing.pytrees import Module, static
+
+if TYPE_CHECKING:
+    from jaxcara.model.likelihood.distribution import CellDistributions
+    from jaxcara.model.likelihood.information import FittedModel
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,6 +42,7 @@ class Layout:
             continuous ones.
         declared_grids: The covariates that were declared by a range, and not as a list. Like the
             names, it is for messages only.
+        doses: Each arm's dose, or () if the trial has none.
     """
 
     levels: tuple[int, ...]
@@ -49,6 +55,7 @@ class Layout:
     continuous_names: tuple[str, ...] = dataclasses.field(default=(), compare=False)
     banded: tuple[tuple[int, int], ...] = ()
     declared_grids: tuple[int, ...] = dataclasses.field(default=(), compare=False)
+    doses: tuple[float, ...] = ()
 
     @property
     def strata(self) -> int:
@@ -212,6 +219,9 @@ class Parameters(Module):
             any other, `[strata, covariates]`.
         layout: The covariates' levels, the response family, and which direction is better.
         observed: In a running trial, the responses behind each estimate. In a scenario, None.
+        distributions: In a scenario of a likelihood, the true distribution in each cell. `mean` and
+            `variance` are then those of the responses' utilities.
+        models: The fitted models whose information criteria read, where they have been fitted.
 
     Example:
         >>> params = jc.Scenario(mean=[[0.1, 0.2]], response="binary", better="lower").params
@@ -227,6 +237,8 @@ class Parameters(Module):
     grid: Array
     layout: Layout = static()
     observed: Array | None = None
+    distributions: "CellDistributions | None" = None
+    models: "tuple[FittedModel, ...] | None" = None
 
     def variance_at(self, mean: ArrayT) -> ArrayT:
         """The variance that other means imply. For survival times, censoring stays as it is."""

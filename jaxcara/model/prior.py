@@ -126,16 +126,8 @@ def _shifts(centre: Scenario, sd: Table | None, stratum_sd: Table | None, draws:
 
 
 def _shifted(centre: Scenario, shift: Floats) -> Scenario:
-    check_movable(centre)
+    centre.truth.check_movable()
     truth = centre.truth.shifted(shift)
     if not truth.is_in_range:
         raise InputError("with the scenario's drift, some of the prior's means leave their range.")
     return centre.with_truth(truth)
-
-
-def check_movable(scenario: Scenario) -> None:
-    if not scenario.truth.has_movable_means:
-        raise InputError(
-            "responses from a table or a quantile function cannot be given other means. List a "
-            "scenario for each truth."
-        )

@@ -14,7 +14,8 @@ A model has two levels:
   effects, and makes its own null. See `truth.py`.
 
 The two base classes describe complete responses. The package `survival` has a subclass of each.
-Another kind of response subclasses them likewise, and its family names the model.
+So has the package `likelihood`, for any response that is given by its log-likelihood. A family
+names its response model.
 
 Example:
     >>> rates = jc.Scenario([[0.6, 0.4]], response="binary").params.layout.response_model
@@ -71,6 +72,9 @@ class ResponseModel:
         reported_measures: The measures that describe a trial's size, beside its patients.
         has_fixed_information: Whether a patient's information is the same whenever the data are
             read. The large-sample formulas for adaptive designs assume that.
+        keeps_patient_rows: Whether its analyses read each patient's own response.
+        tables_hold_responses: False if the tables hold what `in_tables` makes of each response.
+            Effects are then not differences of the tables' means.
     """
 
     family: "Family"
@@ -80,6 +84,8 @@ class ResponseModel:
     arrival: ClassVar[str] = "complete"
     reported_measures: ClassVar[tuple[str, ...]] = ()
     has_fixed_information: ClassVar[bool] = True
+    keeps_patient_rows: ClassVar[bool] = False
+    tables_hold_responses: ClassVar[bool] = True
     words: ClassVar[Words] = Words(
         response="response",
         effects="differences of means",
@@ -92,6 +98,10 @@ class ResponseModel:
     def effect_direction(self) -> int:
         """The sign of a good effect."""
         return self.direction
+
+    def in_tables(self, response: Array) -> Array:
+        """The number that stands for a response in the tables, and for procedures. NaN stays."""
+        return response
 
     def null_effect(self, margin: Number | None) -> Number:
         """Each arm's effect over the reference on the edge of the null. A margin may be traced."""

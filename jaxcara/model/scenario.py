@@ -30,8 +30,11 @@ from jaxcara.model.inputs import (
     Table,
     arm_costs,
     arm_names,
+    arms_beside,
     arms_of,
+    arms_of_doses,
     cell_table,
+    checked_doses,
     checked_prevalence,
     covariate_levels,
     covariates_of,
@@ -41,6 +44,11 @@ from jaxcara.model.inputs import (
 )
 from jaxcara.model.jumps import jumps_of
 from jaxcara.model.labels import Levels
+from jaxcara.model.likelihood.building import family_of, likelihood_truth
+from jaxcara.model.likelihood.dose_response import curve_means
+from jaxcara.model.likelihood.interface import Likelihood
+from jaxcara.model.likelihood.negative_binomial import NegativeBinomial
+from jaxcara.model.likelihood.ordinal import Ordinal
 from jaxcara.model.parameters import Layout, Parameters
 from jaxcara.model.survival.follow_up import NEEDS_ACCRUAL, FollowUpPlan, checked_ending
 from jaxcara.model.survival.inputs import (
@@ -70,7 +78,8 @@ class Scenario:
         prevalence: Each stratum's share of the patients. The default is equal shares. Or the
             levels' shares by covariate, as in `{"sex": [0.4, 0.6]}`, if those are independent.
         response: "normal", "binary", "exponential", "poisson", or a `jc.families.Family`. For
-            "survival", see `Scenario.survival`.
+            the other kinds, see `Scenario.survival`, `Scenario.ordinal`,
+            `Scenario.negative_binomial` and `Scenario.from_likelihood`.
         better: "higher" or "lower".
         arms: The arms' names; the last is the reference. The default is taken from `mean`.
         covariates: Each covariate's levels; the first is the reference. The default is one
@@ -100,6 +109,7 @@ class Scenario:
         slope: Each continuous covariate's slope, `{"age": 0.03}`, or one for each arm. It is on
             the scale of the mean, the log odds, the log mean or the log hazard, by the response.
             Or a JAX `function(values, stratum)`, which gives what is added there on each arm.
+        doses: Each arm's dose, for the designs and tests that fit a dose-response curve.
 
     Example:
         >>> scenario = jc.Scenario(
@@ -138,6 +148,7 @@ class Scenario:
         distribution: DistributionInput | None = None,
         correlation: ArrayLike | Mapping[str, object] | None = None,
         slope: SlopeInput | None = None,
+        doses: ArrayLike | Mapping[str, float] | None = None,
     ) -> None:
         family, mean_function = checked_family(response), None
         if callable(mean):
@@ -145,7 +156,7 @@ class Scenario:
                 raise InputError("a function as mean needs the names of the arms, and no shift.")
             # The function's value is added, on the scale of the link, to this mean's 0.
             mean_function, mean = mean, 0.0 if family.has_sd else min(family.highest / 2, 1)
-        self.arms = arm_names(arms_of(mean) if arms is None else arms)
+        self.arms = arm_names(arms_of(mean) if arms is None else arms, doses is not None)
         categorical, self.continuous = split_covariates(
             covariates_of(mean) if covariates is None else covariates
         )
@@ -182,6 +193,7 @@ class Scenario:
                 for j, name in enumerate(self.covariates)
                 if "from" in self._declared.get(name, ())
             ),
+            checked_doses(doses, self.arms),
         )
 
         means = cell_table("mean", mean, self.arms, layout.strata)
@@ -314,6 +326,170 @@ class Scenario:
         truth = survival_truth(scenario.truth).with_follow_up(lifetimes=lifetimes, **ending)
         return scenario.with_truth(truth)
 
+    @classmethod
+    def from_likelihood(
+        cls, likelihood: Likelihood, parameters: Mapping[str, object], **settings: Any
+    ) -> "Scenario":
+        """A scenario whose responses follow a `jc.likelihoods.Likelihood`, which has an example.
+
+        It checks that the model's sampler and its log-likelihood agree at these parameters. The
+        score must have a mean of 0, and a variance that equals the curvature. Categories and counts
+        must be drawn with the probabilities that the log-likelihood gives them.
+
+        Args:
+            likelihood: The model.
+            parameters: The true value of each of its parameters. One with a number for each arm
+                can be a mapping from the arms' names.
+            settings: `Scenario`'s other arguments, but not `sd`. The default arms are "new" and
+                "control". `shift`, `slope` and `drift` are given to the model as `x.offset`.
+
+        Raises:
+            InputError: The two disagree. The message says on which arm, and in what.
+
+        Example:
+            >>> class Coin(jc.likelihoods.Likelihood):
+            ...     name, categories = "coin", ("tails", "heads")
+            ...     def parameters(self, trial):
+            ...         return {"log_odds": np.zeros(trial.arms)}
+            ...     def log_likelihood(self, theta, y, x):
+            ...         return jax.nn.log_sigmoid((2 * y - 1) * theta["log_odds"][x.arm])
+            >>> jc.Scenario.from_likelihood(Coin(), {"log_odds": [np.log(3), 0]}).params.mean
+            array([[0.75, 0.5 ]])
+        """
+        return cls._of_model(likelihood, {"parameters": parameters}, settings)
+
+    @classmethod
+    def _of_model(
+        cls, likelihood: Likelihood, keys: Mapping[str, object], settings: Mapping[str, Any]
+    ) -> "Scenario":
+        family, given = family_of(likelihood), {"arms": ("new", "control"), **settings}
+        for key in {"mean", "sd", "response"} & set(given):
+            raise InputError(f"{key} does not apply to the {likelihood.name} model.")
+        shift, drift = given.pop("shift", None), given.pop("drift", None)
+        scenario = cls(0, response=family, **given)
+        arms, strata = scenario.arms, scenario.params.layout.strata
+        truth = likelihood_truth(
+            scenario.truth,
+            arms,
+            {key: value for key, value in keys.items() if value is not None},
+            None if shift is None else summed_shifts(shift, scenario.covariates, arms),
+            None if drift is None else cell_table("drift", drift, arms, strata),
+            has_slope=given.get("slope") is not None,
+        )
+        return scenario.with_truth(truth)
+
+    @classmethod
+    def ordinal(
+        cls,
+        probabilities: ArrayLike | Mapping[str, object],
+        *,
+        odds_ratio: Table | None = None,
+        categories: Sequence[str | float] | None = None,
+        utilities: ArrayLike | Mapping[str, float] | None = None,
+        **settings: Any,
+    ) -> "Scenario":
+        """Ordered categories. An arm's odds of exceeding any one are `odds_ratio` times the last's.
+
+        Source: McCullagh (1980). The example is Whitehead's (1993) size.
+
+        Args:
+            probabilities: The reference arm's, from the lowest category to the highest: one row, or
+                one for each stratum. Or a mapping from arms to those, which can break proportional
+                odds. It must have the reference.
+            odds_ratio: Each other arm's odds of a higher category over the reference's: one number,
+                one for each stratum, or a table, in which an arm that is left out has 1.
+            categories: Their names. The default is 1, 2, 3 and on.
+            utilities: What each category is worth to a patient, which defines the benefit. The
+                default is the categories' own numbers, or else their positions from 1. Where lower
+                is better, results show the utility that is lost from the best category's.
+            settings: `Scenario`'s other arguments, but not `sd`. `shift`, `slope` and `drift` are
+                added to the log odds of a higher category.
+
+        Example:
+            >>> scenario = jc.Scenario.ordinal([0.2, 0.3, 0.3, 0.15, 0.05], odds_ratio=2)
+            >>> jc.sample_size(jc.targets.balanced(), scenario, power=0.8)
+            209
+        """
+        by_arm = probabilities if isinstance(probabilities, Mapping) else {"control": probabilities}
+        if categories is None:
+            first = checks.numeric("probabilities", next(iter(by_arm.values()), ()))
+            categories = range(1, np.atleast_1d(first).shape[-1] + 1)
+        model = Ordinal.of(categories, utilities, settings.get("better", "higher"))
+        if settings.get("arms") is None:
+            is_by_category = set(map(str, by_arm)) <= set(model.labels)
+            settings["arms"] = arms_beside(None if is_by_category else by_arm, odds_ratio)
+        keys = {"probabilities": probabilities, "odds_ratio": odds_ratio}
+        return cls._of_model(model, keys, settings)
+
+    @classmethod
+    def negative_binomial(
+        cls,
+        mean: Table,
+        dispersion: Table,
+        *,
+        exposure: float | Mapping[str, float] | None = None,
+        **settings: Any,
+    ) -> "Scenario":
+        """Counts with the mean m = exposure * `mean`, and the variance m + dispersion * m^2.
+
+        The example is from Zhu and Lakkis (2014): twice their 1,494 patients on each arm.
+
+        Args:
+            mean: A table of rates: the mean count in one unit of exposure.
+            dispersion: A table of k. At 0 the counts are Poisson's. The fitted model has one k.
+            exposure: Each patient's time at risk: one number, or uniform as in
+                `{"low": 0.5, "high": 1}`. The default is 1.
+            settings: `Scenario`'s other arguments, but not `sd`. `shift` and `drift` are added to
+                the rate, and `slope` to its logarithm.
+
+        Example:
+            >>> scenario = jc.Scenario.negative_binomial([[0.68, 0.8]], 0.7, exposure=0.75)
+            >>> jc.sample_size(jc.targets.balanced(), scenario, power=0.8)
+            2988
+        """
+        if settings.get("arms") is None:
+            settings["arms"] = arms_of(mean)
+        if settings.get("covariates") is None:
+            settings["covariates"] = covariates_of(mean)
+        keys = {"mean": mean, "dispersion": dispersion, "exposure": exposure}
+        return cls._of_model(NegativeBinomial(), keys, settings)
+
+    @classmethod
+    def dose_response(
+        cls, curve: Mapping[str, object], doses: ArrayLike | Mapping[str, float], **settings: Any
+    ) -> "Scenario":
+        """A scenario whose means lie on a curve in the dose d.
+
+        | `name` | the mean |
+        |---|---|
+        | "linear" | e0 + slope d |
+        | "emax" | e0 + emax d / (ed50 + d) |
+        | "sigmoid-emax" | e0 + emax d^hill / (ed50^hill + d^hill) |
+        | "exponential" | e0 + e1 (exp(d / delta) - 1) |
+
+        Source: Bretz, Pinheiro and Branson (2005).
+
+        Args:
+            curve: The `name` and its coefficients. For a binary response, `"link": "logit"` makes
+                the curve that of the log odds, as the fitted models are.
+            doses: A number for each arm. The last arm is the reference. Or a grid such as
+                `{"from": 0, "to": 150, "levels": 301}`, which runs from its highest dose down.
+                `jc.solve` takes 1,000 doses, and a trial 32.
+            settings: `Scenario`'s other arguments. By default the arms are named by their doses.
+
+        Example:
+            >>> curve = {"name": "emax", "e0": 0, "emax": 1, "ed50": 25}
+            >>> jc.Scenario.dose_response(curve, [100, 25, 0]).params.mean
+            array([[0.8, 0.5, 0. ]])
+        """
+        if "mean" in settings:
+            raise InputError("give a mean or a curve, and not both.")
+        given = settings.pop("arms", None)
+        arms = arm_names(arms_of_doses(doses) if given is None else given, are_doses=True)
+        is_binary = checked_family(settings.get("response", "normal")).has_two_outcomes
+        means = curve_means(curve, checked_doses(doses, arms), is_binary)
+        return cls(dict(zip(arms, means, strict=True)), arms=arms, doses=doses, **settings)
+
     def with_truth(self, truth: Truth) -> "Scenario":
         changed = copy.copy(self)
         changed.truth = truth
@@ -390,6 +566,8 @@ class Scenario:
         layout.response_model.need_complete_responses(
             "designs for survival times cannot use continuous covariates."
         )
+        if layout.family.likelihood is not None:
+            raise InputError(f"designs for the {layout.family.name} model use only categories.")
         found = reference_patients(
             self.truth, checks.whole("count", count, 2, checks.MAX_JOINT_STRATA)
         )

@@ -59,10 +59,10 @@ class Pool(NamedTuple):
 
     def of_reference(self) -> "Pool":
         """Every arm draws from the reference's patients."""
-        return Pool(self.values, _like_reference(self.first), _like_reference(self.size))
+        return Pool(self.values, like_reference(self.first), like_reference(self.size))
 
 
-def _like_reference(table: np.ndarray) -> np.ndarray:
+def like_reference(table: np.ndarray) -> np.ndarray:
     return np.tile(table[:, -1:], table.shape[1])
 
 
@@ -244,6 +244,10 @@ class Truth(Module):
         """The effects between patients with the same continuous covariates, on average."""
         return self.true_effects()
 
+    def model_effects(self, adjusts_for_all: bool) -> Floats:
+        """What a fit of the response's own likelihood estimates."""
+        return self.true_effects()
+
     def has_overall_effect(self, margin: float | None, sides: int | None) -> bool:
         """Whether some arm's effect over the population and the whole trial is outside the null."""
         model = self.params.layout.response_model
@@ -285,11 +289,11 @@ class Truth(Module):
         if self.pool is not None and (family.has_sd or margin is None):
             values, first, count = self.pool.of_reference()
             pool = Pool(np.r_[values, values + effect], first + len(values) * is_tested, count)
-            variance = _like_reference(variance)
+            variance = like_reference(variance)
         layout = dataclasses.replace(layout, family=family._shifted(mean - params.mean))
         return self.replace(
             params=params.replace(mean=mean, variance=variance, layout=layout),
-            drift=None if self.drift is None else _like_reference(self.drift),
+            drift=None if self.drift is None else like_reference(self.drift),
             pool=pool,
         )
 
@@ -297,10 +301,10 @@ class Truth(Module):
         """Every patient responds as on the reference, but for a move to any marginal `mean`."""
         is_movable = self.params.layout.family.has_sd
         null = self.replace(
-            drift=None if self.drift is None else _like_reference(self.drift),
+            drift=None if self.drift is None else like_reference(self.drift),
             pool=self.pool if mean is None or is_movable else None,
         ).with_covariates(
-            model.replace(effect=model.effect.like_reference(), base=_like_reference(model.base))
+            model.replace(effect=model.effect.like_reference(), base=like_reference(model.base))
         )
         return null if mean is None else null.at_means(np.asarray(mean))
 
@@ -308,6 +312,17 @@ class Truth(Module):
     def has_movable_means(self) -> bool:
         """Whether its responses follow `at_means`, as resampled and tabulated ones do not."""
         return self.pool is None and self.params.layout.family.table is None
+
+    def check_movable(self) -> None:
+        if not self.has_movable_means:
+            raise InputError(
+                "responses from a table or a quantile function cannot be given other means. List a "
+                "scenario for each truth."
+            )
+
+    def searched_means(self) -> tuple[float, float] | None:
+        """The means among which to search for the worst null, unless the family decides that."""
+        return None
 
     def at_means(self, mean: Numbers, sd: Numbers | None = None) -> Self:
         """With other means, and other SDs if the response has its own. All else stays."""

@@ -16,7 +16,7 @@ from jaxcara.inference.expected_counts import ExpectedCounts
 from jaxcara.inference.method import Method
 from jaxcara.model import posterior
 from jaxcara.model.ranges import Range
-from jaxcara.monitoring.look import Decision, Look, is_adjusted
+from jaxcara.monitoring.look import Decision, Look, has_conjugate_posterior
 from jaxcara.monitoring.monitor import Monitor, bounds_in_words, by_look, plain_settings, short
 from jaxcara.plain_data import Record
 from jaxcara.tracing.pytrees import is_traced, static
@@ -112,8 +112,10 @@ class Posterior(Monitor):
             )
         sides = analysis.sides if self.against == "all" else 1
         found = super().analysis_for(analysis.replace(sides=sides), outline)
-        if not is_adjusted(found, layout):
+        if has_conjugate_posterior(found, layout):
             posterior.check_prior(self.prior, layout)
+        elif self.prior is not None and not layout.response_model.tables_hold_responses:
+            raise InputError(f"the effects of the {layout.family.name} model take a flat prior.")
         elif self.prior is not None:
             raise InputError("a prior is for the pooled trial: give the analysis adjust = [].")
         return found

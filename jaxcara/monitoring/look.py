@@ -45,6 +45,11 @@ def is_adjusted(analysis: Method, layout: Layout) -> bool:
     return layout.over(analysis.covariates).strata > 1 or bool(analysis.continuous_covariates)
 
 
+def has_conjugate_posterior(analysis: Method, layout: Layout) -> bool:
+    """Whether a posterior comes from each arm's own responses, and not from the test."""
+    return not is_adjusted(analysis, layout) and layout.response_model.tables_hold_responses
+
+
 class Look(Module):
     """A trial at one of its looks.
 
@@ -86,7 +91,7 @@ class Look(Module):
 
     def _posterior(self, prior: Rows | None) -> posterior.Posterior:
         layout = self.data.layout
-        if not is_adjusted(self.analysis, layout):
+        if has_conjugate_posterior(self.analysis, layout):
             cells = self.analysis.cells(self.data)
             tables = cells.observed[0], cells.average[0], cells.squares[0]
             exposure = None if self.data.exposure is None else self.data.exposure.sum(0)

@@ -183,7 +183,7 @@ class Estimating(Adaptive[State]):
         pooling = self.variance or self.estimator.pooling
         return estimate(data, self.estimator, pooling, self.smoothing if smoothed else None)
 
-    def _current_estimates(self, data: TrialData) -> Parameters:
+    def _current_estimates(self, state: State, data: TrialData) -> Parameters:
         return self.estimates(data)
 
     @property

@@ -7,9 +7,10 @@ from jax import Array
 
 from jaxcara import checks
 from jaxcara.model.data import TrialData
-from jaxcara.model.parameters import Parameters
+from jaxcara.model.parameters import Layout, Parameters
 from jaxcara.procedures.adaptive import Estimating
 from jaxcara.procedures.by_covariates import Covariates, checked_optional_by
+from jaxcara.procedures.model_coin import ModelCoin
 from jaxcara.procedures.patient_coins import RuleCoin
 from jaxcara.procedures.procedure import Choice, Procedure
 from jaxcara.procedures.remaining import ByArm, over_remaining, restarted
@@ -23,6 +24,10 @@ class BiasedCoin(Estimating[Array]):
 
     A stratum that has not yet seen every arm shows no effect for the missing ones. If a solve
     fails, the patient is steered toward equal shares, and the failure is counted.
+
+    If the response is a likelihood, or the target names a `model`, the estimates are that model's
+    by maximum likelihood. The measure "penalized_fits" counts the patients for whom they had to be
+    penalized.
 
     Source: Baldi Antognini and Zagoraiou (2012), (7.1).
 
@@ -74,6 +79,9 @@ class BiasedCoin(Estimating[Array]):
     def _on_patients(self, continuous: tuple[int, ...]) -> Procedure:
         return RuleCoin(self, continuous, self.target, self.reference_patients, self.rule)
 
+    def _on_strata(self, layout: Layout) -> Procedure:
+        return ModelCoin.of(self, layout)
+
     def start(self, data: TrialData) -> Array:
         return self.target.neutral(data.layout)
 
@@ -82,6 +90,13 @@ class BiasedCoin(Estimating[Array]):
         return self.target.neutral(data.layout)
 
     def lean(self, state: Array, data: TrialData, stratum: Array) -> Choice[Array]:
+        return self._steered(state, self.estimates(data), data, stratum)
+
+    def _steered(
+        self, start: Array, estimates: Parameters, data: TrialData, stratum: Array
+    ) -> Choice[Array]:
+        """Solve the target from `start`, which the choice's state replaces, and apply the rule."""
+
         def steered(aim: Target, params: Parameters, start: Array, counts: Array) -> ByArm:
             target, is_solved = aim.or_neutral(params, restarted(start, data.active))
             size = counts.sum()
@@ -89,9 +104,8 @@ class BiasedCoin(Estimating[Array]):
             given = share, target[stratum], params.prevalence, stratum
             return [checks.returned("the rule", self.rule, counts.shape, *given), target], is_solved
 
-        parts = self.target, self.estimates(data)
         (probabilities, target), is_solved = over_remaining(
-            data.active, steered, parts, state, data.assigned[stratum]
+            data.active, steered, (self.target, estimates), start, data.assigned[stratum]
         )
         return Choice(probabilities, target, is_solved[stratum])
 

@@ -64,6 +64,10 @@ class ChoosesCovariates(Procedure[State]):
         """That form, for the continuous covariates at these positions."""
         raise NotImplementedError
 
+    def _on_strata(self, layout: Layout) -> Procedure:
+        """Its form where it uses no continuous covariate."""
+        return self
+
     def _used(self, layout: Layout) -> tuple[tuple[int, ...], tuple[int, ...]]:
         """The positions of its categorical covariates, and of its continuous ones."""
         listed = self._listed_covariates
@@ -82,9 +86,9 @@ class ChoosesCovariates(Procedure[State]):
         listed, every = self._listed_covariates, tuple(range(len(layout.levels)))
         categorical, continuous = self._used(layout)
         if listed is None and not continuous:
-            return self
+            return self._on_strata(layout)
         inner = self.replace(monitoring=None, **({} if listed is None else {"by": self._by_all}))
-        design = inner._on_patients(continuous) if continuous else inner
+        design = inner._on_patients(continuous) if continuous else inner._on_strata(layout)
         if categorical != every:
             design = Restricted(design, categorical)
         return design.replace(monitoring=self.monitoring)
@@ -123,6 +127,10 @@ class Wrapper(Procedure[State]):
     @property
     def _has_own_measures(self) -> bool:
         return self.inner._has_own_measures
+
+    @property
+    def _fits_responses(self) -> bool:
+        return self.inner._fits_responses
 
     @property
     def _adaptive_settings(self) -> AdaptiveSettings:

@@ -288,9 +288,14 @@ class Procedure(Module, abc.ABC, Generic[State]):
         """Its Bayesian prior, which may be the response's `default`. None if it uses no prior."""
         return None
 
-    def _current_estimates(self, data: TrialData) -> Parameters | None:
-        """The parameters at which it solves its target, if it estimates any."""
+    def _current_estimates(self, state: State, data: TrialData) -> Parameters | None:
+        """The parameters at which it solves its target, given the state that `choose` returned."""
         return None
+
+    @property
+    def _fits_responses(self) -> bool:
+        """Whether it records a likelihood's own responses. Other procedures get the utilities."""
+        return False
 
 
 class OwnView(NamedTuple):

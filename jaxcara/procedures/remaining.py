@@ -28,7 +28,10 @@ def _narrowed(part: Tree, take: Callable[[Array], Array], arms: int, count: int)
         if isinstance(leaf, Parameters):
             names = "mean", "variance", "cost", "observed"
             tables = jax.tree.map(take, {name: getattr(leaf, name) for name in names})
-            return leaf.replace(layout=dataclasses.replace(leaf.layout, arms=count), **tables)
+            # Which arms remain is traced, so their doses cannot be structure. Models have them.
+            layout = dataclasses.replace(leaf.layout, arms=count, doses=())
+            models = leaf.models and tuple(each.of_arms(take) for each in leaf.models)
+            return leaf.replace(layout=layout, models=models, distributions=None, **tables)
         name = getattr(path[-1], "name", getattr(path[-1], "key", None))
         return take(leaf) if name in BY_CELL and jnp.shape(leaf)[-1:] == (arms,) else leaf
 

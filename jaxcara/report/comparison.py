@@ -58,6 +58,8 @@ def remarks(own: dict[str, Simulation]) -> Iterator[str]:
         yield f"Where the true {ratio} is not one number, it has no bias or coverage."
     if any(result.analysis._effect_scale.is_ratio for result in own.values()):
         yield "The bias and the mean squared error of a ratio are those of its logarithm."
+    if any(result.analysis._effect_scale.is_win_probability for result in own.values()):
+        yield "The Wilcoxon test's bias is that of the probability of a higher response."
     if IGNORES_LOOKS in reasons.values():
         yield "Tests that make no allowance for the looks are withheld."
     if any(result.analysis.continuous_covariates for result in own.values()):

@@ -25,6 +25,7 @@ from jaxcara.report.findings import RULES
 from jaxcara.report.html import image, rendered
 from jaxcara.report.looks import stopping, stopping_table
 from jaxcara.report.margins import MOST_LEVELS_ON_A_PAGE, Rows
+from jaxcara.report.models import assumed_categories
 from jaxcara.report.responses import report_for
 from jaxcara.report.simulations import (
     Results,
@@ -213,6 +214,7 @@ def _section(
         "name": name,
         "conduct": " ".join([conduct_in_words(scenario, is_null), *rows.notes]),
         "assumptions": _assumptions(scenario, rows),
+        "categories": assumed_categories(scenario),
         "covariates": continuous.assumed_covariates(scenario),
         "curves": curves and image(curves),
         "comparison": compare(results, name),

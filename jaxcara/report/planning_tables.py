@@ -4,6 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxcara import checks
+from jaxcara.hints import Floats
 from jaxcara.model.scenario import Scenario
 from jaxcara.optimize.solution import Solution, Status
 from jaxcara.report.analysis_words import listed
@@ -31,6 +33,8 @@ from jaxcara.theory.sensitivity import Sensitivity
 
 _MOST_SENSITIVITIES = 40
 
+_LEAST_SHOWN_SHARE = 5e-4
+
 
 def target_tables(results: list[CaseResult[TargetResult]]) -> Iterator[Part]:
     for case in results:
@@ -50,13 +54,22 @@ def target_tables(results: list[CaseResult[TargetResult]]) -> Iterator[Part]:
         else:
             rows = Rows(case.scenario)
             yield from rows.notes
-            if rows.are_margins:
+            if len(case.scenario.arms) > checks.MAX_ARMS:
+                yield from _support(case.scenario, theory.allocation)
+            elif rows.are_margins:
                 yield _margins(case.scenario, theory, rows)
             else:
                 yield _shares(solution, theory, power, rows)
             yield from _merits(case.value, solution)
         if sensitivity:
             yield from _sensitivities(case.scenario, sensitivity)
+
+
+def _support(scenario: Scenario, allocation: Floats) -> Iterator[Part]:
+    used = np.argwhere(allocation >= _LEAST_SHOWN_SHARE)
+    rows = [[scenario.strata[s], scenario.arms[k], number(allocation[s, k], 4)] for s, k in used]
+    yield Grid(["stratum", "arm", "target"], rows, labels=2)
+    yield f"The other doses get under {_LEAST_SHOWN_SHARE:g} each."
 
 
 def _margins(scenario: Scenario, theory: Asymptotics, rows: Rows) -> Grid:

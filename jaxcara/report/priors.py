@@ -8,6 +8,7 @@ from jaxcara.hints import Rows
 from jaxcara.inference.method import Method
 from jaxcara.model.parameters import Layout
 from jaxcara.model.posterior import PRIORS
+from jaxcara.monitoring.look import has_conjugate_posterior
 from jaxcara.monitoring.monitor import Monitor
 from jaxcara.procedures import Procedure
 
@@ -44,6 +45,8 @@ def allocation_prior(design: Procedure, layout: Layout) -> Prior | None:
 def monitor_prior(monitor: Monitor | None, analysis: Method, layout: Layout) -> Prior | None:
     """A posterior that is adjusted for covariates has no prior by arm."""
     if monitor is None or not monitor.has_posterior_bounds or analysis.covariate_names(layout):
+        return None
+    if not has_conjugate_posterior(analysis, layout):
         return None
     return prior_by_arm(monitor._posterior_prior, layout.family.name, layout.arms)
 

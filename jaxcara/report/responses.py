@@ -47,6 +47,13 @@ class ResponseReport:
         "mean for a normal response, the log odds for a binary one, and otherwise the log mean."
     )
 
+    unadjusted_tests = "The secondary tests do not adjust for continuous covariates."
+
+    @property
+    def stratum_effect(self) -> str:
+        """The name of an effect within one stratum."""
+        return self.effect
+
     # A scenario.
 
     def null_in_words(self, params: Parameters) -> str:
@@ -189,8 +196,33 @@ class SurvivalReport(ResponseReport):
         return found.observed, found.assigned
 
 
+class LikelihoodReport(ResponseReport):
+    """Shows the means of the utilities. `report/models.py` shows the model itself."""
+
+    with_covariates = (
+        "The means and SDs above are over each stratum's patients. A slope is on the scale of the "
+        "model's linear predictor."
+    )
+    unadjusted_tests = "The Wilcoxon test does not adjust for continuous covariates."
+
+    def __init__(self, utility: str) -> None:
+        self.assumed = f"mean {utility}"
+
+    @property
+    def stratum_effect(self) -> str:
+        return f"difference in {self.assumed}"
+
+    def cell_column(self, found: Analysis | NextPatient, rows: Rows) -> tuple[str, Floats]:
+        return self.assumed, super().cell_column(found, rows)[1]
+
+    def arm_columns(self, found: Analysis) -> dict[str, list[str]]:
+        return {self.assumed: super().arm_columns(found)["mean"]}
+
+
 def report_for(scenario: Scenario) -> ResponseReport:
     family = scenario.params.layout.family
+    if family.likelihood is not None:
+        return LikelihoodReport(family.likelihood._utility_name)
     if family.is_censored:
         return SurvivalReport()
     return BinaryReport() if family.has_two_outcomes else ResponseReport()

@@ -11,6 +11,7 @@ from jaxcara.report.analysis_words import listed
 from jaxcara.report.cases import CaseResult
 from jaxcara.report.html import image, rendered
 from jaxcara.report.margins import MOST_LEVELS_ON_A_PAGE, Rows
+from jaxcara.report.models import model_sections
 from jaxcara.report.terminal import MISSING, Grid, whole_numbers
 from jaxcara.report.trial_looks import decision_in_words, interim_table
 from jaxcara.report.trial_results import AnalyzedTrial, TestGroup, by_test
@@ -113,6 +114,10 @@ def _forest(trial: AnalyzedTrial) -> tuple[str, str]:
     if found.analysis._effect_scale.is_ratio:
         # The strata's effects are differences, so they cannot share its axis.
         overall, is_ratio, most = np.log(overall), True, 0
+    effect, versus = trial.effect_words
+    better = "higher" if layout.effect_direction > 0 else "lower"
+    if found.analysis._effect_scale.is_win_probability:
+        overall, most, effect, better = overall - 0.5, 0, f"{effect} less a half,", "higher"
     if found.withheld.get("interaction") == IGNORES_CONTINUOUS:
         most = 0
     shown = figures.largest_strata(found.assigned, most)
@@ -124,8 +129,7 @@ def _forest(trial: AnalyzedTrial) -> tuple[str, str]:
         ]
         lines += [overall[:, k], *np.array(found.by_stratum)[:, shown, k].T]
     null = float(layout.response_model.null_effect(found.analysis.margin))
-    better = "higher" if layout.effect_direction > 0 else "lower"
-    axis = f"{' '.join(trial.effect_words)} {reference} ({better} is better)"
+    axis = f"{effect} {versus} {reference} ({better} is better)"
     caption = f"Overall, {trial.interval_in_words}."
     if shown:
         which = "each stratum" if len(shown) == len(strata) else f"the {len(shown)} largest strata"
@@ -161,6 +165,7 @@ def _section(group: TestGroup) -> dict[str, object]:
         "looks": interim_table(trial) if trial.found.looks else None,
         "tests": tests,
         "remarks": remarks,
+        "models": list(model_sections(trial.scenario, trial.found)),
     }
 
 

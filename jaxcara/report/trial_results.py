@@ -29,7 +29,9 @@ class AnalyzedTrial:
     def effect_words(self) -> tuple[str, str]:
         """The name of the overall effect, and the word before the reference arm."""
         scale = self.found.analysis._effect_scale
-        return (scale.title, "to") if scale.is_ratio else (self.report.effect, self.report.versus)
+        if scale.is_difference:
+            return self.report.effect, self.report.versus
+        return scale.title, "to" if scale.is_ratio else "against"
 
     @property
     def unit(self) -> str:

@@ -14,6 +14,7 @@ from jaxcara.model.scenario import Scenario
 from jaxcara.report.analysis_words import listed
 from jaxcara.report.cases import CaseResult
 from jaxcara.report.margins import Rows
+from jaxcara.report.models import model_sections
 from jaxcara.report.responses import report_for
 from jaxcara.report.terminal import (
     Grid,
@@ -31,7 +32,12 @@ from jaxcara.report.trial_results import AnalyzedTrial, TestGroup, by_test
 from jaxcara.spec.trial_spec import IGNORES_CONTINUOUS
 
 # The tests that stand beside the trial's own, where a title is not just the name.
-_TITLES = {"wald": "Wald", "quasi-poisson": "quasi-Poisson"}
+_TITLES = {
+    "wald": "Wald",
+    "quasi-poisson": "quasi-Poisson",
+    "wilcoxon": "Wilcoxon",
+    "likelihood-ratio": "likelihood ratio",
+}
 
 
 def span(estimate: float, low: float, high: float) -> list[str]:
@@ -105,6 +111,10 @@ def analysis_tables(results: list[CaseResult[AnalyzedTrial]]) -> Iterator[Part]:
         yield title("Tests")
         yield tests
         yield from notes
+        for section in model_sections(trial.scenario, trial.found):
+            yield title(section.title)
+            yield section.table
+            yield from section.notes
 
 
 def effect_cells(trial: AnalyzedTrial, effect: Effect, *index: int) -> list[str]:
@@ -135,7 +145,9 @@ def _effects(rows: Rows, trial: AnalyzedTrial) -> Iterator[Part]:
     ]
     unadjusted = "unadjusted " if found.analysis.continuous_covariates else ""
     level = f"{100 - 100 * trial.alpha:g}%"
-    yield title(f"In each stratum: the {unadjusted}{report.effect}, with a {level} interval")
+    yield title(
+        f"In each stratum: the {unadjusted}{report.stratum_effect}, with a {level} interval"
+    )
     yield Grid(["stratum", "arm", "estimate", "lower", "upper"], by_stratum, labels=2)
 
 
@@ -175,8 +187,9 @@ def test_table(group: TestGroup) -> tuple[Grid, list[str]]:
         for name, count in found.left_out.items()
         if count and name != found.test
     ]
-    if found.analysis.continuous_covariates and set(found.statistics) - {found.test, *hidden}:
-        notes.append("The secondary tests do not adjust for continuous covariates.")
+    secondary = set(found.statistics) - {found.test, "likelihood-ratio", *hidden}
+    if found.analysis.continuous_covariates and secondary:
+        notes.append(report_for(trial.scenario).unadjusted_tests)
     if found.dispersion is not None:
         notes.append(
             f"The counts' variance within cells is {found.dispersion:.3g} times a Poisson's."

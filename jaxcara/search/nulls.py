@@ -37,7 +37,9 @@ def around(analysis: Method, scenarios: Iterable[Scenario]) -> list[Scenario]:
     found = []
     for scenario in scenarios:
         mean, family = scenario.params.mean, scenario.params.layout.family
-        if not family.has_sd and scenario.truth.pool is None:
+        truth = scenario.truth
+        is_set = not family.has_sd or (family.likelihood is not None and truth.has_movable_means)
+        if is_set and truth.pool is None:
             levels = (summary(mean, axis=1, keepdims=True) for summary in (np.min, np.mean, np.max))
             found += [at_level(scenario, level) for level in levels]
     return [null for null in on_edge(analysis, found) if null.truth.is_in_range]
@@ -57,7 +59,11 @@ def null_spans(
     family = scenarios[0].params.layout.family
     known = np.array([scenario.params.mean for scenario in scenarios])
     spreads = np.array([scenario.truth.residual_sd for scenario in scenarios])
-    if family.has_sd:
+    own = [span for scenario in scenarios if (span := scenario.truth.searched_means())]
+    if own and sds is None:
+        usual = float(np.min(own)), float(np.max(own))
+        return checked_span("means", usual if means is None else means), None
+    if family.has_sd and not own:
         # A user's family may have no responses at other means.
         reach = spreads.max() * family.is_built_in
         means = checked_span(

@@ -13,6 +13,7 @@ from jaxcara.engine.recorders import Checkpoints
 from jaxcara.hints import Bools, Floats
 from jaxcara.model.arms import as_shares
 from jaxcara.model.data import cell_means
+from jaxcara.procedures.model_coin import PENALIZED_FITS
 from jaxcara.simulation import balance, paths
 from jaxcara.simulation.metric import CELLS, Metric
 from jaxcara.simulation.trials import Trials
@@ -143,6 +144,15 @@ _ENROLLED = Metric(
 # is the only one that a built-in procedure has, and so the only one with a field in the JSON.
 OF_THE_PROCEDURE = Metric(
     "urn", lambda trials: trials.finished.measures["urn"], field="urn", json_rank=28
+)
+PENALIZED = Metric(
+    PENALIZED_FITS,
+    lambda trials: trials.finished.measures[PENALIZED_FITS],
+    applies=lambda trials: PENALIZED_FITS in trials.finished.measures,
+    label="patients assigned at a penalized fit",
+    field=PENALIZED_FITS,
+    detail="sd",
+    table_rank=27,
 )
 
 METRICS = [
@@ -396,6 +406,7 @@ METRICS = [
     ),
     Metric("unconverged", lambda trials: trials.finished.unconverged, depends_on_order=True),
     OF_THE_PROCEDURE,
+    PENALIZED,
     # Trials with a follow-up.
     Metric(
         "duration",
@@ -540,7 +551,7 @@ def metrics_by_name() -> dict[str, Metric]:
 
 def reserved_names() -> set[str]:
     """Results are read by these names, so a procedure's own measure may not take one of them."""
-    return metrics_by_name().keys() - {OF_THE_PROCEDURE.name}
+    return metrics_by_name().keys() - {OF_THE_PROCEDURE.name, PENALIZED.name}
 
 
 def order_dependent_names() -> set[str]:

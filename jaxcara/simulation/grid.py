@@ -10,7 +10,7 @@ from jaxcara import checks
 from jaxcara.errors import InputError, warn_of
 from jaxcara.hints import Floats
 from jaxcara.inference.method import Method
-from jaxcara.model.prior import MAX_SCENARIOS, check_movable
+from jaxcara.model.prior import MAX_SCENARIOS
 from jaxcara.model.scenario import Scenario, named_scenarios
 from jaxcara.procedures.procedure import Procedure, checked_procedure
 from jaxcara.simulation.batch import Batch, Measured, measured
@@ -56,7 +56,7 @@ def checked_multiples(multiples: object) -> list[float]:
 def with_effects_times(scenario: Scenario, multiple: float) -> Scenario:
     if multiple == 1:
         return scenario
-    check_movable(scenario)
+    scenario.truth.check_movable()
     truth = scenario.truth.with_effects_times(multiple)
     if not truth.is_in_range:
         raise InputError(f"at {multiple:g} times the effects, a mean leaves its range.")

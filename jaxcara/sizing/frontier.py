@@ -13,6 +13,7 @@ from jaxcara.hints import Floats, Numbers
 from jaxcara.inference.automatic import checked_analysis
 from jaxcara.inference.expected_counts import ExpectedCounts
 from jaxcara.inference.method import Method
+from jaxcara.inference.standard_tests import standard_tests
 from jaxcara.model.parameters import Parameters
 from jaxcara.model.scenario import Scenario, parameters_of, truth_of
 from jaxcara.optimize.solution import Solution
@@ -75,7 +76,11 @@ def _points(
 
 def large_sample(analysis: Method, params: Parameters) -> Method:
     """The test that a very large trial would get. A frontier has no design to choose it by."""
-    return analysis.for_trial(ExpectedCounts(params.layout, 10**15))
+    counts = ExpectedCounts(params.layout, 10**15)
+    test = analysis.for_trial(counts)
+    if test._has_power_formula or test.reads_patient_rows:
+        return test
+    return standard_tests(params.layout).with_formula(test).for_trial(counts)
 
 
 def frontier(

@@ -69,6 +69,8 @@ def noncentrality(analysis: Method, allocation: Array, population: Population) -
     )
     # An arm that a stratum never gets leaves no information; the clip keeps that differentiable.
     shares = params.prevalence[:, None] * allocation.clip(1e-16)
+    if (own := analysis._in_the_long_run(params, shares * population.responding)) is not None:
+        return Noncentrality(params.layout.direction * own.gap, *own[1:3], jnp.asarray(own.freedom))
 
     def tested(mean: Array, growth: Array) -> tuple[Array, Contrasts]:
         assigned = _ENDLESS * shares * growth

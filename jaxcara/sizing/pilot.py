@@ -28,6 +28,7 @@ def needs_pilot(expected_counts: ExpectedCounts) -> bool:
     strata = expected_counts.layout.strata
     return (
         strata > 1
+        and not expected_counts.layout.response_model.keeps_patient_rows
         and not expected_counts.is_well_filled
         and expected_counts.patients < _AMPLE * strata
     )

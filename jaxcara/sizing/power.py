@@ -9,7 +9,7 @@ from jaxcara.model.scenario import Scenario, checked_scenario, parameters_of
 from jaxcara.model.survival.truth import survival_truth
 from jaxcara.monitoring.monitor import checked_monitor
 from jaxcara.procedures.procedure import Procedure, known_aim
-from jaxcara.sizing.applicability import tests_its_contrasts
+from jaxcara.sizing.applicability import has_power_formula, tests_its_contrasts
 from jaxcara.sizing.event_driven import EventDrivenPower
 from jaxcara.sizing.fixed_sample import FixedSampleFormula
 from jaxcara.sizing.group_sequential import GroupSequentialFormula
@@ -26,7 +26,7 @@ def choose_power_model(
     """The kind of power model that fits a trial: a formula where one holds, or else simulation."""
     if layout.family.is_censored:
         return EventDrivenPower
-    if layout.continuous or checked_analysis(analysis).reads_patient_rows:
+    if not has_power_formula(checked_analysis(analysis), layout):
         return SimulatedPower
     if known_aim(design) is not None and tests_its_contrasts(analysis):
         if design.monitoring is None:

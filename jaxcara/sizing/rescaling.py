@@ -9,10 +9,11 @@ from jaxcara import checks
 from jaxcara.errors import InputError
 from jaxcara.inference.hypotheses import null_scenario
 from jaxcara.inference.method import Method
-from jaxcara.inference.wald import Wald
+from jaxcara.inference.standard_tests import standard_tests
 from jaxcara.model.parameters import Parameters
 from jaxcara.model.scenario import Scenario, checked_scenario
 from jaxcara.procedures.procedure import Procedure
+from jaxcara.sizing.applicability import has_power_formula
 from jaxcara.sizing.bracketing import from_rough_guess
 from jaxcara.sizing.fixed_sample import FixedSampleFormula
 from jaxcara.sizing.power_model import (
@@ -55,10 +56,10 @@ class RescalingModel(PowerModel):
 
     def _stand_in_test(self) -> Method:
         """The test for that guess. No formula has the patients' rows, so it may be plainer."""
-        test = self._analysis
-        if not (self._truth.params.layout.continuous or test.reads_patient_rows):
-            return test
-        return Wald(adjust=(), sides=test.sides, margin=test.margin, comparisons=test.comparisons)
+        test, layout = self._analysis, self._truth.params.layout
+        return (
+            test if has_power_formula(test, layout) else standard_tests(layout).with_formula(test)
+        )
 
     def _first_guess(self, goal: float) -> int:
         patients, truth = self._fixed.size(goal).patients, self._truth

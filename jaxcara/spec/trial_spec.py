@@ -80,6 +80,13 @@ class TrialSpec:
     other_truths: Sequence[Truth] = ()
     given_design: Procedure | None = None
 
+    def __post_init__(self) -> None:
+        if self.layout.arms > checks.MAX_ARMS:
+            raise InputError(
+                f"a trial has up to {checks.MAX_ARMS} arms, not {self.layout.arms:,}. Solve the "
+                "target over these doses, and run the trial on those that it uses."
+            )
+
     @staticmethod
     def of(
         design: Procedure,
@@ -173,7 +180,8 @@ class TrialSpec:
     def keeps_rows(self) -> bool:
         """Whether the trial's data have a row for each patient."""
         requested = checked_analysis(self.requested_analysis)
-        return bool(self.layout.continuous) or requested.reads_patient_rows
+        is_read = requested.reads_patient_rows or self.layout.response_model.keeps_patient_rows
+        return bool(self.layout.continuous) or is_read
 
     @property
     def adjustment_notes(self) -> list[str]:

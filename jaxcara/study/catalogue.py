@@ -7,6 +7,7 @@ from jax import Array
 from jaxcara import (
     analyses,
     constraints,
+    criteria,
     estimators,
     monitors,
     procedures,
@@ -18,9 +19,9 @@ from jaxcara import (
 )
 from jaxcara.errors import InputError
 from jaxcara.hints import Numbers
+from jaxcara.model.likelihood.interface import Theta
 from jaxcara.model.parameters import Parameters
 from jaxcara.optimize.solution import Solver
-from jaxcara.targets.information import Inefficiency, checked_information
 from jaxcara.targets.target import Criterion
 
 
@@ -54,14 +55,17 @@ def _custom_target(
     return targets.closed_form(formula, floor=floor)
 
 
-def _most_precise(
-    information: str | Criterion,
-    constraints: Sequence[Criterion] = (),
-    floor: Numbers | None = None,
-    solver: Solver | None = None,
-) -> targets.Target:
-    criterion = Inefficiency(checked_information(information))
-    return targets.optimal(criterion, constraints=constraints, floor=floor, solver=solver)
+def _custom_information(
+    criterion: Criterion | None = None, function: Callable[[Theta], Array] | None = None
+) -> Criterion:
+    if function is not None and criterion is None:
+        return criteria.Variance(function)
+    if criterion is None or function is not None:
+        raise InputError(
+            "give the key 'criterion', to minimize, or 'function', of a model's parameters, whose "
+            "variance is minimized."
+        )
+    return criterion
 
 
 def _itself(function: object) -> object:
@@ -110,7 +114,7 @@ CATALOGUE: dict[str, dict[str, Callable[..., object]]] = {
         "score-neyman": targets.score_neyman,
         "score-rsihr": targets.score_rsihr,
         "probability-best": targets.probability_best,
-        "optimal": _most_precise,
+        "optimal": targets.most_precise,
         "averaged": targets.averaged,
         "worst-case": targets.worst_case,
         "custom": _custom_target,
@@ -121,7 +125,10 @@ CATALOGUE: dict[str, dict[str, Callable[..., object]]] = {
         "fairness": constraints.Fairness,
         "custom": _itself,
     },
-    "information": {"custom": lambda criterion: criterion},
+    "information": {
+        "target-dose": criteria.TargetDose,
+        "custom": _custom_information,
+    },
     "weight": {
         "chi-square": weights.ChiSquare,
         "s-shaped": weights.SShaped,
@@ -165,6 +172,11 @@ CATALOGUE: dict[str, dict[str, Callable[..., object]]] = {
         "regression": analyses.Regression,
         "log-rank": analyses.LogRank,
         "cox": analyses.Cox,
+        "likelihood": analyses.MaximumLikelihood,
+        "proportional-odds": analyses.ProportionalOdds,
+        "negative-binomial": analyses.NegativeBinomial,
+        "wilcoxon": analyses.Wilcoxon,
+        "mcp-mod": analyses.MultipleContrasts,
         "custom": analyses.Custom,
     },
     "monitor": {

@@ -19,9 +19,12 @@ from jaxcara.procedures import Procedure
 from jaxcara.study.catalogue import CATALOGUE
 from jaxcara.study.tables import at, only, table, with_keys, without
 from jaxcara.study.user_code import UserCode
+from jaxcara.targets.modelled import with_model
 
 _CODE_KEYS = ("criterion", "formula", "function", "minimax")
 
+# Any target can take these.
+_MODEL_KEYS = ("model", "model_weights")
 _ANY_MONITORS_KEYS = ("looks", "after_win")
 
 
@@ -106,6 +109,12 @@ class DesignReader:
 
     def _build(self, kind: str, settings: TomlTable, name_key: str) -> Any:
         """Build the part of the catalogue that `settings[name_key]` names."""
+        if kind == "target" and only(settings, *_MODEL_KEYS):
+            with_keys(only(settings, *_MODEL_KEYS), ["model"], _MODEL_KEYS)
+            # That function checks its own arguments.
+            modelled: Callable[..., object] = with_model
+            target = self._build(kind, without(settings, *_MODEL_KEYS), name_key)
+            return modelled(target, **only(settings, *_MODEL_KEYS))
         choices = CATALOGUE[kind]
         if name_key not in settings:
             with_keys(settings, (), sorted({name_key, *_all_keys(kind)}))

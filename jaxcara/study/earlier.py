@@ -9,10 +9,14 @@ from jaxcara import checks
 from jaxcara.errors import InputError, warn_of
 from jaxcara.hints import PatientTable
 from jaxcara.model.continuous.inputs import CONTINUOUS
-from jaxcara.model.families import FAMILIES
+from jaxcara.model.families import FAMILIES, Normal
 from jaxcara.model.labels import label_key
+from jaxcara.model.likelihood.building import BUILT_IN
+from jaxcara.model.likelihood.negative_binomial import NegativeBinomial
+from jaxcara.model.likelihood.ordinal import Ordinal
 from jaxcara.model.scenario import Scenario
-from jaxcara.study.responses import format_for
+from jaxcara.plain_data import TomlTable
+from jaxcara.study.responses import format_for, named_response
 from jaxcara.study.tables import only
 from jaxcara.study.writing import study_text
 from jaxcara.tables import guesses, suspects, values
@@ -88,6 +92,9 @@ def read_earlier_trial(
     event: str | None = None,
     censored: str | None = None,
     folder: str | os.PathLike[str] | None = None,
+    categories: Sequence[str] | None = None,
+    exposure: str | None = None,
+    doses: Mapping[str, float] | str | None = None,
 ) -> EarlierTrial:
     """Estimate a scenario from an earlier trial's patients.
 
@@ -97,6 +104,7 @@ def read_earlier_trial(
     patient. Rows with a missing value are left out. `notes` names every such cell and row. The
     study's size is checked on simulated trials, which takes a few seconds.
     Survival times are taken as exponential, with the time at risk over the events as their mean.
+    Ordinal responses and negative binomial counts take the estimates of their own models.
 
     Args:
         table: As in `jc.read_patients`, which describes the arguments that are not listed here.
@@ -110,6 +118,11 @@ def read_earlier_trial(
             or "survival" beside a column of events.
         keep: Words such as "NA" that are levels, and not missing values.
         folder: Where the study will be saved. It then names the table by a relative path.
+        categories: Those of an ordinal response, from the lowest to the highest. With the family
+            "ordinal", the default is the order of their numbers.
+        exposure: The column of times at risk, which makes the family "negative-binomial".
+        doses: Each arm's dose, or "names" for the numbers in the arms' names. The default reference
+            is then the lowest dose.
 
     Example:
         >>> import pandas
@@ -123,8 +136,10 @@ def read_earlier_trial(
     assumed: list[str] = []
     with named(table):
         # Unless the family is given, it is guessed from the columns once they are read.
-        reader = reader_for(FAMILIES.get(str(family), FAMILIES["normal"]))
-        found = read_people(table, reader, options, names)
+        family = family or _implied_family(categories, exposure)
+        checks.one_of("family", family or "normal", [*FAMILIES, *BUILT_IN])
+        first = named_response(family, {}, "") if family not in (None, Ordinal.name) else Normal()
+        found = read_people(table, reader_for(first), options, names)
         if not found.rows:
             raise InputError("has a header, but no patients.")
         outcomes, arms = found.columns[response], named_arms(found, options)
@@ -134,16 +149,26 @@ def read_earlier_trial(
             doubts += [*suspects.typos(column), *suspects.coded_gaps(column, options)]
         has_event_column = marks_of(found)[0] is not None
         family = family or guesses.family(outcomes, options, has_event_column, assumed)
-        reader = reader_for(FAMILIES[checks.one_of("family", family, FAMILIES)])
+        if family == Ordinal.name and categories is None:
+            categories = guesses.categories(outcomes, options.keep, assumed)
+        own_keys: TomlTable = {} if categories is None else {"categories": categories}
+        reader = reader_for(named_response(family, own_keys, better))
         if better is _UNSTATED or not better:
             better = "higher"
             assumed.append(f"A higher {response!r} is better. --better lower changes that.")
             doubts += reader.direction_doubts(response)
+        by_arm = None if doses is None else guesses.doses(doses, guesses.levels(arms, options.keep))
+        if by_arm and reference is None:
+            reference = min(by_arm, key=by_arm.__getitem__)
+        ordered = guesses.arms(arms, options, reference, assumed)
+        if by_arm:
+            ordered[:-1] = sorted(ordered[:-1], key=lambda arm: -by_arm.get(arm, 0))
         trial = Scenario(
             0.5,
-            response=family,
+            response=reader.family,
             better=better,
-            arms=guesses.arms(arms, options, reference, assumed),
+            arms=ordered,
+            doses=by_arm,
             covariates={
                 name: declared.get(label_key(name))
                 or guesses.covariate(found.columns[name], options.keep, assumed)
@@ -176,6 +201,12 @@ def read_earlier_trial(
     return EarlierTrial(scenario, null, text, tuple(notes), sample, tuple(assumed))
 
 
+def _implied_family(categories: object, exposure: str | None) -> str | None:
+    if categories is not None:
+        return Ordinal.name
+    return None if exposure is None else NegativeBinomial.name
+
+
 def _declarations(
     names: Sequence[str], cuts: Mapping[str, Sequence[float]], continuous: Sequence[str]
 ) -> dict[str, object]:
@@ -199,6 +230,8 @@ def _misfits(
     """A note on responses that do not fit their family, and then the table's path to resample."""
     if note := sample.reader.censoring_note(found, sample.events):
         return [note], None
+    if sample.trial.params.layout.family.likelihood is not None:
+        return [], None
     if sample.trial.continuous:
         note = (
             "The fitted model may be wrong, and a design's level may then differ from its null's."

@@ -15,6 +15,15 @@ _HOLDS_USERS_NAMES = {
     *("misspecification", "settings", "where", "arm_names"),
     *("median", "hazard", "hazard_ratio", "shape", "dropout"),
     *("slope", "correlation", "stratum_sd"),
+    *(
+        "categories",
+        "utilities",
+        "doses",
+        "probabilities",
+        "odds_ratio",
+        "dispersion",
+        "parameters",
+    ),
 }
 
 
@@ -28,7 +37,7 @@ def _takes_a_word(annotation: object) -> bool:
 # or that take another part. So a new part needs no entry here.
 _HOLDS_OUR_NAMES = {
     *("name", "procedure", "test", "rules", "better", "decimal", "dates"),
-    *("delay_distribution", "accrual_distribution"),
+    *("delay_distribution", "accrual_distribution", "model", "shapes", "link"),
     *(
         key
         for parts in CATALOGUE.values()

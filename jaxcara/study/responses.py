@@ -14,18 +14,26 @@ import numpy as np
 from jaxcara import checks
 from jaxcara.errors import InputError
 from jaxcara.hints import Values
-from jaxcara.model.families import Family
+from jaxcara.model.conformance import checked_family
+from jaxcara.model.families import FAMILIES, Family
+from jaxcara.model.likelihood.building import BUILT_IN, family_of
+from jaxcara.model.likelihood.interface import Likelihood
 from jaxcara.model.parameters import Parameters
 from jaxcara.model.scenario import Scenario
 from jaxcara.model.survival.follow_up import checked_ending
 from jaxcara.model.survival.truth import survival_truth
 from jaxcara.plain_data import TomlTable
-from jaxcara.study.tables import without
+from jaxcara.study.tables import only, without
 from jaxcara.tables.sample import Sample
 from jaxcara.tables.scenarios import Fitted
 from jaxcara.tables.size import suggested_size
 
 _LIFETIME_KEYS = ("median", "hazard", "hazard_ratio", "shape", "periods", "dropout")
+_KEYS_OF_LIKELIHOODS = {
+    **dict.fromkeys(("probabilities", "odds_ratio"), 'response = "ordinal"'),
+    **dict.fromkeys(("dispersion", "exposure"), 'response = "negative-binomial"'),
+    "parameters": "a response that is a likelihood of your own",
+}
 
 
 class StudyFormat:
@@ -50,11 +58,21 @@ class StudyFormat:
             raise InputError(
                 f'{key} is for survival times: set response = "survival" under [trial].'
             )
-        return ("mean",), ("sd",)
+        for key in sorted(_KEYS_OF_LIKELIHOODS.keys() & set(given)):
+            raise InputError(f"{key} is for {_KEYS_OF_LIKELIHOODS[key]}.")
+        return (("curve",), ("sd", "mean")) if "curve" in given else (("mean",), ("sd",))
 
     def scenario(self, settings: TomlTable) -> Scenario:
         """Build a scenario from its own keys and those of the trial."""
-        return self._scenario(**settings)
+        if "curve" not in settings:
+            return self._scenario(**settings)
+        if "doses" not in settings:
+            raise InputError("a curve needs doses under [trial]: a number for each arm.")
+        on_curve: Callable[..., Scenario] = Scenario.dose_response
+        return on_curve(**settings)
+
+    def takes_sd(self, family: Family) -> bool:
+        return family.has_sd
 
     def suggested_size(
         self, sample: Sample, estimates: Fitted, assumed: list[str]
@@ -65,9 +83,9 @@ class StudyFormat:
         assumed.append(f"{why} To change it, edit patients in the study.")
         return size, {}
 
-    def written_ending(self, scenario: Scenario) -> list[str]:
-        """The lines of `[trial]` that say when it ends."""
-        return []
+    def written_trial_keys(self, scenario: Scenario) -> dict[str, object]:
+        """The keys of `[trial]` that belong to this kind of response."""
+        return {}
 
     def written_tables(self, family: Family, fitted: Fitted) -> dict[str, Values]:
         """A scenario's keys that have a number for each stratum and arm."""
@@ -123,8 +141,8 @@ class SurvivalFormat(StudyFormat):
         ]
         return timing(events)
 
-    def written_ending(self, scenario: Scenario) -> list[str]:
-        return [f"events = {scenario.truth.planned_events}"]
+    def written_trial_keys(self, scenario: Scenario) -> dict[str, object]:
+        return {"events": scenario.truth.planned_events}
 
     def written_tables(self, family: Family, fitted: Fitted) -> dict[str, Values]:
         return {"median": math.log(2) * fitted.mean}
@@ -133,5 +151,45 @@ class SurvivalFormat(StudyFormat):
         return "least-hazard" if params.layout.better == "higher" else "neyman"
 
 
+class LikelihoodFormat(StudyFormat):
+    """A likelihood names its own keys."""
+
+    def __init__(self, model: Likelihood) -> None:
+        self._model = model
+
+    def scenario_keys(self, given: Collection[str]) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        return self._model._scenario_keys
+
+    def scenario(self, settings: TomlTable) -> Scenario:
+        own = sum(self._model._scenario_keys, ())
+        return Scenario._of_model(
+            self._model, only(settings, *own), without(settings, "response", *own)
+        )
+
+    def takes_sd(self, family: Family) -> bool:
+        return False
+
+    def written_trial_keys(self, scenario: Scenario) -> dict[str, object]:
+        return self._model._trial_keys
+
+    def written_tables(self, family: Family, fitted: Fitted) -> dict[str, Values]:
+        return {}
+
+
+def named_response(response: object, keys: TomlTable, better: object) -> Family:
+    """The family of a study's `response`. `keys` are those of `[trial]` that a model may take."""
+    if isinstance(response, str) and response in BUILT_IN:
+        return family_of(BUILT_IN[response]._of_trial(keys, str(better)))
+    for key in keys:
+        raise InputError(f'{key} is for response = "ordinal".')
+    if isinstance(response, Likelihood):
+        return family_of(response)
+    if not isinstance(response, Family):
+        checks.one_of("response", response, [*FAMILIES, *BUILT_IN])
+    return checked_family(response)
+
+
 def format_for(family: Family) -> StudyFormat:
+    if family.likelihood is not None:
+        return LikelihoodFormat(family.likelihood)
     return SurvivalFormat() if family.is_censored else StudyFormat()

@@ -14,6 +14,7 @@ from jaxcara.errors import InputError, warn_of
 from jaxcara.hints import PatientTable
 from jaxcara.inference.automatic import Automatic
 from jaxcara.inference.method import Method
+from jaxcara.model.inputs import arms_of_doses
 from jaxcara.model.prior import Prior
 from jaxcara.model.scenario import Scenario
 from jaxcara.monitoring.monitor import Monitor
@@ -23,7 +24,7 @@ from jaxcara.simulation.own_metrics import OwnMetrics, checked_metrics
 from jaxcara.study.designs import DesignReader
 from jaxcara.study.letter_case import in_our_case
 from jaxcara.study.many_truths import GridKeys, grid_of, prior_of
-from jaxcara.study.responses import StudyFormat, format_for
+from jaxcara.study.responses import StudyFormat, format_for, named_response
 from jaxcara.study.tables import at, only, table, with_keys, without
 from jaxcara.study.user_code import UserCode
 from jaxcara.tables.options import KEYS, OF_ONE_FILE, Options, texts
@@ -45,7 +46,7 @@ _CONDUCT = (
 )
 _TRIAL_KEYS = (
     *("response", "better", "patients", "costs", "alpha", "success"),
-    *("title", "endpoint", "events", "duration"),
+    *("title", "endpoint", "events", "duration", "categories", "utilities", "doses"),
 )
 
 
@@ -167,13 +168,19 @@ def _study(text: str, file: Path) -> Study:
     # A scenario's constructor checks its own arguments.
     any_scenario: Callable[..., Scenario] = functools.partial(Scenario, 0.5)
     with at("trial"):
-        given = with_keys(document["trial"], ("arms",), _TRIAL_KEYS)
-        common = only(given, "arms", "response", "better", "costs")
+        given = table(document["trial"])
+        if "doses" in given and "arms" not in given:
+            given = {"arms": arms_of_doses(given["doses"]), **given}
+        with_keys(given, ("arms",), _TRIAL_KEYS)
+        common = only(given, "arms", "response", "better", "costs", "doses")
         if isinstance(common.get("response"), dict):
             with at("response"):
                 reader = DesignReader(code, {}, Scenario([[0, 0]]))
                 common["response"] = reader.argument("response", common["response"])
-        family = any_scenario(covariates={}, **common).params.layout.family
+        own = only(given, "categories", "utilities")
+        family = named_response(common.get("response", "normal"), own, given.get("better"))
+        common["response"] = family
+        any_scenario(covariates={}, **common)
         form = format_for(family)
         ending = form.ending(only(given, "events", "duration"))
         alpha = checks.within("alpha", given.get("alpha", 0.05), 0, 1, "()")
@@ -206,7 +213,7 @@ def _study(text: str, file: Path) -> Study:
             else:
                 scenario = form.scenario(own | common)
             scenarios[name] = scenario if patients is None else scenario.for_size(patients)
-        if family.has_sd and "mean" in settings and "sd" not in settings:
+        if form.takes_sd(family) and only(settings, "mean", "curve") and "sd" not in settings:
             warn_of([f"{file}: scenarios.{name} gives no sd, so it is taken as 1."])
         if "resample" not in settings:
             warn_of(f"{file}: scenarios.{name} {gap}" for gap in _unstated(settings, trial))
@@ -286,7 +293,7 @@ def _with_scenario_keys(settings: TomlTable, form: StudyFormat, trial: Scenario)
 
 
 def _states_responses(settings: TomlTable) -> bool:
-    return bool(only(settings, "mean", "median", "hazard"))
+    return bool(only(settings, "mean", "median", "hazard", "curve", "probabilities", "parameters"))
 
 
 def _resampled(

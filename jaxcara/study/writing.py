@@ -8,6 +8,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from jaxcara.hints import Values
+from jaxcara.inference.multiple_contrasts import takes_doses
 from jaxcara.model.scenario import Scenario
 from jaxcara.study.responses import format_for
 from jaxcara.tables.options import Options
@@ -40,6 +41,8 @@ def _numbers(values: Values, spread: float | None = None) -> str:
 def _rounded(setting: object) -> object:
     if isinstance(setting, dict):
         return {key: _rounded(each) for key, each in setting.items()}
+    if isinstance(setting, list):
+        return list(map(_rounded, setting))
     return float(f"{setting:.8g}")
 
 
@@ -56,6 +59,23 @@ def _scenario(scenario: Scenario, fitted: Fitted) -> Iterator[str]:
             yield from (
                 f"{key}.{_key(name)} = {_value(_rounded(x))}" for name, x in setting.items()
             )
+        elif key != "prevalence":
+            yield f"{key} = {_value(_rounded(setting))}"
+
+
+def _dose_design(scenario: Scenario, burn_in: int) -> str:
+    if not takes_doses(scenario.params.layout):
+        return ""
+    return f"""
+[designs.emax]
+procedure = "biased-coin"
+# The shares at which an Emax curve is estimated best. The floor keeps every dose in the trial.
+target.name = "optimal"
+target.information = "D"
+target.model = "emax"
+target.floor = {0.25 / len(scenario.arms):.2g}
+burn_in = {burn_in}
+"""
 
 
 def _designs(scenario: Scenario, patients: int) -> str:
@@ -91,7 +111,7 @@ target.information = "D"
 target.weight = {{ name = "chi-square", df = 1, scale = {scale:.2g} }}
 rule = {{ name = "reinforced-step", epsilon = 0.6667 }}
 burn_in = {burn_in}
-"""
+{_dose_design(scenario, burn_in)}"""
 
 
 def study_text(
@@ -106,6 +126,9 @@ def study_text(
     further scenarios are to resample it.
     """
     layout, options = scenario.params.layout, table_options.given
+    own_keys = format_for(layout.family).written_trial_keys(scenario)
+    if layout.doses:
+        own_keys["doses"] = list(layout.doses)
     success = options.pop("success", None)
     lines = [f"# {''.join(c if c.isprintable() else ' ' for c in note)}" for note in comments]
     lines += [
@@ -116,7 +139,7 @@ def study_text(
         *([] if success is None else [f"success = {_value(success)}  # counts as 1"]),
         f'better = "{layout.better}"',
         f"patients = {patients}",
-        *format_for(layout.family).written_ending(scenario),
+        *(f"{key} = {_value(value)}" for key, value in own_keys.items()),
         "",
     ]
     if options:

@@ -2,6 +2,7 @@
 
 import itertools
 import re
+from collections.abc import Mapping, Sequence
 
 from jaxcara import checks
 from jaxcara.errors import InputError
@@ -84,6 +85,47 @@ def arms(column: Column, options: Options, reference: str | None, assumed: list[
             known.index(names.get(label_key(given), given) if known.lacks(given) else given)
         ]
     return [*(name for name in found if name != last), last]
+
+
+def categories(column: Column, keep: tuple[str, ...], assumed: list[str]) -> list[str]:
+    """An ordinal response's categories, where numbers or a file's codes put them in order."""
+    found, spelt = levels(column, keep), {label_key(text): text for text in column.cells}
+    codes = [label_key(code_of(spelt.get(label_key(label), label))) for label in found]
+    numbers = [re.match(r"[+-]?\d+(\.\d+)?", code) for code in codes]
+    places = [float(number[0]) for number in numbers if number]
+    if len(set(places)) < len(found):
+        raise InputError(
+            f"column {column.name!r} has no order that we can tell. List its categories from the "
+            f"lowest to the highest, as in {flag('categories', ','.join(found[:3]))}."
+        )
+    ordered = [label for _, label in sorted(zip(places, found, strict=True))]
+    assumed.append(
+        f"The categories, from the lowest, are {', '.join(ordered)}. --categories changes them, or "
+        "adds one that no patient has."
+    )
+    return ordered
+
+
+def doses(given: Mapping[str, float] | str, arms: Sequence[str]) -> dict[str, float]:
+    """Each arm's dose. With "names", it is the number in the arm's name, or 0 for a control."""
+    if given != "names":
+        if not isinstance(given, Mapping):
+            raise InputError(
+                f'doses must give a number for each arm, or be "names", not {given!r}.'
+            )
+        known = Levels("arm in doses", arms)
+        return {arms[known.index(str(arm))]: dose for arm, dose in given.items()}
+    found = {}
+    for arm in arms:
+        numbers = re.findall(r"\d+(?:[.,]\d+)*", arm)
+        is_control = not numbers and re.search(_CONTROLS[0], label_key(arm))
+        if not is_control and (len(numbers) != 1 or not re.fullmatch(r"\d+(\.\d+)?", numbers[0])):
+            raise InputError(
+                f"the arm {arm!r} has no one number in its name. Give each arm's dose, as in "
+                f"{flag('doses', f'{arm}=10')}."
+            )
+        found[arm] = 0.0 if is_control else float(numbers[0])
+    return found
 
 
 def _has_two_codes(column: Column) -> bool:

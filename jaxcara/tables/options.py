@@ -42,6 +42,7 @@ class Options:
     sheet: str | None = None
     encoding: str | None = None
     unit: str | None = None
+    exposure: str | None = None
 
     def __post_init__(self) -> None:
         own = vars(self)

@@ -10,7 +10,7 @@ from jaxcara.tables import repeats
 from jaxcara.tables.events import censoring_column, overlooked
 from jaxcara.tables.options import Options
 from jaxcara.tables.reading import GAP
-from jaxcara.tables.responses import ResponseReader
+from jaxcara.tables.responses import FURTHER, ResponseReader
 from jaxcara.tables.rows import PatientRows, grouped, is_redcap, keys_of, narrowed, picked
 from jaxcara.tables.sheet import Column, Header, Sheet, find_header, heading
 
@@ -60,13 +60,18 @@ def read_people(
     header = find_header(source, required, options.sheet, options.encoding)
     used = required + [name for name in dated if header.has(name) and name not in required]
     censoring = censoring_column(header, options, used, reader.needs_event_column)
+    further = reader.further_columns(header, options, used)
     ids, is_long = _id_columns(header, options, used), is_redcap(header)
     scoped = [name for code in options.missing if (name := code.rpartition("=")[0])]
     kinds = [header.spelt("paramcd")] if header.has("paramcd") else []
-    sheet = header.take([*used, *censoring.values(), *ids, *options.where, *scoped, *kinds])
+    sheet = header.take(
+        [*used, *further, *censoring.values(), *ids, *options.where, *scoped, *kinds]
+    )
     patients = picked(sheet, grouped(sheet, ids), options.where, is_long)
     columns = {name: _without_codes(sheet.columns[name], options.missing) for name in used}
     columns |= {f"={meaning}": sheet.columns[name] for meaning, name in censoring.items()}
+    for name in further:
+        columns[FURTHER] = _without_codes(sheet.columns[name], options.missing)
 
     answers = keys_of(columns[options.response])
     counted = narrowed(patients, list(map(bool, answers))) if is_long else patients
@@ -82,7 +87,13 @@ def read_people(
                 f"column {name!r} holds several parameters ({', '.join(list(found)[:8])}): pick "
                 f"one, as {example} does."
             )
-    of_the_visit = (options.response, options.responded or "responded", "=event", "=censored")
+    of_the_visit = (
+        options.response,
+        options.responded or "responded",
+        "=event",
+        "=censored",
+        FURTHER,
+    )
     rows = [
         sheet.rows[next((i for i in own if answers[i]), (own or group)[0])]
         for group, own in patients
@@ -93,12 +104,12 @@ def read_people(
         )
         for name, column in columns.items()
     }
-    notes = list(sheet.notes)
+    notes = [*sheet.notes, *reader.overlooked(header, options, used + further)]
     if is_long and len(rows) < len(sheet.rows):
         notes.append(
             f"{len(sheet.rows):,} rows were joined by {ids[0]} into {len(rows):,} patients."
         )
-    doubts = overlooked(header, options, used, Sheet(joined, rows, []))
+    doubts = overlooked(header, options, used + further, Sheet(joined, rows, []))
     return Sheet(joined, rows, notes + doubts, may_be_censored=bool(doubts))
 
 

@@ -16,7 +16,7 @@ Example:
 
 import dataclasses
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,14 +24,22 @@ from numpy.typing import NDArray
 from jaxcara.errors import InputError
 from jaxcara.hints import Floats
 from jaxcara.model.families import Family
-from jaxcara.model.labels import label_key
+from jaxcara.model.labels import Levels, label_key
+from jaxcara.model.likelihood.interface import Likelihood
+from jaxcara.model.likelihood.sample import EXPOSURES, count_and_exposure, with_exposure
 from jaxcara.model.scenario import Scenario
 from jaxcara.model.survival.censoring import signed, unsigned
 from jaxcara.tables import suspects, times, values
 from jaxcara.tables.events import event_doubts, events_of, marks_of
 from jaxcara.tables.options import Options
-from jaxcara.tables.sheet import Column, Sheet, some_rows
+from jaxcara.tables.sheet import Column, Header, Sheet, some_rows
 
+# The key under which a `Sheet` has a response's second column.
+FURTHER = "=further"
+_EXPOSURE = "exposure"
+_LIKE_EXPOSURE = re.compile(
+    r"time|duration|follow|expos|offset|^(\w+[_ .])?(years|months|weeks|days)$"
+)
 _HARM = re.compile(
     r"death|died|dead|mortal|pain|relaps|recurr|infect|fail|complicat|advers|toxic|seizure|stroke"
 )
@@ -65,6 +73,22 @@ class ResponseReader:
             raise column.at(
                 index, f"a {family.name} response must be {need}, not {column.cells[index]!r}."
             )
+
+    def further_columns(self, header: Header, options: Options, used: Sequence[str]) -> list[str]:
+        """The name of any second column that belongs to the response."""
+        if options.exposure is not None:
+            raise InputError(
+                f"exposure applies to a negative-binomial response, not a {self.family.name} one."
+            )
+        return []
+
+    def overlooked(self, header: Header, options: Options, used: Sequence[str]) -> list[str]:
+        """Notes on columns that were not read, and perhaps should have been."""
+        return []
+
+    def completed(self, table: Sheet, options: Options, responses: Floats) -> Floats:
+        """The responses, with what that column adds."""
+        return responses
 
     def doubts(self, table: Sheet, options: Options, responses: Floats) -> Iterator[str]:
         """Notes on values that may not mean what they were read as."""
@@ -220,7 +244,68 @@ class SurvivalReader(ResponseReader):
         return build(np.log(2) * mean, **settings)
 
 
+@dataclasses.dataclass(frozen=True)
+class LikelihoodReader(ResponseReader):
+    """Reads a likelihood's categories by their names, or its numbers with any exposures."""
+
+    model: Likelihood
+
+    def responses(self, column: Column, options: Options) -> Floats:
+        if not self.model.categories or options.success or options.failure:
+            return super().responses(column, options)
+        places = values.level_indices(column, Levels("category", self.model.categories), True)
+        return np.where(places < 0, np.nan, places)
+
+    def _check_range(self, column: Column, found: Floats) -> None:
+        for index in np.flatnonzero(((found < 0) | (found % 1 > 0)) & self.model.is_count):
+            raise column.at(
+                index, f"a {self.model.name} response must be a count, not {column.cells[index]!r}."
+            )
+
+    def further_columns(self, header: Header, options: Options, used: Sequence[str]) -> list[str]:
+        if not self.model._has_exposure:
+            return super().further_columns(header, options, used)
+        if options.exposure is None:
+            return [_EXPOSURE] if _EXPOSURE in header.unused(used) else []
+        return [] if label_key(options.exposure) == "none" else [options.exposure]
+
+    def overlooked(self, header: Header, options: Options, used: Sequence[str]) -> list[str]:
+        if not self.model._has_exposure or options.exposure or _EXPOSURE in used:
+            return []
+        return [
+            f"Every count is taken over the same time. If {header.spelt(key)!r} has the times at "
+            "risk, name it with --exposure. Otherwise --exposure none silences this."
+            for key in filter(_LIKE_EXPOSURE.search, header.unused(used))
+        ][:1]
+
+    def completed(self, table: Sheet, options: Options, responses: Floats) -> Floats:
+        if (column := table.columns.get(FURTHER)) is None:
+            return responses
+        times, (least, most) = values.numbers(column, options.decimal), EXPOSURES
+        for index in np.flatnonzero(~((least <= times) & (times <= most)) & ~np.isnan(responses)):
+            raise column.at(
+                index,
+                f"a count needs an exposure from {least:g} to {most:g}, not "
+                f"{column.cells[index]!r}. For a patient who was never at risk, give no count.",
+            )
+        return with_exposure(responses, np.where(np.isnan(responses), 1, times))
+
+    def doubts(self, table: Sheet, options: Options, responses: Floats) -> Iterator[str]:
+        if not self.model.categories:
+            yield from super().doubts(table, options, count_and_exposure(self.model, responses)[0])
+
+    def misfit(self, cells: NDArray[np.int_], responses: Floats, events: Floats | None) -> None:
+        return None
+
+    def scenario(self, mean: Floats, sd: Floats | None = None, **settings: object) -> Scenario:
+        """The model's own keys are among the settings, and the means follow from those."""
+        keys = {key: settings.pop(key, None) for each in self.model._scenario_keys for key in each}
+        return Scenario._of_model(self.model, keys, settings)
+
+
 def reader_for(family: Family) -> ResponseReader:
+    if family.likelihood is not None:
+        return LikelihoodReader(family, family.likelihood)
     if family.is_censored:
         return SurvivalReader(family)
     return (BinaryReader if family.has_two_outcomes else ResponseReader)(family)

@@ -1,6 +1,5 @@
 """A running trial's table, matched to its study."""
 
-import contextlib
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -10,7 +9,7 @@ from jaxcara.conduct.patients import Patients
 from jaxcara.engine.replay import History
 from jaxcara.errors import InputError, warn_of
 from jaxcara.hints import Floats, PatientTable
-from jaxcara.model.labels import Levels, is_missing, label_key
+from jaxcara.model.labels import Levels, label_key
 from jaxcara.model.scenario import Scenario, checked_scenario
 from jaxcara.tables import suspects, values
 from jaxcara.tables.continuous import continuous_values, covariate_notes, with_bands
@@ -20,24 +19,6 @@ from jaxcara.tables.people import read_people
 from jaxcara.tables.reading import code_of
 from jaxcara.tables.responses import reader_for
 from jaxcara.tables.sheet import Column, Sheet, name_of, named
-
-
-def level_indices(column: Column, levels: Levels, may_miss: bool = False) -> NDArray[np.int_]:
-    """With `may_miss`, a missing value is -1."""
-
-    def index(text: str) -> int:
-        # The study may list labels or codes. If it has neither, a label's meaning comes first.
-        if levels.lacks(code_of(text)) or not levels.lacks(text):
-            with contextlib.suppress(InputError):
-                return levels.index(text)
-        try:
-            return levels.index(code_of(text))
-        except InputError:
-            if may_miss and is_missing(label_key(text)):
-                return -1
-            raise
-
-    return np.array(column.map(index), int)
 
 
 def named_arms(table: Sheet, options: Options) -> Column:
@@ -78,11 +59,12 @@ def coded_patients(
             column = column.with_cells(
                 [repr(value) for value in values.numbers(column, options.decimal).tolist()]
             )
-        own = level_indices(column, trial.levels(name), may_miss)
+        own = values.level_indices(column, trial.levels(name), may_miss)
         strata = np.where((own < 0) | (strata < 0), -1, strata * len(names) + own)
-    arms = level_indices(named_arms(table, options), Levels("arm", trial.arms), may_miss)
+    arms = values.level_indices(named_arms(table, options), Levels("arm", trial.arms), may_miss)
     reader = reader_for(trial.params.layout.family)
-    return strata, arms, reader.responses(table.columns[options.response], options)
+    responses = reader.responses(table.columns[options.response], options)
+    return strata, arms, reader.completed(table, options, responses)
 
 
 def read_patients(
@@ -106,6 +88,7 @@ def read_patients(
     event: str | None = None,
     censored: str | None = None,
     unit: str | None = None,
+    exposure: str | None = None,
 ) -> Patients:
     """Read a trial's patients: a row for each, with every covariate, the arm and the response.
 
@@ -141,6 +124,8 @@ def read_patients(
         censored: In its place, the column in which 1 marks a censored time. The default is CNSR.
         unit: That of survival times, if `enrolled` has dates: "hours", "days", "weeks", "months"
             or "years". Numbers there are in the times' own unit.
+        exposure: For negative binomial counts, the column of times at risk, or "none". The default
+            is "exposure", if there is one.
 
     Example:
         >>> import pandas

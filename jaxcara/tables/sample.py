@@ -53,6 +53,7 @@ class Sample:
             "better": trial.params.layout.better,
             "arms": trial.arms,
             "costs": trial.params.cost,
+            "doses": trial.params.layout.doses or None,
         }
         build: Callable[..., Scenario] = self.reader.scenario
         return build(covariates=trial.declared_covariates, **given | settings | dict(fitted))

@@ -9,6 +9,7 @@ from jaxcara.hints import Floats
 from jaxcara.model.continuous.distributions import Resampled
 from jaxcara.model.scenario import Scenario
 from jaxcara.model.truth import Pool
+from jaxcara.tables.models import model_keys
 from jaxcara.tables.sample import Sample
 from jaxcara.tables.slopes import fitted_slopes, slope_setting
 from jaxcara.tables.smoothing import smoothed
@@ -49,8 +50,24 @@ def _normal_covariates(sample: Sample) -> dict[str, object]:
     return settings
 
 
+def _by_likelihood(sample: Sample) -> tuple[Fitted, Fitted, list[str]]:
+    shared: dict[str, object] = {"prevalence": _shares(sample)}
+    if sample.trial.continuous:
+        shared |= _normal_covariates(sample)
+    own, null = (model_keys(sample, is_null) for is_null in (False, True))
+    unused = np.zeros(sample.trial.params.layout.shape)
+    notes = ["An effect has no finite estimate, so it is penalized."] if own.is_penalized else []
+    return (
+        Fitted(unused, unused, shared | own.keys),
+        Fitted(unused, unused, shared | null.keys),
+        notes,
+    )
+
+
 def fitted(sample: Sample) -> tuple[Fitted, Fitted, list[str]]:
     """The estimated scenario, its null, and notes on what was smoothed."""
+    if sample.trial.params.layout.family.likelihood is not None:
+        return _by_likelihood(sample)
     if not sample.trial.continuous:
         found = smoothed(sample)
         own = Fitted(found.mean, found.sd, {"prevalence": found.prevalence})
@@ -86,6 +103,8 @@ def resampled(sample: Sample, null: bool, **settings: object) -> tuple[Scenario,
     With continuous covariates, a patient in a null keeps their own response on every arm. With an
     effect, a normal response is moved by the fitted effect, and any other is drawn from the fit.
     """
+    if (likelihood := sample.trial.params.layout.family.likelihood) is not None:
+        raise InputError(f"the {likelihood.name} model's responses cannot be resampled.")
     if not sample.trial.continuous:
         return sample.resampled(null, **settings)
     fit, rows = fitted_slopes(sample, null), resampled_covariates(sample)

@@ -1,6 +1,7 @@
 """Read a column as numbers or outcomes. What could be read two ways is refused."""
 
 import collections
+import contextlib
 import functools
 import math
 import re
@@ -8,11 +9,12 @@ import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from jaxcara import checks
 from jaxcara.errors import InputError, unknown
 from jaxcara.hints import Floats
-from jaxcara.model.labels import is_missing, label_key, number_of, tidy, yes_or_no
+from jaxcara.model.labels import Levels, is_missing, label_key, number_of, tidy, yes_or_no
 from jaxcara.tables.options import Options
 from jaxcara.tables.reading import Typed, code_of
 from jaxcara.tables.sheet import Column
@@ -74,6 +76,24 @@ def numbers(column: Column, decimal: str | None) -> Floats:
         del marks["point"]
     readers = {name: functools.partial(_number, mark=mark) for name, mark in marks.items()}
     return each_way(column, readers, "--decimal")
+
+
+def level_indices(column: Column, levels: Levels, may_miss: bool = False) -> NDArray[np.int_]:
+    """With `may_miss`, a missing value is -1."""
+
+    def index(text: str) -> int:
+        # The study may list labels or codes. If it has neither, a label's meaning comes first.
+        if levels.lacks(code_of(text)) or not levels.lacks(text):
+            with contextlib.suppress(InputError):
+                return levels.index(text)
+        try:
+            return levels.index(code_of(text))
+        except InputError:
+            if may_miss and is_missing(label_key(text)):
+                return -1
+            raise
+
+    return np.array(column.map(index), int)
 
 
 def distinct(column: Column, keep: Sequence[str] = ()) -> dict[str, str]:

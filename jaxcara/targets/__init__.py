@@ -6,6 +6,7 @@ from jaxcara.targets.compromise import compound, compound_ratio
 from jaxcara.targets.constraint import constrained
 from jaxcara.targets.costs import cost, least_hazard, neyman, rsihr, zhang_rosenberger
 from jaxcara.targets.loss import compound_block, compound_loss
+from jaxcara.targets.modelled import most_precise, with_model
 from jaxcara.targets.robust import robust_mse, robust_variance
 from jaxcara.targets.score import score_neyman, score_rsihr
 from jaxcara.targets.target import Target, closed_form, minimax, optimal
@@ -26,6 +27,7 @@ __all__ = [
     "fixed",
     "least_hazard",
     "minimax",
+    "most_precise",
     "neyman",
     "optimal",
     "play_the_winner",
@@ -35,6 +37,7 @@ __all__ = [
     "rsihr",
     "score_neyman",
     "score_rsihr",
+    "with_model",
     "worst_case",
     "zhang_rosenberger",
 ]

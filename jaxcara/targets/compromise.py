@@ -10,7 +10,7 @@ from jaxcara.hints import Number, Numbers, Setting
 from jaxcara.model.parameters import Parameters
 from jaxcara.optimize.solution import Solver
 from jaxcara.targets.ethics import ethical_efficiency, expected_failures, worse_arm_share
-from jaxcara.targets.information import checked_information, inefficiency, most_precise
+from jaxcara.targets.information import checked_information, inefficiency, most_precise_allocation
 from jaxcara.targets.target import BuiltIn, Criterion, Target, optimal
 from jaxcara.targets.weights import Weight, checked_weight, weight_value
 
@@ -144,5 +144,7 @@ def ethical_gain(
         >>> float(jc.criteria.ethical_gain(np.array([[0.75, 0.25]]), params, "D"))
         0.5
     """
-    before = worse_arm_share(most_precise(checked_information(information), params), params)
+    before = worse_arm_share(
+        most_precise_allocation(checked_information(information), params), params
+    )
     return (before - worse_arm_share(allocation, params)) / jnp.where(before > 0, before, 1)

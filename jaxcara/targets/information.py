@@ -5,9 +5,15 @@ coded against their first levels. It is saturated, so the covariance V of its es
 image of the cell means' variances v = variance / (prevalence * allocation), and needs no matrix.
 All values are for one patient: n patients divide V by n. A stratum with no patients is left out.
 
+Where the response is a likelihood, or a target names a model, the same names stand for the
+criteria of that model's information matrix. Those are in `model_criteria.py`.
+
 Source: Baldi Antognini and Zagoraiou (2012), "Multi-objective optimal designs in comparative
 clinical trials with covariates", Proposition 3.1.
 """
+
+import functools
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,12 +23,27 @@ from jaxcara import checks
 from jaxcara.errors import InputError
 from jaxcara.hints import Floats
 from jaxcara.model.parameters import Layout, Parameters, positive_variance
+from jaxcara.targets.model_criteria import Alphabetic, ModelCriterion, has_models
 from jaxcara.targets.target import BuiltIn, Criterion, optimal
 from jaxcara.tracing.pytrees import unwrapped
 
 _MOST_STRATA_IN_A_MATRIX = 64
 
 
+def _or_of_models(name: str) -> Callable[[Criterion], Criterion]:
+    """Where the parameters have a model, a criterion reads its information matrix instead."""
+
+    def decorate(saturated: Criterion) -> Criterion:
+        @functools.wraps(saturated)
+        def criterion(allocation: Array, params: Parameters) -> Array:
+            return (Alphabetic(name) if has_models(params) else saturated)(allocation, params)
+
+        return criterion
+
+    return decorate
+
+
+@_or_of_models("D")
 def d_optimality(allocation: Array, params: Parameters) -> Array:
     """C1, det V: the product of every v.
 
@@ -34,6 +55,7 @@ def d_optimality(allocation: Array, params: Parameters) -> Array:
     return jnp.where(_present(params), _variance_per_patient(params) / allocation, 1).prod()
 
 
+@_or_of_models("Ds")
 def ds_optimality(allocation: Array, params: Parameters) -> Array:
     """C2, det V without the intercepts: C1 times the product over arms of sum(1 / v).
 
@@ -45,6 +67,7 @@ def ds_optimality(allocation: Array, params: Parameters) -> Array:
     return d_optimality(allocation, params) * _arm_precisions(allocation, params).prod()
 
 
+@_or_of_models("A")
 def a_optimality(allocation: Array, params: Parameters) -> Array:
     """C3, trace V: the sum of every v, times the number of coefficients that its cell enters.
 
@@ -56,6 +79,7 @@ def a_optimality(allocation: Array, params: Parameters) -> Array:
     return (_trace_terms(params, intercepts=True) / allocation).sum()
 
 
+@_or_of_models("As")
 def as_optimality(allocation: Array, params: Parameters) -> Array:
     """C4, trace V without the intercepts. At two arms it equals C5, that of the interactions.
 
@@ -67,6 +91,7 @@ def as_optimality(allocation: Array, params: Parameters) -> Array:
     return (_trace_terms(params, intercepts=False) / allocation).sum()
 
 
+@_or_of_models("G")
 def g_optimality(allocation: Array, params: Parameters) -> Array:
     """The largest variance of a fitted mean: the largest v.
 
@@ -78,6 +103,7 @@ def g_optimality(allocation: Array, params: Parameters) -> Array:
     return _cell_variances(allocation, params).max()
 
 
+@_or_of_models("E")
 def e_optimality(allocation: Array, params: Parameters) -> Array:
     """The largest eigenvalue of V.
 
@@ -152,11 +178,22 @@ def inferential_loss(
 def name_of(information: object) -> str:
     """The name of one of our information criteria, or "custom"."""
     plain = unwrapped(information)
-    return next((name for name, known in BY_NAME.items() if known is plain), "custom")
+    known = (name for name, criterion in BY_NAME.items() if criterion is plain)
+    return next(known, plain.label if isinstance(plain, ModelCriterion) else "custom")
 
 
-def most_precise(information: Criterion, params: Parameters) -> Array:
+def _of_models(information: Criterion, params: Parameters) -> ModelCriterion | None:
+    """The same criterion as one of a model's information matrix, if that is what it is here."""
+    if isinstance(information, ModelCriterion):
+        return information
+    name = name_of(information)
+    return Alphabetic(name) if name in BY_NAME and has_models(params) else None
+
+
+def most_precise_allocation(information: Criterion, params: Parameters) -> Array:
     """The allocation at which an information criterion is least."""
+    if (of_models := _of_models(information, params)) is not None:
+        return optimal(Inefficiency(of_models))(params)
     name = name_of(information)
     if name == "D":
         return jnp.full(params.layout.shape, 1 / params.layout.arms)
@@ -168,6 +205,10 @@ def most_precise(information: Criterion, params: Parameters) -> Array:
 
 def inefficiency(information: Criterion, allocation: Array, params: Parameters) -> Array:
     """The criterion over its least value: the reciprocal of the efficiency (5.1)."""
+    if (of_models := _of_models(information, params)) is not None:
+        params = of_models.fitted(params)
+        least = of_models.logarithm(most_precise_allocation(of_models, params), params)
+        return jnp.exp(of_models.logarithm(allocation, params) - least)
     name = name_of(information)
     if name in ("A", "As"):
         terms = _trace_terms(params, intercepts=name == "A")
@@ -178,19 +219,25 @@ def inefficiency(information: Criterion, allocation: Array, params: Parameters) 
     if name == "D":
         return _relative_determinant(allocation, params)
     criterion = _relative_ds if name == "Ds" else information
-    least = criterion(most_precise(information, params), params)
+    least = criterion(most_precise_allocation(information, params), params)
     value = checks.returned("the information criterion", criterion, (), allocation, params)
     return value * jnp.where(least > 0, 1 / least, jnp.nan)
 
 
+def reads_models(information: Criterion, params: Parameters) -> bool:
+    return _of_models(information, params) is not None
+
+
 class Inefficiency(BuiltIn):
-    """An information criterion, rescaled if it is a determinant so that it cannot overflow."""
+    """An information criterion, on a scale on which it cannot overflow and has the same optimum."""
 
     _description = "the most {information}"
 
     information: Criterion
 
     def __call__(self, allocation: Array, params: Parameters) -> Array:
+        if (of_models := _of_models(self.information, params)) is not None:
+            return of_models.logarithm(allocation, params)
         if name_of(self.information) in ("D", "Ds"):
             return inefficiency(self.information, allocation, params)
         return self.information(allocation, params)

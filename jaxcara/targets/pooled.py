@@ -45,6 +45,7 @@ def pooled_params(params: Parameters, covariates: tuple[int, ...]) -> Parameters
         pooled_grid(params.grid, layout, covariates),
         layout.over(covariates),
         None if params.observed is None else pooled_over(params.observed, layout, covariates),
+        params.distributions and params.distributions.over(covariates, params.prevalence),
     )
 
 

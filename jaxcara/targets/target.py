@@ -53,6 +53,8 @@ from jaxcara.tracing.settings import own_rules
 if TYPE_CHECKING:
     import optax
 
+    from jaxcara.model.likelihood.dose_response import Curve
+
 Criterion = Callable[[Array, Parameters], Array]
 
 
@@ -181,6 +183,11 @@ class Target(Module, abc.ABC):
     def _is_separable(self) -> bool:
         """Whether each stratum's shares are known to follow from its own means and variances."""
         return False
+
+    @property
+    def _curves(self) -> "tuple[tuple[Curve, float], ...]":
+        """The dose-response models that it reads, each with its weight."""
+        return ()
 
     def _may_have_many_optima(self) -> bool:
         """Whether a solve should be checked for ties, by `Optimal.has_other_optima`."""

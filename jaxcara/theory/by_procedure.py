@@ -17,6 +17,7 @@ from jaxcara.model.parameters import Parameters
 from jaxcara.model.scenario import Scenario, parameters_of, truth_of
 from jaxcara.procedures import BiasedCoin, Complete, Efron, PermutedBlock, Procedure, Urn
 from jaxcara.procedures.adaptive import Adaptive, Estimating
+from jaxcara.procedures.model_coin import ModelCoin
 from jaxcara.theory.coin_theory import Spread, coin_spread
 from jaxcara.theory.urn_theory import ASSUMES_KNOWN, NoTheory, solve_theory
 
@@ -118,6 +119,19 @@ class _Coin(_Estimating):
         return coin_spread(self.design, truth, allocation)
 
 
+class _ModelCoin(Theory):
+    design: ModelCoin
+
+    def floored(self, target: Array, params: Parameters) -> Array:
+        return _Coin(self.design.inner).floored(target, params)
+
+    def fit_can_move_limit(self, params: Parameters) -> bool:
+        return True
+
+    def spread(self, scenario: Scenario | Parameters, allocation: Floats) -> Spread | None:
+        return coin_spread(self.design.inner, truth_of(scenario), allocation, self.design)
+
+
 class _Urn(_Estimating):
     design: Urn
     covers = ("delayed responses", "recruitment")
@@ -152,6 +166,7 @@ _THEORIES: dict[type, type[Theory]] = {
     Efron: _Efron,
     Estimating: _Estimating,
     BiasedCoin: _Coin,
+    ModelCoin: _ModelCoin,
     Urn: _Urn,
 }
 

@@ -18,6 +18,7 @@ from jaxcara.model.arms import as_shares, over_reference
 from jaxcara.model.parameters import Parameters
 from jaxcara.model.truth import Truth
 from jaxcara.procedures.biased_coin import BiasedCoin
+from jaxcara.procedures.model_coin import ModelCoin
 from jaxcara.theory.endless import NEGLIGIBLE_SHARE, estimated_target
 from jaxcara.theory.smoothness import is_smooth
 from jaxcara.tracing.compiling import run_once
@@ -25,6 +26,7 @@ from jaxcara.tracing.extremes import sound_extremes
 
 # The step by which a rule is probed: just outside the band in which a share counts as on target.
 _PROBE = 3e-6
+_MOVED = "mean", "variance", "prevalence"
 KINK = "the target has a kink or a jump here"
 _FEEDBACK = "the estimator does not fit the scenario, so the shares feed back into the target"
 
@@ -41,16 +43,26 @@ class Spread(NamedTuple):
 
 
 def _target_noise(
-    design: BiasedCoin, params: Parameters, allocation: Array, moments: tuple[Array, Array, Array]
+    design: BiasedCoin | ModelCoin,
+    params: Parameters,
+    allocation: Array,
+    moments: tuple[Array, Array, Array],
 ) -> dict[str, Array]:
     """Return T for each stratum, with flags for the strata in which the formula fails."""
     layout, prevalence = params.layout, params.prevalence
+    # A likelihood's estimate moves with the frequency of every outcome, and not with two moments.
+    cells_of_model = params.distributions if isinstance(design, ModelCoin) else None
 
     def target(inputs: dict[str, Array]) -> Array:
-        moved = {name: value for name, value in inputs.items() if name != "allocation"}
-        return estimated_target(design, params.replace(**moved), as_shares(inputs["allocation"]))
+        moved = params.replace(**{name: inputs[name] for name in _MOVED})
+        if cells_of_model is not None:
+            moved = moved.replace(distributions=cells_of_model.replace(tilt=inputs["tilt"]))
+        return estimated_target(design, moved, as_shares(inputs["allocation"]))
 
-    point = {name: getattr(params, name) for name in ("mean", "variance", "prevalence")}
+    point = {name: getattr(params, name) for name in _MOVED}
+    if cells_of_model is not None:
+        masses = cells_of_model.outcomes()[2]
+        point["tilt"] = jnp.zeros_like(masses)
     point["allocation"] = allocation
     value, linear = jax.linearize(target, point)
     is_starved = allocation < NEGLIGIBLE_SHARE
@@ -70,6 +82,12 @@ def _target_noise(
         for (one, other), noise in noises.items():
             noise = jnp.where(is_starved | (cells == 0), 0, noise / cells)
             covariance += jnp.einsum("isk,sk,jsk->ij", slopes[one], noise, slopes[other])
+        if cells_of_model is not None:
+            # Frequencies are multinomial, and a slope in the tilt is the mass times the influence.
+            influence = slopes["tilt"] / jnp.where(masses > 0, masses, 1)
+            influence -= slopes["tilt"].sum((-2, -1), keepdims=True)
+            noise = masses * jnp.where(is_starved | (cells == 0), 0, 1 / cells)[..., None, None]
+            covariance += jnp.einsum("isken,sken,jsken->ij", influence, noise, influence)
         reach = jnp.abs(slopes["mean"]) * params.variance**0.5
         reach += jnp.abs(slopes["variance"]) * params.variance
         return {
@@ -80,6 +98,8 @@ def _target_noise(
 
     found = lax.map(in_stratum, jnp.arange(layout.strata))
     scales = point | {"mean": jnp.sqrt(params.variance)}
+    if cells_of_model is not None:
+        scales["tilt"] = jnp.ones_like(masses)
     return found | {"is_smooth": is_smooth(target, point, value, linear, scales), "target": value}
 
 
@@ -114,12 +134,15 @@ def with_last_arm(covariance: Floats) -> Floats:
     return np.concatenate([np.diagonal(covariance, axis1=-2, axis2=-1), last], axis=-1)
 
 
-def coin_spread(design: BiasedCoin, truth: Truth, allocation: Floats) -> Spread:
+def coin_spread(
+    design: BiasedCoin, truth: Truth, allocation: Floats, fitting: ModelCoin | None = None
+) -> Spread:
+    """`fitting` is the form of the coin that fits a model, if it runs as that."""
     from scipy.linalg import solve_continuous_lyapunov
 
     params = truth.params
     noise = jax.tree.map(
-        np.asarray, run_once(_target_noise, design, params, allocation, truth.moments())
+        np.asarray, run_once(_target_noise, fitting or design, params, allocation, truth.moments())
     )
     rule = run_once(_rule_slopes, design, params, allocation)
     bound = noise["covariance"]

@@ -6,6 +6,7 @@ from jaxcara.errors import InputError
 from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Parameters
 from jaxcara.procedures.adaptive import Estimating
+from jaxcara.procedures.model_coin import ModelCoin
 from jaxcara.procedures.procedure import Procedure, known_aim
 from jaxcara.targets.target import Target
 from jaxcara.tracing.extremes import sound_extremes
@@ -43,6 +44,10 @@ def endless_data(params: Parameters, allocation: Array) -> TrialData:
 
 
 @sound_extremes
-def estimated_target(design: Estimating, params: Parameters, allocation: Array) -> Array:
+def estimated_target(
+    design: Estimating | ModelCoin, params: Parameters, allocation: Array
+) -> Array:
     """Return the target at the design's own estimates, after an endless trial with these shares."""
+    if isinstance(design, ModelCoin):
+        return aim_of(design)(design.limiting_estimates(params, allocation))
     return aim_of(design)(design.estimates(endless_data(params, allocation), smoothed=False))

@@ -8,16 +8,15 @@ from jaxcara.model.parameters import Parameters
 from jaxcara.plain_data import Record
 from jaxcara.targets.compromise import ethical_gain
 from jaxcara.targets.ethics import ethical_efficiency, mean_response
-from jaxcara.targets.information import checked_information, inefficiency, name_of
+from jaxcara.targets.information import checked_information, inefficiency, name_of, reads_models
 from jaxcara.targets.target import Criterion, Target
 from jaxcara.tracing.compiling import run_once
 
 
 def merits(allocation: Array, params: Parameters, information: Criterion) -> dict[str, Array]:
-    # An arm that is never given leaves no information.
-    efficiency = jnp.where(
-        (allocation > 0).all(), 1 / inefficiency(information, allocation, params), 0
-    )
+    # Unless the arms share a model, one that is never given leaves no information.
+    is_estimable = (allocation > 0).all() | reads_models(information, params)
+    efficiency = jnp.where(is_estimable, 1 / inefficiency(information, allocation, params), 0)
     return {
         "efficiency": efficiency,
         "inferential_loss": 1 - efficiency,

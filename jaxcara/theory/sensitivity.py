@@ -69,6 +69,11 @@ def sensitivity(target: Target, scenario: Scenario | Parameters) -> Sensitivity:
         (array([[ 0.125, -0.125]]), array([-0.125,  0.125]))
     """
     params = parameters_of(scenario)
+    if params.layout.family.likelihood is not None:
+        raise InputError(
+            f"sensitivity moves means and variances, which the {params.layout.family.name} model "
+            "does not have as parameters. Solve the target in several scenarios."
+        )
     if params.mean.size > _MAX_CELLS:
         raise InputError(
             f"sensitivity takes up to {_MAX_CELLS:,} cells (strata times arms), not "

@@ -130,9 +130,11 @@ class Delivery:
             is_enrolled & ~jnp.isnan(response) if self._source.can_be_missing else is_enrolled
         )
         response = jnp.where(is_known, response, data.layout.family.first_guess)
-        data, new = data.with_response(patient.stratum, arm, response, is_known), state
+        value = data.layout.response_model.in_tables(response)
+        data, new = data.with_response(patient.stratum, arm, value, is_known), state
         if records:
-            new = self._procedure.record_patient_response(state, data, patient, arm, response)
+            given = response if self._procedure._fits_responses else value
+            new = self._procedure.record_patient_response(state, data, patient, arm, given)
         if checks.same_form("record_response", state, new) is not state and is_known is not True:
             new = select(is_known, new, state)
         return data, new, is_known

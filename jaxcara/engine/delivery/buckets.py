@@ -21,7 +21,9 @@ _MAX_ENTRIES = 2**18
 def suits_buckets(procedure: Procedure, source: Source, patients: int) -> bool:
     cells = source.params.mean.size
     is_small = cells <= _MAX_CELLS and cells * patients <= _MAX_ENTRIES
-    return is_small and source.has_random_order and not procedure.records_responses
+    # Few utilities may be possible, and sums would give equal ones a variance by rounding.
+    is_drawn = source.params.layout.response_model.tables_hold_responses
+    return is_small and is_drawn and source.has_random_order and not procedure.records_responses
 
 
 class Buckets(Delivery):
@@ -47,6 +49,7 @@ class Buckets(Delivery):
 
     def submit(self, trial: TrialState, outcome: Outcome) -> TrialState:
         patient, arm, response = outcome
+        response = trial.data.layout.response_model.in_tables(response)
         is_known, deviation = ~jnp.isnan(response), response - self._centre[patient.stratum, arm]
         powers: list[Array | int] = [1, deviation, deviation**2]
         terms = jnp.where(is_known, jnp.stack(powers[: self._sums]), 0)

@@ -2,14 +2,22 @@
 
 import math
 import numbers
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from jaxcara import checks
 from jaxcara.errors import InputError
 from jaxcara.hints import Floats
-from jaxcara.model.inputs import Table, arm_names, arms_of, cell_table, covariates_of
+from jaxcara.model.inputs import (
+    Table,
+    arm_names,
+    arms_beside,
+    arms_of,
+    cell_table,
+    covariates_of,
+    of_other_arms,
+)
 from jaxcara.model.parameters import Layout
 from jaxcara.model.survival.lifetimes import Lifetimes
 
@@ -38,17 +46,6 @@ def check_survival(layout: Layout, **given: object) -> None:
         )
 
 
-def _arms_beside(reference: object, ratio: object) -> Iterable[object]:
-    """The arms, from the reference's table and the others' hazard ratios."""
-    for table in reference, ratio:
-        if not isinstance(table, Mapping | None) and checks.numeric("a table", table).ndim == 2:
-            return arms_of(table)
-    own = list(reference) if isinstance(reference, Mapping) else ["control"]
-    if isinstance(ratio, Mapping):
-        return [*(arm for arm in ratio if arm not in own), *own]
-    return ["new", *own] if len(own) < 2 and "new" not in own else own
-
-
 def implied_layout(
     first: Period, periods: Sequence[Period], settings: Mapping[str, object]
 ) -> dict[str, object]:
@@ -60,7 +57,7 @@ def implied_layout(
     if arms is None:
         has_ratio = ratio is not None or any("hazard_ratio" in each for each in periods)
         is_shared = has_ratio or isinstance(level, numbers.Real)
-        arms = _arms_beside(level, ratio) if is_shared else arms_of(level, given[0])
+        arms = arms_beside(level, ratio) if is_shared else arms_of(level, given[0])
     arms = arm_names(arms)
     if covariates is None:
         covariates = covariates_of(level) or ({} if ratio is None else covariates_of(ratio))
@@ -69,14 +66,6 @@ def implied_layout(
                 "a list of hazard ratios could be by arm or by stratum: name the arms."
             )
     return {"arms": arms, "covariates": covariates}
-
-
-def _of_some_arms(name: str, table: object, arms: tuple[str, ...], others: float) -> object:
-    """Fill in the arms that a table leaves out. A single column is for all but the reference."""
-    if isinstance(table, Mapping):
-        return dict.fromkeys(arms, others) | {str(arm): own for arm, own in table.items()}
-    is_column = checks.numeric(name, table).ndim < 2
-    return dict.fromkeys(arms[:-1], table) | {arms[-1]: others} if is_column else table
 
 
 def _shared(name: str, table: object, arms: tuple[str, ...], has_ratio: bool) -> object:
@@ -101,7 +90,7 @@ def _scale(given: Period, arms: tuple[str, ...], shape: Floats, shift: Floats | 
     checks.within(what, level, _SHORTEST, _LONGEST, max_ndim=2)
     if name == "hazard" and (shape != 1).any():
         raise InputError("a Weibull's hazard changes with time, so give its median.")
-    table = _of_some_arms("hazard_ratio", given.get("hazard_ratio", 1), arms, 1)
+    table = of_other_arms("hazard_ratio", given.get("hazard_ratio", 1), arms, 1)
     ratio = cell_table("hazard_ratio", table, arms, len(shape))
     checks.within("hazard_ratio", ratio, 1e-4, 1e4, max_ndim=2)
     if (ratio[:, -1] != 1).any():

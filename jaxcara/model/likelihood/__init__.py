@@ -1,0 +1,1 @@
+"""Response models that are given by a log-likelihood. `interface.py` explains them."""

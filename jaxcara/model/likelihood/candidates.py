@@ -1,0 +1,123 @@
+"""The models that criteria read, fitted to a scenario's truth or to a trial's estimates.
+
+A trial whose response is a likelihood has that one model. Any other has the dose-response curves
+that its target names. Outside a running trial, a model is fitted to the responses that the
+scenario expects, which gives back its own parameters wherever it holds.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcara import checks
+from jaxcara.errors import InputError
+from jaxcara.hints import Number
+from jaxcara.model.likelihood.coordinates import Coordinates
+from jaxcara.model.likelihood.dose_response import Curve, DoseResponse
+from jaxcara.model.likelihood.fitting import fit, with_derivative
+from jaxcara.model.likelihood.information import FittedModel
+from jaxcara.model.likelihood.interface import Likelihood
+from jaxcara.model.likelihood.sample import Sample, from_moments
+from jaxcara.model.parameters import Layout, Parameters
+
+# A scenario stands for a trial of this many patients, beside whom a penalty is negligible.
+_PATIENTS = 1e6
+
+
+class Candidate(NamedTuple):
+    """A model, its share of an averaged criterion, and whether its parameters are given."""
+
+    likelihood: Likelihood
+    weight: float = 1.0
+    is_fixed: bool = False
+
+
+def checked_curves(model: object, weights: object) -> tuple[tuple[Curve, float], ...]:
+    """One curve or several, each with its weight. A curve has all its coefficients, or none."""
+    listed = model if isinstance(model, list | tuple) else [model]
+    curves = [Curve.of(each, "model") for each in listed]
+    if not curves:
+        raise InputError("model must name at least one curve.")
+    for curve in curves:
+        curve.coefficients(None if curve.given else ())
+    given = np.ones(len(curves)) if weights is None else weights
+    shares = np.atleast_1d(checks.within("model_weights", given, 0, ends="(]", max_ndim=1))
+    if len(shares) != len(curves):
+        raise InputError(f"model_weights needs {len(curves)} numbers, one for each model.")
+    return tuple(zip(curves, (shares / shares.sum()).tolist(), strict=True))
+
+
+def candidates(layout: Layout, curves: Sequence[tuple[Curve, float]] = ()) -> list[Candidate]:
+    if curves:
+        return [
+            Candidate(DoseResponse.of(curve, layout), weight, bool(curve.given))
+            for curve, weight in curves
+        ]
+    return [] if layout.family.likelihood is None else [Candidate(layout.family.likelihood)]
+
+
+def mean_exposure(sample: Sample) -> Number:
+    sizes = sample.sizes
+    return jnp.where(
+        sizes.sum() > 0, (sizes * sample.x.exposure).sum() / sizes.sum().clip(1e-30), 1
+    )
+
+
+def _expected_sample(
+    likelihood: Likelihood, params: Parameters, allocation: Array | None
+) -> Sample:
+    layout = params.layout
+    sizes = params.observed
+    if sizes is None or allocation is not None:
+        shares = jnp.full(layout.shape, 1 / layout.arms) if allocation is None else allocation
+        sizes = _PATIENTS * params.prevalence[:, None] * shares
+    if layout.family.likelihood is None:
+        return from_moments(likelihood, layout, sizes, params.mean, params.variance)
+    if params.distributions is None:
+        raise InputError(
+            f"this target reads the information of the {likelihood.name} model. Only the biased "
+            "coin, with its default estimator, fits that model during a trial."
+        )
+    return params.distributions.expected_sample(sizes)
+
+
+def with_models(
+    params: Parameters,
+    curves: Sequence[tuple[Curve, float]] = (),
+    allocation: Array | None = None,
+) -> Parameters:
+    """Add the models, unless it has them. They are fitted at equal shares, or at `allocation`."""
+    if params.models is not None:
+        return params
+    models, layout = [], params.layout
+    for likelihood, weight, is_fixed in candidates(layout, curves):
+        sample = _expected_sample(likelihood, params, allocation)
+        space = Coordinates(likelihood, sample.dimensions(likelihood, layout))
+        vector = space.start
+        if not is_fixed:
+            found = fit(likelihood, space, sample)
+            vector = with_derivative(likelihood, space, sample, found)
+            vector *= jnp.where(found.converged, 1, jnp.nan)
+        elif not likelihood.categories:
+            # Only the SD is left to the scenario. It scales the information, and moves no optimum.
+            pooled = jnp.sqrt((params.prevalence @ params.variance).mean())
+            vector = space.unbounded(space.natural(vector) | {"sd": pooled})
+        models.append(
+            FittedModel.at(likelihood, space, vector, layout, mean_exposure(sample), weight)
+        )
+    return params.replace(models=tuple(models)) if models else params
+
+
+def with_model_means(
+    params: Parameters, which: Sequence[Candidate], exposure: Number = 1.0
+) -> Parameters:
+    """If just one of its models was fitted, take the means and variances from that."""
+    pairs = zip(params.models or (), which, strict=True)
+    own = [model for model, candidate in pairs if not candidate.is_fixed]
+    if len(own) != 1:
+        return params
+    mean, variance = own[0].moments(params.layout, exposure)
+    return params.replace(mean=mean, variance=jnp.maximum(variance, 1e-12 * variance.max() + 1e-30))
