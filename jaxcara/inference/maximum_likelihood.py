@@ -275,3 +275,7 @@ class NegativeBinomial(MaximumLikelihood):
     name = "negative-binomial"
     title = "negative binomial"
     _is_for_one_model = True
+
+    @property
+    def _effect_scale(self) -> EffectScale:
+        return SCALES["ratio"]._replace(title="rate ratio")

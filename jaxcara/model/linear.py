@@ -1,5 +1,6 @@
 """Small symmetric matrices, in plain arithmetic: a LAPACK call for each trial would cost more."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -37,6 +38,7 @@ def inverse(matrix: Array, sizes: Array | None = None) -> tuple[Array, Array]:
     return -state[0], state[1]
 
 
+@jax.custom_jvp
 def whitening(matrix: Array) -> tuple[Array, Array]:
     """A triangular W for which W matrix W' is the identity, and the pivots of that elimination.
 
@@ -63,6 +65,24 @@ def whitening(matrix: Array) -> tuple[Array, Array]:
     _, rows, pivots = state
     scale = jnp.where(pivots != 0, lax.rsqrt(jnp.where(pivots != 0, abs(pivots), 1)), 0)
     return scale[:, None] * rows, pivots
+
+
+@whitening.defjvp
+def _whitening_change(
+    primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    """That of a Cholesky factor, for a positive matrix. It is far shorter than the elimination's."""
+    root, pivots = whitening(*primals)
+    change = product(product(root, tangents[0]), root.T)
+    lower = change * (np.tri(len(root)) - np.eye(len(root)) / 2).astype(change.dtype)
+    return (root, pivots), (-product(lower, root), pivots * diagonal(change))
+
+
+def product(left: Array, right: Array) -> Array:
+    """A product of matrices, along any leading axes. That of small ones fuses in a patient loop."""
+    if right.shape[-1] > _LARGEST_UNROLLED:
+        return left @ right
+    return (left[..., :, :, None] * right[..., None, :, :]).sum(-2)
 
 
 def diagonal(matrices: Array) -> Array:

@@ -1,5 +1,6 @@
 """The default solver: Newton's method, projected onto the floors, with a line search."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ from jax import Array, lax
 
 from jaxcara import checks
 from jaxcara.optimize.curvature import Factored, Iterated, curvature
+from jaxcara.optimize.exchange import by_exchange
 from jaxcara.optimize.separable import Separable, separated
 from jaxcara.optimize.simplex import Chart, centre, chart, restore_sums
 from jaxcara.optimize.solution import Objective, Solution, Solver, Status
@@ -110,6 +112,17 @@ class Newton(Solver):
         )
 
     def search(self, objective: Objective, start: Array, floor: Array, warm: bool) -> Solution:
+        if start.shape[1] <= checks.MAX_ARMS:
+            return self._search(objective, start, floor, warm)
+        # Only a grid of doses has so many columns. Its optimum is sparse if they share a model.
+        small = functools.partial(self._search, warm=False)
+        tolerance = jnp.maximum(self.tolerance, 1000 * jnp.finfo(start.dtype).eps)
+        sparse = by_exchange(small, objective, floor, tolerance)
+        return lax.cond(  # type: ignore[no-any-return]
+            sparse.converged, lambda: sparse, lambda: self._search(objective, start, floor, warm)
+        )
+
+    def _search(self, objective: Objective, start: Array, floor: Array, warm: bool) -> Solution:
         eps = jnp.finfo(start.dtype).eps
         tolerance = jnp.maximum(self.warm_tolerance if warm else self.tolerance, 1000 * eps)
 

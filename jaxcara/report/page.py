@@ -43,7 +43,7 @@ from jaxcara.simulation.results import Simulation, power_of
 from jaxcara.simulation.simulate import simulate
 from jaxcara.sizing.frontier import frontier
 from jaxcara.study.study import Study
-from jaxcara.targets.information import checked_information, name_of
+from jaxcara.targets.information import name_of, usual_information
 from jaxcara.theory.merits import merits
 from jaxcara.tracing.compiling import run_once
 
@@ -120,7 +120,7 @@ def _frontier(
 ) -> tuple[figures.FrontierPlot, str]:
     params = first_of(own).scenario.params
     criteria = (aim.information_criterion() for design in designs if (aim := design.aim()))
-    information = next(filter(None, criteria), checked_information("A"))
+    information = next(filter(None, criteria), usual_information(params))
     points = {}
     for name, result in own.items():
         shares = np.nan_to_num(result.allocation_mean, nan=1 / params.layout.arms)

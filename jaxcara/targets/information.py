@@ -149,6 +149,11 @@ def checked_information(information: str | Criterion) -> Criterion:
     return checks.function("information", information)
 
 
+def usual_information(params: Parameters) -> Criterion:
+    """The criterion by which to judge a design that has none. It leaves out a model's nuisance."""
+    return as_optimality if has_models(params) else a_optimality
+
+
 def inferential_efficiency(
     allocation: Array, params: Parameters, information: str | Criterion = "D"
 ) -> Array:

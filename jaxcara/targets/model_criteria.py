@@ -25,7 +25,7 @@ from jaxcara.hints import Number
 from jaxcara.model.likelihood.candidates import with_models
 from jaxcara.model.likelihood.information import FittedModel
 from jaxcara.model.likelihood.interface import Theta
-from jaxcara.model.linear import whitening
+from jaxcara.model.linear import product, whitening
 from jaxcara.model.parameters import Parameters
 from jaxcara.targets.target import BuiltIn
 from jaxcara.tracing.pytrees import static
@@ -48,11 +48,6 @@ def _matrix(information: Array, allocation: Array, prevalence: Array) -> Array:
     return ((prevalence[:, None] * allocation)[..., None, None] * information).sum((0, 1))
 
 
-def _product(left: Array, right: Array) -> Array:
-    """A product of small matrices, in plain arithmetic that fuses in a patient loop."""
-    return (left[..., :, :, None] * right[..., None, :, :]).sum(-2)
-
-
 class _Whitened(NamedTuple):
     """The covariance of a model's coordinates is `root.T @ root`.
 
@@ -68,20 +63,20 @@ class _Whitened(NamedTuple):
         information, prevalence = model.information, jnp.asarray(params.prevalence)
         equal = jnp.full(allocation.shape, 1 / allocation.shape[1])
         scale, sizes = whitening(_matrix(information, equal, prevalence))
-        scaled = _product(_product(scale, information), scale.T)
+        scaled = product(product(scale, information), scale.T)
         ridge = jnp.where(sizes > 0, jnp.finfo(scale.dtype).eps ** 0.6, 1) * np.eye(len(sizes))
         root, pivots = whitening(_matrix(scaled, allocation, prevalence) + ridge)
         logs = jnp.log(pivots.prod()) if len(sizes) <= 8 else jnp.log(pivots).sum()
         return _Whitened(
-            _product(root, scale), -logs - jnp.log(jnp.where(sizes > 0, sizes, 1)).sum()
+            product(root, scale), -logs - jnp.log(jnp.where(sizes > 0, sizes, 1)).sum()
         )
 
     def covariance(self, gradients: Array) -> Array:
-        whitened = _product(gradients, self.root.T)
-        return _product(whitened, whitened.T)
+        whitened = product(gradients, self.root.T)
+        return product(whitened, whitened.T)
 
     def total_variance(self, gradients: Array) -> Array:
-        return (_product(gradients, self.root.T) ** 2).sum()
+        return (product(gradients, self.root.T) ** 2).sum()
 
 
 def _log_determinant(matrix: Array) -> Array:

@@ -8,7 +8,7 @@ from jaxcara.model.parameters import Parameters
 from jaxcara.plain_data import Record
 from jaxcara.targets.compromise import ethical_gain
 from jaxcara.targets.ethics import ethical_efficiency, mean_response
-from jaxcara.targets.information import checked_information, inefficiency, name_of, reads_models
+from jaxcara.targets.information import inefficiency, name_of, reads_models, usual_information
 from jaxcara.targets.target import Criterion, Target
 from jaxcara.tracing.compiling import run_once
 
@@ -34,7 +34,7 @@ def _with_weight(
 
 
 def target_merits(target: Target, allocation: Values, params: Parameters) -> Record:
-    """Efficiency is by the target's own information criterion, or by "A" if it has none."""
-    information = target.information_criterion() or checked_information("A")
+    """Efficiency is by the target's own information criterion, or by the usual one."""
+    information = target.information_criterion() or usual_information(params)
     found = run_once(_with_weight, target, allocation, params, information)
     return {**found, "information": name_of(information)}

@@ -104,7 +104,11 @@ def test_dosefindings_optimal_weights(information, model, weights, value):
     ("curve", "middle", "weights"),
     [
         ({"name": "emax", "e0": 0, "emax": 0.6667, "ed50": 25}, 18.75, [0.442, 0.5, 0.058]),
-        ({"name": "exponential", "e0": 0, "e1": 0.08264711, "delta": 65}, 101.57, [0.44, 0.5, 0.06]),
+        (
+            {"name": "exponential", "e0": 0, "e1": 0.08264711, "delta": 65},
+            101.57,
+            [0.44, 0.5, 0.06],
+        ),
     ],
 )
 def test_dette_and_colleagues_designs_are_found_among_hundreds_of_doses(curve, middle, weights):
@@ -135,8 +139,12 @@ def test_mcp_mod_and_the_emax_fit_are_dosefindings():
     assert found.p_value == pytest.approx(p[0])
     emax = found.models[0]
     names = "e0", "emax", "ed50"
-    assert [emax.estimates[k] for k in names] == pytest.approx([0.321611, 0.746299, 0.142187], abs=1e-5)
-    assert [emax.errors[k] for k in names] == pytest.approx([0.152114, 0.235776, 0.180462], abs=1e-5)
+    assert [emax.estimates[k] for k in names] == pytest.approx(
+        [0.321611, 0.746299, 0.142187], abs=1e-5
+    )
+    assert [emax.errors[k] for k in names] == pytest.approx(
+        [0.152114, 0.235776, 0.180462], abs=1e-5
+    )
     assert 100 * emax.estimates["sd"] ** 2 == pytest.approx(48.36014, abs=1e-4)
     assert emax.target_dose == pytest.approx(0.164237, abs=1e-5)
 
