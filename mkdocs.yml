@@ -35,6 +35,7 @@ nav:
       - A multi-arm trial with interim looks: guides/multi-arm.md
       - Adjust for baseline values, and adapt to them: guides/baseline-covariates.md
       - Learn a design: guides/learned-design.md
+      - A response model of your own: guides/own-model.md
   - Reference:
       - How to choose: choosing.md
       - The study file: study-file.md
@@ -42,6 +43,7 @@ nav:
       - Continuous covariates: continuous.md
       - Interim looks: looks.md
       - Time to an event: survival.md
+      - Ordinal scales, counts and doses: models.md
       - Exact results and searches: searching.md
       - Priors and power curves: priors.md
       - Learned designs: learning.md

@@ -34,6 +34,7 @@ PARTS = (
     "looks",
     "survival",
     "continuous",
+    "models",
     "real",
     "growth",
     "strata",
@@ -246,6 +247,21 @@ class Benchmark:
         }
         for name, case in cases.items():
             run = per_patient(*case, keep_trials=False)
+            row(f"{name} / C's main job", run, self.in_c, self.rounds)
+
+    def models(self) -> None:
+        """The examples' designs with 300 patients. Each time includes the final fit or test."""
+        cases = {
+            "ordinal, 1:1": ("ordinal", "equal", 40_000),
+            "ordinal, compound target in cohorts of 10": ("ordinal", "compound", 8000),
+            "negative binomial, blocks": ("counts", "blocks", 4000),
+            "negative binomial, compound target in cohorts of 40": ("counts", "compound", 800),
+            "five doses, D-optimal for Emax in cohorts of 20": ("doses", "adaptive", 8000),
+        }
+        for name, (example, design, trials) in cases.items():
+            study = jc.read_study(HERE.parent / f"examples/{example}.toml")
+            case = study.designs[design], study.scenarios["expected"], 300, trials
+            run = per_patient(*case, analysis=study.analysis, keep_trials=False)
             row(f"{name} / C's main job", run, self.in_c, self.rounds)
 
     def growth(self) -> None:

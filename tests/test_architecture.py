@@ -38,6 +38,12 @@ def test_only_one_file_in_a_layer_asks_for_the_kind_of_response():
     assert asking == MAY_ASK_FOR_THE_KIND_OF_RESPONSE
 
 
+def test_only_a_models_own_file_knows_which_model_it_is():
+    names = r"(Ordinal|NegativeBinomial|DoseResponse)\b"
+    asks = re.compile(rf'isinstance\(.*{names}|[=!]= ({names}|"(ordinal|negative-binomial|emax)")')
+    assert [name for name, text in SOURCES.items() if asks.search(text)] == []
+
+
 def test_any_is_a_last_resort():
     lines = {
         (name, node.lineno)

@@ -16,7 +16,7 @@ from jaxcara.hints import Floats, Number, Setting, Values, default
 from jaxcara.inference import distributions
 from jaxcara.inference.cells import Cells, divided
 from jaxcara.inference.expected_counts import ExpectedCounts
-from jaxcara.inference.method import Method, OnCells
+from jaxcara.inference.method import Hypothesis, Method, OnCells
 from jaxcara.inference.results import Conclusion, Contrasts, DegreesOfFreedom, Evidence
 from jaxcara.inference.score import MantelHaenszel
 from jaxcara.model.data import TrialData
@@ -145,6 +145,11 @@ class MultipleContrasts(OnCells):
             if not isinstance(self.shapes, list | tuple) or not 0 < len(self.shapes) <= _MAX_SHAPES:
                 raise InputError(f"shapes must be a list of 1 to {_MAX_SHAPES} curves.")
             self._set(shapes=tuple(Curve.of(each, "shape").as_shape() for each in self.shapes))
+
+    @property
+    def hypothesis(self) -> Hypothesis:
+        """No other test is omnibus with one side, so those then compare each dose."""
+        return super().hypothesis | {"comparisons": None}
 
     @property
     def _has_power_formula(self) -> bool:

@@ -71,10 +71,7 @@ class StandardTests:
 
     def with_formula(self, analysis: Method) -> Method:
         """A plainer test of the same hypothesis, whose power has a formula."""
-        sides, comparisons = analysis.sides, analysis.comparisons
-        # Only the test of a dose effect is omnibus with one side.
-        comparisons = None if sides == 1 and comparisons == "omnibus" else comparisons
-        return Wald(adjust=(), sides=sides, margin=analysis.margin, comparisons=comparisons)
+        return Wald(**analysis.hypothesis | {"adjust": ()})
 
     def others(self, analysis: Method, layout: Layout) -> list[Method]:
         """Any further tests that a real trial reports beside its own."""

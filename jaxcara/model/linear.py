@@ -71,7 +71,7 @@ def whitening(matrix: Array) -> tuple[Array, Array]:
 def _whitening_change(
     primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    """That of a Cholesky factor, for a positive matrix. It is far shorter than the elimination's."""
+    """That of a Cholesky factor, for a positive matrix. It is shorter than the elimination's."""
     root, pivots = whitening(*primals)
     change = product(product(root, tangents[0]), root.T)
     lower = change * (np.tri(len(root)) - np.eye(len(root)) / 2).astype(change.dtype)

@@ -138,7 +138,8 @@ def read_earlier_trial(
         # Unless the family is given, it is guessed from the columns once they are read.
         family = family or _implied_family(categories, exposure)
         checks.one_of("family", family or "normal", [*FAMILIES, *BUILT_IN])
-        first = named_response(family, {}, "") if family not in (None, Ordinal.name) else Normal()
+        is_ordered = family in BUILT_IN and BUILT_IN[family]._is_ordered
+        first = Normal() if family is None or is_ordered else named_response(family, {}, "")
         found = read_people(table, reader_for(first), options, names)
         if not found.rows:
             raise InputError("has a header, but no patients.")
@@ -149,7 +150,7 @@ def read_earlier_trial(
             doubts += [*suspects.typos(column), *suspects.coded_gaps(column, options)]
         has_event_column = marks_of(found)[0] is not None
         family = family or guesses.family(outcomes, options, has_event_column, assumed)
-        if family == Ordinal.name and categories is None:
+        if is_ordered and categories is None:
             categories = guesses.categories(outcomes, options.keep, assumed)
         own_keys: TomlTable = {} if categories is None else {"categories": categories}
         reader = reader_for(named_response(family, own_keys, better))

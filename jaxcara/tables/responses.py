@@ -298,9 +298,11 @@ class LikelihoodReader(ResponseReader):
         return None
 
     def scenario(self, mean: Floats, sd: Floats | None = None, **settings: object) -> Scenario:
-        """The model's own keys are among the settings, and the means follow from those."""
-        keys = {key: settings.pop(key, None) for each in self.model._scenario_keys for key in each}
-        return Scenario._of_model(self.model, keys, settings)
+        """The model's own keys are among the arguments."""
+        given = {"mean": mean, **settings}
+        keys = {key: given.pop(key, None) for each in self.model._scenario_keys for key in each}
+        given.pop("mean", None)
+        return Scenario._of_model(self.model, keys, given)
 
 
 def reader_for(family: Family) -> ResponseReader:

@@ -46,7 +46,7 @@ class Sample:
         """Each patient's index in a flattened table `[strata, arms]`."""
         return self.strata * len(self.trial.arms) + self.arms
 
-    def scenario(self, fitted: Mapping[str, Floats], **settings: object) -> Scenario:
+    def scenario(self, fitted: Mapping[str, object], **settings: object) -> Scenario:
         """A scenario of the trial's arms and strata, with these estimates."""
         trial = self.trial
         given = {

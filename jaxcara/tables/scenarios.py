@@ -23,7 +23,9 @@ class Fitted(NamedTuple):
     settings: dict[str, object]
 
     def scenario(self, sample: Sample, **more: object) -> Scenario:
-        return sample.scenario({"mean": self.mean, "sd": self.sd}, **self.settings | more)
+        # A likelihood has its own keys among the settings, and a mean may be one of them.
+        tables = {"mean": self.settings.get("mean", self.mean), "sd": self.sd}
+        return sample.scenario(tables, **self.settings | more)
 
 
 def _shares(sample: Sample) -> Floats:

@@ -151,7 +151,7 @@ def checked_information(information: str | Criterion) -> Criterion:
 
 def usual_information(params: Parameters) -> Criterion:
     """The criterion by which to judge a design that has none. It leaves out a model's nuisance."""
-    return as_optimality if has_models(params) else a_optimality
+    return checked_information("As" if has_models(params) else "A")
 
 
 def inferential_efficiency(

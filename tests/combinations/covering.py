@@ -1,7 +1,8 @@
 """A seeded set of studies in which every two values of the factors meet at least once.
 
 To cover a new feature, add its values to `FACTORS`, say in `makes_sense` what it cannot go with,
-and write its keys in `study_text`.
+and write its keys in `study_text`. The responses that have a fitted model are slow to compile, so
+they meet fewer procedures, in a second set from `MODEL_FACTORS`.
 """
 
 import functools
@@ -34,6 +35,9 @@ PROCEDURES = {
     ),
     "urn": 'replacement = "neyman"',
 }
+_COMPOUND = 'name = "compound", information = "Ds", weight = 0.5, floor = 0.15'
+# These are biased coins whose target reads the model's information.
+MODEL_COINS = {"model-coin": "burn_in = 4", "model-coin-cohorts": "burn_in = 4\ncohort = 12"}
 # Each has the reference's mean, a much higher one and a much lower one.
 MEANS = {
     "normal": (0.5, 1.4, -0.4),
@@ -41,8 +45,14 @@ MEANS = {
     "exponential": (2, 5, 0.8),
     "poisson": (3, 5, 1.6),
     "survival": (10, 28, 3.5),
+    "negative-binomial": (3, 7, 1.1),
+    "doses": (0.5, 1.4, -0.4),
+    # These are odds ratios.
+    "ordinal": (1, 5, 0.2),
 }
+RATIO_MARGINS = ("survival", "negative-binomial", "ordinal")
 MARGINS = {"normal": 0.3, "binary": 0.12, "exponential": 0.4, "poisson": 0.5, "survival": 1.3}
+MARGINS |= {"negative-binomial": 0.8, "doses": 0.3, "ordinal": 0.7}
 STRATA = {
     "none": ("", ""),
     "two": ('sex = ["female", "male"]', ""),
@@ -87,7 +97,7 @@ class Case(NamedTuple):
 
 FACTORS = Case(
     procedure=tuple(PROCEDURES),
-    response=tuple(MEANS),
+    response=("normal", "binary", "exponential", "poisson", "survival"),
     arms=tuple(ARMS),
     strata=tuple(STRATA),
     better=("higher", "lower"),
@@ -96,6 +106,14 @@ FACTORS = Case(
     hypothesis=("default", "one-sided", "margin"),
     monitor=tuple(MONITORS),
     arrival=tuple(ARRIVALS),
+)
+MODEL_FACTORS = FACTORS._replace(
+    procedure=("pocock-simon", *MODEL_COINS),
+    response=("ordinal", "negative-binomial", "doses"),
+    strata=("none", "uneven", "continuous"),
+    test=("automatic", "wilcoxon", "mcp-mod"),
+    monitor=("none", "futility", "posterior"),
+    arrival=("at-once", "delayed-missing"),
 )
 
 
@@ -108,6 +126,10 @@ def makes_sense(case):
         or (is_survival and (case.test not in ("automatic", "cox") or "missing" in case.arrival))
         or (case.test == "cox" and not is_survival)
         or (case.hypothesis == "margin" and case.monitor.startswith("posterior"))
+        or (case.test == "wilcoxon" and (case.response != "ordinal" or case.hypothesis == "margin"))
+        or (case.response == "doses" and case.arms < 3)
+        or (case.test == "mcp-mod" and (case.response, case.monitor) != ("doses", "none"))
+        or (case.test == "mcp-mod" and case.hypothesis == "margin")
     )
 
 
@@ -120,10 +142,10 @@ def pairs_of(case):
 
 
 @functools.cache
-def covering_set():
+def covering_set(factors=FACTORS):
     """Greedily: of many sensible studies, take the one that brings the most new pairs together."""
     rng = random.Random(20)
-    drawn = (Case(*map(rng.choice, FACTORS)) for _ in range(4000))
+    drawn = (Case(*map(rng.choice, factors)) for _ in range(4000))
     candidates = {case: pairs_of(case) for case in drawn if makes_sense(case)}
     chosen, left = [], set().union(*candidates.values())
     while left:
@@ -139,8 +161,33 @@ def _scenario(case, means):
         # A survival time is its own delay, which matters if patients enrol as others have events.
         accrual = 1000 if case.arrival == "at-once" else 4
         return [*keys, f"median = {{ {table} }}", f"accrual = {accrual}", "dropout = 0.005"]
-    keys += [f"mean = {{ {table} }}", ARRIVALS[case.arrival]]
-    return [*keys, "sd = 1"] if case.response == "normal" else keys
+    keys.append(ARRIVALS[case.arrival])
+    if case.response == "ordinal":
+        return [*keys, f"odds_ratio = {{ {table} }}", "probabilities = [0.3, 0, 0.4, 0.27, 0.03]"]
+    keys.append(f"mean = {{ {table} }}")
+    if case.response == "negative-binomial":
+        return [*keys, "dispersion = 0.4", "exposure = { low = 0.5, high = 1.5 }"]
+    return [*keys, "sd = 1"] if case.response in ("normal", "doses") else keys
+
+
+def _response(case):
+    if case.response == "doses":
+        return "doses = [100, 10, 0]"
+    labels = '\ncategories = ["none", "slight", "some", "much", "all"]'
+    return f"response = {case.response!r}" + (labels if case.response == "ordinal" else "")
+
+
+def _design(case):
+    if case.procedure not in MODEL_COINS:
+        return [f"procedure = {case.procedure!r}", PROCEDURES[case.procedure]]
+    model = ', model = "emax"' if case.response == "doses" else ""
+    target = f"target = {{ {_COMPOUND}{model} }}"
+    return [
+        'procedure = "biased-coin"',
+        target,
+        'burn_in_by = "trial"',
+        MODEL_COINS[case.procedure],
+    ]
 
 
 def _null_mean(case):
@@ -149,6 +196,8 @@ def _null_mean(case):
     if case.hypothesis != "margin":
         return usual
     margin = MARGINS[case.response]
+    if case.response in RATIO_MARGINS[1:]:
+        return usual * margin**sign
     return usual / margin**sign if case.response == "survival" else usual - sign * margin
 
 
@@ -159,13 +208,13 @@ def study_text(case):
     good = higher if case.better == "higher" else lower
     arms = ARMS[case.arms]
     margin = MARGINS[case.response]
-    if is_survival and case.better == "lower":
+    if case.response in RATIO_MARGINS and case.better == "lower":
         margin = 1 / margin
     hypothesis = {"default": "", "one-sided": "sides = 1", "margin": f"margin = {margin}"}
     looks = [EVENTS_AT_FIRST_LOOK, EVENTS] if is_survival else [FIRST_LOOK, PATIENTS]
     lines = [
         "[trial]",
-        f"arms = {arms}\nresponse = {case.response!r}\nbetter = {case.better!r}",
+        f"arms = {arms}\n{_response(case)}\nbetter = {case.better!r}",
         f"patients = {PATIENTS}" + (f"\nevents = {EVENTS}" if is_survival else ""),
         "[covariates]",
         STRATA[case.strata][0],
@@ -177,8 +226,7 @@ def study_text(case):
         f"test = {case.test!r}",
         hypothesis[case.hypothesis],
         "[designs.design]",
-        f"procedure = {case.procedure!r}",
-        PROCEDURES[case.procedure],
+        *_design(case),
     ]
     if case.monitor != "none":
         lines += ["[monitoring]", f"looks = {looks}", MONITORS[case.monitor]]

@@ -8,6 +8,8 @@ import pytest
 from covering import (
     BINARY_URNS,
     FACTORS,
+    MODEL_COINS,
+    MODEL_FACTORS,
     PATIENTS,
     Case,
     covering_set,
@@ -25,6 +27,7 @@ TRIALS, ALPHA = 2000, 0.05
 QUICK = [
     Case("efron", "binary", 3, "none", "lower", "score", "default", "futility", "delayed-missing"),
 ]
+ALL = covering_set() + covering_set(MODEL_FACTORS)
 FIXED = ("complete", "permuted-block", "efron", "pocock-simon", "atkinson", "feature-balance")
 
 
@@ -43,7 +46,8 @@ def test_every_two_values_that_make_sense_together_meet():
 
 def test_every_part_of_a_study_file_is_a_value_of_a_factor():
     assert set(FACTORS.procedure) == set(CATALOGUE["procedure"])
-    assert set(FACTORS.test) == set(CATALOGUE["test"]) - {"custom", "log-rank"}
+    automatic = {"log-rank", "likelihood", "proportional-odds", "negative-binomial"}
+    assert {*FACTORS.test, *MODEL_FACTORS.test} == set(CATALOGUE["test"]) - automatic - {"custom"}
     assert set(FACTORS.monitor) >= set(CATALOGUE["monitor"]) - {"custom"}
 
 
@@ -144,7 +148,7 @@ def check_mirror(run, table, final, found):
     case = run.case
     opposite = "lower" if case.better == "higher" else "higher"
     mirror = Run(case._replace(better=opposite), run.path.parent)
-    if case.response in ("normal", "binary"):
+    if case.response in ("normal", "binary", "doses"):
         upside_down = table.assign(response=1 - table["response"])
         again = mirror.analyze(upside_down, final)
         np.testing.assert_allclose(again.arm_statistics, found.arm_statistics, 1e-6, 1e-9)
@@ -193,14 +197,20 @@ def check_direction(case, result):
         assert result["winner"].mean.argmax() == 0
     # Patients who enrol at once have had no events for a design to learn from.
     can_learn = (case.response, case.arrival) != ("survival", "at-once")
-    if can_learn and case.procedure in (*BINARY_URNS, "biased-coin", "thompson", "learned"):
+    if can_learn and case.procedure in (
+        *BINARY_URNS,
+        "biased-coin",
+        "thompson",
+        "learned",
+        *MODEL_COINS,
+    ):
         share = result["better_arm_share"]
         assert share.mean - Z * share.error > 1 / case.arms
 
 
 @pytest.mark.parametrize(
     "case",
-    [*QUICK, *(pytest.param(case, marks=pytest.mark.long) for case in covering_set())],
+    [*QUICK, *(pytest.param(case, marks=pytest.mark.long) for case in ALL)],
     ids=str,
 )
 @pytest.mark.usefixtures("without_rerandomization")

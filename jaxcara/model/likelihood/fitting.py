@@ -25,6 +25,7 @@ FINAL_TOLERANCE = 1e-12
 RUNNING_TOLERANCE = 1e-6
 # Closer than this, a gain can be lost in rounding, so every step is taken.
 _NEARLY_SOLVED = 1e-5
+_FLAT_GAIN = RUNNING_TOLERANCE
 _STEPS_IN_A_ROUND = 80
 _MAX_STEPS = 4 * _STEPS_IN_A_ROUND
 # A coordinate runs off if its last step is this long, and is this part of the one before.
@@ -116,6 +117,8 @@ def fit(
     start, scale, of_interest = space.start, space.penalty_sd, space.has_role("interest")
     eps = float(jnp.finfo(float).eps)
     tolerance, nearly_solved = max(tolerance, 100 * eps), max(_NEARLY_SOLVED, 1e4 * eps)
+    # Further out, the curvature along the way to infinity would be lost in rounding.
+    flat_gain = jnp.maximum(_FLAT_GAIN, min(100 * eps ** (2 / 3), 1e-5) * sample.weights.sum())
     zeros, zero = jnp.zeros_like(start), jnp.zeros(())
 
     def restarted(point: Array, penalized: Array, steps: Array, is_done: Array) -> _Search:
@@ -143,7 +146,7 @@ def fit(
         now = select(is_accepted, new, old._replace(reach=part * length / 4))
         steps, is_solved = now.steps + 1, now.gain < tolerance
         has_failed = ~is_solved & ((steps % _STEPS_IN_A_ROUND == 0) | (now.reach < eps))
-        more = jnp.where(has_failed, True, is_solved & _runs_off(now) & of_interest)
+        more = jnp.where(has_failed, True, (now.gain < flat_gain) & _runs_off(now) & of_interest)
         goes_again = (more & ~now.penalized).any() & (steps < _MAX_STEPS)
         is_done = is_solved | has_failed
         again = restarted(start, now.penalized | more, steps, ~goes_again)
