@@ -4,8 +4,10 @@ A trial that the monitor stops runs on to its maximum size, and is then set back
 stopped. That keeps a batch of trials in step.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -89,6 +91,54 @@ class Looks:
             return delivered(now, LookState(index + 1, state, at_stop, records))
 
         return lax.while_loop(is_due, hold, delivered(trial, looks))
+
+    def enrol_waiting(
+        self,
+        assigned: Callable[[Array, TrialState], TrialState],
+        trial: TrialState,
+        looks: LookState,
+        start: Array | np.int32,
+        end: Array,
+    ) -> _Monitored:
+        """Enrol a stretch of patients, and hold its looks outside the innermost loop.
+
+        A trial that reaches a look lets the rest of the stretch pass by. After the look the stretch
+        runs again, and the trial joins it where it left. So all trials of a batch stay at the same
+        patient's number, which keeps their arrays quick to index.
+        """
+
+        def run_and_hold(
+            carry: tuple[TrialState, LookState, Array],
+        ) -> tuple[TrialState, LookState, Array]:
+            trial, looks, n_enrolled = carry
+            needed = self.responses(looks)
+
+            def step(number: Array, now: tuple[TrialState, Array]) -> tuple[TrialState, Array]:
+                old, n_enrolled = now
+                enrols = (number == n_enrolled) & (old.n_observed < needed)
+                new = self._only_if(enrols, assigned(number, old), old, number)
+                n_enrolled = n_enrolled + enrols
+                return self._delivery.deliver_due(new, n_enrolled, needed), n_enrolled
+
+            trial, n_enrolled = lax.fori_loop(start, end, step, (trial, n_enrolled))
+            return *self.hold_due(trial, looks, n_enrolled), n_enrolled
+
+        first = trial, looks, jnp.asarray(start, jnp.int32)
+        return lax.while_loop(lambda carry: carry[2] < end, run_and_hold, first)[:2]
+
+    def _only_if(
+        self, enrols: Array, new: TrialState, old: TrialState, number: Array
+    ) -> TrialState:
+        """Choose between two trials that differ by one patient, without copying any log."""
+
+        def one_row(new: Array, old: Array) -> Array:
+            row = jnp.where(enrols, new[number], old[number])
+            return lax.dynamic_update_index_in_dim(old, row, number, 0)
+
+        chosen = select(enrols, self._snapshot(new), self._snapshot(old))
+        logs = old.records.keys() - chosen.records.keys()
+        rows = {name: jax.tree.map(one_row, new.records[name], old.records[name]) for name in logs}
+        return chosen._replace(records={**chosen.records, **rows})
 
     def finish(self, trial: TrialState, looks: LookState) -> TrialState:
         """Set the trial back to its stop, and let the responses of those who had enrolled come."""

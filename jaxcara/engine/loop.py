@@ -46,6 +46,10 @@ from jaxcara.model.patient import Patient
 from jaxcara.procedures.procedure import Procedure
 from jaxcara.tracing.stacks import NOTHING_VARIED, Varied
 
+# Trials wait at a look until their stretch ends. A longer stretch has more of them hold the look
+# together, but more of its patients are then run twice.
+_WAITING_STRETCH = 32
+
 _Carry = tuple[TrialState, LookState | None]
 # A trial's number, the `leaving` of its `_Loop`, and any numbers of its source that are its own.
 LoopInputs = tuple[Array, Array | None, Varied]
@@ -115,8 +119,8 @@ class _Loop:
 
         return jax.vmap(patient)(jnp.arange(self._plan.rows, dtype=jnp.int32))
 
-    def _enrol(self, number: Array, carry: _Carry) -> _Carry:
-        trial, looks = carry
+    def _assigned(self, number: Array, trial: TrialState) -> TrialState:
+        """The trial with one more patient, whose response has gone to the delivery."""
         procedure, source, plan, draws = self._procedure, self._source, self._plan, self._draws
         for_stratum, for_arm = draws.uniform_pair(number, Stream.STRATUM_AND_ARM)
         data = trial.visible_data
@@ -142,12 +146,15 @@ class _Loop:
             state=checks.same_form("record_assignment", state, recorded),
             records=plan.update_records(trial.records, event),
         )
-        trial = self._delivery.submit(trial, (patient, arm, response))
+        return self._delivery.submit(trial, (patient, arm, response))
+
+    def _enrol(self, number: Array, carry: _Carry) -> _Carry:
+        trial, looks = self._assigned(number, carry[0]), carry[1]
         if self._looks and looks:
             return self._looks.hold_due(trial, looks, number + 1)
         trial = self._delivery.deliver_due(trial, number + 1)
         if self._leaving is not None:
-            trial = with_arms(procedure, trial, number + 1 < self._leaving)
+            trial = with_arms(self._procedure, trial, number + 1 < self._leaving)
         return trial, None
 
     def _stretch(self, now: _Progress) -> _Progress:
@@ -164,6 +171,9 @@ class _Loop:
             end = jnp.minimum(end, self._looks.responses(looks))
             trial, _ = lax.fori_loop(start, end, self._enrol, (trial, None))
             trial, looks = self._looks.hold_due(trial, looks, end)
+        elif self._looks and looks and plan.execution.waits_at_looks:
+            end = jnp.minimum(end, start + _WAITING_STRETCH)
+            trial, looks = self._looks.enrol_waiting(self._assigned, trial, looks, start, end)
         else:
             trial, looks = lax.fori_loop(start, end, self._enrol, (trial, looks))
         if plan.checkpoints is not None:

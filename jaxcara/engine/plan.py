@@ -40,6 +40,9 @@ class Execution(Module):
         lists_strata: Whether the final tables have a row for each of `final_rows` patients, in
             place of one for each stratum.
         counts_cells: Whether `data.assigned` is kept up to date as the patients enrol.
+        waits_at_looks: Whether a trial that reaches a look waits there, so that the trials of a
+            batch hold it together. Otherwise a batch holds it again for each patient at which
+            some trial reaches it.
     """
 
     delivery: "type[Delivery]" = static()
@@ -50,6 +53,7 @@ class Execution(Module):
     scatters: bool = static(default=False)
     lists_strata: bool = static(default=False)
     counts_cells: bool = static(default=True)
+    waits_at_looks: bool = static(default=False)
 
 
 class Plan(Module):

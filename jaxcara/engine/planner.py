@@ -22,6 +22,8 @@ from jaxcara.tracing.batching import Batching
 _MAX_MASKED_STRATA = 64
 # In a longer trial, a log would cost more in memory than deferring the responses saves in time.
 _MAX_DEFERRED_PATIENTS = 20_000
+# A look at two arms in this many strata costs less than a few patients do.
+_MAX_STRATA_OF_CHEAP_LOOK = 8
 
 
 def plan_for(
@@ -50,6 +52,8 @@ def plan_for(
     execution = _fastest(
         procedure, source, patients, stopping_rule is not None, bool(track), may_list and not rows
     )
+    if stopping_rule is not None and _gains_by_waiting(source, execution, bool(rows)):
+        execution = execution.replace(waits_at_looks=True)
     checkpoints = np.array([0, *track, patients], np.int32) if track else None
     kept: tuple[Recorder[Any, Any], ...] = Diagnostics(), Checkpoints(), *rows, *recorders
     return Plan(patients, execution, kept, stopping_rule, checkpoints)
@@ -84,6 +88,13 @@ def _row_recorders(source: Source, patients: int, count: int, is_asked: bool) ->
     return [RowRecorder(count, source.unknown_covariates)]
 
 
+def _gains_by_waiting(source: Source, execution: Execution, has_rows: bool) -> bool:
+    """Whether holding each look fewer times saves more than running some patients twice costs."""
+    layout = source.params.layout
+    is_costly = has_rows or layout.arms > 2 or layout.strata > _MAX_STRATA_OF_CHEAP_LOOK
+    return is_costly and source.has_random_timing and not execution.delivery.reads_log_at_end
+
+
 def _fastest(
     procedure: Procedure,
     source: Source,
@@ -107,6 +118,9 @@ def _fastest(
     elif not (lists_strata or has_looks) and suits_buckets(procedure, source, patients):
         delivery = Buckets
 
+    # A matrix for each cell of several strata would take minutes to compile if it were unrolled.
+    is_large = procedure._fits_responses and layout.strata > 1
+    batching = Batching() if is_large else Batching.of(layout.shape)
     final_rows = rows if lists_strata or delivery.reads_log_at_end else None
     capacity = rows + 1 if final_rows else delivery.capacity(patients)
     if capacity is None and procedure.keeps_responses:
@@ -115,7 +129,7 @@ def _fastest(
         delivery,
         capacity,
         (OccupiedStrata(),) if lists_strata and not defers else delivery.recorders,
-        Batching.of(layout.shape),
+        batching,
         final_rows,
         scatters,
         lists_strata,

@@ -90,6 +90,11 @@ class Source(Module, abc.ABC):
         """Whether responses are drawn from a distribution, and arrive late in a random order."""
         return False
 
+    @property
+    def has_random_timing(self) -> bool:
+        """Whether trials differ in the patient at which they have a given number of responses."""
+        return False
+
     def ending(self, last_look: Array | None) -> Ending:
         """When a survival trial ends, given the events at its last look if it has looks."""
         return None, None
@@ -117,12 +122,18 @@ class Simulated(Source):
         return self.truth.recruitment is not None
 
     @property
+    def _has_random_delay(self) -> bool:
+        is_poisson = self.truth.schedule is not None and self.truth.schedule.is_poisson
+        return self.is_late and (self.truth.lag_distribution != "fixed" or is_poisson)
+
+    @property
     def has_random_order(self) -> bool:
-        truth = self.truth
-        is_poisson = truth.schedule is not None and truth.schedule.is_poisson
         # Responses from a table can be equal, and `Buckets` would give them a variance by rounding.
-        is_drawn = truth.has_movable_means
-        return self.is_late and is_drawn and (truth.lag_distribution != "fixed" or is_poisson)
+        return self._has_random_delay and self.truth.has_movable_means
+
+    @property
+    def has_random_timing(self) -> bool:
+        return self._has_random_delay or self.can_be_missing
 
     def ending(self, last_look: Array | None) -> Ending:
         truth = survival_truth(self.truth)

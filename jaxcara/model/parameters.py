@@ -245,6 +245,11 @@ class Parameters(Module):
         return self.layout.response_model.variance_at(self, mean)
 
     @property
+    def _has_models(self) -> bool:
+        """Whether information criteria read a model's matrix, and not the cells' variances."""
+        return self.models is not None or self.layout.family.likelihood is not None
+
+    @property
     def benefit(self) -> Array:
         """The mean, with its sign turned if lower is better: more is always better."""
         return self.mean if self.layout.better == "higher" else -self.mean

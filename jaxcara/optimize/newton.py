@@ -1,7 +1,7 @@
 """The default solver: Newton's method, projected onto the floors, with a line search."""
 
 import functools
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +27,7 @@ _NEARLY_SOLVED = 1e-3
 # After a rejected step, entries keep a tenth of their slack: criteria often blow up at zero.
 _CAUTIOUS_REACH = 0.9
 _SHORTEST_STEP = 2.0**-40
+_ON_BOUND = 1e-6
 
 
 class _Point(NamedTuple):
@@ -60,7 +61,19 @@ def _derivatives(
     return value, slope, curvature(lambda step: here.reduce(linear(here.displace(step))[1]), slope)
 
 
-def _examine(objective: Objective, x: Array, floor: Array) -> _Point:
+def _to_first_bound(
+    here: Chart, hessian: Factored, slope: Array, step: Array, is_held: Array
+) -> Array:
+    """Newton's step with its direction kept: it ends at the first bound, and is not bent there."""
+    is_blocked = ~is_held & (abs(here.distance_to_bound(-step)) < _ON_BOUND)
+    is_free = ~(is_held | is_blocked)
+    step = jnp.where(is_free, hessian.descend(slope, is_free), jnp.where(is_held, step, 0))
+    room = abs(here.distance_to_bound(-step))
+    is_crossing = is_free & (abs(step) > room) & (room >= _ON_BOUND)
+    return step * jnp.where(is_crossing, room / abs(step), 1).min()
+
+
+def _examine(solver: "Newton", objective: Objective, x: Array, floor: Array) -> _Point:
     here = chart(x, floor)
     value, slope, hessian = _derivatives(objective, here)
     # A coordinate whose own Newton step would cross its bound goes to the bound and is left out
@@ -74,7 +87,12 @@ def _examine(objective: Objective, x: Array, floor: Array) -> _Point:
     descent = (slope * step).sum()
     is_finite = jnp.isfinite(value) & jnp.isfinite(descent) & jnp.isfinite(diagonal).all()
     residual = jnp.where(is_finite, (jnp.abs(step) / share).max(), jnp.inf)
-    return _Point(x, value, step, descent, residual)
+    if solver._keeps_direction and isinstance(hessian, Factored):
+        step = _to_first_bound(here, hessian, slope, step, is_held)
+    if solver._negligible_gain:
+        is_level = is_finite & (abs(descent) < solver._negligible_gain)
+        step, residual = jnp.where(is_level, 0, step), jnp.where(is_level, 0, residual)
+    return _Point(x, value, step, (slope * step).sum(), residual)
 
 
 class Newton(Solver):
@@ -103,6 +121,8 @@ class Newton(Solver):
     tolerance: float = 1e-8
     warm_tolerance: float = 1e-4
     max_steps: int = 200
+    _keeps_direction: ClassVar[bool] = False
+    _negligible_gain: ClassVar[float] = 0.0
 
     def __post_init__(self) -> None:
         self._set(
@@ -122,6 +142,14 @@ class Newton(Solver):
             sparse.converged, lambda: sparse, lambda: self._search(objective, start, floor, warm)
         )
 
+    def _for_shared_parameters(self) -> Solver:
+        if type(self) is not Newton:
+            return self
+        # The constructor's checks cannot read settings that are traced.
+        other = object.__new__(ValleyNewton)
+        other._set(**vars(self))
+        return other
+
     def _search(self, objective: Objective, start: Array, floor: Array, warm: bool) -> Solution:
         eps = jnp.finfo(start.dtype).eps
         tolerance = jnp.maximum(self.warm_tolerance if warm else self.tolerance, 1000 * eps)
@@ -135,7 +163,9 @@ class Newton(Solver):
         def attempt(search: _Search) -> _Search:
             old, length = search.point, search.length
             reach = jnp.where(length < 1, _CAUTIOUS_REACH, 1)
-            new = _examine(objective, chart(old.x, floor).move(length * old.step, reach), floor)
+            new = _examine(
+                self, objective, chart(old.x, floor).move(length * old.step, reach), floor
+            )
             rounding = 8 * eps * jnp.abs(old.value)
             is_lower = new.value <= (
                 old.value + _SUFFICIENT_DECREASE * length * old.descent + rounding
@@ -160,3 +190,28 @@ class Newton(Solver):
         status = jnp.where(point.residual < jnp.inf, status, Status.NOT_FINITE)
         status = jnp.where(converged, Status.CONVERGED, status).astype(jnp.int32)
         return Solution(restore_sums(polished, floor), point.residual, status, steps)
+
+
+class ValleyNewton(Newton):
+    """The form for criteria that are nearly flat along a valley, as when cells share parameters.
+
+    A projected step would leave the valley, and the search would creep. So this one takes the steps
+    of an active-set method (Nocedal and Wright 2006, section 16.5).
+    """
+
+    _keeps_direction = True
+
+
+class NewtonForValue(ValleyNewton):
+    """For a convex problem whose least value is wanted, and not the point at which it is reached.
+
+    It stops as soon as a step would gain nothing (Boyd and Vandenberghe 2004, section 9.5).
+    """
+
+    _negligible_gain = 1e-10
+
+    def search(self, objective: Objective, start: Array, floor: Array, warm: bool) -> Solution:
+        if start.shape[1] <= checks.MAX_ARMS:
+            return super().search(objective, start, floor, warm)
+        # The exchange of doses judges by slopes, which need the point itself.
+        return ValleyNewton().search(objective, start, floor, warm)

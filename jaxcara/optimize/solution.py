@@ -86,6 +86,10 @@ class Solver(Module, abc.ABC):
         @property
         def tolerance(self) -> float: ...
 
+    def _for_shared_parameters(self) -> "Solver":
+        """The form of this solver that suits a criterion of a model's information matrix."""
+        return self
+
     @abc.abstractmethod
     def search(self, objective: Objective, start: Array, floor: Array, warm: bool) -> Solution:
         """Minimize from `start`, which is the answer to a nearby problem if `warm`."""

@@ -17,13 +17,14 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxcara import checks
 from jaxcara.errors import InputError
 from jaxcara.hints import Floats
 from jaxcara.model.parameters import Layout, Parameters, positive_variance
-from jaxcara.targets.model_criteria import Alphabetic, ModelCriterion, has_models
+from jaxcara.optimize.newton import NewtonForValue
+from jaxcara.targets.model_criteria import Alphabetic, ModelCriterion
 from jaxcara.targets.target import BuiltIn, Criterion, optimal
 from jaxcara.tracing.pytrees import unwrapped
 
@@ -36,7 +37,7 @@ def _or_of_models(name: str) -> Callable[[Criterion], Criterion]:
     def decorate(saturated: Criterion) -> Criterion:
         @functools.wraps(saturated)
         def criterion(allocation: Array, params: Parameters) -> Array:
-            return (Alphabetic(name) if has_models(params) else saturated)(allocation, params)
+            return (Alphabetic(name) if params._has_models else saturated)(allocation, params)
 
         return criterion
 
@@ -151,7 +152,7 @@ def checked_information(information: str | Criterion) -> Criterion:
 
 def usual_information(params: Parameters) -> Criterion:
     """The criterion by which to judge a design that has none. It leaves out a model's nuisance."""
-    return checked_information("As" if has_models(params) else "A")
+    return checked_information("As" if params._has_models else "A")
 
 
 def inferential_efficiency(
@@ -192,7 +193,7 @@ def _of_models(information: Criterion, params: Parameters) -> ModelCriterion | N
     if isinstance(information, ModelCriterion):
         return information
     name = name_of(information)
-    return Alphabetic(name) if name in BY_NAME and has_models(params) else None
+    return Alphabetic(name) if name in BY_NAME and params._has_models else None
 
 
 def most_precise_allocation(information: Criterion, params: Parameters) -> Array:
@@ -212,7 +213,9 @@ def inefficiency(information: Criterion, allocation: Array, params: Parameters) 
     """The criterion over its least value: the reciprocal of the efficiency (5.1)."""
     if (of_models := _of_models(information, params)) is not None:
         params = of_models.fitted(params)
-        least = of_models.logarithm(most_precise_allocation(of_models, params), params)
+        # The least value has the same slope in the parameters whether or not its point moves.
+        target = optimal(Inefficiency(of_models), solver=NewtonForValue())
+        least = of_models.logarithm(target(lax.stop_gradient(params)), params)
         return jnp.exp(of_models.logarithm(allocation, params) - least)
     name = name_of(information)
     if name in ("A", "As"):

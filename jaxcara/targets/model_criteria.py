@@ -31,12 +31,8 @@ from jaxcara.targets.target import BuiltIn
 from jaxcara.tracing.pytrees import static
 
 
-def has_models(params: Parameters) -> bool:
-    return params.models is not None or params.layout.family.likelihood is not None
-
-
 def _models(params: Parameters) -> tuple[FittedModel, ...]:
-    if not has_models(params):
+    if not params._has_models:
         raise InputError(
             "this criterion reads a model's information matrix. Give the target a model, such as "
             '"emax", or give the trial a response that is a likelihood.'

@@ -249,7 +249,8 @@ class Optimal(Target):
     def solve(self, params: Parameters, start: Array | None = None) -> Solution:
         floor = self.least(params.layout)
         objective, limits = self._objective(params), self.limits(params)
-        found = minimize(objective, floor, self.solver, start, limits)
+        solver = self.solver._for_shared_parameters() if params._has_models else self.solver
+        found = minimize(objective, floor, solver, start, limits)
         # Ties need no evening out inside a trial, where a solve stays near its start, nor with two
         # arms, where the solver gives identical ones equal shares by itself.
         if start is not None or params.layout.arms == 2 or not self._may_have_many_optima():

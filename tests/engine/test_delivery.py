@@ -12,6 +12,8 @@ from jaxcara.engine.delivery.deferred import Deferred
 from jaxcara.engine.delivery.queue import Queue
 from jaxcara.engine.planner import plan_for
 from jaxcara.engine.sources import Simulated
+from jaxcara.inference.expected_counts import ExpectedCounts
+from jaxcara.monitoring.stopping_rule import StoppingRule
 
 p = jc.procedures
 LATE = {"accrual": 1, "delay": 9, "delay_distribution": "exponential", "missing": 0.1}
@@ -47,6 +49,33 @@ def test_the_data_are_the_queues(name):
     np.testing.assert_array_equal(found.assigned, expected.assigned)
     # Welford's update keeps about ten digits of a spread that is a millionth of the mean.
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, 1e-6, 1e-8), found, expected)
+
+
+AGE = {"covariates": {"age": "continuous"}, "distribution": {"age": {"low": 40, "high": 80}}}
+THREE = {"a": 0.6, "b": 0.4, "c": 0.3}
+WAITING = {
+    "missing": (p.Complete, jc.Scenario(THREE, response="binary", missing=0.3)),
+    "late": (p.Thompson, jc.Scenario(THREE, response="binary", **LATE)),
+    "rows": (p.Complete, jc.Scenario({"a": 1, "b": 0}, **AGE, **LATE)),
+}
+
+
+@pytest.mark.parametrize("name", sweep(WAITING, quick=[]))
+def test_waiting_at_a_look_changes_no_trial(name):
+    procedure, scenario = WAITING[name]
+    # Two of the looks fall in one stretch, and the last can run short of responses.
+    monitor = jc.monitors.Spending([20, 25, 60, 80])
+    design, source = procedure(monitoring=monitor), Simulated(scenario.truth)
+    rule = StoppingRule.of(monitor, None, ExpectedCounts(scenario.params.layout, 100), alpha=0.05)
+    plan = plan_for(design, source, 100, track=[33], stopping_rule=rule)
+    assert plan.execution.waits_at_looks
+    at_once = plan.replace(execution=plan.execution.replace(waits_at_looks=False))
+    found, expected = (
+        next(Chunks(design, source, each, trials=200, seed=1).run(0, 200))
+        for each in (plan, at_once)
+    )
+    assert len(np.unique(found.data.assigned.sum((1, 2)))) > 5
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, 1e-9, 1e-12), found, expected)
 
 
 LOST = {"sd": np.linspace(1, 2, 360).reshape(180, 2), "missing": 0.1}

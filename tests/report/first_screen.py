@@ -117,13 +117,16 @@ def check_rates(r):
     assert r["power"] is None or (not r["is_null"] and r["power"] <= r["rejection_rate"] + 1e-12)
     if r["monitoring"] and sum(r["favoured"]) == 1 and (len(r["arms"]) == 2 or picks_best(r)):
         assert r["power"] == pytest.approx(r["winner_rate"][r["favoured"].index(True)])
-    # A survival test compares hazards, which the mean times need not follow.
-    if r["response"] != "survival":
-        means, margin = r["prevalence"] @ benefits(r), r["analysis"]["margin"] or 0
+    # The means need not follow a ratio of hazards, nor show a margin on a ratio of odds.
+    margin = r["analysis"]["margin"] or 0
+    if r["response"] != "survival" and not (margin and r["response"] == "ordinal"):
+        means = r["prevalence"] @ benefits(r)
+        is_ratio = margin and r["response"] == "negative-binomial"
+        edge = means[-1] * margin if is_ratio else means[-1] - margin
         for arm in np.flatnonzero(r["favoured"]):
-            rival = means[:-1].min() if arm == len(means) - 1 else means[-1] - margin
+            rival = means[:-1].min() if arm == len(means) - 1 else edge
             assert means[arm] >= (means.max() if picks_best(r) else rival) - 1e-9
-        assert not r["is_null"] or means[:-1].max() <= means[-1] - margin + 1e-9
+        assert not r["is_null"] or means[:-1].max() <= edge + 1e-9
 
 
 def run_line(r):
