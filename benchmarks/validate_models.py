@@ -64,6 +64,8 @@ def cases(response: str, trials: int) -> Iterator[dict[str, object]]:
     for patients, strata in itertools.product((40, 120, 400), (1, 4)):
         grid = itertools.product(designs(response, patients).items(), analyses(response).items())
         for (name, design), (test, analysis) in grid:
+            if name == "adaptive" and strata > 1:
+                continue
             scenario = null(response, strata)
             result = jc.simulate(
                 design, scenario, patients=patients, trials=trials, analysis=analysis

@@ -33,3 +33,8 @@ def warn_of(notes: Iterable[str]) -> tuple[str, ...]:
     for note in notes:
         warnings.warn(note, JaxcaraWarning, stacklevel=3)
     return notes
+
+
+def with_article(word: str) -> str:
+    """For a message: "an ordinal", or "a normal"."""
+    return f"{'an' if word.lower().startswith(tuple('aeio')) else 'a'} {word}"

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from jaxcara import checks
 from jaxcara.engine.trial import checked_choice
-from jaxcara.errors import InputError
+from jaxcara.errors import InputError, with_article
 from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Parameters
 from jaxcara.model.patient import Patient
@@ -58,7 +58,7 @@ def _obstacles(spec: TrialSpec) -> Iterator[str]:
         if layout.arms != 2:
             yield f"has {layout.arms} arms"
         if not layout.family.has_two_outcomes:
-            yield f"has a {layout.family.name} response"
+            yield f"has {with_article(layout.family.name)} response"
         if layout.strata > 1 or layout.continuous:
             yield "has covariates"
         if spec.keeps_rows:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from jax import Array
 
 from jaxcara import checks
-from jaxcara.errors import InputError
+from jaxcara.errors import InputError, with_article
 from jaxcara.inference.effect_scales import checked_effect
 from jaxcara.inference.expected_counts import ExpectedCounts
 from jaxcara.inference.method import Method
@@ -88,7 +88,9 @@ class Automatic(Method):
         test = standard_tests(layout).with_slopes(layout, self.margin, has_grid="slopes" in given)
         keys = {field.name for field in dataclasses.fields(test)}
         for key in given.keys() - keys:
-            raise InputError(f"{key} does not apply to a {layout.family.name} response.")
+            raise InputError(
+                f"{key} does not apply to {with_article(layout.family.name)} response."
+            )
         if self.interactions is None and "interactions" in keys:
             given["interactions"] = self._needs_slopes_by_arm(outline.planned)
         return test.replace(**self._shared_settings, **given).for_trial(outline)

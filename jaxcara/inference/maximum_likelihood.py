@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcara import checks
-from jaxcara.errors import InputError
+from jaxcara.errors import InputError, with_article
 from jaxcara.hints import Floats
 from jaxcara.inference.effect_scales import SCALES, EffectScale
 from jaxcara.inference.expected_counts import LARGE_SAMPLE, ExpectedCounts
@@ -41,7 +41,7 @@ _PATIENTS = 1e6
 
 def likelihood_of(layout: Layout, test: str) -> Likelihood:
     if layout.family.likelihood is None:
-        raise InputError(f"the {test} test is not for a {layout.family.name} response.")
+        raise InputError(f"the {test} test is not for {with_article(layout.family.name)} response.")
     return layout.family.likelihood
 
 

@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.scipy.special import ndtr, xlogy
 
 from jaxcara import checks
+from jaxcara.errors import with_article
 from jaxcara.hints import ArrayT, Number, Numbers, Values
 from jaxcara.model.iteration import bisect
 from jaxcara.model.response import ResponseModel
@@ -98,7 +99,12 @@ class Family(abc.ABC):
         """Refuse a mean that the distribution cannot have."""
         if not self.has_sd:
             checks.within(
-                f"mean of a {self.name} response", mean, 0, self.highest, "()", max_ndim=2
+                f"mean of {with_article(self.name)} response",
+                mean,
+                0,
+                self.highest,
+                "()",
+                max_ndim=2,
             )
 
     @abc.abstractmethod

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import NDArray
 
-from jaxcara.errors import InputError, unknown
+from jaxcara.errors import InputError, unknown, with_article
 from jaxcara.hints import ArrayT, Result
 from jaxcara.model.families import Family
 from jaxcara.model.response import ResponseModel
@@ -165,7 +165,9 @@ class Layout:
     def need_binary(self, method: str) -> None:
         """Refuse another response."""
         if not self.family.has_two_outcomes:
-            raise InputError(f"{method} needs a binary response, not a {self.family.name} one.")
+            raise InputError(
+                f"{method} needs a binary response, not {with_article(self.family.name)} one."
+            )
 
 
 def by_position(key: str, covariates: Iterable[str | int]) -> Iterable[str | int]:

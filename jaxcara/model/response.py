@@ -33,7 +33,7 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxcara.errors import InputError
+from jaxcara.errors import InputError, with_article
 from jaxcara.hints import ArrayT, Floats, Number
 
 if TYPE_CHECKING:
@@ -124,7 +124,8 @@ class ResponseModel:
         """Refuse a test that cannot read these responses."""
         if not takes_complete:
             raise InputError(
-                f"the {title} test is for survival times, not a {self.family.name} response."
+                f"the {title} test is for survival times, "
+                f"not {with_article(self.family.name)} response."
             )
 
     def need_complete_responses(self, message: str) -> None:

@@ -11,7 +11,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxcara import checks
-from jaxcara.errors import InputError
+from jaxcara.errors import InputError, with_article
 from jaxcara.hints import Bools, Floats, Given
 from jaxcara.model.accrual import checked_accrual
 from jaxcara.model.by_covariate import crossed_prevalence, summed_shifts
@@ -211,7 +211,7 @@ class Scenario:
                 variance = np.array(family.variance(means), float)
         else:
             raise InputError(
-                f"sd does not apply: a {family.name} response's mean sets its variance."
+                f"sd does not apply: {with_article(family.name)} response's mean sets its variance."
             )
         if not family.is_built_in:
             check_moments(family, means, variance)

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxcara import checks
-from jaxcara.errors import InputError
+from jaxcara.errors import InputError, with_article
 from jaxcara.hints import Numbers, Rows
 from jaxcara.inference.hypotheses import is_on_edge, null_scenario
 from jaxcara.inference.method import Method
@@ -75,7 +75,9 @@ def null_spans(
         sds = (spreads.min() / 2, spreads.max() * 2) if sds is None else sds
         return means, checked_span("sds", sds, 0)
     if sds is not None:
-        raise InputError(f"sds does not apply: a {family.name} response's mean sets its variance.")
+        raise InputError(
+            f"sds does not apply: {with_article(family.name)} response's mean sets its variance."
+        )
     usual = (0.05, 0.95) if family.highest == 1 else (known.min() / 2, known.max() * 2)
     means = checked_span("means", usual if means is None else means)
     family.check(np.array(means))

@@ -21,7 +21,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxcara.errors import InputError
+from jaxcara.errors import InputError, with_article
 from jaxcara.hints import Floats
 from jaxcara.model.families import Family
 from jaxcara.model.labels import Levels, label_key
@@ -60,7 +60,9 @@ class ResponseReader:
     def responses(self, column: Column, options: Options) -> Floats:
         """Convert the column, and refuse a value that the family cannot have."""
         if options.success or options.failure:
-            raise InputError(f"success applies to a binary response, not a {self.family.name} one.")
+            raise InputError(
+                f"success applies to a binary response, not {with_article(self.family.name)} one."
+            )
         found = values.numbers(column, options.decimal)
         self._check_range(column, found)
         return found
@@ -71,14 +73,17 @@ class ResponseReader:
         if is_wrong.any() and not family.has_sd:
             index, need = is_wrong.argmax(), "a count" if family.is_count else "above 0"
             raise column.at(
-                index, f"a {family.name} response must be {need}, not {column.cells[index]!r}."
+                index,
+                f"{with_article(family.name)} response must be {need}, "
+                f"not {column.cells[index]!r}.",
             )
 
     def further_columns(self, header: Header, options: Options, used: Sequence[str]) -> list[str]:
         """The name of any second column that belongs to the response."""
         if options.exposure is not None:
             raise InputError(
-                f"exposure applies to a negative-binomial response, not a {self.family.name} one."
+                "exposure applies to a negative-binomial response, "
+                f"not {with_article(self.family.name)} one."
             )
         return []
 
@@ -136,7 +141,8 @@ class ResponseReader:
         """Refuse a sample from which the family's means cannot be estimated."""
         if events is not None and not self.family.has_constant_hazard:
             raise InputError(
-                f"censored times are a survival response, and not a {self.family.name} one."
+                "censored times are a survival response, "
+                f"and not {with_article(self.family.name)} one."
             )
 
     def censoring_note(self, table: Sheet, events: Floats | None) -> str | None:

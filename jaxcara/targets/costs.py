@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxcara import checks
-from jaxcara.errors import InputError
+from jaxcara.errors import InputError, with_article
 from jaxcara.hints import Number, Numbers
 from jaxcara.model.parameters import Parameters, positive_variance
 from jaxcara.model.ranges import Range
@@ -121,7 +121,8 @@ class _Hazard(_MeanResponse):
     def price(self, params: Parameters) -> Array:
         if not params.layout.family.has_constant_hazard:
             raise InputError(
-                f"least-hazard needs times to an event, not a {params.layout.family.name} response."
+                "least-hazard needs times to an event, "
+                f"not {with_article(params.layout.family.name)} response."
             )
         if params.layout.better != "higher":
             raise InputError(

@@ -23,12 +23,17 @@ from settings import Z
 import jaxcara as jc
 from jaxcara.study.catalogue import CATALOGUE
 
-TRIALS, ALPHA = 2000, 0.05
+ALPHA = 0.05
 QUICK = [
     Case("efron", "binary", 3, "none", "lower", "score", "default", "futility", "delayed-missing"),
 ]
 ALL = covering_set() + covering_set(MODEL_FACTORS)
 FIXED = ("complete", "permuted-block", "efron", "pocock-simon", "atkinson", "feature-balance")
+
+
+def trials_of(case):
+    """A coin that fits a model for each patient is a hundred times slower than the others."""
+    return 256 if case.procedure in MODEL_COINS else 2000
 
 
 def test_every_two_values_that_make_sense_together_meet():
@@ -83,7 +88,9 @@ class Run:
 
     def simulate(self, scenario):
         scenario = self.study.scenarios[scenario]
-        return jc.simulate(self.design, scenario, patients=PATIENTS, trials=TRIALS, **self.test)
+        return jc.simulate(
+            self.design, scenario, patients=PATIENTS, trials=trials_of(self.case), **self.test
+        )
 
     def export(self, scenario, trial):
         scenario = self.study.scenarios[scenario]
@@ -175,7 +182,7 @@ def check_mirror(run, table, final, found):
 
 def check_level(case, results, screen):
     """`results` are those of the JSON. In `effect`, only a third arm's hypothesis is true."""
-    limit = ALPHA + Z * (ALPHA * (1 - ALPHA) / TRIALS) ** 0.5
+    limit = ALPHA + Z * (ALPHA * (1 - ALPHA) / trials_of(case)) ** 0.5
     errors = [results["null"]["rejection_rate"], results["effect"]["type_one_error"] or 0]
     if max(errors) > limit:
         assert "The type I error is above the level of 5%" in screen
@@ -192,7 +199,7 @@ def check_direction(case, result):
         "exponential",
         "posterior",
     )
-    assert result.power > (ALPHA + Z * (ALPHA / TRIALS) ** 0.5 if is_weak else 0.5)
+    assert result.power > (ALPHA + Z * (ALPHA / trials_of(case)) ** 0.5 if is_weak else 0.5)
     if result.monitoring is not None:
         assert result["winner"].mean.argmax() == 0
     # Patients who enrol at once have had no events for a design to learn from.
@@ -230,7 +237,7 @@ def test_a_study_agrees_with_itself(case, command, tmp_path, monkeypatch):
     check_direction(case, result)
 
     monkeypatch.setenv("COLUMNS", "2000")
-    arguments = "simulate", run.path, "--trials", TRIALS
+    arguments = "simulate", run.path, "--trials", trials_of(case)
     screen, results = command(*arguments).out, command(*arguments, "--json").results
     check_first_screen(screen, results)
     assert results[0]["power"] == result.power

@@ -194,7 +194,7 @@ D_EMAX = jc.targets.most_precise("D", model="emax")
         (jc.procedures.BiasedCoin(D_EMAX, smoothing=1), DOSES, None, "smoothing does not apply"),
         (jc.procedures.ZhangHu(jc.targets.compound("D", 0.5)), ORDINAL, None, "Only the biased"),
         (jc.procedures.BiasedCoin(jc.targets.compound("G", 0.5)), ORDINAL, None, "'G' is for cell"),
-        (jc.procedures.Complete(), ORDINAL, jc.analyses.NegativeBinomial(), "not for a ordinal"),
+        (jc.procedures.Complete(), ORDINAL, jc.analyses.NegativeBinomial(), "not for an ordinal"),
         (jc.procedures.Complete(), ORDINAL, jc.analyses.Wald(margin=0.8), "does not estimate"),
         (jc.procedures.Complete(), ORDINAL, jc.analyses.Automatic(margin=1.2), "below 1"),
         (jc.procedures.Complete(), [[1, 0]], jc.analyses.Wilcoxon(), "for an ordinal"),
@@ -216,3 +216,31 @@ def test_what_a_model_cannot_support_is_refused_by_name(design, scenario, analys
         scenario = jc.Scenario(scenario)
     with pytest.raises(jc.InputError, match=cause):
         jc.simulate(design, scenario, patients=100, trials=8, analysis=analysis)
+
+
+@pytest.mark.long
+def test_a_tie_between_the_arms_favours_neither_whatever_the_rounding_of_the_fit():
+    design = jc.procedures.BiasedCoin(jc.targets.compound("Ds", 0.5), jc.rules.Plain(), burn_in=3)
+    scenario, ties = jc.Scenario.ordinal([0.3, 0.4, 0.3]), 0
+    for trial in range(40):
+        table = jc.simulate_patients(design, scenario, patients=7, trial=trial)
+        first, second = (sorted(own) for _, own in table[:6].groupby("arm").response)
+        if first == second:
+            ties += 1
+            np.testing.assert_allclose(table.filter(like="probability").iloc[6], 0.5, 1e-6)
+    assert ties
+
+
+@pytest.mark.long
+def test_a_nearly_flat_criterion_is_solved_in_a_few_steps():
+    """Four strata share three parameters, so many allocations give nearly the same information."""
+    rng, target = np.random.default_rng(0), jc.targets.compound("Ds", 0.5, floor=0.15)
+    for _ in range(20):
+        scenario = jc.Scenario.ordinal(
+            PROBABILITIES,
+            odds_ratio=rng.uniform(1.2, 4),
+            covariates={"sex": ["f", "m"], "stage": ["early", "late"]},
+            shift={"sex": [0, rng.normal()], "stage": [0, rng.normal()]},
+            prevalence=rng.dirichlet([4, 2, 1, 1]),
+        )
+        assert jc.solve(target, scenario).steps <= 15

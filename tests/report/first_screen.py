@@ -155,15 +155,15 @@ def row_of(r, study):
     }
     if study.is_calibrated:
         row["calibrated power"] = percent(r["calibrated_power"])
-    title, benefit = "change in mean response", gain(r)
+    benefit = gain(r)
     if "imbalance_loss_mean" in r:
         # It adds up each patient's own means, which the cells' means give only on average.
         error = r.get("horizon_response_error") or r["mean_response_error"]
         assert r["mean_response_change"] == pytest.approx(benefit, abs=Z * error)
         benefit = r["mean_response_change"]
     assert r["mean_response_change"] == pytest.approx(benefit, abs=1e-9)
-    if r["response"] == "survival":
-        title = "change in mean time"
+    nouns = {"survival": "time", "negative-binomial": "rate", "ordinal": "score"}
+    title = f"change in mean {nouns.get(r['response'], 'response')}"
     if r["response"] == "binary":
         title = "failures avoided"
         benefit *= r["patients"] if r["better"] == "higher" else -r["patients"]

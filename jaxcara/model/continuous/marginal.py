@@ -33,7 +33,7 @@ def _marginal(
     found = model.averaged(params.layout, _moments, model, params, drift)
     if not np.isfinite(found).all():
         raise InputError(
-            f"some patients' means are not finite, or are out of a {params.layout.family.name} "
+            f"some patients' means are not finite, or are out of the {params.layout.family.name} "
             "response's range. Check the distribution, the slopes and their units."
         )
     gap, square, within = np.moveaxis(found, 1, 0)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxcara import checks
 from jaxcara.errors import InputError
@@ -23,6 +23,8 @@ from jaxcara.model.likelihood.interface import Likelihood
 from jaxcara.model.likelihood.sample import Sample, from_moments
 from jaxcara.model.parameters import Layout, Parameters
 
+# Fitted means that are closer than this many SDs count as equal.
+_TIE = 1e-5
 # A scenario stands for a trial of this many patients, beside whom a penalty is negligible.
 _PATIENTS = 1e6
 
@@ -120,4 +122,19 @@ def with_model_means(
     if len(own) != 1:
         return params
     mean, variance = own[0].moments(params.layout, exposure)
-    return params.replace(mean=mean, variance=jnp.maximum(variance, 1e-12 * variance.max() + 1e-30))
+    variance = jnp.maximum(variance, 1e-12 * variance.max() + 1e-30)
+    return params.replace(mean=_with_exact_ties(mean, variance), variance=variance)
+
+
+def _with_exact_ties(mean: Array, variance: Array) -> Array:
+    """Make equal those means of a stratum that differ only by the error of a fit.
+
+    Criteria of benefit divide by the gap between the arms. So at a tie, which is common with
+    discrete responses, the sign of that error would decide which arm is favoured in full.
+    """
+    plain = lax.stop_gradient(mean)
+    tied, tolerance = plain, _TIE * jnp.sqrt(lax.stop_gradient(variance).max())
+    for arm in range(min(mean.shape[1], checks.MAX_ARMS) - 1, -1, -1):
+        own = plain[:, arm : arm + 1]
+        tied = jnp.where(abs(plain - own) < tolerance, own, tied)
+    return tied + (mean - plain)
