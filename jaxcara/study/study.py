@@ -101,7 +101,9 @@ class Study:
         if given.event or given.censored:
             own = own | _NO_EVENT_COLUMN
         errors = []
-        for dropped in (), ("sheet", "id"), OF_ONE_FILE:
+        # Counts that lost their exposures would still be read, so that column is given up last.
+        all_but_exposure = tuple(key for key in OF_ONE_FILE if key != "exposure")
+        for dropped in (), ("sheet", "id"), all_but_exposure, OF_ONE_FILE:
             kept = without(own, *dropped)
             try:
                 patients = patients_of(table, self.trial, Options().changed(kept | options))

@@ -95,8 +95,9 @@ def categories(column: Column, keep: tuple[str, ...], assumed: list[str]) -> lis
     places = [float(number[0]) for number in numbers if number]
     if len(set(places)) < len(found):
         raise InputError(
-            f"column {column.name!r} has no order that we can tell. List its categories from the "
-            f"lowest to the highest, as in {flag('categories', ','.join(found[:3]))}."
+            f"column {column.name!r} has no order that we can tell. Give --categories all of its "
+            f"values, from the lowest to the highest, with commas between. They are "
+            f"{', '.join(map(repr, found))}."
         )
     ordered = [label for _, label in sorted(zip(places, found, strict=True))]
     assumed.append(

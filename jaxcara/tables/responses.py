@@ -299,6 +299,9 @@ class LikelihoodReader(ResponseReader):
     def doubts(self, table: Sheet, options: Options, responses: Floats) -> Iterator[str]:
         if not self.model.categories:
             yield from super().doubts(table, options, count_and_exposure(self.model, responses)[0])
+        if (column := table.columns.get(FURTHER)) is not None:
+            times = values.numbers(column, options.decimal)
+            yield from suspects.missing_codes(column, times, options)
 
     def misfit(self, cells: NDArray[np.int_], responses: Floats, events: Floats | None) -> None:
         return None

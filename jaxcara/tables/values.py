@@ -127,7 +127,7 @@ def outcomes(column: Column, success: str | None) -> Floats:
         if is_yes_or_no:
             raise InputError(
                 f"{text!r} is not yes or no, TRUE or FALSE, 1 or 0. Name the value that counts "
-                "as 1 with --success."
+                "as 1 with --success. For an ordered scale, init takes --categories."
             )
         if key not in (wanted, *others[:1]):
             raise InputError(

@@ -5,6 +5,7 @@ from jax import Array
 
 from jaxcara.errors import InputError, SolveError, warn_of
 from jaxcara.hints import Floats
+from jaxcara.model.likelihood.candidates import penalized_curves
 from jaxcara.model.parameters import Parameters
 from jaxcara.model.scenario import Scenario, parameters_of
 from jaxcara.optimize.diagnosis import Symptoms
@@ -37,6 +38,20 @@ def _limits(target: Target, params: Parameters, allocation: Array) -> list[Array
 
 def _solve(target: Target, params: Parameters) -> Solution:
     return target.solve(params)
+
+
+def _penalized(target: Target, params: Parameters) -> list[Array]:
+    return penalized_curves(params, target._curves)
+
+
+def _fit_notes(target: Target, params: Parameters) -> list[str]:
+    found = run_once(_penalized, target, params) if target._curves else []
+    return [
+        f"The {curve.in_words} curve fits this scenario best at a bound of its coefficients, and "
+        "the target is for that fit. To plan for another curve, give all its coefficients."
+        for (curve, _), is_penalized in zip(target._curves, found, strict=True)
+        if is_penalized
+    ]
 
 
 def solve(target: Target, scenario: Scenario | Parameters, *, check: bool = True) -> Solution:
@@ -84,7 +99,7 @@ def solved_on_host(target: Target, params: Parameters) -> tuple[Solution, list[s
     is_in_doubt = solution.converged and target._may_have_many_optima()
     if is_in_doubt and run_once(Optimal.has_other_optima, target, params, raw.allocation):
         return solution, [_NOT_UNIQUE]
-    return solution, []
+    return solution, _fit_notes(target, params)
 
 
 def is_finite_nearby(target: Target, params: Parameters) -> bool:

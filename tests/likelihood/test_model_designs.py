@@ -244,3 +244,10 @@ def test_a_nearly_flat_criterion_is_solved_in_a_few_steps():
             prevalence=rng.dirichlet([4, 2, 1, 1]),
         )
         assert jc.solve(target, scenario).steps <= 15
+
+
+@pytest.mark.long
+def test_a_curve_that_is_fitted_at_its_bound_is_warned_of():
+    target = jc.targets.most_precise("D", model="emax")
+    with pytest.warns(jc.JaxcaraWarning, match="at a bound of its coefficients"):
+        jc.solve(target, jc.Scenario.dose_response(EMAX | {"ed50": 400}, DOSES))

@@ -105,6 +105,21 @@ def test_categories_are_read_as_people_type_them():
         jc.read_earlier_trial(earlier_table(), arm="group", response="grade", family="ordinal")
 
 
+def test_a_studys_exposure_column_is_read_beside_the_usual_columns(tmp_path):
+    (tmp_path / "study.toml").write_text(
+        '[trial]\narms = ["new", "control"]\nresponse = "negative-binomial"\n'
+        '[table]\narm = "group"\nexposure = "years"\n[designs.equal]\nprocedure = "complete"\n'
+    )
+    study = jc.read_study(tmp_path / "study.toml")
+    table = pandas.DataFrame({"arm": ["new", "control"] * 10, "response": 1, "years": [1, 2] * 10})
+    for each in table, table.rename(columns={"years": "exposure"}):
+        with pytest.raises(jc.InputError, match="needs an exposure"):
+            study.read_patients(each.replace(2, -2))
+    table.loc[3, "years"] = 999
+    with pytest.warns(jc.JaxcaraWarning, match="'years', 999"):
+        study.read_patients(table)
+
+
 def test_an_exposure_is_never_overlooked_or_guessed():
     trial = jc.Scenario.negative_binomial({"new": 1, "control": 1}, 1)
     table = pandas.DataFrame({"arm": ["new"] * 3, "response": [1, None, 2], "weeks": [3, None, 0]})

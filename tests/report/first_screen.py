@@ -392,7 +392,8 @@ def rule_parts(r):
         if picks_best(r) and r["analysis"]["sides"] == 1:
             assert r["winner_rate"][-1] == 0
             yield f"where {reference} would win, the trial ends with no rejection"
-        assert (r["monitoring_prior"] is None) == bool(r["analysis"]["adjust"])
+        is_fitted = r["response"] in ("ordinal", "negative-binomial")
+        assert (r["monitoring_prior"] is None) == bool(r["analysis"]["adjust"] or is_fitted)
         yield f"the prior is {prior_of(r, 'monitoring_prior') or 'flat on the adjusted effects'}"
     else:
         yield f"the study's own monitor, with {looks}"

@@ -113,6 +113,20 @@ def with_models(
     return params.replace(models=tuple(models)) if models else params
 
 
+def penalized_curves(params: Parameters, curves: Sequence[tuple[Curve, float]]) -> list[Array]:
+    """For each curve, whether its best fit to the scenario lies at a bound of its coefficients."""
+
+    def is_penalized(likelihood: Likelihood) -> Array:
+        sample = _expected_sample(likelihood, params, None)
+        space = Coordinates(likelihood, sample.dimensions(likelihood, params.layout))
+        return fit(likelihood, space, sample).penalized.any()
+
+    return [
+        jnp.array(False) if each.is_fixed else is_penalized(each.likelihood)
+        for each in candidates(params.layout, curves)
+    ]
+
+
 def with_model_means(
     params: Parameters, which: Sequence[Candidate], exposure: Number = 1.0
 ) -> Parameters:

@@ -21,6 +21,10 @@ _SCORE_TOLERANCE = 0.02
 _INFORMATION_TOLERANCE = 0.05
 # The strata and the arms that are checked are spread evenly over this many of each.
 _MOST_CHECKED = 6
+_DISAGREE = (
+    "draw and log_likelihood describe different distributions. Over the responses that draw gives, "
+    "the log-likelihood's"
+)
 
 
 def _in_cell(cells: CellDistributions, stratum: Array, arm: Array) -> dict[str, Array]:
@@ -105,14 +109,11 @@ def _fault(cells: CellDistributions, names: list[str], found: dict[str, np.ndarr
         return None
     variance, curvature = found["variance"], found["curvature"]
     for j in np.flatnonzero(abs(found["score"]) > _SCORE_TOLERANCE * variance**0.5 + 1e-12):
-        return (
-            f"over the responses that draw gives, the log-likelihood's slope in {names[j]} "
-            f"averages {found['score'][j]:.3g}, and not 0"
-        )
+        return f"{_DISAGREE} slope in {names[j]} averages {found['score'][j]:.3g}, and not 0"
     for j in np.flatnonzero(abs(variance - curvature) > _INFORMATION_TOLERANCE * variance + 1e-12):
         return (
-            f"over the responses that draw gives, the log-likelihood's slope in {names[j]} has the "
-            f"variance {variance[j]:.3g}, but its curvature is {curvature[j]:.3g}"
+            f"{_DISAGREE} slope in {names[j]} has the "
+            f"variance {variance[j]:.3g}, which should equal its curvature, {curvature[j]:.3g}"
         )
     return None
 
