@@ -202,6 +202,10 @@ class Target(Module, abc.ABC):
         return solution.allocation * jnp.where(solution.converged, 1, jnp.nan)
 
 
+# Our criteria of a model are of order one, so this changes none by more than a millionth.
+_TIE_BREAK = 1e-6
+
+
 def _value(
     name: str, function: Criterion, shape: tuple[()] | None, params: Parameters, x: Array
 ) -> Array:
@@ -238,7 +242,13 @@ class Optimal(Target):
         return self.is_custom or self._built_in() is _PLAIN
 
     def _objective(self, params: Parameters) -> Objective:
-        return functools.partial(_value, "the criterion", self.criterion, (), params)
+        own = functools.partial(_value, "the criterion", self.criterion, (), params)
+        if not params._has_models or params.layout.strata == 1 or self.is_custom:
+            return own
+        # Strata that share a model's parameters can trade patients at no cost. Rounding would then
+        # choose among the optima, so a slight pull toward equal shares chooses instead.
+        weights = _TIE_BREAK * jnp.asarray(params.prevalence)[:, None]
+        return lambda x: own(x) + (weights * (x - 1 / x.shape[1]) ** 2).sum().astype(x.dtype)
 
     def limits(self, params: Parameters) -> list[Objective]:
         return [

@@ -27,13 +27,8 @@ ALPHA = 0.05
 QUICK = [
     Case("efron", "binary", 3, "none", "lower", "score", "default", "futility", "delayed-missing"),
 ]
-# A fitted model takes a minute for each case, so only those that bring the most pairs are run. A
-# coin that fits counts anew for every patient takes several minutes.
-MODEL_CASES = [
-    case
-    for case in covering_set(MODEL_FACTORS)
-    if (case.procedure, case.response) != ("model-coin", "negative-binomial")
-]
+# A fitted model takes up to a minute for each case, so only those that bring the most pairs are run.
+MODEL_CASES = covering_set(MODEL_FACTORS)[:6]
 ALL = covering_set() + MODEL_CASES
 FIXED = ("complete", "permuted-block", "efron", "pocock-simon", "atkinson", "feature-balance")
 

@@ -394,7 +394,8 @@ def rule_parts(r):
             yield f"where {reference} would win, the trial ends with no rejection"
         is_fitted = r["response"] in ("ordinal", "negative-binomial")
         assert (r["monitoring_prior"] is None) == bool(r["analysis"]["adjust"] or is_fitted)
-        yield f"the prior is {prior_of(r, 'monitoring_prior') or 'flat on the adjusted effects'}"
+        flat = f"flat on the {'adjusted' if r['analysis']['adjust'] else 'estimated'} effects"
+        yield f"the prior is {prior_of(r, 'monitoring_prior') or flat}"
     else:
         yield f"the study's own monitor, with {looks}"
     if monitor.get("after_win") == "continue":
