@@ -27,7 +27,7 @@ ALPHA = 0.05
 QUICK = [
     Case("efron", "binary", 3, "none", "lower", "score", "default", "futility", "delayed-missing"),
 ]
-# A fitted model takes up to a minute for each case, so only those that bring the most pairs are run.
+# A case with a fitted model takes up to a minute, so only those that bring the most pairs are run.
 MODEL_CASES = covering_set(MODEL_FACTORS)[:6]
 ALL = covering_set() + MODEL_CASES
 FIXED = ("complete", "permuted-block", "efron", "pocock-simon", "atkinson", "feature-balance")
