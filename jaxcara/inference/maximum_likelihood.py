@@ -130,7 +130,9 @@ class MaximumLikelihood(Method):
     def _check(self, layout: Layout) -> None:
         model = likelihood_of(layout, self.title)
         if self._is_for_one_model and model._default_test != self.name:
-            raise InputError(f"the {self.title} test is not for a {model.name} response.")
+            raise InputError(
+                f"the {self.title} test is not for {with_article(model.name)} response."
+            )
         if self.effect not in (None, model.effect):
             raise InputError(
                 f'the {model.name} model\'s effect is "{model.effect}", and not "{self.effect}".'

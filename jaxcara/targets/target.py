@@ -206,6 +206,16 @@ class Target(Module, abc.ABC):
 _TIE_BREAK = 1e-6
 
 
+def _with_ties_broken(objective: Objective, params: Parameters) -> Objective:
+    """Strata that share a model's parameters can trade patients at no cost.
+
+    In a trial, rounding would then choose among the optima, and a replay could choose differently.
+    So a slight pull toward equal shares chooses instead.
+    """
+    weights = _TIE_BREAK * jnp.asarray(params.prevalence)[:, None]
+    return lambda x: objective(x) + (weights * (x - 1 / x.shape[1]) ** 2).sum().astype(x.dtype)
+
+
 def _value(
     name: str, function: Criterion, shape: tuple[()] | None, params: Parameters, x: Array
 ) -> Array:
@@ -242,13 +252,7 @@ class Optimal(Target):
         return self.is_custom or self._built_in() is _PLAIN
 
     def _objective(self, params: Parameters) -> Objective:
-        own = functools.partial(_value, "the criterion", self.criterion, (), params)
-        if not params._has_models or params.layout.strata == 1 or self.is_custom:
-            return own
-        # Strata that share a model's parameters can trade patients at no cost. Rounding would then
-        # choose among the optima, so a slight pull toward equal shares chooses instead.
-        weights = _TIE_BREAK * jnp.asarray(params.prevalence)[:, None]
-        return lambda x: own(x) + (weights * (x - 1 / x.shape[1]) ** 2).sum().astype(x.dtype)
+        return functools.partial(_value, "the criterion", self.criterion, (), params)
 
     def limits(self, params: Parameters) -> list[Objective]:
         return [
@@ -260,6 +264,8 @@ class Optimal(Target):
         floor = self.least(params.layout)
         objective, limits = self._objective(params), self.limits(params)
         solver = self.solver._for_shared_parameters() if params._has_models else self.solver
+        if start is not None and params._has_models and len(floor) > 1 and not self.is_custom:
+            objective = _with_ties_broken(objective, params)
         found = minimize(objective, floor, solver, start, limits)
         # Ties need no evening out inside a trial, where a solve stays near its start, nor with two
         # arms, where the solver gives identical ones equal shares by itself.

@@ -69,7 +69,9 @@ def test_a_study_is_estimated_from_a_table_and_analyses_it(kind, command, tmp_pa
         assert means[1, 0] == pytest.approx(np.diff(np.r_[0, below, 1]) @ [1, 2, 4], rel=1e-4)
         assert np.sum(found["category_counts"], axis=0).tolist() == np.bincount(y).tolist()
     elif kind == "counts":
-        b = slow_fits.negative_binomial(table.attacks, is_drug[:, None], table.years)[0]
+        b = slow_fits.negative_binomial(
+            table.attacks.to_numpy(), is_drug[:, None], table.years.to_numpy()
+        )[0]
         assert found["overall"]["estimate"] == pytest.approx([np.exp(b[0])], rel=1e-4)
         assert means[0] == pytest.approx(np.exp([b.sum(), b[1]]), rel=1e-4)
     else:
