@@ -10,6 +10,11 @@ _LARGEST_UNROLLED = 12
 LARGEST_UNROLLED_WHITENING = 6
 
 
+def precision() -> jnp.finfo:
+    """That of the floats in use. `jnp.finfo(float)` would give float64's even in float32."""
+    return jnp.finfo(jnp.result_type(float))
+
+
 def inverse(matrix: Array, sizes: Array | None = None) -> tuple[Array, Array]:
     """Invert a positive semidefinite matrix by the sweep operator, and return its pivots too.
 

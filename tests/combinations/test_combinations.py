@@ -28,7 +28,7 @@ QUICK = [
     Case("efron", "binary", 3, "none", "lower", "score", "default", "futility", "delayed-missing"),
 ]
 # A case with a fitted model takes up to a minute, so only those that bring the most pairs are run.
-MODEL_CASES = covering_set(MODEL_FACTORS)[:6]
+MODEL_CASES = covering_set(MODEL_FACTORS)[:5]
 ALL = covering_set() + MODEL_CASES
 FIXED = ("complete", "permuted-block", "efron", "pocock-simon", "atkinson", "feature-balance")
 

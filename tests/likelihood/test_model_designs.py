@@ -251,3 +251,12 @@ def test_a_curve_that_is_fitted_at_its_bound_is_warned_of():
     target = jc.targets.most_precise("D", model="emax")
     with pytest.warns(jc.JaxcaraWarning, match="at a bound of its coefficients"):
         jc.solve(target, jc.Scenario.dose_response(EMAX | {"ed50": 400}, DOSES))
+
+
+@pytest.mark.long
+def test_the_information_matrix_is_found_in_single_precision():
+    scenario = jc.Scenario.negative_binomial([[2, 2]], 0.5, exposure={"low": 0.5, "high": 2})
+    # One patient's information is m / (1 + k m), with m the mean at the mean exposure.
+    each = 2.5 / (1 + 0.5 * 2.5)
+    found = jc.criteria.information_matrix(np.array([[0.5, 0.5]]), scenario.params)
+    np.testing.assert_allclose(found, each * np.array([[1, 0.5], [0.5, 0.5]]), 1e-3)

@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxcara.model.likelihood.coordinates import Coordinates
 from jaxcara.model.likelihood.interface import Likelihood, Predictors, Theta
 from jaxcara.model.likelihood.sample import Sample
-from jaxcara.model.linear import diagonal, whitening
+from jaxcara.model.linear import diagonal, precision, whitening
 from jaxcara.tracing.pytrees import select
 
 # A fit stops when a step would gain under half of this in log-likelihood.
@@ -115,8 +115,10 @@ def fit(
     """
     sample = lax.stop_gradient(sample)
     start, scale, of_interest = space.start, space.penalty_sd, space.has_role("interest")
-    eps = float(jnp.finfo(float).eps)
-    tolerance, nearly_solved = max(tolerance, 100 * eps), max(_NEARLY_SOLVED, 1e4 * eps)
+    eps = float(precision().eps)
+    # The rounding of a log-likelihood, and of the gain that is left, grow with the sample.
+    least_gain = jnp.maximum(max(tolerance, 100 * eps), 1e4 * eps**2 * sample.weights.sum())
+    nearly_solved = jnp.maximum(max(_NEARLY_SOLVED, 1e4 * eps), 100 * eps * sample.weights.sum())
     # Further out, the curvature along the way to infinity would be lost in rounding.
     flat_gain = jnp.maximum(_FLAT_GAIN, min(100 * eps ** (2 / 3), 1e-5) * sample.weights.sum())
     zeros, zero = jnp.zeros_like(start), jnp.zeros(())
@@ -144,7 +146,7 @@ def fit(
         reach = jnp.where(part < 1, 2 * old.reach, old.reach)
         new = _Search(point, value, step, gain, earlier, reach, *old[-3:])
         now = select(is_accepted, new, old._replace(reach=part * length / 4))
-        steps, is_solved = now.steps + 1, now.gain < tolerance
+        steps, is_solved = now.steps + 1, now.gain < least_gain
         has_failed = ~is_solved & ((steps % _STEPS_IN_A_ROUND == 0) | (now.reach < eps))
         more = jnp.where(has_failed, True, (now.gain < flat_gain) & _runs_off(now) & of_interest)
         goes_again = (more & ~now.penalized).any() & (steps < _MAX_STEPS)
@@ -156,7 +158,7 @@ def fit(
     has_data = (sample.weights.sum() > 0) & is_needed
     began = restarted(first, zeros > 0, jnp.zeros((), jnp.int32), ~has_data)
     end = lax.while_loop(lambda search: ~search.is_done, attempt, began)
-    is_solved, runs_off = end.gain < tolerance, _runs_off(end)
+    is_solved, runs_off = end.gain < least_gain, _runs_off(end)
     vector = end.point + jnp.where(is_solved & ~runs_off, end.step, 0)
     return Estimate(vector, end.penalized, runs_off, is_solved | ~has_data)
 

@@ -33,6 +33,7 @@ from jax.typing import ArrayLike
 from jaxcara import checks
 from jaxcara.errors import InputError
 from jaxcara.hints import Floats, Number
+from jaxcara.model.linear import precision
 from jaxcara.tracing.live import enliven
 
 if TYPE_CHECKING:
@@ -234,20 +235,20 @@ class Likelihood(abc.ABC):
             values = jnp.arange(len(self.categories), dtype=float)
             return values, jax.nn.softmax(self._log_likelihoods(theta, values, x))
         if not self.is_count:
-            reach = min(1.0, float(np.log(jnp.finfo(float).eps)) / -22)
+            reach = min(1.0, float(np.log(precision().eps)) / -22)
             scores = jnp.asarray(reach * _NORMAL_SCORES)
             levels = jax.scipy.special.ndtr(scores)
             values = jax.vmap(lambda level: self.draw(theta, level, x))(levels)
             return values.astype(float), jax.nn.softmax(-(scores**2) / 2)
-        tail = max(_TAIL, 8 * float(jnp.finfo(float).eps))
+        tail = max(_TAIL, 8 * float(precision().eps))
         fixed, ends = jax.lax.stop_gradient((theta, x)), jnp.array([tail, 1 - tail])
         low, high = jax.vmap(lambda level: self.draw(fixed[0], level, fixed[1]))(ends)
         # A wide distribution is smooth far from zero, where one count can stand for several.
         steps = np.arange(_COUNT_NODES)
         spare = jnp.maximum(high - low - steps[-1], 0)
         values = low + steps + jnp.round(spare * (steps / steps[-1]) ** 4)
-        widths = jnp.convolve(jnp.diff(values, prepend=low - 1, append=values[-1] + 1), _HALVES)
-        logs = self._log_likelihoods(theta, values, x) + jnp.log(widths[1:-1])
+        gaps = jnp.diff(values, prepend=low - 1, append=values[-1] + 1)
+        logs = self._log_likelihoods(theta, values, x) + jnp.log((gaps[1:] + gaps[:-1]) / 2)
         return values, jax.nn.softmax(logs)
 
     def _linear_outcomes(self, theta: Theta, x: Predictors) -> tuple[Array, Array]:
@@ -328,6 +329,3 @@ class Likelihood(abc.ABC):
     def _offset_drift(self, given: "ScenarioKeys", drift: Floats) -> Floats:
         """A scenario's `drift` on the scale of the linear predictor."""
         return drift
-
-
-_HALVES = np.array([0.5, 0.5])

@@ -14,6 +14,7 @@ from jax import Array
 
 from jaxcara.hints import ArrayT, Number
 from jaxcara.model.likelihood.interface import Dimensions, Likelihood, Predictors
+from jaxcara.model.linear import precision
 from jaxcara.model.parameters import Layout
 
 # The engine carries one number for each patient. So a count's exposure is stored in its fraction,
@@ -92,10 +93,10 @@ class Sample(NamedTuple):
 
     def dimensions(self, likelihood: Likelihood, layout: Layout) -> Dimensions:
         utilities = jnp.vectorize(likelihood._utility_of)(self.responses, self.x.exposure[:, None])
-        shares = self.weights / jnp.maximum(self.weights.sum(), jnp.finfo(float).tiny)
+        shares = self.weights / jnp.maximum(self.weights.sum(), precision().tiny)
         mean = (shares * utilities).sum()
         sd = jnp.sqrt((shares * (utilities - mean) ** 2).sum())
-        sd = jnp.where(sd > 100 * jnp.finfo(float).eps * abs(mean), sd, 1)
+        sd = jnp.where(sd > 100 * precision().eps * abs(mean), sd, 1)
         continuous = self.x.covariates.shape[1] - dimensions(layout, 0).covariates
         return dimensions(layout, continuous, *jax.lax.stop_gradient((mean, sd)))
 
