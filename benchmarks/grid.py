@@ -42,3 +42,11 @@ def highest_passing_level(trials: int) -> float:
     """The bound on the level, plus the one-sided 1% point of its Monte Carlo error."""
     error = (HIGHEST_LEVEL * (1 - HIGHEST_LEVEL) / trials) ** 0.5
     return float(HIGHEST_LEVEL + stats.norm.isf(0.01) * error)
+
+
+def exit_if_unwarned(table: pandas.DataFrame, trials: int) -> None:
+    """Count the cases whose level is too high with no warning of it, and exit with any such."""
+    failed = table[(table.level > highest_passing_level(trials)) & ~table.warns]
+    print(f"{len(failed)} of {len(table):,} cases fail with no warning.")
+    if len(failed):
+        sys.exit(failed.round(3).to_string())

@@ -4,11 +4,10 @@ It exits 1 if some level is too high with no warning of it. docs/validation.md g
 """
 
 import itertools
-import sys
 from collections.abc import Iterator
 
 import jax
-from grid import HIGHEST_LEVEL, highest_passing_level, run_grid
+from grid import HIGHEST_LEVEL, exit_if_unwarned, run_grid
 
 import jaxcara as jc
 from jaxcara.inference.method import Method
@@ -86,7 +85,6 @@ def cases(response: str, trials: int) -> Iterator[dict[str, object]]:
 
 def main() -> None:
     table, trials = run_grid(__doc__, RESPONSES, cases)
-    failed = table[(table.level > highest_passing_level(trials)) & ~table.warns]
     table["adapts"] = table.design == "adaptive"
     summary = table.groupby(["response", "analysis", "adapts"], sort=False).agg(
         lowest=("level", "min"),
@@ -96,9 +94,7 @@ def main() -> None:
         unconverged=("unconverged", "sum"),
     )
     print(summary.round(3).to_string())
-    print(f"{len(failed)} of {len(table):,} cases fail with no warning.")
-    if len(failed):
-        sys.exit(failed.round(3).to_string())
+    exit_if_unwarned(table, trials)
 
 
 if __name__ == "__main__":

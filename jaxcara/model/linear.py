@@ -7,7 +7,7 @@ from jax import Array, lax
 
 _LARGEST_UNROLLED = 12
 # XLA repeats a longer elimination inside each product that reads it, which a loop prevents.
-LARGEST_UNROLLED_WHITENING = 6
+_LARGEST_UNROLLED_WHITENING = 6
 
 
 def precision() -> jnp.finfo:
@@ -64,7 +64,7 @@ def whitening(matrix: Array) -> tuple[Array, Array]:
         return rest - factors * rest[k], rows - factors * rows[k], pivots
 
     state = matrix, jnp.asarray(np.eye(size), matrix.dtype), jnp.zeros(size, matrix.dtype)
-    if size > LARGEST_UNROLLED_WHITENING:
+    if size > _LARGEST_UNROLLED_WHITENING:
         state = lax.fori_loop(0, size, eliminate, state)
     else:
         for k in range(size):

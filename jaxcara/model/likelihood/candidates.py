@@ -86,6 +86,14 @@ def _expected_sample(
     return params.distributions.expected_sample(sizes)
 
 
+def _expected_problem(
+    likelihood: Likelihood, params: Parameters, allocation: Array | None = None
+) -> tuple[Coordinates, Sample]:
+    """What a fit to the scenario needs."""
+    sample = _expected_sample(likelihood, params, allocation)
+    return Coordinates(likelihood, sample.dimensions(likelihood, params.layout)), sample
+
+
 def with_models(
     params: Parameters,
     curves: Sequence[tuple[Curve, float]] = (),
@@ -96,8 +104,7 @@ def with_models(
         return params
     models, layout = [], params.layout
     for likelihood, weight, is_fixed in candidates(layout, curves):
-        sample = _expected_sample(likelihood, params, allocation)
-        space = Coordinates(likelihood, sample.dimensions(likelihood, layout))
+        space, sample = _expected_problem(likelihood, params, allocation)
         vector = space.start
         if not is_fixed:
             found = fit(likelihood, space, sample)
@@ -117,9 +124,7 @@ def penalized_curves(params: Parameters, curves: Sequence[tuple[Curve, float]]) 
     """For each curve, whether its best fit to the scenario lies at a bound of its coefficients."""
 
     def is_penalized(likelihood: Likelihood) -> Array:
-        sample = _expected_sample(likelihood, params, None)
-        space = Coordinates(likelihood, sample.dimensions(likelihood, params.layout))
-        return fit(likelihood, space, sample).penalized.any()
+        return fit(likelihood, *_expected_problem(likelihood, params)).penalized.any()
 
     return [
         jnp.array(False) if each.is_fixed else is_penalized(each.likelihood)
