@@ -21,6 +21,7 @@ from jaxcara.hints import Ints, Result, Values
 from jaxcara.procedures.procedure import Procedure
 from jaxcara.tracing import compiling
 from jaxcara.tracing.batching import VECTOR_WIDTH
+from jaxcara.tracing.live import ONE_TRACE_AT_A_TIME
 from jaxcara.tracing.pytrees import as_float64
 from jaxcara.tracing.settings import own_settings, usable_cores
 from jaxcara.tracing.stacks import NOTHING_VARIED, Varied
@@ -155,7 +156,7 @@ def _reusable_lanes(numbers: int) -> int:
 def _default_size(procedure: Procedure, source: Source, plan: Plan, trials_per_worker: int) -> int:
     """The trials in one chunk on one device."""
     execution, cells = plan.execution, source.params.mean.size
-    with own_settings():
+    with own_settings(), ONE_TRACE_AT_A_TIME:
         shapes = jax.eval_shape(lambda: procedure.start(empty_data(procedure, source, plan)))
     leaves, in_rows = jax.tree.leaves(shapes), _row_numbers(source, plan)
     if in_rows:

@@ -32,6 +32,7 @@ import contextlib
 import contextvars
 import dataclasses
 import functools
+import threading
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, Generic, NamedTuple
 
@@ -43,6 +44,10 @@ from jaxcara.hints import Result, Values
 from jaxcara.tracing.snapshots import Operations, snapshot
 
 _MOST_PROGRAMS = 2048
+# JAX keeps the trace of a function such as `softplus`, and works out its derivative rule on first
+# use. Two threads that do so at once can fail with "Store occupied". So we trace on one thread at a
+# time. That costs nothing, as tracing holds Python's own lock, and compiling still overlaps.
+ONE_TRACE_AT_A_TIME = threading.RLock()
 
 
 class _Call(NamedTuple):
@@ -66,7 +71,7 @@ class _Call(NamedTuple):
             return self.function(*arguments, **keywords)
 
         try:
-            with _replaying(None):
+            with ONE_TRACE_AT_A_TIME, _replaying(None):
                 return snapshot(called, list(filter(_is_array, self.leaves)))
         except Exception:
             return object(), []
@@ -159,7 +164,7 @@ class Program(Generic[Result]):
         self, function: Callable[..., Result], compiler_options: dict[str, Any] | None = None
     ) -> None:
         def replayed(snapshots: _Snapshots, *arguments: object) -> Result:
-            with _replaying(snapshots):
+            with ONE_TRACE_AT_A_TIME, _replaying(snapshots):
                 return function(*arguments)
 
         replayed.__name__ = getattr(function, "__name__", replayed.__name__)

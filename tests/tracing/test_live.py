@@ -2,7 +2,9 @@
 
 import subprocess
 import sys
+import time
 import types
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +15,7 @@ from settings import Z
 
 import jaxcara as jc
 from jaxcara.tracing.compiling import run_once
+from jaxcara.tracing.live import Program
 
 SCENARIO = jc.Scenario([[1, 0]], sd=[[2, 1]])
 TILT = 1.0
@@ -116,3 +119,27 @@ print(np.isfinite(run_once(jax.vmap(jax.hessian(criterion)), np.ones((1000, 8)))
 def test_many_small_factorizations_do_not_hang():
     done = subprocess.run([sys.executable, "-c", HANGING], capture_output=True, timeout=300)
     assert done.stdout.strip() == b"True"
+
+
+def test_threads_that_differentiate_one_cached_function_take_turns():
+    """JAX works out a cached trace's derivative rule on first use, which is not thread-safe."""
+    inside, overlaps = [], []
+
+    @jax.custom_jvp
+    def double(x):
+        return 2 * x
+
+    @double.defjvp
+    def _(primals, tangents):
+        overlaps.append(len(inside))
+        inside.append(None)
+        time.sleep(0.2)
+        inside.pop()
+        return 2 * primals[0], 2 * tangents[0]
+
+    shared = jax.jit(double)
+    shared(1.0)
+    programs = Program(jax.jacfwd(shared)), Program(jax.grad(shared))
+    with ThreadPoolExecutor(2) as pool:
+        assert list(pool.map(lambda program: float(program(1.0)), programs)) == [2, 2]
+    assert set(overlaps) == {0}
