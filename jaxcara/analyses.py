@@ -10,6 +10,7 @@ from jaxcara.inference.maximum_likelihood import (
     ProportionalOdds,
 )
 from jaxcara.inference.multiple_contrasts import MultipleContrasts
+from jaxcara.inference.periods import ByPeriod
 from jaxcara.inference.regression import Regression
 from jaxcara.inference.results import Conclusion
 from jaxcara.inference.score import MantelHaenszel, Score
@@ -18,6 +19,7 @@ from jaxcara.inference.wilcoxon import Wilcoxon
 
 __all__ = [
     "Automatic",
+    "ByPeriod",
     "Conclusion",
     "Cox",
     "Custom",

@@ -193,6 +193,10 @@ def simulate(
         bool,
         typer.Option("--exact", help="Exact results: two arms, binary response, no covariates."),
     ] = False,
+    adjusted: Annotated[
+        bool,
+        typer.Option("--adjusted", help="Also measure the estimates that allow for the design."),
+    ] = False,
     details: Annotated[
         bool, typer.Option("--details", help="Print every measure, in every scenario.")
     ] = False,
@@ -213,6 +217,7 @@ def simulate(
             threads=threads,
             precision=precision,
             exact=exact,
+            adjusted=adjusted,
             details=details,
         )
 
@@ -289,6 +294,9 @@ def calibrate(
     study: StudyFile,
     means: Annotated[Span, text("LOW HIGH", "The reference arm's means to search.")] = None,
     sds: Annotated[Span, text("LOW HIGH", "A normal response's SDs to search.")] = None,
+    drift: Annotated[
+        bool, typer.Option("--drift", help="Hold the level when outcomes drift by half an SD too.")
+    ] = False,
     exact: Exact = None,
     patients: Patients = None,
     trials: Annotated[int, typer.Option(help="Trials of each simulated null.")] = 10_000,
@@ -308,6 +316,7 @@ def calibrate(
             patients,
             means=means,
             sds=sds,
+            drift=drift,
             exact=exact,
             trials=trials,
             seed=seed,
@@ -487,6 +496,9 @@ def analyze(
         bool,
         typer.Option("--final", help="With interim looks, make this the final analysis."),
     ] = False,
+    adjusted: Annotated[
+        bool, typer.Option(help="Whether to give estimates that allow for the design too.")
+    ] = True,
     seed: Seed = 0,
     arm: ArmColumn = "arm",
     response: ResponseColumn = "response",
@@ -514,7 +526,9 @@ def analyze(
 
     _check_counts(trials, seed)
     with real_data.Job(study, design, None, as_json) as job:
-        real_data.analyze(job, table, _table_options(context), trials, seed, report, final)
+        real_data.analyze(
+            job, table, _table_options(context), trials, seed, report, final, adjusted
+        )
 
 
 def main() -> None:

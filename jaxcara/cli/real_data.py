@@ -143,6 +143,7 @@ def analyze(
     seed: int,
     report: Path | None,
     final: bool,
+    adjusted: bool,
 ) -> None:
     alpha = job.study.alpha
     if report:
@@ -159,6 +160,8 @@ def analyze(
                 alpha=alpha,
                 progress=advance,
                 final=final,
+                adjusted=adjusted,
+                max_patients=job.study.patients,
             )
         return AnalyzedTrial(found, job.study.trial, alpha, seed)
 

@@ -4,6 +4,7 @@ import dataclasses
 import hashlib
 import itertools
 import re
+import shlex
 from pathlib import Path
 from typing import NamedTuple
 
@@ -86,6 +87,21 @@ def _export(job: Job, size: int, seed: int, path: Path) -> None:
     write_csv(table, path)
 
 
+def _command(job: Job, size: int, options: RunOptions) -> str:
+    """The command that writes the same report again."""
+    words = ["jaxcara", "simulate", job.path.name, "--report", "report.html"]
+    words += [f"--patients={size}", f"--trials={options.trials}", f"--seed={options.seed}"]
+    if job.designs.keys() != job.study.designs.keys():
+        words += [f"--design={name}" for name in job.designs]
+    if (picked := [*job.scenarios, *job.priors]) != [*job.study.scenarios, *job.study.priors]:
+        words += [f"--scenario={name}" for name in picked]
+    if options.precision != "float64":
+        words.append(f"--precision={options.precision}")
+    if options.adjusted:
+        words.append("--adjusted")
+    return shlex.join(words)
+
+
 def simulate(
     job: Job,
     outputs: Outputs,
@@ -96,6 +112,7 @@ def simulate(
     threads: int | None,
     precision: str,
     exact: bool,
+    adjusted: bool,
     details: bool,
 ) -> None:
     size, lineup = job.patients(patients), None
@@ -113,7 +130,11 @@ def simulate(
         exact=exact,
         recursions={},
         metrics=job.study.metrics,
+        adjusted=adjusted,
     )
+    if job.priors and adjusted:
+        with reported():
+            warn_of(["Adjusted estimates are measured in the scenarios, and not over a prior."])
     if job.priors and (outputs.save or precision != "float64"):
         with reported():
             warn_of(["Trials over a prior are run in float64, and are not saved."])
@@ -152,7 +173,8 @@ def simulate(
 
     if outputs.report and lineup:
         with reported():
-            write_whole(outputs.report, page.page(job.study, lineup, results, job.priors))
+            command = _command(job, size, options)
+            write_whole(outputs.report, page.page(job.study, lineup, results, job.priors, command))
     if outputs.csv:
         import pandas
 

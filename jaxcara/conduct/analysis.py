@@ -7,11 +7,14 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxcara import checks
+from jaxcara.adjusted.methods import AdjustedEffect
 from jaxcara.conduct import findings, survival
+from jaxcara.conduct.adjusted import Adjusting, Adjustment
 from jaxcara.conduct.effects import Effect, overall_effect, stratum_effects
 from jaxcara.conduct.interim import HeldLook, Interim
 from jaxcara.conduct.interim_notes import interim_notes
 from jaxcara.conduct.models import ModelEstimates, category_counts, fitted_models
+from jaxcara.conduct.outlook import outlook_of
 from jaxcara.conduct.patients import (
     Patients,
     earlier_form_note,
@@ -28,8 +31,13 @@ from jaxcara.inference.results import Conclusion, DegreesOfFreedom
 from jaxcara.inference.wald import Wald
 from jaxcara.model.data import cell_means
 from jaxcara.monitoring.monitor import Monitor
+from jaxcara.monitoring.outlook import ConditionalPower, Outlook
 from jaxcara.procedures.procedure import Procedure
 
+_IGNORES_LOOKS = (
+    "The estimates, intervals and the test's own p-value make no allowance for the looks. The "
+    "monitor's decision and the re-randomization test do."
+)
 _NO_STRATUM_EFFECTS = (
     "The estimates within strata are withheld. They would ignore a continuous covariate on which "
     "the design's shares depend."
@@ -76,6 +84,15 @@ class Analysis:
             `name`, `estimates`, `errors`, `log_likelihood`, `aic`, `penalized` and `target_dose`.
         shapes: For the multiple contrast test, each shape's t and its adjusted p-value.
         category_counts: For a response in categories, the patients in each, `[arms, categories]`.
+        adjusted: If they were asked for, the estimates that allow for the design. They are like
+            `overall`, with a `p_value` for each arm and their `method`. Before a monitored trial
+            has ended, they are `repeated`. If there are none, `withheld` says why.
+        repeated: Then, with alpha spending, the present look's repeated intervals and p-values.
+        conditional_power: At an interim look, each arm's chance to win at its observed effect.
+        predictive_probability: That chance, averaged over the effect's posterior.
+        conditional_power_at: With alpha spending, the chance `by_look` at each `effect`: the
+            observed one, the null, and that of each of the study's scenarios.
+        probability_worst: Each arm's posterior probability of that, if the monitor reads it.
     """
 
     assigned: Floats
@@ -106,6 +123,12 @@ class Analysis:
     models: list[ModelEstimates] = dataclasses.field(default_factory=list)
     shapes: dict[str, tuple[float, float]] = dataclasses.field(default_factory=dict)
     category_counts: Floats | None = None
+    adjusted: AdjustedEffect | None = None
+    repeated: AdjustedEffect | None = None
+    conditional_power: Floats | None = None
+    predictive_probability: Floats | None = None
+    conditional_power_at: tuple[ConditionalPower, ...] = ()
+    probability_worst: Floats | None = None
 
     @property
     def test(self) -> str:
@@ -128,6 +151,8 @@ def analyze(
     analysis: Method | None = None,
     progress: Callable[[int], None] | None = None,
     final: bool = False,
+    adjusted: bool = False,
+    max_patients: int | None = None,
 ) -> Analysis:
     """Estimate and test the effects by one of `jc.analyses`, and by running the design again.
 
@@ -141,6 +166,12 @@ def analyze(
     not the decision. `final` makes this the final analysis, though the responses fall short
     of the last look's or exceed them.
 
+    `adjusted` adds a median-unbiased estimate, an interval and a p-value that allow for the design.
+    Two arms with alpha spending and fixed randomization take the stage-wise ordering. Other designs
+    are simulated under each hypothesis, which takes about twice `trials` trials for each arm. If
+    such a trial stopped early, `max_patients` is the size that it could have reached. The default
+    is the size that its last look needs.
+
     Example:
         >>> import pandas
         >>> table = pandas.DataFrame({"arm": ["a", "b"] * 4, "response": [9, 1, 8, 2, 7, 0, 9, 3]})
@@ -153,10 +184,13 @@ def analyze(
     trials = checks.whole("trials", trials, 1, checks.MAX_TRIALS)
     seed = checks.whole("seed", seed, 0, checks.MAX_SEED)
     checks.truth("final", final)
+    checks.truth("adjusted", adjusted)
+    if max_patients is not None:
+        max_patients = checks.whole("max_patients", max_patients, 1, checks.MAX_PATIENTS)
     if np.isnan(patients.history.responses).all():
         raise InputError("no patient has a response yet, so there is nothing to analyze.")
     with np.errstate(invalid="ignore", divide="ignore"):
-        result = _analyzed(spec, patients, final, trials, seed, progress)
+        result = _analyzed(spec, patients, final, trials, seed, progress, adjusted, max_patients)
     warn_of(result.warnings)
     return result
 
@@ -168,9 +202,12 @@ def _analyzed(
     trials: int,
     seed: int,
     progress: Callable[[int], None] | None,
+    adjusted: bool,
+    max_patients: int | None,
 ) -> Analysis:
     design, layout, alpha, notes_on_test = spec.design, spec.layout, spec.alpha, spec.notes_on_test
     looks: list[HeldLook]
+    held = None
     if design.monitoring is None:
         log, stopping_rule, looks, notes_on_looks = spec.replayed(None), None, [], []
     else:
@@ -220,6 +257,14 @@ def _analyzed(
     if exact.unconverged:
         notes.append(f"{exact.unconverged:,} solves failed in the re-randomized trials.")
     overall = overall_effect(method, data, alpha)
+    adjustment = Adjustment()
+    if adjusted:
+        adjusting = Adjusting(spec, held, data, overall, found, patients.trial.arms)
+        adjustment = adjusting.run(trials, seed, max_patients)
+    notes += adjustment.notes
+    withheld |= {"adjusted": adjustment.withheld} if adjustment.withheld else {}
+    if looks and not adjustment.effect:
+        notes.append(_IGNORES_LOOKS)
     overall = Effect(*method._effect_scale.shown(np.array(overall), layout.direction))
     if layout.strata > 1 or not method._effect_scale.is_difference:
         by_stratum = stratum_effects(spec.subgroups, data, alpha)
@@ -259,6 +304,9 @@ def _analyzed(
         models=fitted_models(patients.trial, design, method, data),
         shapes=own.shapes,
         category_counts=category_counts(data),
+        adjusted=adjustment.effect,
+        repeated=adjustment.repeated,
+        **(Outlook() if held is None else outlook_of(spec, held, data))._asdict(),
     )
 
 

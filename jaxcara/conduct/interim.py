@@ -3,11 +3,12 @@
 import dataclasses
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcara.conduct.real_spec import RealTrialSpec
-from jaxcara.conduct.schedule import until_now
+from jaxcara.conduct.schedule import bounds_by_look, until_now, with_looks
 from jaxcara.engine.recorders import LookHistory
 from jaxcara.engine.replay import Log
 from jaxcara.hints import Number, Values
@@ -31,6 +32,7 @@ class HeldLook(NamedTuple):
         stops: Whether the trial ends there.
         to_win: The bound on the statistics above which an arm wins there, or NaN.
         to_drop: That below which one is dropped.
+        worse: Those of the dropped arms that were shown to be worse, or to be the worst.
     """
 
     responses: int
@@ -43,6 +45,7 @@ class HeldLook(NamedTuple):
     stops: bool
     to_win: float
     to_drop: float
+    worse: Values
 
 
 class Held(NamedTuple):
@@ -64,13 +67,34 @@ class Held(NamedTuple):
         before = held.active[number - 1] if number else True
         return not held.goes_on[number] or bool((held.active[number] != before).any())
 
+    def with_present_look(self) -> Monitor:
+        """The monitor whose plan lists the present look, with the bounds that it had."""
+        monitor, look, number = self.stopping_rule.monitor, self.looks[-1], len(self.looks) - 1
+        if self.stopping_rule.is_planned[number]:
+            looks = np.array(monitor.looks)
+            looks[number] = look.responses
+            return monitor.replace(looks=looks)
+        bounds = bounds_by_look(monitor)
+        for key, values in bounds.items():
+            setting = monitor._per_look_settings[key]
+            limit = look.to_win if setting.is_for_winning else look.to_drop
+            bounds[key] = np.insert(values, number, limit if setting.is_limit else setting.no_bound)
+        return with_looks(monitor, np.insert(monitor.looks, number, look.responses), bounds)
+
 
 def _limits(stopping_rule: StoppingRule, number: Array) -> tuple[Number, Number]:
     """The bounds to win and to be dropped at one look."""
     boundary = None if stopping_rule.boundaries is None else stopping_rule.boundaries[number]
-    return stopping_rule.monitor.limits(
-        number, stopping_rule.is_planned[number], number == stopping_rule.final, boundary
-    )
+    is_planned, is_last = stopping_rule.is_planned[number], number == stopping_rule.final
+    high, low = stopping_rule.monitor.limits(number, is_planned, is_last, boundary)
+    if (further := stopping_rule.futility_boundaries) is not None:
+        low = jnp.where(is_planned & ~is_last, jnp.maximum(low, further[number]), low)
+    return high, low
+
+
+def _limits_at(stopping_rule: StoppingRule, number: int) -> tuple[float, float]:
+    high, low = run_once(_limits, stopping_rule, np.int32(number))
+    return float(high), float(low)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -128,7 +152,8 @@ class Interim:
                 held.wins[j],
                 held.dropped[j],
                 not held.goes_on[j],
-                *map(float, run_once(_limits, stopping_rule, np.int32(j))),
+                *_limits_at(stopping_rule, j),
+                held.worse[j],
             )
             for j in range(len(counts))
             if held.look[j] == j

@@ -53,25 +53,11 @@ def overruling(monitor_state: MonitorState, stopping_rule: StoppingRule) -> str:
     return f" That futility bound is non-binding. If it was overruled, {keys}."
 
 
-def _with_present_look(held: Held) -> Monitor:
-    """The monitor whose plan lists the present look, with the bounds that it had."""
-    monitor, look, number = held.stopping_rule.monitor, held.looks[-1], len(held.looks) - 1
-    if held.stopping_rule.is_planned[number]:
-        looks = np.array(monitor.looks)
-        looks[number] = look.responses
-        return monitor.replace(looks=looks)
-    bounds = bounds_by_look(monitor)
-    for key, values in bounds.items():
-        bound = look.to_win if monitor._per_look_settings[key].is_for_winning else look.to_drop
-        bounds[key] = np.insert(values, number, bound)
-    return with_looks(monitor, np.insert(monitor.looks, number, look.responses), bounds)
-
-
 def _how_to_record(interim: Interim, held: Held) -> str:
     """How to change the study so that it has the present look among its planned ones."""
     spec, layout = interim.spec, interim.spec.expected_counts.layout
     try:
-        listed = _with_present_look(held)
+        listed = held.with_present_look()
         again = interim.hold(listed, spec.analysis)
     except InputError as error:
         return f"It cannot be listed among the looks: {error}"
@@ -184,7 +170,3 @@ def interim_notes(interim: Interim, held: Held) -> Iterator[str]:
     yield from _earlier_bounds(interim, held)
     if not np.isfinite(monitor_state.statistics).any():
         yield "At that look no arm has a statistic."
-    yield (
-        "The estimates, intervals and the test's own p-value make no allowance for the looks. The "
-        "monitor's decision and the re-randomization test do."
-    )

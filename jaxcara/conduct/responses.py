@@ -4,12 +4,14 @@ This is the one place in `conduct/` that tells them from complete responses.
 `response_handling(layout)` picks a `ResponseHandling`, and the other files call its methods.
 """
 
+import math
 from collections.abc import Iterator
 from typing import TypedDict
 
 import numpy as np
 from jax import Array
 
+from jaxcara.conduct import observed_conduct
 from jaxcara.conduct.effects import Effect
 from jaxcara.conduct.schedule import bounds_by_look, with_looks
 from jaxcara.conduct.survival import Curve, kaplan_meier, median_interval
@@ -59,6 +61,14 @@ class ResponseHandling:
     def early_end(self, truth: Truth, patients: int, last_look: float) -> str | None:
         """The condition, in words, under which the trial is over though short of its last look."""
         return "no more responses will come" if patients >= last_look else None
+
+    def conduct(self, truth: Truth, history: History, patients: int, last: int | None) -> Truth:
+        """A truth in which the trial runs as it did. `last` is the count at any last look."""
+        return observed_conduct.of_complete_responses(truth, history)
+
+    def size_for_last_look(self, history: History, last: int) -> int | None:
+        """The patients whom that look needs, or None if the data cannot tell."""
+        return math.ceil(last / (1 - np.isnan(history.responses).mean()))
 
     def has_variation(self, method: Method, data: TrialData) -> Array:
         """Whether the responses differ at all, so that they could show an effect. It is traced."""
@@ -126,6 +136,12 @@ class _SurvivalHandling(ResponseHandling):
     def early_end(self, truth: Truth, patients: int, last_look: float) -> str | None:
         duration = truth.planned_duration
         return None if duration is None else f"the trial has reached its duration of {duration:g}"
+
+    def conduct(self, truth: Truth, history: History, patients: int, last: int | None) -> Truth:
+        return observed_conduct.of_censored_times(truth, history, patients, last)
+
+    def size_for_last_look(self, history: History, last: int) -> int | None:
+        return None
 
     def has_variation(self, method: Method, data: TrialData) -> Array:
         return data.observed.any()

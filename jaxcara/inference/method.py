@@ -28,7 +28,7 @@ Example:
 import abc
 import dataclasses
 from collections.abc import Sequence
-from typing import ClassVar, TypedDict
+from typing import Any, ClassVar, TypedDict
 
 import jax.numpy as jnp
 import numpy as np
@@ -82,6 +82,8 @@ class Method(Module, abc.ABC):
     _takes_continuous: ClassVar[bool] = False
     # Whether it fits the response's own likelihood, and so estimates that model's effects.
     _fits_likelihood: ClassVar[bool] = False
+    # Whether it compares patients only with others who enrolled at about the same time.
+    _adjusts_for_time: ClassVar[bool] = False
 
     _: dataclasses.KW_ONLY
     adjust: Sequence[str | int] | None = static(default=None)
@@ -116,6 +118,11 @@ class Method(Module, abc.ABC):
         return Hypothesis(
             adjust=adjust, sides=self.sides, margin=self.margin, comparisons=self.comparisons
         )
+
+    @property
+    def _settings(self) -> Record:
+        """Its fields as they are kept, but for any function."""
+        return {key: value for key, value in vars(self).items() if not callable(value)}
 
     @property
     def covariates(self) -> tuple[int, ...]:
@@ -418,10 +425,11 @@ class OnCells(Method):
 
 def settings_of(analysis: Method, layout: Layout) -> Record:
     """Return the `[analysis]` table of a study file that would ask for exactly this test."""
-    own = {key: value for key, value in vars(analysis).items() if not callable(value)}
+    own: dict[str, Any] = analysis._settings
     own["adjust"] = analysis.covariate_names(layout)
     if "shapes" in own:
         own["shapes"] = [curve.as_keys() for curve in analysis._curves[0]]
     if "slopes" in own:
-        own["slopes"] = list(layout.over(layout.positions("slopes", own["slopes"])).names)
+        slopes = layout.positions("slopes", own["slopes"])
+        own["slopes"] = list(layout.over(slopes).names)
     return {"test": analysis.name, **own}

@@ -69,6 +69,15 @@ class StandardTests:
         """The test for `Automatic` where a covariate enters as a slope."""
         return Regression()
 
+    def over_periods(self, chosen: Method, expected_counts: ExpectedCounts) -> Method:
+        """The test in place of `Automatic`'s choice, where the period of enrolment is a covariate.
+
+        Wald's test weights the periods equally, though a design may have starved an arm in some.
+        """
+        if not isinstance(chosen, Wald) and type(chosen) is not Score:
+            return chosen
+        return MantelHaenszel(**chosen.hypothesis, critical_value=chosen.critical_value)
+
     def with_formula(self, analysis: Method) -> Method:
         """A plainer test of the same hypothesis, whose power has a formula."""
         return Wald(**analysis.hypothesis | {"adjust": ()})

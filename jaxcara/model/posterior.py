@@ -18,6 +18,7 @@ from numpy.polynomial import legendre
 from jaxcara import checks
 from jaxcara.errors import InputError
 from jaxcara.hints import Number, Rows, Values
+from jaxcara.model.links import link_of
 from jaxcara.model.parameters import Layout, positive_variance
 
 _NODES, _WEIGHTS = legendre.leggauss(7)
@@ -52,11 +53,14 @@ class Posterior(NamedTuple):
         cuts: The ends of the pieces for quadrature, `[cuts, arms]`.
         log_density: The log density, up to a constant for each arm.
         is_proper: Whether each arm's data and prior make a proper posterior.
+        variance: The posterior variance of each mean. For a hazard it is about that of its
+            logarithm, and for Student's t it is the square of the scale.
     """
 
     cuts: Array
     log_density: Callable[[Array], Array]
     is_proper: Array
+    variance: Array
 
 
 def kind_of(layout: Layout) -> str:
@@ -108,7 +112,8 @@ def beta(ones: Array, zeros: Array) -> Posterior:
         return -(ones + zeros) * (slope * abs(gap) + jnp.log1p(slope * jnp.expm1(-abs(gap))))
 
     sd = jnp.sqrt(_spread(ones) + _spread(zeros))
-    return Posterior(mode + sd * _IN_SDS[:, None], log_density, is_proper)
+    variance = rate * (1 - rate) / (ones + zeros + 1)
+    return Posterior(mode + sd * _IN_SDS[:, None], log_density, is_proper, variance)
 
 
 def gamma(shape: Array, rate: Array, sign: int) -> Posterior:
@@ -120,7 +125,8 @@ def gamma(shape: Array, rate: Array, sign: int) -> Posterior:
         gap = jnp.minimum(sign * (x - mode), 30)
         return shape * (gap - jnp.expm1(gap))
 
-    return Posterior(mode + jnp.sqrt(_spread(shape)) * _IN_SDS[:, None], log_density, is_proper)
+    cuts = mode + jnp.sqrt(_spread(shape)) * _IN_SDS[:, None]
+    return Posterior(cuts, log_density, is_proper, shape / rate**2 if sign > 0 else 1 / shape)
 
 
 def student(centre: Array, variance: Array, freedom: Array) -> Posterior:
@@ -133,7 +139,8 @@ def student(centre: Array, variance: Array, freedom: Array) -> Posterior:
     def log_density(x: Array) -> Array:
         return -(freedom + 1) / 2 * jnp.log1p(((x - centre) / scale) ** 2 / freedom)
 
-    return Posterior(centre + scale * reach * np.sign(_IN_SCORES)[:, None], log_density, is_proper)
+    cuts = centre + scale * reach * np.sign(_IN_SCORES)[:, None]
+    return Posterior(cuts, log_density, is_proper, scale**2)
 
 
 def posterior(
@@ -198,6 +205,52 @@ def probability_better(found: Posterior, direction: int) -> Array:
         alone[:-1] | alone[-1]
     )
     return jnp.where(found.is_proper[:-1] & found.is_proper[-1], 1 - chances[:, -1], jnp.nan)
+
+
+def _moved(x: Array, layout: Layout, effect: Number) -> Array:
+    """A point on the posterior's scale, after an effect. It stays within the means' range."""
+    kind = kind_of(layout)
+    if kind in ("normal", "survival"):
+        # A survival time's scale is minus the log hazard.
+        return x + (effect if kind == "normal" else -effect)
+    link, limits = link_of(layout.family), jnp.finfo(x.dtype)
+    return link.line((link.mean(x) + effect).clip(limits.tiny, layout.family.highest - limits.eps))
+
+
+def _pieces(low: Array, high: Array) -> tuple[Array, Array]:
+    """The nodes and the weights of each piece, along a new first axis."""
+    half, shape = (high - low) / 2, (-1, *[1] * low.ndim)
+    return low + half * (_NODES + 1).reshape(shape), half * _WEIGHTS.reshape(shape)
+
+
+def _distribution(found: Posterior, x: Array) -> Array:
+    """Each arm's distribution function, at points that have the arms on their last axis."""
+
+    def mass(low: Array, high: Array) -> Array:
+        nodes, weights = _pieces(low, high)
+        return (weights * jnp.exp(found.log_density(nodes))).sum(0)
+
+    cuts, x = found.cuts, x.clip(found.cuts[0], found.cuts[-1])
+    whole, is_passed = mass(cuts[:-1], cuts[1:]), cuts[1:] <= x[..., None, :]
+    last_cut = jnp.where(is_passed, cuts[1:], cuts[0]).max(-2)
+    return ((is_passed * whole).sum(-2) + mass(last_cut, x)) / whole.sum(0)
+
+
+def probability_beyond(found: Posterior, layout: Layout, effect: Number) -> Array:
+    """Each other arm's probability that its effect over the last is better than `effect`.
+
+    The integral is over the reference's posterior. It is also cut where the arm's own distribution
+    function rises, so that a narrow posterior beside a wide one is resolved.
+    """
+    own = found.cuts[:, -1:]
+    others = _moved(found.cuts, layout, -effect).clip(own[0], own[-1])
+    ends = jnp.sort(jnp.concatenate([jnp.broadcast_to(own, others.shape), others]), axis=0)
+    nodes, weights = _pieces(ends[:-1], ends[1:])
+    weights = weights * jnp.exp(found.log_density(nodes[..., None])[..., -1])
+    below = (weights * _distribution(found, _moved(nodes, layout, effect))).sum((0, 1))
+    below = (below / weights.sum((0, 1))).clip(0, 1)[:-1]
+    chances = 1 - below if layout.direction > 0 else below
+    return jnp.where(found.is_proper[:-1] & found.is_proper[-1], chances, jnp.nan)
 
 
 def tempered(chances: Array, power: Number) -> Array:

@@ -37,20 +37,25 @@ class Claims(NamedTuple):
 
     A win claims that the arm beats the reference, or with a margin that it is not inferior. The
     reference's own win claims that it beats every other arm. Under a posterior rule against all
-    arms, any win claims that the arm is the best, which is false if another arm is as good.
+    arms, any win claims that the arm is the best, which is false if another arm is as good. If
+    that rule also seeks the worst arm, a finding of harm claims that the arm is the worst.
 
     Attributes:
-        true_nulls: The arms for which a win, or a finding of harm, is a type I error.
+        true_nulls: The arms for which a win is a type I error.
         right_wins: The arms whose win counts toward the power.
         right_harms: The arms for which a finding of harm does. It needs two sides, and counts only
             if no arm is better than the reference, so that harm never adds to a benefit's power.
         is_partial_null: Whether some of several hypotheses are true and others are not.
+        wrong_harms: The arms for which a finding of harm is a type I error.
+        names_worst: Whether a finding of harm names the worst arm. It then always counts.
     """
 
     true_nulls: Bools
     right_wins: Bools
     right_harms: Bools
     is_partial_null: bool
+    wrong_harms: Bools
+    names_worst: bool
 
     @staticmethod
     def of(analysis: Method, truth: Truth, monitor: Monitor | None = None) -> "Claims":
@@ -58,8 +63,8 @@ class Claims(NamedTuple):
         arms, nulls = truth.params.layout.arms, null_arms(analysis, truth)
         somewhere, overall = _advantages(analysis, truth)
         is_two_sided, harms = analysis.sides == 2, np.zeros(arms, bool)
+        itself = np.eye(arms, dtype=bool)
         if picks_best(monitor):
-            itself = np.eye(arms, dtype=bool)
             can_win = np.append(np.ones(arms - 1, bool), is_two_sided)
             true_nulls = can_win & ~(somewhere | itself).all(1)
             wins = can_win & (overall | itself).all(1)
@@ -68,16 +73,24 @@ class Claims(NamedTuple):
             if is_two_sided and not (wins & ~overall[-1]).any():
                 harms = overall[-1]
             wins[-1] = harms[:-1].all()
+        wrong_harms, names_worst = true_nulls, monitor is not None and monitor._claims_worst_arm
+        if names_worst:
+            harms = np.asarray((overall | itself).all(0))
+            wrong_harms = ~np.asarray((somewhere | itself).all(0))
         has_several = arms > 2 and not analysis.is_omnibus(arms)
         is_partial = has_several and true_nulls.any() and not nulls.all()
-        return Claims(true_nulls, wins, harms, bool(is_partial))
+        return Claims(true_nulls, wins, harms, bool(is_partial), wrong_harms, names_worst)
 
     @property
     def favoured(self) -> Bools:
-        """The arms that a right conclusion favours. A finding of harm favours the reference."""
-        favoured = self.right_wins.copy()
-        favoured[..., -1] |= self.right_harms.any(-1)
-        return favoured
+        """The arms that a right conclusion favours. A finding of harm favours the reference.
+
+        One that names the worst arm favours all the others, unless one of those is the best.
+        """
+        favoured, has_harm = self.right_wins.copy(), self.right_harms.any(-1)
+        finds_only_worst = self.names_worst & has_harm & ~favoured.any(-1)
+        favoured[..., -1] |= has_harm & np.logical_not(self.names_worst)
+        return favoured | (np.asarray(finds_only_worst)[..., None] & ~self.right_harms)
 
     @property
     def sole_winner(self) -> int | None:
@@ -89,7 +102,7 @@ class Claims(NamedTuple):
 
     def has_error(self, wins: Bools, harms: Bools) -> Bools:
         """Whether each trial rejects a true hypothesis, from its findings by trial and arm."""
-        return np.asarray(((wins | harms) & self.true_nulls).any(-1))
+        return np.asarray(((wins & self.true_nulls) | (harms & self.wrong_harms)).any(-1))
 
     def is_correct(self, wins: Bools, harms: Bools) -> Bools:
         """Whether each trial reaches a conclusion that counts toward the power."""

@@ -86,6 +86,16 @@ def chances(times: Floats, lows: Floats, highs: Floats, drift: float) -> tuple[F
     return below, above
 
 
+def stagewise_tails(times: Floats, lows: Floats, highs: Floats, drift: float, z: Floats) -> Floats:
+    """Return the chance to cross an earlier upper bound, or else to reach `z`, `[looks, z]`."""
+    walk, earlier, found = _Walk(times, drift), 0.0, []
+    for low, high in zip(lows, highs, strict=True):
+        found.append([earlier + walk.beyond(each).item() for each in z])
+        earlier += walk.beyond(high).item()
+        walk.advance(low, high)
+    return np.array(found)
+
+
 @functools.lru_cache(256)
 def boundaries(
     times: tuple[float, ...],

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcara.hints import Rows, Values
+from jaxcara.hints import Number, Rows, Values
 from jaxcara.inference.distributions import normal_score
 from jaxcara.inference.method import Method
 from jaxcara.model import posterior
@@ -41,8 +41,9 @@ class Decision(NamedTuple):
 
 
 def is_adjusted(analysis: Method, layout: Layout) -> bool:
-    """Whether the analysis adjusts for any covariate that is continuous or has several levels."""
-    return layout.over(analysis.covariates).strata > 1 or bool(analysis.continuous_covariates)
+    """Whether it adjusts for time, or for a covariate that is continuous or has several levels."""
+    has_strata = layout.over(analysis.covariates).strata > 1
+    return has_strata or bool(analysis.continuous_covariates) or analysis._adjusts_for_time
 
 
 def has_conjugate_posterior(analysis: Method, layout: Layout) -> bool:
@@ -62,6 +63,8 @@ class Look(Module):
         is_planned: False if `analyze` is looking between two of the looks.
         boundary: This look's bound on Z, if the monitor spends alpha.
         analysis: The trial's analysis.
+        futility_boundary: The Z that a bound on conditional power or predictive probability comes
+            to, if a monitor that spends alpha has one.
 
     Example:
         >>> def sure(look):
@@ -79,6 +82,7 @@ class Look(Module):
     is_planned: Array
     boundary: Array | None
     analysis: Method
+    futility_boundary: Array | None = None
 
     @property
     def z(self) -> Array:
@@ -89,7 +93,8 @@ class Look(Module):
         found = self.analysis.tested(self.data)
         return normal_score(self.data.layout.effect_direction * found.z, found.freedom)
 
-    def _posterior(self, prior: Rows | None) -> posterior.Posterior:
+    def _posterior(self, prior: Rows | None, effect: Number | None = None) -> posterior.Posterior:
+        """If it comes from the test, the other arms' means are moved back by any `effect`."""
         layout = self.data.layout
         if has_conjugate_posterior(self.analysis, layout):
             cells = self.analysis.cells(self.data)
@@ -98,7 +103,8 @@ class Look(Module):
             return posterior.posterior(posterior.kind_of(layout), *tables, prior, exposure)
         # Pooling would confound the arms with the strata. The differences share the reference's
         # error, and the rest of each is the arm's own.
-        found = self.analysis.against(self.data, None)
+        null = None if effect is None else jnp.full(layout.arms - 1, effect)
+        found = self.analysis.against(self.data, null)
         own, count = jnp.diagonal(found.covariance), layout.arms - 1
         shared = (found.covariance.sum() - own.sum()) / (count**2 - count) if count > 1 else own / 2
         shared = jnp.clip(shared, 0.01 * own.min(), 0.99 * own.min())
@@ -121,6 +127,19 @@ class Look(Module):
         chances = posterior.probability_best(found, self.data.layout.direction, among)
         return jnp.where((found.is_proper | ~among).all(), chances, jnp.nan)
 
-    def probability_better(self, prior: Rows | None = None) -> Array:
-        """Return each other arm's posterior probability of beating the reference."""
-        return posterior.probability_better(self._posterior(prior), self.data.layout.direction)
+    def probability_worst(self, prior: Rows | None = None) -> Array:
+        """Return the same for being the worst of the active arms."""
+        found = self._posterior(prior)
+        chances = posterior.probability_best(found, -self.data.layout.direction, self.active)
+        return jnp.where((found.is_proper | ~self.active).all(), chances, jnp.nan)
+
+    def probability_better(self, prior: Rows | None = None, effect: Number | None = None) -> Array:
+        """Return each other arm's posterior probability of beating the reference.
+
+        With an `effect`, it is the probability that the arm's effect is on the better side of that
+        value: a difference from the reference, or the logarithm of a ratio.
+        """
+        layout, found = self.data.layout, self._posterior(prior, effect)
+        if effect is None or not has_conjugate_posterior(self.analysis, layout):
+            return posterior.probability_better(found, layout.direction)
+        return posterior.probability_beyond(found, layout, effect)

@@ -26,7 +26,7 @@ Example:
 import abc
 import itertools
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -37,6 +37,7 @@ from jaxcara.hints import Floats, Number, Rows, Setting, Values
 from jaxcara.inference.expected_counts import ExpectedCounts
 from jaxcara.inference.method import Method
 from jaxcara.monitoring.look import Decision, Look
+from jaxcara.monitoring.outlook import Outlook
 from jaxcara.plain_data import Record
 from jaxcara.tracing.pytrees import Module, is_traced
 
@@ -78,11 +79,13 @@ class PerLookSetting(NamedTuple):
         no_bound: The value that switches the bound off.
         is_for_winning: Whether an arm wins at this bound. Otherwise it is dropped there.
         has_last_look: Whether a list of these bounds has an entry for the final analysis.
+        is_limit: Whether `Monitor.limits` gives this bound. If not, an extra look has none.
     """
 
     no_bound: float
     is_for_winning: bool = False
     has_last_look: bool = True
+    is_limit: bool = True
 
 
 class Monitor(Module, abc.ABC):
@@ -118,6 +121,9 @@ class Monitor(Module, abc.ABC):
         "futility": PerLookSetting(-math.inf, has_last_look=False),
         "superiority": PerLookSetting(1.0, is_for_winning=True),
         "inferiority": PerLookSetting(0.0),
+        "worst": PerLookSetting(1.0, is_limit=False),
+        "conditional_power": PerLookSetting(0.0, has_last_look=False, is_limit=False),
+        "predictive_probability": PerLookSetting(0.0, has_last_look=False, is_limit=False),
     }
     # The report's sentence, from the rule, the test and the test's level in words.
     _with_test: ClassVar[str] = "{rule}, on the {test}"
@@ -186,6 +192,31 @@ class Monitor(Module, abc.ABC):
         """
         return None
 
+    def _futility_boundaries(
+        self, analysis: Method, outline: ExpectedCounts, alpha: float, held: Floats
+    ) -> Floats | None:
+        """Return any further futility bound on Z at each look, which follows from `boundaries`."""
+        return None
+
+    def _repeated_bound(
+        self, analysis: Method, outline: ExpectedCounts, alpha: float, held: Floats, ends: bool
+    ) -> float | None:
+        """Return the bound on Z of any repeated interval at the last of these looks."""
+        return None
+
+    def _outlook(
+        self,
+        look: Look,
+        outline: ExpectedCounts,
+        alpha: float,
+        effects: Sequence[Floats],
+    ) -> Outlook:
+        """Forecast a real trial from one of the planned looks, in NumPy.
+
+        `effects` are further values of the arms' effects, at which to find the conditional power.
+        """
+        return Outlook()
+
     def limits(
         self,
         number: int | Values,
@@ -218,6 +249,11 @@ class Monitor(Module, abc.ABC):
         return False
 
     @property
+    def _claims_worst_arm(self) -> bool:
+        """Whether a finding of harm claims that the arm is the worst of all."""
+        return False
+
+    @property
     def has_crossing_formula(self) -> bool:
         """Whether it stops exactly where Z crosses its `boundaries` or its `_futility_z_bounds`.
 
@@ -230,7 +266,12 @@ class Monitor(Module, abc.ABC):
         """The prior of its posterior bounds as it was given, or None for the default."""
         return None
 
-    def _futility_z_bounds(self) -> Floats:
+    @property
+    def _binding_futility(self) -> Floats:
+        """The futility bound on Z at each look, where `boundaries` count on it, or else -inf."""
+        return np.full(self._count, -np.inf)
+
+    def _futility_z_bounds(self, boundaries: Floats) -> Floats:
         """Return the Z at or below which an arm is dropped at each look, or -inf for no bound."""
         return np.full(self._count, -np.inf)
 

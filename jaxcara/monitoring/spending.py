@@ -2,23 +2,35 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from types import ModuleType
 from typing import Annotated, Self
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxcara import checks
 from jaxcara.errors import InputError
 from jaxcara.hints import Floats, Number, Numbers, Setting, Values, default
 from jaxcara.inference.expected_counts import ExpectedCounts
 from jaxcara.inference.method import Method
+from jaxcara.inference.results import Contrasts
 from jaxcara.model.ranges import Range
 from jaxcara.monitoring import crossing
+from jaxcara.monitoring.forecasts import (
+    FORECAST_RANGE,
+    FORECASTS,
+    LaterLooks,
+    checked_forecast_bounds,
+    forecast_bounds,
+    forecasts_in_words,
+)
 from jaxcara.monitoring.look import Decision, Look
 from jaxcara.monitoring.monitor import Monitor, bounds_in_words, by_look, plain_settings, short
+from jaxcara.monitoring.outlook import ConditionalPower, Outlook
 from jaxcara.plain_data import Record
+from jaxcara.tracing.compiling import run_once
 from jaxcara.tracing.pytrees import is_traced, overrides, static
 
 # The shape parameter of each spending function, with its default.
@@ -38,6 +50,10 @@ _MAX_LOOKS = 50
 # Above this, the grid of the reference arm's steps would be too coarse. Understating the
 # correlation is conservative.
 _MAX_CORRELATION = 0.8
+
+
+def _statistics(look: Look) -> tuple[Array, Contrasts]:
+    return look.z, look.analysis.tested(look.data)
 
 
 class Spending(Monitor):
@@ -70,6 +86,11 @@ class Spending(Monitor):
         equal_variances: Assume equal variances for Dunnett's correlation, as Magirr, Jaki and
             Whitehead (2012) do. The bounds are a little lower, and too low if the reference varies
             the least.
+        conditional_power: An arm is dropped if its chance to win at a later look is below this,
+            at its observed effect (Lan and Wittes, 1988): one number, or one for each look but the
+            last, where 0 is no bound. It is never binding.
+        predictive_probability: The same for that chance averaged over the effect's posterior, under
+            a flat prior (Spiegelhalter, Freedman and Blackburn, 1986).
 
     Example:
         >>> design = jc.procedures.PermutedBlock(2, monitoring=jc.monitors.Spending(3))
@@ -92,6 +113,8 @@ class Spending(Monitor):
     alpha: Annotated[Setting[Number | None], Range(0, 1, "()")] = default(None)
     after_win: str = static(default="stop")
     equal_variances: bool = static(default=False)
+    conditional_power: Annotated[Setting[Numbers | None], FORECAST_RANGE] = default(None)
+    predictive_probability: Annotated[Setting[Numbers | None], FORECAST_RANGE] = default(None)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -99,6 +122,7 @@ class Spending(Monitor):
         checks.one_of("value of after_win", self.after_win, ("stop", "continue"))
         checks.truth("binding", self.binding)
         checks.truth("equal_variances", self.equal_variances)
+        self._set(**checked_forecast_bounds(self))
         if self._count > _MAX_LOOKS:
             raise InputError(f"spending takes up to {_MAX_LOOKS} looks, not {self._count}.")
         for name, low in ("gamma", -100), ("rho", 0):
@@ -193,6 +217,79 @@ class Spending(Monitor):
             raise InputError("binding futility stops so many trials that alpha cannot be spent.")
         return found
 
+    @property
+    def _binding_futility(self) -> Floats:
+        return np.asarray(self.lower_bounds()) if self.binding else super()._binding_futility
+
+    def _later_looks(self, number: int, counts: Floats, boundaries: Floats) -> LaterLooks:
+        times, later = counts / self._last, slice(number + 1, None)
+        return LaterLooks(
+            times[number], times[later], boundaries[later], self._binding_futility[later]
+        )
+
+    def _forecast_z(self, number: int, counts: Floats, boundaries: Floats) -> float:
+        """Return the Z below which a forecast drops an arm, at an interim look."""
+        later = self._later_looks(number, counts, boundaries)
+        found = [
+            later.z_at(name, np.broadcast_to(bound, self._count - 1)[number])
+            for name, bound in forecast_bounds(self).items()
+        ]
+        return min(max(found, default=-np.inf), boundaries[number])
+
+    def _futility_boundaries(
+        self, analysis: Method, outline: ExpectedCounts, alpha: float, held: Floats
+    ) -> Floats | None:
+        """A look that a real trial has moved takes the later ones to be held as planned."""
+        if not forecast_bounds(self):
+            return None
+        found = np.full(len(held), -np.inf)
+        for number in range(min(len(held), self._count - 1)):
+            counts = np.r_[held[: number + 1], np.asarray(self.looks)[number + 1 :]]
+            if (np.diff(counts) > 0).all():
+                highs = self.boundaries(analysis, outline, alpha, counts, True)
+                found[number] = self._forecast_z(number, counts, highs)
+        return found
+
+    def _repeated_bound(
+        self, analysis: Method, outline: ExpectedCounts, alpha: float, held: Floats, ends: bool
+    ) -> float:
+        # A repeated interval holds whether or not the trial obeys its futility bounds.
+        free = self.replace(alpha=None, futility=None, binding=False)
+        return float(free.boundaries(analysis, outline, alpha, held, ends)[-1])
+
+    def _outlook(
+        self, look: Look, outline: ExpectedCounts, alpha: float, effects: Sequence[Floats]
+    ) -> Outlook:
+        if look.is_last:
+            return Outlook()
+        counts, layout = np.asarray(self.looks), outline.layout
+        highs = self.boundaries(look.analysis, outline, alpha, counts, True)
+        later = self._later_looks(int(look.number), counts, highs)
+        statistics, tested = run_once(_statistics, look)
+        z = np.where(look.active[:-1], statistics, np.nan)
+        # An effect of one unit gives the final Z this mean.
+        gain = layout.effect_direction / np.sqrt(np.diagonal(tested.covariance) * later.now)
+        null = look.analysis.null_difference(layout)
+
+        def by_arm(forecast: Callable[..., Floats], *columns: Values) -> Floats:
+            return np.array(
+                [
+                    forecast(*own) if np.isfinite(own).all() else np.nan * later.times
+                    for own in zip(z, *columns, strict=True)
+                ]
+            )
+
+        observed = by_arm(later.conditional_power)
+        assumed = [
+            ConditionalPower(effect, by_arm(later.conditional_power, gain * (effect - null)))
+            for effect in effects
+        ]
+        return Outlook(
+            np.append(observed[:, -1], np.nan),
+            np.append(by_arm(later.predictive_probability)[:, -1], np.nan),
+            (ConditionalPower(np.asarray(tested.estimate), observed), *assumed),
+        )
+
     def limits(
         self,
         number: int | Values,
@@ -205,7 +302,8 @@ class Spending(Monitor):
         return boundary, jnp.where(applies, self.lower_bounds(jnp)[number], -jnp.inf)
 
     def unbound(self) -> Self:
-        return self if self.binding else self.replace(futility=None)
+        monitor = self.replace(**dict.fromkeys(FORECASTS)) if forecast_bounds(self) else self
+        return monitor if self.binding else monitor.replace(futility=None)
 
     def decide(self, look: Look) -> Decision:
         assert look.boundary is not None
@@ -213,6 +311,8 @@ class Spending(Monitor):
         wins = is_active & (z >= look.boundary)
         worse = is_active & (z <= -look.boundary) & (look.analysis.sides == 2)
         is_futile = z <= self.limits(look.number, look.is_planned, look.is_last, look.boundary)[1]
+        if look.futility_boundary is not None:
+            is_futile |= z < look.futility_boundary
         stops = wins.any() & (self.after_win == "stop")
         return Decision(wins, is_futile, stops, z, worse)
 
@@ -225,14 +325,16 @@ class Spending(Monitor):
     def settings(self) -> Record:
         names = "spending", "gamma", "rho", "futility", "binding", "alpha", "after_win"
         assumed = {"equal_variances": True} if self.equal_variances else {}
-        return super().settings() | plain_settings(self, *names) | assumed
+        return super().settings() | plain_settings(self, *names, *FORECASTS) | assumed
 
     @property
     def has_crossing_formula(self) -> bool:
         return not overrides(self, but=("name", "settings"))
 
-    def _futility_z_bounds(self) -> Floats:
-        return np.asarray(self.lower_bounds())
+    def _futility_z_bounds(self, boundaries: Floats) -> Floats:
+        counts = np.asarray(self.looks)
+        found = [self._forecast_z(number, counts, boundaries) for number in range(self._count - 1)]
+        return np.maximum(self.lower_bounds(), [*found, -np.inf])
 
     def earlier_release_form(
         self, analysis: Method, expected_counts: ExpectedCounts
@@ -255,7 +357,9 @@ class Spending(Monitor):
         if self.futility is not None:
             binds = "binding" if self.binding else "non-binding"
             yield f"an arm is dropped at a Z of at most {bounds_in_words(self.futility)} ({binds})"
+        yield from forecasts_in_words(self, "an arm is dropped if its")
 
     def _reported_bounds(self, boundaries: Floats | None) -> tuple[Floats, Floats]:
-        bounds = np.array([boundaries, self.lower_bounds()])
+        assert boundaries is not None
+        bounds = np.array([boundaries, self._futility_z_bounds(boundaries)])
         return tuple(np.where(np.isfinite(bounds), bounds, np.nan))

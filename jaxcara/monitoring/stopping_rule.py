@@ -120,6 +120,7 @@ class StoppingRule(Module):
         boundaries: The bound on Z at each look, if the monitor has such bounds.
         final: The index of the final analysis, or the number of looks if it is still to come.
         unit: What the looks count, for messages.
+        futility_boundaries: Any futility bounds on Z that follow from the `boundaries`.
     """
 
     monitor: Monitor
@@ -130,6 +131,7 @@ class StoppingRule(Module):
     is_planned: Bools
     reads_all: np.bool_
     unit: str = static(default="responses")
+    futility_boundaries: Floats | None = None
 
     @staticmethod
     def of(
@@ -151,6 +153,7 @@ class StoppingRule(Module):
             is_planned,
             np.bool_(reads_all),
             expected_counts.layout.family.unit,
+            monitor._futility_boundaries(test, expected_counts, alpha, counts),
         )
 
     def start(self, arms: int) -> MonitorState:
@@ -175,17 +178,25 @@ class StoppingRule(Module):
             )
         return found._replace(statistics=look.z) if found.statistics is None else found
 
+    def look_at(self, data: TrialData, active: Array, number: Array) -> Look:
+        """Return what the monitor sees of these data, at the look with this index."""
+        is_last, is_planned = number == self.final, jnp.asarray(self.is_planned)[number]
+        boundary = None if self.boundaries is None else jnp.asarray(self.boundaries)[number]
+        fraction = data.observed.sum() / jnp.asarray(self.monitor.looks)[-1]
+        look = Look(data, active, number, fraction, is_last, is_planned, boundary, self.analysis)
+        if self.futility_boundaries is None:
+            return look
+        low = jnp.where(
+            is_planned & ~is_last, jnp.asarray(self.futility_boundaries)[number], -np.inf
+        )
+        return look.replace(futility_boundary=low)
+
     def after(
         self, state: MonitorState, data: TrialData, number: Array, is_due: bool | Values = True
     ) -> MonitorState:
         """Return the state after this look. It is unchanged if the look is not due or too late."""
         arms, active = data.layout.arms, state.active
-        looks = jnp.asarray(self.monitor.looks)
-        is_last = number == self.final
-        boundary = None if self.boundaries is None else jnp.asarray(self.boundaries)[number]
-        is_planned = jnp.asarray(self.is_planned)[number]
-        fraction = data.observed.sum() / looks[-1]
-        look = Look(data, active, number, fraction, is_last, is_planned, boundary, self.analysis)
+        look = self.look_at(data, active, number)
         found = self._decision(look)
         wins, drops, worse = (
             active & _by_arm(name, getattr(found, name), arms, False)
@@ -200,7 +211,7 @@ class StoppingRule(Module):
         left = active & ~wins & ~drops
         stops = wins.any() if found.stops is None else jnp.asarray(found.stops, bool)
         new = MonitorState(
-            ~(stops | is_last | (left.sum() < 2)),
+            ~(stops | look.is_last | (left.sum() < 2)),
             number,
             data.assigned.sum().astype(jnp.int32),
             left,

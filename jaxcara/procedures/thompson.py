@@ -13,6 +13,7 @@ from jaxcara import checks
 from jaxcara.errors import InputError
 from jaxcara.hints import Number, Rows, Setting, default
 from jaxcara.model import posterior
+from jaxcara.model.arms import as_shares
 from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Parameters
 from jaxcara.model.ranges import Range
@@ -61,6 +62,11 @@ class Thompson(Adaptive[_Chances]):
             of the covariates to stratify by.
         reference_share: A fixed probability for the last arm. The others share the rest, by their
             probabilities of being the best of themselves.
+        weighting: "information" puts P(best) V / n in place of P(best), where V is the posterior
+            variance of the arm's mean, or of its log hazard, and n its responses or events. With a
+            tempering of 0.5 that is the rule of Connor, Elm and Broglio (2013).
+        suspend: An arm gets no patients while its probability would be below this. It stays in the
+            trial, and can come back. It cannot be used with a floor.
 
     Example:
         >>> import pandas
@@ -85,6 +91,8 @@ class Thompson(Adaptive[_Chances]):
     reference_share: Annotated[Setting[Number | None], Range(0, 1, "()", search=(0.05, 0.95))] = (
         default(None)
     )
+    weighting: str = static(default="none")
+    suspend: Annotated[Setting[Number | None], Range(0, 0.5, "[)", search=(0, 0.2))] = default(None)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -99,6 +107,11 @@ class Thompson(Adaptive[_Chances]):
         if self.reference_share is not None:
             share = checks.within("reference_share", self.reference_share, 0, 1, "()")
             self._set(reference_share=share)
+        checks.one_of("weighting", self.weighting, ("none", "information"))
+        if self.suspend is not None:
+            self._set(suspend=checks.within("suspend", self.suspend, 0, 0.5, "[)"))
+            if self.floor is not None:
+                raise InputError("a floor would keep any arm from being suspended: give only one.")
 
     @property
     def burn_in_scope(self) -> str:
@@ -106,10 +119,17 @@ class Thompson(Adaptive[_Chances]):
 
     @property
     def _further_descriptions(self) -> tuple[str, ...]:
-        others = super()._further_descriptions
-        if self.reference_share is None:
-            return others
-        return "The reference keeps a share of {reference_share}.", *others
+        sentences = []
+        if self.weighting == "information":
+            sentences.append(
+                "That probability is first multiplied by the arm's posterior variance over its "
+                "number of responses."
+            )
+        if self.suspend is not None:
+            sentences.append("An arm is suspended while its probability would be below {suspend}.")
+        if self.reference_share is not None:
+            sentences.append("The reference keeps a share of {reference_share}.")
+        return *sentences, *super()._further_descriptions
 
     def _prior_or(self, default: Rows) -> Rows:
         return default if self.prior is None else self.prior
@@ -163,7 +183,7 @@ class Thompson(Adaptive[_Chances]):
         return rivals if self.reference_share is None else rivals & (np.arange(arms) < arms - 1)
 
     def _chances(self, data: TrialData, stratum: Array) -> Array:
-        """Each rival's probability of being the best."""
+        """Each rival's probability of being the best, after any weighting."""
         layout, (count, average, squares) = data.layout, self._responses(data, stratum)
         if layout.family.is_count:
             # The exact total makes equal data tie, whatever their order.
@@ -171,7 +191,20 @@ class Thompson(Adaptive[_Chances]):
         exposure = None if data.exposure is None else in_scope(data.exposure, stratum, self.by)
         kind = posterior.kind_of(layout)
         found = posterior.posterior(kind, count, average, squares, self.prior, exposure)
-        return posterior.probability_best(found, layout.direction, self._rivals(data))
+        rivals = self._rivals(data)
+        chances = posterior.probability_best(found, layout.direction, rivals)
+        if self.weighting == "none":
+            return chances
+        is_proper = (found.is_proper | ~rivals).all()
+        return as_shares(chances * jnp.where(is_proper, found.variance / count.clip(1), 1))
+
+    def _suspended(self, shares: Array, total: Number = 1.0) -> Array:
+        """Leave out each arm but the largest whose part of a `total` probability is too small."""
+        if self.suspend is None:
+            return shares
+        return as_shares(
+            jnp.where(shares < jnp.minimum(self.suspend / total, shares.max()), 0, shares)
+        )
 
     def _cached_rows(self, data: TrialData) -> int:
         """The rows of chances that the state caches, as they do not change within a cohort.
@@ -201,8 +234,9 @@ class Thompson(Adaptive[_Chances]):
         shares = self._rivals(data) * posterior.tempered(chances, self._power(data))
         shares /= shares.sum()
         if self.reference_share is None:
-            return Choice(shares, state)
+            return Choice(self._suspended(shares), state)
         fixed = self.reference_share * (1 if data.active is None else data.active[-1])
+        shares = self._suspended(shares, 1 - fixed)
         # A floor must take from the other arms alone.
         floor = self._adaptive_settings.floor
         least = data.of_active(floor_table(floor, data.layout)[stratum])[:-1] / (1 - fixed)

@@ -28,6 +28,8 @@ def describe_rule(monitor: Monitor, analysis: Method, scenario: Scenario) -> str
     parts = list(
         monitor._rule_in_words(_looks(monitor, layout.family.unit), arms, analysis.sides or 2)
     )
+    if monitor.has_posterior_bounds and analysis.margin is not None:
+        parts.append(f"an arm counts as beating it if it is worse by less than {analysis.margin:g}")
     if rows := monitor_prior(monitor, analysis, layout):
         parts.append(f"the prior is {prior_in_words(rows, layout.family.name, arms)}")
     elif monitor.has_posterior_bounds:

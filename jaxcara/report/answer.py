@@ -74,6 +74,11 @@ def _goal(result: Simulation) -> str | None:
     if result.analysis.is_omnibus(len(arms)):
         return "the arms differ"
     names = listed(itertools.compress(arms, favoured), "or")
+    if (claims := claims_of(result)).names_worst:
+        ends = (claims.right_wins, "best"), (claims.right_harms, "worst")
+        return listed(
+            (f"{arms[own.argmax()]} is the {end}" for own, end in ends if own.any()), "or"
+        )
     if len(arms) > 2 and picks_best(result.monitoring):
         return f"{names} is the best"
     if len(arms) > 2 and favoured[-1]:

@@ -30,6 +30,10 @@ from jaxcara.simulation.results import (
 )
 from jaxcara.spec.trial_spec import IGNORES_CONTINUOUS, IGNORES_LOOKS
 
+ADJUSTED = (
+    "The adjusted estimates allow for the design. They aim to be above the truth in half of the "
+    "trials, and can still have a bias in their mean."
+)
 _TESTS = {"": "test", "score_": "score", "interaction_": "interaction"}
 
 
@@ -64,6 +68,10 @@ def remarks(own: dict[str, Simulation]) -> Iterator[str]:
         yield "Tests that make no allowance for the looks are withheld."
     if any(result.analysis.continuous_covariates for result in own.values()):
         yield "The secondary tests do not adjust for continuous covariates."
+    if any(result.analysis._adjusts_for_time for result in own.values()):
+        yield "The secondary tests do not adjust for the periods."
+    if "adjusted_bias" in first_of(own).measures:
+        yield ADJUSTED
     if IGNORES_CONTINUOUS in reasons.values():
         yield "Secondary tests are withheld if a design's shares depend on a continuous covariate."
     if any(result.test == "custom" for result in own.values()):

@@ -61,7 +61,7 @@ def _missing_nulls(own: dict[str, Simulation]) -> Iterator[str]:
         )
     partial = [run for run in runs if claims_of(run).is_partial_null]
     if arms > 2 and picks_best(first.monitoring):
-        if all(run.power is not None for run in partial):
+        if all(claims_of(run).right_wins.any() for run in partial):
             yield "a tie for the best above a worse arm"
     elif arms > 2 and not first.analysis.is_omnibus(arms) and not partial:
         yield "an effect on only some of the arms"

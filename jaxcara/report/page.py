@@ -1,8 +1,9 @@
 """The report of a study's simulations."""
 
+import hashlib
 import itertools
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -15,7 +16,7 @@ from jaxcara.hints import Floats
 from jaxcara.model.prior import Prior
 from jaxcara.model.scenario import Scenario
 from jaxcara.procedures import Procedure
-from jaxcara.report import additions, continuous, figures
+from jaxcara.report import additions, continuous, figures, further_nulls
 from jaxcara.report.additions import Lineup
 from jaxcara.report.analysis_words import listed
 from jaxcara.report.answer import allocation_prior_in_words, answer, rule_in_words
@@ -193,6 +194,42 @@ def _design_lines(design: Procedure, result: Simulation) -> dict[str, str]:
     return {label: f"{text[0].upper()}{text[1:]}." for label, text in lines.items() if text}
 
 
+def _duration(result: Simulation) -> float:
+    """The time at which the last patient is expected to enrol, and then one mean delay."""
+    truth = result.scenario.truth
+    assert truth.accrual is not None
+    sizes = result["enrolled"].values if "enrolled" in result.measures else result.patients
+    if truth.schedule is None:
+        times = (np.asarray(sizes) - 1) / truth.accrual
+    else:
+        times = truth.schedule.time_of(np.asarray(sizes, float), result.patients)
+    return float(np.mean(times) + (truth.lag or 0) / truth.accrual)
+
+
+def _with_duration(table: Grid, own: dict[str, Simulation]) -> Grid:
+    """A survival trial has its own measure of that, and one with no accrual has no times."""
+    first = first_of(own)
+    if "duration" in first.measures or first.scenario.truth.accrual is None:
+        return table
+    row = [
+        "duration: enrolment, and one mean delay",
+        *(f"{_duration(r):,.1f}" for r in own.values()),
+    ]
+    return Grid(table.headers, [*table.rows[:-1], row, table.rows[-1]])
+
+
+def _limits(results: Results) -> Iterator[str]:
+    """What a protocol may need that this page does not have."""
+    runs = results.values()
+    if any(r.scenario.truth.accrual is None and "duration" not in r.measures for r in runs):
+        yield "A scenario with no accrual has no duration."
+    if not any("adjusted_bias" in result.measures for result in runs):
+        yield (
+            "Bias and coverage are those of the usual estimates. To add those of the estimates that "
+            "allow for the design, run simulate with --adjusted."
+        )
+
+
 def _section(
     results: Results, name: str, lineup: Lineup, described: Mapping[str, Simulation]
 ) -> dict[str, object]:
@@ -217,7 +254,7 @@ def _section(
         "categories": assumed_categories(scenario),
         "covariates": continuous.assumed_covariates(scenario),
         "curves": curves and image(curves),
-        "comparison": compare(results, name),
+        "comparison": _with_duration(compare(results, name), own),
         "looks": looks,
         "against": paired_changes(own, lineup.comparators),
         "by_stratum": _by_stratum(own) if has_stratum_tests else None,
@@ -244,8 +281,14 @@ KEPT = (
 )
 
 
-def page(study: Study, lineup: Lineup, results: Results, priors: Mapping[str, Prior]) -> str:
-    """`results` must hold the lineup's cases, run with `track_for` and keeping `KEPT`."""
+def page(
+    study: Study, lineup: Lineup, results: Results, priors: Mapping[str, Prior], command: str
+) -> str:
+    """`results` must hold the lineup's cases, run with `track_for` and keeping `KEPT`.
+
+    `command` is the shell command, or the Python call, that writes this page.
+    """
+    nulls = further_nulls.further_nulls(lineup, results)
     costs = study.trial.params.cost
     described = in_scenario(results, main_scenario(results))
     # The main scenario may be a null that was added for only some of the designs.
@@ -259,7 +302,13 @@ def page(study: Study, lineup: Lineup, results: Results, priors: Mapping[str, Pr
         "simulation.html",
         study,
         answer=answer(results, lineup.designs),
+        on_further_nulls=list(further_nulls.sentences(nulls)),
         rules=RULES,
+        limits=list(_limits(results)),
+        command=command,
+        files={
+            path.name: hashlib.sha256(path.read_bytes()).hexdigest() for path in study.files[1:]
+        },
         response=report_for(study.trial),
         costs=", ".join(f"{cost:g}" for cost in costs) if (costs != 1).any() else None,
         run=first_of(results),
@@ -267,7 +316,7 @@ def page(study: Study, lineup: Lineup, results: Results, priors: Mapping[str, Pr
             name: _design_lines(each, described[name]) for name, each in lineup.designs.items()
         },
         sections=sections,
-        supplements=supplements(study, lineup, results, priors),
+        supplements=supplements(study, lineup, results, priors, nulls),
     )
 
 
@@ -278,10 +327,11 @@ def write_report(
     patients: int | None = None,
     trials: int = 10_000,
     seed: int = 0,
+    adjusted: bool = False,
 ) -> dict[tuple[str, str], Simulation]:
     """Simulate every design in every scenario, beside equal randomization, and write one page.
 
-    Return the simulations, by design and scenario.
+    Return the simulations, by design and scenario. `adjusted` is as in `jc.simulate`.
 
     Example:
         >>> import tempfile
@@ -307,8 +357,12 @@ def write_report(
             alpha=study.alpha,
             keep_trials=KEPT,
             metrics=study.metrics,
+            adjusted=adjusted,
         )
         for name, key, design, scenario, analysis in lineup.cases()
     }
-    write_whole(Path(path), page(study, lineup, results, study.priors))
+    options = f"patients={size}, {trials=}, {seed=}, {adjusted=}"
+    source = study.files[0].name if study.files else "study.toml"
+    call = f"jc.write_report(jc.read_study({source!r}), 'report.html', {options})"
+    write_whole(Path(path), page(study, lineup, results, study.priors, call))
     return {key: result for key, result in results.items() if key[1] in study.scenarios}

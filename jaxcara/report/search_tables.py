@@ -70,6 +70,7 @@ def _nulls_searched(found: Calibration, patients: int) -> str:
     return (
         f"{found.trials:,} fresh simulated trials of {patients:,} patients in each null: the "
         f"scenarios' own, and a grid of {ranges}."
+        + (" Each is also run with a drift of half an SD, if it can be." if found.drift else "")
     )
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxcara.procedures import Procedure
 from jaxcara.report.answer import answer
-from jaxcara.report.comparison import analyses_in_words, compare, own_metric_rows, remarks
+from jaxcara.report.comparison import ADJUSTED, analyses_in_words, compare, own_metric_rows, remarks
 from jaxcara.report.looks import stopping_table
 from jaxcara.report.margins import Rows
 from jaxcara.report.simulations import Results, first_of, in_scenario, main_scenario, nulls_first
@@ -52,6 +52,8 @@ def _summary(results: Results) -> Iterator[Part]:
         yield from ("", _quintile_table(own))
     if rows := list(own_metric_rows(own)):
         yield from ("", Grid(["your metric", *own], rows))
+    if "adjusted_bias" in first_of(own).measures:
+        yield from ("", estimates_table(results), ADJUSTED)
     if looks := stopping_table(own, with_errors=False):
         yield from ("", looks)
     yield ""
@@ -74,6 +76,19 @@ def _shares_table(own: Mapping[str, Simulation]) -> Grid:
         for k, arm in enumerate(arms)
     ]
     return Grid(["stratum", "arm", *own], rows, labels=2)
+
+
+def estimates_table(results: Results) -> Grid:
+    """The usual estimates beside the adjusted ones, in every scenario."""
+    names = "bias", "adjusted_bias", "coverage", "adjusted_coverage"
+    rows = [
+        [scenario, design, arm, *(number(result[name].mean[k]) for name in names)]
+        for scenario in nulls_first(results)
+        for design, result in in_scenario(results, scenario).items()
+        for k, arm in enumerate(result.scenario.arms[:-1])
+    ]
+    headers = "bias", "adjusted bias", "coverage", "adjusted coverage"
+    return Grid(["scenario", "design", "arm", *headers], rows, labels=3)
 
 
 def _quintile_table(own: Mapping[str, Simulation]) -> Grid:

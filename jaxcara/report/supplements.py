@@ -1,14 +1,15 @@
-"""The parts of a report that need simulations of their own: priors, curves and stress tests."""
+"""The parts of a report that need simulations of their own, such as priors and power curves."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
 
 from jaxcara.model.prior import Prior
 from jaxcara.procedures.learned import Learned
-from jaxcara.report import learned, many_truths
+from jaxcara.report import example_trials, further_nulls, learned, many_truths
 from jaxcara.report.additions import Lineup
+from jaxcara.report.figures import largest_strata
 from jaxcara.report.html import image
-from jaxcara.report.simulations import Results, has_effect, in_scenario, main_scenario
+from jaxcara.report.simulations import Results, first_of, has_effect, in_scenario, main_scenario
 from jaxcara.report.terminal import Grid
 from jaxcara.simulation.grid import grid_points
 from jaxcara.simulation.options import RunOptions
@@ -71,13 +72,38 @@ def _curves(
     return [Supplement("Power curves", None, "", plots, notes)]
 
 
+def _examples(lineup: Lineup, results: Results) -> Supplement:
+    main = main_scenario(results)
+    found = example_trials.examples(lineup, in_scenario(results, main))
+    first, plots = first_of(found), []
+    if first.track:
+        (stratum,) = largest_strata(first_of(in_scenario(results, main))["patients"].mean, 1)
+        where = f" in the stratum {first.scenario.strata[stratum]}" * (
+            len(first.scenario.strata) > 1
+        )
+        caption = f"The share of the patients so far{where}. A mark shows where each trial ends."
+        plots.append((image(example_trials.shares(found, stratum)), caption))
+    caption = (
+        f"These are the first simulated trials of the scenario {main!r}, and were not picked. Trials "
+        "with one number have the same patients. The estimate of a ratio is its logarithm."
+    )
+    return Supplement("Example trials", example_trials.table(found), caption, plots, [])
+
+
 def supplements(
-    study: Study, lineup: Lineup, results: Results, priors: Mapping[str, Prior]
+    study: Study,
+    lineup: Lineup,
+    results: Results,
+    priors: Mapping[str, Prior],
+    nulls: dict[str, further_nulls.FurtherNulls],
 ) -> list[Supplement]:
     """They are run with the trials, the seed and the size of the `results`."""
     first = next(iter(results.values()))
     options = RunOptions(first.trials, first.seed, metrics=study.metrics)
-    found = _rules(lineup, results, RunOptions(first.trials, first.seed))
+    found = [_examples(lineup, results)]
+    if levels := further_nulls.table(nulls):
+        found.insert(0, Supplement("Further nulls", levels, further_nulls.CAPTION, [], []))
+    found += _rules(lineup, results, RunOptions(first.trials, first.seed))
     for name, prior in priors.items():
         own = {
             key: over_prior(

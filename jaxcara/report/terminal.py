@@ -163,3 +163,11 @@ def show(parts: Iterable[Part]) -> None:
     console = Console(width=max(shutil.get_terminal_size().columns, 20) if has_width else 1_000_000)
     for part in parts:
         console.print(_line(part) if isinstance(part, str) else part)
+
+
+def span(estimate: float, low: float, high: float) -> list[str]:
+    """An estimate and its interval, with the further digits that it takes to tell them apart."""
+    values, width = (estimate, low, high), high - low
+    if not 0 < width < max(abs(low), abs(high)) / 10:
+        return list(map(digits, values))
+    return [number(value, decimals_for(width, 3)) for value in values]

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxcara.conduct.interim import HeldLook
+from jaxcara.conduct.analysis import Analysis
 from jaxcara.hints import Bools
 from jaxcara.report.analysis_words import listed
 from jaxcara.report.looks import shown_bound
@@ -25,13 +25,20 @@ def _fates(
     return parts
 
 
-def decision_in_words(arms: Sequence[str], looks: Sequence[HeldLook]) -> str:
-    wins, dropped = np.array([(look.wins, look.dropped) for look in looks]).swapaxes(0, 1)
+def decision_in_words(arms: Sequence[str], found: Analysis) -> str:
+    looks, monitor = found.looks, found.monitoring
+    assert monitor is not None
+    wins, dropped, worst = np.array([(x.wins, x.dropped, x.worse) for x in looks]).swapaxes(0, 1)
+    worst = worst & monitor._claims_worst_arm
+    dropped = dropped & ~worst
     parts = [
         *_fates(arms, wins, ("has won", "have won"), ("won", "won")),
+        *_fates(arms, worst, ("is shown to be the worst",) * 2, ("was the worst",) * 2),
         *_fates(arms, dropped, ("is dropped", "are dropped"), ("was dropped", "were dropped")),
     ]
     outcome = "ends" if looks[-1].stops else "goes on"
+    if looks[-1].stops and not parts and found.predictive_probability is not None:
+        outcome += " for futility"
     decisions = "; ".join(parts) or "no arm has won or been dropped"
     return f"At look {len(looks)} the trial {outcome}: {decisions}."
 

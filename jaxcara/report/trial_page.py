@@ -13,6 +13,7 @@ from jaxcara.report.html import image, rendered
 from jaxcara.report.margins import MOST_LEVELS_ON_A_PAGE, Rows
 from jaxcara.report.models import model_sections
 from jaxcara.report.terminal import MISSING, Grid, whole_numbers
+from jaxcara.report.trial_adjusted import further_sections
 from jaxcara.report.trial_looks import decision_in_words, interim_table
 from jaxcara.report.trial_results import AnalyzedTrial, TestGroup, by_test
 from jaxcara.report.trial_tables import cell_table, effect_cells, test_table
@@ -85,7 +86,7 @@ def _sentences(group: TestGroup) -> Iterator[str]:
         null = f"an arm worse by the margin of {found.analysis.margin:g}"
     hypothesis = f"the hypothesis of {null} (p-value {_p(p_value)})"
     if found.looks:
-        yield decision_in_words(trial.scenario.arms, found.looks)
+        yield decision_in_words(trial.scenario.arms, found)
     elif rejects:
         yield f"The test rejects {hypothesis}."
     else:
@@ -163,6 +164,7 @@ def _section(group: TestGroup) -> dict[str, object]:
         "notes": list(dict.fromkeys(note for result in group for note in result.warnings)),
         "forest": _forest(trial),
         "looks": interim_table(trial) if trial.found.looks else None,
+        "further": list(further_sections(group)),
         "tests": tests,
         "remarks": remarks,
         "models": list(model_sections(trial.scenario, trial.found)),

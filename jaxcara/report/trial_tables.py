@@ -19,14 +19,14 @@ from jaxcara.report.responses import report_for
 from jaxcara.report.terminal import (
     Grid,
     Part,
-    decimals_for,
     digits,
-    number,
     numbers,
+    span,
     title,
     whole_numbers,
     with_error,
 )
+from jaxcara.report.trial_adjusted import further_sections
 from jaxcara.report.trial_looks import decision_in_words, interim_table
 from jaxcara.report.trial_results import AnalyzedTrial, TestGroup, by_test
 from jaxcara.spec.trial_spec import IGNORES_CONTINUOUS
@@ -38,14 +38,6 @@ _TITLES = {
     "wilcoxon": "Wilcoxon",
     "likelihood-ratio": "likelihood ratio",
 }
-
-
-def span(estimate: float, low: float, high: float) -> list[str]:
-    """An estimate and its interval, with the further digits that it takes to tell them apart."""
-    values, width = (estimate, low, high), high - low
-    if not 0 < width < max(abs(low), abs(high)) / 10:
-        return list(map(digits, values))
-    return [number(value, decimals_for(width, 3)) for value in values]
 
 
 def freedom_in_words(freedom: DegreesOfFreedom | None) -> str:
@@ -103,10 +95,14 @@ def analysis_tables(results: list[CaseResult[AnalyzedTrial]]) -> Iterator[Part]:
         whose = f" of {names}" if len(groups) > 1 else ""
         yield title(f"Analysis{whose}: {trial.test.words()}")
         yield from _effects(rows, trial)
-        if looks := trial.found.looks:
+        if trial.found.looks:
             yield title("Looks")
             yield interim_table(trial)
-            yield decision_in_words(arms, looks)
+            yield decision_in_words(arms, trial.found)
+        for part in further_sections(group):
+            yield title(part.title)
+            yield from [part.table] if part.table else []
+            yield from part.notes
         tests, notes = test_table(group)
         yield title("Tests")
         yield tests
@@ -172,6 +168,7 @@ def test_table(group: TestGroup) -> tuple[Grid, list[str]]:
         for design, run in runs.items()
     ]
     reasons = {titles.get(name, name): why for name, why in found.withheld.items()}
+    reasons.pop("adjusted", None)
     confounded = [name for name, why in reasons.items() if why == IGNORES_CONTINUOUS]
     notes = [
         f"The {name} test is withheld: {why}."
@@ -190,6 +187,8 @@ def test_table(group: TestGroup) -> tuple[Grid, list[str]]:
     secondary = set(found.statistics) - {found.test, "likelihood-ratio", *hidden}
     if found.analysis.continuous_covariates and secondary:
         notes.append(report_for(trial.scenario).unadjusted_tests)
+    if found.analysis._adjusts_for_time and secondary:
+        notes.append("The secondary tests do not adjust for the periods.")
     if found.dispersion is not None:
         notes.append(
             f"The counts' variance within cells is {found.dispersion:.3g} times a Poisson's."

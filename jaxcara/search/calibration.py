@@ -56,6 +56,7 @@ class Calibration:
         monitoring: The design's monitor with the bounds that hold the level, if it has one.
         partial_nulls: The family-wise error at that value, in each scenario in which only some
             hypotheses are true. These count among the nulls above.
+        drift: Whether nulls with a drift were added.
     """
 
     worst_type_one_error: float
@@ -74,6 +75,7 @@ class Calibration:
     warnings: tuple[str, ...] = ()
     monitoring: Monitor | None = None
     partial_nulls: dict[str, float] = dataclasses.field(default_factory=dict)
+    drift: bool = False
 
     @property
     def exact(self) -> bool:
@@ -94,6 +96,7 @@ def calibrate(
     trials: int = 10_000,
     seed: int = 0,
     progress: Callable[[float], None] | None = None,
+    drift: bool = False,
 ) -> Calibration:
     """Find the highest type I error over the null, and the least critical value that corrects it.
 
@@ -122,6 +125,8 @@ def calibrate(
         trials: The trials of each null, in the search and again in the check.
         seed: The seed of the check. The search takes another.
         progress: Called now and then with the fraction of a simulated search that is done.
+        drift: Whether to hold the level in each null with a drift too, in which all the means move
+            together by half an SD between the first patient and the last.
 
     Example:
         >>> design = jc.procedures.BiasedCoin(jc.targets.rsihr())
@@ -145,14 +150,17 @@ def calibrate(
             )
     spans = nulls.null_spans(listed, means, sds)
     limit = checks.MAX_EXACT_PATIENTS if design.monitoring is None else _MONITORED_EXACT_LIMIT
-    if wants_exact(exact, spec, limit):
+    checks.truth("drift", drift)
+    if drift and exact:
+        raise InputError("a null with drift is simulated: leave out exact.")
+    if not drift and wants_exact(exact, spec, limit):
         method = exact_calibration if design.monitoring is None else _exact_with_looks
         found = method(spec, named, (0, 1) if means is None else spans[0])
         notes = (*found.warnings, *unused_by_exact(trials, seed))
         found = dataclasses.replace(found, warnings=notes)
     else:
         run = Simulator(spec.patients, spec.alpha, test, trials, seed)
-        found = _by_simulation(run, design, named, spans, progress or (lambda _: None))
+        found = _by_simulation(run, design, named, spans, progress or (lambda _: None), drift)
     warn_of(found.warnings)
     return found
 
@@ -271,6 +279,7 @@ def _by_simulation(
     named: dict[str, Scenario],
     spans: tuple[nulls.Span, nulls.Span | None],
     progress: Callable[[float], None],
+    drift: bool,
 ) -> Calibration:
     """Search on trials with another seed, and then check the result on the `fresh` ones."""
     listed, test, notes = list(named.values()), fresh.analysis, []
@@ -278,6 +287,10 @@ def _by_simulation(
     global_nulls = nulls.distinct(nulls.on_edge(test, listed) + grid)
     if not global_nulls:
         raise InputError("at none of these means can an arm be worse by the margin.")
+    if drift:
+        if not (drifting := nulls.with_drift(global_nulls)):
+            raise InputError("none of these nulls can drift by half an SD. Survival times cannot.")
+        global_nulls = nulls.distinct(global_nulls + drifting)
     if not grid:
         notes.append(
             "Only the scenarios' own nulls were tried: their responses cannot be moved to other "
@@ -329,4 +342,5 @@ def _by_simulation(
         tuple(notes),
         calibrated.monitoring,
         dict(zip(partial, levels[len(global_nulls) :], strict=True)),
+        drift,
     )

@@ -32,6 +32,12 @@ def on_edge(analysis: Method, scenarios: Iterable[Scenario]) -> list[Scenario]:
     return distinct(null for null in nulls if is_on_edge(analysis, null.truth))
 
 
+def with_drift(nulls: Iterable[Scenario]) -> list[Scenario]:
+    """Each of these nulls with a drift that all arms share, if its means have room for one."""
+    drifting = ((null, null.truth.with_common_drift()) for null in nulls)
+    return [null.with_truth(truth) for null, truth in drifting if truth is not None]
+
+
 def around(analysis: Method, scenarios: Iterable[Scenario]) -> list[Scenario]:
     """Nulls at each scenario's least, average and greatest mean, where that sets the variance."""
     found = []

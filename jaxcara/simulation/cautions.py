@@ -72,6 +72,7 @@ def cautions(result: Simulation, spec: TrialSpec) -> Iterator[str]:
     yield from failure_notes(result, spec)
     yield from _inflation(result, spec)
     yield from _waste(result, spec)
+    yield from _poor_coverage(result)
     is_empty = result["allocation"].trials[:, 0] < result.trials
     # Among many strata that is expected, and tables show the margins in their place.
     if is_empty.any() and not result.exact and not has_many_strata(spec.layout):
@@ -79,6 +80,20 @@ def cautions(result: Simulation, spec: TrialSpec) -> Iterator[str]:
             f"{is_empty.sum():,} of the strata had no patient in some trials, the first being "
             f"{result.scenario.strata[is_empty.argmax()]!r}. A stratum's shares are averaged over "
             "the trials in which it had patients."
+        )
+
+
+def _poor_coverage(result: Simulation) -> Iterator[str]:
+    if "adjusted_coverage" not in result.measures:
+        return
+    found, level = result["adjusted_coverage"], 1 - 2 * result.alpha / (result.analysis.sides or 2)
+    # An interval may miss a fifth more often than it should, as 94% is taken to pass for 95%.
+    is_poor = found.mean + found.error < 1 - 1.2 * (1 - level)
+    for arm in np.flatnonzero(is_poor):
+        yield (
+            f"The adjusted {100 * level:g}% interval of {result.scenario.arms[arm]!r} covers the "
+            f"effect in only {found.mean[arm]:.1%} of the trials. That happens where an arm is "
+            "left with few responses or events, or where the responses do not follow the model."
         )
 
 

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxcara.adjusted.many_trials import AdjustedErrors
 from jaxcara.engine.recorders import Checkpoints
 from jaxcara.hints import Bools, Floats
 from jaxcara.model.arms import as_shares
@@ -41,6 +42,15 @@ def _has_continuous(trials: Trials) -> bool:
 
 def _has_strata(trials: Trials) -> bool:
     return trials.layout.strata > 1
+
+
+def _has_adjusted(trials: Trials) -> bool:
+    return trials.verdicts.adjusted is not None
+
+
+def _adjusted(trials: Trials) -> AdjustedErrors:
+    assert trials.verdicts.adjusted is not None
+    return trials.verdicts.adjusted
 
 
 def _tests_several_arms(trials: Trials) -> bool:
@@ -212,6 +222,44 @@ METRICS = [
         json_rank=20,
         table_rank=23,
         prompt_rank=7,
+    ),
+    Metric(
+        "adjusted_bias",
+        lambda trials: _adjusted(trials).error,
+        ("arm",),
+        _has_adjusted,
+        label="bias, adjusted",
+        field="adjusted_bias",
+        table_rank=23.1,
+        prompt_rank=15,
+    ),
+    Metric(
+        "adjusted_squared_error",
+        lambda trials: _adjusted(trials).error ** 2,
+        ("arm",),
+        _has_adjusted,
+        label="mean squared error, adjusted",
+        field="adjusted_mse",
+        table_rank=23.2,
+    ),
+    Metric(
+        "adjusted_too_high",
+        lambda trials: np.heaviside(_adjusted(trials).error.round(12), 0.5),
+        ("arm",),
+        _has_adjusted,
+        label="estimates above the truth, adjusted",
+        field="adjusted_too_high",
+        table_rank=23.3,
+    ),
+    Metric(
+        "adjusted_coverage",
+        lambda trials: _adjusted(trials).covers,
+        ("arm",),
+        _has_adjusted,
+        label="interval coverage, adjusted",
+        field="adjusted_coverage",
+        table_rank=23.4,
+        prompt_rank=16,
     ),
     # The tests.
     Metric("statistic", lambda trials: trials.verdicts.main.statistic),

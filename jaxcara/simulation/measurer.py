@@ -5,6 +5,7 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
+from jaxcara.adjusted.many_trials import AdjustedErrors, Adjuster, adjuster_for
 from jaxcara.engine.result import FinishedTrial
 from jaxcara.errors import InputError
 from jaxcara.hints import Floats, Ints
@@ -34,6 +35,8 @@ class Measurer:
         truths: Sequence[Truth] = (),
     ) -> None:
         self._metrics = metrics or {}
+        self._adjusts: bool = False
+        self._adjuster: Adjuster | None = None
         self._spec, self._analyses = spec, Analyses(spec, lists_strata, truths)
         self._true = TrueValues.stacked(spec, truths) if truths else TrueValues.of(spec, spec.truth)
 
@@ -41,6 +44,12 @@ class Measurer:
         """For a spec that differs only in its critical value, or in its monitor's bounds."""
         changed = copy.copy(self)
         changed._spec = spec
+        return changed
+
+    def with_adjusted_estimates(self, seed: int) -> "Measurer":
+        """Also measure the estimates that allow for the design. This tabulates what they need."""
+        changed = copy.copy(self)
+        changed._adjusts, changed._adjuster = True, adjuster_for(self._spec, seed)
         return changed
 
     def __call__(self, finished: FinishedTrial) -> dict[str, Floats | Listed]:
@@ -51,7 +60,13 @@ class Measurer:
     def trials(self, finished: FinishedTrial, which: Ints | None = None) -> Trials:
         """Analyse the trials. In a batch, `which` has the index of each one's truth."""
         true = self._true if which is None else self._true.taken(which)
-        return Trials(finished, self._spec, true, self._analyses(self._spec, finished.data, which))
+        verdicts = self._analyses(self._spec, finished.data, which)
+        if self._adjusts:
+            own = AdjustedErrors(verdicts.error, np.asarray(verdicts.covers))
+            error, covers = own if self._adjuster is None else self._adjuster(finished)
+            # Where the true effect is not one number, neither kind of interval has a coverage.
+            verdicts = verdicts._replace(adjusted=AdjustedErrors(error, covers + 0 * own.covers))
+        return Trials(finished, self._spec, true, verdicts)
 
     @np.errstate(invalid="ignore", divide="ignore", over="ignore")
     def measures(

@@ -44,7 +44,7 @@ def simulated_results(spec: TrialSpec, scenario: Scenario, options: RunOptions) 
             spec.patients,
             track,
             spec.stopping_rule,
-            spec.analysis.reads_cells and not options.metrics,
+            spec.analysis.reads_cells and not (options.metrics or options.adjusted),
             keeps_rows=spec.keeps_rows,
         )
         compiling = pool.submit(Measurer, spec, plan.execution.lists_strata, options.metrics)
@@ -60,6 +60,9 @@ def simulated_results(spec: TrialSpec, scenario: Scenario, options: RunOptions) 
             threads=options.threads,
         )
         (target, notes), measurer = solving.result(), compiling.result()
+
+    if options.adjusted:
+        measurer = measurer.with_adjusted_estimates(options.seed)
 
     numbers = numbers_in_a_block(spec, len(track))
     if plan.execution.lists_strata:

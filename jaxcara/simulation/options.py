@@ -32,6 +32,7 @@ class RunOptions:
     exact: bool = False
     recursions: dict[Procedure | None, Outcomes] | None = None
     metrics: OwnMetrics | None = None
+    adjusted: bool = False
 
     def checked(self, patients: int) -> "RunOptions":
         """With `track` in order, and a single name in `keep_trials` as a list."""
@@ -41,6 +42,9 @@ class RunOptions:
             raise InputError(f"track must be a list of numbers of patients, not {self.track!r}.")
         track = sorted({checks.whole("each of track", step, 1, patients) for step in self.track})
         keep = [self.keep_trials] if isinstance(self.keep_trials, str) else self.keep_trials
+        checks.truth("adjusted", self.adjusted)
+        if self.adjusted and self.exact:
+            raise InputError("adjusted estimates are checked on simulated trials: leave out exact.")
         metrics = checked_metrics(self.metrics)
         return dataclasses.replace(
             self, trials=trials, seed=seed, track=track, keep_trials=keep, metrics=metrics

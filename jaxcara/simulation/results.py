@@ -50,6 +50,8 @@ class Simulation:
     | `effect` | arms - 1 | the analysis's estimate of the difference from the last arm |
     | `bias`, `squared_error` | arms - 1 | its error, and the square of that |
     | `coverage` | arms - 1 | 1 if the analysis's interval holds the effect |
+    | `adjusted_...` | arms - 1 | if asked for, those three for the adjusted estimate |
+    | `adjusted_too_high` | arms - 1 | then, 1 if that estimate is above the effect |
     | `efficiency` | | the weighted means' total variance at Neyman's shares, over that here |
     | `statistic` | | the test's chi-square, or with one side its z |
     | `rejection` | | 1 if the test rejects; 0 if it does not, or is undefined |

@@ -55,6 +55,7 @@ def _settings_of(spec: TrialSpec, options: RunOptions) -> dict[str, object]:
         "adjust": list(spec.analysis.covariates),
         "monitoring": spec.stopping_rule and spec.stopping_rule.monitor.settings(),
         "metrics": sorted(options.metrics or ()),
+        "adjusted": options.adjusted,
     }
 
 
@@ -182,12 +183,12 @@ class SavedRun:
 
     def _difference(self, saved: _Contents, corrections: Corrections) -> str | None:
         """In words, a difference that shows the file to be of another run, or None."""
-        changed = [
-            name for name, value in saved.settings.items() if self._settings.get(name) != value
-        ]
+        # Released files lack this key, and have no adjusted estimates.
+        settings = saved.settings | {"adjusted": saved.settings.get("adjusted", False)}
+        changed = [name for name, value in settings.items() if self._settings.get(name) != value]
         for name in changed:
             if name not in corrections.settings:
-                return f"{name} = {saved.settings[name]}, not {self._settings.get(name)}"
+                return f"{name} = {settings[name]}, not {self._settings.get(name)}"
         if saved.revision == REVISION and (
             found := first_difference(saved.identity, self._identity)
         ):

@@ -37,6 +37,7 @@ def simulate(
     progress: Callable[[int], None] | None = None,
     exact: bool = False,
     metrics: OwnMetrics | None = None,
+    adjusted: bool = False,
 ) -> Simulation:
     """Simulate trials of a design, on every core, device and host that JAX has.
 
@@ -66,6 +67,8 @@ def simulate(
         metrics: Further measures by name, each a JAX `function(trial, truth)` that gives a number
             or an array. `trial` has the final `data`, whether it `rejects`, and by arm its `wins`
             and estimated `effect`. `truth` has the scenario's `Parameters`.
+        adjusted: Whether to measure the estimates of `jc.analyze(..., adjusted=True)` too. Where
+            those are simulated, a table of 64,000 further trials for each arm stands in for that.
 
     Example:
         >>> scenario = jc.Scenario(mean={"new": 0.7, "control": 0.5}, response="binary")
@@ -87,6 +90,7 @@ def simulate(
         progress,
         exact,
         metrics=metrics,
+        adjusted=adjusted,
     )
     result = evaluate(spec, scenario, options)
     warn_of(result.warnings)

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
+from jaxcara.adjusted.many_trials import AdjustedErrors
 from jaxcara.engine.compiled_analysis import CompiledAnalysis
 from jaxcara.hints import Floats, Ints, Values
 from jaxcara.inference.method import Method
@@ -44,6 +45,7 @@ class Verdicts(NamedTuple):
         z: Each arm's own statistic, which is positive in the better direction.
         fallbacks: Whether the trial's test took each of its fallbacks.
         patients: With continuous covariates, the sums over the patients' own rows.
+        adjusted: If they were asked for, `error` and `covers` of the adjusted estimates.
     """
 
     main: Conclusion
@@ -55,6 +57,7 @@ class Verdicts(NamedTuple):
     z: Floats
     fallbacks: Sequence[Values] = ()
     patients: PatientTotals | None = None
+    adjusted: AdjustedErrors | None = None
 
 
 def _findings(

@@ -80,7 +80,7 @@ def stopping_chances(
     planned = np.asarray(monitor.looks)
     highs = monitor.boundaries(analysis, spec.expected_counts, spec.alpha, planned, True)
     assert highs is not None
-    lows = np.maximum(monitor._futility_z_bounds(), -highs if analysis.sides == 2 else -np.inf)
+    lows = np.maximum(monitor._futility_z_bounds(highs), -highs if analysis.sides == 2 else -np.inf)
     is_held = np.r_[planned[:-1] < total, True]
     looks, lows, highs = np.minimum(planned, total)[is_held], lows[is_held], highs[is_held]
     below, above = crossing.chances(looks / total, lows, highs, drift)

@@ -11,8 +11,10 @@ from jaxcara import checks
 from jaxcara.errors import InputError
 from jaxcara.inference.expected_counts import ExpectedCounts
 from jaxcara.inference.method import Method
+from jaxcara.inference.periods import MAX_PERIODS, ByPeriod
 from jaxcara.model.inputs import cell_table
 from jaxcara.model.scenario import Scenario
+from jaxcara.monitoring.forecasts import FORECASTS
 from jaxcara.monitoring.monitor import Monitor
 from jaxcara.plain_data import TomlTable
 from jaxcara.procedures import Procedure
@@ -25,7 +27,9 @@ _CODE_KEYS = ("criterion", "formula", "function", "minimax")
 
 # Any target can take these.
 _MODEL_KEYS = ("model", "model_weights")
-_ANY_MONITORS_KEYS = ("looks", "after_win")
+# Keys that are read before the part is built. They are listed so that a message can offer them.
+_FURTHER_KEYS = {"test": ("periods",)}
+_ANY_MONITORS_KEYS = ("looks", "after_win", *FORECASTS)
 
 
 def _keys_of(kind: str, name: str) -> list[str]:
@@ -97,13 +101,17 @@ class DesignReader:
         """Keys that `settings` leaves out are those of `shared`, where they still make sense."""
         changed = {key for key, value in settings.items() if value != shared.get(key)}
         if "test" in changed:
-            shared = only(shared, *_keys_of("test", "automatic"))
+            shared = only(shared, *_keys_of("test", "automatic"), "periods")
         # A critical value belongs to one statistic, and a margin to one side.
         if changed:
             shared = without(shared, "critical_value")
         if settings.get("sides") == 2:
             shared = without(shared, "margin")
-        found = self._build("test", {"test": "automatic"} | shared | settings, "test")
+        keys = {"test": "automatic"} | shared | settings
+        found = self._build("test", without(keys, "periods"), "test")
+        # One period is no adjustment, so a design can turn off the study's periods.
+        if (periods := checks.whole("periods", keys.get("periods", 1), 1, MAX_PERIODS)) > 1:
+            found = ByPeriod(periods, found)
         found.for_trial(ExpectedCounts(self._trial.params.layout, checks.MAX_PATIENTS))
         return found
 
@@ -123,7 +131,7 @@ class DesignReader:
         parameters = inspect.signature(choices[name]).parameters.values()
         required = [p.name for p in parameters if p.default is p.empty]
         optional = [key for key in _keys_of(kind, name) if key not in required]
-        with_keys(settings, [name_key, *required], optional)
+        with_keys(settings, [name_key, *required], [*optional, *_FURTHER_KEYS.get(kind, ())])
         arguments: TomlTable = {}
         for key, value in without(settings, name_key, "settings").items():
             with at(key):
