@@ -13,6 +13,7 @@ from grid import highest_passing_level, run_grid
 import jaxcara as jc
 
 PATIENTS, COHORT, PERIODS = 200, 20, 10
+SPENDING = jc.monitors.Spending(4, "pocock")
 # The other arm's mean and the reference's. For survival times they are medians.
 TRUTHS = {
     "binary": {"null": (0.5, 0.5), "moderate": (0.5, 0.3), "rare": (0.1, 0.04)},
@@ -34,7 +35,7 @@ def scenario(response: str, truth: str, drifts: bool = False) -> jc.Scenario:
 
 
 def designs(response: str, has_looks: bool) -> dict[str, jc.procedures.Procedure]:
-    spending = jc.monitors.Spending(4, "pocock") if has_looks else None
+    spending = SPENDING if has_looks else None
     posterior = jc.monitors.Posterior(5, superiority=0.99) if has_looks else None
     # A normal posterior needs three responses on each arm.
     opening = {"burn_in": 5} if response in ("normal", "survival") else {}
@@ -69,6 +70,9 @@ def cases(response: str, trials: int) -> Iterator[dict[str, object]]:
                 }
             if response == "survival" or name == "blocks":
                 continue
+            if has_looks:
+                # A posterior rule has no stated level until it is calibrated.
+                design = design.replace(monitoring=SPENDING)
             tests = {"": None, " by period": jc.analyses.ByPeriod(PERIODS)}
             for suffix, analysis in tests.items():
                 runs = {
@@ -97,16 +101,9 @@ def main() -> None:
     )
     highest = highest_passing_level(trials)
     unwarned = intervals[(1 - intervals.adjusted > highest) & ~intervals.warns.astype(bool)]
-    # A posterior rule that has not been calibrated has no stated level.
-    inflated = (
-        levels.query("`drifting by period` > @highest and not (looks and design == 'thompson')")
-        if len(levels)
-        else levels
-    )
-    if len(unwarned) or len(inflated):
-        sys.exit(
-            f"{len(unwarned)} intervals fail with no warning, and {len(inflated)} levels are too high."
-        )
+    drifting = levels.get("drifting by period", [])
+    if (inflated := sum(level > highest for level in drifting)) or len(unwarned):
+        sys.exit(f"{len(unwarned)} intervals fail with no warning, and {inflated} levels fail.")
 
 
 if __name__ == "__main__":

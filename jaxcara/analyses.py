@@ -14,6 +14,7 @@ from jaxcara.inference.periods import ByPeriod
 from jaxcara.inference.regression import Regression
 from jaxcara.inference.results import Conclusion
 from jaxcara.inference.score import MantelHaenszel, Score
+from jaxcara.inference.stabilized import Stabilized
 from jaxcara.inference.wald import Wald
 from jaxcara.inference.wilcoxon import Wilcoxon
 
@@ -31,6 +32,7 @@ __all__ = [
     "ProportionalOdds",
     "Regression",
     "Score",
+    "Stabilized",
     "Wald",
     "Wilcoxon",
 ]

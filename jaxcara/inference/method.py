@@ -125,6 +125,11 @@ class Method(Module, abc.ABC):
         return {key: value for key, value in vars(self).items() if not callable(value)}
 
     @property
+    def _without_periods(self) -> "Method":
+        """A test of the same hypothesis that takes no account of when patients enrolled."""
+        return self
+
+    @property
     def covariates(self) -> tuple[int, ...]:
         """The positions of the categorical covariates that it adjusts for, after `for_trial`."""
         return tuple(j for j in map(int, self.adjust or ()) if j >= 0)

@@ -17,6 +17,7 @@ from jaxcara.inference.expected_counts import ExpectedCounts
 from jaxcara.inference.method import Method
 from jaxcara.inference.regressors import rows_of
 from jaxcara.inference.results import Contrasts
+from jaxcara.inference.stabilized import PERIOD, Stabilized
 from jaxcara.inference.standard_tests import standard_tests
 from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Layout
@@ -34,7 +35,7 @@ def _with_period(layout: Layout, periods: int) -> Layout:
         layout,
         levels=(*layout.levels, periods),
         numeric=(*layout.numeric, False),
-        names=(*layout.names, "period of enrolment"),
+        names=(*layout.names, PERIOD),
     )
 
 
@@ -55,6 +56,7 @@ def in_periods(data: TrialData, periods: int) -> TrialData:
         observed=table(rows.is_known),
         grid=jnp.column_stack([grid, np.arange(layout.strata) % periods]),
         layout=layout,
+        capacity=None,
         planned=None,
         patients=rows._replace(stratum=stratum),
         _worked_out={},
@@ -89,16 +91,15 @@ class ByPeriod(Method):
 
     Args:
         periods: The number of periods, from 2 to 50.
-        test: The analysis to adjust. In place of a stratified Wald or score test, the default takes
-            `MantelHaenszel`, because a design that follows the responses leaves some periods with
-            few patients on an arm.
+        test: The analysis to adjust. Under a design with no fixed ratio, the default for complete
+            responses is `Stabilized`, unless the covariates need a regression.
 
     Example:
         >>> design = jc.procedures.Thompson(cohort=40)
         >>> null = jc.Scenario([[0.3, 0.3]], response="binary", drift=0.25)
         >>> result = jc.simulate(design, null, patients=200, analysis=jc.analyses.ByPeriod(5))
         >>> result.test, result.rejection_rate < 0.07
-        ('mantel-haenszel', True)
+        ('stabilized', True)
     """
 
     takes_censored = True
@@ -129,6 +130,11 @@ class ByPeriod(Method):
         """The test of this hypothesis, without the periods."""
         return self.test.replace(**_hypothesis_of(self))
 
+    @property
+    def _without_periods(self) -> Method:
+        is_stabilized = isinstance(self.test, Stabilized)
+        return (Automatic() if is_stabilized else self.test).replace(**_hypothesis_of(self))
+
     def _test(self, layout: Layout) -> Method:
         """The same, for data in which the period is a covariate."""
         categorical, continuous = self._split(layout)
@@ -150,7 +156,7 @@ class ByPeriod(Method):
         if counts.prevalence is not None:
             counts = counts._replace(prevalence=np.repeat(counts.prevalence, periods) / periods)
         test = self._test(layout).for_trial(counts)
-        if self.test.chooses_another_test:
+        if self.test.chooses_another_test and not _decides_by_itself(test):
             test = standard_tests(layout).over_periods(test, counts).for_trial(counts)
         adjust = tuple(j for j in test.adjust or () if j != len(layout.levels))
         return ByPeriod(periods, test.replace(adjust=adjust))

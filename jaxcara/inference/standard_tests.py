@@ -24,6 +24,7 @@ from jaxcara.inference.maximum_likelihood import (
 from jaxcara.inference.method import Method
 from jaxcara.inference.regression import Regression
 from jaxcara.inference.score import MantelHaenszel, Score
+from jaxcara.inference.stabilized import Stabilized
 from jaxcara.inference.subgroups import CellSubgroups, Subgroups, UtilitySubgroups
 from jaxcara.inference.wald import Wald
 from jaxcara.inference.wilcoxon import Wilcoxon
@@ -72,11 +73,15 @@ class StandardTests:
     def over_periods(self, chosen: Method, expected_counts: ExpectedCounts) -> Method:
         """The test in place of `Automatic`'s choice, where the period of enrolment is a covariate.
 
-        Wald's test weights the periods equally, though a design may have starved an arm in some.
+        Under a design that follows the responses, a period's allocation depends on the earlier
+        periods' luck. A test with slopes, or with the main effects of a sparse cross, stays.
         """
-        if not isinstance(chosen, Wald) and type(chosen) is not Score:
+        layout = expected_counts.layout.over(chosen.covariates)
+        has_terms = isinstance(chosen, Regression) and chosen._terms(expected_counts.layout)
+        is_sparse = chosen.uses_main_effects and len(layout.levels) > 2
+        if expected_counts.shares is not None or not chosen.reads_cells or has_terms or is_sparse:
             return chosen
-        return MantelHaenszel(**chosen.hypothesis, critical_value=chosen.critical_value)
+        return Stabilized(**chosen.hypothesis, critical_value=chosen.critical_value)
 
     def with_formula(self, analysis: Method) -> Method:
         """A plainer test of the same hypothesis, whose power has a formula."""

@@ -342,7 +342,7 @@ class Posterior(Monitor):
         if self.worst is not None:
             yield (
                 "the trial also succeeds if an arm's probability of being the worst is above "
-                + bounds_in_words(self.worst)
+                + bounds_in_words(np.where(np.less(self.worst, 1), self.worst, -np.inf))
             )
         outcome = "the trial stops if its" if self.against == "all" else "an arm is dropped if its"
         yield from forecasts_in_words(self, outcome)

@@ -27,7 +27,7 @@ class FurtherNulls(NamedTuple):
 
     Attributes:
         usual: In the first of the study's nulls that has no drift, or failing that in one that has.
-        drifting: In that null with a drift, if the design follows the responses and it can have one.
+        drifting: In that null with a drift, if it can have one and the design follows responses.
         others: In nulls at the least, the average and the greatest of the first scenario's means.
         follows_responses: Whether a drift can bias it.
     """

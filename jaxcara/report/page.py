@@ -225,8 +225,8 @@ def _limits(results: Results) -> Iterator[str]:
         yield "A scenario with no accrual has no duration."
     if not any("adjusted_bias" in result.measures for result in runs):
         yield (
-            "Bias and coverage are those of the usual estimates. To add those of the estimates that "
-            "allow for the design, run simulate with --adjusted."
+            "Bias and coverage are those of the usual estimates. To add those of the estimates "
+            "that allow for the design, run simulate with --adjusted."
         )
 
 

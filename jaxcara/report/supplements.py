@@ -84,8 +84,8 @@ def _examples(lineup: Lineup, results: Results) -> Supplement:
         caption = f"The share of the patients so far{where}. A mark shows where each trial ends."
         plots.append((image(example_trials.shares(found, stratum)), caption))
     caption = (
-        f"These are the first simulated trials of the scenario {main!r}, and were not picked. Trials "
-        "with one number have the same patients. The estimate of a ratio is its logarithm."
+        f"These are the first simulated trials of the scenario {main!r}, and were not picked. "
+        "Trials with one number have the same patients. The estimate of a ratio is its logarithm."
     )
     return Supplement("Example trials", example_trials.table(found), caption, plots, [])
 

@@ -77,7 +77,8 @@ def _points(
 def large_sample(analysis: Method, params: Parameters) -> Method:
     """The test that a very large trial would get. A frontier has no design to choose it by."""
     counts = ExpectedCounts(params.layout, 10**15)
-    test = analysis.for_trial(counts)
+    # In such a trial, at a fixed allocation, adjusting for the period costs no power.
+    test = analysis._without_periods.for_trial(counts)
     if test._has_power_formula or test.reads_patient_rows:
         return test
     return standard_tests(params.layout).with_formula(test).for_trial(counts)

@@ -169,6 +169,7 @@ CATALOGUE: dict[str, dict[str, Callable[..., object]]] = {
         "wald": analyses.Wald,
         "score": analyses.Score,
         "mantel-haenszel": analyses.MantelHaenszel,
+        "stabilized": analyses.Stabilized,
         "regression": analyses.Regression,
         "log-rank": analyses.LogRank,
         "cox": analyses.Cox,
