@@ -42,6 +42,7 @@ nav:
       - The analysis: analysis.md
       - Continuous covariates: continuous.md
       - Interim looks: looks.md
+      - Estimates after adaptation: estimates.md
       - Time to an event: survival.md
       - Ordinal scales, counts and doses: models.md
       - Exact results and searches: searching.md

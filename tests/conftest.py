@@ -90,6 +90,9 @@ def command(monkeypatch):
     monkeypatch.delenv("COLUMNS", raising=False)
 
     def run(*arguments):
+        # Adjusted estimates have tests of their own, and take most of an analysis's time.
+        if arguments[:1] == ("analyze",) and "--adjusted" not in arguments:
+            arguments = *arguments, "--no-adjusted"
         monkeypatch.setattr(sys, "argv", ["jaxcara", *map(str, arguments)])
         out, err = io.StringIO(), io.StringIO()
         with (

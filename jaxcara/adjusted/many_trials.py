@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxcara.adjusted import stagewise
-from jaxcara.adjusted.methods import SIMULATION, STAGEWISE, method_for, why_not_simulated
+from jaxcara.adjusted.methods import SIMULATION, STAGEWISE, method_for
 from jaxcara.adjusted.nuisance import Fit, features_of, fit_under
 from jaxcara.adjusted.profile import Profile, middle_root, profile_of, statistic
 from jaxcara.adjusted.runs import Runs, quantiles_of
@@ -153,8 +153,6 @@ Adjuster = Callable[[FinishedTrial], AdjustedErrors]
 def adjuster_for(spec: TrialSpec, seed: int) -> Adjuster | None:
     """Tabulate what the design's method needs. It is None if the usual estimates need no change."""
     method = method_for(spec)
-    if method == SIMULATION and (reason := why_not_simulated(spec)):
-        raise InputError(f"there are no adjusted estimates here: {reason}.")
     if method == STAGEWISE:
         return _ByStagewiseOrdering(spec)
     return _BySimulation(spec, seed) if method == SIMULATION else None

@@ -21,6 +21,7 @@ Example:
 
 from typing import NamedTuple
 
+from jaxcara.errors import InputError
 from jaxcara.hints import Floats
 from jaxcara.spec.trial_spec import TrialSpec
 from jaxcara.tracing.live import is_ours
@@ -70,3 +71,8 @@ def why_not_simulated(spec: TrialSpec) -> str | None:
     if not is_ours(type(test)) or test._adjustment_words is None:
         return "inversion by simulation cannot tell which effect a test of your own estimates"
     return None
+
+
+def check_adjustable(spec: TrialSpec) -> None:
+    if method_for(spec) == SIMULATION and (reason := why_not_simulated(spec)):
+        raise InputError(f"there are no adjusted estimates here: {reason}.")

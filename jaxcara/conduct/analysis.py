@@ -168,9 +168,10 @@ def analyze(
 
     `adjusted` adds a median-unbiased estimate, an interval and a p-value that allow for the design.
     Two arms with alpha spending and fixed randomization take the stage-wise ordering. Other designs
-    are simulated under each hypothesis, which takes about twice `trials` trials for each arm. If
-    such a trial stopped early, `max_patients` is the size that it could have reached. The default
-    is the size that its last look needs.
+    are simulated under each hypothesis, which takes about twice `trials` trials for each arm.
+
+    `max_patients` is the planned maximum sample size. It places looks that are fractions, and it is
+    the size that the simulated trials can reach, which by default is what the last look needs.
 
     Example:
         >>> import pandas
@@ -180,13 +181,13 @@ def analyze(
         >>> result.overall.estimate, round(result.rerandomization.p_value, 1)  # 2 of 16 orders
         (array([6.75]), 0.1)
     """
-    spec = real_trial_spec(design, patients, analysis, alpha)
+    if max_patients is not None:
+        max_patients = checks.whole("max_patients", max_patients, 1, checks.MAX_PATIENTS)
+    spec = real_trial_spec(design, patients, analysis, alpha, max_patients)
     trials = checks.whole("trials", trials, 1, checks.MAX_TRIALS)
     seed = checks.whole("seed", seed, 0, checks.MAX_SEED)
     checks.truth("final", final)
     checks.truth("adjusted", adjusted)
-    if max_patients is not None:
-        max_patients = checks.whole("max_patients", max_patients, 1, checks.MAX_PATIENTS)
     if np.isnan(patients.history.responses).all():
         raise InputError("no patient has a response yet, so there is nothing to analyze.")
     with np.errstate(invalid="ignore", divide="ignore"):

@@ -72,7 +72,11 @@ class Patients:
 
 
 def real_trial_spec(
-    design: Procedure, patients: Patients, analysis: Method | None, alpha: float
+    design: Procedure,
+    patients: Patients,
+    analysis: Method | None,
+    alpha: float,
+    max_patients: int | None = None,
 ) -> RealTrialSpec:
     """Check a user's arguments, and set up the trial that these patients are in."""
     design = checked_procedure(design)
@@ -82,7 +86,7 @@ def real_trial_spec(
         )
     truth = patients.trial.truth
     return RealTrialSpec(
-        sized(design.for_trial(truth.params), truth, None),
+        sized(design.for_trial(truth.params), truth, max_patients),
         truth,
         len(patients),
         analysis,

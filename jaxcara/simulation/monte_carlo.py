@@ -4,6 +4,7 @@ import importlib
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+from jaxcara.adjusted.methods import check_adjustable
 from jaxcara.engine.chunks import Chunks, in_order
 from jaxcara.engine.patient_rows import RowRecorder
 from jaxcara.engine.planner import plan_for
@@ -26,6 +27,8 @@ _MOST_KEPT_BYTES = 2 * 2**30
 
 def simulated_results(spec: TrialSpec, scenario: Scenario, options: RunOptions) -> Simulation:
     """Run the trials, or those that a saved run lacks, and summarize them block by block."""
+    if options.adjusted:
+        check_adjustable(spec)
     track, trials, keep = tuple(options.track), options.trials, options.keep_trials
     numbers = _measured_numbers(spec, len(track))
     if keep is True and (kept_bytes := 8 * trials * numbers) > _MOST_KEPT_BYTES:

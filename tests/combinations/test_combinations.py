@@ -27,10 +27,16 @@ ALPHA = 0.05
 QUICK = [
     Case("efron", "binary", 3, "none", "lower", "score", "default", "futility", "delayed-missing"),
 ]
-# A case with a fitted model takes up to a minute, so only those that bring the most pairs are run.
+# A case with a fitted model takes a minute or two, so only those that bring the most pairs are run,
+# and CI leaves out those whose coin fits it with continuous covariates.
 MODEL_CASES = covering_set(MODEL_FACTORS)[:5]
 ALL = covering_set() + MODEL_CASES
 FIXED = ("complete", "permuted-block", "efron", "pocock-simon", "atkinson", "feature-balance")
+
+
+def mark_of(case):
+    is_slow = case.procedure in MODEL_COINS and case.strata == "continuous"
+    return pytest.mark.extended if is_slow else pytest.mark.long
 
 
 def trials_of(case):
@@ -54,7 +60,10 @@ def test_every_two_values_that_make_sense_together_meet():
 def test_every_part_of_a_study_file_is_a_value_of_a_factor():
     assert set(FACTORS.procedure) == set(CATALOGUE["procedure"])
     automatic = {"log-rank", "likelihood", "proportional-odds", "negative-binomial"}
-    assert {*FACTORS.test, *MODEL_FACTORS.test} == set(CATALOGUE["test"]) - automatic - {"custom"}
+    assert {*FACTORS.test, *MODEL_FACTORS.test} == set(CATALOGUE["test"]) - automatic - {
+        "custom",
+        "stabilized",
+    }
     assert set(FACTORS.monitor) >= set(CATALOGUE["monitor"]) - {"custom"}
 
 
@@ -66,7 +75,7 @@ def test_every_part_of_a_study_file_is_a_value_of_a_factor():
         ({"procedure": "urn"}, "each complete response"),
         ({"procedure": "robust"}, "each complete response"),
         ({"test": "wald"}, "log-rank"),
-        ({"hypothesis": "margin", "monitor": "posterior"}, "takes no margin"),
+        ({"hypothesis": "margin", "monitor": "posterior"}, 'set against = "reference"'),
     ],
 )
 def test_what_makes_no_sense_is_refused_by_name(changes, cause, command, tmp_path):
@@ -219,7 +228,7 @@ def check_direction(case, result):
 
 @pytest.mark.parametrize(
     "case",
-    [*QUICK, *(pytest.param(case, marks=pytest.mark.long) for case in ALL)],
+    [*QUICK, *(pytest.param(case, marks=mark_of(case)) for case in ALL)],
     ids=str,
 )
 @pytest.mark.usefixtures("without_rerandomization")

@@ -9,9 +9,8 @@ from scipy import stats
 
 import jaxcara as jc
 from jaxcara.conduct.survival import kaplan_meier, median_interval
-from jaxcara.report.terminal import digits
+from jaxcara.report.terminal import digits, span
 from jaxcara.report.trial_looks import decision_in_words
-from jaxcara.report.trial_tables import span
 
 pytestmark = pytest.mark.usefixtures("without_rerandomization")
 
@@ -122,7 +121,9 @@ def test_an_arm_that_left_earlier_is_said_to_have_left_then():
         {"wins": [0, 0, 0, 0], "dropped": [0, 1, 1, 0], "stops": False},
         {"wins": [1, 0, 0, 0], "dropped": [0, 1, 1, 0], "stops": True},
     ]
-    assert decision_in_words("abcd", [SimpleNamespace(**look) for look in looks]) == (
+    looks = [SimpleNamespace(**look, worse=[0] * 4) for look in looks]
+    found = SimpleNamespace(looks=looks, monitoring=jc.monitors.Spending(2))
+    assert decision_in_words("abcd", found) == (
         "At look 2 the trial ends: a has won; b and c were dropped at look 1."
     )
 

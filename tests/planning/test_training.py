@@ -75,7 +75,7 @@ def test_in_the_68_patient_example_it_comes_near_the_best_of_all_designs():
     assert min(found.power.values()) >= 0.725
 
 
-@pytest.mark.long
+@pytest.mark.extended
 def test_in_four_strata_it_gains_a_tenth_of_an_sd():
     scenario = jc.Scenario({"new": [0.1, 0.3, 0.5, 0.7], "control": 0})
     tuned = jc.tune(
@@ -150,7 +150,7 @@ def test_training_balances_the_worst_case_under_a_constraint():
     assert tuned.confirmed
 
 
-@pytest.mark.long
+@pytest.mark.extended
 @pytest.mark.filterwarnings("ignore:.*(family-wise error is not controlled|ends before all)")
 @pytest.mark.parametrize(
     ("scenario", "monitor"),
