@@ -95,7 +95,9 @@ def outlook_sections(trial: AnalyzedTrial) -> Iterator[Section]:
             ]
             for effect, by_look in found.conditional_power_at[1:]
         ]
-        rows += [["" if place else arms[k], *row] for place, row in enumerate(own)]
+        # Scenarios can differ only in another arm's effect.
+        distinct = dict.fromkeys(map(tuple, own))
+        rows += [["" if place else arms[k], *row] for place, row in enumerate(distinct)]
     note = "Each is the chance to win at some later look. The predictive one takes a flat prior."
     if not found.conditional_power_at:
         note = "Each is the chance of success at the last look, by a normal approximation."
