@@ -7,6 +7,7 @@ from pathlib import Path
 
 import jaxcara as jc
 from jaxcara.study.catalogue import CATALOGUE
+from jaxcara.study.designs import _ANY_MONITORS_KEYS
 
 PACKAGE = Path(jc.__file__).parent
 SOURCES = {
@@ -20,6 +21,7 @@ MAY_ASK_FOR_THE_KIND_OF_RESPONSE = {
     "model/scenario.py",
     "inference/standard_tests.py",
     "engine/timing.py",
+    "adjusted/nuisance.py",
     "sizing/power.py",
     "conduct/responses.py",
     "tables/responses.py",
@@ -66,4 +68,4 @@ def test_the_maintainers_page_names_only_files_that_exist():
 def test_no_two_monitors_share_a_key_by_which_a_study_file_tells_them_apart():
     signatures = map(inspect.signature, CATALOGUE["monitor"].values())
     keys = [key for each in signatures for key in each.parameters]
-    assert {key for key in keys if keys.count(key) > 1} == {"looks", "after_win"}
+    assert {key for key in keys if keys.count(key) > 1} == set(_ANY_MONITORS_KEYS)

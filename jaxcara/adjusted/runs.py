@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Iterator, Sequence
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -22,14 +22,19 @@ from jaxcara.model.data import TrialData
 from jaxcara.model.truth import Truth
 from jaxcara.monitoring.stopping_rule import StoppingRule
 from jaxcara.spec.trial_spec import TrialSpec
+from jaxcara.tracing.compiling import run_once
 from jaxcara.tracing.stacks import Stack
 
 # These trials' numbers come after any that a simulation or a re-randomization can take.
 _FIRST_NUMBER = 2**31
 
 
-def _statistic(data: TrialData, test: Method, effects: Array) -> Array:
-    return statistic(test, data.for_analyses(), effects)
+def _statistic(data: TrialData, test: Method, effects: Array) -> tuple[Array, Array]:
+    """Also the sign of an estimate that is at an end of its range, or else 0."""
+    data = data.for_analyses()
+    estimate = test.against(data, effects).estimate
+    is_extreme = abs(estimate) >= test.widest(data.layout) - 1e-12
+    return statistic(test, data, effects), jnp.sign(estimate) * is_extreme
 
 
 @dataclasses.dataclass
@@ -86,14 +91,14 @@ class Runs:
             self.unconverged += int(chunk.unconverged.sum())
             yield chunk
 
-    def statistics(self, fits: Fit, arm: int, trials: int) -> Floats:
-        """The arm's statistic against its true effect, `[fits, trials]`, or NaN if it has none."""
-        kind, test = responses_of(self.spec.layout), self.test
-        count = len(fits.mean)
-        each = (jax.tree.map(lambda leaf: leaf[i], fits) for i in range(count))  # noqa: B023
-        truths = [kind.truth(self.conduct, fit) for fit in each]
+    def _run(self, fits: Fit, arm: int, trials: int) -> tuple[Floats, Floats, list[Floats]]:
+        """The results of `_statistic`, each `[fits, trials]`, and each fit's true effects."""
+        kind, count = responses_of(self.spec.layout), len(fits.mean)
+        truths = [kind.truth(self.conduct, Fit(*own)) for own in zip(*fits, strict=True)]
+        effects = [self._effects(*pair) for pair in zip(truths, fits.mean, strict=True)]
+        # Every effect is given to each trial, even one that all share, so that one program serves.
         settings: Stack[tuple[object, ...]] = Stack(
-            [(test, self._effects(truth, fits.mean[i])) for i, truth in enumerate(truths)]
+            [(self.test, each) for each in [*effects, effects[0] + 1]]
         )
         analysis = CompiledAnalysis(
             _statistic,
@@ -106,8 +111,26 @@ class Runs:
         which, parts = np.repeat(np.arange(count), trials), list[Floats]()
         for chunk in self.finished(truths, which):
             done = sum(map(len, parts))
-            parts.append(analysis(chunk.data, which[done : done + len(chunk.invalid)])[:, arm])
-        return np.concatenate(parts).reshape(count, trials)
+            found = analysis(chunk.data, which[done : done + len(chunk.invalid)])
+            parts.append(np.stack(found, axis=-1)[:, arm])
+        statistics, extremes = np.concatenate(parts).T.reshape(2, count, trials)
+        return statistics, extremes, effects
+
+    def statistics(self, fits: Fit, arm: int, trials: int) -> Floats:
+        """The arm's statistic against its true effect, `[fits, trials]`, or NaN if it has none."""
+        return self._run(fits, arm, trials)[0]
+
+    def beside(self, data: TrialData, fits: Fit, arm: int, trials: int) -> tuple[Floats, Floats]:
+        """Those statistics, and a real trial's own against each fit's effect.
+
+        Trials whose arms are separated as completely as the real one's tie with it. Their
+        statistics differ only by their allocations, which say nothing more of the effect.
+        """
+        statistics, extremes, effects = self._run(fits, arm, trials)
+        found = [run_once(_statistic, data, self.test, each) for each in effects]
+        own, extreme = np.array(found)[..., arm].T
+        is_tied = (extremes == extreme[:, None]) & (extremes != 0)
+        return np.where(is_tied, own[:, None], statistics), own
 
     def _effects(self, truth: Truth, means: Array) -> Floats:
         """What the test estimates. Hazard ratios that differ by stratum are averaged."""

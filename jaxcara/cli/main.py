@@ -491,7 +491,10 @@ def analyze(
     study: StudyFile,
     table: Table,
     report: Annotated[Path | None, text("FILE", "Write an HTML report.")] = None,
-    trials: Annotated[int, typer.Option(help="Runs of the re-randomization test.")] = 10_000,
+    trials: Annotated[
+        int,
+        typer.Option(help="Runs of the re-randomization test. Adjusted estimates take twice that."),
+    ] = 10_000,
     final: Annotated[
         bool,
         typer.Option("--final", help="With interim looks, make this the final analysis."),

@@ -29,6 +29,7 @@ _OFFSETS = np.sinh(np.linspace(-4.4, 4.4, 881))
 _SHARE_AT_AN_EFFECT = 0.4
 _LEAST_ALPHA = 1e-12
 _MANY_UNDEFINED = 0.05
+_FEWEST_IN_A_TAIL = 10
 
 
 class Adjustment(NamedTuple):
@@ -127,7 +128,7 @@ class Adjusting:
         _, low, high = inverted(profile, np.array([-bound, 0, bound]), test.widest(spec.layout))
         p_values = np.array([p_value(z) for z in held.looks[-1].statistics[:-1]])
         # An arm that left at an earlier look is not at this look's information fraction.
-        low, high = np.where(np.isnan(p_values), np.nan, [low, high])
+        low, high = np.where(held.entered_last_look[:-1], [low, high], np.nan)
         found = AdjustedEffect(self.usual.estimate, low, high, p_values, methods.REPEATED)
         return self._shown(found)
 
@@ -193,16 +194,16 @@ class Adjusting:
             return Adjustment(withheld="without the dates, the trial's timing cannot be simulated")
         if (size := self._size(rule, max_patients)) is None:
             return Adjustment(withheld="it needs the trial's maximum sample size")
-        if trials * spec.alpha / (spec.analysis.sides or 2) < 1:
-            return Adjustment(withheld="there are too few simulated trials to find an interval")
+        if trials * spec.alpha / (spec.analysis.sides or 2) < _FEWEST_IN_A_TAIL:
+            return Adjustment(withheld="an interval needs more simulated trials")
         last = None if rule is None else int(rule.counts[-1])
         conduct = spec.responses.conduct(spec.truth, spec.history, size, last)
         runs = Runs(spec, conduct, size, rule, seed)
-        (profile, at_null), notes = self._profile(runs.test), []
+        profile, notes = self._profile(runs.test)[0], []
         values, errors = np.full((2, 4, spec.layout.arms - 1), np.nan)
         for arm in np.flatnonzero(np.isfinite(profile.z).all(1)).tolist():
             own = Profile(profile.effects[arm], profile.z[arm])
-            found = invert(runs, self.data, arm, own, float(at_null[arm]), trials)
+            found = invert(runs, self.data, arm, own, trials)
             values[:, arm], errors[:, arm] = found.values, found.errors
             if found.undefined > _MANY_UNDEFINED:
                 notes.append(

@@ -63,12 +63,12 @@ def adjusted_notes(
     if family.has_two_outcomes:
         events = np.minimum(events, counts - events)
     if counts.min() < _FEW_RESPONSES:
-        scarcity = f"{counts.min():.0f} {family.unit}"
+        scarcity = f"under {_FEW_RESPONSES} {family.unit}"
     elif family.is_count and events.min() < _FEW_EVENTS - 0.5:
-        scarcity = f"{events.min():.0f} of the rarer outcome"
+        scarcity = f"under {_FEW_EVENTS} of the rarer outcome"
     else:
         return
     yield (
-        f"An arm has only {scarcity}, so the adjusted interval's level is approximate. To see its "
+        f"An arm has {scarcity}, so the adjusted interval's level is approximate. To see its "
         "coverage in a scenario like this trial, run simulate with --adjusted."
     )

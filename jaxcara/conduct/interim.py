@@ -11,7 +11,7 @@ from jaxcara.conduct.real_spec import RealTrialSpec
 from jaxcara.conduct.schedule import bounds_by_look, until_now, with_looks
 from jaxcara.engine.recorders import LookHistory
 from jaxcara.engine.replay import Log
-from jaxcara.hints import Number, Values
+from jaxcara.hints import Bools, Number, Values
 from jaxcara.inference.method import Method
 from jaxcara.monitoring.monitor import Monitor
 from jaxcara.monitoring.stopping_rule import Schedule, StoppingRule
@@ -60,6 +60,13 @@ class Held(NamedTuple):
     def decisions(self) -> list[tuple[list[bool], list[bool], bool]]:
         """At each look, the arms that have won or been dropped, and whether the trial stops."""
         return [(look.wins.tolist(), look.dropped.tolist(), look.stops) for look in self.looks]
+
+    @property
+    def entered_last_look(self) -> Bools:
+        """Whether each arm was still in the trial when the last of these looks was held."""
+        if len(self.looks) == 1:
+            return np.ones(len(self.looks[0].wins), bool)
+        return ~np.asarray(self.looks[-2].wins | self.looks[-2].dropped)
 
     def changes_trial_at(self, number: int) -> bool:
         """Whether the trial had ended by this look, or an arm left at it."""

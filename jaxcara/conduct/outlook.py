@@ -28,8 +28,7 @@ def outlook_of(spec: RealTrialSpec, held: Held, data: TrialData) -> Outlook:
     if look.responses < spec.known:
         return Outlook()
     # An arm that this look drops for futility still has its forecast shown.
-    has_left = held.looks[-2].wins | held.looks[-2].dropped if held.looks[1:] else False
-    active = ~np.broadcast_to(has_left, spec.layout.arms)
+    active = held.entered_last_look
     seen = run_once(StoppingRule.look_at, held.stopping_rule, data, active, np.asarray(state.look))
     monitor = held.stopping_rule.monitor
     if not seen.is_last:

@@ -78,7 +78,8 @@ class StandardTests:
         """
         layout = expected_counts.layout.over(chosen.covariates)
         has_terms = isinstance(chosen, Regression) and chosen._terms(expected_counts.layout)
-        is_sparse = chosen.uses_main_effects and len(layout.levels) > 2
+        is_thin = expected_counts.patients < layout.arms * layout.strata
+        is_sparse = chosen.uses_main_effects and len(layout.levels) > 1 and is_thin
         if expected_counts.shares is not None or not chosen.reads_cells or has_terms or is_sparse:
             return chosen
         return Stabilized(**chosen.hypothesis, critical_value=chosen.critical_value)

@@ -25,6 +25,7 @@ from jaxcara.monitoring.forecasts import (
     final_forecasts,
     forecast_bounds,
     forecasts_in_words,
+    probability_at,
 )
 from jaxcara.monitoring.look import Decision, Look, has_conjugate_posterior
 from jaxcara.monitoring.monitor import Monitor, bounds_in_words, by_look, plain_settings, short
@@ -237,6 +238,30 @@ class Posterior(Monitor):
                 chance = jnp.where(jnp.isnan(chances).any(), jnp.nan, jnp.nansum(chance))
             is_futile |= chance < bound
         return is_futile & look.is_planned & ~look.is_last
+
+    def _futility_probabilities(self, held: Floats) -> Floats | None:
+        """Against the reference, the probabilities that the forecasts' bounds come to."""
+        if self.against == "all" or not forecast_bounds(self):
+            return None
+        count, found = min(len(held), self._count - 1), np.zeros(len(held))
+        fractions, threshold = (held[:count] / self._last).clip(max=1), self._bounds(np)[0][-1]
+        for name, given in forecast_bounds(self).items():
+            chances = np.broadcast_to(given, self._count - 1)[:count]
+            own = probability_at(name, chances, float(threshold), fractions)
+            found[:count] = np.fmax(found[:count], own)
+        return found.round(4)
+
+    def _futility_boundaries(
+        self, analysis: Method, outline: ExpectedCounts, alpha: float, held: Floats
+    ) -> Floats | None:
+        return self._futility_probabilities(held)
+
+    def _reported_bounds(self, boundaries: Floats | None) -> tuple[Floats, Floats]:
+        high, low = super()._reported_bounds(boundaries)
+        further = self._futility_probabilities(np.asarray(self.looks))
+        return high, low if further is None else np.fmax(
+            low, np.where(further > 0, further, np.nan)
+        )
 
     def _is_worst(self, look: Look) -> Array:
         bounds = jnp.zeros(self._count) + jnp.asarray(self.worst)

@@ -94,6 +94,15 @@ def final_forecasts(probability: Array, threshold: Number, fraction: Array) -> d
     }
 
 
+def probability_at(forecast: str, chance: Floats, threshold: float, fraction: Floats) -> Floats:
+    """Invert `final_forecasts` in NumPy: the probability at which a forecast is this `chance`."""
+    from scipy import special
+
+    bound, spread = special.ndtri(threshold), special.ndtri(chance) * (1 - fraction) ** 0.5
+    scale = fraction**0.5 if forecast == "conditional_power" else 1
+    return np.asarray(special.ndtr(bound * fraction**0.5 + spread * scale))
+
+
 def forecast_bounds(monitor: Monitor) -> dict[str, float | Floats]:
     """Return those of the `FORECASTS` that the monitor sets."""
     given = {name: getattr(monitor, name) for name in FORECASTS}

@@ -63,8 +63,8 @@ class Look(Module):
         is_planned: False if `analyze` is looking between two of the looks.
         boundary: This look's bound on Z, if the monitor spends alpha.
         analysis: The trial's analysis.
-        futility_boundary: The Z that a bound on conditional power or predictive probability comes
-            to, if a monitor that spends alpha has one.
+        futility_boundary: The Z, or the probability, that any bound on conditional power or on
+            the predictive probability comes to.
 
     Example:
         >>> def sure(look):

@@ -195,7 +195,7 @@ class Monitor(Module, abc.ABC):
     def _futility_boundaries(
         self, analysis: Method, outline: ExpectedCounts, alpha: float, held: Floats
     ) -> Floats | None:
-        """Return any further futility bound on Z at each look, which follows from `boundaries`."""
+        """Return any futility bound at each look that follows from a bound on a forecast."""
         return None
 
     def _repeated_bound(

@@ -120,7 +120,7 @@ class StoppingRule(Module):
         boundaries: The bound on Z at each look, if the monitor has such bounds.
         final: The index of the final analysis, or the number of looks if it is still to come.
         unit: What the looks count, for messages.
-        futility_boundaries: Any futility bounds on Z that follow from the `boundaries`.
+        futility_boundaries: Any futility bounds that follow from bounds on a forecast.
     """
 
     monitor: Monitor

@@ -8,7 +8,7 @@ from jaxcara.model.scenario import Scenario
 from jaxcara.report.additions import Lineup
 from jaxcara.report.analysis_words import listed
 from jaxcara.report.simulations import Results, of_design
-from jaxcara.report.terminal import MISSING, Grid, measured, percent
+from jaxcara.report.terminal import Grid, measured, percent
 from jaxcara.search.nulls import around
 from jaxcara.simulation.options import RunOptions
 from jaxcara.simulation.results import Simulation
@@ -16,9 +16,9 @@ from jaxcara.simulation.simulate import evaluate
 from jaxcara.spec.trial_spec import TrialSpec
 
 CAPTION = (
-    "The first row of a design is the study's null. In the drifting null, all the means move "
-    "together by half an SD from the first patient to the last. It is run for the designs that "
-    "follow the responses. To search a whole range of nulls, run calibrate."
+    "A design's first row is a null from above. A design that follows the responses also gets a "
+    "drift, in which all the means move by half an SD from the first patient to the last. To "
+    "search a whole range of nulls, run calibrate."
 )
 
 
@@ -77,7 +77,7 @@ def table(found: dict[str, FurtherNulls]) -> Grid | None:
             rows.append(
                 [
                     name if result is own.usual else "",
-                    MISSING if result.scenario.truth.drift is None else "yes",
+                    "no" if result.scenario.truth.drift is None else "yes",
                     f"{_reference_mean(result.scenario):.3g}",
                     measured(result["rejection"]) + (" !" if result.is_inflated else ""),
                     *coverage,

@@ -92,7 +92,8 @@ def calibration_tables(
         found, test, patients, _ = case.value
         rows = [
             [
-                f"worst type I error before calibration, at {_worst_null(found)}",
+                f"worst type I error before calibration, at {_worst_null(found)}"
+                + ", with drift" * (found.worst_scenario.truth.drift is not None),
                 _level(found.worst_type_one_error, found.trials),
             ],
             ["calibrated bound at the last look", f"{found.critical_value:.6g}"]

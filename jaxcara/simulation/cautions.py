@@ -188,7 +188,8 @@ def _waste(result: Simulation, spec: TrialSpec) -> Iterator[str]:
     if has_strata and left_out > _NOTABLE_SHARE_LEFT_OUT * size:
         yield (
             f"The {title} test leaves out {left_out:,.1f} of the {whole} on "
-            "average: their strata lack an arm. With fewer covariates in adjust it keeps more."
+            "average: their strata lack an arm. With fewer covariates in adjust "
+            f"{'or fewer periods ' * spec.analysis._adjusts_for_time}it keeps more."
         )
     # Under a design that follows the responses, two tests' levels can differ as much.
     is_comparable = spec.is_automatic and spec.expected_counts.shares is not None

@@ -86,6 +86,29 @@ def test_a_real_trial_stops_by_the_forecast_at_its_own_information_and_can_overr
         jc.next_patient(design, jc.read_patients(table, two), analysis=test)
 
 
+@pytest.mark.long
+@pytest.mark.parametrize("name", ["conditional_power", "predictive_probability"])
+def test_a_posterior_rules_forecast_is_the_chance_of_final_success(name):
+    scenario, rng = jc.Scenario({"a": 0.5, "b": 0.3}, response="binary"), np.random.default_rng(0)
+    successes, patients = np.array([[48], [40]]), patients_with([48, 40], [100, 100], scenario)
+
+    def analyzed(bound):
+        monitor = Posterior([200, 400], 0.975, against="reference", **{name: bound})
+        return jc.analyze(Complete(monitoring=monitor), patients)
+
+    rates = rng.beta(successes + 1, 101 - successes, (2, 40_000))
+    ones = (
+        successes + 1 + rng.binomial(100, rates if name[0] == "p" else 0 * rates + successes / 100)
+    )
+    z = [1, -1] @ ones / 202 / stats.beta.var(ones, 202 - ones).sum(0) ** 0.5
+    chance = getattr(analyzed(0), name)[0]
+    # The normal approximation, and the steps of whole successes, take most of this tolerance.
+    assert abs(chance - (z > stats.norm.ppf(0.975)).mean()) < 0.02
+    assert [analyzed(chance + step).looks[-1].stops for step in (-1e-3, 1e-3)] == [False, True]
+    look = analyzed(chance).looks[-1]
+    assert look.to_drop == pytest.approx(look.statistics[0], abs=1e-4)
+
+
 @pytest.mark.parametrize(
     ("response", "counts", "means", "effect", "distributions"),
     [

@@ -71,15 +71,20 @@ def test_the_limits_of_a_users_own_design_have_their_tails_in_a_slow_simulation(
         above = (score(*simulated, effect) >= score(successes, counts, effect) - 1e-9).mean()
         above = above if effect else min(above, 1 - above)
         assert abs(above - tail) < Z * (2 * tail * (1 - tail) / trials) ** 0.5
-    # Without the adjustment, the usual interval's limits would not pass.
-    assert abs(adjusted.low - found.overall.low) > Z * adjusted.errors[1]
+    # The usual interval is far enough away that it would not pass.
+    changes = np.subtract(adjusted[1:3], found.overall[1:])
+    assert (abs(changes) > Z * adjusted.errors[1:3]).any()
 
 
 @pytest.mark.long
-def test_the_stated_monte_carlo_errors_are_those_between_seeds():
+@pytest.mark.parametrize("trials", [1000, 10_000])
+def test_the_stated_monte_carlo_errors_are_those_between_seeds(trials):
     design, scenario = PlayTheWinner(), rates(0.7, 0.5)
     patients = jc.read_patients(jc.simulate_patients(design, scenario, patients=PATIENTS), scenario)
-    runs = [jc.analyze(design, patients, seed=s, adjusted=True).adjusted for s in [*range(25), 0]]
+    runs = [
+        jc.analyze(design, patients, seed=s, trials=trials, adjusted=True).adjusted
+        for s in [*range(25), 0]
+    ]
     values = np.array([np.ravel(each[:4]) for each in runs])
     np.testing.assert_array_equal(values[0], values[-1])
     ratios = values[:-1].std(0, ddof=1) / np.mean([each.errors[:, 0] for each in runs], axis=0)
@@ -215,8 +220,12 @@ def test_a_disagreement_with_the_monitor_is_explained_and_rare_events_are_bounde
     assert won.adjusted.low < 0
     assert any("decides by bounds of its own" in note for note in won.warnings)
     extreme = analyzed(10, 0)
-    assert 0 < extreme.adjusted.low < extreme.adjusted.estimate <= extreme.adjusted.high <= 1
-    assert any("only 0 of the rarer outcome" in note for note in extreme.warnings)
+    # The fitted rates are (1 + d) / 2 and (1 - d) / 2, so any 20 patients are separated with the
+    # chance ((1 + d) / 2)^20.
+    _, low, high, _, _, errors, _ = extreme.adjusted
+    assert abs(low - (2 * 0.025 ** (1 / 20) - 1)) < Z * errors[1] < 0.05
+    assert (high, extreme.adjusted.estimate > 0.95) == (1, True)
+    assert any("under 5 of the rarer outcome" in note for note in extreme.warnings)
     assert analyzed(5, 5).withheld["adjusted"] == "the trial has not ended"
 
 

@@ -8,6 +8,7 @@ import jaxcara as jc
 from jaxcara.analyses import Automatic, ByPeriod, Stabilized
 from jaxcara.monitors import Posterior, Spending
 from jaxcara.procedures import BiasedCoin, Complete, PlayTheWinner, Thompson
+from jaxcara.spec.trial_spec import TrialSpec
 
 pytestmark = [
     pytest.mark.usefixtures("without_rerandomization"),
@@ -124,6 +125,14 @@ def test_calibrating_with_a_drift_holds_the_level_under_one():
         options = {"patients": 200, "trials": 10_000, "seed": 1, "analysis": found.analysis}
         levels.append(jc.simulate(design, DRIFTING, **options).rejection_rate)
     assert levels[1] < 0.05 + Z * 0.0022 < levels[0]
+
+
+def test_small_centres_keep_their_main_effects():
+    for centres, expected in (2, "stabilized"), (20, "regression"):
+        scenario = jc.Scenario(
+            {"a": 1, "b": 0}, covariates={"centre": [f"c{j}" for j in range(centres)]}
+        )
+        assert TrialSpec.of(Thompson(), scenario.truth, 120, ByPeriod(10)).analysis.name == expected
 
 
 def test_a_study_file_gives_periods_and_a_design_can_turn_them_off(tmp_path):

@@ -43,11 +43,15 @@ def test_the_report_is_one_page_in_which_labels_stay_text(command, tmp_path):
         "Seed 0",
         "The type I error is",
         "calibrated critical",
+        "If outcomes drift by half an SD, the type I error goes from",
+        "Example trials",
+        "jaxcara simulate s.toml --report report.html --patients=",
+        "no claim of compliance",
     ):
         assert part in page.text
     plots = [base64.b64decode(link.partition(",")[2]) for link in page.links if link[0] != "#"]
     drawn = "\n".join(text for plot in plots for text in ElementTree.fromstring(plot).itertext())
-    assert len(plots) == 3
+    assert len(plots) == 4
     assert all(label in drawn for label in (r"$x$=$\frac$", "share on <b>new</b>", "_greedy"))
     assert ",'=1+1," in table.read_text()
     assert ",=1+1" not in table.read_text()
