@@ -480,7 +480,9 @@ def next_(
 ) -> None:
     """Give the next patient's probabilities. This is not a validated system."""
     from jaxcara.cli import real_data
+    from jaxcara.tracing.compiling import keep_to_cpu
 
+    keep_to_cpu()
     with real_data.Job(study, design, None, as_json) as job:
         real_data.next_(job, table, _table_options(context), patient or [], key, key_file)
 
@@ -526,8 +528,10 @@ def analyze(
 ) -> None:
     """Estimate and test the effects in a real trial."""
     from jaxcara.cli import real_data
+    from jaxcara.tracing.compiling import keep_to_cpu
 
     _check_counts(trials, seed)
+    keep_to_cpu()
     with real_data.Job(study, design, None, as_json) as job:
         real_data.analyze(
             job, table, _table_options(context), trials, seed, report, final, adjusted

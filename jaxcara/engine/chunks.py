@@ -16,7 +16,7 @@ from jaxcara.engine.programs import TRIALS, on_every_device, run_chunk
 from jaxcara.engine.randomness import key_of
 from jaxcara.engine.result import FinishedTrial
 from jaxcara.engine.sources import Source
-from jaxcara.errors import InputError
+from jaxcara.errors import InputError, warn_of
 from jaxcara.hints import Ints, Result, Values
 from jaxcara.procedures.procedure import Procedure
 from jaxcara.tracing import compiling
@@ -26,7 +26,7 @@ from jaxcara.tracing.pytrees import as_float64
 from jaxcara.tracing.settings import own_settings, usable_cores
 from jaxcara.tracing.stacks import NOTHING_VARIED, Varied
 
-# The limit on the numbers that all the trials of one chunk hold.
+# On a CPU, the limit on the numbers that all the trials of one chunk hold.
 _MAX_CHUNK_NUMBERS = 2**24
 _LONG_TRIAL = 20_000
 _MIN_LANES = 24
@@ -34,6 +34,10 @@ _MIN_LANES = 24
 _LANES_WITH_LOGS = 192
 # The allocator reuses a buffer up to this size. It maps a larger one anew for every chunk.
 _MAX_REUSED_NUMBERS = 3 * 2**20
+_SLOW_SCATTERS = (
+    "On a GPU, jaxlib 0.10.2 and 0.11.0 can be hundreds of times slower in float32 than in "
+    "float64. Use float64, or upgrade to jaxlib 0.11.1 or later."
+)
 
 
 class Chunks:
@@ -58,6 +62,8 @@ class Chunks:
     ) -> None:
         devices, self._listed, self._trials = jax.device_count(), listed, trials
         self._is_x64 = checks.one_of("precision", precision, ("float64", "float32")) == "float64"
+        if not self._is_x64 and compiling.has_slow_float32_scatters():
+            warn_of([_SLOW_SCATTERS])
         # One chunk is enough to keep an accelerator busy.
         usual = usable_cores() if compiling.on_cpu() else 1
         threads = checks.whole("threads", usual if threads is None else threads, 1, 4096)
@@ -72,7 +78,8 @@ class Chunks:
         else:
             largest = max(1, _MAX_CHUNK_NUMBERS // cells)
             size = checks.whole("chunk_size", chunk_size, 1, largest)
-        limit = max(1, _MAX_CHUNK_NUMBERS // numbers)
+        most = _MAX_CHUNK_NUMBERS if compiling.on_cpu() else compiling.usable_bytes() // 8
+        limit = max(1, most // numbers)
         # Trials past the last whole vector would run in scalar code, which can round differently.
         size = max(min(size, limit) // VECTOR_WIDTH * VECTOR_WIDTH, min(VECTOR_WIDTH, limit))
         self._mesh = Mesh(np.array(jax.devices()), (TRIALS,)) if devices > 1 else None

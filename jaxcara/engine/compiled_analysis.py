@@ -15,6 +15,7 @@ from jaxcara.model.data import TABLES, TrialData
 from jaxcara.model.parameters import Parameters
 from jaxcara.model.patient import PatientRows
 from jaxcara.model.survival.censoring import FollowUp
+from jaxcara.tracing import compiling
 from jaxcara.tracing.batching import in_fixed_batches
 from jaxcara.tracing.compiling import jitted
 from jaxcara.tracing.pytrees import Function, as_float64
@@ -23,6 +24,10 @@ from jaxcara.tracing.stacks import NOTHING_VARIED, Stack, Varied
 
 _MAX_LANES = 1024
 _NUMBERS_IN_CACHE = 2**18
+# No more trials than these are measured at once.
+_MAX_LANES_ON_AN_ACCELERATOR = 2048
+# This leaves room for the temporary arrays of an analysis, and for a chunk of trials beside it.
+_BYTES_A_NUMBER = 256
 
 # The fields of `TrialData` that differ between trials, by name.
 _Tables = dict[str, chex.ArrayTree]
@@ -83,7 +88,10 @@ class CompiledAnalysis:
         kept_rows = places_for(patients) if keeps_rows or layout.continuous else 0
         numbers += kept_rows * (columns + layout.continuous)
         # The width is fixed, so that no trial's rounding depends on how many others there are.
-        lanes = min(_MAX_LANES, 1 << max(_NUMBERS_IN_CACHE // numbers, 1).bit_length() - 1)
+        most, room = _MAX_LANES, _NUMBERS_IN_CACHE
+        if not compiling.on_cpu():
+            most, room = _MAX_LANES_ON_AN_ACCELERATOR, compiling.usable_bytes() // _BYTES_A_NUMBER
+        lanes = min(most, 1 << max(room // numbers, 1).bit_length() - 1)
         tables: _Tables = dict.fromkeys(TABLES, np.zeros((lanes, rows, layout.arms)))
         if lists_strata:
             tables["rows"] = np.zeros((lanes, rows), np.int32)

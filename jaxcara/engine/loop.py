@@ -41,6 +41,7 @@ from jaxcara.engine.trial import (
     with_arms,
 )
 from jaxcara.errors import InputError
+from jaxcara.hints import Values
 from jaxcara.model.data import TrialData
 from jaxcara.model.patient import Patient
 from jaxcara.procedures.procedure import Procedure
@@ -157,6 +158,20 @@ class _Loop:
             trial = with_arms(self._procedure, trial, number + 1 < self._leaving)
         return trial, None
 
+    def _enrol_all(self, start: Array | np.int32, end: Values | int, carry: _Carry) -> _Carry:
+        """Enrol the patients from `start` up to `end`."""
+        if run := self._plan.execution.patients_in_a_run:
+            first, runs = start, (end - start) // run
+
+            def enrol_run(index: Array, carry: _Carry) -> _Carry:
+                numbers = (first + index * run + jnp.arange(run)).astype(jnp.int32)
+                return lax.scan(
+                    lambda now, number: (self._enrol(number, now), None), carry, numbers
+                )[0]
+
+            carry, start = lax.fori_loop(0, runs, enrol_run, carry), jnp.int32(first + runs * run)
+        return lax.fori_loop(start, end, self._enrol, carry)
+
     def _stretch(self, now: _Progress) -> _Progress:
         plan, delivery, end = self._plan, self._delivery, self._plan.patients
         trial, start, index, records, looks = now
@@ -169,13 +184,13 @@ class _Loop:
         if self._looks and looks and delivery.is_immediate and not self._source.can_be_missing:
             # The look comes at a known patient, so the innermost loop need not test for it.
             end = jnp.minimum(end, self._looks.responses(looks))
-            trial, _ = lax.fori_loop(start, end, self._enrol, (trial, None))
+            trial, _ = self._enrol_all(start, end, (trial, None))
             trial, looks = self._looks.hold_due(trial, looks, end)
         elif self._looks and looks and plan.execution.waits_at_looks:
             end = jnp.minimum(end, start + _WAITING_STRETCH)
             trial, looks = self._looks.enrol_waiting(self._assigned, trial, looks, start, end)
         else:
-            trial, looks = lax.fori_loop(start, end, self._enrol, (trial, looks))
+            trial, looks = self._enrol_all(start, end, (trial, looks))
         if plan.checkpoints is not None:
             # A stretch that ends before its checkpoint is overwritten by the next.
             records = plan.update_records(records, (index, trial.data))

@@ -43,6 +43,8 @@ class Execution(Module):
         waits_at_looks: Whether a trial that reaches a look waits there, so that the trials of a
             batch hold it together. Otherwise a batch holds it again for each patient at which
             some trial reaches it.
+        patients_in_a_run: If not 0, patients enrol in runs of this fixed length, and then the rest
+            singly. A loop of unknown length makes the host wait for an accelerator at each step.
     """
 
     delivery: "type[Delivery]" = static()
@@ -54,6 +56,7 @@ class Execution(Module):
     lists_strata: bool = static(default=False)
     counts_cells: bool = static(default=True)
     waits_at_looks: bool = static(default=False)
+    patients_in_a_run: int = static(default=0)
 
 
 class Plan(Module):

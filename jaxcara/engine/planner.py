@@ -16,6 +16,7 @@ from jaxcara.engine.sources import Source
 from jaxcara.engine.timing import timing_of
 from jaxcara.monitoring.stopping_rule import StoppingRule
 from jaxcara.procedures.procedure import Procedure
+from jaxcara.tracing import compiling
 from jaxcara.tracing.batching import Batching
 
 # Past this many strata, it is cheaper to index one of them than to pass over all under a mask.
@@ -24,6 +25,8 @@ _MAX_MASKED_STRATA = 64
 _MAX_DEFERRED_PATIENTS = 20_000
 # A look at two arms in this many strata costs less than a few patients do.
 _MAX_STRATA_OF_CHEAP_LOOK = 8
+# Longer runs would wait less often, but leave more of each cohort to be enrolled singly.
+_RUN_ON_AN_ACCELERATOR = 10
 
 
 def plan_for(
@@ -134,4 +137,5 @@ def _fastest(
         scatters,
         lists_strata,
         counts_cells=not (defers and procedure.ignores_cells),
+        patients_in_a_run=0 if compiling.on_cpu() else _RUN_ON_AN_ACCELERATOR,
     )

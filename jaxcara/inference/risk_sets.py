@@ -10,6 +10,7 @@ from jaxcara.inference.cells import divided
 from jaxcara.model.linear import inverse
 from jaxcara.model.parameters import Layout, margin_row
 from jaxcara.model.survival.censoring import FollowUp
+from jaxcara.tracing import compiling
 
 _MAX_STEPS = 30
 # A time that is cut off at a look is a difference of dates, and so is off by their rounding. Times
@@ -81,7 +82,23 @@ def risk_sets(patients: FollowUp, layout: Layout, covariates: tuple[int, ...]) -
     label = 2 * (jnp.asarray(patients.arm, jnp.int32) + 1) + jnp.asarray(patients.event, jnp.int32)
     time = jnp.asarray(patients.time, float)
     stratum, label, begins = _ordered(stratum, time, label, strata, layout.arms)
-    arms, none = range(1, layout.arms + 1), [jnp.zeros((), jnp.int32)] * layout.arms
+    ends = jnp.append(begins[1:], True), jnp.append(stratum[1:] != stratum[:-1], True)
+    counting = _counted_in_turn if compiling.on_cpu() else _counted_at_once
+    totals, tied_from_here = counting(label, begins, ends, layout.arms)
+    whole, tied = totals[: layout.arms], totals[layout.arms :]
+    own = (label == 2 * np.arange(1, layout.arms + 1, dtype=np.int32)[:, None] + 1).astype(float)
+    gone = 1 - divided(tied_from_here, tied.sum(0))
+    return RiskSets(stratum, own, whole, tied, whole - gone * tied)
+
+
+def _counted_in_turn(
+    label: Array, begins: Array, ends: tuple[Array, Array], arms: int
+) -> tuple[Array, Array]:
+    """Each arm's patients at risk and then its tied events, and the tied events from each on.
+
+    `begins` marks the first patient of each time, and `ends` the last of each time and stratum.
+    """
+    none = [jnp.zeros((), jnp.int32)] * arms
 
     def count(later: _Counts, row: tuple[Array, ...]) -> tuple[_Counts, _Counts]:
         label, ends_time, ends_stratum = row
@@ -97,14 +114,29 @@ def risk_sets(patients: FollowUp, layout: Layout, covariates: tuple[int, ...]) -
         now = [jnp.where(row[0], new, old) for new, old in zip(row[1], before, strict=True)]
         return now, now
 
-    ends = jnp.append(begins[1:], True), jnp.append(stratum[1:] != stratum[:-1], True)
     counts = lax.scan(count, (none, none), (label, *ends), reverse=True)[1]
     # The first of equal times has counted them all.
     totals = jnp.array(lax.scan(share, none + none, (begins, counts[0] + counts[1]))[1], float)
-    whole, tied = totals[: layout.arms], totals[layout.arms :]
-    own = (label == 2 * np.array(arms, np.int32)[:, None] + 1).astype(float)
-    gone = 1 - divided(jnp.array(counts[1], float).sum(0), tied.sum(0))
-    return RiskSets(stratum, own, whole, tied, whole - gone * tied)
+    return totals, jnp.array(counts[1], float).sum(0)
+
+
+def _counted_at_once(
+    label: Array, begins: Array, ends: tuple[Array, Array], arms: int
+) -> tuple[Array, Array]:
+    """The same by cumulative sums. On an accelerator, each step of a scan is a call of its own."""
+    places, codes = jnp.arange(len(label), dtype=jnp.int32), np.arange(1, arms + 1)[:, None]
+
+    def to_the_end(is_counted: Array, is_last: Array) -> Array:
+        so_far = jnp.cumsum(is_counted, axis=1, dtype=jnp.int32)
+        last = lax.cummin(jnp.where(is_last, places, len(label)), reverse=True)
+        return so_far[:, last] - so_far + is_counted
+
+    at_risk, tied = (
+        to_the_end(label >> 1 == codes, ends[1]),
+        to_the_end(label == 2 * codes + 1, ends[0]),
+    )
+    first = lax.cummax(jnp.where(begins, places, 0))
+    return jnp.concatenate([at_risk, tied])[:, first].astype(float), tied.sum(0).astype(float)
 
 
 def _terms(own: Array, weights: Array, factor: Array | float) -> tuple[Array, Array]:

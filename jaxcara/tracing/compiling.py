@@ -1,4 +1,4 @@
-"""`jax.jit` with the XLA options that suit each kind of program on a CPU."""
+"""`jax.jit` with the XLA options that suit each kind of program, and the device that runs it."""
 
 import contextlib
 import functools
@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, Literal, overload
 
 import jax
+import jaxlib
 import numpy as np
 
 from jaxcara.hints import Result
@@ -28,6 +29,8 @@ _NEEDED_BYTES: dict[bytes | None, int] = {}
 
 # XLA's library of reductions is slow on short axes, and in jaxlib 0.10 can read freed memory.
 _ALWAYS: _Options = {"xla_cpu_experimental_ynn_fusion_type": ""}
+# A GPU may add a scatter's terms in any order, and then one seed would not give one result.
+_ON_A_GPU: _Options = {"xla_gpu_exclude_nondeterministic_ops": True}
 
 _OPTIONS: dict[Kind, _Options] = {
     # Run once on small arrays: compiling is the whole cost.
@@ -55,11 +58,17 @@ def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
+def _runs_on_cpu(kind: Kind) -> bool:
+    """Beside an accelerator, the programs that run once stay on the CPU if JAX has one."""
+    return on_cpu() or (kind == "once" and _host() is not None)
+
+
 @functools.cache
-def _accepted(kind: Kind) -> _Options:
-    """Those of the options that this jaxlib knows. They vary by version, and affect only speed."""
-    options = _OPTIONS[kind] | _ALWAYS if on_cpu() else {}
-    probe = jax.jit(lambda: ()).lower()
+def _accepted(kind: Kind, is_for_cpu: bool) -> _Options:
+    """Those of the options that this jaxlib knows. They vary by version."""
+    options = _OPTIONS[kind] | _ALWAYS if is_for_cpu else dict(_ON_A_GPU)
+    with jax.default_device(_host()) if is_for_cpu else contextlib.nullcontext():
+        probe = jax.jit(lambda: ()).lower()
     while options:
         try:
             probe.compile(options)
@@ -71,15 +80,24 @@ def _accepted(kind: Kind) -> _Options:
 
 def jitted(function: Callable[..., Result], kind: Kind) -> Program[Result]:
     """Compile `function` as a program of one of the kinds above. Call it outside any trace."""
-    return _program(function, kind)
+    return _program(function, kind, _runs_on_cpu(kind))
 
 
 @functools.cache
-def _program(function: Callable[..., object], kind: Kind) -> Program[Any]:
-    rewritten = in_small_batches(function) if on_cpu() or kind == "once" else function
+def _program(function: Callable[..., object], kind: Kind, is_for_cpu: bool) -> Program[Any]:
+    rewritten = in_small_batches(function) if is_for_cpu else function
     # A stored program is for one platform, and beside a GPU some of ours run on the CPU.
     rewritten = stored(function, rewritten) if on_cpu() else rewritten
-    return Program(rewritten, compiler_options=_accepted(kind))
+    return Program(rewritten, compiler_options=_accepted(kind, is_for_cpu))
+
+
+def keep_to_cpu() -> None:
+    """Stop JAX from starting an accelerator, unless the user has chosen its platforms.
+
+    Starting CUDA takes seconds and reserves most of its memory. Call this before any array is made.
+    """
+    if not jax.config.jax_platforms:  # type: ignore[attr-defined]
+        jax.config.update("jax_platforms", "cpu")
 
 
 def _needed_bytes(compiled: Any) -> int:
@@ -93,10 +111,20 @@ def _needed_bytes(compiled: Any) -> int:
     return _NEEDED_BYTES[program]
 
 
-def memory_share(compiled: object) -> float:
-    """The memory that one run of a compiled program needs, as a share of what all runs may use."""
+def usable_bytes() -> int:
+    """The memory that all the runs at one time may use: half of an accelerator's."""
     device = jax.local_devices()[0].memory_stats() or {}
-    return _needed_bytes(compiled) / (device.get("bytes_limit", 2 * _MOST_HOST_BYTES) / 2)
+    return int(device.get("bytes_limit", 2 * _MOST_HOST_BYTES)) // 2
+
+
+def memory_share(compiled: object) -> float:
+    """The memory that one run of a compiled program needs, as a share of `usable_bytes`."""
+    return _needed_bytes(compiled) / usable_bytes()
+
+
+def has_slow_float32_scatters() -> bool:
+    """On a GPU, these versions add float32 into a small table hundreds of times more slowly."""
+    return not on_cpu() and jaxlib.__version__ in ("0.10.2", "0.11.0")
 
 
 def _host() -> object:

@@ -14,6 +14,8 @@ import jaxcara as jc
 from jaxcara.engine.chunks import Chunks
 from jaxcara.engine.planner import plan_for
 from jaxcara.engine.sources import Simulated
+from jaxcara.inference.risk_sets import risk_sets
+from jaxcara.model.survival.censoring import FollowUp
 from jaxcara.tracing import batching, compiling
 
 SCENARIO = jc.Scenario({"a": [0.7, 0.5], "b": 0.4}, response="binary")
@@ -152,6 +154,71 @@ def test_an_accelerators_path_on_the_cpu(monkeypatch):
     many = chunks(10**6)
     assert 0.25 < compiling.memory_share(many._compiled.func) <= 1
     np.testing.assert_array_equal(next(many.run(0, 100)).data.assigned, expected)
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore::jaxcara.errors.JaxcaraWarning")
+@pytest.mark.parametrize(
+    ("design", "scenario"),
+    [
+        (
+            jc.procedures.Thompson(cohort=23, monitoring=jc.monitors.Spending([47, 95])),
+            jc.Scenario([[0.6, 0.4]], response="binary"),
+        ),
+        (
+            jc.procedures.PermutedBlock(3),
+            jc.Scenario.survival([[14, 9, 10], [7, 5, 5]], accrual=5, dropout=0.02, events=60),
+        ),
+    ],
+)
+def test_an_accelerators_runs_of_patients_and_risk_sets_change_no_trial(
+    design, scenario, monkeypatch
+):
+    def measures():
+        result = jc.simulate(design, scenario, patients=95, trials=64)
+        return np.column_stack(
+            [result[name].values for name in ("statistic", "effect", "enrolled")]
+        )
+
+    expected = measures()
+    monkeypatch.setattr(compiling, "on_cpu", lambda: False)
+    np.testing.assert_allclose(measures(), expected, rtol=1e-9)
+
+
+def test_both_ways_to_count_risk_sets_agree_on_tied_times(monkeypatch):
+    rng, layout = np.random.default_rng(0), jc.Scenario.survival([[1, 1, 1]] * 2).params.layout
+    columns = rng.integers([[0], [-1], [1], [0]], [[2], [3], [6], [2]], (4, 50))
+    patients = FollowUp(
+        columns[0], columns[1], 1.0 * columns[2], (columns[3] > 0) & (columns[1] >= 0)
+    )
+    expected = risk_sets(patients, layout, (0,))
+    monkeypatch.setattr(compiling, "on_cpu", lambda: False)
+    for own, table in zip(risk_sets(patients, layout, (0,)), expected, strict=True):
+        np.testing.assert_array_equal(own, table)
+
+
+def test_beside_a_gpu_each_program_has_its_own_devices_options(monkeypatch):
+    monkeypatch.setattr(compiling, "on_cpu", lambda: False)
+    once, hot = (compiling._accepted(k, compiling._runs_on_cpu(k)) for k in ("once", "hot"))
+    assert once == compiling._accepted("once", True)
+    assert "xla_backend_optimization_level" in once
+    assert hot == {"xla_gpu_exclude_nondeterministic_ops": True}
+    monkeypatch.setattr("jaxlib.__version__", "0.11.0")
+    with pytest.warns(jc.JaxcaraWarning, match="slower in float32"):
+        jc.simulate(jc.procedures.Complete(), SCENARIO, patients=60, trials=8, precision="float32")
+
+
+@pytest.mark.parametrize(("chosen", "expected"), [(None, "cpu"), ("cpu,cuda", "cpu,cuda")])
+@pytest.mark.parametrize("name", ["next", "analyze"])
+def test_a_real_trials_commands_start_no_gpu_unless_asked(name, chosen, expected, command):
+    before = jax.config.jax_platforms
+    jax.devices()
+    try:
+        jax.config.update("jax_platforms", chosen)
+        assert command(name, "absent.toml", "absent.csv").code == 2
+        assert jax.config.jax_platforms == expected
+    finally:
+        jax.config.update("jax_platforms", before)
 
 
 def test_float32_products_keep_their_bits():
