@@ -32,6 +32,8 @@ PARTS = (
     "rivals",
     "procedures",
     "looks",
+    "uneven_looks",
+    "estimates",
     "survival",
     "continuous",
     "models",
@@ -188,6 +190,49 @@ class Benchmark:
         }
         for name, run in cases.items():
             row(f"{name} / C's main job", run, self.in_c, self.rounds)
+
+    def uneven_looks(self) -> None:
+        """Four arms and three posterior looks, which trials reach at different patients."""
+        warnings.simplefilter("ignore", jc.JaxcaraWarning)
+        p, posterior = jc.procedures, functools.partial(jc.monitors.Posterior, 3, 0.99, 0.02)
+
+        def null(*levels: int, **settings: Any) -> Any:
+            covariates = factors(*levels).covariates
+            return jc.Scenario(dict.fromkeys("abcd", 0.4), covariates=covariates, **settings)
+
+        rates, versus = null(2, 2, response="binary", missing=0.15), posterior(against="reference")
+        cases = {
+            "complete": (p.Complete(monitoring=posterior()), rates, None),
+            "urn": (p.Urn(monitoring=versus), rates, None),
+            "minimization in 120 strata": (
+                p.PocockSimon(monitoring=versus),
+                null(30, 2, 2, missing=0.15),
+                jc.analyses.MantelHaenszel(),
+            ),
+        }
+        for name, (design, scenario, test) in cases.items():
+            run = per_patient(design, scenario, 480, 2000, analysis=test, keep_trials=False)
+            row(f"looks with missing responses, {name} / C's main job", run, self.in_c, 3)
+
+    def estimates(self) -> None:
+        """The whole command, with no cache, on one trial of 300 patients."""
+        study, table = self.folder / "estimates.toml", self.folder / "estimates.csv"
+        head = '[trial]\narms = ["a", "b"]\nresponse = "binary"\npatients = 300\n'
+        head += "[scenarios.s]\nmean = [0.45, 0.35]\n[designs.d]\n"
+        looks = "monitoring = { looks = 5, superiority = 0.999 }"
+        target = 'target = { name = "compound", information = "A", weight = 0.5 }'
+        designs = {
+            "Thompson's rule": f'procedure = "thompson"\n{looks}',
+            "a compound coin": f'procedure = "biased-coin"\n{target}',
+        }
+        for name, keys in designs.items():
+            study.write_text(head + keys)
+            run_command("", "simulate", study, "--trials", 1, "--export", table)
+            own, usual = (
+                spread([run_command("", "analyze", study, table, flag) for _ in range(2)])
+                for flag in ("--adjusted", "--no-adjusted")
+            )
+            print(f"analyze, {name}: {own} s adjusted, and {usual} s without")
 
     def real(self) -> None:
         """As the command runs them: it keeps no trial's values."""

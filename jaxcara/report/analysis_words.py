@@ -33,7 +33,8 @@ def describe_rule(monitor: Monitor, analysis: Method, scenario: Scenario) -> str
     if rows := monitor_prior(monitor, analysis, layout):
         parts.append(f"the prior is {prior_in_words(rows, layout.family.name, arms)}")
     elif monitor.has_posterior_bounds:
-        which = "adjusted" if analysis.covariate_names(layout) else "estimated"
+        is_adjusted = analysis.covariate_names(layout) or analysis._adjusts_for_time
+        which = "adjusted" if is_adjusted else "estimated"
         parts.append(f"the prior is flat on the {which} effects")
     if monitor.settings().get("after_win") == "continue":
         parts.append("after a win the other arms go on")

@@ -72,6 +72,13 @@ MONITORS = {
     "posterior": "superiority = 0.985\ninferiority = 0.01",
     "posterior-reference": 'superiority = 0.985\ninferiority = 0.1\nagainst = "reference"',
 }
+# These, and the test "periods", meet the other factors only in `LATER_CASES`.
+FORECASTS = {
+    "conditional-power": "conditional_power = 0.15",
+    "posterior-predictive": (
+        'superiority = 0.985\nagainst = "reference"\npredictive_probability = 0.1'
+    ),
+}
 ARRIVALS = {
     "at-once": "",
     "delayed": 'accrual = 4\ndelay = 3\ndelay_distribution = "exponential"',
@@ -117,6 +124,19 @@ MODEL_FACTORS = FACTORS._replace(
 )
 
 
+# Forecasts and periods would each add many cases as a factor's value, so a few are written out.
+LATER_CASES = [
+    Case(*each.split()[:2], int(each.split()[2]), *each.split()[3:])
+    for each in (
+        "thompson binary 3 two lower periods one-sided conditional-power delayed-missing",
+        "thompson survival 2 none lower automatic margin posterior-predictive delayed",
+        "efron poisson 3 none higher automatic margin posterior-predictive missing",
+        "urn normal 2 uneven higher periods margin posterior-predictive delayed",
+        "complete survival 2 two higher periods default conditional-power delayed",
+    )
+]
+
+
 def makes_sense(case):
     """The limits that the manual states."""
     is_survival, is_robust = case.response == "survival", case.procedure in ROBUST
@@ -125,6 +145,7 @@ def makes_sense(case):
         or (is_survival and (is_robust or case.procedure == "urn"))
         or (is_survival and (case.test not in ("automatic", "cox") or "missing" in case.arrival))
         or (case.test == "cox" and not is_survival)
+        # A margin suits a posterior rule against the reference, which `LATER_CASES` has.
         or (case.hypothesis == "margin" and case.monitor.startswith("posterior"))
         or (case.test == "wilcoxon" and (case.response != "ordinal" or case.hypothesis == "margin"))
         or (case.response == "doses" and case.arms < 3)
@@ -223,11 +244,11 @@ def study_text(case):
         "[scenarios.null]",
         *_scenario(case, {"new": null, "other": null, "control": usual}),
         "[analysis]",
-        f"test = {case.test!r}",
+        "periods = 3" if case.test == "periods" else f"test = {case.test!r}",
         hypothesis[case.hypothesis],
         "[designs.design]",
         *_design(case),
     ]
     if case.monitor != "none":
-        lines += ["[monitoring]", f"looks = {looks}", MONITORS[case.monitor]]
+        lines += ["[monitoring]", f"looks = {looks}", (MONITORS | FORECASTS)[case.monitor]]
     return "\n".join(filter(None, lines)) + "\n"

@@ -8,6 +8,7 @@ import pytest
 from covering import (
     BINARY_URNS,
     FACTORS,
+    LATER_CASES,
     MODEL_COINS,
     MODEL_FACTORS,
     PATIENTS,
@@ -30,7 +31,7 @@ QUICK = [
 # A case with a fitted model takes a minute or two, so only those that bring the most pairs are run,
 # and CI leaves out those whose coin fits it with continuous covariates.
 MODEL_CASES = covering_set(MODEL_FACTORS)[:5]
-ALL = covering_set() + MODEL_CASES
+ALL = covering_set() + MODEL_CASES + LATER_CASES
 FIXED = ("complete", "permuted-block", "efron", "pocock-simon", "atkinson", "feature-balance")
 
 

@@ -368,6 +368,15 @@ def bounds(values):
     return join(["none" if x is None else f"{x:.12g}" for x in np.ravel(values)])
 
 
+def forecast_parts(monitor, outcome):
+    titles = {
+        "conditional_power": "conditional power at the observed effect",
+        "predictive_probability": "predictive probability of success",
+    }
+    for key in sorted(titles.keys() & monitor.keys()):
+        yield f"{outcome} if its {titles[key]} is below {bounds(monitor[key])} (non-binding)"
+
+
 def rule_parts(r):
     monitor, reference = r["monitoring"], r["arms"][-1]
     counts = [f"{count:,}" for count in monitor["looks"]]
@@ -382,6 +391,7 @@ def rule_parts(r):
         if "futility" in monitor:
             binding = "binding" if monitor["binding"] else "non-binding"
             yield f"an arm is dropped at a Z of at most {bounds(monitor['futility'])} ({binding})"
+        yield from forecast_parts(monitor, "an arm is dropped")
     elif "against" in monitor:
         event = "being the best" if picks_best(r) else f"beating {reference}"
         yield f"the posterior probability of {event}, with {looks}"
@@ -389,12 +399,17 @@ def rule_parts(r):
             yield f"an arm wins above {bounds(monitor['superiority'])}"
         if "inferiority" in monitor:
             yield f"an arm is dropped below {bounds(monitor['inferiority'])}"
+        outcome = "the trial stops" if picks_best(r) else "an arm is dropped"
+        yield from forecast_parts(monitor, outcome)
+        if (margin := r["analysis"]["margin"]) is not None:
+            yield f"an arm counts as beating it if it is worse by less than {margin:g}"
         if picks_best(r) and r["analysis"]["sides"] == 1:
             assert r["winner_rate"][-1] == 0
             yield f"where {reference} would win, the trial ends with no rejection"
         is_fitted = r["response"] in ("ordinal", "negative-binomial")
-        assert (r["monitoring_prior"] is None) == bool(r["analysis"]["adjust"] or is_fitted)
-        flat = f"flat on the {'adjusted' if r['analysis']['adjust'] else 'estimated'} effects"
+        is_adjusted = r["analysis"]["adjust"] or "periods" in r["analysis"]
+        assert (r["monitoring_prior"] is None) == bool(is_adjusted or is_fitted)
+        flat = f"flat on the {'adjusted' if is_adjusted else 'estimated'} effects"
         yield f"the prior is {prior_of(r, 'monitoring_prior') or flat}"
     else:
         yield f"the study's own monitor, with {looks}"
