@@ -279,7 +279,7 @@ def _by_simulation(
     named: dict[str, Scenario],
     spans: tuple[nulls.Span, nulls.Span | None],
     progress: Callable[[float], None],
-    drift: bool,
+    drift: bool = False,
 ) -> Calibration:
     """Search on trials with another seed, and then check the result on the `fresh` ones."""
     listed, test, notes = list(named.values()), fresh.analysis, []

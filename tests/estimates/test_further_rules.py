@@ -15,7 +15,8 @@ from jaxcara.tracing.compiling import run_once
 
 pytestmark = [
     pytest.mark.usefixtures("without_rerandomization"),
-    pytest.mark.filterwarnings("ignore::jaxcara.errors.JaxcaraWarning"),
+    pytest.mark.filterwarnings("ignore:.*(could not have made|no allowance for the looks)"),
+    pytest.mark.filterwarnings("ignore:.*(above the level of|This is look|aiming at)"),
 ]
 THREE = jc.Scenario({"a": 0.5, "b": 0.5, "c": 0.5}, response="binary")
 

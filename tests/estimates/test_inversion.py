@@ -18,7 +18,8 @@ from jaxcara.tracing.compiling import run_once
 
 pytestmark = [
     pytest.mark.usefixtures("without_rerandomization"),
-    pytest.mark.filterwarnings("ignore::jaxcara.errors.JaxcaraWarning"),
+    pytest.mark.filterwarnings("ignore:.*(rarer outcome|unlike the|have no response|too often)"),
+    pytest.mark.filterwarnings("ignore:.*(covers the effect|for the looks|above the level)"),
 ]
 PATIENTS = 120
 

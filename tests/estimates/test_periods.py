@@ -12,7 +12,8 @@ from jaxcara.spec.trial_spec import TrialSpec
 
 pytestmark = [
     pytest.mark.usefixtures("without_rerandomization"),
-    pytest.mark.filterwarnings("ignore::jaxcara.errors.JaxcaraWarning"),
+    pytest.mark.filterwarnings("ignore:.*(By its plan|have no response|strata lack an arm)"),
+    pytest.mark.filterwarnings("ignore:.*(for the looks|above the level|aiming at)"),
 ]
 SEX = {"sex": ["f", "m"]}
 DRIFTING = jc.Scenario([[0.35, 0.35]], response="binary", drift=0.24)

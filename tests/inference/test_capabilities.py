@@ -27,7 +27,7 @@ def test_a_monitor_that_declares_nothing_is_promised_nothing():
     assert not monitor.advises_calibration
     assert not monitor.has_posterior_bounds
     assert np.isnan(monitor._reported_bounds(None)).all()
-    assert np.isneginf(monitor._futility_z_bounds()).all()
+    assert np.isneginf(monitor._futility_z_bounds(None)).all()
 
 
 def test_a_formula_is_trusted_only_for_a_subclass_that_keeps_its_parents_methods():

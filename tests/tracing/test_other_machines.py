@@ -157,7 +157,6 @@ def test_an_accelerators_path_on_the_cpu(monkeypatch):
 
 
 @pytest.mark.long
-@pytest.mark.filterwarnings("ignore::jaxcara.errors.JaxcaraWarning")
 @pytest.mark.parametrize(
     ("design", "scenario"),
     [
