@@ -69,3 +69,11 @@ def central_difference(function, x, step=1e-5):
         for bump in step * np.eye(x.size).reshape(x.size, *x.shape)
     ]
     return np.stack(columns, -1).reshape(columns[0].shape + x.shape)
+
+
+def long_then_extended(first, second):
+    """Two slow cases of a test, of which CI has time for only the first."""
+    return [
+        pytest.param(first, marks=pytest.mark.long),
+        pytest.param(second, marks=pytest.mark.extended),
+    ]

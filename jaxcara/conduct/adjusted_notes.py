@@ -51,7 +51,7 @@ def adjusted_notes(
     if held is not None or not spec.analysis.is_omnibus(len(arms)):
         differs = ((found.p_value < spec.alpha) != arm_rejects) & np.isfinite(found.p_value)
         judge = "test" if held is None else "monitor's decision"
-        reasons = "; and ".join(_reasons(spec, held, found))
+        reasons = "; and ".join(_reasons(spec, held, found)) or "the result is just at the bound"
         for arm in np.flatnonzero(differs).tolist():
             verb = "does not reject" if arm_rejects[arm] else "rejects"
             yield (

@@ -95,7 +95,7 @@ class ByPeriod(Method):
             responses is `Stabilized`, unless the covariates need a regression.
 
     Example:
-        >>> design = jc.procedures.Thompson(cohort=40)
+        >>> design = jc.procedures.Thompson(floor=0.2, cohort=40)
         >>> null = jc.Scenario([[0.3, 0.3]], response="binary", drift=0.25)
         >>> result = jc.simulate(design, null, patients=200, analysis=jc.analyses.ByPeriod(5))
         >>> result.test, result.rejection_rate < 0.07

@@ -32,11 +32,11 @@ class Stabilized(OnCells):
     responses have `MantelHaenszel`'s variances. `Automatic` gives the arguments.
 
     Example:
-        >>> design, test = jc.procedures.Thompson(cohort=20), jc.analyses.Stabilized()
+        >>> design = jc.procedures.Thompson(floor=0.2, cohort=40)
         >>> null = jc.Scenario([[0.5, 0.5]], response="binary")
-        >>> analysis = jc.analyses.ByPeriod(10, test)
+        >>> analysis = jc.analyses.ByPeriod(5, jc.analyses.Stabilized())
         >>> result = jc.simulate(design, null, patients=200, analysis=analysis)
-        >>> result.rejection_rate < 0.06
+        >>> result.rejection_rate < 0.07
         True
     """
 

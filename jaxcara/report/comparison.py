@@ -68,8 +68,6 @@ def remarks(own: dict[str, Simulation]) -> Iterator[str]:
         yield "Tests that make no allowance for the looks are withheld."
     if any(result.analysis.continuous_covariates for result in own.values()):
         yield "The secondary tests do not adjust for continuous covariates."
-    if any(result.analysis._adjusts_for_time for result in own.values()):
-        yield "The secondary tests do not adjust for the periods."
     if "adjusted_bias" in first_of(own).measures:
         yield ADJUSTED
     if IGNORES_CONTINUOUS in reasons.values():

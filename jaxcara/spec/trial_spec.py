@@ -54,6 +54,7 @@ from jaxcara.targets.target import Target
 from jaxcara.tracing.pytrees import is_traced
 
 IGNORES_LOOKS = "it makes no allowance for the looks"
+IGNORES_PERIODS = "it does not adjust for the periods"
 IGNORES_CONTINUOUS = "it ignores a continuous covariate on which the design's shares depend"
 
 
@@ -215,7 +216,9 @@ class TrialSpec:
         """Why other tests of the trial's hypothesis, or of one stratum's, would not be valid."""
         if self.design._leans_by:
             return IGNORES_CONTINUOUS
-        return None if self.monitor is None else IGNORES_LOOKS
+        if self.monitor is not None:
+            return IGNORES_LOOKS
+        return IGNORES_PERIODS if self.analysis._adjusts_for_time else None
 
     @property
     def withheld(self) -> dict[str, str]:

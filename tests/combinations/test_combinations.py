@@ -28,16 +28,17 @@ ALPHA = 0.05
 QUICK = [
     Case("efron", "binary", 3, "none", "lower", "score", "default", "futility", "delayed-missing"),
 ]
-# A case with a fitted model takes a minute or two, so only those that bring the most pairs are run,
-# and CI leaves out those whose coin fits it with continuous covariates.
+# A case with a fitted model takes a minute or two, so only those that bring the most pairs are run.
 MODEL_CASES = covering_set(MODEL_FACTORS)[:5]
 ALL = covering_set() + MODEL_CASES + LATER_CASES
 FIXED = ("complete", "permuted-block", "efron", "pocock-simon", "atkinson", "feature-balance")
 
 
 def mark_of(case):
-    is_slow = case.procedure in MODEL_COINS and case.strata == "continuous"
-    return pytest.mark.extended if is_slow else pytest.mark.long
+    """CI has time for the first cases of the set, which bring four fifths of its pairs together."""
+    is_slow = case.procedure in MODEL_COINS and case.strata != "uneven"
+    is_late = case in covering_set()[40:]
+    return pytest.mark.extended if is_slow or is_late else pytest.mark.long
 
 
 def trials_of(case):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import slow_fits
 from scipy import optimize, special, stats
-from settings import Z
+from settings import Z, long_then_extended
 
 import jaxcara as jc
 
@@ -134,8 +134,7 @@ def test_the_coin_estimates_by_proportional_odds_from_the_responses_that_have_ar
     assert table["probability new"].iloc[-1] == pytest.approx(means[0] / sum(means), abs=1e-5)
 
 
-@pytest.mark.long
-@pytest.mark.parametrize("response", ["ordinal", "doses"])
+@pytest.mark.parametrize("response", long_then_extended("doses", "ordinal"))
 def test_the_variance_of_the_shares_is_that_of_a_long_trial(response):
     if response == "ordinal":
         scenario = jc.Scenario.ordinal(PROBABILITIES, odds_ratio=3)

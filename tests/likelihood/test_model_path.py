@@ -7,7 +7,7 @@ import pandas
 import pytest
 import slow_fits
 from scipy import special
-from settings import ROOT
+from settings import ROOT, long_then_extended
 
 import jaxcara as jc
 
@@ -81,8 +81,7 @@ def test_a_study_is_estimated_from_a_table_and_analyses_it(kind, command, tmp_pa
     assert "Fitted model" in (tmp_path / "trial.html").read_text("utf-8")
 
 
-@pytest.mark.long
-@pytest.mark.parametrize("name", ["ordinal", "doses"])
+@pytest.mark.parametrize("name", long_then_extended("doses", "ordinal"))
 def test_an_example_gives_a_report_and_a_calibration(name, command, tmp_path):
     study, page = ROOT / f"examples/{name}.toml", tmp_path / "report.html"
     assert command("simulate", study, "--trials", 300, "--report", page).code == 0

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from settings import Z
+from settings import Z, long_then_extended
 
 import jaxcara as jc
 from jaxcara.procedures import BiasedCoin, Choice
@@ -90,8 +90,7 @@ def test_a_ratio_has_its_closed_form_with_three_arms():
         assert guessed.value == pytest.approx(of_shares[0], abs=1e-12)
 
 
-@pytest.mark.long
-@pytest.mark.parametrize("is_survival", [False, True])
+@pytest.mark.parametrize("is_survival", long_then_extended(False, True))
 def test_they_agree_with_differences_under_strata_delays_and_looks(is_survival):
     more = {"covariates": {"sex": ["f", "m"]}, "prevalence": [0.8, 0.2], "accrual": 4}
     means = {"a": [1, 1.4], "b": 1.6, "control": 2.2}

@@ -60,7 +60,7 @@ def test_a_steps_simulated_gradients_over_a_prior_are_the_exact_ones_on_average(
         assert np.linalg.norm(row - own) < 0.02 * np.linalg.norm(own)
 
 
-@pytest.mark.long
+@pytest.mark.extended
 def test_in_the_68_patient_example_it_comes_near_the_best_of_all_designs():
     scenario, test = rates(0.893, 0.635), jc.analyses.Score()
     tuned = jc.tune(
