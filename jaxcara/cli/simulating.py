@@ -1,16 +1,19 @@
 """The command that simulates."""
 
+import contextlib
 import dataclasses
 import hashlib
 import itertools
 import re
 import shlex
+import sys
+import warnings
 from pathlib import Path
 from typing import NamedTuple
 
 from jaxcara.cli.job import Job, progress_bar, reported, tell
 from jaxcara.cli.many_truths import over_priors
-from jaxcara.errors import InputError, warn_of
+from jaxcara.errors import InputError, SolveError, warn_of
 from jaxcara.files import check_writable, write_whole
 from jaxcara.inference.hypotheses import is_null
 from jaxcara.model.labels import label_key, yes_or_no
@@ -19,6 +22,7 @@ from jaxcara.report.cases import Case
 from jaxcara.report.many_truths import prior_record, prior_tables
 from jaxcara.report.simulation_tables import simulation_tables
 from jaxcara.report.spreadsheets import MOST_LISTED, simulate_patients, write_csv
+from jaxcara.simulation.monte_carlo import compile_side_by_side
 from jaxcara.simulation.options import RunOptions
 from jaxcara.simulation.results import Simulation
 from jaxcara.simulation.simulate import evaluate
@@ -102,6 +106,25 @@ def _command(job: Job, size: int, options: RunOptions) -> str:
     return shlex.join(words)
 
 
+def _compile_designs(job: Job, cases: list[Case], size: int, options: RunOptions) -> None:
+    """Compile each design for its first scenario. The other scenarios mostly share that program."""
+    firsts = [next(group) for _, group in itertools.groupby(cases, lambda case: case.design_name)]
+    if len(firsts) < 2:
+        return
+    # Each case makes its spec again, and gives those warnings and errors under its own name.
+    try:
+        with warnings.catch_warnings(action="ignore"), contextlib.redirect_stdout(sys.stderr):
+            specs = [_spec(job, case, size).worked_out() for case in firsts]
+    except (InputError, SolveError):
+        return
+    with reported():
+        compile_side_by_side(specs, options)
+
+
+def _spec(job: Job, case: Case, size: int) -> TrialSpec:
+    return TrialSpec.of(case.design, case.scenario.truth, size, case.analysis, job.study.alpha)
+
+
 def simulate(
     job: Job,
     outputs: Outputs,
@@ -151,18 +174,19 @@ def simulate(
 
     def compute(case: Case) -> Simulation:
         before = trials * len(results)
-        spec = TrialSpec.of(case.design, case.scenario.truth, size, case.analysis, job.study.alpha)
         own = dataclasses.replace(
             options,
             save=outputs.save and outputs.save / _file_name(case),
             progress=lambda done: advance(before + done),
         )
-        results[case[:2]] = result = evaluate(spec, case.scenario, own)
+        results[case[:2]] = result = evaluate(_spec(job, case, size), case.scenario, own)
         advance(before + trials)
         warn_of(result.warnings)
         return result
 
     with progress_bar(trials * len(cases)) as advance:
+        if not exact:
+            _compile_designs(job, cases, size, options)
         found = {case[:2]: job.result(case, compute) for case in cases}
     asked = {key: results[key] for key in itertools.product(job.designs, job.scenarios)}
     averaged = over_priors(job, size, RunOptions(trials, seed, metrics=job.study.metrics))

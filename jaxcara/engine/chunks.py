@@ -9,8 +9,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxcara import checks
-from jaxcara.engine.loop import empty_data
-from jaxcara.engine.patient_rows import row_recorder
+from jaxcara.engine.chunk_size import narrowed, size_of_chunk
 from jaxcara.engine.plan import Plan
 from jaxcara.engine.programs import TRIALS, on_every_device, run_chunk
 from jaxcara.engine.randomness import key_of
@@ -20,20 +19,10 @@ from jaxcara.errors import InputError, warn_of
 from jaxcara.hints import Ints, Result, Values
 from jaxcara.procedures.procedure import Procedure
 from jaxcara.tracing import compiling
-from jaxcara.tracing.batching import VECTOR_WIDTH
-from jaxcara.tracing.live import ONE_TRACE_AT_A_TIME
 from jaxcara.tracing.pytrees import as_float64
 from jaxcara.tracing.settings import own_settings, usable_cores
 from jaxcara.tracing.stacks import NOTHING_VARIED, Varied
 
-# On a CPU, the limit on the numbers that all the trials of one chunk hold.
-_MAX_CHUNK_NUMBERS = 2**24
-_LONG_TRIAL = 20_000
-_MIN_LANES = 24
-# Trials that go back to their logs are fast only if all those logs fit the processor's cache.
-_LANES_WITH_LOGS = 192
-# The allocator reuses a buffer up to this size. It maps a larger one anew for every chunk.
-_MAX_REUSED_NUMBERS = 3 * 2**20
 _SLOW_SCATTERS = (
     "On a GPU, jaxlib 0.10.2 and 0.11.0 can be hundreds of times slower in float32 than in "
     "float64. Use float64, or upgrade to jaxlib 0.11.1 or later."
@@ -44,7 +33,8 @@ class Chunks:
     """The trials of one simulation. Building it compiles them; `run` runs them, in order.
 
     They are those numbered from 0, unless they are `listed`. That function takes places from 0 up
-    to `trials`, and gives those trials' numbers and their own parts of the source.
+    to `trials`, and gives those trials' numbers and their own parts of the source. `once_traced`
+    is passed to `Program.compile`.
     """
 
     def __init__(
@@ -59,6 +49,7 @@ class Chunks:
         chunk_size: int | None = None,
         threads: int | None = None,
         listed: Callable[[Ints], tuple[Ints, Varied]] | None = None,
+        once_traced: Callable[[], object] = lambda: None,
     ) -> None:
         devices, self._listed, self._trials = jax.device_count(), listed, trials
         self._is_x64 = checks.one_of("precision", precision, ("float64", "float32")) == "float64"
@@ -69,22 +60,13 @@ class Chunks:
         threads = checks.whole("threads", usual if threads is None else threads, 1, 4096)
         # Devices exchange their results, so all must take the chunks in one order.
         self.threads = threads if devices == 1 else 1
-        cells = source.params.mean.size
-        numbers = cells * (1 + 3 * plan.checkpoint_count) + 4 * plan.rows
-        numbers += (source.params.layout.arms + 12) * (plan.execution.final_rows or 0)
-        numbers += _row_numbers(source, plan)
-        if chunk_size is None:
-            size = _default_size(procedure, source, plan, -(-trials // (self.threads * devices)))
-        else:
-            largest = max(1, _MAX_CHUNK_NUMBERS // cells)
-            size = checks.whole("chunk_size", chunk_size, 1, largest)
-        most = _MAX_CHUNK_NUMBERS if compiling.on_cpu() else compiling.usable_bytes() // 8
-        limit = max(1, most // numbers)
-        # Trials past the last whole vector would run in scalar code, which can round differently.
-        size = max(min(size, limit) // VECTOR_WIDTH * VECTOR_WIDTH, min(VECTOR_WIDTH, limit))
+        workers = self.threads * devices
+        size = size_of_chunk(procedure, source, plan, trials, workers, chunk_size)
         self._mesh = Mesh(np.array(jax.devices()), (TRIALS,)) if devices > 1 else None
         with own_settings(self._is_x64):
             shared = as_float64((procedure, source, plan, key_of(seed)))
+            if chunk_size is None:
+                size = narrowed(size, trials, workers, shared)
             # NumPy's arrays would be copied to the device again for every chunk.
             place = jax.device_put if self._mesh is None else self._placed
             self._shared = jax.tree.map(place, shared)
@@ -93,7 +75,7 @@ class Chunks:
             while True:
                 self.size, self._size = size, devices * size
                 self._compiled = plan.execution.batching.program(program).compile(
-                    *self._arguments(0)
+                    *self._arguments(0), once_traced=once_traced
                 )
                 excess = self.threads * compiling.memory_share(self._compiled.func)
                 if excess <= 1 or size == 1 or chunk_size is not None:
@@ -147,45 +129,3 @@ def in_order(
             yield pending.popleft().result()
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
-
-
-def _row_numbers(source: Source, plan: Plan) -> int:
-    """The numbers in one trial's rows of patients, if it keeps those."""
-    recorder = row_recorder(plan)
-    return recorder.count * recorder.width(source.params.layout) if recorder else 0
-
-
-def _reusable_lanes(numbers: int) -> int:
-    """How many trials of so many numbers fit a reusable buffer, as an odd number of vectors."""
-    return VECTOR_WIDTH * (_MAX_REUSED_NUMBERS // numbers // VECTOR_WIDTH | 1)
-
-
-def _default_size(procedure: Procedure, source: Source, plan: Plan, trials_per_worker: int) -> int:
-    """The trials in one chunk on one device."""
-    execution, cells = plan.execution, source.params.mean.size
-    with own_settings(), ONE_TRACE_AT_A_TIME:
-        shapes = jax.eval_shape(lambda: procedure.start(empty_data(procedure, source, plan)))
-    leaves, in_rows = jax.tree.leaves(shapes), _row_numbers(source, plan)
-    if in_rows:
-        # A fit to the patients' rows goes through them a few at a time.
-        leaves = [leaf for leaf in leaves if leaf.shape[:1] != (execution.capacity,)]
-    state = sum(leaf.size for leaf in leaves)
-    # A step that reaches into one stratum touches few numbers, however many there are.
-    if procedure.is_local:
-        state //= source.params.layout.strata
-    numbers = state + 2 if execution.scatters else max(cells, state)
-    size = execution.batching.lanes(numbers, trials_per_worker)
-    if compiling.on_cpu():
-        if execution.scatters and execution.counts_cells:
-            size = min(size, max(_reusable_lanes(4 * cells), _MIN_LANES))
-        if plan.rows:
-            size = min(size, _LANES_WITH_LOGS * (1 if execution.final_rows else 2) + VECTOR_WIDTH)
-        if in_rows:
-            size = min(size, _LANES_WITH_LOGS + VECTOR_WIDTH, _reusable_lanes(in_rows))
-        if pending := execution.delivery.numbers_per_cell * cells * plan.rows:
-            size = min(size, _reusable_lanes(pending))
-    # A size that does not depend on the number of trials compiles only once. But in a long trial,
-    # running unneeded trials to fill the chunk would cost more than compiling.
-    if plan.patients > _LONG_TRIAL:
-        size = min(size, 1 << (trials_per_worker - 1).bit_length())
-    return size

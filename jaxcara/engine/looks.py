@@ -94,7 +94,7 @@ class Looks:
 
     def enrol_waiting(
         self,
-        assigned: Callable[[Array, TrialState], TrialState],
+        assigned: Callable[[Array, TrialState, Array], TrialState],
         trial: TrialState,
         looks: LookState,
         start: Array | np.int32,
@@ -116,7 +116,7 @@ class Looks:
             def step(number: Array, now: tuple[TrialState, Array]) -> tuple[TrialState, Array]:
                 old, n_enrolled = now
                 enrols = (number == n_enrolled) & (old.n_observed < needed)
-                new = self._only_if(enrols, assigned(number, old), old, number)
+                new = self._only_if(enrols, assigned(number, old, enrols), old, number)
                 n_enrolled = n_enrolled + enrols
                 return self._delivery.deliver_due(new, n_enrolled, needed), n_enrolled
 
@@ -129,16 +129,20 @@ class Looks:
     def _only_if(
         self, enrols: Array, new: TrialState, old: TrialState, number: Array
     ) -> TrialState:
-        """Choose between two trials that differ by one patient, without copying any log."""
+        """Take back the state and the records of a patient who does not enrol.
+
+        It copies no log, and no table of the data, which such a patient has left as they were.
+        """
 
         def one_row(new: Array, old: Array) -> Array:
             row = jnp.where(enrols, new[number], old[number])
             return lax.dynamic_update_index_in_dim(old, row, number, 0)
 
-        chosen = select(enrols, self._snapshot(new), self._snapshot(old))
-        logs = old.records.keys() - chosen.records.keys()
+        small = [(each.state, self._snapshot(each).records) for each in (new, old)]
+        state, records = select(enrols, *small)
+        logs = old.records.keys() - records.keys()
         rows = {name: jax.tree.map(one_row, new.records[name], old.records[name]) for name in logs}
-        return chosen._replace(records={**chosen.records, **rows})
+        return new._replace(state=state, records={**records, **rows})
 
     def finish(self, trial: TrialState, looks: LookState) -> TrialState:
         """Set the trial back to its stop, and let the responses of those who had enrolled come."""

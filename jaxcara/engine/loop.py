@@ -120,8 +120,14 @@ class _Loop:
 
         return jax.vmap(patient)(jnp.arange(self._plan.rows, dtype=jnp.int32))
 
-    def _assigned(self, number: Array, trial: TrialState) -> TrialState:
-        """The trial with one more patient, whose response has gone to the delivery."""
+    def _assigned(
+        self, number: Array, trial: TrialState, enrols: Array | bool = True
+    ) -> TrialState:
+        """The trial with one more patient, whose response has gone to the delivery.
+
+        Unless the patient `enrols`, the data stay as they are, and the caller must discard the
+        procedure's state and the records.
+        """
         procedure, source, plan, draws = self._procedure, self._source, self._plan, self._draws
         for_stratum, for_arm = draws.uniform_pair(number, Stream.STRATUM_AND_ARM)
         data = trial.visible_data
@@ -130,7 +136,7 @@ class _Loop:
         probabilities, state, converged = checked_choice(procedure, trial.state, data, patient)
         arm = source.arm(for_arm, patient, probabilities)
         if plan.execution.counts_cells:
-            trial = trial._replace(data=trial.data.with_assignment(patient.stratum, arm))
+            trial = trial._replace(data=trial.data.with_assignment(patient.stratum, arm, enrols))
         progress = number / jnp.maximum(plan.patients - 1.0, 1)
         response = source.response(draws, patient, arm, progress.astype(float))
         recorded = procedure.record_patient_assignment(state, trial.visible_data, patient, arm)
@@ -147,7 +153,7 @@ class _Loop:
             state=checks.same_form("record_assignment", state, recorded),
             records=plan.update_records(trial.records, event),
         )
-        return self._delivery.submit(trial, (patient, arm, response))
+        return self._delivery.submit(trial, (patient, arm, response), enrols)
 
     def _enrol(self, number: Array, carry: _Carry) -> _Carry:
         trial, looks = self._assigned(number, carry[0]), carry[1]

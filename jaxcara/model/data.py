@@ -130,9 +130,11 @@ class TrialData(Module):
             return table.at[row, arm].add(value)
         return table + jnp.where(_mask(table.shape, row, arm), value, 0)
 
-    def with_assignment(self, stratum: Array, arm: Array) -> "TrialData":
-        """Count one more patient."""
-        return self.replace(assigned=self.added(self.assigned, stratum, arm, 1))
+    def with_assignment(
+        self, stratum: Array, arm: Array, enrols: Array | bool = True
+    ) -> "TrialData":
+        """Count one more patient, if there is one who `enrols`."""
+        return self.replace(assigned=self.added(self.assigned, stratum, arm, 1 * enrols))
 
     def with_response(
         self, stratum: Array, arm: Array, response: Array, is_known: Array | bool = True

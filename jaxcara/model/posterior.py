@@ -18,6 +18,7 @@ from numpy.polynomial import legendre
 from jaxcara import checks
 from jaxcara.errors import InputError
 from jaxcara.hints import Number, Rows, Values
+from jaxcara.model.linear import product
 from jaxcara.model.links import link_of
 from jaxcara.model.parameters import Layout, positive_variance
 
@@ -171,40 +172,65 @@ def posterior(
     return beta(numbers[0] + total, numbers[1] + count - total)
 
 
+def _integrals(
+    found: Posterior, direction: int, integrands: Callable[[Array, Array], Array]
+) -> Array:
+    """Integrate `integrands(density, below)`, which has the nodes first and the arms last.
+
+    `below` is each arm's chance of being worse than a node. It and the density lack one constant
+    factor for each arm.
+    """
+    cuts = lax.stop_gradient(direction * found.cuts)
+    scale = jnp.ptp(cuts, axis=0)
+
+    def add_piece(sums: _Sums) -> _Sums:
+        count, low, before, totals = sums
+        high = jnp.where(cuts > low, cuts, cuts.max()).min()
+        half = (high - low) / 2
+        x = low + half * (_NODES + 1)[:, None]
+        density = half / scale * jnp.exp(found.log_density(direction * x))
+        # Each arm's total mass is near 0.1. The factor keeps their product from underflowing.
+        below = 10 * (before + product(jnp.asarray(_PARTIAL, x.dtype), density)).clip(0)
+        mass, added = (_weighted(each) for each in (density, integrands(density, below)))
+        return count + 1, high, before + mass, totals + added
+
+    like = jax.eval_shape(integrands, cuts, cuts)
+    start = jnp.ones((), jnp.int32), cuts.min(), 0 * scale, jnp.zeros(like.shape[1:], like.dtype)
+    return lax.while_loop(lambda sums: sums[0] < cuts.size, add_piece, start)[-1]
+
+
+def _weighted(values: Array) -> Array:
+    """Sum over the nodes. Unlike a product of matrices, this fuses with what leads to it."""
+    return (np.expand_dims(_WEIGHTS, tuple(range(1, values.ndim))) * values).sum(0)
+
+
 def probability_best(found: Posterior, direction: int, among: Values | None = None) -> Array:
     """Each arm's probability of being the best of all, or of those that the mask `among` selects.
 
     They are equal until those arms' posteriors are proper. The constants that the densities lack
     are common to every arm's integral, so they cancel.
     """
-    cuts = lax.stop_gradient(direction * found.cuts)
-    among, scale = jnp.ones(cuts.shape[1], bool) if among is None else among, jnp.ptp(cuts, axis=0)
-    is_own = np.eye(len(among), dtype=bool)
+    is_rival = ~np.eye(found.cuts.shape[1], dtype=bool)
+    among = np.ones(len(is_rival), bool) if among is None else among
 
-    def add_piece(sums: _Sums) -> _Sums:
-        count, low, before, chances = sums
-        high = jnp.where(cuts > low, cuts, cuts.max()).min()
-        half = (high - low) / 2
-        x = low + half * (_NODES + 1)[:, None]
-        density = half / scale * jnp.exp(found.log_density(direction * x))
-        # Each arm's total mass is near 0.1. The factor keeps their product from underflowing.
-        below = jnp.where(among, 10 * (before + _PARTIAL @ density).clip(0), 1)
-        others = jnp.where(is_own, 1, below[:, None]).prod(-1)
-        return count + 1, high, before + _WEIGHTS @ density, chances + _WEIGHTS @ (density * others)
+    def is_best(density: Array, below: Array) -> Array:
+        return density * jnp.where(is_rival, jnp.where(among, below, 1)[:, None], 1).prod(-1)
 
-    start = jnp.ones((), jnp.int32), cuts.min(), 0 * scale, 0 * scale
-    chances = lax.while_loop(lambda sums: sums[0] < cuts.size, add_piece, start)[-1]
+    chances = _integrals(found, direction, is_best)
     chances = jnp.where(among, jnp.where((found.is_proper | ~among).all(), chances, 1), 0)
     return chances / chances.sum()
 
 
 def probability_better(found: Posterior, direction: int) -> Array:
     """Each other arm's probability of beating the last, or NaN until both are proper."""
-    alone = np.eye(found.cuts.shape[1], dtype=bool)
-    chances = jax.vmap(lambda pair: probability_best(found, direction, pair))(
-        alone[:-1] | alone[-1]
+
+    def wins_and_loses(density: Array, below: Array) -> Array:
+        return jnp.stack([density[:, :-1] * below[:, -1:], density[:, -1:] * below[:, :-1]], 1)
+
+    wins, loses = _integrals(found, direction, wins_and_loses)
+    return jnp.where(
+        found.is_proper[:-1] & found.is_proper[-1], 1 - loses / (wins + loses), jnp.nan
     )
-    return jnp.where(found.is_proper[:-1] & found.is_proper[-1], 1 - chances[:, -1], jnp.nan)
 
 
 def _moved(x: Array, layout: Layout, effect: Number) -> Array:

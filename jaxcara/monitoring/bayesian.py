@@ -8,7 +8,7 @@ from typing import Annotated, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxcara import checks
 from jaxcara.errors import InputError
@@ -209,6 +209,25 @@ class Posterior(Monitor):
         effect = self._effect_to_beat(look.analysis, look.data.layout)
         return look.probability_better(self.prior, effect)
 
+    def _chances_before_and_after_drops(self, look: Look, low: Number) -> tuple[Array, Array]:
+        """Return `_chances`, and the same among the arms that are not below `low`."""
+        if self.against != "all" or self.inferiority is None or len(look.active) == 2:
+            chances = self._chances(look)
+            return chances, chances
+
+        # As two turns of one loop, the quadrature is compiled once, and repeated only after a drop.
+        def turn(state: tuple[Array, ...]) -> tuple[Array, ...]:
+            _, is_first, among, chances, _ = state
+            left = look.probability_best(self.prior, among)
+            drops = among & (left < low)
+            chances = jnp.where(is_first, left, chances)
+            return is_first & drops.any(), jnp.bool_(False), among & ~drops, chances, left
+
+        yes, zeros = jnp.bool_(True), jnp.zeros(len(look.active))
+        first: tuple[Array, ...] = yes, yes, jnp.asarray(look.active), zeros, zeros
+        *_, chances, left = lax.while_loop(lambda state: state[0], turn, first)
+        return chances, left
+
     def _forecasts(self, look: Look, chances: Array) -> dict[str, Array]:
         """Return the chance that the last look finds each arm to win, or to be the worst."""
         high, low = (bounds[-1] for bounds in self._bounds(jnp))
@@ -272,15 +291,13 @@ class Posterior(Monitor):
 
     def decide(self, look: Look) -> Decision:
         high, low = self.limits(look.number, look.is_planned, look.is_last, None)
-        chances = left = self._chances(look)
+        chances, left = self._chances_before_and_after_drops(look, low)
         is_futile = self._is_futile(look, chances) if forecast_bounds(self) else False
         if self.against == "reference":
             wins = look.active[:-1] & (chances > high)
             stops = wins.any() & (self.after_win == "stop")
             return Decision(wins, (chances < low) | is_futile, stops, chances)
         stays = look.active & ~(chances < low)
-        if self.inferiority is not None and len(stays) > 2:
-            left = look.probability_best(self.prior, stays)
         wins = stays & ((left > high) | (stays.sum() == 1))
         if look.analysis.sides == 2:
             worst = jnp.zeros_like(wins) if self.worst is None else self._is_worst(look)

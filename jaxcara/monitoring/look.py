@@ -123,15 +123,16 @@ class Look(Module):
         It is NaN until the posteriors of all those arms are proper.
         """
         among = self.active if among is None else among
-        found = self._posterior(prior)
-        chances = posterior.probability_best(found, self.data.layout.direction, among)
-        return jnp.where((found.is_proper | ~among).all(), chances, jnp.nan)
+        return self._probability_first(prior, self.data.layout.direction, among)
 
     def probability_worst(self, prior: Rows | None = None) -> Array:
         """Return the same for being the worst of the active arms."""
+        return self._probability_first(prior, -self.data.layout.direction, self.active)
+
+    def _probability_first(self, prior: Rows | None, direction: int, among: Values) -> Array:
         found = self._posterior(prior)
-        chances = posterior.probability_best(found, -self.data.layout.direction, self.active)
-        return jnp.where((found.is_proper | ~self.active).all(), chances, jnp.nan)
+        chances = posterior.probability_best(found, direction, among)
+        return jnp.where((found.is_proper | ~among).all(), chances, jnp.nan)
 
     def probability_better(self, prior: Rows | None = None, effect: Number | None = None) -> Array:
         """Return each other arm's posterior probability of beating the reference.

@@ -33,8 +33,8 @@ class Softening(NamedTuple):
     barrier: Array
 
 
-# The terms, the multipliers and the softening.
-_Arguments = tuple[Array, Array, Softening]
+# The weights, the terms, the multipliers and the softening.
+_Arguments = tuple[Array, Array, Array, Softening]
 
 
 def _positive(points: Array, blur: Array) -> Array:
@@ -134,20 +134,31 @@ SIMPLEX = Weights(_on_simplex, (-1,))
 SPECTRAPLEX = Weights(_on_spectraplex, (-2, -1))
 
 
+def envelope(
+    kind: Weights, terms: Array, multipliers: Array, softening: Softening
+) -> tuple[Array, Array]:
+    """Its value, and the weights that reach it."""
+    weights = kind.next(terms, multipliers, softening)
+    return _value_at(kind, weights, terms, multipliers, softening), weights
+
+
+# The weights are an argument, so that the value and all its derivatives share one projection.
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def envelope(kind: Weights, terms: Array, multipliers: Array, softening: Softening) -> Array:
-    weights, (stiffness, barrier) = kind.next(terms, multipliers, softening), softening
+def _value_at(
+    kind: Weights, weights: Array, terms: Array, multipliers: Array, softening: Softening
+) -> Array:
+    stiffness, barrier = softening
     sizes = jnp.linalg.eigvalsh(weights) if kind == SPECTRAPLEX else weights
     logs = jnp.log(sizes.shape[-1] * sizes.clip(jnp.finfo(sizes.dtype).tiny)).sum(-1)
     held = (weights * terms - (weights - multipliers) ** 2 / (2 * stiffness)).sum(kind.axes)
     return held + barrier * logs
 
 
-@envelope.defjvp
+@_value_at.defjvp
 def _envelope_slope(
     kind: Weights, primals: _Arguments, tangents: _Arguments
 ) -> tuple[Array, Array]:
     """By Danskin's theorem the weights count as constants. The softening is never varied."""
-    (_, multipliers, softening), weights = primals, kind.next(*primals)
-    change = weights * tangents[0] + (weights - multipliers) / softening.stiffness * tangents[1]
-    return envelope(kind, *primals), change.sum(kind.axes)
+    weights, _, multipliers, softening = primals
+    change = weights * tangents[1] + (weights - multipliers) / softening.stiffness * tangents[2]
+    return _value_at(kind, *primals), change.sum(kind.axes)

@@ -73,9 +73,9 @@ def lagrangian(
         # The barrier is scaled to w . v: each weight is about 1 / count, and so is a kink's term.
         count = terms.shape[-1] ** (1 if kind is BOUNDS else 2)
         softening = penalty.softening._replace(barrier=penalty.softening.barrier / count)
-        arguments = terms, penalty.multipliers[len(following)], softening
-        following.append(kind.next(*arguments))
-        return envelope(kind, *arguments)
+        value, weights = envelope(kind, terms, penalty.multipliers[len(following)], softening)
+        following.append(weights)
+        return value
 
     def largest(terms: Array, is_matrix: bool) -> Array:
         scale, (top, rest) = penalty.scales[len(following)], _top(terms, is_matrix)

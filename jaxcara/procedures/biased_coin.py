@@ -8,6 +8,7 @@ from jax import Array
 from jaxcara import checks
 from jaxcara.model.data import TrialData
 from jaxcara.model.parameters import Layout, Parameters
+from jaxcara.optimize.multipliers import WarmStart
 from jaxcara.procedures.adaptive import Estimating
 from jaxcara.procedures.by_covariates import Covariates, checked_optional_by
 from jaxcara.procedures.model_coin import ModelCoin
@@ -15,11 +16,15 @@ from jaxcara.procedures.patient_coins import RuleCoin
 from jaxcara.procedures.procedure import Choice, Procedure
 from jaxcara.procedures.remaining import ByArm, over_remaining, restarted
 from jaxcara.procedures.rules import HuZhang, Rule
-from jaxcara.targets.target import Target, checked_target
+from jaxcara.targets.target import Target, checked_target, settings_of
+from jaxcara.tracing.live import is_ours
 from jaxcara.tracing.pytrees import static
 
+# Where the next solve starts: the last target, with its multipliers if those are worth keeping.
+_Start = Array | WarmStart
 
-class BiasedCoin(Estimating[Array]):
+
+class BiasedCoin(Estimating[_Start]):
     """For every patient, solve the target at the current estimates and steer toward it by a rule.
 
     A stratum that has not yet seen every arm shows no effect for the missing ones. If a solve
@@ -82,15 +87,33 @@ class BiasedCoin(Estimating[Array]):
     def _on_strata(self, layout: Layout) -> Procedure:
         return ModelCoin.of(self, layout)
 
-    def start(self, data: TrialData) -> Array:
+    def start(self, data: TrialData) -> _Start:
+        # A subclass may read the state as the last target, and multipliers do not outlast a drop.
+        if is_ours(type(self)) and data.active is None and settings_of(self.target).constraints:
+            return self.target._first_warm_start(self.estimates(data)) or self._neutral(data)
+        return self._neutral(data)
+
+    def _neutral(self, data: TrialData) -> Array:
         return self.target.neutral(data.layout)
 
-    def state_from_counts(self, data: TrialData) -> Array:
+    def state_from_counts(self, data: TrialData) -> _Start:
         # The state is only where the next solve starts.
-        return self.target.neutral(data.layout)
+        return self._neutral(data)
 
-    def lean(self, state: Array, data: TrialData, stratum: Array) -> Choice[Array]:
-        return self._steered(state, self.estimates(data), data, stratum)
+    def lean(self, state: _Start, data: TrialData, stratum: Array) -> Choice[_Start]:
+        estimates = self.estimates(data)
+        if not isinstance(state, WarmStart):
+            return Choice(*self._steered(state, estimates, data, stratum))
+        solution, state = self.target._solve_again(estimates, state)
+        target, is_solved = self.target._with_fallback(solution, data.layout)
+        probabilities = self._by_rule(target, estimates, data.assigned[stratum], stratum)
+        return Choice(probabilities, state, is_solved[stratum])
+
+    def _by_rule(self, target: Array, params: Parameters, counts: Array, stratum: Array) -> Array:
+        size = counts.sum()
+        share = jnp.where(size > 0, counts / jnp.maximum(size, 1), target[stratum])
+        given = share, target[stratum], params.prevalence, stratum
+        return checks.returned("the rule", self.rule, counts.shape, *given)
 
     def _steered(
         self, start: Array, estimates: Parameters, data: TrialData, stratum: Array
@@ -99,10 +122,7 @@ class BiasedCoin(Estimating[Array]):
 
         def steered(aim: Target, params: Parameters, start: Array, counts: Array) -> ByArm:
             target, is_solved = aim.or_neutral(params, restarted(start, data.active))
-            size = counts.sum()
-            share = jnp.where(size > 0, counts / jnp.maximum(size, 1), target[stratum])
-            given = share, target[stratum], params.prevalence, stratum
-            return [checks.returned("the rule", self.rule, counts.shape, *given), target], is_solved
+            return [self._by_rule(target, params, counts, stratum), target], is_solved
 
         (probabilities, target), is_solved = over_remaining(
             data.active, steered, (self.target, estimates), start, data.assigned[stratum]

@@ -1,16 +1,22 @@
 """Operating characteristics from simulated trials."""
 
+import contextlib
+import functools
 import importlib
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
+from types import ModuleType
 
 from jaxcara.adjusted.methods import check_adjustable
 from jaxcara.engine.chunks import Chunks, in_order
 from jaxcara.engine.patient_rows import RowRecorder
+from jaxcara.engine.plan import Plan
 from jaxcara.engine.planner import plan_for
 from jaxcara.engine.result import FinishedTrial
 from jaxcara.engine.sources import Simulated
-from jaxcara.errors import InputError
+from jaxcara.errors import InputError, SolveError
+from jaxcara.hints import Floats
 from jaxcara.model.scenario import Scenario
 from jaxcara.simulation.by_patient import QUANTILE_GROUPS
 from jaxcara.simulation.corrections import since_revision_0
@@ -21,8 +27,14 @@ from jaxcara.simulation.saving import WITNESSES, SavedRun
 from jaxcara.simulation.tally import Block, Tally, block_size, in_blocks, joined
 from jaxcara.simulation.true_target import true_target
 from jaxcara.spec.trial_spec import TrialSpec
+from jaxcara.tracing.settings import usable_cores
 
 _MOST_KEPT_BYTES = 2 * 2**30
+# Only one program is traced at a time, so more would take memory and gain nothing.
+_MOST_COMPILED_AT_ONCE = 4
+
+# The target at the true parameters, if there is one, and any warnings about it.
+_Target = tuple[Floats | None, Sequence[str]]
 
 
 def simulated_results(spec: TrialSpec, scenario: Scenario, options: RunOptions) -> Simulation:
@@ -37,33 +49,7 @@ def simulated_results(spec: TrialSpec, scenario: Scenario, options: RunOptions) 
             f"{_MOST_KEPT_BYTES // 2**30} GiB. Pass keep_trials=False to keep only summaries."
         )
 
-    # The target and the analyses compile, and SciPy loads, while the trials' program compiles.
-    with ThreadPoolExecutor(1) as pool:
-        solving = pool.submit(true_target, spec.design, spec.truth.params, spec.patients)
-        source = Simulated(spec.truth)
-        plan = plan_for(
-            spec.design,
-            source,
-            spec.patients,
-            track,
-            spec.stopping_rule,
-            spec.analysis.reads_cells and not (options.metrics or options.adjusted),
-            keeps_rows=spec.keeps_rows,
-        )
-        compiling = pool.submit(Measurer, spec, plan.execution.lists_strata, options.metrics)
-        pool.submit(importlib.import_module, "scipy.special")
-        chunks = Chunks(
-            spec.design,
-            source,
-            plan,
-            trials=trials,
-            seed=options.seed,
-            precision=options.precision,
-            chunk_size=options.chunk_size,
-            threads=options.threads,
-        )
-        (target, notes), measurer = solving.result(), compiling.result()
-
+    plan, chunks, measurer, (target, notes) = _compiled(spec, options)
     if options.adjusted:
         measurer = measurer.with_adjusted_estimates(options.seed)
 
@@ -98,6 +84,59 @@ def simulated_results(spec: TrialSpec, scenario: Scenario, options: RunOptions) 
         (*notes, *(saved.notes if saved else ())),
         resumed=saved.resumed if saved else 0,
     )
+
+
+def _compiled(spec: TrialSpec, options: RunOptions) -> tuple[Plan, Chunks, Measurer, _Target]:
+    """The trials' program takes longest, so it goes first. The rest is done while it compiles."""
+    source = Simulated(spec.truth)
+    plan = plan_for(
+        spec.design,
+        source,
+        spec.patients,
+        tuple(options.track),
+        spec.stopping_rule,
+        spec.analysis.reads_cells and not (options.metrics or options.adjusted),
+        keeps_rows=spec.keeps_rows,
+    )
+    with ThreadPoolExecutor(1) as pool:
+
+        @functools.cache
+        def others() -> tuple[Future[_Target], Future[Measurer], Future[ModuleType]]:
+            return (
+                pool.submit(true_target, spec.design, spec.truth.params, spec.patients),
+                pool.submit(Measurer, spec, plan.execution.lists_strata, options.metrics),
+                pool.submit(importlib.import_module, "scipy.special"),
+            )
+
+        chunks = Chunks(
+            spec.design,
+            source,
+            plan,
+            trials=options.trials,
+            seed=options.seed,
+            precision=options.precision,
+            chunk_size=options.chunk_size,
+            threads=options.threads,
+            once_traced=others,
+        )
+        solving, measuring, _ = others()
+        target = solving.result()
+        return plan, chunks, measuring.result(), target
+
+
+def compile_side_by_side(specs: Sequence[TrialSpec], options: RunOptions) -> None:
+    """Compile these trials' programs on all the cores, so that each run finds its own ready.
+
+    A trial that cannot be compiled is left for its run, which raises the error in its place.
+    """
+
+    def compile_one(spec: TrialSpec) -> None:
+        with contextlib.suppress(InputError, SolveError):
+            _compiled(spec, options.checked(spec.patients))
+
+    threads = min(options.threads or usable_cores(), usable_cores(), _MOST_COMPILED_AT_ONCE)
+    if len(specs) > 1 and threads > 1:
+        list(in_order(compile_one, ((spec,) for spec in specs), threads))
 
 
 def numbers_in_a_block(spec: TrialSpec, checkpoints: int = 0) -> int:

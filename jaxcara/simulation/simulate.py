@@ -105,14 +105,13 @@ def evaluate(spec: TrialSpec, scenario: Scenario, options: RunOptions) -> Simula
     options = options.checked(spec.patients)
     if spec.truth is not scenario.truth:
         scenario = scenario.with_truth(spec.truth)
-    # The spec works these out on first use. Doing that here raises their errors before any trial.
-    stopping_rule, withheld = spec.stopping_rule, spec.withheld
+    stopping_rule = spec.worked_out().stopping_rule
     notes = *look_notes(spec), *burn_in_notes(spec.design, spec.truth.params, spec.patients)
     is_exact = wants_exact(options.exact, spec, 0)
     result = dataclasses.replace(
         (exact_results if is_exact else simulated_results)(spec, scenario, options),
         analysis=spec.analysis,
-        withheld=withheld,
+        withheld=spec.withheld,
         monitoring=spec.monitor,
         boundaries=stopping_rule.boundaries if stopping_rule else None,
         metrics=tuple(options.metrics or ()),

@@ -234,6 +234,11 @@ class TrialSpec:
             reasons.pop(SMALL_STRATUM, None)
         return reasons
 
+    def worked_out(self) -> "TrialSpec":
+        """Compute now what otherwise waits for its first use, so that any error comes at once."""
+        _ = self.stopping_rule, self.withheld
+        return self
+
     @property
     def identifying_parts(self) -> dict[str, object]:
         """All that can change a simulation's results, by the names that messages use for them.

@@ -39,7 +39,8 @@ from jaxcara.hints import Floats, Numbers
 from jaxcara.model.parameters import Layout, Parameters
 from jaxcara.optimize.diagnosis import Symptoms, symptoms
 from jaxcara.optimize.first_order import Optax
-from jaxcara.optimize.minimize import minimize
+from jaxcara.optimize.minimize import first_warm_start, minimize, minimize_again
+from jaxcara.optimize.multipliers import WarmStart
 from jaxcara.optimize.newton import Newton
 from jaxcara.optimize.simplex import centre, raise_to_floor
 from jaxcara.optimize.solution import Objective, Solution, Solver, Status, exact
@@ -141,10 +142,19 @@ class Target(Module, abc.ABC):
 
     def or_neutral(self, params: Parameters, start: Array) -> tuple[Array, Array]:
         """Solve inside a trial. Return the allocation, and whether each stratum's is a solution."""
-        solution = self.solve(params, start)
+        return self._with_fallback(self.solve(params, start), params.layout)
+
+    def _with_fallback(self, solution: Solution, layout: Layout) -> tuple[Array, Array]:
         is_solved = self._solved_strata(solution)
-        allocation = jnp.where(is_solved[:, None], solution.allocation, self.neutral(params.layout))
-        return allocation, is_solved
+        return jnp.where(is_solved[:, None], solution.allocation, self.neutral(layout)), is_solved
+
+    def _first_warm_start(self, params: Parameters) -> WarmStart | None:
+        """If a trial's solves gain by keeping their multipliers, what the first starts from."""
+        return None
+
+    def _solve_again(self, params: Parameters, warm: WarmStart) -> tuple[Solution, WarmStart]:
+        """`solve`, for a target that has a `_first_warm_start`."""
+        raise NotImplementedError
 
     def _solved_strata(self, solution: Solution) -> Array:
         return jnp.broadcast_to(solution.converged, len(solution.allocation))
@@ -272,6 +282,20 @@ class Optimal(Target):
         if start is not None or params.layout.arms == 2 or not self._may_have_many_optima():
             return found
         return found.replace(allocation=evened(objective, limits, found.allocation, floor, params))
+
+    @own_rules()
+    def _first_warm_start(self, params: Parameters) -> WarmStart | None:
+        if not self.constraints or params._has_models or self._may_have_many_optima():
+            return None
+        floor = self.least(params.layout)
+        return first_warm_start(self._objective(params), floor, self.limits(params))
+
+    @own_rules()
+    def _solve_again(self, params: Parameters, warm: WarmStart) -> tuple[Solution, WarmStart]:
+        floor = self.least(params.layout)
+        return minimize_again(
+            self._objective(params), floor, self.solver, warm, self.limits(params)
+        )
 
     def has_other_optima(self, params: Parameters, optimum: Array) -> Array:
         """Whether a clearly different allocation is found that is just as good."""

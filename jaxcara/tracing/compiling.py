@@ -21,6 +21,9 @@ _Options = dict[str, Any]
 
 # Our threads already use every core, so splitting a kernel over more only adds waits.
 _NOT_WHEN_HOT = "cpu-parallel-task-assigner"
+# Rare work, such as a look, is in a loop that seldom runs. This pass would move it out, and so
+# run it every time.
+_NOT_BY_PATIENT = f"{_NOT_WHEN_HOT},while-loop-invariant-code-motion"
 # The first two would undo the kernels that we form. The last mistakes large loops for small ones,
 # and takes them off the vector unit.
 _NOT_ON_LANES = "algsimp,cse_barrier_expander,small-while-loop-hoisting"
@@ -44,12 +47,12 @@ _OPTIONS: dict[Kind, _Options] = {
     "hot": {
         "xla_cpu_prefer_vector_width": 512,
         "xla_cpu_copy_insertion_use_region_analysis": True,
-        "xla_disable_hlo_passes": _NOT_WHEN_HOT,
+        "xla_disable_hlo_passes": _NOT_BY_PATIENT,
     },
     # The same under `map_lanes`.
     "lanes": {
         "xla_cpu_prefer_vector_width": 512,
-        "xla_disable_hlo_passes": f"{_NOT_WHEN_HOT},{_NOT_ON_LANES}",
+        "xla_disable_hlo_passes": f"{_NOT_BY_PATIENT},{_NOT_ON_LANES}",
     },
 }
 

@@ -51,6 +51,8 @@ def elementwise(equation: JaxprEqn, *operands: Array) -> Array:
     name = equation.primitive.name
     if name == "log" and operands[0].dtype == np.float64:
         return _log(*operands)
+    if name == "log1p" and operands[0].dtype == np.float64:
+        return _log1p(*operands)
     if name == "erf_inv" and operands[0].dtype == np.float64:
         return _erf_inv(*operands)
     (result,) = bind(equation, list(aligned(name, operands)))
@@ -80,6 +82,15 @@ def _log(x: Array) -> Array:
     is_usual = (x > 0) & (x < np.inf)
     at_ends = lax.select(x == 0, lax.full_like(x, -np.inf), lax.full_like(x, np.nan))
     return lax.select(is_usual, value, lax.select(x > 0, x, at_ends))
+
+
+def _log1p(x: Array) -> Array:
+    """The logarithm of the rounded 1 + x, corrected to first order for that rounding."""
+    rounded = 1 + x
+    # Clamping stops the compiler from simplifying (1 + x) - 1 to x.
+    lost = x - (lax.min(rounded, np.finfo(x.dtype).max) - 1)
+    is_usual = (rounded > 0) & (rounded < np.inf)
+    return _log(rounded) + lax.select(is_usual, lost / rounded, lax.full_like(x, 0))
 
 
 def _erf_inv(x: Array) -> Array:

@@ -173,9 +173,15 @@ class Program(Generic[Result]):
     def __call__(self, *arguments: object) -> Result:
         return self._with_snapshots(self._jitted, arguments)[0]
 
-    def compile(self, *arguments: object) -> functools.partial[Result]:
-        """Compile it for arguments of these shapes, and for users' functions as they are now."""
+    def compile(
+        self, *arguments: object, once_traced: Callable[[], object] = lambda: None
+    ) -> functools.partial[Result]:
+        """Compile it for arguments of these shapes, and for users' functions as they are now.
+
+        Tracing holds Python's lock and compiling does not, so `once_traced` can start other work.
+        """
         lowered, snapshots = self._with_snapshots(self._jitted.lower, arguments)
+        once_traced()
         return functools.partial(lowered.compile(), snapshots)
 
     def _with_snapshots(

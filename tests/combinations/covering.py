@@ -175,6 +175,10 @@ def covering_set(factors=FACTORS):
     return chosen
 
 
+# A case with a fitted model takes a minute or two, so only those that bring the most pairs are run.
+MODEL_CASES = covering_set(MODEL_FACTORS)[:5]
+
+
 def _scenario(case, means):
     table = ", ".join(f"{arm} = {means[arm]}" for arm in ARMS[case.arms])
     keys = [STRATA[case.strata][1]]

@@ -9,6 +9,7 @@ from covering import (
     BINARY_URNS,
     FACTORS,
     LATER_CASES,
+    MODEL_CASES,
     MODEL_COINS,
     MODEL_FACTORS,
     PATIENTS,
@@ -28,8 +29,6 @@ ALPHA = 0.05
 QUICK = [
     Case("efron", "binary", 3, "none", "lower", "score", "default", "futility", "delayed-missing"),
 ]
-# A case with a fitted model takes a minute or two, so only those that bring the most pairs are run.
-MODEL_CASES = covering_set(MODEL_FACTORS)[:5]
 ALL = covering_set() + MODEL_CASES + LATER_CASES
 FIXED = ("complete", "permuted-block", "efron", "pocock-simon", "atkinson", "feature-balance")
 

@@ -73,9 +73,9 @@ class Delivery:
         """Work out when the responses arrive, and return `TrialState.pending`."""
         return None
 
-    def submit(self, trial: TrialState, outcome: Outcome) -> TrialState:
+    def submit(self, trial: TrialState, outcome: Outcome, enrols: Array | bool) -> TrialState:
         """Take a response that has just been drawn. The log, if there is one, has it already."""
-        return self._deliver(trial, outcome) if self.is_immediate else trial
+        return self._deliver(trial, outcome, enrols) if self.is_immediate else trial
 
     def deliver_due(
         self, trial: TrialState, n_enrolled: Array, next_look: Array | None = None

@@ -47,12 +47,12 @@ class Buckets(Delivery):
         self._centre = params.mean.round() if family.is_count else params.mean
         return jnp.zeros((plan.rows, *params.layout.shape, self._sums))
 
-    def submit(self, trial: TrialState, outcome: Outcome) -> TrialState:
+    def submit(self, trial: TrialState, outcome: Outcome, enrols: Array | bool) -> TrialState:
         patient, arm, response = outcome
         response = trial.data.layout.response_model.in_tables(response)
         is_known, deviation = ~jnp.isnan(response), response - self._centre[patient.stratum, arm]
         powers: list[Array | int] = [1, deviation, deviation**2]
-        terms = jnp.where(is_known, jnp.stack(powers[: self._sums]), 0)
+        terms = jnp.where(is_known & enrols, jnp.stack(powers[: self._sums]), 0)
         place = trial.pending.at[self._due[patient.number], patient.stratum, arm]
         return trial._replace(pending=place.add(terms, wrap_negative_indices=False))
 

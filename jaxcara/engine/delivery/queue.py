@@ -12,6 +12,7 @@ from jaxcara.engine.recorders import PatientLog, ResponseLog, log_columns
 from jaxcara.engine.trial import TrialState
 from jaxcara.model.patient import Patient
 from jaxcara.procedures.procedure import Procedure
+from jaxcara.tracing.sorting import order_of
 
 
 def records_by_cohort(procedure: Procedure) -> bool:
@@ -43,8 +44,8 @@ class Queue(Delivery):
         patients = jnp.arange(plan.rows, dtype=jnp.int32)
         is_planned = patients < plan.patients
         times = jnp.where(is_planned, self._source.arrivals(self._draws, patients), jnp.inf)
-        times, self._order = lax.sort((times, patients), num_keys=1)
-        due = jnp.ceil(times)
+        self._order = order_of(times)
+        due = jnp.ceil(times.at[self._order].get(mode="promise_in_bounds"))
         # After the last patient, the trial waits for every response that will come.
         self._due = due if plan.goes_on else jnp.minimum(due, plan.patients)
         zero = jnp.zeros((), jnp.int32)
