@@ -2,7 +2,7 @@
 
 It times each study of the tests' pairwise covering set beside its simplest form, which has the same
 procedure, response, arms and covariates, but the default test, no looks, and every response at
-once. With words, it takes only the studies whose names hold one of them. Most of its half hour is
+once. With words, it takes only the studies whose names hold one of them. Most of its three quarters of an hour is
 compilation.
 """
 
@@ -11,12 +11,12 @@ import importlib
 import math
 import sys
 import tempfile
-import time
 import warnings
 from collections.abc import Callable
 from pathlib import Path
 
 import jax
+from timing import timed
 
 import jaxcara as jc
 
@@ -29,16 +29,14 @@ ENOUGH_SECONDS = 0.4
 
 
 def timer(text: str, folder: Path) -> Callable[[], float]:
-    """Compile a study. The function that comes back gives the CPU's time for one patient."""
+    """Compile a study. The function that comes back gives the time for one patient."""
     (folder / "study.toml").write_text(text)
     study = jc.read_study(folder / "study.toml")
     job = study.designs["design"], study.scenarios["null"]
     options = {"patients": study.patients, "analysis": study.analysis, "keep_trials": False}
 
     def seconds(trials: int) -> float:
-        began = time.process_time()
-        jc.simulate(*job, trials=trials, threads=1, **options)
-        return time.process_time() - began
+        return timed(lambda: jc.simulate(*job, trials=trials, threads=1, **options))[0]
 
     seconds(200)
     if (few := seconds(200)) > 5 * ENOUGH_SECONDS:

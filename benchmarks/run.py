@@ -33,6 +33,8 @@ PARTS = (
     "procedures",
     "looks",
     "uneven_looks",
+    "constraints",
+    "waits",
     "estimates",
     "survival",
     "continuous",
@@ -211,7 +213,7 @@ class Benchmark:
             ),
         }
         for name, (design, scenario, test) in cases.items():
-            run = per_patient(design, scenario, 480, 2000, analysis=test, keep_trials=False)
+            run = per_patient(design, scenario, 480, 4000, analysis=test, keep_trials=False)
             row(f"looks with missing responses, {name} / C's main job", run, self.in_c, 3)
 
     def estimates(self) -> None:
@@ -349,10 +351,29 @@ class Benchmark:
                 lambda: 5e6 * self.in_c(),
                 3,
             )
+
+    def constraints(self) -> None:
+        warnings.simplefilter("ignore", jc.JaxcaraWarning)
         design, scenario = main_job()
         fair = jc.targets.compound("D", 0.5, constraints=[jc.constraints.Fairness(0.1)])
         run = per_patient(design.replace(target=fair), scenario, 100, 2000)
-        row("with a constraint / the main job", run, per_patient(design, scenario), 3)
+        row("the main job with fairness / C's main job", run, self.in_c, 3)
+
+    def waits(self) -> None:
+        """The waits that do not grow with the trials. They are shown in seconds."""
+        import jax
+
+        warnings.simplefilter("ignore", jc.JaxcaraWarning)
+        few = functools.partial(jc.simulate, *main_job(), patients=500, trials=10)
+        row("a warm call with 10 trials / a second", lambda: timed(few)[0], lambda: 1, 11)
+        design = jc.procedures.Complete(monitoring=jc.monitors.Posterior(3, 0.99, 0.02))
+        rates = jc.Scenario([[0.4] * 4] * 4, response="binary")
+
+        def first_call() -> float:
+            jax.clear_caches()
+            return timed(lambda: jc.simulate(design, rates, patients=480))[0]
+
+        row("compiling four arms with looks / a second", first_call, lambda: 1, 3)
 
     def gradients(self) -> None:
         warnings.simplefilter("ignore", jc.JaxcaraWarning)

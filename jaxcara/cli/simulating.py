@@ -164,7 +164,9 @@ def simulate(
     paths = _check_outputs(job, outputs, size, options)
     if outputs.report:
         # A report adds comparators and nulls to the cases that were asked for.
-        lineup = additions.lineup(job.study, job.designs, job.scenarios)
+        lineup = additions.lineup(job.study, job.designs, job.scenarios)._replace(
+            precision=precision
+        )
         cases = list(lineup.cases())
         track = page.track_for(size, job.study.trial)
         options = dataclasses.replace(options, keep_trials=page.KEPT, track=track)

@@ -47,7 +47,7 @@ def size_of_chunk(
     return max(min(size, limit) // VECTOR_WIDTH * VECTOR_WIDTH, min(VECTOR_WIDTH, limit))
 
 
-def narrowed(usual: int, trials: int, workers: int, arguments: object) -> int:
+def narrowed(usual: int, trials: int, arguments: object) -> int:
     """A few trials need not wait for a whole chunk of the usual size.
 
     Each size is a program of its own. So where only the narrow one has been used for `arguments`
@@ -57,7 +57,7 @@ def narrowed(usual: int, trials: int, workers: int, arguments: object) -> int:
         return usual
     leaves, structure = jax.tree.flatten(arguments)
     used = _sizes_used(structure, *map(jax.typeof, leaves))
-    is_narrow = trials <= _NARROW * workers or (used == {_NARROW} and trials <= usual)
+    is_narrow = trials <= 2 * _NARROW or (used == {_NARROW} and trials <= usual)
     used.add(size := _NARROW if is_narrow else usual)
     return size
 

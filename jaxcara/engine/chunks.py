@@ -60,13 +60,12 @@ class Chunks:
         threads = checks.whole("threads", usual if threads is None else threads, 1, 4096)
         # Devices exchange their results, so all must take the chunks in one order.
         self.threads = threads if devices == 1 else 1
-        workers = self.threads * devices
-        size = size_of_chunk(procedure, source, plan, trials, workers, chunk_size)
+        size = size_of_chunk(procedure, source, plan, trials, self.threads * devices, chunk_size)
         self._mesh = Mesh(np.array(jax.devices()), (TRIALS,)) if devices > 1 else None
         with own_settings(self._is_x64):
             shared = as_float64((procedure, source, plan, key_of(seed)))
             if chunk_size is None:
-                size = narrowed(size, trials, workers, shared)
+                size = narrowed(size, trials, shared)
             # NumPy's arrays would be copied to the device again for every chunk.
             place = jax.device_put if self._mesh is None else self._placed
             self._shared = jax.tree.map(place, shared)

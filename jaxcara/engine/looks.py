@@ -7,7 +7,6 @@ stopped. That keeps a batch of trials in step.
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -116,7 +115,7 @@ class Looks:
             def step(number: Array, now: tuple[TrialState, Array]) -> tuple[TrialState, Array]:
                 old, n_enrolled = now
                 enrols = (number == n_enrolled) & (old.n_observed < needed)
-                new = self._only_if(enrols, assigned(number, old, enrols), old, number)
+                new = self._only_if(enrols, assigned(number, old, enrols), old)
                 n_enrolled = n_enrolled + enrols
                 return self._delivery.deliver_due(new, n_enrolled, needed), n_enrolled
 
@@ -126,23 +125,11 @@ class Looks:
         first = trial, looks, jnp.asarray(start, jnp.int32)
         return lax.while_loop(lambda carry: carry[2] < end, run_and_hold, first)[:2]
 
-    def _only_if(
-        self, enrols: Array, new: TrialState, old: TrialState, number: Array
-    ) -> TrialState:
-        """Take back the state and the records of a patient who does not enrol.
-
-        It copies no log, and no table of the data, which such a patient has left as they were.
-        """
-
-        def one_row(new: Array, old: Array) -> Array:
-            row = jnp.where(enrols, new[number], old[number])
-            return lax.dynamic_update_index_in_dim(old, row, number, 0)
-
+    def _only_if(self, enrols: Array, new: TrialState, old: TrialState) -> TrialState:
+        """Take back the state and the small records, if the last patient did not enrol."""
         small = [(each.state, self._snapshot(each).records) for each in (new, old)]
         state, records = select(enrols, *small)
-        logs = old.records.keys() - records.keys()
-        rows = {name: jax.tree.map(one_row, new.records[name], old.records[name]) for name in logs}
-        return new._replace(state=state, records={**records, **rows})
+        return new._replace(state=state, records={**new.records, **records})
 
     def finish(self, trial: TrialState, looks: LookState) -> TrialState:
         """Set the trial back to its stop, and let the responses of those who had enrolled come."""

@@ -125,8 +125,8 @@ class _Loop:
     ) -> TrialState:
         """The trial with one more patient, whose response has gone to the delivery.
 
-        Unless the patient `enrols`, the data stay as they are, and the caller must discard the
-        procedure's state and the records.
+        Unless the patient `enrols`, the data and the logs stay as they are. The caller must then
+        discard the procedure's state and the other records.
         """
         procedure, source, plan, draws = self._procedure, self._source, self._plan, self._draws
         for_stratum, for_arm = draws.uniform_pair(number, Stream.STRATUM_AND_ARM)
@@ -147,7 +147,7 @@ class _Loop:
             return checked_choice(other, before, data, patient).probabilities
 
         event = Assignment(
-            patient, arm, response, probabilities, converged, is_valid, procedure, under
+            patient, arm, response, probabilities, converged, is_valid, procedure, under, enrols
         )
         trial = trial._replace(
             state=checks.same_form("record_assignment", state, recorded),

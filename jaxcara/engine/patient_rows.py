@@ -1,7 +1,7 @@
 """Keep a row for each patient, for an analysis that needs more than the cells' tables."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxcara import checks
 from jaxcara.engine.plan import Plan
@@ -51,7 +51,7 @@ class RowRecorder(Recorder[Assignment, Array]):
         patient = event.patient
         covariates = () if patient.covariates is None else patient.covariates
         row = [patient.stratum, event.arm, event.response, *event.probabilities, *covariates]
-        return lax.dynamic_update_index_in_dim(record, jnp.array(row, float), patient.number, 0)
+        return event.with_own_row(record, jnp.array(row, float))
 
     def attached(self, data: TrialData, record: Array, has_arrived: Array | None) -> TrialData:
         """Add the rows of those who have enrolled, with the responses that have arrived."""

@@ -55,7 +55,9 @@ def plan_for(
     execution = _fastest(
         procedure, source, patients, stopping_rule is not None, bool(track), may_list and not rows
     )
-    if stopping_rule is not None and _gains_by_waiting(source, execution, bool(rows)):
+    if stopping_rule is not None and _gains_by_waiting(
+        source, stopping_rule, execution, bool(rows)
+    ):
         execution = execution.replace(waits_at_looks=True)
     checkpoints = np.array([0, *track, patients], np.int32) if track else None
     kept: tuple[Recorder[Any, Any], ...] = Diagnostics(), Checkpoints(), *rows, *recorders
@@ -91,10 +93,15 @@ def _row_recorders(source: Source, patients: int, count: int, is_asked: bool) ->
     return [RowRecorder(count, source.unknown_covariates)]
 
 
-def _gains_by_waiting(source: Source, execution: Execution, has_rows: bool) -> bool:
+def _gains_by_waiting(
+    source: Source, rule: StoppingRule, execution: Execution, has_rows: bool
+) -> bool:
     """Whether holding each look fewer times saves more than running some patients twice costs."""
     layout = source.params.layout
     is_costly = has_rows or layout.arms > 2 or layout.strata > _MAX_STRATA_OF_CHEAP_LOOK
+    # A posterior takes a quadrature, and these tests may iterate.
+    is_costly |= rule.monitor.has_posterior_bounds or rule.analysis.uses_main_effects
+    is_costly |= rule.analysis.margin is not None
     return is_costly and source.has_random_timing and not execution.delivery.reads_log_at_end
 
 

@@ -37,7 +37,8 @@ import abc
 from collections.abc import Callable
 from typing import TYPE_CHECKING, ClassVar, Generic, Literal, NamedTuple, TypeVar
 
-from jax import Array
+import jax.numpy as jnp
+from jax import Array, lax
 
 from jaxcara.engine.result import FinishedTrial
 from jaxcara.model.parameters import Layout
@@ -65,6 +66,8 @@ class Assignment(NamedTuple):
         is_valid: Whether they, and the chances of the strata, were distributions.
         procedure: The design.
         probabilities_under: Gives those that a copy of it with other numbers would have used.
+        enrols: False in a trial that waits at a look, and only goes through the motions. The loop
+            then discards the update of any record that has no patient rows.
     """
 
     patient: Patient
@@ -75,6 +78,13 @@ class Assignment(NamedTuple):
     is_valid: Array
     procedure: Procedure
     probabilities_under: Callable[[Procedure], Array]
+    enrols: Array | bool = True
+
+    def with_own_row(self, record: Array, row: Array) -> Array:
+        """Write the patient's row of a record in place, if the patient `enrols`."""
+        if self.enrols is not True:
+            row = jnp.where(self.enrols, row, record[self.patient.number])
+        return lax.dynamic_update_index_in_dim(record, row, self.patient.number, 0)
 
 
 class Recorder(Module, abc.ABC, Generic[Event, Record]):
@@ -85,8 +95,8 @@ class Recorder(Module, abc.ABC, Generic[Event, Record]):
         trigger: When `update` runs. After a "patient" the event is an `Assignment`. At a
             "checkpoint" it is the checkpoint's index and the `TrialData`, and after a "look" it is
             the look's index and the `MonitorState`.
-        has_patient_rows: Whether each update writes only that patient's own row. Such a record
-            is large, and need not be copied at every look in order to be set back.
+        has_patient_rows: Whether each update is one call of `Assignment.with_own_row`. Such a
+            record is large, and need not be copied in order to be set back.
     """
 
     name: ClassVar[str]

@@ -52,7 +52,7 @@ class PatientLog(Recorder[Assignment, Array]):
     def update(self, record: Array, event: Assignment) -> Array:
         patient, arm, response, probabilities, converged, *_ = event
         row = jnp.array([patient.stratum, arm, response, converged, *probabilities], float)
-        return lax.dynamic_update_index_in_dim(record, row[: record.shape[1]], patient.number, 0)
+        return event.with_own_row(record, row[: record.shape[1]])
 
 
 class ResponseLog(PatientLog):

@@ -13,7 +13,7 @@ from jaxcara.hints import ArrayT
 from jaxcara.model.data import TrialData
 from jaxcara.model.patient import Patient
 from jaxcara.procedures.procedure import Choice, Procedure
-from jaxcara.tracing.pytrees import select
+from jaxcara.tracing.pytrees import only_if
 
 # How far from 1 the sum of probabilities may be, in a loop that can run in float32.
 FLOAT32_ROUNDING = 1e-5
@@ -66,9 +66,12 @@ def with_arms(procedure: Procedure, trial: TrialState, active: Array) -> TrialSt
     """Go on with these arms, and tell the procedure if any has left."""
     changes = jnp.any(active != trial.data.active)
     trial = trial._replace(data=trial.data.replace(active=active))
-    state = procedure.record_drop(trial.state, trial.visible_data)
-    checks.same_form("record_drop", trial.state, state)
-    return trial._replace(state=select(changes, state, trial.state))
+
+    def told(state: chex.ArrayTree) -> chex.ArrayTree:
+        new = procedure.record_drop(state, trial.visible_data)
+        return checks.same_form("record_drop", state, new)
+
+    return trial._replace(state=only_if(changes, told, trial.state))
 
 
 def is_distribution(probabilities: ArrayT, rounding: float = 1e-9) -> ArrayT:

@@ -1,18 +1,20 @@
 """Targets and rules over the arms that remain, as in a trial that never had the others."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxcara.errors import InputError
 from jaxcara.hints import Tree
 from jaxcara.model.arms import as_shares
 from jaxcara.model.parameters import Parameters
 from jaxcara.targets.target import Target
+from jaxcara.tracing.pytrees import only_if
 
 # A target's settings whose last axis is the arms. They can have a row for each stratum too.
 BY_CELL = ("floor", "ratio", "misspecification")
@@ -56,7 +58,7 @@ def over_remaining(
     # left come last, and fill those branches with a well-posed problem.
     place = jnp.where(active, (before & active).sum(1), remaining + (before & ~active).sum(1))
 
-    def with_arms(count: int) -> ByArm:
+    def with_arms(count: int, _: ByArm) -> ByArm:
         is_taken = place == np.arange(count)[:, None]
 
         def take(table: Array) -> Array:
@@ -65,15 +67,10 @@ def over_remaining(
         by_arm, other = function(*_narrowed(parts, take, arms, count), *map(take, tables))
         return [jnp.where(is_taken, each[..., None], 0).sum(-2) for each in by_arm], other
 
-    def if_needed(count: int, otherwise: ByArm) -> ByArm:
-        # Unlike `cond`, a loop is skipped when no trial of a batch needs it.
-        start = remaining == count, otherwise
-        return lax.while_loop(lambda s: s[0], lambda s: (~s[0], with_arms(count)), start)[1]
-
     found = function(*parts, *tables)
     try:
         for count in range(2, arms):
-            found = if_needed(count, found)
+            found = only_if(remaining == count, functools.partial(with_arms, count), found)
     except (InputError, TypeError, ValueError, IndexError) as error:
         raise InputError(
             f"after a drop the target and the rule see only the arms that remain, and with {count} "

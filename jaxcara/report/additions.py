@@ -13,17 +13,19 @@ from jaxcara.study.study import Study
 
 
 class Lineup(NamedTuple):
-    """Everything that a report simulates. Each field is by the design's name.
+    """Everything that a report simulates. Each dictionary is by the design's name.
 
     Attributes:
         comparators: The name of equal randomization with the same analysis and monitor.
         scenarios: Those of the study, and any null that was added for the design's test.
+        precision: That of the trials.
     """
 
     designs: dict[str, Procedure]
     analyses: dict[str, Method]
     comparators: dict[str, str]
     scenarios: dict[str, dict[str, Scenario]]
+    precision: str = "float64"
 
     def cases(self) -> Iterator[Case]:
         for name, design in self.designs.items():

@@ -28,7 +28,14 @@ def examples(lineup: Lineup, own: dict[str, Simulation]) -> dict[str, Simulation
     for name, result in own.items():
         design, truth = lineup.designs[name], result.scenario.truth
         spec = TrialSpec.of(design, truth, result.patients, lineup.analyses[name], result.alpha)
-        options = RunOptions(min(COUNT, result.trials), result.seed, result.track, True)
+        options = RunOptions(
+            min(COUNT, result.trials),
+            result.seed,
+            result.track,
+            keep_trials=True,
+            precision=lineup.precision,
+            repeats_run_of=result.trials,
+        )
         found[name] = evaluate(spec, result.scenario, options)
     return found
 

@@ -9,7 +9,7 @@ from jaxcara.report.additions import Lineup
 from jaxcara.report.analysis_words import listed
 from jaxcara.report.simulations import Results, of_design
 from jaxcara.report.terminal import Grid, measured, percent
-from jaxcara.search.nulls import around
+from jaxcara.search.nulls import around, with_drift
 from jaxcara.simulation.options import RunOptions
 from jaxcara.simulation.results import Simulation
 from jaxcara.simulation.simulate import evaluate
@@ -52,11 +52,11 @@ def _of_design(lineup: Lineup, name: str, results: Results) -> FurtherNulls | No
     def run(null: Scenario) -> Simulation:
         spec = TrialSpec.of(design, null.truth, usual.patients, lineup.analyses[name], usual.alpha)
         # With the same track, these trials need no program of their own.
-        return evaluate(spec, null, RunOptions(usual.trials, usual.seed, usual.track))
+        options = RunOptions(usual.trials, usual.seed, usual.track, precision=lineup.precision)
+        return evaluate(spec, null, options)
 
-    drifting, follows = None, not design.ignores_responses
-    if follows and (truth := usual.scenario.truth.with_common_drift()) is not None:
-        drifting = run(usual.scenario.with_truth(truth))
+    follows = not design.ignores_responses
+    drifting = next(map(run, with_drift([usual.scenario])), None) if follows else None
     known = {f"{_reference_mean(result.scenario):.3g}" for result in nulls}
     nearby = around(usual.analysis, [own[0].scenario])
     others = [run(null) for null in nearby if f"{_reference_mean(null):.3g}" not in known]

@@ -8,6 +8,7 @@ aside. Otherwise the study has changed, and the file is refused.
 from typing import NamedTuple
 
 from jaxcara.spec.trial_spec import TrialSpec
+from jaxcara.targets.target import settings_of
 
 # Raise this in a release that corrects a simulated result, adds a measure, or gives another meaning
 # to a path in `identity_of`. The first two releases wrote no revision, which counts as 0.
@@ -35,4 +36,6 @@ def since_revision_0(spec: TrialSpec, precision: str) -> Corrections:
     # With several arms, we corrected the bounds, and the optimum between equal arms.
     trials = scenario or layout.arms > 2 or (precision == "float32" and family.name == "poisson")
     trials |= spec.design.earlier_form(layout) is not None
+    # Some solves with constraints failed that now succeed.
+    trials |= (target := spec.design.aim()) is not None and bool(settings_of(target).constraints)
     return Corrections(settings, scenario, trials, trials or family.is_censored)

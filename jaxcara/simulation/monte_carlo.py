@@ -112,7 +112,7 @@ def _compiled(spec: TrialSpec, options: RunOptions) -> tuple[Plan, Chunks, Measu
             spec.design,
             source,
             plan,
-            trials=options.trials,
+            trials=options.repeats_run_of or options.trials,
             seed=options.seed,
             precision=options.precision,
             chunk_size=options.chunk_size,
@@ -134,9 +134,8 @@ def compile_side_by_side(specs: Sequence[TrialSpec], options: RunOptions) -> Non
         with contextlib.suppress(InputError, SolveError):
             _compiled(spec, options.checked(spec.patients))
 
-    threads = min(options.threads or usable_cores(), usable_cores(), _MOST_COMPILED_AT_ONCE)
-    if len(specs) > 1 and threads > 1:
-        list(in_order(compile_one, ((spec,) for spec in specs), threads))
+    if usable_cores() > 1 and options.threads != 1:
+        list(in_order(compile_one, ((spec,) for spec in specs), _MOST_COMPILED_AT_ONCE))
 
 
 def numbers_in_a_block(spec: TrialSpec, checkpoints: int = 0) -> int:

@@ -18,6 +18,8 @@ class RunOptions:
     Attributes:
         recursions: Give the same empty dictionary to several exact runs, and it keeps the last
             design's recursion for that design's other scenarios in the same study.
+        repeats_run_of: The trials of an earlier run, if these are its first few again. They then
+            use its program.
     """
 
     trials: int
@@ -33,6 +35,7 @@ class RunOptions:
     recursions: dict[Procedure | None, Outcomes] | None = None
     metrics: OwnMetrics | None = None
     adjusted: bool = False
+    repeats_run_of: int | None = None
 
     def checked(self, patients: int) -> "RunOptions":
         """With `track` in order, and a single name in `keep_trials` as a list."""

@@ -132,6 +132,12 @@ def select(condition: ArrayLike, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jax.numpy.where(condition, a, b), if_true, if_false)
 
 
+def only_if(condition: ArrayLike, change: Callable[[Tree], Tree], value: Tree) -> Tree:
+    """`change(value)`, or else `value`. Unlike `cond`, it is skipped if none of a batch need it."""
+    start = jax.numpy.asarray(condition), value
+    return jax.lax.while_loop(lambda now: now[0], lambda now: (~now[0], change(now[1])), start)[1]
+
+
 def overrides(part: object, *names: str, but: Collection[str] = ()) -> bool:
     """Whether a user's class replaces one of these methods, or with no names any method, of ours.
 

@@ -192,3 +192,37 @@ def test_windows_expands_nothing_in_an_argument(command, monkeypatch):
         patch.setattr("typer.core.os", types.SimpleNamespace(**vars(os) | {"name": "nt"}))
         outcome = command("target", ROOT / "examples/compound.toml", "--design", "$SECRET")
     assert "unknown design '$SECRET'" in outcome.err
+
+
+SEVERAL = """\
+[trial]
+arms = ["a", "b"]
+patients = 41
+[scenarios.s]
+mean = [0.5, 0]
+sd = 1
+[designs.blocks]
+procedure = "permuted-block"
+size = 4
+[designs.coin]
+procedure = "biased-coin"
+target = "neyman"
+burn_in = 30
+"""
+
+
+def test_designs_that_compile_side_by_side_keep_their_own_results_and_warnings(command, tmp_path):
+    (path := tmp_path / "study.toml").write_text(SEVERAL)
+    options = "simulate", path, "--json", "--trials", 50
+    together = command(*options).results
+    alone = [command(*options, "--design", name).results[0] for name in ("blocks", "coin")]
+    assert together == alone
+    assert ["burn-in" in str(each["warnings"]) for each in together] == [False, True]
+
+
+def test_an_error_in_compiling_one_of_several_designs_names_it(command, tmp_path):
+    path = custom_study(tmp_path, "return a")
+    path.write_text(path.read_text() + '[designs.equal]\nprocedure = "complete"\n')
+    found = command("simulate", path, "--trials", 50)
+    assert (found.code, found.err.count("error:")) == (2, 1)
+    assert "designs.own" in found.err

@@ -1,5 +1,7 @@
 """However late responses are delivered, a trial ends with the data that a queue would give."""
 
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -57,6 +59,12 @@ WAITING = {
     "missing": (p.Complete, jc.Scenario(THREE, response="binary", missing=0.3)),
     "late": (p.Thompson, jc.Scenario(THREE, response="binary", **LATE)),
     "rows": (p.Complete, jc.Scenario({"a": 1, "b": 0}, **AGE, **LATE)),
+    "many strata": (p.PocockSimon, jc.Scenario({"a": 1, "b": 0}, covariates=MANY, missing=0.3)),
+    "urn": (p.Urn, jc.Scenario(THREE, response="binary", **LATE)),
+    "cohorts": (
+        functools.partial(p.PlayTheWinner, cohort=7),
+        jc.Scenario(THREE, response="binary", missing=0.3),
+    ),
 }
 
 

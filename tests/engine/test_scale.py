@@ -3,6 +3,7 @@
 import socket
 import subprocess
 import sys
+import warnings
 
 import jax
 import numpy as np
@@ -11,6 +12,7 @@ from cases import EVERY, LATE
 from settings import ROOT, Z, paper_scenario, paper_target, random_scenario, sweep
 
 import jaxcara as jc
+from jaxcara.engine.chunk_size import narrowed
 from jaxcara.engine.planner import plan_for
 from jaxcara.engine.programs import run_chunk
 from jaxcara.engine.sources import Simulated
@@ -116,6 +118,37 @@ def test_many_strata_run_as_under_vmap_whatever_the_chunk(x64):
     ]
     np.testing.assert_array_equal(found[0].data.assigned, found[1].data.assigned[:16])
     np.testing.assert_allclose(found[0].guessed, found[1].guessed[:16], rtol=1e-7)
+
+
+@pytest.mark.parametrize("name", sweep({"coin": 0, "solver": 0, "looks": 0}, quick=["coin"]))
+def test_a_few_trials_are_the_first_of_many_to_the_last_bit(name):
+    """They run in a narrower chunk, which is another program."""
+    monitor = jc.monitors.Posterior(2, 0.95, 0.05)
+    design, scenario = {
+        "coin": (DESIGN, SCENARIO),
+        "solver": (jc.procedures.BiasedCoin(paper_target()), paper_scenario("same", "uniform")),
+        "looks": (
+            jc.procedures.Thompson(monitoring=monitor),
+            jc.Scenario([[1, 0, 0]], missing=0.1),
+        ),
+    }[name]
+    with warnings.catch_warnings(action="ignore", category=jc.JaxcaraWarning):
+        few, many = (run(design, scenario, trials=count) for count in (100, 1500))
+    for measure in "patients", "statistic", "predictability":
+        np.testing.assert_array_equal(few[measure].values, many[measure].values[:100])
+
+
+def test_few_trials_take_a_narrow_chunk_and_a_few_more_keep_it():
+    design, source = jc.procedures.Efron(ratio=[1, 1]), Simulated(SCENARIO.truth)
+    plan = plan_for(design, source, 33, track=[1, 2, 3, 4, 5, 6, 7])
+    arguments = design, source, plan
+
+    def size(trials):
+        return narrowed(1000, trials, arguments)
+
+    assert [size(trials) for trials in (10, 1000, 1001, 1000, 112, 113)] == [
+        *(56, 56, 1000, 1000, 56, 1000)
+    ]
 
 
 def test_a_sweep_compiles_once(compilations):

@@ -12,7 +12,10 @@ import jaxcara as jc
 from jaxcara.optimize.hoist import hoist
 from jaxcara.optimize.sums import as_sums
 from jaxcara.tracing.batching import Batching
+from jaxcara.tracing.compiling import jitted
 from jaxcara.tracing.grids import Unrolling
+from jaxcara.tracing.pytrees import only_if
+from jaxcara.tracing.sorting import order_of
 
 pytestmark = pytest.mark.usefixtures("x64")
 TABLES = np.random.default_rng(0).uniform(0.1, 1, (5, 3, 2))
@@ -162,6 +165,41 @@ def test_the_logarithm_on_lanes_is_numpys():
         expected = np.log(x)
     found = on_lanes(jnp.log, Unrolling(), x)(x)
     np.testing.assert_allclose(found, expected, rtol=2 * np.finfo(float).eps)
+
+
+def test_log1p_on_lanes_is_numpys():
+    rng = np.random.default_rng(0)
+    x = np.r_[np.exp(rng.uniform(-700, 700, 9999)), -np.exp(rng.uniform(-700, 0, 9999))]
+    x = np.r_[x, rng.uniform(-1, 2, 9999), rng.normal(size=999) * 1e-16]
+    x = np.r_[x, 0, -1, -2, np.inf, -np.inf, np.nan]
+    with np.errstate(all="ignore"):
+        expected = np.log1p(x)
+    # The logarithm is within two roundings, and the correction and NumPy add one each.
+    found = on_lanes(jnp.log1p, Unrolling(), x)(x)
+    np.testing.assert_allclose(found, expected, rtol=4 * np.finfo(float).eps)
+
+
+@pytest.mark.parametrize("count", [2, 100, 4096, 4097])
+def test_the_order_of_arrivals_is_a_stable_sorts(count):
+    rng = np.random.default_rng(count)
+    whole = rng.integers(1, 50, count).astype(float)
+    times = rng.choice(np.r_[whole, whole + rng.exponential(size=count), np.inf], count)
+    np.testing.assert_array_equal(order_of(jnp.asarray(times)), np.argsort(times, stable=True))
+    # A rounding error decides before which patient a response arrives, so it must not be lost.
+    close = np.nextafter(whole, whole + rng.integers(-1, 2, count))
+    assert (np.diff(np.ceil(close[order_of(jnp.asarray(close))])) >= 0).all()
+
+
+@pytest.mark.parametrize("kind", ["hot", "lanes"])
+def test_the_compiler_leaves_rare_work_inside_its_loop(kind):
+    """Moved out of it, a look would run for every patient."""
+
+    def rarely(needs, x):
+        return jax.vmap(lambda need, x: only_if(need, lambda old: old + jnp.sin(x), x))(needs, x)
+
+    text = jitted(rarely, kind).compile(np.zeros(8, bool), np.ones(8)).func.as_text()
+    assert "sin" in text
+    assert "/sin" not in text.partition("ENTRY")[2]
 
 
 def test_the_inverse_error_function_on_lanes_is_scipys():
