@@ -2,8 +2,8 @@
 
 It times each study of the tests' pairwise covering set beside its simplest form, which has the same
 procedure, response, arms and covariates, but the default test, no looks, and every response at
-once. With words, it takes only the studies whose names hold one of them. Most of its three quarters of an hour is
-compilation.
+once. With words, it takes only the studies whose names hold one of them. The whole set takes about
+forty minutes, nearly all of it in compilation.
 """
 
 import argparse
