@@ -45,6 +45,7 @@ def table(folder, pairs, new, control):
     return folder / "table.csv"
 
 
+@pytest.mark.long
 def test_simulate_and_size_give_rpacts_figures(command, study, tmp_path):
     (found,) = command("simulate", study, "--json", "--report", tmp_path / "r.html").results
     assert found["boundaries"] == pytest.approx([3.7103, 2.5114, 1.9930], abs=5e-5)

@@ -76,6 +76,7 @@ def test_standardized_effects_match_statsmodels_and_robincars_formula(
     )
 
 
+@pytest.mark.long
 def test_a_ratio_of_skewed_counts_comes_with_a_caution():
     skewed = TABLE.assign(poisson=np.random.default_rng(0).negative_binomial(0.3, 0.05, len(TABLE)))
     with pytest.warns(jc.JaxcaraWarning, match="ratio can reject too often"):
@@ -92,6 +93,7 @@ def test_a_ratio_needs_no_covariate():
     assert found.by_stratum.estimate[0, 0] == pytest.approx(rate.new - rate.control)
 
 
+@pytest.mark.long
 def test_a_grid_can_enter_as_a_slope_and_is_suggested_as_one():
     table = TABLE.assign(age=TABLE.age.round().clip(30, 90))
     grid = {"age": {"from": 30, "to": 90, "levels": 61}}

@@ -78,7 +78,7 @@ def test_each_patient_gets_the_target_at_their_own_estimated_means(kind):
         )
 
 
-@pytest.mark.long_after_first
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("design", "loss", "error", "guessed"),
     [
@@ -210,7 +210,7 @@ def test_what_cannot_use_a_continuous_covariate_says_so(design, message):
         jc.simulate(design, jc.Scenario([[0.5, 0.5]], response="binary", covariates=X), patients=20)
 
 
-@pytest.mark.long_after_first
+@pytest.mark.long
 @pytest.mark.parametrize(
     "design",
     [

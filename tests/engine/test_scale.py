@@ -3,7 +3,6 @@
 import socket
 import subprocess
 import sys
-import warnings
 
 import jax
 import numpy as np
@@ -132,8 +131,7 @@ def test_a_few_trials_are_the_first_of_many_to_the_last_bit(name):
             jc.Scenario([[1, 0, 0]], missing=0.1),
         ),
     }[name]
-    with warnings.catch_warnings(action="ignore", category=jc.JaxcaraWarning):
-        few, many = (run(design, scenario, trials=count) for count in (100, 1500))
+    few, many = (run(design, scenario, trials=count) for count in (100, 1500))
     for measure in "patients", "statistic", "predictability":
         np.testing.assert_array_equal(few[measure].values, many[measure].values[:100])
 

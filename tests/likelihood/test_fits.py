@@ -51,7 +51,7 @@ def test_proportional_odds_with_covariates_and_empty_categories(used):
     assert not found.models[0].penalized
 
 
-@pytest.mark.long_after_first
+@pytest.mark.long
 @pytest.mark.parametrize("k", [0.5, 3])
 def test_the_negative_binomial_with_covariates_and_exposures(k):
     rng, table, columns, line = patients_with_covariates(7)
@@ -66,6 +66,7 @@ def test_the_negative_binomial_with_covariates_and_exposures(k):
     assert found.models[0].estimates["dispersion"] == pytest.approx(own_k, rel=1e-4)
 
 
+@pytest.mark.long
 def test_counts_that_are_less_spread_than_a_poissons_get_the_poisson_answer():
     table = {"arm": ["new", "control"] * 30, "response": [2, 4, 3, 5] * 15}
     trial = jc.Scenario.negative_binomial({"new": 1, "control": 1}, 1)
@@ -77,6 +78,7 @@ def test_counts_that_are_less_spread_than_a_poissons_get_the_poisson_answer():
     assert log_errors(small) == pytest.approx(width * log_errors(found))
 
 
+@pytest.mark.long
 def test_arms_that_do_not_overlap_get_the_stated_penalty_and_a_warning():
     y, is_new = np.array([1, 2] * 10 + [3, 4] * 10), np.arange(40) >= 20
     table = {"arm": np.where(is_new, "new", "control"), "response": y}

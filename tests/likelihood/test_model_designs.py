@@ -52,6 +52,7 @@ def test_counts_are_drawn_from_the_negative_binomial(mean, k):
     assert stats.kstest(table.exposure, "uniform", (0.5, 1.5)).pvalue > 1e-4
 
 
+@pytest.mark.long
 def test_the_most_precise_rate_ratio_is_neymans_on_the_log_scale():
     scenario = jc.Scenario.negative_binomial([[0.2, 2]], 0.5)
     sds = np.sqrt(1 / np.array([0.2, 2]) + 0.5)
@@ -77,7 +78,7 @@ def slow_compound(weight, gradients, benefit, cost):
     ).x
 
 
-@pytest.mark.long_after_first
+@pytest.mark.long
 @pytest.mark.parametrize("response", ["normal", "binary"])
 def test_a_compound_target_under_a_budget_is_scipys(response):
     costs, is_binary = np.array([4, 3, 2, 1.5, 1]), response == "binary"

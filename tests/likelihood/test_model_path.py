@@ -51,7 +51,7 @@ INIT = {
 }
 
 
-@pytest.mark.long_after_first
+@pytest.mark.long
 @pytest.mark.parametrize("kind", INIT)
 def test_a_study_is_estimated_from_a_table_and_analyses_it(kind, command, tmp_path):
     table, study, path = earlier_table(), tmp_path / "study.toml", tmp_path / "earlier.csv"

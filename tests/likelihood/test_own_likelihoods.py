@@ -79,7 +79,7 @@ def both(family):
     return usual, jc.Scenario.from_likelihood(model, numbers, **STRATA)
 
 
-@pytest.mark.long_after_first
+@pytest.mark.long
 @pytest.mark.parametrize("family", FAMILIES)
 def test_a_bare_log_likelihood_gives_the_familys_targets_and_size(family):
     usual, bare = both(family)

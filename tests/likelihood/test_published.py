@@ -78,7 +78,7 @@ def test_zhu_and_lakkiss_size():
     assert jc.sample_size(BALANCED, scenario, power=0.8) == np.ceil(2 * 1493.990)
 
 
-@pytest.mark.long_after_first
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("information", "model", "weights", "value"),
     [

@@ -42,7 +42,7 @@ def least_distance(rate):
     return (rate - 1 / 40) / (1 - 1 / 20)
 
 
-@pytest.mark.long_after_first
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("goal", "best"),
     [

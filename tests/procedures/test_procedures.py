@@ -167,7 +167,7 @@ def test_play_the_winner_patient_by_patient():
 @pytest.mark.filterwarnings("ignore:The test statistic is undefined")
 @pytest.mark.parametrize(
     ("rates", "patients"),
-    sweep([([0.7, 0.4, 0.2], 30), ([1, 1], 1500), ([0.97, 0.9], 400)], quick=[0]),
+    sweep([([0.7, 0.4, 0.2], 30), ([1, 1], 1500), ([0.97, 0.9], 400)], quick=[]),
 )
 def test_drop_the_loser_makes_the_trials_of_the_real_urn(rates, patients):
     expected = slow.drop_the_loser(np.array(rates), patients, 2000, np.random.default_rng(0))

@@ -86,6 +86,7 @@ def test_the_solver_finds_each_closed_form_from_its_bare_criterion(target, arms,
         np.testing.assert_allclose(jc.solve(target, scenario).allocation, found, atol=1e-8)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("arms", [2, 3])
 @pytest.mark.parametrize("regressors", ["none", "main-effects"])
 def test_with_a_right_model_the_least_mse_is_theorem_3(arms, regressors):
