@@ -11,6 +11,7 @@ import warnings
 from pathlib import Path
 from typing import NamedTuple
 
+from jaxcara.adjusted.methods import check_adjustable
 from jaxcara.cli.job import Job, progress_bar, reported, tell
 from jaxcara.cli.many_truths import over_priors
 from jaxcara.errors import InputError, SolveError, warn_of
@@ -115,6 +116,8 @@ def _compile_designs(job: Job, cases: list[Case], size: int, options: RunOptions
     try:
         with warnings.catch_warnings(action="ignore"), contextlib.redirect_stdout(sys.stderr):
             specs = [_spec(job, case, size).worked_out() for case in firsts]
+        for spec in specs if options.adjusted else ():
+            check_adjustable(spec)
     except (InputError, SolveError):
         return
     with reported():

@@ -34,9 +34,9 @@ FIXED = ("complete", "permuted-block", "efron", "pocock-simon", "atkinson", "fea
 
 
 def mark_of(case):
-    """CI has time for the first cases of the set, which bring four fifths of its pairs together."""
-    is_slow = case.procedure in MODEL_COINS and case.strata != "uneven"
-    is_late = case in covering_set()[40:]
+    """CI has time only for the first cases of the set, which bring the most pairs together."""
+    is_slow = (case in MODEL_CASES and case.response != "doses") or case.procedure in MODEL_COINS
+    is_late = case in covering_set()[10:]
     return pytest.mark.extended if is_slow or is_late else pytest.mark.long
 
 

@@ -45,7 +45,7 @@ def test_the_data_are_the_queues(name):
     assert plan.execution.delivery is delivery
     queue = plan.execution.replace(delivery=Queue, recorders=Queue.recorders, final_rows=None)
     found, expected = (
-        next(Chunks(design, source, each, trials=100, seed=1).run(0, 100)).data
+        next(Chunks(design, source, each, trials=100, seed=1, chunk_size=104).run(0, 100)).data
         for each in (plan, plan.replace(execution=queue))
     )
     np.testing.assert_array_equal(found.assigned, expected.assigned)
@@ -79,7 +79,7 @@ def test_waiting_at_a_look_changes_no_trial(name):
     assert plan.execution.waits_at_looks
     at_once = plan.replace(execution=plan.execution.replace(waits_at_looks=False))
     found, expected = (
-        next(Chunks(design, source, each, trials=200, seed=1).run(0, 200))
+        next(Chunks(design, source, each, trials=200, seed=1, chunk_size=200).run(0, 200))
         for each in (plan, at_once)
     )
     assert len(np.unique(found.data.assigned.sum((1, 2)))) > 5
